@@ -1,0 +1,1 @@
+"""Conjugate and numerical posteriors of one risk."""

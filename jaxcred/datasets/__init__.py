@@ -1,0 +1,1 @@
+"""The papers' small tables, and seeded simulated portfolios."""

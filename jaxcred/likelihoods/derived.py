@@ -1,0 +1,110 @@
+"""Families made from a cumulant function or from a variance function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcred.likelihoods.family import Family, Kernel, kernel_family
+from jaxcred.likelihoods.links import Link
+from jaxcred.likelihoods.special import derivative
+from jaxcred.solvers.implicit import implicit
+from jaxcred.solvers.quadrature import tanh_sinh
+from jaxcred.solvers.separable import SeparableNewton
+
+Function = Callable[[Array], Array]
+
+
+def cumulant_family(
+    b: Function,
+    *,
+    link: str | Link | None = None,
+    dispersion: float | None = 1.0,
+    constant: Callable[[Array, Array, Array], Array] | None = None,
+    name: str = "exponential",
+    **options: Any,
+) -> Family:
+    """The family weight·(yθ − b(θ)) / φ + c(y, weight, φ), Nelder and Verrall's (2.1).
+
+    The default link is the canonical one. `dispersion=None` estimates φ. Without `constant`,
+    which is c, the family is a quasi-likelihood: it has estimates but no log-likelihood.
+    """
+    cumulant = jnp.vectorize(b)
+    canonical = Link(lambda mean: _canonical(cumulant, mean), derivative(cumulant), "canonical")
+
+    def varying(y: Array, theta: Array, weight: Array, dispersion: Array) -> Array:
+        return weight * (y * theta - cumulant(theta)) / dispersion
+
+    def rest(y: Array, weight: Array, dispersion: Array) -> Array:
+        if constant is None:
+            return jnp.zeros_like(y)
+        return jnp.vectorize(lambda y, weight: constant(y, weight, dispersion))(y, weight)
+
+    family = kernel_family(
+        Kernel(canonical, varying, rest),
+        link or canonical,
+        quasi=constant is None,
+        name=name,
+        extra={"dispersion": 1.0},
+        dispersion="dispersion",
+        **options,
+    )
+    return family if dispersion is None else family.fix(dispersion=dispersion)
+
+
+def _canonical(b: Function, mean: Array) -> Array:
+    """The θ at which b′(θ) is the mean (2.2)."""
+    slope, curvature = derivative(b), derivative(derivative(b))
+    mean = jnp.asarray(mean, jnp.result_type(float, mean))
+    target = jax.lax.stop_gradient(mean)
+
+    def evaluate(theta: Array) -> tuple[Array, Array, Array]:
+        gap = target - slope(theta)
+        unit = jnp.where(target == 0, 1, target**2) / curvature(theta)
+        scale = jnp.maximum(1, 1 / unit)  # so that a small mean is matched to as many digits
+        return target * theta - b(theta), gap * scale, gap / curvature(theta)
+
+    tries = jnp.array([0, -1, 1], mean.dtype)
+    start = tries[jnp.argmax(jnp.isfinite(b(tries) + jnp.log(curvature(tries))))]
+    theta = SeparableNewton(evaluate, mean.shape).solve(jnp.full_like(target, start))
+    return implicit(lambda x, m: m - slope(x), lambda x, _, gap: gap / curvature(x), theta, mean)
+
+
+def variance_family(
+    V: Function, link: str | Link = "log", *, name: str = "quasi", **options: Any
+) -> Family:
+    """The extended quasi-likelihood of Var(y) = φ·V(mean) / weight (Nelder and Verrall, §5)."""
+    variance = jnp.vectorize(V)
+
+    def integral(y: Array, mean: Array) -> Array:
+        points, weights = (jnp.asarray(part, mean.dtype) for part in tanh_sinh(61))
+        spread = variance(y + (mean - y) * points)
+        ratio = jnp.where(spread > 0, points / jnp.where(spread > 0, spread, 1), 0)
+        return -((mean - y) ** 2) * (ratio @ weights)
+
+    @jax.custom_jvp
+    def quasi(y: Array, mean: Array) -> Array:
+        """∫ (y − t) / V(t) dt from y to the mean. Its slope in the mean needs no quadrature."""
+        return jnp.where(variance(mean) > 0, integral(y, mean), jnp.nan)
+
+    quasi.defjvps(
+        lambda change, _, y, mean: change * derivative(lambda at: integral(at, mean))(y),
+        lambda change, _, y, mean: change * (y - mean) / variance(mean),
+    )
+
+    def log_prob(y: Array, mean: Array, weight: Array, dispersion: Array) -> Array:
+        y, mean = (jnp.asarray(value, jnp.result_type(float, y, mean)) for value in (y, mean))
+        return weight * quasi(y, mean) / dispersion - jnp.log(dispersion) / 2
+
+    family = Family(
+        log_prob,
+        link,
+        {"dispersion": 1.0},
+        name=name,
+        dispersion="dispersion",
+        variance=lambda mean, weight, dispersion: dispersion * V(mean) / weight,
+        **options,
+    )
+    return family._replace(_quasi=True)

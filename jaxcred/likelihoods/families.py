@@ -1,0 +1,211 @@
+"""The built-in families. Weights are prior weights, as in R's `glm`."""
+
+import math
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlog1py, xlogy
+from jaxtyping import Array
+
+from jaxcred.likelihoods import tweedie
+from jaxcred.likelihoods.family import Family, Kernel, Support, kernel_family
+from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
+from jaxcred.likelihoods.special import LOG_2PI, log_rising, stirling_error
+
+_COUNTS = Support(0.0, math.inf)
+_AMOUNTS = Support(0.0, math.inf, closed=False)
+_PROPORTIONS = Support(0.0, 1.0)
+_DISPERSED: dict[str, Any] = {"extra": {"dispersion": 1.0}, "dispersion": "dispersion"}
+
+
+def _normal(y: Array, mean: Array, weight: Array, dispersion: Array) -> Array:
+    return -weight * (y - mean) ** 2 / (2 * dispersion)
+
+
+def _normal_constant(y: Array, weight: Array, dispersion: Array) -> Array:
+    return -(LOG_2PI + jnp.log(dispersion / weight)) / 2
+
+
+def _draw_normal(key: Array, mean: Array, weight: Array, dispersion: Array) -> Array:
+    return mean + jnp.sqrt(dispersion / weight) * jax.random.normal(key, mean.shape, mean.dtype)
+
+
+def _poisson(y: Array, log_mean: Array, weight: Array) -> Array:
+    return weight * (y * log_mean - jnp.exp(log_mean))
+
+
+def _poisson_constant(y: Array, weight: Array) -> Array:
+    return -weight * gammaln(y + 1)
+
+
+def _draw_poisson(key: Array, mean: Array, weight: Array) -> Array:
+    return jax.random.poisson(key, weight * mean).astype(mean.dtype) / weight
+
+
+def _binomial(y: Array, log_odds: Array, weight: Array) -> Array:
+    return weight * (y * log_odds - jax.nn.softplus(log_odds))
+
+
+def _binomial_constant(y: Array, weight: Array) -> Array:
+    return gammaln(weight + 1) - gammaln(weight * y + 1) - gammaln(weight * (1 - y) + 1)
+
+
+def _draw_binomial(key: Array, mean: Array, weight: Array) -> Array:
+    return jax.random.binomial(key, weight, mean, dtype=mean.dtype) / weight
+
+
+def _gamma(y: Array, log_mean: Array, weight: Array, dispersion: Array) -> Array:
+    return -weight / dispersion * (y * jnp.exp(-log_mean) + log_mean)
+
+
+def _gamma_constant(y: Array, weight: Array, dispersion: Array) -> Array:
+    shape = weight / dispersion
+    return (shape - 1) * jnp.log(y) + shape + (jnp.log(shape) - LOG_2PI) / 2 - stirling_error(shape)
+
+
+def _draw_gamma(key: Array, mean: Array, weight: Array, dispersion: Array) -> Array:
+    shape = weight / dispersion
+    return mean / shape * jax.random.gamma(key, shape, mean.shape, mean.dtype)
+
+
+def _inverse_gaussian(y: Array, log_mean: Array, weight: Array, dispersion: Array) -> Array:
+    reciprocal = jnp.exp(-log_mean)
+    return weight / dispersion * reciprocal * (1 - y * reciprocal / 2)
+
+
+def _inverse_gaussian_constant(y: Array, weight: Array, dispersion: Array) -> Array:
+    return -(weight / (dispersion * y) + LOG_2PI + jnp.log(dispersion / weight * y**3)) / 2
+
+
+def _draw_inverse_gaussian(key: Array, mean: Array, weight: Array, dispersion: Array) -> Array:
+    shape = weight / dispersion
+    return shape * jax.random.wald(key, mean / shape, dtype=mean.dtype)
+
+
+def _negative_binomial(y: Array, log_mean: Array, weight: Array, shape: Array) -> Array:
+    return weight * (y * log_mean - (y + shape) * jnp.log1p(jnp.exp(log_mean) / shape))
+
+
+def _negative_binomial_constant(y: Array, weight: Array, shape: Array) -> Array:
+    return weight * (log_rising(shape, y) - gammaln(y + 1))
+
+
+def _draw_negative_binomial(key: Array, mean: Array, weight: Array, shape: Array) -> Array:
+    first, second = jax.random.split(key)
+    return _draw_poisson(second, _draw_gamma(first, mean, weight, 1 / shape), weight)
+
+
+def _quasi_poisson(y: Array, log_mean: Array, weight: Array, dispersion: Array) -> Array:
+    return _poisson(y, log_mean, weight / dispersion)
+
+
+def _quasi_poisson_constant(y: Array, weight: Array, dispersion: Array) -> Array:
+    return weight / dispersion * (y - xlogy(y, jnp.where(y > 0, y, 1))) - jnp.log(dispersion) / 2
+
+
+def _draw_quasi_poisson(key: Array, mean: Array, weight: Array, dispersion: Array) -> Array:
+    return _draw_poisson(key, mean, weight / dispersion)
+
+
+def _quasi_binomial(y: Array, log_odds: Array, weight: Array, dispersion: Array) -> Array:
+    return _binomial(y, log_odds, weight / dispersion)
+
+
+def _quasi_binomial_constant(y: Array, weight: Array, dispersion: Array) -> Array:
+    inside = jnp.where((y > 0) & (y < 1), y, 0.5)
+    best = jnp.where(inside == y, xlogy(inside, inside) + xlog1py(1 - inside, -inside), 0)
+    return -weight / dispersion * best - jnp.log(dispersion) / 2
+
+
+def _family(name: str, kernel: Kernel, **options: Any) -> Family:
+    return kernel_family(kernel, kernel.link, name=name, **options)
+
+
+NORMAL = _family(
+    "normal", Kernel(IDENTITY, _normal, _normal_constant), sample=_draw_normal, **_DISPERSED
+)
+POISSON = _family(
+    "poisson", Kernel(LOG, _poisson, _poisson_constant), support=_COUNTS, sample=_draw_poisson
+)
+BINOMIAL = _family(
+    "binomial",
+    Kernel(LOGIT, _binomial, _binomial_constant),
+    support=_PROPORTIONS,
+    sample=_draw_binomial,
+)
+GAMMA = _family(
+    "gamma",
+    Kernel(LOG, _gamma, _gamma_constant),
+    support=_AMOUNTS,
+    sample=_draw_gamma,
+    **_DISPERSED,
+)
+INVERSE_GAUSSIAN = _family(
+    "inverse_gaussian",
+    Kernel(LOG, _inverse_gaussian, _inverse_gaussian_constant),
+    support=_AMOUNTS,
+    sample=_draw_inverse_gaussian,
+    **_DISPERSED,
+)
+NEGATIVE_BINOMIAL = _family(
+    "negative_binomial",
+    Kernel(LOG, _negative_binomial, _negative_binomial_constant),
+    extra={"shape": 1.0},
+    support=_COUNTS,
+    sample=_draw_negative_binomial,
+)
+TWEEDIE = _family(
+    "tweedie",
+    Kernel(LOG, tweedie.varying, tweedie.constant),
+    extra={"power": 1.5, "dispersion": 1.0},
+    bounds={"power": (1.0, 2.0)},
+    dispersion="dispersion",
+    support=_COUNTS,
+    sample=tweedie.draw,
+)
+QUASI_POISSON = _family(
+    "quasi_poisson",
+    Kernel(LOG, _quasi_poisson, _quasi_poisson_constant),
+    quasi=True,
+    support=_COUNTS,
+    sample=_draw_quasi_poisson,
+    **_DISPERSED,
+)
+QUASI_BINOMIAL = _family(
+    "quasi_binomial",
+    Kernel(LOGIT, _quasi_binomial, _quasi_binomial_constant),
+    quasi=True,
+    support=_PROPORTIONS,
+    **_DISPERSED,
+)
+
+FAMILIES = {
+    family.name: family
+    for family in (
+        *(NORMAL, POISSON, BINOMIAL, GAMMA, INVERSE_GAUSSIAN),
+        *(NEGATIVE_BINOMIAL, TWEEDIE, QUASI_POISSON, QUASI_BINOMIAL),
+    )
+}
+_SPELLINGS = {name.replace("_", ""): family for name, family in FAMILIES.items()} | {
+    "gaussian": NORMAL,
+    "nbinom2": NEGATIVE_BINOMIAL,
+    "negbin": NEGATIVE_BINOMIAL,
+}
+
+
+def as_family(family: str | Family, link: str | Link | None = None, **fixed: float) -> Family:
+    """A family by name, with any of its own parameters fixed: `family("tweedie", power=1.6)`."""
+    if not isinstance(family, Family):
+        found = _SPELLINGS.get(re.sub(r"[\s._-]", "", str(family).lower()))
+        if found is None:
+            names = ", ".join(FAMILIES)
+            raise ValueError(f"Unknown family {family!r}: choose from {names}, or pass a Family.")
+        family = found
+    return family.with_link(link).fix(**fixed)
+
+
+def is_kind(family: Family, *kinds: Family) -> bool:
+    """Whether `family` is one of these built-in ones, with any link or fixed values."""
+    return any(family._kernel == kind._kernel for kind in kinds)

@@ -1,0 +1,198 @@
+"""A family: the log-density of one observation, a link, and any parameters of its own."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcred.likelihoods.links import Link, as_link
+from jaxcred.likelihoods.special import derivative
+
+Extra = dict[str, Array]
+
+
+class Support(NamedTuple):
+    """The range of the response. `closed` says whether it may lie on a finite end."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    closed: bool = True
+
+
+class Parameter(NamedTuple):
+    """A family's own parameter, and its map to and from the whole real line."""
+
+    name: str
+    start: float
+    low: float = 0.0
+    high: float = math.inf
+
+    def constrain(self, raw: Array) -> Array:
+        if math.isinf(self.low):
+            return raw if math.isinf(self.high) else self.high - jnp.exp(raw)
+        if math.isinf(self.high):
+            return self.low + jnp.exp(raw)
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(raw)
+
+    def unconstrain(self, value: Array) -> Array:
+        if math.isinf(self.low):
+            return value if math.isinf(self.high) else jnp.log(self.high - value)
+        above = jnp.log(value - self.low)
+        return above if math.isinf(self.high) else above - jnp.log(self.high - value)
+
+
+class Kernel(NamedTuple):
+    """A log-density in two parts, so that a solver's loop skips the part without the mean."""
+
+    link: Link
+    varying: Callable[..., Array]  # (y, link(mean), weight, **extra), zero at weight 0
+    constant: Callable[..., Array]  # (y, weight, **extra)
+
+    def log_prob(self, y: Array, mean: Array, weight: Array, **extra: Array) -> Array:
+        dtype = jnp.result_type(float, y, mean, weight)
+        y, mean, weight = (jnp.asarray(value, dtype) for value in (y, mean, weight))
+        varying = self.varying(y, self.link.forward(mean), weight, **extra)
+        return varying + self.constant(y, weight, **extra)
+
+
+@jax.tree_util.register_static
+class Family:
+    """A response distribution, from `log_prob(y, mean, weight, **extra)` of one observation.
+
+    Args:
+        link: a link's name, or a `Link`.
+        extra: start values of the family's own parameters, which every fit estimates.
+        bounds: `(low, high)` for each of them that is not simply positive. None is no bound.
+        name: for summaries and errors.
+        support: `(low, high)` of the response, for input checks.
+        dispersion: the name of the extra parameter φ, if the variance is φ·V(mean) / weight.
+        variance: `variance(mean, weight, **extra)`. An exponential family needs none.
+        sample: `sample(key, mean, weight, **extra)` draws one response for each mean.
+    """
+
+    def __init__(
+        self,
+        log_prob: Callable[..., Array],
+        link: str | Link = "log",
+        extra: Mapping[str, float] | None = None,
+        *,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        name: str | None = None,
+        support: tuple = (),
+        dispersion: str | None = None,
+        variance: Callable[..., Array] | None = None,
+        sample: Callable[..., Array] | None = None,
+    ) -> None:
+        self.log_prob = log_prob
+        self.link = as_link(link)
+        self.name = name or getattr(log_prob, "__name__", "custom")
+        self.parameters = _parameters(extra or {}, bounds or {}, dispersion)
+        self.fixed: tuple[tuple[str, float], ...] = ()
+        self.support = Support(*support)
+        self.dispersion = dispersion
+        self.sample = sample
+        self._variance = variance
+        self._kernel: Kernel | None = None
+        self._quasi = False  # only a mean and a variance: there is no true likelihood
+
+    @staticmethod
+    def from_cumulant(b: Callable[[Array], Array], **options: Any) -> "Family":
+        """An exponential family from its cumulant function b(θ). See `cumulant_family`."""
+        from jaxcred.likelihoods.derived import cumulant_family
+
+        return cumulant_family(b, **options)
+
+    @staticmethod
+    def from_variance(
+        V: Callable[[Array], Array], link: str | Link = "log", **options: Any
+    ) -> "Family":
+        """A quasi-likelihood from its variance function V(μ). See `variance_family`."""
+        from jaxcred.likelihoods.derived import variance_family
+
+        return variance_family(V, link, **options)
+
+    @property
+    def extra(self) -> dict[str, float]:
+        """Each own parameter's fixed value, or else its start value."""
+        return {p.name: p.start for p in self.parameters} | dict(self.fixed)
+
+    def with_link(self, link: str | Link | None) -> "Family":
+        return self if link is None else self._replace(link=as_link(link))
+
+    def fix(self, **values: float) -> "Family":
+        """The same family with some of its own parameters held at the given values."""
+        known = {p.name: p for p in self.parameters}
+        for name, value in values.items():
+            if name not in known:
+                names = ", ".join(known) or "none"
+                raise ValueError(f"The {self.name} family has no {name!r}. It has: {names}.")
+            _check_inside(known[name], value)
+        fixed = dict(self.fixed) | {name: float(value) for name, value in values.items()}
+        return self._replace(fixed=tuple(sorted(fixed.items())))
+
+    def log_probs(self, y: Array, mean: Array, weight: Array, extra: Extra) -> Array:
+        """`log_prob` of each observation in arrays that broadcast together."""
+
+        def one(y: Array, mean: Array, weight: Array) -> Array:
+            value = jnp.asarray(self.log_prob(y, mean, weight, **extra))
+            if value.shape:
+                raise ValueError(
+                    f"The log-density of the {self.name} family returned shape {value.shape} for "
+                    "row 0, as it would for every row: it must return one number for one row."
+                )
+            return value.astype(mean.dtype)
+
+        return jnp.vectorize(one)(y, mean, weight)
+
+    def variance(self, mean: Array, weight: Array, extra: Extra) -> Array:
+        """Var(y). In an exponential family it is 1 / the information about the mean."""
+        if self._variance is not None:
+            return jnp.vectorize(lambda m, w: self._variance(m, w, **extra))(mean, weight)
+        score = derivative(lambda at: self.log_probs(mean, at, weight, extra))
+        return -1 / derivative(score)(mean)
+
+    def _replace(self, **changes: Any) -> "Family":
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Family) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self.log_prob, self.link, self.fixed))
+
+    def __repr__(self) -> str:
+        fixed = "".join(f", {name}={value:g}" for name, value in self.fixed)
+        return f"Family({self.name}, link={self.link.name}{fixed})"
+
+
+def kernel_family(kernel: Kernel, link: str | Link, quasi: bool = False, **options: Any) -> Family:
+    return Family(kernel.log_prob, link, **options)._replace(_kernel=kernel, _quasi=quasi)
+
+
+def _parameters(
+    extra: Mapping[str, float], bounds: Mapping[str, tuple], dispersion: str | None
+) -> tuple[Parameter, ...]:
+    unknown = {*bounds, *([dispersion] if dispersion else [])} - set(extra)
+    if unknown:
+        raise ValueError(f"Give a start value in `extra` for {', '.join(sorted(unknown))}.")
+    parameters = []
+    for name, start in extra.items():
+        low, high = bounds.get(name, (0.0, None))
+        ends = (-math.inf if low is None else low, math.inf if high is None else high)
+        parameters.append(Parameter(name, float(start), *ends))
+        _check_inside(parameters[-1], start)
+    return tuple(parameters)
+
+
+def _check_inside(parameter: Parameter, value: float) -> None:
+    if not parameter.low < value < parameter.high:
+        raise ValueError(
+            f"{parameter.name} is {value}, but it must lie strictly between its bounds "
+            f"{parameter.low:g} and {parameter.high:g}."
+        )

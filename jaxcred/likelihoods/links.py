@@ -1,0 +1,57 @@
+"""Link functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logit, ndtr, ndtri
+from jaxtyping import Array
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Link:
+    """A monotone map from the mean to the linear predictor, and its inverse.
+
+    Both act on each element of an array.
+    """
+
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    name: str = "custom"
+
+
+def _inside_unit(probability: Array) -> Array:
+    precision = jnp.finfo(probability.dtype)
+    return jnp.clip(probability, precision.tiny**0.12, 1 - precision.eps)
+
+
+IDENTITY = Link(lambda mean: mean, lambda eta: eta, "identity")
+LOG = Link(jnp.log, jnp.exp, "log")
+LOGIT = Link(logit, lambda eta: _inside_unit(jax.nn.sigmoid(eta)), "logit")
+PROBIT = Link(ndtri, lambda eta: _inside_unit(ndtr(eta)), "probit")
+CLOGLOG = Link(
+    lambda mean: jnp.log(-jnp.log1p(-mean)),
+    lambda eta: _inside_unit(-jnp.expm1(-jnp.exp(jnp.minimum(eta, 4)))),
+    "cloglog",
+)
+INVERSE = Link(jnp.reciprocal, jnp.reciprocal, "inverse")
+INVERSE_SQUARED = Link(lambda mean: mean**-2, jax.lax.rsqrt, "inverse_squared")
+SQRT = Link(jnp.sqrt, jnp.square, "sqrt")
+
+LINKS = {
+    link.name: link
+    for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE, INVERSE_SQUARED, SQRT)
+}
+_SPELLINGS = {"1/mu^2": "inverse_squared", "square_root": "sqrt", "reciprocal": "inverse"}
+
+
+def as_link(link: str | Link) -> Link:
+    if isinstance(link, Link):
+        return link
+    name = str(link).strip().lower().replace("-", "_")
+    found = LINKS.get(_SPELLINGS.get(name, name))
+    if found is None:
+        raise ValueError(f"Unknown link {link!r}: choose from {', '.join(LINKS)}, or pass a Link.")
+    return found

@@ -1,0 +1,1 @@
+"""Who renews at which price, and the best price."""

@@ -1,0 +1,1 @@
+"""Newton steps on jaxopt, implicit derivatives and quadrature."""

@@ -1,0 +1,102 @@
+"""Newton and BFGS ascent with step control, at one evaluation for each update."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.solvers.base import LoopSolver, OptStep
+from jaxcred.solvers.linalg import damped_cholesky
+
+
+class Evaluation(NamedTuple):
+    """An objective at one point. Equations without an objective give a constant `value`."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " p"]
+    curvature: Float[Array, "p p"] | None = None  # minus the Hessian; None asks for BFGS
+    carry: Any = None  # handed to the next evaluation, as a warm start
+
+
+class NewtonState(NamedTuple):
+    iter_num: Array
+    done: Array
+    error: Array  # the Newton decrement: the squared step, in standard errors
+    point: Evaluation
+    direction: Array
+    length: Array
+    polished: Array  # evaluations spent close to the optimum
+
+
+def has_converged(decrement: Array) -> Array:
+    """Whether the remaining step is negligible. The test is the same in any units."""
+    return decrement < 10 * jnp.finfo(decrement.dtype).eps ** 0.5
+
+
+def improves(value: Array, trial: Array, slope: Array, trial_slope: Array) -> Array:
+    """Whether to accept a step. Where rounding hides the gain in value, the slope decides."""
+    rounding = jnp.finfo(value.dtype).eps ** 0.5 * (1 + jnp.abs(trial))
+    level = (trial >= value - rounding) & (trial_slope >= -0.8 * slope)
+    return jnp.isfinite(trial) & jnp.isfinite(trial_slope) & ((trial > value) | level)
+
+
+@dataclass(eq=False)
+class Newton(LoopSolver):
+    """Maximise by `evaluate(params, carry) -> Evaluation`.
+
+    Where `evaluate` gives no curvature, BFGS updates the starting `curvature`. No coordinate
+    moves by more than `max_step` at once. The default `tol` is the limit of the dtype.
+    """
+
+    evaluate: Callable[[Array, Any], Evaluation]
+    curvature: Array | None = None
+    carry: Any = None
+    max_step: ArrayLike = jnp.inf
+    tol: ArrayLike | None = None
+    maxiter: int = 200
+
+    def init_state(self, params: Array) -> NewtonState:
+        zero, never = jnp.zeros_like(params), jnp.array(jnp.inf, params.dtype)
+        given = self.curvature
+        curvature = jnp.eye(len(params), dtype=params.dtype) if given is None else given
+        point = Evaluation(-never, zero, curvature, self.carry)
+        count = jnp.zeros((), jnp.int32)
+        return NewtonState(count, jnp.array(False), never, point, zero, jnp.ones_like(never), count)
+
+    def update(self, params: Array, state: NewtonState) -> OptStep:
+        eps = jnp.finfo(params.dtype).eps
+        old, step = state.point, state.length * state.direction
+        new = self.evaluate(params + step, old.carry)
+        exact = new.curvature is not None
+        if not exact:
+            new = new._replace(curvature=_bfgs(old, new, step))
+        accept = improves(old.value, new.value, old.gradient @ step, new.gradient @ step)
+        point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+
+        factor, _ = damped_cholesky(point.curvature)
+        direction = cho_solve((factor, True), point.gradient)
+        error = jnp.where(jnp.isfinite(point.value), point.gradient @ direction, jnp.nan)
+        full = 1 / jnp.maximum(1, jnp.max(jnp.abs(direction) / self.max_step))
+        far_off = ~(new.value > old.value - 100 * state.length * state.error)
+        length = jnp.where(accept, full, state.length * jnp.where(far_off, 0.1, 0.4))
+
+        polished = jnp.where(error < eps**0.5, state.polished + 1, 0)
+        tol = (eps if exact else eps**1.3) if self.tol is None else self.tol
+        done = ~(error > tol) | (polished > (1 if exact else 10)) | (length < eps**2)
+        state = NewtonState(state.iter_num + 1, done, error, point, direction, length, polished)
+        return OptStep(jnp.where(accept, params + step, params), state)
+
+
+def _bfgs(old: Evaluation, new: Evaluation, step: Array) -> Array:
+    """The BFGS update with Powell's damping, which keeps the curvature positive definite."""
+    assert old.curvature is not None
+    expected, seen = old.curvature @ step, old.gradient - new.gradient
+    along, bent = step @ expected, step @ seen
+    share = jnp.where(bent < 0.2 * along, 0.8 * along / (along - bent), 1)
+    seen = share * seen + (1 - share) * expected
+    change = jnp.outer(seen, seen) / (step @ seen) - jnp.outer(expected, expected) / along
+    return jnp.where(along > 0, old.curvature + change, old.curvature)

@@ -1,0 +1,1 @@
+"""Files, formulas and DataFrames in; labelled results out."""

@@ -1,0 +1,44 @@
+"""Families in a saved file: a built-in one by its name, the user's own by asking for it again."""
+
+from typing import Any
+
+from jaxcred.likelihoods.families import FAMILIES, as_family, is_kind
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.links import LINKS, Link
+from jaxcred.tables.errors import JaxcredError, quoted
+
+
+def checked_family(family: str | Family, link: str | Link | None = None) -> Family:
+    try:
+        return as_family(family, link)
+    except ValueError as error:
+        raise JaxcredError(str(error)) from None
+
+
+def family_state(family: Family) -> dict[str, Any]:
+    return {
+        "name": family.name,
+        "built_in": is_kind(family, *FAMILIES.values()),
+        "link": family.link.name if family.link in LINKS.values() else None,
+        "fixed": dict(family.fixed),
+        "parameters": [parameter.name for parameter in family.parameters],
+    }
+
+
+def family_from_state(state: dict[str, Any], own: Family | None) -> Family:
+    if state["built_in"] and state["link"] is not None:
+        return checked_family(state["name"], state["link"]).fix(**state["fixed"])
+    name = quoted(state["name"])
+    if own is None:
+        raise JaxcredError(
+            f"This fit used your own family or link, {name}, and a file holds no code: "
+            "pass it again, as in load(path, family=...)."
+        )
+    own = checked_family(own, state["link"])
+    if own.name != state["name"] or [p.name for p in own.parameters] != state["parameters"]:
+        raise JaxcredError(
+            f"This fit used the family {name}, not {quoted(own.name)}: pass that one."
+        )
+    if state["link"] is None and own.link in LINKS.values():
+        raise JaxcredError("This fit used your own link: pass family=jaxcred.family(name, link).")
+    return own.fix(**state["fixed"])

@@ -1,0 +1,1 @@
+"""GLMs and mixed models on tables."""

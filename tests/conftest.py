@@ -1,0 +1,43 @@
+import functools
+import os
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+# The tests compile far more than they compute.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
+)
+
+DATA = Path(os.environ.get("JAXCRED_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture
+def x64():
+    """Float64 for a test of the array layers. Table functions must not need it."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_path():
+    """The path of a real data file, by name."""
+
+    def find(name):
+        if not DATA.is_dir():
+            missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+            missing(f"no data folder at {DATA}: set JAXCRED_DATA")
+        return DATA / name
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def real(data_path):
+    """A real portfolio as a DataFrame, by file name."""
+    read = functools.cache(lambda name: pd.read_csv(data_path(name)))
+    return lambda name: read(name).copy()
