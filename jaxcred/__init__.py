@@ -1,5 +1,8 @@
 """Actuarial credibility in JAX."""
 
+import importlib
+from typing import Any
+
 from jaxcred import models
 from jaxcred.likelihoods.families import as_family as family
 from jaxcred.likelihoods.family import Family
@@ -7,12 +10,31 @@ from jaxcred.likelihoods.links import Link
 from jaxcred.tables.errors import JaxcredError, JaxcredWarning
 from jaxcred.tables.regression.glm import glm
 
-__all__ = [
-    "Family",
-    "JaxcredError",
-    "JaxcredWarning",
-    "Link",
-    "family",
-    "glm",
-    "models",
-]
+# Imported when first used.
+_SUBMODULES = ("bayes", "datasets", "limited_fluctuation", "persistency", "plots")
+_FUNCTIONS = {
+    "buhlmann_straub": "linear",
+    "jewell": "linear",
+    "hachemeister": "linear",
+    "compare_links": "full_credibility",
+    "cglm": "clusters",
+    "combine": "clusters",
+    "cbd": "clusters",
+    "read_hmd": "hmd",
+    "persistency_fit": "pricing",
+    "price": "pricing",
+    "read_table": "files",
+    "write_table": "files",
+    "load": "saving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"jaxcred.{name}")
+    if name in _FUNCTIONS:
+        return getattr(importlib.import_module(f"jaxcred.tables.{_FUNCTIONS[name]}"), name)
+    raise AttributeError(f"module 'jaxcred' has no attribute {name!r}")
+
+
+__all__ = ["Family", "JaxcredError", "JaxcredWarning", "Link", "family", "glm", "models"]

@@ -10,8 +10,8 @@ import numpy as np
 # Up to this many numbers in an array, optimised machine code saves less than it costs to make.
 SMALL = 20_000
 # On the CPU, XLA's older code generator compiles in half the time, to code that is as fast.
-_ANY_SIZE = {"xla_cpu_use_fusion_emitters": False}
-_QUICK = {
+_ANY_SIZE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,

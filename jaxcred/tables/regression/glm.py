@@ -150,8 +150,7 @@ class GLMResult(RegressionResult):
             return self._coefficients.solved_covariance(self._estimates.cov)
         return _covariance(self.family, kind, *self._arrays, self._beta, self._extra, self.scale)
 
-    def _eta_variances(self, sample: Sample) -> np.ndarray:
-        """Each row's Var(x′β̂)."""
+    def _eta_variances(self, sample: Sample, kind: str = "prediction") -> np.ndarray:
         variances = _quadratic(self._design(sample), self._covariance("fisher"))
         return np.asarray(variances)[: len(sample.frame)]
 

@@ -127,6 +127,23 @@ class RegressionResult(Stored):
         values = self._unit_means(sample, random) * sample.measures.exposure
         return pd.Series(values, sample.frame.index)
 
+    def full_credibility(
+        self,
+        data: Any = None,
+        tolerance: float = 0.1,
+        confidence: float = 0.9,
+        variance: str = "prediction",
+        **given: Any,
+    ) -> pd.DataFrame:
+        """For each row, whether its mean is within `tolerance` of the truth with `confidence`.
+
+        `variance="sum"` is Garrido and Zhou's GLMM formula, which leaves out the covariance of
+        the fixed and random parts. `exposure` and `offset` are as in `predict`.
+        """
+        from jaxcred.tables.full_credibility import full_credibility
+
+        return full_credibility(self, data, tolerance, confidence, variance, **given)
+
     @property
     def fittedvalues(self) -> pd.Series:
         return self.predict()
@@ -189,6 +206,14 @@ class RegressionResult(Stored):
 
     def _fitted_eta(self) -> Any:
         """η of the padded rows that count, at the modes."""
+        raise NotImplementedError
+
+    def _eta(self, sample: Sample) -> np.ndarray:
+        """Each row's η with its offset, without its exposure, at the modes."""
+        return self._fixed_eta(sample)
+
+    def _eta_variances(self, sample: Sample, kind: str = "prediction") -> np.ndarray:
+        """Each row's Var(η̂ − η), or with `kind="sum"` the fixed and random parts' added."""
         raise NotImplementedError
 
     def _leverages(self) -> np.ndarray:
