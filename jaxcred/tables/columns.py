@@ -1,15 +1,21 @@
 """Checked columns of a user's table."""
 
 import difflib
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
 
 DROP_HINT = 'correct or remove them, or pass missing="drop"'
+
+_NUMBER = re.compile(r"\s*[-+]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_BAND = re.compile(r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?(\+|- ?[\d.]+|(or|and) \w+)")
+_FEW_LEVELS = 12
 
 
 class Levels(NamedTuple):
@@ -19,31 +25,43 @@ class Levels(NamedTuple):
     labels: pd.Index
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas table with at least one row, from pandas, Polars, Arrow or a dict of columns."""
+def to_frame(data: Any) -> pd.DataFrame:
+    """A pandas table, from pandas, Polars, Arrow or a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
     if isinstance(data, Mapping):
-        data = pd.DataFrame(data)
-    elif not isinstance(data, pd.DataFrame):
-        data = data.collect() if hasattr(data, "collect") else data
-        if not hasattr(data, "to_pandas"):
-            raise JaxcredError(
-                f"The data must be a DataFrame, not {type(data).__name__}: "
-                "read a file with jaxcred.read_table."
-            )
-        data = data.to_pandas()
-    if not len(data):
+        try:
+            return pd.DataFrame(data)
+        except ValueError:
+            raise JaxcredError("The data's columns must be lists of the same length.") from None
+    data = data.collect() if hasattr(data, "collect") else data
+    frame = data.to_pandas() if hasattr(data, "to_pandas") else None
+    if not isinstance(frame, pd.DataFrame):
+        raise JaxcredError(
+            f"The data must be a DataFrame, not {type(data).__name__}: "
+            "read a file with jaxcred.read_table."
+        )
+    return frame
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """The same, with at least one row."""
+    frame = to_frame(data)
+    if not len(frame):
         raise JaxcredError("The table is empty: it needs at least one row of data.")
-    return data
+    return frame
 
 
-def _folded(name: object) -> str:
-    return "_".join(str(name).casefold().replace("_", " ").split())
+def folded(name: object) -> str:
+    """A column's name without its letter case and spacing."""
+    text = unicodedata.normalize("NFC", str(name))
+    return "_".join(text.casefold().replace("_", " ").split())
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """The named column. Without an exact match, letter case and spaces do not matter."""
     exact = [i for i, label in enumerate(frame.columns) if label == name]
-    found = exact or [i for i, label in enumerate(frame.columns) if _folded(label) == _folded(name)]
+    found = exact or [i for i, label in enumerate(frame.columns) if folded(label) == folded(name)]
     if len(found) > 1:
         raise JaxcredError(f"The table has {len(found)} columns named {quoted(name)}: rename one.")
     if not found:
@@ -69,6 +87,48 @@ def is_numeric(values: pd.Series) -> bool:
         kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
         return pd.api.types.infer_dtype(values, skipna=True) in kinds
     return pd.api.types.is_numeric_dtype(values.dtype) or pd.api.types.is_bool_dtype(values.dtype)
+
+
+def looks_like_number(label: object) -> bool:
+    return _NUMBER.fullmatch(str(label)) is not None
+
+
+def stray_words(found: Levels) -> np.ndarray:
+    """The rows with a word, if the column is one of numbers but for those; else none.
+
+    Codes with leading zeros, and a few classes such as 1, 2 and 3+, are labels.
+    """
+    codes, labels = found
+    none = np.zeros(len(codes), bool)
+    if labels.dtype.kind != "O" or sum(map(looks_like_number, labels[:1000])) < 2:
+        return none
+    texts = [str(label) for label in labels]
+    is_word = np.array([not looks_like_number(text) for text in texts])
+    words, figures = int(is_word.sum()), int((~is_word).sum())
+    if not 0 < words < figures or any(re.fullmatch(r"0\d+", text) for text in texts):
+        return none
+    stray = np.append(is_word, False)[codes]
+    if figures > _FEW_LEVELS:
+        return stray if 3 * words <= figures or stray.mean() <= 0.1 else none
+    if all(_BAND.fullmatch(text) for text, word in zip(texts, is_word, strict=True) if word):
+        return none
+    return stray if words == 1 or stray.mean() <= 0.1 else none
+
+
+def check_factor(values: pd.Series, found: Levels, name: str) -> None:
+    """Refuse a column that would become a factor by accident: dates, or numbers and a word."""
+    shown = name if name.isidentifier() else f"`{name}`"
+    as_factor = f"write C({plain(shown)}) to make each value a level"
+    if found.labels.inferred_type.startswith(("date", "timedelta")):
+        raise JaxcredError(
+            f"Column {quoted(name)} holds dates or durations: turn it into a number, such as "
+            f"years, or {as_factor}."
+        )
+    stray = stray_words(found)
+    if stray.any():
+        word = quoted(found.labels[found.codes[stray.argmax()]])
+        problem = f"Column {quoted(name)} holds numbers, but text such as {word}"
+        refuse_rows(stray, values.index, problem, f"correct or empty those cells, or {as_factor}")
 
 
 def numbers(values: pd.Series, name: object) -> np.ndarray:

@@ -1,0 +1,3 @@
+from jaxcred.cli import main
+
+main()

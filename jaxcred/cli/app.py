@@ -1,0 +1,72 @@
+"""The commands, and how they end."""
+
+import importlib.metadata
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from jaxcred.cli.cache import keep_compiled_programs
+from jaxcred.cli.options import flatten
+from jaxcred.cli.output import complain, say
+from jaxcred.cli.predict import predict
+from jaxcred.cli.rate import rate
+from jaxcred.tables.errors import JaxcredError, JaxcredWarning, plain
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+for _command in (rate, predict):
+    app.command()(flatten(_command))
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Credibility premiums from a table of policies."""
+    if version:
+        say(f"jaxcred {importlib.metadata.version('jaxcred')}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        say(context.get_help())
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A mistake ends in one sentence."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxcredWarning)
+        status, error = _attempt(arguments)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        complain(f"Warning: {message}")
+    if error:
+        complain(f"Error: {error}")
+    return status
+
+
+def _attempt(arguments: Any) -> tuple[int, str]:
+    try:
+        return app(arguments, prog_name="jaxcred", standalone_mode=False) or 0, ""
+    except JaxcredError as error:
+        return 1, str(error)
+    except MemoryError:
+        return 1, "There is not enough memory: use fewer rows, or a smaller model."
+    except (typer.Abort, KeyboardInterrupt):
+        return 130, ""
+    except OSError as error:
+        return 1, f"{plain(error, 300)}."
+    except Exception as error:
+        # A mistake in the arguments. typer's releases differ in where they keep its class.
+        if hasattr(error, "format_message"):
+            return 2, plain(error.format_message(), 300)
+        raise
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """The `jaxcred` program."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    keep_compiled_programs()
+    sys.exit(run(arguments))

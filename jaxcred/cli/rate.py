@@ -1,0 +1,47 @@
+"""`jaxcred rate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from jaxcred.cli.fitting import fit
+from jaxcred.cli.options import Model, Output, Source, option
+from jaxcred.cli.output import check_outputs, say, show, write
+from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.files.unpack import file_name
+from jaxcred.tables.progress import progress
+from jaxcred.tables.regression.result import RegressionResult
+
+
+def rate(
+    source: Source,
+    model: Model,
+    group: Annotated[str | None, option("Whose premiums, if there is a choice.", "COLUMN")] = None,
+    output: Output = None,
+    save: Annotated[Path | None, option("Save the fit, for jaxcred predict.", "FILE")] = None,
+    report: Annotated[Path | None, option("Write an HTML page with plots.", "FILE")] = None,
+) -> None:
+    """Fit a model and give each group's premium. Without a file, rate a simulated portfolio."""
+    check_outputs([source.file], output, save, report)
+    result, _ = fit(source, model)
+    if isinstance(result, RegressionResult):
+        premiums = result.premiums(group)
+    elif group not in (None, (premiums := result.premiums()).index.name):
+        raise JaxcredError(f"The formula has no group {quoted(group)}: leave out --group.")
+    say(result.summary())
+    if not getattr(result, "converged", True):
+        raise JaxcredError(
+            "The fit did not converge, so no premiums are given: simplify the model, or try "
+            "another link or family."
+        )
+    show("Premiums", premiums)
+    write(premiums, output, "premiums")
+    if save is not None:
+        result.save(save)
+        say(f"Saved the fit to {file_name(save)}.")
+    if report is not None:
+        from jaxcred.plots.report import write_report
+
+        title = source.file.name if source.file else "A simulated motor portfolio"
+        with progress("Drawing"):
+            write_report(result, report, group=group, title=title)
+        say(f"Wrote the report to {file_name(report)}.")

@@ -1,0 +1,32 @@
+"""A command's table, from its file."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import pandas as pd
+
+from jaxcred.cli.options import Source
+from jaxcred.tables.columns import folded
+from jaxcred.tables.errors import JaxcredError
+from jaxcred.tables.files import read_table
+from jaxcred.tables.progress import progress
+
+
+def read(source: Source, labels: Iterable[str] = ()) -> pd.DataFrame:
+    """The table, indexed by the file's row numbers.
+
+    Columns in `labels` name groups, so that classes 1.1 and 1.10 must stay apart.
+    """
+    if source.file is None:
+        raise JaxcredError("Name the file that holds the table.")
+    options = dataclasses.asdict(source)
+    path, text = options.pop("file"), options.pop("text") or []
+    groups = set(map(folded, labels)) - set(map(folded, text))
+    with progress("Reading"):
+        table = read_table(path, **options, text=[*text, *groups], row_numbers=True)
+    for position, (name, values) in enumerate(table.items()):
+        if folded(name) in groups and pd.api.types.is_string_dtype(values):
+            distinct = pd.Series(values.dropna().unique(), dtype="string")
+            if distinct.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():  # so that 2 comes before 10
+                table.isetitem(position, values.astype("Int64" if values.hasnans else "int64"))
+    return table

@@ -1,0 +1,53 @@
+"""What every plot shares."""
+
+import io
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxcred.tables.errors import plain
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#7F7F7F"
+COLOURS = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9")
+
+
+def new_figure(
+    columns: int = 1, rows: int = 1, *, width: float = 7.0, height: float = 4.2, **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, row by row. It needs no display, and changes no global setting."""
+    figure = _Figure(figsize=(width, height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_prop_cycle(color=COLOURS)
+        axes.grid(color="0.92")
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows the figure even if pyplot was never imported."""
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
+def label(value: object, limit: int = 40) -> str:
+    """A user's label, which matplotlib takes neither for mathematics nor as one to hide."""
+    parts = value if isinstance(value, tuple) else (value,)
+    text = plain(", ".join(map(str, parts)), limit).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def dots(count: int) -> dict[str, Any]:
+    """Arguments for `Axes.plot` that keep this many points legible, and the file small."""
+    return {
+        "linestyle": "none",
+        "marker": "o",
+        "markeredgewidth": 0,
+        "markersize": 5 if count <= 200 else 3.5 if count <= 5000 else 2,
+        "alpha": 0.85 if count <= 200 else 0.55 if count <= 5000 else 0.2,
+        "rasterized": count > 2000,
+    }
