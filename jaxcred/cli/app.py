@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxcred.cli.cache import keep_compiled_programs
+from jaxcred.cli.credible import credible
 from jaxcred.cli.options import flatten
 from jaxcred.cli.output import complain, say
 from jaxcred.cli.predict import predict
@@ -17,7 +18,7 @@ from jaxcred.cli.rate import rate
 from jaxcred.tables.errors import JaxcredError, JaxcredWarning, plain
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for _command in (rate, predict):
+for _command in (rate, predict, credible):
     app.command()(flatten(_command))
 
 

@@ -23,6 +23,9 @@ _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
 # Each kind's module in `jaxcred.tables`, and its class. A file chooses only among these.
 KINDS = {
     "glm": ("regression.glm", "GLMResult"),
+    "buhlmann_straub": ("linear", "BuhlmannStraubResult"),
+    "jewell": ("linear", "JewellResult"),
+    "hachemeister": ("linear", "HachemeisterResult"),
 }
 
 

@@ -1,0 +1,196 @@
+"""Jewell's hierarchy. With one level it is Bühlmann-Straub, and with equal weights Bühlmann.
+
+Experience is pooled from the innermost level outwards, and premiums are handed back inwards.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcred.models.design import sum_by, take
+from jaxcred.models.linear.experience import Experience, checked_rows, share, summarise
+from jaxcred.solvers.fixed_point import fixed_point
+
+JEWELL_METHODS = ("buhlmann_gisler", "ohlsson", "iterative")
+STRAUB_METHODS = {"unbiased": "ohlsson", "iterative": "iterative"}
+
+
+class Level(NamedTuple):
+    """The nodes of one level. `premium = z·observed + (1 − z)·prior`."""
+
+    weight: Float[Array, " nodes"]  # above the innermost level, the sum of the children's z
+    observed: Float[Array, " nodes"]
+    prior: Float[Array, " nodes"]  # the parent's premium
+    premium: Float[Array, " nodes"]
+    z: Float[Array, " nodes"]
+    mse: Float[Array, " nodes"]  # allows for the estimated collective, not the variances
+
+
+class JewellFit(NamedTuple):
+    """The levels are in order, outermost first."""
+
+    collective: Float[Array, ""]
+    between: Float[Array, " levels"]
+    within: Float[Array, ""]
+    levels: tuple[Level, ...]
+    unbiased: Float[Array, " levels"]  # the pooled estimate of `between`, which can be negative
+    converged: Bool[Array, ""]
+
+
+class BuhlmannStraubFit(NamedTuple):
+    collective: Float[Array, ""]
+    between: Float[Array, ""]
+    within: Float[Array, ""]
+    weight: Float[Array, " groups"]
+    observed: Float[Array, " groups"]
+    premium: Float[Array, " groups"]
+    z: Float[Array, " groups"]
+    mse: Float[Array, " groups"]
+    unbiased: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class _Siblings(NamedTuple):
+    """A level's nodes. Each mean has variance `noise / weight` about its own true value."""
+
+    weight: Float[Array, " nodes"]
+    mean: Float[Array, " nodes"]
+    noise: Float[Array, ""]
+    parent: Int[Array, " nodes"]
+
+
+def fit_buhlmann_straub(
+    ratio: ArrayLike,
+    group: ArrayLike,
+    n_groups: int,
+    *,
+    weights: ArrayLike | None = None,
+    method: str = "unbiased",
+) -> BuhlmannStraubFit:
+    """`group` holds codes from 0, and `method` is "unbiased" or "iterative" (Bichsel-Straub).
+
+    The fit is NaN without two groups, or without a group that has two periods.
+    """
+    if method not in STRAUB_METHODS:
+        raise ValueError(f"Unknown method {method!r}: choose from {', '.join(STRAUB_METHODS)}.")
+    fit = fit_jewell(ratio, group, [n_groups], weights=weights, method=STRAUB_METHODS[method])
+    weight, observed, _, premium, z, mse = fit.levels[0]
+    structure = fit.collective, fit.between[0], fit.within
+    return BuhlmannStraubFit(
+        *structure, weight, observed, premium, z, mse, fit.unbiased[0], fit.converged
+    )
+
+
+def fit_jewell(
+    ratio: ArrayLike,
+    group: ArrayLike,
+    sizes: Sequence[int],
+    parents: Sequence[ArrayLike] = (),
+    *,
+    weights: ArrayLike | None = None,
+    method: str = "buhlmann_gisler",
+) -> JewellFit:
+    """Fit a hierarchy whose levels have `sizes` nodes, outermost first.
+
+    `group` is each row's node in the innermost level. `parents[k]` gives each node of level
+    k + 1 its node in level k. `method` is "buhlmann_gisler", "ohlsson" or "iterative".
+    """
+    if method not in JEWELL_METHODS:
+        raise ValueError(f"Unknown method {method!r}: choose from {', '.join(JEWELL_METHODS)}.")
+    codes = tuple(jnp.asarray(parent) for parent in parents)
+    if [parent.shape for parent in codes] != [(size,) for size in sizes[1:]]:
+        raise ValueError(
+            "parents needs an array for each level but the first, of that level's size."
+        )
+    return _fit(jnp.asarray(ratio), jnp.asarray(group), weights, codes, tuple(sizes), method)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _fit(
+    ratio: Array,
+    group: Array,
+    weights: ArrayLike | None,
+    parents: tuple[Array, ...],
+    sizes: tuple[int, ...],
+    method: str,
+) -> JewellFit:
+    ratio, group, weight = checked_rows(ratio, group, sizes[-1], weights)
+    for parent, size in zip(parents, sizes, strict=False):
+        weight *= jnp.where(jnp.all((parent >= 0) & (parent < size)), 1, jnp.nan)
+    parents = tuple(jnp.clip(p, 0, size - 1) for p, size in zip(parents, sizes, strict=False))
+    return solve_hierarchy(summarise(ratio, group, sizes[-1], weight), parents, sizes, method)
+
+
+def solve_hierarchy(
+    experience: Experience, parents: tuple[Array, ...], sizes: tuple[int, ...], method: str
+) -> JewellFit:
+    weight, mean, noise = experience
+    parents = (jnp.zeros(sizes[0], jnp.int32), *parents)
+    climbed, converged = [], jnp.array(True)
+    for parent, count in zip(parents[::-1], (1, *sizes)[-2::-1], strict=True):
+        nodes = _Siblings(weight, mean, noise, parent)
+        between, unbiased, settled = _between(nodes, count, method)
+        z = share(weight * between, weight * between + noise)
+        climbed.append((nodes, z, between, unbiased))
+        converged &= settled
+        # Without a variance of its own, a level passes its weights up as they are.
+        weight, mean = _pool(jnp.where(between == 0, weight, z), nodes, count)
+        noise = jnp.where(between == 0, noise, between)
+
+    premium, mse, levels = mean, noise / weight, []
+    for nodes, z, between, _ in climbed[::-1]:
+        prior = take(premium, nodes.parent)
+        premium = prior + z * (nodes.mean - prior)
+        mse = (1 - z) * between + (1 - z) ** 2 * take(mse, nodes.parent)
+        levels.append(Level(nodes.weight, nodes.mean, prior, premium, z, mse))
+    between, unbiased = jnp.array([step[2:] for step in climbed[::-1]]).T
+    converged &= jnp.isfinite(mean[0])
+    return JewellFit(mean[0], between, experience.within, tuple(levels), unbiased, converged)
+
+
+def _by_parent(values: Array, nodes: _Siblings, count: int) -> Array:
+    return values.sum(keepdims=True) if count == 1 else sum_by(values, nodes.parent, count)
+
+
+def _pool(weight: Array, nodes: _Siblings, count: int) -> tuple[Array, Array]:
+    """Each parent's weight and mean."""
+    total = _by_parent(weight, nodes, count)
+    return total, share(_by_parent(weight * nodes.mean, nodes, count), total)
+
+
+def _between(nodes: _Siblings, count: int, method: str) -> tuple[Array, Array, Array]:
+    """The variance among siblings, its pooled unbiased estimate, and whether it converged."""
+    total, centre = _pool(nodes.weight, nodes, count)
+    children = _by_parent((nodes.weight != 0).astype(total.dtype), nodes, count)
+    freedom = jnp.maximum(children - 1, 0)
+    squares = _by_parent(
+        nodes.weight * (nodes.mean - take(centre, nodes.parent)) ** 2, nodes, count
+    )
+    excess = jnp.where(freedom > 0, squares, 0) - freedom * nodes.noise
+    others = 1 - share(nodes.weight, take(total, nodes.parent))
+    volume = _by_parent(nodes.weight * others, nodes, count)
+    unbiased = excess.sum() / jnp.where(freedom.sum() > 0, volume.sum(), jnp.nan)
+
+    if method == "buhlmann_gisler":
+        each = jnp.maximum(share(excess, volume), 0)
+        average = each.sum() / jnp.sum(children > 0, dtype=each.dtype)
+        return jnp.where(jnp.isnan(unbiased), jnp.nan, average), unbiased, jnp.array(True)
+    if method == "ohlsson":
+        return jnp.maximum(unbiased, 0), unbiased, jnp.array(True)
+
+    # The iteration has a positive solution just when the unbiased estimate is positive.
+    exists = unbiased > 0
+    start = jnp.where(exists, unbiased, 1)
+
+    def update(between: Array, inputs: tuple[_Siblings, Array, Array]) -> Array:
+        nodes, freedom, exists = inputs
+        z = share(nodes.weight * between, nodes.weight * between + nodes.noise)
+        gap = nodes.mean - take(_pool(z, nodes, count)[1], nodes.parent)
+        return jnp.where(exists, z @ gap**2 / freedom, 1)
+
+    between, converged = fixed_point(update, start, (nodes, freedom.sum(), exists), 0 * start)
+    return jnp.where(exists, between, jnp.maximum(unbiased, 0)), unbiased, converged

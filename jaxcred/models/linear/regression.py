@@ -1,0 +1,139 @@
+"""Hachemeister's regression credibility.
+
+The formulas use each group's X′WX, never its inverse, so a group too short for a regression of
+its own still gets its premium.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcred.models.design import sum_by, take, whiten
+from jaxcred.models.linear.experience import checked_rows, share
+from jaxcred.solvers.fixed_point import fixed_point
+
+
+class HachemeisterFit(NamedTuple):
+    collective: Float[Array, " p"]
+    between: Float[Array, "p p"]
+    within: Float[Array, ""]
+    beta: Float[Array, "groups p"]
+    individual: Float[Array, "groups p"]  # 0 where it does not exist
+    exists: Bool[Array, " groups"]
+    credibility: Float[Array, "groups p p"]
+    mse: Float[Array, "groups p p"]  # of `beta`; allows for the estimated collective
+    rank: Array  # of `between`
+    converged: Bool[Array, ""]
+
+
+class _Groups(NamedTuple):
+    gram: Float[Array, "groups p p"]  # X′WX
+    moments: Float[Array, "groups p"]  # X′Wy
+    individual: Float[Array, "groups p"]
+    exists: Bool[Array, " groups"]
+    within: Float[Array, ""]
+
+
+def fit_hachemeister(
+    X: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    n_groups: int,
+    *,
+    weights: ArrayLike | None = None,
+) -> HachemeisterFit:
+    """Give each group a regression on X, drawn towards the collective's.
+
+    The estimators are those of R's actuar. The fit is NaN unless two groups have a regression of
+    their own, and one of those has more periods than coefficients.
+    """
+    X, y = jnp.asarray(X), jnp.asarray(y)
+    if X.ndim != 2 or X.shape[:1] != y.shape:
+        raise ValueError(f"X has shape {X.shape} and y {y.shape}: they must be (n, p) and (n,).")
+    return _fit(X, y, jnp.asarray(group), n_groups, weights)
+
+
+def solve_regression(
+    X: Array, y: Array, group: Array, n_groups: int, weights: ArrayLike | None
+) -> HachemeisterFit:
+    y, group, weight = checked_rows(y, group, n_groups, weights, X)
+    design, basis = whiten(X.astype(y.dtype), weight)
+    groups = _own_regressions(design.dense, y, group, n_groups, weight)
+    count, eye = groups.exists.sum(dtype=y.dtype), jnp.eye(X.shape[1], dtype=y.dtype)
+
+    gap = jnp.where(groups.exists[:, None], groups.individual - groups.individual.sum(0) / count, 0)
+    # One group's sampling variance sets the scale on which `between` is small.
+    noise = groups.within * count * len(eye) / jnp.trace(groups.gram.sum(0))
+    start = gap.T @ gap / jnp.where(count > 1, count - 1, jnp.nan) + noise * eye
+    between, converged = fixed_point(_next_between, start, groups, noise, _reflected)
+    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(between))
+    rank = jnp.sum(~(values <= jnp.finfo(y.dtype).eps ** 0.6 * (noise + values[-1])))
+    between = jnp.where(rank == 0, 0, between)
+
+    collective, collective_cov, gain, pull = _shrink(between, groups)
+    credibility = gain @ groups.gram
+    rest = eye - credibility
+    mse = rest @ between + rest @ collective_cov @ rest.mT
+    return HachemeisterFit(
+        basis @ collective,
+        basis @ between @ basis.T,
+        groups.within,
+        (collective + pull) @ basis.T,
+        groups.individual @ basis.T,
+        groups.exists,
+        basis @ credibility @ jnp.linalg.inv(basis),
+        basis @ mse @ basis.T,
+        rank,
+        converged & jnp.isfinite(collective).all(),
+    )
+
+
+_fit = jax.jit(solve_regression, static_argnums=3)
+
+
+def _own_regressions(X: Array, y: Array, group: Array, n_groups: int, weight: Array) -> _Groups:
+    width, weighted = X.shape[1], X * weight[:, None]
+    gram = sum_by(weighted[:, :, None] * X[:, None, :], group, n_groups)
+    moments = sum_by(weighted * y[:, None], group, n_groups)
+    periods = sum_by((weight != 0).astype(y.dtype), group, n_groups)
+    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(gram))
+    exists = (periods >= width) & (values[:, 0] > jnp.finfo(y.dtype).eps ** 0.75 * values[:, -1])
+
+    solvable = jnp.where(exists[:, None, None], gram, jnp.eye(width, dtype=y.dtype))
+    individual = jnp.linalg.solve(solvable, moments[..., None])[..., 0] * exists[:, None]
+    residual = y - jnp.sum(X * take(individual, group), axis=1)
+    freedom = jnp.where(exists, periods - width, 0)
+    variances = share(sum_by(weight * residual**2, group, n_groups), freedom)
+    within = variances.sum() / jnp.sum(freedom > 0, dtype=y.dtype)
+    return _Groups(gram, moments, individual, exists, within)
+
+
+def _shrink(between: Array, groups: _Groups) -> tuple[Array, Array, Array, Array]:
+    """The collective and its covariance, each group's Z·(X′WX)⁻¹, and its move from the collective.
+
+    The collective is the generalised least squares estimate, which equals (ΣZ)⁻¹ΣZb and still
+    exists when `between` is singular.
+    """
+    eye = jnp.eye(len(between), dtype=between.dtype)
+    damping = jnp.linalg.inv(groups.within * eye + groups.gram @ between)
+    cov = jnp.linalg.inv(jnp.sum(damping @ groups.gram, axis=0))
+    collective = cov @ jnp.einsum("gij,gj->i", damping, groups.moments)
+    gain = between @ damping
+    pull = jnp.einsum("gij,gj->gi", gain, groups.moments - groups.gram @ collective)
+    return collective, cov, gain, pull
+
+
+def _next_between(between: Array, groups: _Groups) -> Array:
+    """ΣZ(b − β)(b − β)′ / (N − 1), made symmetric, over the groups with a regression b."""
+    collective, _, _, pull = _shrink(between, groups)
+    gap = jnp.where(groups.exists[:, None], groups.individual - collective, 0)
+    spread = pull.T @ gap / (groups.exists.sum(dtype=gap.dtype) - 1)
+    return (spread + spread.T) / 2
+
+
+def _reflected(matrix: Array) -> Array:
+    """Negative eigenvalues change sign. Cutting them to 0 would keep them there for good."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return vectors * jnp.abs(values) @ vectors.T
