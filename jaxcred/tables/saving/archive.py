@@ -23,9 +23,14 @@ _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
 # Each kind's module in `jaxcred.tables`, and its class. A file chooses only among these.
 KINDS = {
     "glm": ("regression.glm", "GLMResult"),
+    "cglm": ("clusters", "CGLMResult"),
+    "combine": ("clusters", "CombinedResult"),
+    "cbd": ("clusters", "CBDResult"),
     "buhlmann_straub": ("linear", "BuhlmannStraubResult"),
     "jewell": ("linear", "JewellResult"),
     "hachemeister": ("linear", "HachemeisterResult"),
+    "reserves": ("reserving", "ReserveResult"),
+    "graduation": ("graduation", "GraduationResult"),
 }
 
 

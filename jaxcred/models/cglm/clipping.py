@@ -1,0 +1,39 @@
+"""The positive part of a symmetric matrix, with derivatives that repeated eigenvalues allow."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcred.solvers.implicit import implicit
+from jaxcred.solvers.linalg import Matrix
+
+
+def positive_part(matrix: Matrix) -> Matrix:
+    """The matrix with its negative eigenvalues set to zero: T* of section 5.
+
+    Eigenvectors have no derivative where eigenvalues meet, but the result P has. It is a root of
+    TP + PT − 2P², whose linearisation is singular only at the kink, where an eigenvalue is zero.
+    """
+    still = jax.lax.stop_gradient(matrix)
+    values, vectors = jnp.linalg.eigh(still)
+    clipped = jnp.where(values[0] >= 0, still, (vectors * jnp.maximum(values, 0)) @ vectors.T)
+    return implicit(_equation, _solve, (clipped + clipped.T) / 2, matrix)
+
+
+def _equation(part: Matrix, matrix: Matrix) -> Matrix:
+    return matrix @ part + part @ matrix - 2 * part @ part
+
+
+def _solve(part: Matrix, matrix: Matrix, right: Matrix) -> Matrix:
+    """Sylvester's equation |T|·Y + Y·|T| = right."""
+    absolute = 2 * part - matrix
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    sums = jnp.abs(values)[:, None] + jnp.abs(values)
+    sums = jnp.where(sums > jnp.finfo(sums.dtype).eps * sums.max(), sums, jnp.inf)
+
+    def in_eigenbasis(_: object, right: Array) -> Array:
+        return vectors @ (vectors.T @ right @ vectors / sums) @ vectors.T
+
+    return jax.lax.custom_linear_solve(
+        lambda change: absolute @ change + change @ absolute, right, in_eigenbasis, symmetric=True
+    )

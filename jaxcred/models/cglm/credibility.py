@@ -1,0 +1,105 @@
+"""The credibility step for vectors of estimates: Theorem 5.2 and (5.11)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcred.likelihoods.rows import float_dtype
+from jaxcred.models.cglm.clipping import positive_part
+from jaxcred.models.cglm.stacks import Stack, invert, only, product, sandwich, times
+from jaxcred.models.glm import across
+
+COLLECTIVES = ("weighted", "plain")
+
+
+class Combined(NamedTuple):
+    beta: Float[Array, "N p"]  # the credibility estimates B̂ (5.11); NaN unless `converged`
+    credibility: Float[Array, "N p p"]  # A
+    mse: Float[Array, "N p p"]  # E(B̂ − B)(B̂ − B)′, taking T and S as known
+    collective: Float[Array, " p"]  # β₀ (5.9)
+    collective_cov: Float[Array, "p p"]
+    between: Float[Array, "p p"]  # T, clipped if `psd`
+    raw_between: Float[Array, "p p"]  # T (5.10)
+    converged: Bool[Array, ""]  # two clusters count, and every T + S has an inverse
+
+
+def combine(
+    estimates: ArrayLike,
+    covariances: ArrayLike,
+    *,
+    exists: ArrayLike | None = None,
+    psd: bool = True,
+    collective: str = "weighted",
+    axis_name: str | None = None,
+) -> Combined:
+    """Credibility for estimates of shape (N, p), whose errors have covariances (N, p, p).
+
+    A cluster outside `exists` may hold anything: it counts for nothing and gets the collective.
+    If `exists` has shape (N, p), a cluster that has only some estimates stays out of the
+    structure parameters, but still moves by those it has.
+    """
+    check_choice("collective", collective, COLLECTIVES)
+    dtype = float_dtype(estimates, covariances)
+    estimates, covariances = jnp.asarray(estimates, dtype), jnp.asarray(covariances, dtype)
+    square = (*estimates.shape, *estimates.shape[1:])
+    if estimates.ndim != 2 or covariances.shape not in (square, square[1:]):
+        raise ValueError(
+            "The estimates must have shape (N, p) and the covariances (N, p, p) or (p, p), "
+            f"not {estimates.shape} and {covariances.shape}."
+        )
+    known = jnp.asarray(True if exists is None else exists, bool)
+    known = jnp.broadcast_to(known[:, None] if known.ndim == 1 else known, estimates.shape)
+    return _combine(estimates, covariances, known, bool(psd), collective, axis_name)
+
+
+def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"Unknown {option} {value!r}: choose from {', '.join(choices)}.")
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _combine(
+    estimates: Array, within: Array, known: Array, psd: bool, collective: str, axis_name: str | None
+) -> Combined:
+    counted, pairs = known.all(axis=1), known[:, :, None] & known[:, None, :]
+    estimates, within = only(known, estimates), jnp.where(pairs, within, 0)
+    identity = jnp.eye(estimates.shape[1], dtype=estimates.dtype)
+
+    def total(values: Array) -> Array:
+        return across(only(counted, values).sum(axis=0), axis_name)
+
+    clusters = total(jnp.ones_like(estimates[:, 0]))
+    count = jnp.maximum(clusters, 2)
+    mean, mean_within = total(estimates) / count, total(within) / count
+    spread = only(counted, estimates - mean)
+    raw = across(spread.T @ spread, axis_name) / (count - 1) - mean_within
+    raw = (raw + raw.T) / 2
+    between = positive_part(raw) if psd else raw
+
+    precision, regular = _inverses(jnp.where(pairs, between + within, identity), psd)
+    precision = jnp.where(pairs, precision, 0)
+    if collective == "weighted":
+        centre_cov = _inverses(total(precision) + (clusters == 0) * identity, psd)[0]
+        centre = mean + centre_cov @ total(times(precision, spread))
+    else:
+        centre, centre_cov = mean, (between + mean_within) / count
+
+    credibility = product(between, precision)
+    beta = centre + times(credibility, estimates - centre)
+    rest = identity - credibility
+    # (I − A)T as a sum of squares, which rounding cannot make indefinite.
+    mse = sandwich(credibility, within) + sandwich(rest, between + centre_cov)
+    failures = across(jnp.sum(~regular | ~jnp.isfinite(beta).all(axis=1)), axis_name)
+    converged = (clusters >= 2) & (failures == 0)
+    beta = jnp.where(converged, beta, jnp.nan)
+    return Combined(beta, credibility, mse, centre, centre_cov, between, raw, converged)
+
+
+def _inverses(matrices: Stack, definite: bool) -> tuple[Stack, Array]:
+    """The inverses, and whether each is more than rounding error."""
+    inverse = invert(matrices)[0] if definite else jnp.linalg.inv(matrices)
+    inflation = jnp.abs(jnp.diagonal(matrices * inverse, axis1=-2, axis2=-1)).max(axis=-1)
+    return inverse, (inflation > 0) & (inflation < 0.01 / jnp.finfo(matrices.dtype).eps)

@@ -1,0 +1,127 @@
+"""The CGLM of a q-variate exponential family (the remark after Definition 3.2)."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.likelihoods.rows import float_dtype
+from jaxcred.models.cglm.fit import (
+    CGLMFit,
+    Options,
+    counted_clusters,
+    credibility_step,
+    dense_tiles,
+)
+from jaxcred.models.cglm.individual import Individual
+from jaxcred.models.cglm.newton import ClusterNewton, Likelihoods
+from jaxcred.models.cglm.stacks import Stack, invert, only, sandwich, times
+from jaxcred.models.cglm.tiles import Tiles, whiten_each
+from jaxcred.models.cglm.within import mean_inverse
+from jaxcred.solvers.implicit import implicit
+
+Cumulant = Callable[[Float[Array, " q"]], Float[Array, ""]]
+
+
+def multinomial(theta: Float[Array, " q"]) -> Float[Array, ""]:
+    """The cumulant function of q categories' shares, against one more as the baseline."""
+    return jax.nn.logsumexp(jnp.append(theta, jnp.zeros(1, theta.dtype)))
+
+
+def fit_multivariate_cglm(
+    cumulant: Cumulant,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    psd: bool = True,
+    absent: str = "collective",
+    collective: str = "weighted",
+    axis_name: str | None = None,
+) -> CGLMFit:
+    """`fit_cglm` for the density exp(weight·(θ′y − cumulant(θ))), with the canonical link.
+
+    `y` and `offset` have shape (N, n, q), and `weights` (N, n). Each of the q components has
+    its own p coefficients, so `beta.reshape(N, q, p)` separates them. The search starts at β = 0.
+    """
+    options = Options(bool(psd), absent, collective, None, axis_name).checked()
+    dtype = float_dtype(X, y, weights, offset)
+    X, y, weights, offset = (
+        jnp.asarray(default if given is None else given, dtype)
+        for given, default in ((X, 0), (y, 0), (weights, 1), (offset, 0))
+    )
+    if y.ndim != 3 or X.ndim < 2 or X.shape[:-1] not in (y.shape[:2], y.shape[1:2]):
+        raise ValueError(
+            "y must have shape (N, n, q) and X shape (n, p) or (N, n, p), "
+            f"not {y.shape} and {X.shape}."
+        )
+    return _fit(cumulant, X, y, weights, offset, options)
+
+
+@partial(jax.jit, static_argnums=(0, 5))
+def _fit(
+    cumulant: Cumulant, X: Array, y: Array, weights: Array, offset: Array, options: Options
+) -> CGLMFit:
+    count, _, size = y.shape
+    live = (weights != 0) & jnp.ones(offset.shape[:-1], bool)
+    tiles, live = dense_tiles(X, live, count, options)
+    y, offset = (jnp.where(live[..., None] | jnp.isfinite(v), v, 0) for v in (y, offset))
+    weights = jnp.broadcast_to(weights, y.shape[:2])
+    whitened = whiten_each(tiles, live)
+    data = (whitened.tiles, y, weights, offset)
+
+    def at(beta: Array, data: tuple) -> Likelihoods:
+        return _likelihoods(cumulant, beta, *data)
+
+    still = jax.lax.stop_gradient(data)
+    start = jnp.repeat(jnp.zeros_like(y[:, 0]), tiles.width, axis=1)
+    beta, exists = ClusterNewton(lambda beta: at(beta, still), whitened.identified).solve(start)
+    beta = implicit(
+        lambda beta, data: at(beta, data).gradient,
+        lambda beta, data, right: times(invert(at(beta, data).curvature)[0], right),
+        beta,
+        (whitened.tiles, y, only(exists, weights), offset),
+    )
+    basis = jax.vmap(partial(jnp.kron, jnp.eye(size, dtype=y.dtype)))(whitened.basis)
+    one = jnp.ones((), y.dtype)
+    each = Individual(times(basis, beta), exists, whitened, one, {}, {}, jnp.array(True))
+
+    def information(beta: Array) -> Stack:
+        theta = _components(tiles.dot_tiles, beta, size) + offset
+        return _information(cumulant, whitened.tiles, theta, weights)
+
+    counted = counted_clusters(each, options)
+    within = mean_inverse(information, tiles, each.beta, counted, axis_name=options.axis_name)
+    valid = jnp.isfinite(y + offset).all() & jnp.isfinite(tiles.X).all() & (weights >= 0).all()
+    if cumulant is multinomial:
+        rounding = size * jnp.finfo(y.dtype).eps
+        valid &= jnp.all(((y >= 0).all(axis=-1) & (y.sum(axis=-1) <= 1 + rounding)) | ~live)
+    return credibility_step(each, sandwich(basis, within), options, valid)
+
+
+def _components(dot: Callable, beta: Array, size: int) -> Float[Array, "N n q"]:
+    return jax.vmap(dot, 1, 2)(beta.reshape(len(beta), size, -1))
+
+
+def _likelihoods(
+    cumulant: Cumulant, beta: Array, tiles: Tiles, y: Array, weights: Array, offset: Array
+) -> Likelihoods:
+    theta = _components(tiles.dot, beta, y.shape[-1]) + offset
+    value, mean = jax.vmap(jax.vmap(jax.value_and_grad(cumulant)))(theta)
+    gradient = jax.vmap(tiles.transposed_dot, 2, 1)(weights[..., None] * (y - mean))
+    return Likelihoods(
+        tiles.sum(weights * (jnp.sum(theta * y, axis=-1) - value)),
+        gradient.reshape(beta.shape),
+        _information(cumulant, tiles, theta, weights),
+    )
+
+
+def _information(cumulant: Cumulant, tiles: Tiles, theta: Array, weights: Array) -> Stack:
+    """The sum over rows of weight·Var(y) ⊗ x′x."""
+    variances = weights[..., None, None] * jax.vmap(jax.vmap(jax.hessian(cumulant)))(theta)
+    blocks = jax.vmap(jax.vmap(tiles.gram, 2, 2), 2, 1)(variances)
+    width = theta.shape[-1] * tiles.width
+    return blocks.swapaxes(2, 3).reshape(-1, width, width)
