@@ -43,7 +43,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         complain(f"Warning: {message}")
     if error:
-        complain(f"Error: {error}")
+        complain(f"Error: {error}".replace('missing="drop"', "--missing drop"))
     return status
 
 

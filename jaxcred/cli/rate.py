@@ -6,7 +6,7 @@ from typing import Annotated
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
-from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.errors import JaxcredError
 from jaxcred.tables.files.unpack import file_name
 from jaxcred.tables.progress import progress
 from jaxcred.tables.regression.result import RegressionResult
@@ -23,17 +23,15 @@ def rate(
     """Fit a model and give each group's premium. Without a file, rate a simulated portfolio."""
     check_outputs([source.file], output, save, report)
     result, _ = fit(source, model)
-    if isinstance(result, RegressionResult):
-        premiums = result.premiums(group)
-    elif group not in (None, (premiums := result.premiums()).index.name):
-        raise JaxcredError(f"The formula has no group {quoted(group)}: leave out --group.")
+    premiums = result.premiums(group)
     say(result.summary())
-    if not getattr(result, "converged", True):
+    if not result.converged:
         raise JaxcredError(
             "The fit did not converge, so no premiums are given: simplify the model, or try "
             "another link or family."
         )
-    show("Premiums", premiums)
+    if isinstance(result, RegressionResult):  # the classical summary lists them itself
+        show("Premiums", premiums)
     write(premiums, output, "premiums")
     if save is not None:
         result.save(save)

@@ -1,1 +1,20 @@
 """Results in, matplotlib figures out."""
+
+from jaxcred.plots.cells import full_credibility
+from jaxcred.plots.checks import qq, residuals
+from jaxcred.plots.estimates import coefficients, effects
+from jaxcred.plots.mortality import kappa_paths
+from jaxcred.plots.premiums import credibility, rates
+from jaxcred.plots.report import write_report
+
+__all__ = [
+    "coefficients",
+    "credibility",
+    "effects",
+    "full_credibility",
+    "kappa_paths",
+    "qq",
+    "rates",
+    "residuals",
+    "write_report",
+]

@@ -3,10 +3,13 @@
 import io
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from jaxcred.tables.errors import plain
+from jaxcred.tables.errors import JaxcredError, plain
+from jaxcred.tables.regression.result import RegressionResult
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#7F7F7F"
@@ -51,3 +54,24 @@ def dots(count: int) -> dict[str, Any]:
         "alpha": 0.85 if count <= 200 else 0.55 if count <= 5000 else 0.2,
         "rasterized": count > 2000,
     }
+
+
+def log_axis(axes: Axes, values: Any) -> None:
+    """Make the x axis logarithmic if these values span more than a factor of 30."""
+    if np.min(values) > 0 and np.max(values) > 30 * np.min(values):
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+
+
+def legend(figure: Figure) -> None:
+    """A legend below the plot, where it hides no point."""
+    key = figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    for handle in key.legend_handles:
+        if isinstance(handle, Line2D):
+            handle.set(alpha=1, markersize=5)
+
+
+def regression(result: Any) -> Any:
+    if not isinstance(result, RegressionResult):
+        raise JaxcredError("This plot needs the result of glm, glmm or hglm.")
+    return result

@@ -15,6 +15,7 @@ DROP_HINT = 'correct or remove them, or pass missing="drop"'
 
 _NUMBER = re.compile(r"\s*[-+]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?\s*")
 _BAND = re.compile(r"[<>≤≥]=? ?[\d.]+|[\d.]+ ?(\+|- ?[\d.]+|(or|and) \w+)")
+_DATE = re.compile(r"(\d{4}([-/])\d\d\2\d\d|\d\d?([-/.])\d\d?\3\d{4})([ T][\d:.]+)?")
 _FEW_LEVELS = 12
 
 
@@ -41,6 +42,10 @@ def to_frame(data: Any) -> pd.DataFrame:
             f"The data must be a DataFrame, not {type(data).__name__}: "
             "read a file with jaxcred.read_table."
         )
+    # Polars lists an unordered category's levels as they occur, so row order would set the base.
+    for position, (_, values) in enumerate(frame.items()):
+        if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
+            frame.isetitem(position, values.cat.set_categories(values.cat.categories.sort_values()))
     return frame
 
 
@@ -64,6 +69,8 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     found = exact or [i for i, label in enumerate(frame.columns) if folded(label) == folded(name)]
     if len(found) > 1:
         raise JaxcredError(f"The table has {len(found)} columns named {quoted(name)}: rename one.")
+    if not found and name is not None and frame.index.names.count(name) == 1:
+        return pd.Series(frame.index.get_level_values(name), frame.index)
     if not found:
         names = [str(label) for label in frame.columns]
         close = difflib.get_close_matches(str(name), names, n=1)
@@ -86,6 +93,8 @@ def is_numeric(values: pd.Series) -> bool:
     if values.dtype == object:
         kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
         return pd.api.types.infer_dtype(values, skipna=True) in kinds
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "c":
+        return False
     return pd.api.types.is_numeric_dtype(values.dtype) or pd.api.types.is_bool_dtype(values.dtype)
 
 
@@ -119,10 +128,18 @@ def check_factor(values: pd.Series, found: Levels, name: str) -> None:
     """Refuse a column that would become a factor by accident: dates, or numbers and a word."""
     shown = name if name.isidentifier() else f"`{name}`"
     as_factor = f"write C({plain(shown)}) to make each value a level"
-    if found.labels.inferred_type.startswith(("date", "timedelta")):
+    first = found.labels[: _FEW_LEVELS + 1]
+    as_text = len(first) > _FEW_LEVELS and all(_DATE.fullmatch(str(label)) for label in first)
+    if as_text or first.inferred_type.startswith(("date", "timedelta")):
         raise JaxcredError(
             f"Column {quoted(name)} holds dates or durations: turn it into a number, such as "
             f"years, or {as_factor}."
+        )
+    is_amount = len(first) > _FEW_LEVELS and all(map(looks_like_number, found.labels))
+    if is_amount and any(re.search(r"[.,]\d", str(label)) for label in found.labels):
+        raise JaxcredError(
+            f"Column {quoted(name)} holds numbers as text, such as {quoted(first[-1])}: turn it "
+            f"into numbers, or {as_factor}."
         )
     stray = stray_words(found)
     if stray.any():
@@ -134,6 +151,11 @@ def check_factor(values: pd.Series, found: Levels, name: str) -> None:
 def numbers(values: pd.Series, name: object) -> np.ndarray:
     """The column as float64, with NaN for a missing value."""
     if not is_numeric(values):
+        if values.dtype.kind in "Mmc":
+            raise JaxcredError(
+                f"Column {quoted(name)} holds values of type {values.dtype}: turn it into plain "
+                "numbers, such as years."
+            )
         parsed = pd.to_numeric(values.astype(object), errors="coerce")
         text = (parsed.isna() & values.notna()).to_numpy()
         if text.any():
@@ -180,7 +202,12 @@ def levels(values: pd.Series) -> Levels:
     """Codes and the labels that occur: sorted, or in a categorical column's own order."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return compress(values.array.codes, values.cat.categories)
-    codes, labels = pd.factorize(values)
+    try:
+        codes, labels = pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise JaxcredError(
+            f"Column {quoted(values.name)} holds lists or records: give each cell one value."
+        ) from None
     if isinstance(labels.dtype, pd.api.extensions.ExtensionDtype) and labels.dtype != "str":
         labels = pd.Index(labels.tolist())
     if labels.is_monotonic_increasing:

@@ -6,50 +6,28 @@ no code of that file's choosing.
 
 import ast
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxcred.tables import limits
-from jaxcred.tables.columns import is_numeric, numbers
 from jaxcred.tables.errors import JaxcredError, plain, quoted
-
-_ELEMENTWISE = (
-    *("abs", "ceil", "clip", "cos", "digitize", "exp", "expm1", "floor", "isin", "log", "log10"),
-    *("log1p", "log2", "maximum", "minimum", "power", "round", "sign", "sin", "sqrt", "square"),
-    *("tanh", "where"),
+from jaxcred.tables.transforms import (
+    CONSTANTS,
+    CONTRASTS,
+    FUNCTIONS,
+    are_equal,
+    as_number,
+    as_truth,
+    is_in,
+    only_levels,
 )
-_BASES = ("bs", "cc", "cr", "poly")
-_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
-_PATSY_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
-
-def _cut(values: pd.Series, edges: list[float], right: bool = True) -> pd.Series:
-    """Bands between given edges. A count of bands would move the edges at prediction."""
-    return pd.cut(values, list(edges), right=right).cat.rename_categories(str)
-
-
-FUNCTIONS: dict[str, Any] = {
-    **{prefix + name: getattr(np, name) for name in _ELEMENTWISE for prefix in ("", "np.")},
-    **{name: TRANSFORMS[name] for name in (*_BASES, *_PATSY_CONTRASTS)},
-    **{name: TRANSFORMS[name] for name in ("C", "I", "center", "scale", "standardize")},
-    **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CONTRASTS},
-    **{"factor": TRANSFORMS["C"], "as.factor": TRANSFORMS["C"], "cut": _cut, "pd.cut": _cut},
-    **{"pmin": np.minimum, "pmax": np.maximum, "cbind": lambda a, b: np.column_stack([a, b])},
-}
-_CONSTANTS = (
-    {"np.pi": np.pi, "np.inf": np.inf}
-    | {name: value for name, value in FUNCTIONS.items() if name.startswith("contr.")}
-    | {name: FUNCTIONS[name] for name in _PATSY_CONTRASTS}
-)
-_OPERATORS: tuple[Any, ...] = (
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
-    *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
-)
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
+_ORDER = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_NOT_ALLOWED = "only columns, numbers and the listed transforms are allowed"
 
 
 class Expression:
@@ -59,12 +37,14 @@ class Expression:
         self.text = text
         self._state: dict[str, Any] = {}
         self._objects: dict[str, Any] = {}
-        self._inputs: dict[str, tuple[str, bool]] = {}  # alias: column, and whether as labels
+        self._inputs: dict[str, str] = {}  # each column by its alias
         self._quoted: list[str] = []
         self._code: str | None = None
         if is_name or re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", text):
-            self._input(text if is_name else text.strip("`"), as_labels=True)
+            self._input(text if is_name else text.strip("`"))
             return
+        if len(text) > limits.FORMULA_CHARACTERS:
+            raise self._refused(f"it is over the limit of {limits.FORMULA_CHARACTERS:,} characters")
         try:
             source = re.sub(r"`([^`]*)`", self._stand_in, text).replace("as.factor(", "factor(")
             self._code = ast.unparse(self._checked(ast.parse(source.strip(), mode="eval").body))
@@ -77,7 +57,7 @@ class Expression:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for name, _ in self._inputs.values()))
+        return list(dict.fromkeys(self._inputs.values()))
 
     @property
     def is_column(self) -> bool:
@@ -86,18 +66,20 @@ class Expression:
     def evaluate(self, frame: pd.DataFrame) -> Any:
         if self._code is None:
             return frame[self.columns[0]]
-        # Arithmetic is in float64, where a power of a large integer cannot wrap around.
-        inputs = {
-            alias: frame[name]
-            if as_labels or not is_numeric(frame[name]) or frame[name].dtype == bool
-            else pd.Series(numbers(frame[name], name), frame.index)
-            for alias, (name, as_labels) in self._inputs.items()
-        }
+        inputs = {alias: frame[name] for alias, name in self._inputs.items()}
         try:
             with np.errstate(all="ignore"):
-                return stateful_eval(self._code, inputs | self._objects, None, self._state, None)
+                value = stateful_eval(self._code, inputs | self._objects, None, self._state, None)
+        except JaxcredError:
+            raise
         except Exception as error:  # the transforms raise every kind
             raise self._refused(plain(str(error).split("\n")[0], 150)) from None
+        # A comparison would turn a missing value into False.
+        if type(value) in (pd.Series, np.ndarray) and value.shape == (len(frame),):
+            missing = frame[self.columns].isna().any(axis=1).to_numpy()
+            if missing.any() and value.dtype.kind in "biuf":
+                return np.where(missing, np.nan, value)
+        return value
 
     def _refused(self, reason: str) -> JaxcredError:
         return JaxcredError(f"Cannot use {quoted(self.text)} in a formula: {reason.rstrip('.')}.")
@@ -106,9 +88,9 @@ class Expression:
         self._quoted.append(found[1])
         return f"__quoted_{len(self._quoted) - 1}__"
 
-    def _input(self, name: str, as_labels: bool) -> ast.Name:
+    def _input(self, name: str) -> ast.Name:
         alias = f"column_{len(self._inputs)}"
-        self._inputs[alias] = (name, as_labels)
+        self._inputs[alias] = name
         return ast.Name(alias)
 
     def _object(self, value: Any) -> ast.Name:
@@ -120,64 +102,118 @@ class Expression:
         if isinstance(node, ast.Attribute):
             return f"{self._dotted(node.value)}.{node.attr}"
         if not isinstance(node, ast.Name):
-            raise self._refused("only columns, numbers and the listed transforms are allowed")
+            raise self._refused(_NOT_ALLOWED)
         names = {f"__quoted_{i}__": name for i, name in enumerate(self._quoted)}
         return names.get(node.id, node.id)
 
-    def _checked(self, node: ast.expr, as_labels: bool = False) -> ast.expr:
+    def _apply(self, function: Any, *arguments: ast.expr) -> ast.Call:
+        return ast.Call(self._object(function), list(arguments), [])
+
+    def _checked(self, node: ast.expr) -> ast.expr:
         """A copy of the tree in which every name is an alias of a column or a listed object."""
         match node:
-            case ast.Constant(value=int() | float() | str() | None):
-                return node
-            case ast.List(elts=items) | ast.Tuple(elts=items):
-                return ast.List([self._checked(item) for item in items])
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return ast.UnaryOp(op, self._operand(operand))
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return ast.BinOp(self._operand(left), op, self._operand(right))
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(
-                op, _OPERATORS
-            ):
-                return ast.Compare(self._checked(left), [op], [self._checked(right)])
+            case ast.Constant(value=int() | float() as number):
+                return self._object(np.float64(number))
+            case ast.UnaryOp(op=ast.UAdd() | ast.USub() as op, operand=operand):
+                return ast.UnaryOp(op, self._number(operand))
+            case ast.UnaryOp(op=ast.Invert(), operand=operand):
+                return ast.UnaryOp(ast.Invert(), self._truth(operand))
+            case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as op, right=right):
+                return ast.BinOp(self._truth(left), op, self._truth(right))
+            case ast.BinOp(left=left, op=op, right=right) if isinstance(op, _ARITHMETIC):
+                return ast.BinOp(self._number(left), op, self._number(right))
+            case ast.Compare(left=left, ops=[op], comparators=[right]):
+                return self._comparison(left, op, right)
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-                return self._input(name, as_labels)
+                return self._input(name)
             case ast.Call():
                 return self._call(node)
         name = self._dotted(node)
-        return (
-            self._object(_CONSTANTS[name]) if name in _CONSTANTS else self._input(name, as_labels)
-        )
+        return self._object(CONSTANTS[name]) if name in CONSTANTS else self._input(name)
 
-    def _operand(self, node: ast.expr) -> ast.expr:
-        """Numbers become floats: Python's integers would let `9**9**9` run for ever."""
-        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-            return ast.Constant(float(node.value))
-        if isinstance(node, ast.Constant | ast.List | ast.Tuple):
-            raise self._refused("arithmetic needs numbers or columns")
-        return self._checked(node)
+    def _number(self, node: ast.expr) -> ast.expr:
+        return self._apply(as_number, self._checked(node))
+
+    def _truth(self, node: ast.expr) -> ast.expr:
+        return self._apply(as_truth, self._checked(node))
+
+    def _comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
+        if isinstance(op, _ORDER):
+            if _is_text(left) or _is_text(right):  # of an ordered category
+                return ast.Compare(self._value(left), [op], [self._value(right)])
+            return ast.Compare(self._number(left), [op], [self._number(right)])
+        if not isinstance(op, ast.Eq | ast.NotEq):
+            raise self._refused(_NOT_ALLOWED)
+        left, right = (right, left) if isinstance(left, ast.Constant) else (left, right)
+        if not isinstance(right, ast.Constant) or isinstance(right.value, bool):
+            equal = self._apply(are_equal, self._checked(left), self._checked(right))
+        else:
+            equal = self._apply(is_in, self._checked(left), self._object([self._literal(right)]))
+        return equal if isinstance(op, ast.Eq) else ast.UnaryOp(ast.Invert(), equal)
+
+    def _value(self, node: ast.expr) -> ast.expr:
+        return self._object(self._literal(node)) if _is_text(node) else self._checked(node)
+
+    def _literal(self, node: ast.expr, in_list: bool = False) -> Any:
+        """A number, a text, None, or a flat list of those."""
+        match node:
+            case ast.Constant(value=int() | float() | str() | None):
+                return node.value
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                if isinstance(value := self._literal(operand), int | float):
+                    return -value
+            case ast.List(elts=items) | ast.Tuple(elts=items) if not in_list:
+                return [self._literal(item, in_list=True) for item in items]
+            case ast.Name() | ast.Attribute() if self._dotted(node) in CONSTANTS:
+                return CONSTANTS[self._dotted(node)]
+        raise self._refused("a transform's settings must be written out, as numbers or text")
 
     def _call(self, node: ast.Call) -> ast.Call:
         name = self._dotted(node.func)
-        function: Callable | None = FUNCTIONS.get(name)
-        if function is None:
+        if name not in FUNCTIONS:
             raise self._refused(
                 f"{quoted(name)} is not a listed transform, so put its result in a column first"
             )
-        if any(word.arg is None or word.arg.startswith("_") for word in node.keywords):
-            raise self._refused("it has an argument that is not allowed")
-        if name in _BASES:
-            self._check_basis(node)
-        labels = function is TRANSFORMS["C"]
-        arguments = [self._checked(arg, labels and i == 0) for i, arg in enumerate(node.args)]
-        keywords = [ast.keyword(word.arg, self._checked(word.value)) for word in node.keywords]
+        function, roles = FUNCTIONS[name]
+        if not 0 < len(node.args) <= len(roles) or any(w.arg not in roles for w in node.keywords):
+            raise self._refused(f"{name} takes the arguments {', '.join(roles)}")
+        arguments = list(map(self._argument, node.args, roles.values()))
+        keywords = [
+            ast.keyword(word.arg, self._argument(word.value, roles[str(word.arg)]))
+            for word in node.keywords
+        ]
+        for word in keywords:
+            if word.arg == "levels":
+                arguments[0] = self._apply(only_levels, arguments[0], word.value)
         return ast.Call(self._object(function), arguments, keywords)
 
-    def _check_basis(self, node: ast.Call) -> None:
-        sizes = [word.value for word in node.keywords if word.arg in ("df", "degree", "knots")]
-        for size in node.args[1:4] + sizes:
-            count = len(size.elts) if isinstance(size, ast.List | ast.Tuple) else None
-            if isinstance(size, ast.Constant) and isinstance(size.value, int | None):
-                count = size.value or 0
-            if count is None or count > limits.BASIS_COLUMNS:
-                limit = limits.BASIS_COLUMNS
-                raise self._refused(f"its size must be a whole number within the limit of {limit}")
+    def _argument(self, node: ast.expr, role: str) -> ast.expr:
+        if role == "number" or (role == "bound" and ast.unparse(node) != "None"):
+            return self._number(node)
+        if role in ("labels", "value"):
+            return self._value(node)
+        if role == "contrast":
+            return self._contrast(node)
+        value = self._literal(node)
+        if isinstance(value, list) != (role == "list") and role != "size":
+            needed = "a list, such as [18, 25, 65]," if role == "list" else "a single value"
+            raise self._refused(f"it needs {needed} in place of {quoted(ast.unparse(node))}")
+        size = len(value) if isinstance(value, list) else value or 0
+        if role == "size" and not (isinstance(size, int) and abs(size) <= limits.BASIS_COLUMNS):
+            limit = limits.BASIS_COLUMNS
+            raise self._refused(f"its size must be a whole number within the limit of {limit}")
+        return self._object(value)
+
+    def _contrast(self, node: ast.expr) -> ast.expr:
+        call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+        is_name = isinstance(call.func, ast.Name | ast.Attribute)
+        contrast = CONTRASTS.get(self._dotted(call.func)) if is_name else None
+        if contrast is None or any(word.arg is None for word in call.keywords):
+            raise self._refused("its contrast must be one such as Treatment('base') or Sum")
+        arguments = [self._object(self._literal(arg)) for arg in call.args]
+        keywords = [ast.keyword(w.arg, self._object(self._literal(w.value))) for w in call.keywords]
+        return ast.Call(self._object(contrast), arguments, keywords)
+
+
+def _is_text(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)

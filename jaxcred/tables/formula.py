@@ -50,6 +50,7 @@ def parse_formula(text: str) -> ParsedFormula:
             raise _unreadable(text, f"{quoted(term)} can only be added")
         if len(inside) > 1:
             random += _random_terms(inside, text)
+            _check_random(random, text)
         elif is_offset:
             offsets.append(term[6:].lstrip()[1:-1])
         else:
@@ -127,6 +128,16 @@ def _random_terms(parts: list[str], formula: str) -> list[RandomTerm]:
     return terms
 
 
+def _check_random(terms: list[RandomTerm], formula: str) -> None:
+    effects = [(frozenset(term.group), effect) for term in terms for effect in term.effects]
+    if len(effects) > limits.RANDOM_EFFECTS:
+        limit = limits.RANDOM_EFFECTS
+        raise _unreadable(formula, f"it has more than the limit of {limit} random effects")
+    if len(set(effects)) < len(effects):
+        reason = "it gives a group the same random effect twice; a slope alone is (0 + x | g)"
+        raise _unreadable(formula, reason)
+
+
 def _group_column(text: str, formula: str) -> str:
     text = re.sub(r"^(?:C|factor)\((.*)\)$", r"\1", text).strip()
     if not re.fullmatch(r"`[^`]+`|[\w.]+", text):
@@ -143,12 +154,17 @@ def _terms(text: str, formula: str) -> list[Term]:
     try:
         size = _expanded_size(DefaultFormulaParser().get_ast(text))
         parsed = Formula(text) if size <= limits.FORMULA_TERMS else None
-    except RecursionError:
-        parsed = None
+    except (RecursionError, MemoryError):  # the latter is how Python's parser says so
+        raise _unreadable(formula, "its operators nest past the limit of the parser") from None
+    except SyntaxError:
+        hint = 'inside a transform, write a name such as class or 2nd as Q("class")'
+        raise _unreadable(formula, f"a transform is not valid Python; {hint}") from None
     except Exception as error:  # formulaic raises Python's own errors as well as its own
         raise _unreadable(formula, plain(str(error).split("\n")[0], 150)) from None
     if parsed is None:
-        raise _unreadable(formula, f"it multiplies out to over {limits.FORMULA_TERMS:,} terms")
+        raise _unreadable(
+            formula, f"it multiplies out past the limit of {limits.FORMULA_TERMS:,} terms"
+        )
     if not isinstance(parsed, SimpleFormula):
         raise _unreadable(formula, "add each random term on its own, in brackets, as in + (1 | g)")
     return list(parsed)
@@ -167,6 +183,8 @@ def _expanded_size(node: Any) -> float:
     sizes = [min(_expanded_size(part), 1e9) for part in node.args]
     if node.operator.symbol == "**":
         power = str(node.args[1])
+        if not isinstance(node.args[0], ASTNode):  # it would silently stay the plain term
+            raise ValueError(f"write a power as I({node.args[0]}**{power})")
         return total + max(sizes[0], 1.5) ** min(int(power) if power.isdigit() else 1, 30)
     if node.operator.symbol in (":", "*"):
         return total + sizes[0] * sizes[1] + (sum(sizes) if node.operator.symbol == "*" else 0)

@@ -18,7 +18,7 @@ class Summary(str):
         return str(self)
 
 
-def _cell(value: object) -> str:
+def format_cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else plain(value, 200)
 
 
@@ -31,7 +31,7 @@ def format_table(table: pd.DataFrame, max_rows: int | None = None) -> str:
     ]
     heading = ":".join(plain(name) for name in table.index.names if name is not None)
     columns = [[heading, *labels]]
-    columns += [[plain(name), *map(_cell, values.tolist())] for name, values in shown.items()]
+    columns += [[plain(name), *map(format_cell, values.tolist())] for name, values in shown.items()]
     widths = [max(map(len, column)) for column in columns]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
@@ -49,7 +49,7 @@ def make_summary(
     max_rows: int | None = None,
 ) -> Summary:
     width = max(map(len, facts), default=0) + 2
-    lines = [f"{name + ':':{width}}{_cell(value)}" for name, value in facts.items()]
+    lines = [f"{name + ':':{width}}{format_cell(value)}" for name, value in facts.items()]
     parts = ["\n".join([title, "=" * len(title), *lines])]
     parts += [f"{name}\n{format_table(table, max_rows)}" for name, table in tables.items()]
     parts += [

@@ -76,7 +76,7 @@ def count_notes(filled: np.ndarray, first: pa.Array, rows: np.ndarray) -> int:
     while filled.shape[1] > 1 and count < len(rows) - 1 and not filled[-1 - count, 1:].any():
         text = first[len(rows) - 1 - count].as_py()
         apart = rows[-1 - count] > rows[-2 - count] + 1
-        if looks_like_number(text) or not (apart or re.search(r"^#|: |\w \w+ \w", text)):
+        if looks_like_number(text) or not (apart or re.search(r"^#|: |\w \w+ \w|^\W+$", text)):
             break
         count += 1
     if count:

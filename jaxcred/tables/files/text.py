@@ -36,20 +36,22 @@ def decode(content: bytes, path: FilePath, encoding: str | None) -> str:
         raise JaxcredError(
             f"Unknown encoding {quoted(encoding)}: use a name such as 'utf-8' or 'cp1252'."
         ) from None
-    except UnicodeError:
+    except UnicodeError as error:
         if known or b"\0" in content:
             raise _not_text(path, known) from None
+        _refuse_mixture(content, path, getattr(error, "start", 0))
         text = _decode_code_page(content, path)
     text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
     if "\0" in text:
-        raise _not_text(path, known)
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise _not_text(path, known, f" (line {line:,} has a zero byte)")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def _not_text(path: FilePath, encoding: str | None) -> JaxcredError:
+def _not_text(path: FilePath, encoding: str | None, where: str = "") -> JaxcredError:
     return JaxcredError(
-        f"{file_name(path)} is not text in {encoding or 'a known encoding'}: save it as CSV, "
-        f"Excel or Parquet, or name its encoding, as in {setting('encoding', 'cp1252')}."
+        f"{file_name(path)} is not text in {encoding or 'a known encoding'}{where}: save it as "
+        f"CSV, Excel or Parquet, or name its encoding, as in {setting('encoding', 'cp1252')}."
     )
 
 
@@ -62,6 +64,19 @@ def _marked_encoding(content: bytes) -> str | None:
     if max(even, odd) > 4 * min(even, odd) + min(len(content), 4096) // 16:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _refuse_mixture(content: bytes, path: FilePath, start: int) -> None:
+    """In files that were joined, one label in two encodings would become two groups."""
+    text = content.decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    good = len(text) - len(text.encode("ascii", "ignore")) - bad
+    if good > bad or re.search("[A-Za-z]{2}[ß-ÿ][a-z]{2}", text):
+        line = content.count(b"\n", 0, start) + 1
+        raise JaxcredError(
+            f"{file_name(path)} is partly UTF-8, but line {line:,} is not: save all of it in one "
+            f"encoding, or force one, as in {setting('encoding', 'cp1252')}."
+        )
 
 
 def _decode_code_page(content: bytes, path: FilePath) -> str:

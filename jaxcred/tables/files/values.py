@@ -57,7 +57,10 @@ class Column:
 
     def _without_unit(self) -> tuple[pa.Array, str]:
         """The cells without a percent or currency sign that the column uses throughout."""
-        cells = _replace(self.cells, "^[−–]", "-")
+        cells = self.cells
+        if _matches(cells, "[０-９]").any():  # full-width digits
+            cells = pc.utf8_normalize(cells, "NFKC")
+        cells = _replace(_replace(cells, "^[−–]", "-"), r"^([\d., ]*[.,]\d+)-$", r"-\1")
         cells = _replace(cells, r"^\(([^()]*\d[^()]*)\)$", r"-\1")  # an accountant's minus
         signed = cells.filter(_matches(cells, "[%$€£¥]"))
         units = set(pc.unique(_replace(signed, "[^%$€£¥]")).to_pylist())

@@ -23,6 +23,7 @@ _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
 # Each kind's module in `jaxcred.tables`, and its class. A file chooses only among these.
 KINDS = {
     "glm": ("regression.glm", "GLMResult"),
+    "mixed": ("regression.mixed_result", "MixedResult"),
     "cglm": ("clusters", "CGLMResult"),
     "combine": ("clusters", "CombinedResult"),
     "cbd": ("clusters", "CBDResult"),

@@ -1,0 +1,76 @@
+"""Estimates with their intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxcred.plots.style import BLUE, GREY, dots, label, new_figure, regression
+from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.regression.result import normal_quantile
+
+# Beyond this many, labels would overlap, so the estimates are drawn by rank.
+_LABELLED = 70
+_DRAWN_INTERVALS = 3000
+
+
+def coefficients(result: Any, alpha: float = 0.05) -> Figure:
+    """The fixed effects and their Wald intervals, without the intercept unless it stands alone."""
+    result = regression(result)
+    shown = (result.params.index != "Intercept") | (len(result.params) == 1)
+    scale = f"Coefficient on the {label(result.family.link.name)} scale"
+    return _intervals(result.params[shown], result.bse[shown], alpha, 0, "Fixed effects", scale)
+
+
+def effects(
+    result: Any, group: str | None = None, alpha: float = 0.05, *, term: str | None = None
+) -> Figure:
+    """The random effects of a grouping factor in order, with intervals. A GLM has its coefficients.
+
+    `term` chooses among an intercept and slopes, and is by default the first.
+    """
+    result = regression(result)
+    if not result._data.formula.random:
+        return coefficients(result, alpha)
+    group = _one_of(group, list(result.random_effects), "grouping factor")
+    modes, errors = result.random_effects[group], result.random_effects_bse[group]
+    term = _one_of(term, list(modes), "random effect")
+    order = np.argsort(modes[term].to_numpy(), kind="stable")[::-1]
+    title = f"Random effects of {label(group)}"
+    scale = f"{label(term)} on the {label(result.family.link.name)} scale"
+    return _intervals(modes[term].iloc[order], errors[term].iloc[order], alpha, 0, title, scale)
+
+
+def _one_of(given: str | None, names: list[str], what: str) -> str:
+    if given is not None and given not in names:
+        raise JaxcredError(f"The fit has no {what} {quoted(given)}: choose from {listing(names)}.")
+    return names[0] if given is None else given
+
+
+def _intervals(
+    estimates: pd.Series, errors: pd.Series, alpha: float, null: float, title: str, scale: str
+) -> Figure:
+    count, centre = len(estimates), estimates.to_numpy()
+    margin = normal_quantile(alpha) * errors.to_numpy()
+    figure, (axes,) = new_figure(height=max(1.3 + 0.19 * count, 3) if count <= _LABELLED else 4.2)
+    rank = np.arange(1, count + 1)
+    drawn = slice(None, None, -(-count // _DRAWN_INTERVALS))
+    low, high = centre - margin, centre + margin
+    colour = BLUE if count <= _LABELLED else "#A8CFE6"
+    axes.hlines(rank[drawn], low[drawn], high[drawn], colour, linewidth=1, rasterized=count > 500)
+    axes.plot(centre, rank, color=BLUE, **dots(count))
+    axes.axvline(null, color=GREY, linestyle="--", linewidth=1)
+    if count <= _LABELLED:
+        axes.set_yticks(rank, [label(name) for name in estimates.index], fontsize="small")
+    else:
+        axes.set_ylabel(f"{count:,} levels, in order")
+    axes.set_ylim(count + 0.5 + count / 100, 0.5 - count / 100)
+    # A level without claims has an interval that would flatten all the others.
+    runaway = margin > 10 * (np.abs(centre) + np.median(margin))
+    if runaway.any() and not runaway.all():
+        ends = min(low[~runaway].min(), null), max(high[~runaway].max(), null)
+        axes.set_xlim(ends[0] - 0.1 * np.ptp(ends), ends[1] + 0.1 * np.ptp(ends))
+    axes.set_xlabel(f"{scale}, with {100 * (1 - alpha):.10g}% interval")
+    axes.set_title(title, loc="left")
+    return figure

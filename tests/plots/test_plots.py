@@ -1,0 +1,94 @@
+import functools
+import io
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxcred as jc
+from jaxcred import plots
+from jaxcred.plots.checks import quantile_residuals
+
+BOOK = jc.datasets.motor()
+FIXED = "claims ~ usage + area + age + power"
+ODD = {"R01": r"$\undefined{$", "R02": "<script>alert(1)</script>", "R03": "_x"}
+
+
+@functools.cache
+def fitted(model):
+    if model == "buhlmann_straub":
+        table = BOOK.replace({"region": ODD})
+        return jc.buhlmann_straub(
+            table, ratio="claims/exposure", group="region", weights="exposure"
+        )
+    formula = FIXED + ("" if model == "glm" else " + (1 | region)")
+    return getattr(jc, model)(
+        formula, BOOK.replace({"region": ODD}), "poisson", exposure="exposure"
+    )
+
+
+def points(figure, line=0):
+    return figure.axes[0].lines[line].get_xydata()
+
+
+@pytest.mark.parametrize("model", ["hglm", "buhlmann_straub"])
+def test_rates_and_credibility_are_the_premium_tables(model):
+    table, figure = fitted(model).premiums(), plots.rates(fitted(model))
+    np.testing.assert_array_equal(points(figure), table[["weight", "observed"]])
+    np.testing.assert_array_equal(points(figure, 1), table[["weight", "premium"]])
+    np.testing.assert_array_equal(points(plots.credibility(table)), table[["weight", "z"]])
+
+
+def test_coefficients_show_their_intervals():
+    segments = plots.effects(fitted("glm"), alpha=0.1).axes[0].collections[0].get_segments()
+    np.testing.assert_allclose(np.array(segments)[:, :, 0], fitted("glm").conf_int(0.1)[1:])
+
+
+def test_effects_are_in_order_and_their_labels_are_not_mathematics():
+    figure = plots.effects(fitted("hglm"))
+    modes = fitted("hglm").random_effects["region"].iloc[:, 0]
+    np.testing.assert_array_equal(points(figure)[:, 0], modes.sort_values(ascending=False))
+    figure.savefig(io.BytesIO(), format="svg")
+    assert r"\$\undefined{\$" in [text.get_text() for text in figure.axes[0].get_yticklabels()]
+
+
+def test_residuals_of_sparse_counts_are_normal_only_if_the_model_holds():
+    rng, mean = np.random.default_rng(1), fitted("glm").predict()
+    p_values = []
+    for multiplier in (1, rng.gamma(0.05, 20, len(BOOK))):
+        table = BOOK.assign(claims=rng.poisson(mean * multiplier))
+        fit = jc.glm(FIXED, table, "poisson", exposure="exposure")
+        p_values.append(stats.kstest(quantile_residuals(fit)[0], "norm").pvalue)
+    assert p_values[0] > 0.05 and p_values[1] < 1e-3
+    np.testing.assert_array_equal(points(plots.qq(fit))[:, 1], np.sort(quantile_residuals(fit)[0]))
+    np.testing.assert_allclose(np.sort(points(plots.residuals(fit))[:, 0]), np.sort(fit.predict()))
+
+
+def test_cells_are_split_at_the_standard():
+    fit = jc.glm("claims ~ usage", BOOK, "poisson", exposure="exposure")
+    figure = plots.full_credibility(fit, confidence=0.85)
+    chance = fit.full_credibility(BOOK.drop_duplicates("usage"))["probability"].sort_values()
+    np.testing.assert_allclose(points(figure)[:, 0], chance[chance < 0.85])
+    np.testing.assert_allclose(points(figure, 1)[:, 0], chance[chance >= 0.85])
+
+
+@pytest.mark.parametrize("plot", [plots.rates, plots.effects, plots.qq, plots.full_credibility])
+def test_the_wrong_kind_of_result_is_refused(plot):
+    with pytest.raises(jc.JaxcredError, match="This plot needs"):
+        plot(pd.DataFrame({"x": [1]}))
+
+
+def test_the_report_is_self_contained_and_labels_are_text(tmp_path):
+    plots.write_report(fitted("buhlmann_straub"), tmp_path / "page.html", title="<b>$x")
+    tags, texts, parser = [], [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed((tmp_path / "page.html").read_text("utf-8"))
+    names = [tag for tag, _ in tags]
+    assert (names.count("img"), names.count("tr")) == (2, 61)
+    assert not {"script", "link", "b"} & set(names)
+    targets = [given[key] for _, given in tags for key in ("src", "href") if key in given]
+    assert all(target.startswith(("data:", "#")) for target in targets)
+    assert {*ODD.values(), "<b>$x"} <= set(texts)
