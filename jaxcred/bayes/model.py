@@ -1,0 +1,187 @@
+"""Any family with any prior, by quadrature."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, ArrayLike
+
+from jaxcred.bayes.checks import Check, defined, only_if, require
+from jaxcred.bayes.claims import form_of
+from jaxcred.bayes.laws import Points, Posterior, as_points, call_each
+from jaxcred.bayes.risk import Risk
+from jaxcred.bayes.trees import as_float
+from jaxcred.likelihoods.families import as_family
+from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.rows import _varying_at
+from jaxcred.solvers import adaptive
+
+_SMOOTH_PANELS = 14
+_NO_MEAN = (
+    "The posterior has no mean that quadrature can find: check that log_prior is a log-density of "
+    "the mean, that it allows the observed claims, and that its tails are not too heavy"
+)
+
+
+class Model(Risk):
+    """Claims from `family`, whose mean has the density exp(`log_prior(mean, *params)`).
+
+    The prior need not be normalised, and is −∞ or NaN outside its support. It is a density of
+    the mean itself, whatever the family's link.
+
+    Args:
+        params: the prior's parameters, which may differ from risk to risk.
+        extra: values of the family's own parameters. The default is each fixed or start value.
+        smooth: a promise that the posterior is smooth with one peak, for far fewer nodes.
+    """
+
+    _static = ("family", "log_prior", "_form", "_panels")
+
+    def __init__(
+        self,
+        family: str | Family,
+        log_prior: Callable[..., ArrayLike],
+        params: Sequence[ArrayLike] = (),
+        *,
+        extra: Mapping[str, ArrayLike] | None = None,
+        smooth: bool = False,
+    ) -> None:
+        if not callable(log_prior):
+            raise ValueError("log_prior must be a function that gives the log-density of a mean.")
+        self.family = as_family(family)
+        unknown = set(extra or {}) - set(self.family.extra)
+        if unknown:
+            raise ValueError(f"The {self.family.name} family has no {min(unknown)!r}.")
+        # A new identity, so that no compiled program remembers what the function once closed over.
+        self.log_prior = functools.partial(log_prior)
+        self.params = tuple(map(as_float, params))
+        self.extra = {k: as_float(v) for k, v in (self.family.extra | dict(extra or {})).items()}
+        self._form = form_of(self.family)
+        self._panels = _SMOOTH_PANELS if smooth else adaptive.PANELS
+        require(*self._checks())
+
+    def _checks(self) -> list[Check]:
+        return [
+            (
+                (self.extra[name] > low) & (self.extra[name] < high),
+                f"{name} must lie strictly between {low:g} and {high:g}",
+            )
+            for name, _, low, high in self.family.parameters
+        ]
+
+    def _extra(self) -> Extra:
+        return self.extra
+
+    def _log_prior(self, mean: Array) -> Array:
+        def one(at: Array) -> Array:
+            return jnp.asarray(self.log_prior(at, *self.params), mean.dtype).reshape(())
+
+        return jnp.vectorize(one)(mean)
+
+    def _log_total(self, like: Array) -> Array:
+        return logsumexp(self._prior(like)._masses(jnp.zeros_like(like))[1])
+
+    def _update(self, observed: Array, weight: Array) -> "Numerical":
+        return Numerical(self, observed, weight)
+
+
+class Numerical(Posterior):
+    """A `Model`'s posterior. Each quantity is integrated when it is asked for.
+
+    An infinite variance is ∞. `z` is Bühlmann's factor, the weight of `observed` in the best
+    linear premium; under a prior with no variance, it is taken from the posterior's moments.
+    """
+
+    def __init__(self, model: Model, observed: Array, weight: Array) -> None:
+        self.model, self.observed, self.weight = model, observed, weight
+
+    @property
+    def mean(self) -> Array:
+        return defined(call_each("_moments", self)[0], _NO_MEAN)
+
+    @property
+    def variance(self) -> Array:
+        return defined(call_each("_moments", self)[1], _NO_MEAN)
+
+    @property
+    def z(self) -> Array:
+        _, variance, noise = call_each("_moments", self)
+        prior = self._replace(weight=0 * self.weight)
+        _, between, within = call_each("_moments", prior)
+        proper = jnp.isfinite(between + within)
+        between, within = (jnp.where(proper, part, 1) for part in (between, within))
+        linear = self.weight * between / (self.weight * between + within)
+        return defined(jnp.where(proper, linear, self.weight * variance / noise), _NO_MEAN)
+
+    @property
+    def _single_peak(self) -> bool:  # type: ignore[override]
+        return self.model._panels == _SMOOTH_PANELS
+
+    def _log_kernel(self, mean: Array) -> Array:
+        model, empty = self.model, self.weight == 0
+        y, weight = self.observed + 0 * mean, jnp.where(empty, 1, self.weight) + 0 * mean
+        likelihood = _varying_at(model.family, y, jnp.where(empty, y, mean), weight, model.extra)
+        return model._log_prior(mean) + jnp.where(empty, 0, likelihood)
+
+    def _find(self, log_density: Callable[[Array], Array]) -> adaptive.Panels:
+        model = self.model
+        return adaptive.find_panels(
+            log_density, model._form.domain, self.weight.dtype, model._panels
+        )
+
+    def _integrate(self, t: Array | float) -> tuple[Array, Array, Array]:
+        def tilted(mean: Array) -> Array:
+            return self._log_kernel(mean) + t * mean
+
+        panels = self._find(tilted)
+        return *adaptive.panel_rule(tilted, self.model._form.domain, panels), panels.exists
+
+    def _masses(self, t: Array) -> tuple[Array, Array]:
+        return self._integrate(t)[:2]
+
+    def _points(self) -> Points:
+        means, masses, exists = self._integrate(0.0)
+        return as_points(means, only_if(exists[1], masses))
+
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """The mean, the variance, and the mean of the claims' variance."""
+        means, masses, exists = self._integrate(0.0)
+        weights = jax.nn.softmax(masses)
+        mean = weights @ means
+        variance = jnp.where(exists[2], weights @ (means - mean) ** 2, jnp.inf)
+        noise = self.model._claims(jnp.ones_like(self.weight)).variance(means)
+        return only_if(exists[1], (mean, variance, weights @ noise))
+
+    def _log_mgf(self, t: Array) -> Array:
+        return self._log_mgfs(t)[0]
+
+    def _log_mgfs(self, t: Array) -> tuple[Array, Array]:
+        """The log moment generating function, and whether it has a slope."""
+        _, masses, exists = jax.vmap(self._integrate)(jnp.stack([t, jnp.zeros_like(t)]))
+        totals = logsumexp(masses, axis=1)
+        return totals[0] - totals[1], exists[0, 1]
+
+    def _esscher(self, t: Array) -> Array:
+        _, slope, exists = jax.jvp(self._log_mgfs, (t,), (jnp.ones_like(t),), has_aux=True)
+        return only_if(exists, slope)
+
+    def _is_heavy(self) -> Array:
+        points = self._points()
+        far = 1e10 * (points.weights @ jnp.abs(points.means))
+        return self._log_kernel(far) - self._log_kernel(points.weights @ points.means) > -1e6
+
+    def _log_density(self, mean: Array) -> Array:
+        value = self._log_kernel(mean)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value) - logsumexp(self._integrate(0.0)[1])
+
+    def _cdf(self, mean: Array) -> Array:
+        domain, panels = self.model._form.domain, self._find(self._log_kernel)
+        return adaptive.share_below(
+            self._log_kernel, domain, panels, adaptive.to_line(domain, mean)
+        )
+
+    def _quantile(self, probability: Array) -> Array:
+        model = self.model
+        return adaptive.quantile(self._log_kernel, model._form.domain, probability, model._panels)

@@ -1,0 +1,132 @@
+"""What every kind of risk offers: a posterior, and the joint law of its mean and its claims."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.bayes.checks import Check, not_negative, only_if, require
+from jaxcred.bayes.claims import Claims, Form
+from jaxcred.bayes.laws import Posterior, as_points
+from jaxcred.bayes.trees import Node, aligned, as_float
+from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.special import derivative
+from jaxcred.solvers.adaptive import PANELS, find_panels, panel_rule
+
+
+class Joint(NamedTuple):
+    """A quadrature rule for the true mean θ and the observed mean x̄ together."""
+
+    means: Float[Array, "means 1"]
+    observed: Float[Array, "means nodes"]
+    weights: Float[Array, "means nodes"]
+
+
+class Tilted(NamedTuple):
+    """The moments of θ and x̄ when their joint density is multiplied by exp(sθ + t·x̄)."""
+
+    log_mass: Array
+    mean: Array
+    variance: Array
+    observed: Array
+    observed_variance: Array
+    covariance: Array
+    process_variance: Array  # E Var(X | θ) for one unit of weight
+
+
+class Risk(Node):
+    """A family of claims, and a prior for their mean. Parameters broadcast, one for each risk.
+
+    The private methods give NaN in place of an error.
+    """
+
+    family: Family
+    _form: Form
+    _panels = PANELS
+
+    def posterior(self, observed: ArrayLike, weight: ArrayLike) -> Posterior:
+        """Given the mean claim `observed` over `weight` periods. At weight 0 it is the prior."""
+        observed, weight = as_float(observed), as_float(weight)
+        require(*self._checks(), *self._experience_checks(observed, weight))
+        return _posterior(self, observed, weight)
+
+    @property
+    def prior(self) -> Posterior:
+        return self.posterior(0.0, 0.0)
+
+    def _experience_checks(self, observed: Any, weight: Any) -> list[Check]:
+        low, high, closed = self.family.support
+        if np.isinf(low) and self._form.domain != "real":
+            low, high = 0.0, 1.0 if self._form.domain == "unit" else high
+        inside = (observed >= low if closed else observed > low) & (observed <= high)
+        span = f"{'[' if closed and low > -np.inf else '('}{low:g}, {high:g}"
+        message = f"observed must be a mean claim in {span}{']' if high < np.inf else ')'}"
+        known = inside & (abs(observed) < np.inf)
+        return [not_negative("weight", weight), (known | (weight == 0), message)]
+
+    def _posterior(self, observed: Array, weight: Array) -> Posterior:
+        valid = require(*self._checks(), *self._experience_checks(observed, weight))
+        return self._update(*only_if(valid, (jnp.where(weight == 0, 0.5, observed), weight)))
+
+    def _claims(self, weight: Array) -> Claims:
+        return Claims(self.family, self._form, self._extra(), weight)
+
+    def _prior(self, like: Array) -> Posterior:
+        return self._posterior(jnp.zeros_like(like), jnp.zeros_like(like))
+
+    def _joint(self, weight: Array) -> Joint:
+        prior = self._prior(weight)._points()
+        observed, chances = self._claims(weight).outcomes(prior)
+        return Joint(prior.means[:, None], observed, prior.weights[:, None] * chances)
+
+    def _tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
+        """For one risk whose claims have a formula for their moment generating function."""
+        claims, domain = self._claims(weight), self._form.domain
+
+        def integrand(mean: Array) -> Array:
+            prior = self._log_prior(mean)
+            return jnp.where(prior > -jnp.inf, prior + s * mean + claims.log_mgf(mean, t), -jnp.inf)
+
+        panels = find_panels(integrand, domain, t.dtype, self._panels)
+        means, masses = panel_rule(integrand, domain, panels)
+        means, weights = as_points(means, only_if(panels.exists[1], masses))
+        observed, spread = jax.jvp(
+            derivative(lambda at: claims.log_mgf(means, at)), (t,), (jnp.ones_like(t),)
+        )
+        mean, seen = weights @ means, weights @ observed
+        second = jnp.stack(
+            [
+                (means - mean) ** 2,
+                (observed - seen) ** 2 + spread,
+                (means - mean) * (observed - seen),
+                self._claims(jnp.ones_like(weight)).variance(means),
+            ]
+        )
+        variance, *rest = second @ weights
+        variance = jnp.where(panels.exists[2], variance, jnp.inf)
+        return Tilted(logsumexp(masses) - self._log_total(t), mean, variance, seen, *rest)
+
+    def _log_prior(self, mean: Array) -> Array:
+        """The prior's log-density, up to the constant `_log_total`."""
+        return self._prior(jnp.zeros((), mean.dtype))._log_density(mean)
+
+    def _log_total(self, like: Array) -> Array:
+        return jnp.zeros_like(like)
+
+    def _extra(self) -> Extra:
+        return {}
+
+    def _checks(self) -> list[Check]:
+        raise NotImplementedError
+
+    def _update(self, observed: Array, weight: Array) -> Posterior:
+        raise NotImplementedError
+
+
+@jax.jit
+def _posterior(risk: Risk, observed: Array, weight: Array) -> Posterior:
+    (risk, observed, weight), shape = aligned((risk, observed, weight))
+    return risk._posterior(jnp.broadcast_to(observed, shape), weight)

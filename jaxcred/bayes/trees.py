@@ -1,0 +1,83 @@
+"""Pytrees whose leaves broadcast together, with one element for each risk."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Node:
+    """A pytree of its attributes, except those named in `_static`. Subclasses are registered."""
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(node: Node) -> tuple[list, tuple]:
+            names = tuple(name for name in vars(node) if name not in cls._static)
+            static = tuple(getattr(node, name) for name in cls._static)
+            return [getattr(node, name) for name in names], (names, static)
+
+        def unflatten(known: tuple, children: Any) -> Node:
+            node = object.__new__(cls)
+            vars(node).update(zip(known[0] + cls._static, (*children, *known[1]), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def as_float(value: Any) -> Any:
+    """Floating-point numbers. A Python number stays one, so that it follows the arrays' dtype."""
+    if value is None:
+        return None
+    if isinstance(value, int | float):
+        return float(value)
+    if not isinstance(value, jax.Array):
+        value = np.asarray(value)
+        if value.dtype == object:  # a list of traced values, or of Python's own numbers
+            value = jnp.asarray(value.tolist())
+    return value if jnp.issubdtype(value.dtype, jnp.floating) else value * 1.0
+
+
+def aligned(tree: Any) -> tuple[Any, tuple[int, ...]]:
+    """The tree with leaves of one dtype, and the shape that they broadcast to."""
+    leaves = jax.tree.leaves(tree)
+    dtype = jnp.result_type(float, *leaves)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree), shape
+
+
+def each_risk(function: Callable, *args: Any, batch: int = 256) -> Any:
+    """Apply a function of one risk to all of them, in batches that bound the memory."""
+    args, shape = aligned(args)
+    if not shape:
+        return function(*args)
+    leaves, tree = jax.tree.flatten(args)
+    size = math.prod(shape)
+    varying = {i: jnp.broadcast_to(x, shape).ravel() for i, x in enumerate(leaves) if x.ndim}
+
+    @jax.vmap
+    def some(own: dict[int, Any]) -> Any:
+        return function(*jax.tree.unflatten(tree, [own.get(i, x) for i, x in enumerate(leaves)]))
+
+    if size <= batch:
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), some(varying))
+    batches = {
+        i: jnp.pad(x, (0, -size % batch), "edge").reshape(-1, batch) for i, x in varying.items()
+    }
+    return jax.tree.map(
+        lambda x: x.reshape(-1, *x.shape[2:])[:size].reshape(shape + x.shape[2:]),
+        jax.lax.map(some, batches),
+    )

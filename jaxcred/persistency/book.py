@@ -1,0 +1,92 @@
+"""Next year's book: the risks that a premium rule keeps (Young's §3.2, §6.3 and §7.3)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxcred.bayes.checks import finite, only_if, require
+from jaxcred.bayes.laws import Points
+from jaxcred.bayes.risk import Risk
+from jaxcred.bayes.trees import as_float, each_risk
+from jaxcred.persistency.customers import report
+from jaxcred.persistency.functions import Keep
+from jaxcred.persistency.population import Population
+from jaxcred.persistency.rules import BATCH, evaluate
+
+
+class Book(NamedTuple):
+    mean: Array  # the grand mean, μ₀₂
+    variance: Array  # of the risks' true means
+    process_variance: Array  # of one period's claims about the risk's mean, on average
+
+    @property
+    def total_variance(self) -> Array:
+        """The variance of next period's claims."""
+        return self.variance + self.process_variance
+
+
+def next_book(
+    risk: Risk, keep: Keep, intercept: ArrayLike, slope: ArrayLike, weight: ArrayLike
+) -> Book:
+    """The moments of the risks that stay when they are charged `intercept + slope·x̄`."""
+    everyone, a, b = Population.of(risk, keep, weight), as_float(intercept), as_float(slope)
+    book, negative = _next_book(everyone, a, b)
+    return report(
+        book, negative, lambda: everyone.explain(False, finite("intercept", a), finite("slope", b))
+    )
+
+
+@jax.jit
+def _next_book(everyone: Population, intercept: Array, slope: Array) -> tuple[Book, Array]:
+    def one(everyone: Population, intercept: Array, slope: Array) -> tuple[Book, Array]:
+        valid = require(*everyone.checks(False), finite("intercept", intercept))
+        if everyone.has_formula:
+            stayers = everyone.stayers(slope)
+            book = Book(stayers.mean, stayers.variance, stayers.process_variance)
+            return only_if(valid & jnp.isfinite(stayers.mean), book), jnp.zeros_like(slope)
+        crowd = everyone.crowd()
+        price, means = intercept + slope * crowd.observed, crowd.means[:, 0]
+        outcome = crowd.outcome(price)
+        shares = crowd.kept(price).sum(axis=1) / outcome.business
+        mean = shares @ means
+        noise = everyone.risk._claims(jnp.ones_like(mean)).variance(means)
+        moments = [shares @ part for part in ((means - mean) ** 2, noise)]
+        exists = crowd.is_finite(price, power=2)
+        book = Book(mean, *(jnp.where(exists, part, jnp.inf) for part in moments))
+        return only_if(valid & (outcome.business > 0), book), outcome.negative
+
+    return each_risk(one, everyone, intercept, slope, batch=BATCH)
+
+
+def next_density(
+    risk: Risk,
+    keep: Keep,
+    intercept: ArrayLike,
+    slope: ArrayLike,
+    weight: ArrayLike,
+    means: ArrayLike,
+) -> Array:
+    """Next year's structure function π₂: the density of the stayers' true means, at `means`."""
+    business = evaluate(risk, keep, intercept, slope, weight).business
+    inputs = map(as_float, (intercept, slope, means))
+    return _kept_density(Population.of(risk, keep, weight), *inputs) / business
+
+
+@jax.jit
+def _kept_density(everyone: Population, intercept: Array, slope: Array, means: Array) -> Array:
+    def one(everyone: Population, intercept: Array, slope: Array, mean: Array) -> Array:
+        risk, keep, weight = everyone
+        log_density, claims = risk._prior(weight)._log_density(mean), risk._claims(weight)
+        if everyone.has_formula:
+            rate, level, on_mean, on_observed = keep._straight()
+            tilt = on_mean * mean + claims.log_mgf(mean, on_observed - rate * slope)
+            kept = keep.base * jnp.exp(log_density + tilt - rate * (intercept - level))
+        else:
+            observed, chances = claims.outcomes(Points(mean[None], jnp.ones(1, mean.dtype)))
+            stays = keep.at(intercept + slope * observed, mean, observed)
+            kept = jnp.exp(log_density) * jnp.sum(chances * stays)
+        return jnp.where(log_density == -jnp.inf, 0, kept)
+
+    return each_risk(one, everyone, intercept, slope, means)

@@ -1,0 +1,191 @@
+"""What one customer, known by a posterior, brings at a price; and the price that is best."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcred.bayes.checks import has_failed, is_traced, only_if
+from jaxcred.bayes.laws import Posterior
+from jaxcred.persistency.functions import Exponential, Linear, Logistic, Persistency
+from jaxcred.solvers.roots import falling_root
+
+UNBOUNDED = (
+    "The problem is unbounded, so no finite price is best: the risk's tail is too heavy for the "
+    "moment generating function at sensitivity·(1 − own_weight), or the persistency does not fall "
+    "smoothly to 0 as the price rises"
+)
+_MARGINS = 2.0 ** np.arange(-12, 24, 0.5)
+
+
+class NegativePersistencyWarning(UserWarning):
+    """The persistency function is negative for some customers, who then count as negative."""
+
+
+class Outcome(NamedTuple):
+    """The two terms of Young's (3.1), for each unit of today's business."""
+
+    gain: Array  # UG, the expected underwriting gain
+    business: Array  # B, the expected business kept
+    negative: Array  # the probability that the persistency is negative
+
+
+def report(result: Any, negative: Array | None, explain: Callable[[], None]) -> Any:
+    """The result, unless it is known to have failed: then `explain` raises the reason."""
+    if has_failed(result):
+        explain()
+    worst = (
+        0 if negative is None or is_traced(negative) else np.max(np.asarray(negative), initial=0)
+    )
+    if worst > 1e-4:
+        message = (
+            f"The persistency turns negative with probability {worst:.2g}, so the result counts "
+            "negative business: use an exponential or logistic persistency."
+        )
+        warnings.warn(message, NegativePersistencyWarning, stacklevel=3)
+    return result
+
+
+class Tilting(NamedTuple):
+    """Customers with an exponential persistency, for whom two numbers say everything."""
+
+    rate: Array
+    break_even: Array  # the price at which those who stay cost what they pay
+    log_business: Array  # at that price
+
+    def best(self, volume_value: Array) -> Array:
+        return 1 / self.rate - volume_value + self.break_even  # Theorem 5.1
+
+    def outcome(self, price: Array) -> Outcome:
+        margin = price - self.break_even
+        business = jnp.exp(self.log_business - self.rate * margin)
+        return Outcome(business * margin, business, jnp.zeros_like(business))
+
+
+class Sloping(NamedTuple):
+    """A customer with a linear persistency: base·(top − rate·price + on_mean·θ)."""
+
+    law: Posterior
+    base: Array
+    top: Array
+    rate: Array
+    on_mean: Array
+
+    def best(self, volume_value: Array) -> Array:
+        mean = self.law.mean
+        price = ((self.top + self.on_mean * mean) / self.rate + mean - volume_value) / 2
+        return only_if((self.on_mean == 0) | jnp.isfinite(self.law.variance), price)
+
+    def outcome(self, price: Array) -> Outcome:
+        mean, left = self.law.mean, self.top - self.rate * price
+        business = self.base * (left + self.on_mean * mean)
+        flat = self.on_mean == 0
+        selection = self.base * self.on_mean * jnp.where(flat, 0, self.law.variance)
+        law, edge = jax.lax.stop_gradient((self.law, -left / jnp.where(flat, 1, self.on_mean)))
+        negative = jnp.where(flat, left < 0, law._cdf(edge))
+        return Outcome(business * (price - mean) - selection, business, negative)
+
+
+class Crowd(NamedTuple):
+    """Quadrature points for θ and x̄, for any persistency. `weights` has their joint shape."""
+
+    keep: Persistency
+    means: Array
+    observed: Array
+    weights: Array
+    heavy: Array  # whether θ's tail is heavier than every exponential
+
+    def average(self, values: Array) -> Array:
+        return jnp.sum(self.weights * values)
+
+    @property
+    def reach(self) -> Array:
+        mean = self.average(self.means)
+        return jax.lax.stop_gradient(self.keep._reach(mean, self.average(abs(self.means - mean))))
+
+    def kept(self, price: Array) -> Array:
+        return self.weights * self.keep.at(price, self.means, self.observed)
+
+    def value(self, price: Array, volume_value: Array) -> Array:
+        """UG + h·B, Young's (3.2)."""
+        return jnp.sum(self.kept(price) * (price + volume_value - self.means))
+
+    def outcome(self, price: Array) -> Outcome:
+        kept = self.kept(price)
+        outcome = Outcome(jnp.sum(kept * (price - self.means)), kept.sum(), self.average(kept < 0))
+        return only_if(self.is_finite(price), outcome)
+
+    def is_finite(self, price: Array, power: int = 1) -> Array:
+        """Whether this moment exists. Quadrature gives a finite sum even where it does not."""
+        terms = jnp.abs(self.kept(price)) * (jnp.abs(price - self.means) + self.size) ** power
+        remote = self.weights < jnp.finfo(terms.dtype).eps ** 1.5
+        mean, seen = self.average(self.means), self.average(self.observed)
+        far = self.keep.at(self.average(price), mean + 1e8 * self.size, seen)
+        settled = jnp.sum(terms * remote) <= 1e-4 * terms.sum()
+        return settled & jnp.isfinite(terms.sum()) & ~(self.heavy & jnp.isinf(far))
+
+    @property
+    def size(self) -> Array:
+        return self.average(jnp.abs(self.means))
+
+    def best(self, volume_value: Array, single_peak: bool = False, shape: Any = 0.0) -> Array:
+        """The best level for the price `level + shape`, where `shape` has a mean of 0."""
+        keep, reach, mean = self.keep, self.reach, self.average(self.means)
+        floor = 1e-6 * self.size - jnp.min(shape) if keep.relative else -jnp.inf
+        start, step = jnp.maximum(mean - volume_value, floor), reach
+        if not (single_peak and isinstance(keep, Logistic) and keep._is_straight):
+            # Some loyal customers among many fickle ones make a second peak.
+            margins = reach * jnp.asarray(_MARGINS, mean.dtype)
+            values = jax.lax.map(lambda m: self.value(start + m + shape, volume_value), margins)
+            top = jnp.nan_to_num(jax.lax.stop_gradient(values), nan=-jnp.inf).argmax()
+            step = only_if(top < len(margins) - 1, margins[top] / 4)
+            start = start + 4 * step
+
+        def slope(level: Array) -> Array:
+            price = jnp.maximum(level, floor) + shape
+            _, change = jax.jvp(lambda x: self.value(price + x, volume_value), (0 * level,), (one,))
+            total = jnp.abs(self.kept(price)).sum()
+            rising = jnp.where(total == 0, -1, change / jnp.where(total == 0, 1, total))
+            # A relative gap has no meaning below a price of 0, so the best may be that corner.
+            return jnp.maximum(rising, (floor - level) / reach) if keep.relative else rising
+
+        one = jnp.ones_like(mean)
+        level = falling_root(slope, start, step)
+        sold = jnp.abs(self.kept(level + shape)).sum() > jnp.finfo(mean.dtype).eps ** 2
+        return only_if(self.is_finite(level + shape) & sold, level)
+
+
+class Anyone(NamedTuple):
+    """One customer with any persistency."""
+
+    crowd: Crowd
+    single_peak: bool
+
+    def best(self, volume_value: Array) -> Array:
+        return self.crowd.best(volume_value, self.single_peak)
+
+    def outcome(self, price: Array) -> Outcome:
+        return self.crowd.outcome(price)
+
+
+def is_tilting(keep: Persistency) -> bool:
+    return type(keep) is Exponential and keep._is_straight
+
+
+def customer(keep: Any, law: Posterior, observed: Array) -> Tilting | Sloping | Anyone:
+    """The customer with this posterior and observed mean, in the simplest form that is exact."""
+    if is_tilting(keep):
+        rate, level, t, on_observed = keep._straight()
+        cost = law._esscher(t)
+        exponent = law._log_mgf(t) + on_observed * observed - rate * (cost - level)
+        return Tilting(rate, cost, jnp.log(keep.base) + exponent)
+    if type(keep) is Linear and keep._is_straight:
+        rate, level, on_mean, on_observed = keep._straight()
+        top = 1 + rate * level + on_observed * observed
+        return Sloping(law, keep.base, top, rate, on_mean)
+    means, weights = law._points()
+    return Anyone(Crowd(keep, means, observed, weights, law._is_heavy()), law._single_peak)

@@ -1,0 +1,184 @@
+"""Persistency functions: the share of business kept, given how far the price exceeds an anchor."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxcred.bayes.checks import Check, finite, positive
+from jaxcred.bayes.trees import Node, as_float
+
+
+class Straight(NamedTuple):
+    """A gap times its sensitivity, as rate·(price − level) − on_mean·θ − on_observed·x̄."""
+
+    rate: Array
+    level: Array
+    on_mean: Array
+    on_observed: Array
+
+
+class Persistency(Node):
+    """Call it with a gap to get the share of business kept.
+
+    The gap, Young's Δ, is the price less an anchor, or with `relative=True` their ratio less 1.
+    The anchor is the `market` price if that is given. Otherwise it is the claims that the customer
+    anticipates, (1 − c)·θ + c·x̄, where c is `own_weight`. Parameters are checked when used.
+    """
+
+    _static: tuple[str, ...] = ("relative",)  # type: ignore[misc]
+
+    def __init__(self, own_weight: ArrayLike, market: ArrayLike | None, relative: bool) -> None:
+        self.own_weight, self.market = as_float(own_weight), as_float(market)
+        self.relative = bool(relative)
+        self._unit = 1.0  # the customer's money for one unit of price
+
+    def __call__(self, gap: ArrayLike) -> Array:
+        raise NotImplementedError
+
+    def gap(self, price: ArrayLike, mean: ArrayLike, observed: ArrayLike) -> Array:
+        """The gap for a customer whose true mean is θ and whose observed mean is x̄."""
+        anchor = (1 - self.own_weight) * mean + self.own_weight * observed
+        anchor = jnp.asarray(anchor if self.market is None else self.market + 0 * anchor)
+        if not self.relative:
+            return self._unit * (price - anchor)
+        # To someone who anticipates no claims, any price is very high.
+        return price / jnp.maximum(anchor, jnp.finfo(anchor.dtype).tiny ** 0.2) - 1
+
+    def at(self, price: ArrayLike, mean: ArrayLike, observed: ArrayLike) -> Array:
+        """That customer's persistency."""
+        return self(self.gap(price, mean, observed))
+
+    @property
+    def _is_straight(self) -> bool:
+        return not self.relative or self.market is not None
+
+    def _reach(self, mean: Array, spread: Array) -> Array:
+        """A change of price that should be of the size that matters to these customers."""
+        reach = spread + jnp.abs(mean) / 100
+        return jnp.where(reach > 0, reach, 1)
+
+    def _checks(self, pricing: bool) -> list[Check]:
+        share = (self.own_weight >= 0) & (self.own_weight <= 1)
+        checks = [(share, "own_weight must lie between 0 and 1")]
+        if self.market is not None:
+            checks.append((positive if self.relative else finite)("The market price", self.market))
+        return checks
+
+
+class Parametric(Persistency):
+    """`base` (δ) is the persistency at a gap of 0, and `sensitivity` (λ) how fast it falls."""
+
+    def __init__(
+        self,
+        base: ArrayLike,
+        sensitivity: ArrayLike,
+        own_weight: ArrayLike = 0.0,
+        *,
+        market: ArrayLike | None = None,
+        relative: bool = False,
+    ) -> None:
+        self.base, self.sensitivity = as_float(base), as_float(sensitivity)
+        super().__init__(own_weight, market, relative)
+
+    def _straight(self) -> Straight:
+        rate = self.sensitivity * (1 / self.market if self.relative else self._unit)
+        if self.market is not None:
+            return Straight(rate, self.market, 0 * rate, 0 * rate)
+        return Straight(rate, 0 * rate, rate * (1 - self.own_weight), rate * self.own_weight)
+
+    def _reach(self, mean: Array, spread: Array) -> Array:
+        if self._is_straight:
+            return 1 / self._straight().rate
+        return super()._reach(mean, spread)
+
+    def _checks(self, pricing: bool) -> list[Check]:
+        falls = self.sensitivity > 0 if pricing else self.sensitivity >= 0
+        return [
+            positive("base", self.base),
+            finite("sensitivity", self.sensitivity),
+            (falls, "The sensitivity must be positive, or raising the price would lose nobody"),
+            *super()._checks(pricing),
+        ]
+
+
+class Exponential(Parametric):
+    """Young's base·exp(−sensitivity·gap). Above 1, it counts new business too."""
+
+    def __call__(self, gap: ArrayLike) -> Array:
+        return self.base * jnp.exp(-self.sensitivity * as_float(gap))
+
+
+class Linear(Parametric):
+    """Taylor's base·(1 − sensitivity·gap). It is not cut off at 0: turning negative is reported."""
+
+    def __call__(self, gap: ArrayLike) -> Array:
+        return jnp.asarray(self.base * (1 - self.sensitivity * as_float(gap)))
+
+
+class Logistic(Parametric):
+    """A probability that is `base` at a gap of 0, and whose log-odds fall by `sensitivity`.
+
+    A `ceiling` above 1 scales it, to allow for new business.
+    """
+
+    def __init__(
+        self,
+        base: ArrayLike,
+        sensitivity: ArrayLike,
+        own_weight: ArrayLike = 0.0,
+        *,
+        ceiling: ArrayLike = 1.0,
+        **anchor: Any,
+    ) -> None:
+        super().__init__(base, sensitivity, own_weight, **anchor)
+        self.ceiling = as_float(ceiling)
+
+    def __call__(self, gap: ArrayLike) -> Array:
+        log_odds = jnp.log(self.base) - jnp.log(self.ceiling - self.base)
+        return self.ceiling * jax.nn.sigmoid(log_odds - self.sensitivity * as_float(gap))
+
+    def _checks(self, pricing: bool) -> list[Check]:
+        message = "A logistic persistency's base must be below its ceiling, which is 1 by default"
+        return [*super()._checks(pricing), (self.base < self.ceiling, message)]
+
+
+class Custom(Persistency):
+    """Your own `function(gap, *params)`. `params` may differ from risk to risk."""
+
+    _static = ("relative", "function")
+
+    def __init__(
+        self,
+        function: Callable[..., ArrayLike],
+        own_weight: ArrayLike = 0.0,
+        params: Sequence[ArrayLike] = (),
+        *,
+        market: ArrayLike | None = None,
+        relative: bool = False,
+    ) -> None:
+        # A new identity, so that no compiled program remembers what the function once closed over.
+        self.function = functools.partial(function)
+        self.params = tuple(map(as_float, params))
+        super().__init__(own_weight, market, relative)
+
+    def __call__(self, gap: ArrayLike) -> Array:
+        return jnp.vectorize(self.function)(as_float(gap), *self.params)
+
+
+Keep = Persistency | Callable[[Array], ArrayLike]
+
+
+def as_persistency(keep: Keep) -> Persistency:
+    """A plain function of the gap stands for `Custom(function)`."""
+    if isinstance(keep, Persistency):
+        return keep
+    if not callable(keep):
+        raise ValueError(
+            "keep must be a persistency function, such as Exponential(base, sensitivity, "
+            f"own_weight), not {type(keep).__name__}."
+        )
+    return Custom(keep)

@@ -1,0 +1,180 @@
+"""The best premium for each risk, given its own experience: alone, or under a book's targets."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxcred.bayes.checks import Check, defined, finite, has_failed, not_negative, only_if, require
+from jaxcred.bayes.conjugate import NormalNormal, PoissonGamma
+from jaxcred.bayes.risk import Risk
+from jaxcred.bayes.trees import aligned, as_float, each_risk
+from jaxcred.persistency.customers import UNBOUNDED, Outcome, customer, is_tilting, report
+from jaxcred.persistency.functions import Keep, Logistic, Persistency, as_persistency
+from jaxcred.persistency.targets import Targets, as_targets, is_met, meet, refuse
+
+
+class Prices(NamedTuple):
+    """A priced book. `retention` and `gain` are expectations, for each risk."""
+
+    price: Array  # for one unit of size
+    retention: Array
+    gain: Array  # for the risk's whole size
+    business: Array  # the mean retention, weighted by size
+    volume_value: Array  # the h that the targets imply
+    negative: Array  # each risk's probability of a negative persistency
+
+
+class Risks(NamedTuple):
+    """Risks with their experience and their persistency."""
+
+    risk: Risk
+    keep: Persistency
+    observed: Any
+    weight: Any
+
+    def checks(self, pricing: bool) -> list[Check]:
+        experience = self.risk._experience_checks(self.observed, self.weight)
+        return [*self.risk._checks(), *self.keep._checks(pricing), *experience]
+
+    def customer(self) -> Any:
+        law = self.risk._posterior(self.observed, self.weight)
+        unseen = (self.weight == 0) & ~jnp.isfinite(self.observed)
+        return customer(self.keep, law, jnp.where(unseen, law.mean, self.observed))
+
+    def each(self, function: Callable, *args: Any) -> Any:
+        """`function(risks, *args)` for one risk at a time, unless it is all formulas."""
+        if is_tilting(self.keep) and type(self.risk) in (NormalNormal, PoissonGamma):
+            inputs, shape = aligned((self, *args))
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), function(*inputs))
+        return each_risk(function, self, *args)
+
+    def explain(self, result: Array, pricing: bool, *more: Check) -> NoReturn:
+        require(*self.checks(pricing), *more)
+        if is_tilting(self.keep) and isinstance(self.risk, PoissonGamma):
+            t = self.keep._straight().on_mean  # type: ignore[attr-defined]
+            message = (
+                "The problem is unbounded, so no finite price is best: the prior's rate plus the "
+                "weight must exceed sensitivity·(1 − own_weight)"
+            )
+            require((self.risk.rate + self.weight > t, message))
+        defined(self.risk.posterior(self.observed, self.weight).mean, UNBOUNDED)
+        defined(result, UNBOUNDED)
+        raise ValueError(f"{UNBOUNDED}.")
+
+
+def _risks(risk: Risk, keep: Keep, observed: ArrayLike, weight: ArrayLike) -> Risks:
+    return Risks(risk, as_persistency(keep), as_float(observed), as_float(weight))
+
+
+def premium(
+    risk: Risk, keep: Keep, observed: ArrayLike, weight: ArrayLike, volume_value: ArrayLike = 0.0
+) -> Array:
+    """The price that maximises UG + h·B for a risk with this experience; h is `volume_value`.
+
+    For an exponential persistency it is Young's (5.1): 1/λ − h + the Esscher premium at λ(1 − c).
+    """
+    risks, h = _risks(risk, keep, observed, weight), as_float(volume_value)
+    price, negative = _premium(risks, h)
+    return report(price, negative, lambda: risks.explain(price, True, finite("volume_value", h)))
+
+
+@jax.jit
+def _premium(risks: Risks, volume_value: Array) -> tuple[Array, Array | None]:
+    def one(risks: Risks, h: Array) -> tuple[Array, Array | None]:
+        found = risks.customer()
+        price = only_if(require(*risks.checks(True), finite("h", h)), found.best(h))
+        never_negative = is_tilting(risks.keep) or isinstance(risks.keep, Logistic)
+        return price, None if never_negative else found.outcome(price).negative
+
+    return risks.each(one, volume_value)
+
+
+def expected(
+    risk: Risk, keep: Keep, price: ArrayLike, observed: ArrayLike, weight: ArrayLike
+) -> Outcome:
+    """The expected gain and retention of a risk with this experience, at any price."""
+    risks, price = _risks(risk, keep, observed, weight), as_float(price)
+    found = _expected(risks, price)
+    return report(
+        found, found.negative, lambda: risks.explain(found.gain, False, finite("price", price))
+    )
+
+
+@jax.jit
+def _expected(risks: Risks, price: Array) -> Outcome:
+    def one(risks: Risks, price: Array) -> Outcome:
+        return only_if(require(*risks.checks(False)), risks.customer().outcome(price))
+
+    return risks.each(one, price)
+
+
+def price_book(
+    risk: Risk,
+    keep: Keep,
+    observed: ArrayLike,
+    weight: ArrayLike,
+    size: ArrayLike = 1.0,
+    volume_value: ArrayLike = 0.0,
+    *,
+    min_gain: ArrayLike | None = None,
+    min_business: ArrayLike | None = None,
+) -> Prices:
+    """Each risk's best price, under targets for the book's total gain and mean retention.
+
+    `size` is each risk's exposure in the coming period.
+    """
+    risks, size, h = _risks(risk, keep, observed, weight), as_float(size), as_float(volume_value)
+    targets = as_targets(min_gain, min_business)
+    if any(jnp.ndim(x) for x in jax.tree.leaves((h, targets))):
+        raise ValueError(
+            "volume_value, min_gain and min_business are each one number for the book."
+        )
+    prices = _price_book(risks, size, h, targets)
+
+    def solve(h: float, targets: Targets) -> tuple[Array, Array, Array]:
+        found = _price_book(risks, size, h, targets)
+        return found.gain.sum(), found.business, found.volume_value
+
+    def explain() -> NoReturn:
+        require(not_negative("size", size), (jnp.sum(size) > 0, "Some size must be positive"))
+        price = _premium(risks, h)[0]
+        if targets is None or has_failed(price):
+            risks.explain(price, True, finite("volume_value", h))
+        refuse(solve, targets)
+
+    return report(prices, prices.negative, explain)
+
+
+@jax.jit
+def _price_book(risks: Risks, size: Array, volume_value: Array, targets: Targets | None) -> Prices:
+    (risks, size, h, targets), shape = aligned((risks, size, volume_value, targets))
+    size = jnp.broadcast_to(size, shape)
+    valid = require(*risks.checks(True), not_negative("size", size), finite("h", h))
+    # An exponential persistency needs its integrals only once, whatever h is.
+    known = risks.each(Risks.customer) if is_tilting(risks.keep) else None
+
+    def offer(found: Any, h: Array) -> tuple[Array, Outcome]:
+        price = found.best(h)
+        return price, found.outcome(price)
+
+    def at(h: Array) -> Prices:
+        if known is None:
+            offers = risks.each(lambda risks, h: offer(risks.customer(), h), h)
+        else:
+            offers = offer(known, h)
+        price, (gain, retention, negative) = only_if(jnp.broadcast_to(valid, shape), offers)
+        business = jnp.sum(size * retention) / size.sum()
+        return Prices(price, retention, size * gain, business, h, negative)
+
+    def curve(h: Array) -> tuple[Array, Array]:
+        found = at(h)
+        return found.gain.sum(), found.business
+
+    if targets is not None:
+        mean = jnp.abs(risks.risk._posterior(risks.observed, risks.weight).mean)
+        h = meet(curve, h, jnp.mean(risks.keep._reach(mean, mean)), targets)
+    prices = at(h)
+    return only_if(is_met(prices.business, targets), prices)

@@ -1,0 +1,235 @@
+"""Several renewals of one cohort, with a trend in claims and a discount (Young's §8).
+
+Who is left in a year depends on all the earlier prices, so the expectation is over claim
+histories: a fixed set of Sobol points, which makes it a smooth function of the rule.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.bayes.checks import Check, finite, has_failed, only_if, positive, require
+from jaxcred.bayes.risk import Risk
+from jaxcred.bayes.trees import aligned, as_float
+from jaxcred.persistency.customers import is_tilting, report
+from jaxcred.persistency.functions import Keep, Logistic
+from jaxcred.persistency.population import Population
+from jaxcred.persistency.rules import best_rule
+from jaxcred.solvers.ascent import optax_maximum
+
+YearlyRule = Callable[[Any, Array, Array], Array]  # (params, year, observed) -> price
+_STEADINESS = 1e4  # the weight of a squared miss in volume, against the gain
+
+
+class Plan(NamedTuple):
+    """A rule's parameters, and what they bring for each unit of today's business."""
+
+    params: Any
+    gain: Float[Array, " years"]  # in each year's own money
+    business: Float[Array, " years"]
+    present_value: Array  # of the gains
+    negative: Array  # the probability that some year's persistency is negative
+
+
+def linear_rule(params: dict[str, Array], year: Array, observed: Array) -> Array:
+    return params["intercept"][year] + params["slope"][year] * observed
+
+
+class Cohort(NamedTuple):
+    everyone: Population
+    trend: Any
+    interest: Any
+
+    def checks(self, pricing: bool) -> list[Check]:
+        rates = [positive("1 + trend", 1 + self.trend), positive("1 + interest", 1 + self.interest)]
+        return [*self.everyone.checks(pricing), *rates]
+
+    def discounts(self, years: int) -> Array:
+        return (1 + self.interest) ** -jnp.arange(years, dtype=self.interest.dtype)
+
+    def histories(self, years: int, paths: int, seed: int) -> tuple[Array, Array, Array]:
+        """True means (paths,), observed means at each renewal (years, paths), and weights."""
+        from scipy.stats import qmc
+
+        risk, _, weight = self.everyone
+        draws = qmc.Sobol(years + 1, seed=seed).random_base2(max(paths - 1, 1).bit_length())
+        draws = jnp.asarray(draws.T, weight.dtype)
+        prior = risk._prior(weight)._points()
+        prior = jax.tree.map(lambda part: part[jnp.argsort(prior.means)], prior)
+        # Draw from flatter weights: the tail is rare, but it may be most of those who stay.
+        chances = jax.lax.stop_gradient(prior.weights) ** 0.75
+        ladder = jnp.cumsum(chances)
+        which = jnp.searchsorted(ladder, draws[0] * ladder[-1])
+
+        def claims(weight: Array, draws: Array) -> tuple[Array, Array]:
+            values, chances = risk._claims(weight).outcomes(prior)
+            ladder = jnp.cumsum(chances, axis=1)[which]
+            picked = (ladder < draws[..., None] * ladder[:, -1:]).sum(axis=-1)
+            chance = chances[which, picked]
+            return values[which, picked], (chance / jax.lax.stop_gradient(chance)).prod(axis=0)
+
+        past, first = claims(weight, draws[1:2])
+        later, second = claims(jnp.ones_like(weight), draws[2:])
+        totals = jnp.cumsum(jnp.concatenate([weight * past, later]), axis=0)
+        weights = prior.weights[which] / chances[which] * first * second
+        observed = totals / (weight + jnp.arange(years, dtype=weight.dtype))[:, None]
+        return prior.means[which], observed, weights / weights.sum()
+
+    def follow(self, histories: tuple, rule: YearlyRule, params: Any) -> tuple[Plan, Array]:
+        """The plan, and whether its sums can be trusted."""
+        (risk, keep, weight), (means, observed, weights) = self.everyone, histories
+        years = jnp.arange(len(observed))
+        growth = (1 + self.trend) ** years.astype(weight.dtype)
+        prices = jax.vmap(jax.vmap(rule, (None, None, 0)), (None, 0, 0))(params, years, observed)
+        stays = keep._replace(_unit=keep._unit * growth[:, None]).at(prices, means, observed)
+        kept = weights * jnp.cumprod(stays, axis=0)
+        gain, business = growth * (kept * (prices - means)).sum(axis=1), kept.sum(axis=1)
+        negative = weights @ (stays < 0).any(axis=0)
+        plan = Plan(params, gain, business, self.discounts(len(years)) @ gain, negative)
+
+        trusted = (jnp.abs(kept).max(axis=1) <= 0.02 * jnp.abs(kept).sum(axis=1)).all()
+        last = risk._posterior(weights @ means, weight + len(years) - 1)
+        if is_tilting(keep):
+            t = keep._straight().on_mean * growth.sum()
+            return plan, trusted & jnp.isfinite(last._esscher(t))
+        far = keep.at(weights @ prices[0], 1e8 * (weights @ jnp.abs(means)), weights @ means)
+        return plan, trusted & ~(last._is_heavy() & jnp.isinf(far))
+
+
+def _cohort(risk: Risk, keep: Keep, weight: ArrayLike, years: int, *rates: ArrayLike) -> Cohort:
+    if not isinstance(years, int) or years < 1:
+        raise ValueError(f"years must be a whole number of at least 1, not {years!r}.")
+    cohort = Cohort(Population.of(risk, keep, weight), *map(as_float, rates))
+    if any(map(jnp.ndim, jax.tree.leaves(cohort))):
+        raise ValueError("A plan is for one kind of risk: use jax.vmap for several.")
+    return cohort
+
+
+def project(
+    risk: Risk,
+    keep: Keep,
+    params: Any,
+    weight: ArrayLike,
+    years: int,
+    *,
+    rule: YearlyRule = linear_rule,
+    trend: ArrayLike = 0.0,
+    interest: ArrayLike = 0.0,
+    paths: int = 2**14,
+    seed: int = 0,
+) -> Plan:
+    """Each year's gain and business, for risks that start with `weight` periods of experience.
+
+    `rule(params, year, observed)` is the price in year 0, 1, …, given the mean claim so far. Both
+    are in year 0's money; claims, prices and anchors all grow by `trend`. The default rule reads
+    `params["intercept"][year]` and `params["slope"][year]`.
+    """
+    cohort = _cohort(risk, keep, weight, years, trend, interest)
+    plan = _project(cohort, _arrays(params, rule, years), rule, (years, paths, seed))
+
+    def explain() -> NoReturn:
+        require(*cohort.checks(False))
+        raise ValueError(
+            "The projection is unbounded, or rests on a few extreme claim histories: follow fewer "
+            "years, use more paths, or use a logistic persistency."
+        )
+
+    return report(plan, plan.negative, explain)
+
+
+def _arrays(params: Any, rule: YearlyRule, years: int) -> Any:
+    if rule is not linear_rule:
+        return jax.tree.map(as_float, params)
+    return {key: jnp.broadcast_to(as_float(params[key]), years) for key in ("intercept", "slope")}
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _project(cohort: Cohort, params: Any, rule: YearlyRule, sampling: tuple) -> Plan:
+    cohort, _ = aligned(cohort)
+    plan, trusted = cohort.follow(cohort.histories(*sampling), rule, params)
+    return only_if(require(*cohort.checks(False)) & trusted, plan)
+
+
+def best_plan(
+    risk: Risk,
+    keep: Keep,
+    weight: ArrayLike,
+    years: int,
+    volume_value: ArrayLike = 0.0,
+    *,
+    stable: ArrayLike | None = None,
+    rule: YearlyRule = linear_rule,
+    start: Any = None,
+    trend: ArrayLike = 0.0,
+    interest: ArrayLike = 0.0,
+    optimiser: Any = None,
+    steps: int = 2000,
+    paths: int = 2**14,
+    seed: int = 0,
+) -> Plan:
+    """The rule's parameters that maximise the present value of UG + h·B. See `project`.
+
+    `stable=1.0` holds the volume level, and `stable=0.9` keeps 90% of it each year; the present
+    value then chooses among the rules that do so. Your own `rule` needs `start` parameters.
+    `optimiser` is an optax optimiser, by default L-BFGS.
+    """
+    cohort, h = _cohort(risk, keep, weight, years, trend, interest), as_float(volume_value)
+    stable, keep = as_float(stable), cohort.everyone.keep
+    checks = [*cohort.checks(True), finite("volume_value", h)]
+    if stable is not None:
+        ceiling = keep.ceiling if isinstance(keep, Logistic) else jnp.inf
+        message = "stable is not attainable: it must lie between 0 and the persistency's ceiling"
+        checks.append(((stable > 0) & (stable < ceiling), message))
+    valid = require(*checks)
+    if start is None:
+        if rule is not linear_rule:
+            raise ValueError("Your own rule needs start, a first guess at its parameters.")
+        start = best_rule(risk, keep, weight, h, min_business=stable)._asdict()
+    start = _arrays(start, rule, years)
+    plan = _best_plan(cohort, h, stable, start, rule, (years, paths, seed), optimiser, steps)
+    if has_failed(plan):
+        raise ValueError(
+            "No best plan was found: the present value may be unbounded or the stable volume out "
+            "of reach, so follow fewer years, or else give more steps or a better start."
+        )
+    return report(only_if(valid, plan), plan.negative, lambda: None)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def _best_plan(
+    cohort: Cohort,
+    volume_value: Array,
+    stable: Array | None,
+    start: Any,
+    rule: YearlyRule,
+    sampling: tuple,
+    optimiser: Any,
+    steps: int,
+) -> Plan:
+    (cohort, h, stable), _ = aligned((cohort, volume_value, stable))
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, h.dtype), start)
+    histories, discounts = cohort.histories(*sampling), cohort.discounts(sampling[0])
+
+    def misses(plan: Plan) -> Array:
+        before = jnp.append(1, plan.business[:-1])
+        return (
+            jnp.zeros_like(before) if stable is None else jnp.log(plan.business / before / stable)
+        )
+
+    first, _ = cohort.follow(histories, rule, start)
+    mean = histories[2] @ histories[0]
+    reach = cohort.everyone.keep._reach(mean, histories[2] @ jnp.abs(histories[0] - mean))
+    size = discounts @ (jnp.abs(first.gain) + (reach + jnp.abs(h)) * jnp.abs(first.business))
+
+    def objective(params: Any) -> Array:
+        plan, _ = cohort.follow(histories, rule, params)
+        value = plan.present_value + h * (discounts @ plan.business)
+        return value / jax.lax.stop_gradient(size) - _STEADINESS * jnp.sum(misses(plan) ** 2)
+
+    best = optax_maximum(objective, start, optimiser, steps)
+    plan, trusted = cohort.follow(histories, rule, best)
+    return only_if(trusted, plan)
