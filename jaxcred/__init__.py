@@ -6,9 +6,11 @@ from typing import Any
 from jaxcred import models
 from jaxcred.likelihoods.families import as_family as family
 from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.links import Link
 from jaxcred.tables.errors import JaxcredError, JaxcredWarning
 from jaxcred.tables.regression.glm import glm
+from jaxcred.tables.regression.mixed import glmm, hglm
 
 # Imported when first used.
 _SUBMODULES = ("bayes", "datasets", "limited_fluctuation", "persistency", "plots")
@@ -17,6 +19,8 @@ _FUNCTIONS = {
     "jewell": "linear",
     "hachemeister": "linear",
     "compare_links": "full_credibility",
+    "reserve": "reserving",
+    "graduate": "graduation",
     "cglm": "clusters",
     "combine": "clusters",
     "cbd": "clusters",
@@ -26,6 +30,8 @@ _FUNCTIONS = {
     "read_table": "files",
     "write_table": "files",
     "load": "saving",
+    "check_family": "density_checks",
+    "check_law": "density_checks",
 }
 
 
@@ -37,4 +43,15 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module 'jaxcred' has no attribute {name!r}")
 
 
-__all__ = ["Family", "JaxcredError", "JaxcredWarning", "Link", "family", "glm", "models"]
+__all__ = [
+    "Family",
+    "JaxcredError",
+    "JaxcredWarning",
+    "Law",
+    "Link",
+    "family",
+    "glm",
+    "glmm",
+    "hglm",
+    "models",
+]

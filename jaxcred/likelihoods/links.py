@@ -23,6 +23,7 @@ class Link:
 
 
 def _inside_unit(probability: Array) -> Array:
+    """Keeps a log-density and its derivatives finite."""
     precision = jnp.finfo(probability.dtype)
     return jnp.clip(probability, precision.tiny**0.12, 1 - precision.eps)
 

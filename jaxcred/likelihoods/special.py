@@ -47,15 +47,17 @@ def log_rising(a: Array, count: Array) -> Array:
     return main + stirling_error(a + count) - stirling_error(a)
 
 
+@jax.custom_jvp
 def expm1_minus_x(x: Array) -> Array:
-    small = jnp.abs(x) < 0.01
-    near = jnp.where(small, x, 0)
-    series = near**2 * _polynomial(near, [1 / math.factorial(k) for k in range(2, 9)])
-    return jnp.where(small, series, jnp.expm1(x) - x)
+    series = x**2 * _polynomial(x, [1 / math.factorial(k) for k in range(2, 9)])
+    return jnp.where(jnp.abs(x) < 0.01, series, jnp.expm1(x) - x)
 
 
+@jax.custom_jvp
 def log1p_minus_x(x: Array) -> Array:
-    small = jnp.abs(x) < 0.01
-    near = jnp.where(small, x, 0)
-    series = near**2 * _polynomial(near, [(-1) ** (k + 1) / k for k in range(2, 10)])
-    return jnp.where(small, series, jnp.log1p(x) - x)
+    series = x**2 * _polynomial(x, [(-1) ** (k + 1) / k for k in range(2, 10)])
+    return jnp.where(jnp.abs(x) < 0.01, series, jnp.log1p(x) - x)
+
+
+expm1_minus_x.defjvps(lambda change, _, x: change * jnp.expm1(x))
+log1p_minus_x.defjvps(lambda change, _, x: -change * x / (1 + x))

@@ -1,6 +1,24 @@
 """Estimators on arrays. Each works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`."""
 
+from jaxcred.models.cglm import combine, fit_cglm, fit_multivariate_cglm, multinomial
 from jaxcred.models.glm import fit_glm
 from jaxcred.models.likelihood import fisher_information, log_likelihood, score
+from jaxcred.models.linear import fit_buhlmann_straub, fit_hachemeister, fit_jewell
+from jaxcred.models.mixed.fit import fit_mixed
+from jaxcred.models.mixed.hierarchical import h_likelihood
 
-__all__ = ["fisher_information", "fit_glm", "log_likelihood", "score"]
+__all__ = [
+    "combine",
+    "fisher_information",
+    "fit_buhlmann_straub",
+    "fit_cglm",
+    "fit_glm",
+    "fit_hachemeister",
+    "fit_jewell",
+    "fit_mixed",
+    "fit_multivariate_cglm",
+    "h_likelihood",
+    "log_likelihood",
+    "multinomial",
+    "score",
+]

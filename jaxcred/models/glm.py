@@ -19,7 +19,7 @@ from jaxcred.models.likelihood import checked_arrays, fisher_weight, total_const
 from jaxcred.solvers import linalg
 from jaxcred.solvers.external import maximise_with
 from jaxcred.solvers.implicit import implicit
-from jaxcred.solvers.newton import Evaluation, Newton, has_converged
+from jaxcred.solvers.newton import Evaluation, Newton, NewtonState, has_converged
 
 Sums = TypeVar("Sums")
 
@@ -157,6 +157,43 @@ def with_ridge(curvature: Array, skip: int) -> Array:
     return curvature + jnp.diag(ridge.astype(curvature.dtype))
 
 
+def climb_glm(
+    family: Family,
+    problem: GLMProblem,
+    start: Array,
+    solver: Any = None,
+    axis_name: str | None = None,
+    rough: bool = False,
+) -> tuple[Array, NewtonState, GLMProblem]:
+    """Maximise from `start`, or with `rough` only come close. Not differentiable.
+
+    A dispersion alone does not move β, so the problem comes back with that one held.
+    """
+    design, rows, held = problem = jax.lax.stop_gradient(problem)
+    extra = start_extra(family, design.dot(start) + rows.offset, rows, held, axis_name)
+    free = [p.name for p in free_parameters(family, held)]
+    problem = problem._replace(
+        held=held | {k: extra[k] for k in free if free == [family.dispersion]}
+    )
+    first = jnp.concatenate([start, pack_extra(family, extra, problem.held, start)])
+
+    def at(params: Array, _: None = None) -> Any:
+        return across(derivatives(family, params, problem), axis_name)
+
+    if solver is not None:
+        count = jnp.sum(rows.weight != 0, dtype=first.dtype)
+        first = maximise_with(solver, lambda x: at(x).value, first, at(first).curvature, count)
+    limit = jnp.where(jnp.arange(len(first)) < len(start), jnp.inf, 1.5).astype(first.dtype)
+    newton = Newton(
+        at,
+        max_step=limit,
+        tol=0.1 if rough else None,
+        maxiter=200 if solver is None else 1,
+    )
+    params, state = newton.run(first)
+    return params, state, problem
+
+
 def solve_glm(
     family: Family,
     design: Design,
@@ -167,64 +204,39 @@ def solve_glm(
 ) -> GLMFit:
     """The fit on a design of full rank, from the coefficients `start`."""
     width = design.width
-    still = jax.lax.stop_gradient(GLMProblem(design, rows, {}))
-    eta = still.design.dot(start) + still.rows.offset
-    extra = start_extra(family, eta, still.rows, {}, axis_name)
-    # A dispersion alone does not move β, so it is held, then estimated from the residuals.
-    free = [p.name for p in free_parameters(family)]
-    held = {name: extra[name] for name in free if free == [family.dispersion]}
-    still = still._replace(held=held)
-    first = jnp.concatenate([start, pack_extra(family, extra, held, start)])
+    params, state, still = climb_glm(family, GLMProblem(design, rows, {}), start, solver, axis_name)
+    settled, drift = has_converged(state.error), state.direction[:width]
+    eta = still.design.dot(params[:width]) + still.rows.offset
+    extra = unpack_extra(family, params[width:], still.held)
+    escaping = runs_off(family, eta, still.design.dot(drift), still.rows, extra).sum()
+    exists = jnp.isfinite(params).all() & ~(settled & (across(escaping, axis_name) > 0))
 
     def at(params: Array, problem: GLMProblem) -> Any:
         return across(derivatives(family, params, problem), axis_name)
 
-    if solver is not None:
-        count = jnp.sum(rows.weight != 0, dtype=first.dtype)
-        objective = lambda params: at(params, still).value  # noqa: E731
-        first = maximise_with(solver, objective, first, at(first, still).curvature, count)
-    params, state = Newton(
-        lambda params, _: at(params, still),
-        max_step=jnp.where(jnp.arange(len(first)) < width, jnp.inf, 1.5).astype(first.dtype),
-        maxiter=200 if solver is None else 1,
-    ).run(first)
-
-    settled = has_converged(state.error)
-    drift = state.direction[:width]
-    exists = _exists(family, params, drift, still, settled, axis_name)
+    problem = GLMProblem(design, rows, still.held)
     params = implicit(
         lambda params, problem: at(params, problem).gradient,
-        lambda params, problem, b: linalg.solve(with_ridge(at(params, problem)[2], width), b),
+        lambda params, problem, b: linalg.solve(
+            with_ridge(at(params, problem).curvature, width), b
+        ),
         params + jnp.where(settled & exists, state.direction, 0),
-        GLMProblem(design, rows, held),
+        problem,
     )
-    cov, llf, scale, extra, errors = _inference(
-        family, params, GLMProblem(design, rows, held), axis_name
-    )
+    cov, llf, scale, extra, errors = _inference(family, params, problem, axis_name)
     converged = settled & exists
     return GLMFit(params[:width], cov, llf, converged, scale, extra, errors, exists, drift, settled)
 
 
-def _exists(
-    family: Family,
-    params: Array,
-    drift: Array,
-    problem: GLMProblem,
-    settled: Array,
-    axis_name: str | None,
-) -> Array:
-    """Whether the maximum is finite.
+def runs_off(family: Family, eta: Array, step: Array, rows: Rows, extra: Extra) -> Array:
+    """The rows whose η is on its way to infinity, given Newton's last step in it.
 
-    On the way to infinity the likelihood levels off, yet each step still takes a fixed share
-    of some row's information.
+    There the likelihood has levelled off, yet each step still takes a fixed share of the row's
+    information.
     """
-    design, rows, held = problem
-    eta = design.dot(params[: design.width]) + rows.offset
-    extra = unpack_extra(family, params[design.width :], held)
     now = by_row.working_weight(family, eta, rows, extra)
-    then = by_row.working_weight(family, eta + design.dot(drift), rows, extra)
-    fading = (then < 0.7 * now) & (now > 0) & (now < jnp.finfo(now.dtype).eps ** 0.3)
-    return jnp.isfinite(params).all() & ~(settled & (across(fading.sum(), axis_name) > 0))
+    then = by_row.working_weight(family, eta + step, rows, extra)
+    return (then < 0.7 * now) & (now > 0) & (now < jnp.finfo(now.dtype).eps ** 0.3)
 
 
 def _inference(

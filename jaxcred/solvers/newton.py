@@ -49,13 +49,14 @@ class Newton(LoopSolver):
     """Maximise by `evaluate(params, carry) -> Evaluation`.
 
     Where `evaluate` gives no curvature, BFGS updates the starting `curvature`. No coordinate
-    moves by more than `max_step` at once. The default `tol` is the limit of the dtype.
+    moves by more than `max_step`, or `max_step(params)`, at once.
+    The default `tol` is the limit of the dtype.
     """
 
     evaluate: Callable[[Array, Any], Evaluation]
     curvature: Array | None = None
     carry: Any = None
-    max_step: ArrayLike = jnp.inf
+    max_step: ArrayLike | Callable[[Array], Array] = jnp.inf
     tol: ArrayLike | None = None
     maxiter: int = 200
 
@@ -80,7 +81,9 @@ class Newton(LoopSolver):
         factor, _ = damped_cholesky(point.curvature)
         direction = cho_solve((factor, True), point.gradient)
         error = jnp.where(jnp.isfinite(point.value), point.gradient @ direction, jnp.nan)
-        full = 1 / jnp.maximum(1, jnp.max(jnp.abs(direction) / self.max_step))
+        params = jnp.where(accept, params + step, params)
+        limit = self.max_step(params) if callable(self.max_step) else self.max_step
+        full = 1 / jnp.maximum(1, jnp.max(jnp.abs(direction) / limit))
         far_off = ~(new.value > old.value - 100 * state.length * state.error)
         length = jnp.where(accept, full, state.length * jnp.where(far_off, 0.1, 0.4))
 
@@ -88,7 +91,7 @@ class Newton(LoopSolver):
         tol = (eps if exact else eps**1.3) if self.tol is None else self.tol
         done = ~(error > tol) | (polished > (1 if exact else 10)) | (length < eps**2)
         state = NewtonState(state.iter_num + 1, done, error, point, direction, length, polished)
-        return OptStep(jnp.where(accept, params + step, params), state)
+        return OptStep(params, state)
 
 
 def _bfgs(old: Evaluation, new: Evaluation, step: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxcred.tables.columns import (
     DROP_HINT,
     Levels,
     as_frame,
+    check_factor,
     column,
     is_numeric,
     levels,
@@ -92,9 +93,18 @@ class ModelData:
         names = more + [name for source in sources for name in source.columns]
         columns = {name: column(data, name) for name in names}
         columns |= {name: column(data, name) for name in self.group_columns if groups}
+        bare = [  # only a fit decides what is a factor
+            expression.columns[0]
+            for encoding in (self.fixed, *self.effects)
+            for expression in encoding.expressions.values()
+            if expression.is_column and not encoding.names
+        ]
         for name, values in columns.items():
             if not is_numeric(values) and not isinstance(values.dtype, pd.CategoricalDtype):
-                coded = pd.Categorical.from_codes(*levels(values), validate=False)
+                found = levels(values)
+                if name in bare:
+                    check_factor(values, found, name)
+                coded = pd.Categorical.from_codes(*found, validate=False)
                 columns[name] = pd.Series(coded, data.index)
         for role, value in given.items():
             if value is not None:

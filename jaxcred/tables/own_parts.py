@@ -1,9 +1,10 @@
-"""Families in a saved file: a built-in one by its name, the user's own by asking for it again."""
+"""Families and laws in a saved file: a built-in one by its name, the user's own by asking for it again."""
 
 from typing import Any
 
 from jaxcred.likelihoods.families import FAMILIES, as_family, is_kind
 from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.laws import LAWS, Law, as_law
 from jaxcred.likelihoods.links import LINKS, Link
 from jaxcred.tables.errors import JaxcredError, quoted
 
@@ -42,3 +43,29 @@ def family_from_state(state: dict[str, Any], own: Family | None) -> Family:
     if state["link"] is None and own.link in LINKS.values():
         raise JaxcredError("This fit used your own link: pass family=jaxcred.family(name, link).")
     return own.fix(**state["fixed"])
+
+
+def checked_law(random: Any, family: Family) -> Law:
+    try:
+        return as_law(random, family)
+    except ValueError as error:
+        raise JaxcredError(str(error)) from None
+
+
+def law_state(law: Law, family: Family) -> dict[str, Any]:
+    return {"name": law.name, "built_in": law.name in LAWS and law == as_law(law.name, family)}
+
+
+def law_from_state(state: dict[str, Any], own: Any, family: Family) -> Law:
+    if state["built_in"]:
+        return checked_law(state["name"], family)
+    name = quoted(state["name"])
+    if own is None:
+        raise JaxcredError(
+            f"This fit used your own random law, {name}, and a file holds no code: "
+            "pass it again, as in load(path, random=...)."
+        )
+    law = checked_law(own, family)
+    if law.name != state["name"]:
+        raise JaxcredError(f"This fit used the law {name}, not {quoted(law.name)}: pass that one.")
+    return law

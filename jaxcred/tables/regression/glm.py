@@ -24,7 +24,7 @@ from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.model_data import ModelData, Sample
 from jaxcred.tables.own_parts import checked_family
 from jaxcred.tables.precision import in_float64
-from jaxcred.tables.regression.identification import prepare, separation_note
+from jaxcred.tables.regression.identification import Prepared, prepare, separation_note
 from jaxcred.tables.regression.premiums import group_levels, premium_table
 from jaxcred.tables.regression.result import (
     RegressionResult,
@@ -59,7 +59,7 @@ def glm(
     prepared = prepare(table)
     if family._kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
-    fit = jax.device_get(_solve(family, prepared.design, prepared.rows, prepared.start))
+    fit = solve_prepared(family, prepared)
     if not fit.settled:
         check_density(table, prepared.design, prepared.rows, prepared.start)
 
@@ -70,6 +70,10 @@ def glm(
     for note in estimates.notes:
         warn(note)
     return GLMResult(table, estimates._replace(notes=table.notes + estimates.notes))
+
+
+def solve_prepared(family: Family, prepared: Prepared) -> GLMFit:
+    return jax.device_get(_solve(family, prepared.design, prepared.rows, prepared.start))
 
 
 @partial(compiled, static_argnums=0)
@@ -104,10 +108,13 @@ class GLMResult(RegressionResult):
     @in_float64
     def llf(self) -> float:
         """The log-likelihood with all its constants. A quasi-likelihood has none."""
-        if self.family._quasi:
-            return np.nan
-        rows = self._arrays[1]
-        return float(each_row(_log_likelihood, self.family, self._fitted_eta(), rows, self._extra))
+        return np.nan if self.family._quasi else self._llf_at({})
+
+    def _llf_at(self, changed: dict[str, float]) -> float:
+        extra = self._extra | {name: jnp.asarray(value, float) for name, value in changed.items()}
+        return float(
+            each_row(_log_likelihood, self.family, self._fitted_eta(), self._arrays[1], extra)
+        )
 
     @cached_property
     @in_float64

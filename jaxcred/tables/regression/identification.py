@@ -50,8 +50,11 @@ def prepare(data: ModelData) -> Prepared:
         if not found:
             break
         aliased = aliased + [coefficients.names[i] for i in found]
-    note = f"Dropped {listing(aliased, limit=20)}: constant, or aliased with earlier columns."
-    return Prepared(coefficients, design, rows, start, extreme, [note] if aliased else [])
+    # A factor of one level has no column of its own, unless it stands in for the intercept.
+    lone = [name for name, found in data.fixed.main_effects.items() if len(found.labels) == 1]
+    dropped = aliased + [name for name in lone if not any(n.startswith(f"{name}[") for n in names)]
+    note = f"Dropped {listing(dropped, limit=20)}: constant, or aliased with earlier columns."
+    return Prepared(coefficients, design, rows, start, extreme, [note] if dropped else [])
 
 
 def aliased_columns(gram: np.ndarray) -> list[int]:

@@ -144,6 +144,34 @@ class RegressionResult(Stored):
 
         return full_credibility(self, data, tolerance, confidence, variance, **given)
 
+    def influence(self, level: Any, group: str | None = None) -> pd.DataFrame:
+        """How one level's premium moves with each row's response and weight, through the refit."""
+        from jaxcred.tables.sensitivity import influence
+
+        return influence(self, level, group)
+
+    def delta_method(self, function: Callable, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimate, standard error and interval of a JAX function of the estimates."""
+        from jaxcred.tables.sensitivity import delta_method
+
+        return delta_method(self, function, alpha)
+
+    def bootstrap(self, draws: int = 1000, **options: Any) -> Any:
+        """A parametric bootstrap, whose premium intervals allow for the variances' error."""
+        from jaxcred.tables.sensitivity import bootstrap
+
+        return bootstrap(self, draws, **options)
+
+    @in_float64
+    def compare_lr_test(self, smaller: "RegressionResult") -> Any:
+        """The likelihood-ratio test against a nested fit: `(statistic, pvalue, df)`.
+
+        The p-value allows for a variance of zero being on the boundary.
+        """
+        from jaxcred.tables.regression.comparison import likelihood_ratio
+
+        return likelihood_ratio(self, smaller)
+
     @property
     def fittedvalues(self) -> pd.Series:
         return self.predict()

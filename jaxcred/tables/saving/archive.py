@@ -24,6 +24,7 @@ _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
 KINDS = {
     "glm": ("regression.glm", "GLMResult"),
     "mixed": ("regression.mixed_result", "MixedResult"),
+    "mixed": ("regression.mixed_result", "MixedResult"),
     "cglm": ("clusters", "CGLMResult"),
     "combine": ("clusters", "CombinedResult"),
     "cbd": ("clusters", "CBDResult"),

@@ -1,0 +1,164 @@
+"""Laws of a random effect v, which is added to the linear predictor.
+
+The conjugate laws have the kernel a₁θ − a₂b(θ) of Nelder and Verrall's (3.3), and their
+`variance` is 1 / a₂. For the normal and gamma laws that is the variance of the effect or its
+multiplier; in general it is Var(u) / E[V(u)], so that Z = k / (k + φ / variance).
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcred.likelihoods import families
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.links import INVERSE, LOG, LOGIT
+from jaxcred.likelihoods.special import (
+    LOG_2PI,
+    derivative,
+    expm1_minus_x,
+    log1p_minus_x,
+    stirling_error,
+)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Law:
+    """A random effect's law, from the normalised `log_prob(effect, variance)` of one effect.
+
+    The effect lies around 0, and shrinks to 0 with `variance`, which the fit estimates.
+    `sample(key, variance, shape)` draws effects.
+    """
+
+    log_prob: Callable[[Array, Array], Array]
+    name: str = "custom"
+    sample: Callable[..., Array] | None = None
+
+    def log_probs(self, effects: Array, variance: Array) -> Array:
+        def one(effect: Array) -> Array:
+            value = jnp.asarray(self.log_prob(effect, variance))
+            if value.shape:
+                raise ValueError(
+                    f"The log-density of the {self.name} law returned shape {value.shape}: "
+                    "it must return one number for one effect."
+                )
+            return value.astype(effect.dtype)
+
+        return jnp.vectorize(one)(effects)
+
+    def curvature(self, effects: Array, variance: Array) -> Array:
+        return -derivative(derivative(lambda at: self.log_probs(at, variance)))(effects)
+
+    def variance_at(self, spread: Array) -> Array:
+        """The `variance` at which the law's peak is as wide as a normal of sd `spread`."""
+        if self in (NORMAL, GAMMA):
+            return spread**2
+        one = jnp.ones((), spread.dtype)
+        ratio = self.curvature(0 * one, one)
+        return jnp.where(ratio > 0, ratio, 1) * spread**2
+
+
+def _gamma_constant(variance: Array) -> Array:
+    return -(LOG_2PI + jnp.log(variance)) / 2 - stirling_error(1 / variance)
+
+
+def _normal(effect: Array, variance: Array) -> Array:
+    return -(effect**2 / variance + LOG_2PI + jnp.log(variance)) / 2
+
+
+def _draw_normal(key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.sqrt(variance) * jax.random.normal(key, shape, variance.dtype)
+
+
+def _gamma(effect: Array, variance: Array) -> Array:
+    return _gamma_constant(variance) - expm1_minus_x(effect) / variance
+
+
+def _draw_gamma(key: Array, variance: Array, shape: tuple[int, ...], more: float = 0) -> Array:
+    return jax.random.loggamma(key, 1 / variance + more, shape, variance.dtype) + jnp.log(variance)
+
+
+def _inverse_gamma(effect: Array, variance: Array) -> Array:
+    return _gamma(-effect, variance) - effect
+
+
+def _draw_inverse_gamma(key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
+    return -_draw_gamma(key, variance, shape, more=1)
+
+
+NORMAL = Law(_normal, "normal", _draw_normal)
+GAMMA = Law(_gamma, "gamma", _draw_gamma)  # v = log u, where u has mean 1
+INVERSE_GAMMA = Law(_inverse_gamma, "inverse_gamma", _draw_inverse_gamma)  # likewise
+
+
+@functools.cache
+def beta(mean: float) -> Law:
+    """v = logit u − logit(mean), where u is beta with this mean."""
+
+    def log_prob(effect: Array, variance: Array) -> Array:
+        small = jnp.abs(effect) < 1
+        near = jnp.where(small, effect, 0)
+        loss = jnp.where(
+            small,
+            log1p_minus_x(mean * jnp.expm1(near)) + mean * expm1_minus_x(near),
+            jnp.logaddexp(math.log1p(-mean), math.log(mean) + effect) - mean * effect,
+        )
+        errors = stirling_error(jnp.array([1, mean, 1 - mean], effect.dtype) / variance)
+        width = LOG_2PI + jnp.log(variance / (mean * (1 - mean)))
+        return errors[0] - errors[1] - errors[2] - width / 2 - loss / variance
+
+    def draw(key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
+        first, second = jax.random.split(key)
+        return _draw_gamma(first, variance / mean, shape) - _draw_gamma(
+            second, variance / (1 - mean), shape
+        )
+
+    return Law(log_prob, "beta", draw)
+
+
+@functools.cache
+def canonical_inverse_gamma(mean: float) -> Law:
+    """v = 1 / u − 1 / mean, where u is inverse gamma with this mean: for the inverse link."""
+
+    def log_prob(effect: Array, variance: Array) -> Array:
+        return _gamma_constant(variance) + math.log(mean) + log1p_minus_x(mean * effect) / variance
+
+    def draw(key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.expm1(_draw_gamma(key, variance, shape, more=1)) / mean
+
+    return Law(log_prob, "inverse_gamma", draw)
+
+
+BETA = beta(0.5)
+LAWS = {law.name: law for law in (NORMAL, GAMMA, INVERSE_GAMMA, BETA)}
+
+
+def as_law(random: str | Law | Callable, family: Family) -> Law:
+    """A law by name, as it enters under this family's link. A function is taken as `log_prob`."""
+    if isinstance(random, Law):
+        return random
+    if callable(random):
+        return Law(random, getattr(random, "__name__", "custom"))
+    name = str(random).strip().lower().replace(".", "_").replace("-", "_").replace(" ", "_")
+    name = {"conjugate": _conjugate(family), "gaussian": "normal"}.get(name, name)
+    if name not in LAWS:
+        names = ", ".join(["conjugate", *LAWS])
+        raise ValueError(f"Unknown random law {random!r}: choose from {names}, or pass a Law.")
+    if name == "inverse_gamma" and family.link == INVERSE:
+        return canonical_inverse_gamma(1.0)
+    return LAWS[name]
+
+
+def _conjugate(family: Family) -> str:
+    """The conjugate law's name, or where there is none, that of the law that suits the link."""
+    amounts = families.is_kind(family, families.GAMMA, families.INVERSE_GAUSSIAN)
+    if amounts and family.link in (LOG, INVERSE):
+        return "inverse_gamma"
+    if families.is_kind(family, families.NORMAL):
+        return "normal"
+    return {LOG: "gamma", LOGIT: "beta"}.get(family.link, "normal")

@@ -1,0 +1,73 @@
+"""The fast path for Poisson counts under the log link, with one random intercept.
+
+A level's rows bear on its effect only through their total claims Y and expected claims M. So the
+general engine runs on one row for each level, and the chain rule gives the exact Hessian.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcred.likelihoods.rows import Rows
+from jaxcred.models.design import Design
+from jaxcred.models.mixed import hierarchical as h
+from jaxcred.models.mixed import marginal
+from jaxcred.models.mixed.model import Model, Modes, Problem
+from jaxcred.solvers.newton import Evaluation
+
+
+def applies(model: Model, problem: Problem) -> bool:
+    return model.is_poisson and model.is_scalar and problem.groupings[0].Z is None
+
+
+def collapse(model: Model, beta: Array, problem: Problem) -> tuple[Problem, Array, Array]:
+    """The problem with y = Y and offset = log M; and each row's η and expected claims."""
+    (grouping,), rows, levels = problem.groupings, problem.rows, model.terms[0].levels
+    eta = problem.design.dot(beta) + rows.offset
+    expected = rows.weight * jnp.exp(eta)
+    assert grouping.present is not None
+    totals = Rows(
+        y=grouping.total(rows.weight * rows.y, levels),
+        weight=grouping.present.astype(eta.dtype),
+        offset=jnp.log(jnp.where(grouping.present, grouping.total(expected, levels), 1)),
+    )
+    small = problem._replace(rows=totals, groupings=(grouping._replace(group=None),))
+    return h.without_design(small), eta, expected
+
+
+def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
+    """The same as `marginal.derivatives`, in a few passes over the rows."""
+    design, rows, (grouping,) = problem.design, problem.rows, problem.groupings
+    beta, theta = params[: design.width], params[design.width :]
+    small, eta, expected = collapse(model, beta, problem)
+    claims, log_total = small.rows.y, small.rows.offset
+
+    def by_level(log_total: Array, theta: Array) -> Array:
+        moved = small._replace(rows=small.rows._replace(offset=log_total))
+        return marginal.objective(model, theta, modes, moved) - claims @ log_total
+
+    def second(direction: Array) -> tuple:
+        # Levels do not interact, so moving every log M at once gives the Hessian's diagonal.
+        along = (jnp.full_like(log_total, direction[0]), direction[1:])
+        return jax.jvp(jax.value_and_grad(by_level, (0, 1)), (log_total, theta), along)
+
+    directions = jnp.eye(1 + len(theta), dtype=params.dtype)
+    (value, (slope, theta_slope)), (_, (bend, theta_bend)) = jax.vmap(second, out_axes=(None, 0))(
+        directions
+    )
+
+    inverse_total = jnp.exp(-log_total)
+    fitted = -expected * grouping.spread(slope * inverse_total)
+    assert grouping.group is not None
+    sums = design.group_sums(expected, grouping.group, len(claims))
+    spread = (bend[0] - slope) * inverse_total**2
+    corner = design.gram(fitted) - Design(sums).gram(spread)
+    side = -(bend[1:] * inverse_total) @ sums
+
+    value += (rows.weight * rows.y) @ eta + h.anchor_value(beta, problem)
+    gradient = design.transposed_dot(rows.weight * rows.y - fitted)
+    if problem.anchor is not None:
+        gradient += jax.grad(h.anchor_value)(beta, problem)
+        corner += jnp.diag(problem.anchor.precision)
+    curvature = jnp.block([[corner, side.T], [side, -theta_bend[1:]]])
+    return Evaluation(value, jnp.concatenate([gradient, theta_slope]), curvature)

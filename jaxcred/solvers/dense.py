@@ -1,0 +1,89 @@
+"""A large positive definite matrix, factored once for its solves, determinant and derivatives.
+
+Autodiff through a Cholesky factorisation costs several times the factorisation. These rules need
+one inverse, and hold to any order. Only the matrix's lower triangle is read.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array
+
+from jaxcred.solvers.linalg import Matrix, cholesky
+
+_LEAF = 300
+
+
+class DenseFactor(NamedTuple):
+    lower: Matrix
+    root: Matrix
+
+    @classmethod
+    def of(cls, lower: Matrix) -> "DenseFactor":
+        return cls(lower, cholesky(jax.lax.stop_gradient(lower)))
+
+    def logdet(self) -> Array:
+        return _logdet(*self)
+
+    def solve(self, right: Array, linear: bool) -> Array:
+        """JAX drops a custom rule that is applied to a tangent, so `linear` avoids that."""
+        return _inverse(*self) @ right if linear else _solve(*self, right)
+
+
+def _symmetric(lower: Matrix) -> Matrix:
+    return jnp.tril(lower) + jnp.tril(lower, -1).T
+
+
+def _triangular_inverse(root: Matrix) -> Matrix:
+    """By halves, which skips the zeros that a triangular solve would work through."""
+    if len(root) <= _LEAF:
+        return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+    half = len(root) // 2
+    top, bottom = _triangular_inverse(root[:half, :half]), _triangular_inverse(root[half:, half:])
+    corner = -bottom @ (root[half:, :half] @ top)
+    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
+
+
+def _triangular_gram(lower: Matrix) -> Matrix:
+    """L′L, likewise."""
+    if len(lower) <= _LEAF:
+        return lower.T @ lower
+    half = len(lower) // 2
+    corner, bottom = lower[half:, :half], lower[half:, half:]
+    top, side = _triangular_gram(lower[:half, :half]) + corner.T @ corner, bottom.T @ corner
+    return jnp.block([[top, side.T], [side, _triangular_gram(bottom)]])
+
+
+@jax.custom_jvp
+def _inverse(lower: Matrix, root: Matrix) -> Matrix:
+    return _triangular_gram(_triangular_inverse(root))
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse @ _symmetric(tangents[0]) @ inverse
+
+
+@jax.custom_jvp
+def _logdet(lower: Matrix, root: Matrix) -> Array:
+    return 2 * jnp.log(jnp.diagonal(root)).sum()
+
+
+@_logdet.defjvp
+def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return _logdet(*primals), jnp.sum((jnp.tril(inverse) + jnp.tril(inverse, -1)) * tangents[0])
+
+
+@jax.custom_jvp
+def _solve(lower: Matrix, root: Matrix, right: Array) -> Array:
+    return cho_solve((root, True), right)
+
+
+@_solve.defjvp
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    solution = _solve(*primals)
+    return solution, _inverse(*primals[:2]) @ (tangents[2] - _symmetric(tangents[0]) @ solution)
