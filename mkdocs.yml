@@ -16,6 +16,7 @@ nav:
   - Methods:
       - limited-fluctuation.md
       - linear-credibility.md
+      - full-credibility.md
       - reserving.md
       - graduation.md
   - In practice:

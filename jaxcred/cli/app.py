@@ -14,11 +14,12 @@ from jaxcred.cli.credible import credible
 from jaxcred.cli.options import flatten
 from jaxcred.cli.output import complain, say
 from jaxcred.cli.predict import predict
+from jaxcred.cli.price import price
 from jaxcred.cli.rate import rate
 from jaxcred.tables.errors import JaxcredError, JaxcredWarning, plain
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for _command in (rate, predict, credible):
+for _command in (rate, predict, credible, price):
     app.command()(flatten(_command))
 
 

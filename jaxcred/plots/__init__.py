@@ -3,6 +3,7 @@
 from jaxcred.plots.cells import full_credibility
 from jaxcred.plots.checks import qq, residuals
 from jaxcred.plots.estimates import coefficients, effects
+from jaxcred.plots.frontier import frontier
 from jaxcred.plots.mortality import kappa_paths
 from jaxcred.plots.premiums import credibility, rates
 from jaxcred.plots.report import write_report
@@ -11,6 +12,7 @@ __all__ = [
     "coefficients",
     "credibility",
     "effects",
+    "frontier",
     "full_credibility",
     "kappa_paths",
     "qq",

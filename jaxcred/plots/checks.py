@@ -43,7 +43,7 @@ def quantile_residuals(result: Any) -> tuple[np.ndarray, str]:
 
 def _spread_out(count: int) -> np.ndarray:
     """Evenly spaced positions, and all of those at both ends."""
-    ends = np.arange(min(count, 500))
+    ends = np.arange(min(count, 50))
     even = np.linspace(0, count - 1, min(count, _POINTS)).astype(int)
     return np.unique(np.concatenate([ends, even, count - 1 - ends]))
 

@@ -141,6 +141,7 @@ def parses_or_is_refused(formula):
         assert str(error).isprintable()
 
 
+TEXT = st.text([*map(chr, range(128)), *"é\u2028٣\ud800"], max_size=12)
 TOKENS = [
     "age",
     "usage",
@@ -166,7 +167,7 @@ def test_any_tokens(tokens):
 
 
 @seeded
-@given(st.text(max_size=12), st.text(max_size=12))
+@given(TEXT, TEXT)
 def test_any_text(left, right):
     parses_or_is_refused(f"{left}~{right}")
 

@@ -50,7 +50,7 @@ def test_exposure_and_offsets_reach_every_output(model):
         np.testing.assert_allclose(result.predict(table), result.fittedvalues)
         twice = table.assign(exposure=2 * table.exposure, log_exposure=np.log(2 * table.exposure))
         np.testing.assert_allclose(result.predict(twice), 2 * result.fittedvalues)
-        with pytest.raises(jc.JaxcredError, match="no column.*exposure"):
+        with pytest.raises(jc.JaxcredError, match=r"no column.*exposure"):
             result.predict(BOOK.drop(columns="exposure"))
 
 
@@ -75,9 +75,11 @@ def test_a_level_without_claims_is_named_and_harms_no_other(model, level):
     others = BOOK["usage"] != level
     with pytest.warns(jc.JaxcredWarning, match=f"usage = {level}"):
         result = fit(model, BOOK.assign(claims=BOOK["claims"] * others))
-    without = fit(model, BOOK[others])
+    # The level all but left out, in a table of the same shape that shares its compiled program.
+    faint = np.where(others, 1, 1e-7)
+    without = fit(model, BOOK.assign(claims=BOOK.claims * faint, exposure=BOOK.exposure * faint))
     assert result.converged
-    np.testing.assert_allclose(result.predict()[others], without.predict(), rtol=1e-5)
+    np.testing.assert_allclose(result.predict()[others], without.predict()[others], rtol=1e-5)
     assert result.bse["age"] == pytest.approx(without.bse["age"], rel=1e-4)
     assert result.predict()[~others].max() < 1e-5
 
@@ -85,7 +87,7 @@ def test_a_level_without_claims_is_named_and_harms_no_other(model, level):
 @each_model
 def test_separation_by_a_number_is_named(model):
     table = BOOK.assign(age=(BOOK["age"] - 60).clip(0), claims=BOOK["claims"] * (BOOK["age"] <= 60))
-    with pytest.warns(jc.JaxcredWarning, match="'age'.*separation"):
+    with pytest.warns(jc.JaxcredWarning, match=r"'age'.*separation"):
         fit(model, table)
 
 
@@ -137,8 +139,18 @@ def test_amounts_over_ten_orders_of_magnitude(model):
 
 
 @each_model
+def test_a_saved_fit_with_an_odd_index_comes_back_identical(model, tmp_path):
+    result = fit(model, BOOK.set_index("area"))
+    result.save(tmp_path / "fit")
+    back = jc.load(tmp_path / "fit")
+    assert back.summary() == result.summary()
+    assert back.predict().equals(result.predict())
+    assert back.premiums().equals(result.premiums())
+
+
+@each_model
 def test_a_new_fixed_level_is_refused_by_name(model):
-    with pytest.raises(jc.JaxcredError, match="'usage'.*'taxi'.* row 1"):
+    with pytest.raises(jc.JaxcredError, match=r"'usage'.*'taxi'.* row 1"):
         clean(model).predict(BOOK[:2].assign(usage=["private", "taxi"]))
 
 
@@ -152,9 +164,11 @@ def test_a_new_group_gets_the_collectives_premium(model):
 def test_groups_with_one_row_have_little_credibility(model):
     table = BOOK.copy()
     table.loc[:2, "region"] = ["A", "B", "C"]
-    premiums = fit(model, table).premiums()
-    assert np.isfinite(premiums.to_numpy()).all()
-    assert 0 < premiums["z"][:3].min() <= premiums["z"][:3].max() < premiums["z"][3:].min()
+    result = fit(model, table)
+    alone = result.premiums()[:3]
+    assert result.converged and alone["z"].between(0.01, 0.5).all()
+    moved = (alone["premium"] - alone["prior"]) / (alone["observed"] - alone["prior"])
+    assert moved.between(0.01, 0.5).all()
 
 
 def with_unused_categories(table):

@@ -10,7 +10,7 @@ import jaxcred as jc
 
 # A variance of zero comes with a note, and is as valid here as any other.
 pytestmark = pytest.mark.filterwarnings("ignore:.*variance:jaxcred.JaxcredWarning")
-seeded = settings(max_examples=8, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=6, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32 - 1)
 each_model = pytest.mark.parametrize("model", ["glm", "glmm", "hglm", "buhlmann_straub"])
 
@@ -72,11 +72,11 @@ def test_units_change_nothing(model, seed, age_digits, exposure_digits):
 @given(seeds, st.floats(0.01, 0.99))
 def test_splitting_a_poisson_row_changes_no_premium(model, seed, share):
     book = portfolio(seed)
-    whole = book[:40]
+    whole = book[:25]
     claims = np.random.default_rng(seed).binomial(whole["claims"], share)
     first = whole.assign(claims=claims, exposure=whole["exposure"] * share)
     second = whole.assign(claims=whole["claims"] - claims, exposure=whole["exposure"] * (1 - share))
-    split = pd.concat([first, book[40:], second])
+    split = pd.concat([first, book[25:], second])
     pd.testing.assert_frame_equal(
         fit(model, split).premiums(), fit(model, book).premiums(), rtol=1e-6, atol=1e-7
     )

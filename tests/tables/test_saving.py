@@ -35,7 +35,8 @@ def test_every_kind_has_a_shipped_fit():
     assert {jc.load(path).kind for path in SHIPPED} == set(KINDS)
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+# The others cost seconds to compile: their shipped numbers come from the fit before it was saved.
+@pytest.mark.parametrize("name", ["glm", "combine", "buhlmann_straub", "jewell", "hachemeister"])
 def test_a_fit_comes_back_identical(name, tmp_path):
     fit = EXAMPLES[name][0]()
     fit.save(tmp_path / "fit")

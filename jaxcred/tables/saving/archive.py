@@ -24,13 +24,13 @@ _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
 KINDS = {
     "glm": ("regression.glm", "GLMResult"),
     "mixed": ("regression.mixed_result", "MixedResult"),
-    "mixed": ("regression.mixed_result", "MixedResult"),
     "cglm": ("clusters", "CGLMResult"),
     "combine": ("clusters", "CombinedResult"),
     "cbd": ("clusters", "CBDResult"),
     "buhlmann_straub": ("linear", "BuhlmannStraubResult"),
     "jewell": ("linear", "JewellResult"),
     "hachemeister": ("linear", "HachemeisterResult"),
+    "persistency": ("pricing", "PersistencyResult"),
     "reserves": ("reserving", "ReserveResult"),
     "graduation": ("graduation", "GraduationResult"),
 }
@@ -101,7 +101,7 @@ def _checked_kind(contents: dict[str, Any], path: FilePath) -> type[Stored]:
     if contents["version"] > VERSION or contents["kind"] not in KINDS:
         raise JaxcredError(
             f"{file_name(path)} holds a fit of the kind {quoted(contents['kind'])} in format "
-            f"version {plain(contents['version'])}, which is newer than this jaxcred: upgrade jaxcred."
+            f"version {plain(contents['version'])}, which is newer than this jaxcred: upgrade it."
         )
     module, name = KINDS[contents["kind"]]
     return getattr(importlib.import_module(f"jaxcred.tables.{module}"), name)

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 import jaxcred as jc
-from jaxcred.tables.graduation import graduate
-from jaxcred.tables.reserving import reserve
 from jaxcred.tables.saving.archive import VERSION
 
 FOLDER = Path(__file__).parent
@@ -52,6 +50,13 @@ def triangle():
     return pd.DataFrame(np.where(np.add.outer(range(5), range(5)) < 5, paid, np.nan))
 
 
+def renewals():
+    rng = np.random.default_rng(0)
+    offered = rng.uniform(80, 130, 240).round()
+    lapsed = rng.uniform(size=240) > 0.6 * np.exp(-0.02 * (offered - 100))
+    return pd.DataFrame({"lapsed": lapsed.astype(int), "offered": offered, "last": 100.0})
+
+
 def counts(function, terms, **options):
     return function(f"claims ~ {terms}", book(), "poisson", exposure="exposure", **options)
 
@@ -80,9 +85,15 @@ EXAMPLES = {
         lambda: jc.hachemeister("rate ~ age", book(), group="region", weights="exposure"),
         predictions,
     ),
-    "reserves": (lambda: reserve(triangle()), lambda fit: fit.reserves["reserve"]),
+    "persistency": (
+        lambda: jc.persistency_fit(renewals(), lapse="lapsed", price="offered", anchor="last"),
+        lambda fit: fit.params,
+    ),
+    "reserves": (lambda: jc.reserve(triangle()), lambda fit: fit.reserves["reserve"]),
     "graduation": (
-        lambda: graduate(book(), response="claims", over="age", exposure="exposure", smoothing=50),
+        lambda: jc.graduate(
+            book(), response="claims", over="age", exposure="exposure", smoothing=50
+        ),
         lambda fit: fit.table["graduated"],
     ),
 }
