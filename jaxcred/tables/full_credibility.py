@@ -130,22 +130,24 @@ def _mixed_multiple(
     """By how much the same groups' data must grow for the variance to fall to `needed`.
 
     The precision is not proportional to the data, since the prior's part stays as it is. It is
-    concave in them, so a chord between two doublings errs on the safe side, and the last chord
+    concave in them, so a chord between two trials errs on the safe side, and the last chord
     extended shows the rows that will never get there.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         target, multiple = 1 / needed, np.where(now == 0, 0, np.where(now > needed, np.inf, np.nan))
-        for factor, waiting in ((2.0, now > needed), (0.5, (now <= needed) & (now > 0))):
+        for way, waiting in ((1, now > needed), (-1, (now <= needed) & (now > 0))):
             at, precision = 1.0, 1 / now
-            while waiting.any() and 1 / _REACH < at < _REACH:
-                following = 1 / variances(at * factor)
-                slope = (following - precision) / (at * factor - at)
+            while waiting.any() and at**way < _REACH:
+                # Each trial is a pass over the data, so the strides lengthen far from today's.
+                trial = min(at**way * max(2, at ** (way / 2)), _REACH) ** way
+                following = 1 / variances(trial)
+                slope = (following - precision) / (trial - at)
                 crossing = at + (target - precision) / slope
-                crossed = waiting & ((following >= target) == (factor > 1))
+                crossed = waiting & ((following >= target) == (way > 0))
                 multiple = np.where(crossed, crossing, multiple)
-                waiting &= ~crossed & ((factor < 1) | ((slope > 0) & (crossing < _REACH)))
-                at, precision = at * factor, following
-            multiple[waiting] = np.inf if factor > 1 else at
+                waiting &= ~crossed & ((way < 0) | ((slope > 0) & (crossing < _REACH)))
+                at, precision = trial, following
+            multiple[waiting] = np.inf if way > 0 else at
     return multiple
 
 
