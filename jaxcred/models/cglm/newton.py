@@ -88,7 +88,7 @@ class ClusterNewton(LoopSolver):
         regular = (condition > 0) & (condition < eps**-0.75) & jnp.isfinite(new.value + error)
 
         ratio = pivots / old.pivots
-        still = jnp.all(jnp.abs(ratio - 1) < eps**0.25 * old.length[:, None], axis=1)
+        still = jnp.all(jnp.abs(ratio - 1) < eps**0.25, axis=1) & (old.length == 1)
         found = old.active & regular & new.concave & still & has_converged(old.error)
         slope = jnp.sum(new.gradient * step, axis=1)
         better = improves(old.value, new.value, old.length * old.error, slope)
@@ -102,7 +102,8 @@ class ClusterNewton(LoopSolver):
         steady &= error > jnp.maximum(0.3 * old.error, floor)
         far_off = ~(new.value > old.value - 100 * old.length * old.error)
         shorter = jnp.minimum(old.length * jnp.where(far_off, 0.1, 0.4), 1)
-        length = jnp.where(steady, _LEAP, jnp.where(accept, 1, shorter))
+        leap = jnp.minimum(1 + jnp.log(error / floor), _LEAP)  # no further than just past `floor`
+        length = jnp.where(steady, leap, jnp.where(accept, 1, shorter))
         strikes = old.strikes + (better & ~regular)
         stuck = (first & ~accept) | (strikes >= _STRIKES) | (length < eps)
 

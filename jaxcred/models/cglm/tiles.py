@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.models.cglm.stacks import NARROW, only
+from jaxcred.models.cglm.stacks import only
 from jaxcred.models.design import sum_by, take
 
 Cells = Float[Array, "tiles rows"]
+# Up to this width, the products of each row's pairs of columns are worth their memory.
+_PAIRED = 8
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +51,7 @@ class Tiles:
         return self.dot_tiles(self.spread(beta))
 
     def dot_tiles(self, beta: Float[Array, "#tiles p"]) -> Cells:
-        if self.width > NARROW:
+        if self.width > _PAIRED:
             return jnp.sum(self.X * beta[:, None], axis=-1)
         terms = [self.X[..., k] * beta[:, k, None] for k in range(self.width)]
         return sum(terms[1:], terms[0])
@@ -62,7 +64,7 @@ class Tiles:
 
     def gram(self, weight: Cells) -> Float[Array, "N p p"]:
         """Each cluster's X′WX."""
-        if self.width > NARROW:
+        if self.width > _PAIRED:
             return self.total((self.X * weight[..., None]).mT @ self.X)
         pairs = (self.X[..., :, None] * self.X[..., None, :]).reshape(*self.X.shape[:2], -1)
         return replace(self, X=pairs).transposed_dot(weight).reshape(-1, self.width, self.width)

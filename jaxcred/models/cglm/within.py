@@ -15,6 +15,9 @@ from jaxcred.models.cglm.stacks import Stack, invert, only, sandwich
 from jaxcred.models.cglm.tiles import Cells, Tiles
 from jaxcred.models.glm import across
 
+# How many estimates are taken at once, and the most numbers that they may make together.
+_CHUNK_POINTS, _CHUNK_NUMBERS = 16, 4_000_000
+
 
 def within_covariances(
     family: Family,
@@ -54,7 +57,7 @@ def mean_inverse(
     sizes: Float[Array, " N"] | None = None,
     axis_name: str | None = None,
 ) -> Stack:
-    """Average the inverse of `information(β)`, one β at a time so that memory stays linear.
+    """Average the inverse of `information(β)`, a few β at a time so that memory stays linear.
 
     An estimate at which a cluster has no definite information is left out of that one's mean.
     """
@@ -65,9 +68,11 @@ def mean_inverse(
         total, count = across((jnp.tensordot(shares, inverse, 1), shares.sum()), axis_name)
         return jnp.broadcast_to(total / jnp.maximum(count, 1), inverse.shape)
 
-    def add(sums: tuple[Array, Array], point: tuple[Array, Array]) -> tuple[tuple, None]:
-        inverse, pivots = invert(information(point[0][None]))
-        return (sums[0] + point[1] * inverse, sums[1] + point[1] * (pivots[:, 0] > 0)), None
+    def add(sums: tuple[Array, Array], chunk: tuple[Array, Array]) -> tuple[tuple, None]:
+        betas, shares = chunk
+        inverse, pivots = jax.vmap(lambda beta: invert(information(beta[None])))(betas)
+        definite = (pivots[..., 0] > 0).astype(shares.dtype)
+        return (sums[0] + jnp.tensordot(shares, inverse, 1), sums[1] + shares @ definite), None
 
     zero = jnp.zeros_like(estimates)
     start = (zero[:, :, None] + zero[:, None, :], zero[:, 0])
@@ -77,9 +82,14 @@ def mean_inverse(
         )
     if points is not None and sizes is not None and points < len(estimates):
         estimates, shares = _representatives(estimates, only(shares > 0, sizes), points)
-    total, count = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), start, (estimates, shares))[
-        0
-    ]
+    numbers = tiles.X[..., 0].size + start[0].size
+    size = max(1, min(_CHUNK_POINTS, _CHUNK_NUMBERS // numbers, len(shares) // _CHUNK_POINTS))
+    spare = -len(shares) % size
+    chunks = (
+        jnp.pad(estimates, [(0, spare), (0, 0)], "edge").reshape(-1, size, estimates.shape[1]),
+        jnp.pad(shares, (0, spare)).reshape(-1, size),
+    )
+    total, count = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), start, chunks)[0]
     return total / jnp.where(count > 0, count, 1)[:, None, None]
 
 
