@@ -17,6 +17,8 @@ nav:
       - limited-fluctuation.md
       - linear-credibility.md
       - full-credibility.md
+      - cglm.md
+      - mortality.md
       - reserving.md
       - graduation.md
   - In practice:

@@ -1,7 +1,8 @@
 """`jaxcred predict`."""
 
+import inspect
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,7 +12,7 @@ from jaxcred.cli.output import check_outputs, say, show, write
 from jaxcred.cli.reading import read
 from jaxcred.tables.errors import JaxcredError
 from jaxcred.tables.files.unpack import file_name
-from jaxcred.tables.regression.result import RegressionResult
+from jaxcred.tables.model_data import ModelData
 from jaxcred.tables.saving import load
 
 
@@ -32,16 +33,10 @@ def predict(
             f"{file_name(saved)} is a fit of the kind '{result.kind}', which predicts no rows: "
             "open it with jaxcred.load."
         )
-    if isinstance(result, RegressionResult):
-        data = result._data
-        was_text = [name for name, values in data.frame.items() if values.dtype == "category"]
-        table = read(source, [*was_text, *group_labels(data.formula)])
-        predictions = result.predict(table, random or "mean")
-    elif random is None:
-        table = read(source)
-        predictions = result.predict(table)
-    else:
-        raise JaxcredError("--random is for a GLMM or HGLM: leave it out.")
+    if random is not None and "random" not in inspect.signature(result.predict).parameters:
+        raise JaxcredError("This kind of fit has one prediction only: leave out --random.")
+    table = read(source, _label_columns(result))
+    predictions = result.predict(table, **({} if random is None else {"random": random}))
     name = "prediction"
     while name in table:
         name = f"new_{name}"
@@ -49,3 +44,12 @@ def predict(
     say(f"Predicted {len(table):,} rows, with a total of {table[name].sum():,.8g}.")
     show("Predictions", table[[name]].rename_axis("row"))
     write(table, output, "predictions")
+
+
+def _label_columns(result: Any) -> list[str]:
+    """What was a label at fitting stays one, even if the new rows' all look like numbers."""
+    data = getattr(result, "_data", None)
+    if not isinstance(data, ModelData):
+        return list(result.premiums().index.names) if hasattr(result, "premiums") else []
+    was_text = [str(name) for name, values in data.frame.items() if values.dtype == "category"]
+    return [*was_text, *group_labels(data.formula)]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxcred.cli.options import Source
 from jaxcred.tables.columns import folded
-from jaxcred.tables.errors import JaxcredError
+from jaxcred.tables.errors import JaxcredError, quoted, warn
 from jaxcred.tables.files import read_table
 from jaxcred.tables.progress import progress
 
@@ -27,6 +27,12 @@ def read(source: Source, labels: Iterable[str] = ()) -> pd.DataFrame:
     for position, (name, values) in enumerate(table.items()):
         if folded(name) in groups and pd.api.types.is_string_dtype(values):
             distinct = pd.Series(values.dropna().unique(), dtype="string")
-            if distinct.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():  # so that 2 comes before 10
+            others = distinct[~distinct.str.fullmatch(r"0|-?[1-9][0-9]{0,17}")].tolist()
+            if not others:  # so that 2 comes before 10
                 table.isetitem(position, values.astype("Int64" if values.hasnans else "int64"))
+            elif others == ["NA"] and len(distinct) > 1:
+                warn(
+                    f"Among the numbers in {quoted(name)}, 'NA' is taken as a group: empty those "
+                    f"cells if it means missing, or confirm it with --text {quoted(name)}."
+                )
     return table

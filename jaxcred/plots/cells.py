@@ -22,7 +22,7 @@ def full_credibility(
     chance = cells["probability"].sort_values(kind="stable")
     count, credible = len(chance), chance.to_numpy() >= confidence
     figure, (axes,) = new_figure(height=max(1.7 + 0.19 * count, 3) if count <= _LABELLED else 4.2)
-    rank, style = np.arange(1, count + 1), dots(count) | {"alpha": 1}
+    rank, style = np.arange(1, count + 1), dots(count, solid=True)
     for among, colour, name in ((~credible, RED, "Not yet"), (credible, BLUE, "Fully credible")):
         name = f"{name}: {among.sum():,}"
         axes.plot(chance.to_numpy()[among], rank[among], color=colour, label=name, **style)

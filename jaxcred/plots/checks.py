@@ -77,8 +77,7 @@ def qq(result: Any) -> Figure:
     shown = _spread_out(len(values))
     expected = stats.norm.ppf((shown + 0.5) / len(values))
     figure, (axes,) = new_figure()
-    style = dots(len(shown)) | {"alpha": 0.85}
-    axes.plot(expected, np.sort(values)[shown], color=BLUE, **style)
+    axes.plot(expected, np.sort(values)[shown], color=BLUE, **dots(len(shown), solid=True))
     axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
     axes.set(xlabel="Normal quantile", ylabel=name)
     axes.set_title("Normal QQ plot", loc="left")

@@ -44,14 +44,14 @@ def label(value: object, limit: int = 40) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def dots(count: int) -> dict[str, Any]:
+def dots(count: int, solid: bool = False) -> dict[str, Any]:
     """Arguments for `Axes.plot` that keep this many points legible, and the file small."""
     return {
         "linestyle": "none",
         "marker": "o",
         "markeredgewidth": 0,
         "markersize": 5 if count <= 200 else 3.5 if count <= 5000 else 2,
-        "alpha": 0.85 if count <= 200 else 0.55 if count <= 5000 else 0.2,
+        "alpha": 0.85 if solid or count <= 200 else 0.55 if count <= 5000 else 0.2,
         "rasterized": count > 2000,
     }
 

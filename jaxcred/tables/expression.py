@@ -210,7 +210,7 @@ class Expression:
         contrast = CONTRASTS.get(self._dotted(call.func)) if is_name else None
         if contrast is None or any(word.arg is None for word in call.keywords):
             raise self._refused("its contrast must be one such as Treatment('base') or Sum")
-        arguments = [self._object(self._literal(arg)) for arg in call.args]
+        arguments: list[ast.expr] = [self._object(self._literal(arg)) for arg in call.args]
         keywords = [ast.keyword(w.arg, self._object(self._literal(w.value))) for w in call.keywords]
         return ast.Call(self._object(contrast), arguments, keywords)
 

@@ -82,6 +82,16 @@ def test_buhlmann_straub_takes_totals_or_ratios(response, role):
     pd.testing.assert_frame_equal(pd.read_csv("out.csv", index_col=0), fit.premiums())
 
 
+def test_predict_keeps_apart_groups_that_are_equal_as_numbers(tmp_path):
+    BOOK.replace({"region": {"R01": "1.1", "R02": "1.10"}}).to_csv("book.csv", index=False)
+    model = ["--model", "buhlmann-straub", "--formula", "claims ~ (1 | region)", *POISSON]
+    assert run(["rate", "book.csv", *model, "--save", "fit"]) == 0
+    (tmp_path / "new.csv").write_text("region\n1.10\n1.1\n")
+    assert run(["predict", "fit", "new.csv", "--output", "out.csv"]) == 0
+    expected = jc.load("fit").premiums()["premium"][["1.10", "1.1"]]
+    np.testing.assert_allclose(pd.read_csv("out.csv")["prediction"], expected)
+
+
 def test_a_formula_without_a_random_term_is_a_glm_and_warnings_are_sentences(capsys):
     BOOK.assign(age=BOOK["age"].mask(BOOK.index == 3)).to_csv("book.csv", index=False)
     options = ["--formula", FIXED, *POISSON, "--missing", "drop", "--group", "usage"]

@@ -47,16 +47,19 @@ def find_header(sample: Sequence[Sequence[Any]], skip_rows: int | None) -> int:
     filled = {i: _filled(sample[i]) for i in rows}
     used = set().union(*(filled[i] for i in rows[len(rows) // 2 :]))
     needed = (used - {min(used)}) or used  # a column of row labels often has no name
-    full = [i for i in rows if needed <= filled[i]]
+    width = max(len(sample[i]) for i in rows[len(rows) // 2 :])  # a title's commas can exceed it
+    full = [i for i in rows if needed <= filled[i] and max(filled[i]) < width]
     header = full[0] if full else max(rows, key=lambda i: len(filled[i]))
     if _numeric(sample[header]):  # perhaps data already, under names with a gap
         above = [i for i in rows if i < header and 2 * len(filled[i]) > len(used)]
         header = max((i for i in above if not _numeric(sample[i])), default=header)
     below = [i for i in rows if i > header][:2]
-    if len(below) == 2 and below[0] > header + 1 and below[0] in full:
-        # A title as wide as the table shows by the empty row between it and the names.
+    if len(below) == 2 and below[0] in full:
+        # A title as wide as the table shows by a year, a colon or an empty row above the names.
+        is_title = below[0] > header + 1 or re.search(r"\b\d{4}\b|:", str(sample[header]))
         first, second = (_numeric(sample[i]) for i in below)
-        header = below[0] if second and not first else header
+        is_names = second and not first and len(set(sample[below[0]])) >= len(needed) + 1
+        header = below[0] if is_title and is_names else header
     if _numeric(sample[header]) == filled[header]:
         raise JaxcredError(
             f"Row {header + 1} holds numbers where the column names should be: add a row of names, "

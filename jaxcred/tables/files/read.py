@@ -101,7 +101,7 @@ def _trim(grid: Grid) -> Grid:
     names, columns, filled = [], [], []
     repeats = np.ones(len(grid.rows), bool)
     for position, (name, (text, typed)) in enumerate(zip(header, grid.columns, strict=True)):
-        text = pc.utf8_trim_whitespace(text)
+        text = pc.utf8_trim_whitespace(pc.utf8_trim(text, " \u200b"))
         has_value = np.asarray(pc.not_equal(text, ""), bool)
         has_value = has_value if typed is None else has_value | typed.notna().to_numpy()
         if name or has_value.any():
@@ -119,7 +119,10 @@ def _trim(grid: Grid) -> Grid:
 def _without_total(grid: Grid) -> Grid:
     """Drop a last row that calls itself a total, if it holds the sum of some column."""
     size = len(grid.rows)
-    if size < 3 or not any(_TOTAL.fullmatch(text[-1].as_py()) for text, _ in grid.columns):
+    if size < 3 or not any(
+        _TOTAL.fullmatch(text[-1].as_py()) and pc.index(text, text[-1]).as_py() == size - 1
+        for text, _ in grid.columns
+    ):
         return grid
     for name, cells in zip(grid.names, grid.columns, strict=True):
         column = Column(name, cells, grid.rows, is_text=False)
@@ -130,6 +133,9 @@ def _without_total(grid: Grid) -> Grid:
             if above and np.isclose(values.iloc[-1], above, rtol=1e-3, atol=0):
                 warn(f"Left out row {grid.rows[-1]:,}, which is the total of the rows above.")
                 return _keep(grid, np.arange(size) < size - 1)
+    warn(
+        f"Row {grid.rows[-1]:,} was kept, as it is no sum of the others: remove it if it is a total."
+    )
     return grid
 
 

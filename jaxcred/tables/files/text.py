@@ -41,7 +41,8 @@ def decode(content: bytes, path: FilePath, encoding: str | None) -> str:
             raise _not_text(path, known) from None
         _refuse_mixture(content, path, getattr(error, "start", 0))
         text = _decode_code_page(content, path)
-    text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+    # Joined files have a byte-order mark at each start, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise _not_text(path, known, f" (line {line:,} has a zero byte)")

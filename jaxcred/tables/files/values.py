@@ -34,7 +34,8 @@ def _replace(cells: pa.Array, pattern: str, by: str = "") -> pa.Array:
 
 
 def unescape(cells: pa.Array) -> pa.Array:
-    """Take off the apostrophe that keeps a spreadsheet from running a label."""
+    """Undo what keeps a label text in a spreadsheet: an apostrophe in front, or `="01000"`."""
+    cells = _replace(cells, r'^="(\d+)"$', r"\1")
     return _replace(cells, r"^'('*\s*[=+\-@])", r"\1")
 
 

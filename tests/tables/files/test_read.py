@@ -87,11 +87,14 @@ TWINS = {
     "excel's separator line": "sep=;\n" + EUROPEAN,
     "money and percentages": AMERICAN,
     "title": "Motor book, as of today\n\n" + CSV,
+    "title as wide as the table": "Motor book, 2020, final, all regions, gross\n" + CSV,
+    "title wider than the table": "a, b, c, d, e, f, g\n" + CSV,
+    "codes kept as text for excel": CSV.replace("01000", '="01000"'),
     "padded titles": "Motor book;;;;\nYear;2020;;;\n;;;;\n" + EUROPEAN,
     "empty rows": f"\n{HEADER}\n\n,,,,\n{BODY}  \n\n",
     "padded cells": CSV.replace(",", " , ").replace(" ,  Nord", ", Nord"),
     "empty last column": CSV.replace("\n", ",\n"),
-    "repeated header": CSV + HEADER,
+    "repeated header": CSV + "\ufeff" + HEADER,
     "gzip": gzip.compress(CSV.encode()),
     "bzip2": bz2.compress(CSV.encode()),
     "xz": lzma.compress(CSV.encode()),
@@ -212,7 +215,9 @@ def test_totals_and_notes_below_the_table_are_left_out_aloud(read):
     assert table.to_dict("list") == {"g": ["a", "b"], "x": [1, 2]}
     assert "ledger" in str(caught[0].message)
     assert "row 4" in str(caught[1].message)
-    assert len(read("g,x\na,1\nb,2\nTotal,7\n")) == 3
+    with pytest.warns(jc.JaxcredWarning, match="Row 4 was kept"):
+        assert len(read("g,x\na,1\nb,2\nTotal,7\n")) == 3
+    assert len(read("cover,x\nTotal,1\nPartial,2\nTotal,3\n")) == 3
 
 
 def test_names_may_be_numbers_or_absent(read):
