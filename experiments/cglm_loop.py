@@ -32,7 +32,9 @@ def credibility_formulas(estimates, within, psd=True, weighted=True):
 def plain_loop(family, clusters, zeros=(), dispersed=False, **options):
     """`clusters` holds (X, y, weights, offset). Those at the positions `zeros` count as β = 0."""
     fits = {
-        i: sm.GLM(y, X, family, var_weights=weights, offset=offset).fit(tol=1e-13, maxiter=500)
+        i: sm.GLM(y, X, family, var_weights=weights, offset=offset).fit(
+            tol=1e-10, tol_criterion="params"
+        )
         for i, (X, y, weights, offset) in enumerate(clusters)
         if i not in zeros
     }

@@ -4,7 +4,7 @@ The family's own parameters are common to all clusters, since a small cluster ca
 them. They maximise the profile likelihood of the clusters whose estimate exists.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,8 +81,8 @@ def fit_each(
 
     clusters = clusters.without(~maxima.exists)
     beta, raw = implicit(
-        lambda pair, given: _scores(family, pair, *given, axis_name),
-        lambda pair, given, right: _solve(family, pair, *given, right, axis_name),
+        lambda pair, given: _scores(family, pair, given[0], given[1], axis_name),
+        lambda pair, given, right: _solve(family, pair, given[0], given[1], right, axis_name),
         (maxima.beta, raw),
         (clusters, held),
     )
@@ -94,7 +94,7 @@ def fit_each(
     scale = extra.get(family.dispersion or "", jnp.ones((), beta.dtype))
     if family.dispersion in free:
         eta = clusters.predictor(family, clusters.tiles.dot(beta))
-        spent = beta.shape[1] * across(maxima.exists.sum(), axis_name)
+        spent: Any = beta.shape[1] * across(maxima.exists.sum(), axis_name)
         scale = pearson_scale(family, eta.ravel(), clusters.flat_rows, extra, spent, axis_name)
         extra |= dict.fromkeys(held, scale)
     beta = times(whitened.basis, beta)

@@ -124,4 +124,4 @@ def _information(cumulant: Cumulant, tiles: Tiles, theta: Array, weights: Array)
     variances = weights[..., None, None] * jax.vmap(jax.vmap(jax.hessian(cumulant)))(theta)
     blocks = jax.vmap(jax.vmap(tiles.gram, 2, 2), 2, 1)(variances)
     width = theta.shape[-1] * tiles.width
-    return blocks.swapaxes(2, 3).reshape(-1, width, width)
+    return blocks.reshape(-1, width, width)

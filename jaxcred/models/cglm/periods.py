@@ -50,9 +50,12 @@ def fit_periods(
         by = step(each.beta, within, each.exists)
         combined = Combined(
             _joined(by.beta),
-            *map(_blocks, (by.credibility, by.mse)),
+            _blocks(by.credibility),
+            _blocks(by.mse),
             _joined(by.collective),
-            *map(_blocks, (by.collective_cov, by.between, by.raw_between)),
+            _blocks(by.collective_cov),
+            _blocks(by.between),
+            _blocks(by.raw_between),
             by.converged.all(),
         )
     return PeriodFit(combined, _joined(each.beta), known, _blocks(within))

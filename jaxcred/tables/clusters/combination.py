@@ -172,7 +172,7 @@ def _checked(matrices: np.ndarray, clusters: pd.Index, exists: np.ndarray) -> np
 
     refuse(~np.isfinite(matrices).all(axis=(1, 2)), "has a missing or infinite value")
     variances = np.diagonal(matrices, axis1=1, axis2=2)
-    refuse((variances < 0).any(axis=1), "has a negative variance")
+    refuse(variances.min(axis=1) < 0, "has a negative variance")
     spread = np.sqrt(np.where(variances > 0, variances, 1))
     scaled = matrices / spread[:, :, None] / spread[:, None, :]
     refuse(np.abs(scaled - scaled.mT).max(axis=(1, 2)) > _ROUNDING, "is not symmetric")

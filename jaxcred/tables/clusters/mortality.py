@@ -70,7 +70,7 @@ def cbd(
     frame, notes = _checked_rows(as_frame(data), names, missing)
     grids, (populations, years, ages) = _grid(frame)
     populations = populations.rename(population)
-    check_usable(grids[1].any(axis=(0, 2)), populations, "population", "add more")
+    check_usable(grids[1].sum(axis=(0, 2)) > 0, populations, "population", "add more")
 
     fitted = ages[grids[1].any(axis=(0, 1))].to_numpy(float)
     if len(fitted) < 2:
@@ -158,7 +158,7 @@ def _check_years(known: np.ndarray, populations: pd.Index, years: pd.Index, betw
         check_usable(exists, populations, "population", remedy)
     if between == "full":
         remedy = 'the others lack an estimate in some year, so pass between="yearly"'
-        check_usable(known.all(axis=1), populations, "population", remedy)
+        check_usable(known.min(axis=1), populations, "population", remedy)
 
 
 def _rescaled(normed: Estimates, unit: np.ndarray) -> Estimates:

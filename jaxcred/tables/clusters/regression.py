@@ -171,7 +171,7 @@ def _wild_notes(fit: CGLMFit, labels: pd.Index) -> list[str]:
     """The mean of S estimates part of the estimates' spread, so it cannot be far above it."""
     noise = np.diagonal(fit.within[fit.exists].mean(axis=0))
     spread = np.diagonal(fit.raw_between) + noise
-    if fit.exists.sum() < 10 or not np.any(noise > _WILD * spread):
+    if fit.exists.sum() < 5 or not np.any(noise > _WILD * spread):
         return []
     return [
         "The covariance within clusters is far larger than the spread of their estimates, which "

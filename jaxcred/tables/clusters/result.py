@@ -32,7 +32,8 @@ class Estimates(NamedTuple):
 
 def collect(fit: Any, clusters: pd.Index, names: pd.Index, **given: Any) -> Estimates:
     """An array-level fit without its padding. `given` replaces or adds fields."""
-    fields = {name: given.get(name, getattr(fit, name, None)) for name in Estimates._fields[2:]}
+    found = fit._asdict() | given
+    fields = {name: found[name] for name in Estimates._fields[2:]}
     for name in ("individual", "exists", "within", "beta", "credibility", "mse"):
         fields[name] = np.asarray(fields[name])[: len(clusters)]
     return Estimates(clusters, names, **fields)

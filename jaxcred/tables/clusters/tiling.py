@@ -45,10 +45,11 @@ def tile(
         return cells
 
     multiplier = laid(exposure, 1) if (exposure != 1).any() else None
-    rows = Rows(laid(y), laid(weights), laid(offset), multiplier)
+    weights = laid(weights)
+    rows = Rows(*to_device((laid(y), weights, laid(offset), multiplier)))
     distinct = slice(1 if owner is None else None)
-    clusters = Clusters(Tiles(laid(X)[distinct], owner, count), rows)
-    return to_device(clusters), rows.weight[distinct] != 0
+    design = Tiles(to_device(laid(X)[distinct]), to_device(owner), count)
+    return Clusters(design, rows), weights[distinct] != 0
 
 
 def _shared_order(known: np.ndarray, codes: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:

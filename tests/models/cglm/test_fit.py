@@ -59,7 +59,7 @@ def test_an_own_link_and_a_pooled_dispersion():
     data = portfolio(lambda rng, mean: rng.gamma(20, (2 + mean / 5) ** 2 / 20))
     family = jc.family("gamma", jc.Link(jnp.sqrt, jnp.square))
     with pytest.warns(sm.tools.sm_exceptions.DomainWarning):
-        loop = plain_loop(F.Gamma(L.Sqrt()), unpadded(*data), dispersed=True)
+        loop = plain_loop(F.Gamma(L.Sqrt(), check_link=False), unpadded(*data), dispersed=True)
     assert_agrees(fit(family, *data), loop, rtol=1e-6)
 
 

@@ -107,8 +107,8 @@ y = rng.negative_binomial(5, 5 / (5 + np.exp((X * rng.normal(1, 0.5, (8, 1, 2)))
 y[:2] = 0  # one device has no usable cluster
 
 def fit(X, y, axis_name=None):
-    found = fit_cglm("negative_binomial", X, y, axis_name=axis_name)
-    return (found.beta, found.mse), (found.between, found.extra["shape"])
+    found = fit_cglm("quasi_poisson", X, y, axis_name=axis_name)
+    return (found.beta, found.mse), (found.between, found.scale)
 
 mesh = jax.sharding.Mesh(jax.devices(), "clusters")
 split = jax.shard_map(
@@ -123,7 +123,11 @@ print(mesh.size, np.max([np.abs(a - b).max() for a, b in pairs]))
 def test_four_devices_give_the_answer_of_one():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run(
-        [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", SHARDED],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
     )
     assert run.returncode == 0, run.stderr
     devices, gap = run.stdout.split()

@@ -129,7 +129,7 @@ def test_what_cannot_be_fitted_says_why(book, change, formula, message):
 
 def test_a_wild_estimate_is_named(book):
     small = book.index[book.region == "a"]
-    book.loc[small, "x"] = np.linspace(0, 0.2, 5)
+    book.loc[small, "x"] = np.linspace(2, 3, 5)
     book.loc[small, "claims"] = [0, 0, 1, 2, 9]
     with pytest.warns(jc.JaxcredWarning, match="small clusters, like 'a'"):
         fit(book)
