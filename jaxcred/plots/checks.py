@@ -21,6 +21,10 @@ def quantile_residuals(result: Any) -> tuple[np.ndarray, str]:
     """
     live, measures = result._data.live, result._data.sample.measures
     mean, weight = result.predict(random="mode").to_numpy()[live], measures.weights
+    scale = result.scale if result.scale > 0 else 1
+    if families.is_kind(result.family, families.GAMMA):
+        amount = stats.gamma(weight / scale, scale=mean * scale / weight)
+        return _normal_scores(amount.cdf(measures.y), amount.sf(measures.y))
     count, law = measures.y * weight, None
     if families.is_kind(result.family, families.POISSON):
         if (measures.y == measures.y.round()).all():  # counts, not rates
@@ -32,11 +36,14 @@ def quantile_residuals(result: Any) -> tuple[np.ndarray, str]:
         shape = result.extra["shape"]
         law = stats.nbinom(shape, shape / (shape + mean))
     if law is None or not np.allclose(count, count.round(), rtol=0, atol=1e-6):
-        scale = result.scale if result.scale > 0 else 1
         return result.resid_deviance.to_numpy()[live] / np.sqrt(scale), "Scaled deviance residual"
     count, share = count.round(), np.random.default_rng(0).uniform(size=len(count))
     step = law.pmf(count)
-    below, above = law.cdf(count - 1) + share * step, law.sf(count) + (1 - share) * step
+    return _normal_scores(law.cdf(count - 1) + share * step, law.sf(count) + (1 - share) * step)
+
+
+def _normal_scores(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, str]:
+    """From the smaller of the two tails, which keeps its digits."""
     depth = stats.norm.isf(np.maximum(np.minimum(below, above), 1e-300))
     return np.where(below < above, -depth, depth), "Quantile residual"
 

@@ -66,6 +66,12 @@ def test_residuals_of_sparse_counts_are_normal_only_if_the_model_holds():
     np.testing.assert_allclose(np.sort(points(plots.residuals(fit))[:, 0]), np.sort(fit.predict()))
 
 
+def test_residuals_of_skewed_amounts_are_normal():
+    table = BOOK.assign(amount=np.random.default_rng(2).gamma(0.8, BOOK["power"]))
+    values, _ = quantile_residuals(jc.glm("amount ~ log(power)", table, "gamma"))
+    assert stats.kstest(values, "norm").pvalue > 0.05
+
+
 def test_cells_are_split_at_the_standard():
     fit = jc.glm("claims ~ usage", BOOK, "poisson", exposure="exposure")
     figure = plots.full_credibility(fit, confidence=0.85)

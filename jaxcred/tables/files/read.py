@@ -134,7 +134,7 @@ def _without_total(grid: Grid) -> Grid:
                 warn(f"Left out row {grid.rows[-1]:,}, which is the total of the rows above.")
                 return _keep(grid, np.arange(size) < size - 1)
     warn(
-        f"Row {grid.rows[-1]:,} was kept, as it is no sum of the others: remove it if it is a total."
+        f"Row {grid.rows[-1]:,} was kept, as it is no sum of the rest: remove it if it is a total."
     )
     return grid
 

@@ -32,6 +32,7 @@ KINDS = {
     "hachemeister": ("linear", "HachemeisterResult"),
     "persistency": ("pricing", "PersistencyResult"),
     "reserves": ("reserving", "ReserveResult"),
+    "bootstrap": ("sensitivity", "Bootstrap"),
     "graduation": ("graduation", "GraduationResult"),
 }
 
