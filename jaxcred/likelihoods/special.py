@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 LOG_2PI = math.log(2 * math.pi)
+_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
 def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -23,18 +25,35 @@ def _polynomial(x: Array, coefficients: list[float]) -> Array:
 
 
 def stirling_error(x: Array) -> Array:
-    """log Γ(x) − [(x − ½) log x − x + ½ log 2π].
+    """log Γ(x) − [(x − ½) log x − x + ½ log 2π]."""
+    return _stirling(0, jnp.asarray(x))
 
-    Its derivatives are far cheaper to compile and to run than the polygamma functions.
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stirling(order: int, x: Array) -> Array:
+    """A derivative of `stirling_error`: Stirling's series, taken at x + 8 if x is small.
+
+    Each order has its own short formula, where nested autodiff would take minutes to compile.
     """
-    small = x < 8
-    low = jnp.where(small, x, 1)
-    high = jnp.where(small, x + 8, x)
-    series = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
-    pair = low * (low + 7)
-    rising = pair * (pair + 6) * (pair + 10) * (pair + 12)  # x (x + 1) … (x + 7)
-    shift = (low + 7.5) * jnp.log(low + 8) - (low - 0.5) * jnp.log(low) - 8 - jnp.log(rising)
-    return _polynomial((1 / high) ** 2, series) / high + jnp.where(small, shift, 0)
+    high = jnp.where(x < 8, x + 8, x)
+    series = [c * math.prod(range(-2 * k - order, -2 * k)) for k, c in enumerate(_SERIES)]
+    steps = x[..., None] + jnp.arange(8, dtype=x.dtype)
+    if order == 0:
+        main = (x + 7.5) * jnp.log(high) - (x - 0.5) * jnp.log(x) - 8
+        shift = main - jnp.log(jnp.prod(steps, axis=-1))
+    else:
+        sign = (-1) ** order
+        tail = (x**-order - high**-order) / 2 - jnp.sum(steps**-order, axis=-1)
+        lead = jnp.log(high / x)
+        if order > 1:
+            lead = sign * math.factorial(order - 2) * (high ** (1 - order) - x ** (1 - order))
+        shift = lead - sign * math.factorial(order - 1) * tail
+    return _polynomial(high**-2, series) * high ** (-1 - order) + jnp.where(x < 8, shift, 0)
+
+
+@_stirling.defjvp
+def _stirling_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _stirling(order, *primals), _stirling(order + 1, *primals) * tangents[0]
 
 
 def log_gamma(x: Array) -> Array:

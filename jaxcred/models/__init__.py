@@ -1,5 +1,6 @@
 """Estimators on arrays. Each works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`."""
 
+from jaxcred.models import distributed
 from jaxcred.models.cglm import combine, fit_cglm, fit_multivariate_cglm, multinomial
 from jaxcred.models.glm import fit_glm
 from jaxcred.models.likelihood import fisher_information, log_likelihood, score
@@ -9,6 +10,7 @@ from jaxcred.models.mixed.hierarchical import h_likelihood
 
 __all__ = [
     "combine",
+    "distributed",
     "fisher_information",
     "fit_buhlmann_straub",
     "fit_cglm",

@@ -81,6 +81,11 @@ def across(sums: Sums, axis_name: str | None) -> Sums:
     return sums if axis_name is None else jax.lax.psum(sums, axis_name)
 
 
+def check_solver(solver: Any, axis_name: str | None) -> None:
+    if solver is not None and axis_name is not None:
+        raise ValueError("Across devices only the built-in solver runs: leave out solver.")
+
+
 def start_beta(
     family: Family, design: Design, rows: Rows, shift: ArrayLike = 0, axis_name: str | None = None
 ) -> tuple[Array, Array]:
@@ -169,6 +174,7 @@ def climb_glm(
 
     A dispersion alone does not move β, so the problem comes back with that one held.
     """
+    check_solver(solver, axis_name)
     design, rows, held = problem = jax.lax.stop_gradient(problem)
     extra = start_extra(family, design.dot(start) + rows.offset, rows, held, axis_name)
     free = [p.name for p in free_parameters(family, held)]
@@ -187,7 +193,7 @@ def climb_glm(
     newton = Newton(
         at,
         max_step=limit,
-        tol=0.1 if rough else None,
+        tol=0.1 if rough else float(jnp.finfo(first.dtype).eps),
         maxiter=200 if solver is None else 1,
     )
     params, state = newton.run(first)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 Solution = TypeVar("Solution")
@@ -29,19 +28,35 @@ def implicit(
 
     def root_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         x, given = root(*primals), primals[1]
-        leaves, tree = jax.tree.flatten(given)
-        changes = jax.tree.leaves(tangents[1])
-        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-        if not moving:
-            return x, jax.tree.map(jnp.zeros_like, x)
-
-        def at(*values: Any) -> Solution:
-            moved = dict(zip(moving, values, strict=True))
-            merged = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
-            return equation(x, jax.tree.unflatten(tree, merged))
-
-        _, push = jax.jvp(at, [leaves[i] for i in moving], [changes[i] for i in moving])
+        _, push = _jvp(lambda moved: equation(x, moved), given, tangents[1])
         return x, solve(x, given, push)
 
     root.defjvp(root_jvp, symbolic_zeros=True)
     return root(jax.lax.stop_gradient(solution), inputs)
+
+
+def already(value: Solution, function: Callable[[Any], Solution], inputs: Any) -> Solution:
+    """`function(inputs)`, whose `value` a solver's last step has found.
+
+    The function is traced only for a derivative. It may not close over a traced value.
+    """
+
+    @jax.custom_jvp
+    def known(value: Solution, inputs: Any) -> Solution:
+        return value
+
+    known.defjvp(lambda at, change: _jvp(function, at[1], change[1]), symbolic_zeros=True)
+    return known(jax.lax.stop_gradient(value), inputs)
+
+
+def _jvp(function: Callable, inputs: Any, tangents: Any) -> Any:
+    """`jax.jvp` in just those inputs that move."""
+    leaves, tree = jax.tree.flatten(inputs)
+    changes = jax.tree.leaves(tangents)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def at(*values: Any) -> Any:
+        moved = dict(zip(moving, values, strict=True))
+        return function(jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(at, [leaves[i] for i in moving], [changes[i] for i in moving])

@@ -83,13 +83,13 @@ class Newton(LoopSolver):
         error = jnp.where(jnp.isfinite(point.value), point.gradient @ direction, jnp.nan)
         params = jnp.where(accept, params + step, params)
         limit = self.max_step(params) if callable(self.max_step) else self.max_step
-        full = 1 / jnp.maximum(1, jnp.max(jnp.abs(direction) / limit))
+        full = 1 / jnp.maximum(1, jnp.max(jnp.abs(direction) / limit, initial=0))
         far_off = ~(new.value > old.value - 100 * state.length * state.error)
         length = jnp.where(accept, full, state.length * jnp.where(far_off, 0.1, 0.4))
 
         polished = jnp.where(error < eps**0.5, state.polished + 1, 0)
-        tol = (eps if exact else eps**1.3) if self.tol is None else self.tol
-        done = ~(error > tol) | (polished > (1 if exact else 10)) | (length < eps**2)
+        tol = eps**1.3 if self.tol is None else self.tol
+        done = ~(error > tol) | (polished > (2 if exact else 10)) | (length < eps**2)
         state = NewtonState(state.iter_num + 1, done, error, point, direction, length, polished)
         return OptStep(params, state)
 

@@ -9,8 +9,10 @@ import numpy as np
 
 # Up to this many numbers in an array, optimised machine code saves less than it costs to make.
 SMALL = 20_000
-# On the CPU, XLA's older code generator compiles in half the time, to code that is as fast.
-_ANY_SIZE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# On the CPU, XLA's older code generator compiles in half the time, but its sums by group run at
+# half the speed. Past this many rows, the running counts for more.
+LARGE = 1_000_000
+_MEDIUM: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
@@ -24,13 +26,15 @@ def compiled(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> 
 
     @functools.cache
     def tuned(small: bool) -> Callable:
-        options = _ANY_SIZE | (_QUICK if small else {})
+        options = _MEDIUM | (_QUICK if small else {})
         return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         leaves = jax.tree.leaves(args)
         if jax.default_backend() != "cpu" or not _takes_options():
+            return plain(*args)
+        if any(len(leaf) > LARGE for leaf in leaves if np.ndim(leaf)):
             return plain(*args)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return plain(*args)  # only the outermost jit takes options
@@ -43,7 +47,7 @@ def compiled(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> 
 def _takes_options() -> bool:
     """Whether this XLA knows the options. It does not promise to keep them."""
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(_ANY_SIZE | _QUICK)
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(_MEDIUM | _QUICK)
     except jax.errors.JaxRuntimeError:
         return False
     return True

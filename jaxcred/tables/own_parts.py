@@ -1,4 +1,4 @@
-"""Families and laws in a saved file: a built-in one by its name, the user's own by asking for it again."""
+"""Families and laws in a saved file: built-in ones by name, the user's own by asking again."""
 
 from typing import Any
 

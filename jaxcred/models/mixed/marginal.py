@@ -13,6 +13,7 @@ from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import LOG_2PI, stirling_error
 from jaxcred.models.extras import free_parameters
+from jaxcred.models.glm import across
 from jaxcred.models.likelihood import fisher_weight, total_constant
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed.blocks import inverse_root, outer, times
@@ -45,7 +46,7 @@ def objective_at(model: Model, at: Parameters, modes: Modes, problem: Problem) -
     else:
         weights = h.weights_at(model, at, modes, problem)
         curvature = h.curvature_from(problem, at.roots, *weights, model.restricted)
-        total = h.value(model, at, modes, problem) + _volume(curvature)
+        total = h.value(model, at, modes, problem) + _volume(curvature, model.axis_name)
     if model.method == "exact" and model.terms[0].law == laws.GAMMA:
         total += _gamma_remainder(model, at, problem)
     if free_parameters(model.family, problem.held):
@@ -60,13 +61,15 @@ def left_out(model: Model, params: Array, problem: Problem) -> Array | float:
     return total_constant(model.family, problem.rows, unpack(model, params, problem).extra)
 
 
-def _volume(curvature: h.Curvature) -> Array:
+def _volume(curvature: h.Curvature, axis_name: str | None = None) -> Array:
     """Laplace's correction to h. With β integrated out too, this gives the adjusted profile h."""
     total = -curvature.effects.logdet / 2
     if curvature.schur is None:
         return total
-    root = linalg.cholesky(curvature.schur)
-    return total - jnp.log(jnp.diagonal(root)).sum() + len(root) * LOG_2PI / 2
+    root = linalg.cholesky(across(curvature.schur, axis_name))
+    # The devices' objectives are added up, so each takes an equal share of β's term.
+    shared = len(root) * LOG_2PI / 2 - jnp.log(jnp.diagonal(root)).sum()
+    return total + shared / across(1, axis_name)
 
 
 def _gamma_remainder(model: Model, at: Parameters, problem: Problem) -> Array:

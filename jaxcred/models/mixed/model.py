@@ -67,7 +67,9 @@ class Model(NamedTuple):
     @property
     def joint(self) -> bool:
         """Whether β maximises h along with the effects, and not the marginal likelihood."""
-        return self.restricted or self.is_linearised or (self.is_linear and not self.axis_name)
+        if self.is_linear and self.axis_name:
+            return self.is_linearised  # β's information is free of β, so REML needs no inner β
+        return self.restricted or self.is_linearised or self.is_linear
 
     @property
     def is_concave(self) -> bool:

@@ -25,7 +25,10 @@ class Nesting(NamedTuple):
     ) -> Factored:
         """Eliminate the finest term, and hand what is left of each block to its parent."""
         path = jnp.hstack([jnp.broadcast_to(a, (len(weight), a.shape[1])) for a in loadings])
-        left = groupings[0].total(outer(path * weight[:, None], path), len(priors[0]))
+        if len(priors[0]) == 1:  # one wide block, as in graduation
+            left = (path.T * weight @ path)[None]
+        else:
+            left = groupings[0].total(outer(path * weight[:, None], path), len(priors[0]))
         logdet, steps = jnp.zeros((), weight.dtype), []
         for depth, prior in enumerate(priors):
             q = prior.shape[1]

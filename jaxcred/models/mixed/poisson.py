@@ -1,19 +1,26 @@
 """The fast path for Poisson counts under the log link, with one random intercept.
 
 A level's rows bear on its effect only through their total claims Y and expected claims M. So the
-general engine runs on one row for each level, and the chain rule gives the exact Hessian.
+general engine runs on one row for each level, and the chain rule gives the exact Hessian. The two
+commonest models have closed forms in Y and M as well.
 """
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.likelihoods.special import log_rising
 from jaxcred.models.design import Design
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import marginal
-from jaxcred.models.mixed.model import Model, Modes, Problem
+from jaxcred.models.mixed.model import Model, Modes, Problem, unpack
 from jaxcred.solvers.newton import Evaluation
+
+
+def is_fast(model: Model, problem: Problem) -> bool:
+    return applies(model, problem) and not model.joint
 
 
 def applies(model: Model, problem: Problem) -> bool:
@@ -35,6 +42,59 @@ def collapse(model: Model, beta: Array, problem: Problem) -> tuple[Problem, Arra
     return h.without_design(small), eta, expected
 
 
+def _has_closed_form(model: Model) -> bool:
+    normal = model.terms[0].law == laws.NORMAL
+    return model.method == "exact" or (model.method == "laplace" and normal)
+
+
+@jax.custom_jvp
+def _log_fitted(log_total: Array, claims: Array, variance: Array) -> Array:
+    """log M + v̂ under a normal law: the root t of t + variance·(exp t − Y) = log M."""
+    right = log_total + variance * claims
+    # From this upper bound, Newton's steps fall to the root at a rate that no input changes.
+    start = jnp.minimum(right, jnp.log(jnp.maximum(right + jnp.log(variance), 1) / variance))
+
+    def step(_: int, t: Array) -> Array:
+        pull = variance * jnp.exp(t)
+        return t - (t + pull - right) / (1 + pull)
+
+    return jax.lax.fori_loop(0, 6, step, start)
+
+
+@_log_fitted.defjvp
+def _log_fitted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    t, (_, claims, variance) = _log_fitted(*primals), primals
+    push = tangents[0] + variance * tangents[1] + (claims - jnp.exp(t)) * tangents[2]
+    return t, push / (1 + variance * jnp.exp(t))
+
+
+def _closed_form(model: Model, theta: Array, small: Problem) -> tuple[Array, Array]:
+    """Each level's marginal log-likelihood less Y log M, and its mode u."""
+    claims, present, log_total, _ = small.rows
+    spread = unpack(model, theta, small).roots[0][0, 0]
+    variance = spread**2
+    if model.method == "exact":  # the negative binomial
+        log_growth = jnp.log1p(variance * jnp.exp(log_total))
+        value = log_rising(1 / variance, claims) - (claims + 1 / variance) * log_growth
+        mode = (jnp.log1p(variance * claims) - log_growth) / spread
+    else:
+        t = _log_fitted(log_total, claims, variance)
+        fitted = jnp.exp(t)
+        value = (t - log_total) * (claims + fitted) / 2 - fitted - jnp.log1p(variance * fitted) / 2
+        mode = spread * (claims - fitted)
+        sharp = variance * fitted > 1  # there Y − m cancels
+        mode = jnp.where(sharp, (t - log_total) / jnp.where(sharp, spread, 1), mode)
+    return present * value, present * mode
+
+
+def find_modes(model: Model, params: Array, warm: Modes, problem: Problem) -> Modes:
+    beta, theta = jnp.split(params, [problem.design.width])
+    small = collapse(model, beta, problem)[0]
+    if _has_closed_form(model):
+        return warm._replace(effects=(_closed_form(model, theta, small)[1][:, None],))
+    return h.find_modes(model, unpack(model, theta, small), warm, small)
+
+
 def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
     """The same as `marginal.derivatives`, in a few passes over the rows."""
     design, rows, (grouping,) = problem.design, problem.rows, problem.groupings
@@ -44,6 +104,8 @@ def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> 
 
     def by_level(log_total: Array, theta: Array) -> Array:
         moved = small._replace(rows=small.rows._replace(offset=log_total))
+        if _has_closed_form(model):
+            return _closed_form(model, theta, moved)[0].sum()
         return marginal.objective(model, theta, modes, moved) - claims @ log_total
 
     def second(direction: Array) -> tuple:

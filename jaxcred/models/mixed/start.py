@@ -55,10 +55,11 @@ def find_start(model: Model, beta: Array, problem: Problem) -> Start:
     ]
     problem = problem._replace(groupings=tuple(groupings))
     still = jax.lax.stop_gradient(problem)
-    glm = GLMProblem(still.design, still.rows, still.held)
-    params, _, glm = climb_glm(model.family, glm, beta, axis_name=model.axis_name, rough=True)
-    beta, extra = params[: len(beta)], unpack_extra(model.family, params[len(beta) :], glm.held)
-
+    extra: Extra = {}
+    if not poisson.is_fast(model, problem):  # with exact Newton steps, a GLM would save little
+        glm = GLMProblem(still.design, still.rows, still.held)
+        params, _, glm = climb_glm(model.family, glm, beta, axis_name=model.axis_name, rough=True)
+        beta, extra = params[: len(beta)], unpack_extra(model.family, params[len(beta) :], glm.held)
     if poisson.applies(model, problem):
         still = poisson.collapse(model, beta, still)[0]
     eta = still.rows.offset + (still.design.dot(beta) if still.design.width else 0)
@@ -157,7 +158,9 @@ def _schall(
             ratio = total(by_row.pearson_squares(family, eta, rows, extra)) / left
             name = family.dispersion or ""
             extra = extra | {name: extra[name] * jnp.clip(ratio, 1e-3, 10)}
-        new = _Rough(*map(list, zip(*found, strict=True)), extra, eta)  # type: ignore[call-arg]
+        new = _Rough(
+            [f[0] for f in found], [f[1] for f in found], [f[2] for f in found], extra, eta
+        )
         valid = jnp.isfinite(total(by_row.varying(family, eta, rows, extra)))
         # A round that leaves the link's range keeps only its variances.
         kept = old._replace(variances=[v / 4 for v in new.variances])

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcred.models.design import CHUNK, Design, take
+from jaxcred.models.glm import across
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed.blocks import Factored, Stack, times
 from jaxcred.models.mixed.model import Grouping, Model, Modes, Parameters, Problem
@@ -128,4 +129,4 @@ def henderson_covariance(
     weights = h.weights_at(model, at, modes, problem, expected)
     schur = h.curvature_from(problem, at.roots, *weights, True).schur
     assert schur is not None
-    return linalg.inverse(schur)
+    return linalg.inverse(across(schur, model.axis_name))

@@ -63,7 +63,9 @@ def glm(
     if not fit.settled:
         check_density(table, prepared.design, prepared.rows, prepared.start)
 
-    notes = prepared.notes + separation_note(prepared, fit.drift, fit.exists or not fit.settled)
+    notes = prepared.notes + separation_note(
+        prepared, fit.drift, bool(fit.exists or not fit.settled)
+    )
     if np.isnan(fit.scale) and fit.settled:
         notes.append("There are no more rows than coefficients, so the scale cannot be estimated.")
     estimates = collect_estimates(fit, prepared.coefficients, notes)

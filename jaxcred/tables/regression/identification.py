@@ -1,6 +1,6 @@
 """Which coefficients the data cannot determine, and where to start the others."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -89,7 +89,7 @@ def _extreme_levels(data: ModelData) -> tuple[list[str], np.ndarray]:
     return names, shift
 
 
-def separation_note(prepared: Prepared, drift: np.ndarray, exists: bool) -> list[str]:
+def separation_note(prepared: Prepared, drift: Any, exists: bool) -> list[str]:
     """Names what runs off to infinity: the levels if they are known, else the coefficients."""
     advice = "Their premiums and standard errors mean nothing, but the other estimates stand."
     if prepared.extreme:

@@ -27,7 +27,7 @@ from jaxcred.tables.regression.mixed_result import Effects, MixedResult
 from jaxcred.tables.regression.result import check_density, collect_estimates
 from jaxcred.tables.regression.structure import Factor, find_factors
 
-# The decrement at which BFGS stops: the estimates are then within 1e-5 of a standard error.
+# The decrement at which the search stops: the estimates are then within 1e-5 of a standard error.
 _TOLERANCE = 1e-10
 # The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
 _FAINT = 1e-10
@@ -129,7 +129,7 @@ def fit_table(
         warn(note)
 
     bases = [
-        np.zeros_like(basis) if given is not None and not given.any() else basis
+        np.zeros_like(basis) if given is not None and not given.any() else np.asarray(basis)
         for basis, given in zip(fit.bases, held, strict=True)
     ]
     effects = Effects(
@@ -138,8 +138,10 @@ def fit_table(
         nodes=model.nodes,
         held=[term.held for term in terms],
         bases=bases,
-        triangles=[t if law == laws.NORMAL else np.abs(t) for t in fit.triangles],
-        standard=[u[: factor.size] for u, factor in zip(fit.standard, factors, strict=True)],
+        triangles=[np.asarray(t) if law == laws.NORMAL else np.abs(t) for t in fit.triangles],
+        standard=[
+            np.asarray(u)[: factor.size] for u, factor in zip(fit.standard, factors, strict=True)
+        ],
         anchor=None if problem.anchor is None else _named_anchor(problem.anchor, prepared),
         llf=np.nan if family._quasi else float(fit.llf),
     )
@@ -168,7 +170,7 @@ def _solve_with_care(
         plain = solve_prepared(model.family, prepared)
         if plain.exists:
             return fit._replace(settled=fit.settled & fit.exists), problem, []
-        drift = plain.drift
+        drift = np.asarray(plain.drift)
     problem = problem._replace(anchor=Anchor(start, _FAINT * _information(model.family, prepared)))
     return solve(problem, start), problem, separation_note(prepared, drift, exists=False)
 

@@ -92,7 +92,7 @@ def solver_point(fitted: Fitted, triangles: Sequence[np.ndarray]) -> tuple[np.nd
 def variance_intervals(
     fitted: Fitted, triangles: Sequence[np.ndarray], factors: Sequence[Factor], alpha: float
 ) -> pd.DataFrame:
-    """Symmetric in log sd and in atanh of a correlation. At a variance of 0, symmetric in the sd."""
+    """Symmetric in log sd and in atanh of a correlation; at a variance of 0, in the sd."""
     quantile, (model, at, _, problem) = normal_quantile(alpha), fitted
     params, modes = solver_point(fitted, triangles)
     place, rows = 0 if model.joint else len(at.beta), {}
@@ -104,13 +104,13 @@ def variance_intervals(
     def margin(slope: np.ndarray, where: slice) -> float:
         return quantile * np.sqrt(np.abs(slope @ cov[where, where] @ slope))
 
-    for term, factor, root, grouping in zip(
+    for term, factor, estimate, grouping in zip(
         model.terms, factors, at.roots, problem.groupings, strict=True
     ):
         where, place = slice(place, place + term.free), place + term.free
         if term.held:
             continue
-        root, (row, column) = np.asarray(root), term.entries
+        root, (row, column) = np.asarray(estimate), term.entries
         # How Λ, and then Σ = ΛΛ′, move with each entry of T.
         moves = np.einsum(
             "ik,jk->kij", np.asarray(grouping.basis)[:, row], np.eye(term.width)[:, column]
