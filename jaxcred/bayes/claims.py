@@ -31,7 +31,7 @@ class Form(NamedTuple):
     variance: str  # "constant", "linear", "square", "power", "quadratic" or "other"
 
 
-def _examine(family: Family, extra: Extra, means: Array) -> tuple[Array, Array, Array]:
+def _examine(family: Family, extra: dict, means: Array) -> tuple[Array, Array, Array]:
     """The variances, whether each mean is allowed, and whether the score is a GLM's."""
     ones = jnp.ones_like(means)
     variances = family.variance(means, ones, extra)
@@ -114,7 +114,8 @@ class Claims(NamedTuple):
 
     def outcomes(self, prior: Points) -> tuple[Table, Table]:
         """Values of x̄ and their probabilities, at each of the prior's points."""
-        gauss = jax.vmap(self._gauss)(prior.means)
+        # Not vmap: two batched LAPACK calls at once can deadlock XLA's CPU thread pool.
+        gauss = jax.lax.map(self._gauss, prior.means)
         if self.form.variance not in ("power", "other"):
             return gauss
         spare = ((0, 0), (0, _DENSITY_NODES - _GAUSS_NODES))

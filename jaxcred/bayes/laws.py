@@ -98,8 +98,8 @@ class Posterior(Node):
     def _points(self) -> Points:
         return as_points(*self._masses(jnp.zeros_like(self.z)))
 
-    def _is_heavy(self) -> Array:
-        """Whether the upper tail is heavier than every exponential."""
+    def _is_heavy(self, typical: Array) -> Array:
+        """Whether the upper tail is heavier than every exponential. θ is often `typical`."""
         return jnp.array(False)
 
     def _masses(self, t: Array) -> tuple[Array, Array]:
@@ -257,7 +257,7 @@ class InverseGamma(Posterior):
     def _no_esscher(self) -> str:
         return f"{NO_ESSCHER}: an inverse gamma's is infinite for every t above 0"
 
-    def _is_heavy(self) -> Array:
+    def _is_heavy(self, typical: Array) -> Array:
         return jnp.array(True)
 
     def _esscher(self, t: Array) -> Array:

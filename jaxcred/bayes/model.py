@@ -167,10 +167,9 @@ class Numerical(Posterior):
         _, slope, exists = jax.jvp(self._log_mgfs, (t,), (jnp.ones_like(t),), has_aux=True)
         return only_if(exists, slope)
 
-    def _is_heavy(self) -> Array:
-        points = self._points()
-        far = 1e10 * (points.weights @ jnp.abs(points.means))
-        return self._log_kernel(far) - self._log_kernel(points.weights @ points.means) > -1e6
+    def _is_heavy(self, typical: Array) -> Array:
+        near, far = self._log_kernel(jnp.stack([typical, 1e10 * jnp.abs(typical)]))
+        return far - near > -1e6
 
     def _log_density(self, mean: Array) -> Array:
         value = self._log_kernel(mean)

@@ -89,4 +89,4 @@ def _kept_density(everyone: Population, intercept: Array, slope: Array, means: A
             kept = jnp.exp(log_density) * jnp.sum(chances * stays)
         return jnp.where(log_density == -jnp.inf, 0, kept)
 
-    return each_risk(one, everyone, intercept, slope, means)
+    return each_risk(one, everyone, intercept, slope, means, batch=BATCH)

@@ -188,4 +188,5 @@ def customer(keep: Any, law: Posterior, observed: Array) -> Tilting | Sloping | 
         top = 1 + rate * level + on_observed * observed
         return Sloping(law, keep.base, top, rate, on_mean)
     means, weights = law._points()
-    return Anyone(Crowd(keep, means, observed, weights, law._is_heavy()), law._single_peak)
+    heavy = law._is_heavy(weights @ jnp.abs(means))
+    return Anyone(Crowd(keep, means, observed, weights, heavy), law._single_peak)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class Persistency(Node):
     anticipates, (1 − c)·θ + c·x̄, where c is `own_weight`. Parameters are checked when used.
     """
 
-    _static: tuple[str, ...] = ("relative",)  # type: ignore[misc]
+    _static: ClassVar[tuple[str, ...]] = ("relative",)
 
     def __init__(self, own_weight: ArrayLike, market: ArrayLike | None, relative: bool) -> None:
         self.own_weight, self.market = as_float(own_weight), as_float(market)
@@ -44,9 +44,9 @@ class Persistency(Node):
         anchor = (1 - self.own_weight) * mean + self.own_weight * observed
         anchor = jnp.asarray(anchor if self.market is None else self.market + 0 * anchor)
         if not self.relative:
-            return self._unit * (price - anchor)
+            return jnp.asarray(self._unit * (price - anchor))
         # To someone who anticipates no claims, any price is very high.
-        return price / jnp.maximum(anchor, jnp.finfo(anchor.dtype).tiny ** 0.2) - 1
+        return jnp.divide(price, jnp.maximum(anchor, jnp.finfo(anchor.dtype).tiny ** 0.2)) - 1
 
     def at(self, price: ArrayLike, mean: ArrayLike, observed: ArrayLike) -> Array:
         """That customer's persistency."""

@@ -11,7 +11,7 @@ from jaxcred.bayes.checks import Check, only_if, positive, require
 from jaxcred.bayes.risk import Risk, Tilted
 from jaxcred.bayes.trees import as_float
 from jaxcred.persistency.customers import Crowd, Outcome, Tilting, is_tilting
-from jaxcred.persistency.functions import Keep, Persistency, as_persistency
+from jaxcred.persistency.functions import Keep, as_persistency
 from jaxcred.solvers.roots import falling_root, local_maximum
 
 Solver = Callable[[Array], tuple[Array, Array, Outcome]]  # h -> intercept, slope and outcome
@@ -63,9 +63,9 @@ class Population(NamedTuple):
 
     def crowd(self) -> Crowd:
         means, observed, weights = self.risk._joint(self.weight)
-        typical = self.risk._posterior(jnp.sum(weights * means), self.weight)
-        keep: Persistency = self.keep
-        return Crowd(keep, means, observed, weights, typical._is_heavy())
+        typical = jnp.sum(weights * jnp.abs(means))
+        heavy = self.risk._posterior(typical, self.weight)._is_heavy(typical)
+        return Crowd(self.keep, means, observed, weights, heavy)
 
     def outcome(self, intercept: Array, slope: Array) -> Outcome:
         if self.has_formula:

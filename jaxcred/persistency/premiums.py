@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.checks import Check, defined, finite, has_failed, not_negative, only_if, require
+from jaxcred.bayes.checks import (
+    Check,
+    defined,
+    finite,
+    has_failed,
+    not_negative,
+    only_if,
+    positive,
+    require,
+)
 from jaxcred.bayes.conjugate import NormalNormal, PoissonGamma
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import aligned, as_float, each_risk
@@ -121,13 +130,18 @@ def price_book(
     *,
     min_gain: ArrayLike | None = None,
     min_business: ArrayLike | None = None,
+    severity: ArrayLike = 1.0,
 ) -> Prices:
     """Each risk's best price, under targets for the book's total gain and mean retention.
 
-    `size` is each risk's exposure in the coming period.
+    `size` is each risk's exposure in the coming period. Where the risks are claim frequencies,
+    `severity` is the cost of a claim: prices, gains, h and the persistency are then in money.
     """
     risks, size, h = _risks(risk, keep, observed, weight), as_float(size), as_float(volume_value)
-    targets = as_targets(min_gain, min_business)
+    targets, severity = as_targets(min_gain, min_business), as_float(severity)
+    severity = only_if(require(positive("severity", severity)), severity)
+    market = None if risks.keep.market is None else risks.keep.market / severity
+    risks = risks._replace(keep=risks.keep._replace(_unit=severity, market=market))
     if any(jnp.ndim(x) for x in jax.tree.leaves((h, targets))):
         raise ValueError(
             "volume_value, min_gain and min_business are each one number for the book."
@@ -140,7 +154,7 @@ def price_book(
 
     def explain() -> NoReturn:
         require(not_negative("size", size), (jnp.sum(size) > 0, "Some size must be positive"))
-        price = _premium(risks, h)[0]
+        price = _premium(risks, h / severity)[0]
         if targets is None or has_failed(price):
             risks.explain(price, True, finite("volume_value", h))
         refuse(solve, targets)
@@ -161,20 +175,21 @@ def _price_book(risks: Risks, size: Array, volume_value: Array, targets: Targets
         return price, found.outcome(price)
 
     def at(h: Array) -> Prices:
+        unit = risks.keep._unit
         if known is None:
-            offers = risks.each(lambda risks, h: offer(risks.customer(), h), h)
+            offers = risks.each(lambda risks, h: offer(risks.customer(), h), h / unit)
         else:
-            offers = offer(known, h)
+            offers = offer(known, h / unit)
         price, (gain, retention, negative) = only_if(jnp.broadcast_to(valid, shape), offers)
         business = jnp.sum(size * retention) / size.sum()
-        return Prices(price, retention, size * gain, business, h, negative)
+        return Prices(unit * price, retention, unit * size * gain, business, h, negative)
 
     def curve(h: Array) -> tuple[Array, Array]:
         found = at(h)
         return found.gain.sum(), found.business
 
     if targets is not None:
-        mean = jnp.abs(risks.risk._posterior(risks.observed, risks.weight).mean)
-        h = meet(curve, h, jnp.mean(risks.keep._reach(mean, mean)), targets)
+        mean = jnp.mean(jnp.where(risks.weight > 0, jnp.abs(risks.observed), 0))
+        h = meet(curve, h, jnp.mean(risks.keep._unit * risks.keep._reach(mean, mean)), targets)
     prices = at(h)
     return only_if(is_met(prices.business, targets), prices)

@@ -15,7 +15,7 @@ from jaxcred.persistency.functions import Keep
 from jaxcred.persistency.population import Population
 from jaxcred.persistency.targets import Targets, as_targets, is_met, meet, refuse, span
 
-BATCH = 16  # populations at a time: each has thousands of quadrature points
+BATCH = 1  # a population has thousands of points, and its eigenproblems must not be batched
 
 
 class Rule(NamedTuple):

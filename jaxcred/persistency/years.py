@@ -96,8 +96,9 @@ class Cohort(NamedTuple):
         if is_tilting(keep):
             t = keep._straight().on_mean * growth.sum()
             return plan, trusted & jnp.isfinite(last._esscher(t))
-        far = keep.at(weights @ prices[0], 1e8 * (weights @ jnp.abs(means)), weights @ means)
-        return plan, trusted & ~(last._is_heavy() & jnp.isinf(far))
+        typical = weights @ jnp.abs(means)
+        far = keep.at(weights @ prices[0], 1e8 * typical, typical)
+        return plan, trusted & ~(last._is_heavy(typical) & jnp.isinf(far))
 
 
 def _cohort(risk: Risk, keep: Keep, weight: ArrayLike, years: int, *rates: ArrayLike) -> Cohort:

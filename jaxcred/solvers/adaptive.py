@@ -72,8 +72,8 @@ def find_panels(log_density: LogDensity, domain: str, dtype: Any, count: int) ->
         size = jnp.log(jnp.abs(point) + jnp.finfo(dtype).tiny)
         return jnp.stack([value, value + size, value + 2 * size], axis=-1)
 
-    ends = np.arcsinh(np.array([first, last]) / 6)
-    scan = jnp.asarray(6 * np.sinh(np.linspace(*ends, count * count + 256)), dtype)
+    even = np.linspace(math.asinh(first / 6), math.asinh(last / 6), count * count + 256)
+    scan = jnp.asarray(6 * np.sinh(even), dtype)
     values = moments(scan)
     # A tail is too heavy if it has not died at the end of the line, or peaks absurdly far out.
     open_ends = jnp.array([domain == "real", domain != "unit"])[:, None]
@@ -132,8 +132,8 @@ def find_panels(log_density: LogDensity, domain: str, dtype: Any, count: int) ->
             for old, new in zip(state, parts, strict=True)
         )
 
-    state = (edges[:-1], edges[1:], (errors / total).sum(axis=-1))
-    state = tuple(jnp.pad(part, (0, count - 2 * side)) for part in state)
+    begun = (edges[:-1], edges[1:], (errors / total).sum(axis=-1))
+    state = tuple(jnp.pad(part, (0, count - 2 * side)) for part in begun)
     low, high, errors = jax.lax.fori_loop(2 * side, count, halve, state)
     settled = errors.sum() < max(1e-3, jnp.finfo(dtype).eps ** 0.25)
     return Panels(low, high, peak, exists & exists[0] & settled)
