@@ -1,0 +1,237 @@
+"""The array fits, with their rows or groups split over a mesh.
+
+Under `jax.distributed` every process calls the same function with its own part. The arguments are
+concrete arrays, and the results hold NumPy arrays.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike
+
+from jaxcred.likelihoods.families import as_family
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.rows import float_dtype
+from jaxcred.models import glm
+from jaxcred.models.cglm import fit as cglm
+from jaxcred.models.distributed.clusters import fit_padded
+from jaxcred.models.distributed.partition import balance, check_whole_groups, padded
+from jaxcred.models.distributed.team import AXIS, COMMON, SPLIT, Team
+from jaxcred.models.mixed import fit as mixed
+
+Arrays = dict[str, np.ndarray]
+# The fields of each result that have an entry for every group, and so stay where they are made.
+_BY_GROUP: dict[Any, tuple[str, ...]] = {
+    glm.GLMFit: (),
+    mixed.MixedFit: ("effects",),
+    cglm.CGLMFit: ("beta", "individual", "exists", "identified", "within", "credibility", "mse"),
+}
+
+
+def fit_glm(
+    family: str | Family,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+) -> glm.GLMFit:
+    """`models.fit_glm` over `mesh`, or over all devices. Rows may be split in any way."""
+    team = Team(mesh)
+    with team.together():
+        family, columns = as_family(family), _columns(X, y, weights, offset)
+    rows = np.array_split(np.arange(len(columns["y"])), len(team.local))
+    split = _scatter(team, columns, rows, *team.largest(len(rows[0])))
+    return _run(team, glm.fit_glm, glm.GLMFit, split, {}, family=family)
+
+
+def fit_mixed(
+    family: str | Family,
+    X: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    n_groups: int | None = None,
+    *,
+    Z: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    variance: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> mixed.MixedFit:
+    """`models.fit_mixed` over `mesh`, or over all devices. `options` are its other arguments.
+
+    `group` holds integers that mean the same in every process, and a group's rows must all be in
+    one process. `effects` follows `np.unique(group)`. With `n_groups` it is indexed by the code
+    instead, and where there are several processes it is NaN for a group outside this one's part.
+    """
+    team = Team(mesh)
+    with team.together():
+        family, columns = as_family(family), _columns(X, y, weights, offset, Z)
+        labels, level, sizes = _groups(np.asarray(group), len(columns["y"]), n_groups)
+        if options.get("solver") is not None:
+            raise ValueError("Across devices only the built-in solver runs: leave out solver.")
+        if family.dispersion is None and np.array_equal(np.asarray(scale), 1):
+            scale = None
+        common = {"variance": variance, "scale": scale}
+        held = {k: np.asarray(v, columns["y"].dtype) for k, v in common.items() if v is not None}
+    check_whole_groups(team, labels)
+
+    owner = balance(sizes, len(team.local))
+    members = [np.flatnonzero(owner == device) for device in range(len(team.local))]
+    code = np.zeros(len(labels), np.int32)
+    for own in members:
+        code[own] = np.arange(len(own))
+    by_row = owner[level]
+    rows = [np.flatnonzero(by_row == device) for device in range(len(team.local))]
+    length, levels = team.largest(max(map(len, rows)), max(map(len, members)))
+    split = _scatter(team, columns | {"group": code[level]}, rows, length)
+    options |= {"family": family, "n_groups": levels}
+    fit = _run(team, mixed.fit_mixed, mixed.MixedFit, split, held, members, **options)
+    if n_groups is None:
+        return fit
+    shape = (n_groups, *fit.effects.shape[1:])
+    effects: Any = np.full(shape, 0 if team.alone else np.nan, fit.effects.dtype)
+    effects[labels] = fit.effects
+    return fit._replace(effects=effects)
+
+
+def fit_cglm(
+    family: str | Family,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    psd: bool = True,
+    absent: str = "collective",
+    collective: str = "weighted",
+    points: int | None = None,
+    mesh: Mesh | None = None,
+) -> cglm.CGLMFit:
+    """`models.fit_cglm` over `mesh`, or over all devices.
+
+    Each row of `y` is a whole cluster, and the results by cluster follow this process's `y`.
+    """
+    team = Team(mesh)
+    with team.together():
+        family = as_family(family)
+        options = cglm.Options(bool(psd), absent, collective, points).checked()
+        design = _floats(X=X, y=y, weights=weights, offset=offset)
+        X, y = design["X"], design.pop("y")
+        if y.ndim != 2 or X.shape[:-1] not in (y.shape, y.shape[1:]):
+            raise ValueError(f"y {y.shape} must be (N, n), and X {X.shape} be (n, p) or (N, n, p).")
+        cells = {name: np.broadcast_to(design[name], y.shape) for name in ("weights", "offset")}
+    members = np.array_split(np.arange(len(y)), len(team.local))
+    length, periods = team.largest(len(members[0]), y.shape[1])
+    if points is not None and points >= sum(team.exchange(len(y))):
+        options = options._replace(points=None)  # the padding must not make it a sample
+
+    # One design for all makes (5.8) a plain sum, so that no cluster's estimate need travel.
+    shared = X.ndim == 2 and design["weights"].ndim < 2 and design["offset"].ndim < 2
+    alike = team.same(y.shape[1], *(design.values() if shared else ()))
+    columns = {"y": y}
+    if not (alike and shared):
+        columns |= cells | {"X": np.broadcast_to(X, (*y.shape, X.shape[-1]))}
+        design = {}
+    if periods > y.shape[1]:
+        columns = {
+            name: padded(values.swapaxes(0, 1), periods, _fill(name)).swapaxes(0, 1)
+            for name, values in columns.items()
+        }
+    split = _scatter(team, columns | {"present": np.ones(len(y), bool)}, members, length)
+    return _run(
+        team, fit_padded, cglm.CGLMFit, split, design, members, family=family, options=options
+    )
+
+
+def _floats(**given: ArrayLike | None) -> Arrays:
+    """Host arrays, in the type that the fit computes in."""
+    arrays = {name: np.asarray(values) for name, values in given.items() if values is not None}
+    dtype = float_dtype(
+        *(given[k] if a.ndim == 0 else np.empty(0, a.dtype) for k, a in arrays.items())
+    )
+    arrays = {"weights": np.ones(()), "offset": np.zeros(())} | arrays
+    return {name: arrays[name].astype(dtype, copy=False) for name in sorted(arrays)}
+
+
+def _columns(X: Any, y: Any, weights: Any, offset: Any, Z: Any = None) -> Arrays:
+    columns = _floats(X=X, y=y, weights=weights, offset=offset, Z=Z)
+    shape = columns["y"].shape
+    for name in ("X", "Z"):
+        if name in columns and (len(shape) != 1 or columns[name].shape[:-1] != shape):
+            raise ValueError(
+                f"{name} must be a matrix with a row for each entry of the vector y, "
+                f"but their shapes are {columns[name].shape} and {shape}."
+            )
+    return columns | {name: np.broadcast_to(columns[name], shape) for name in ("weights", "offset")}
+
+
+def _groups(group: np.ndarray, rows: int, n_groups: int | None) -> tuple[np.ndarray, ...]:
+    """The sorted labels, each row's place among them, and each label's number of rows."""
+    if group.shape != (rows,) or (rows and not np.issubdtype(group.dtype, np.integer)):
+        raise ValueError(f"group must hold {rows} integers, not {group.dtype}{group.shape}.")
+    labels, level, sizes = np.unique(group, return_inverse=True, return_counts=True)
+    if n_groups is not None and rows and not 0 <= labels[0] <= labels[-1] < n_groups:
+        raise ValueError(
+            f"group runs from {labels[0]} to {labels[-1]}, but n_groups is {n_groups}: "
+            "give codes from 0 to n_groups − 1, or leave out n_groups."
+        )
+    return labels.astype(np.int64), level, sizes
+
+
+def _fill(name: str) -> float | None:
+    return 0 if name in ("weights", "present") else None
+
+
+def _scatter(
+    team: Team, columns: Arrays, rows: list[np.ndarray], length: int
+) -> dict[str, jax.Array]:
+    """Give each local device its `rows`, and padding of weight 0 up to `length`."""
+    return {
+        name: team.scatter(padded(values[own], length, _fill(name)) for own in rows)
+        for name, values in columns.items()
+    }
+
+
+def _run(
+    team: Team,
+    fit: Callable,
+    result: Any,
+    split: dict[str, jax.Array],
+    common: Arrays,
+    members: list[np.ndarray] | None = None,
+    **options: Any,
+) -> Any:
+    """Fit, and bring the results home. `members` lists each local device's groups."""
+    program = _program(team.mesh, fit, result, **options)
+    found = team.run(program, split, common)
+
+    def in_order(array: jax.Array) -> np.ndarray:
+        assert members is not None
+        blocks = [block[: len(own)] for block, own in zip(team.own(array), members, strict=True)]
+        return np.concatenate(blocks)[np.argsort(np.concatenate(members))]
+
+    by_group = {name: in_order(getattr(found, name)) for name in _BY_GROUP[result]}
+    rest = found._replace(**dict.fromkeys(by_group))
+    return jax.tree.map(lambda array: team.own(array)[0], rest)._replace(**by_group)
+
+
+@functools.lru_cache(maxsize=32)
+def _program(mesh: Mesh, fit: Callable, result: Any, **options: Any) -> Any:
+    def on_device(split: dict, common: dict) -> Any:
+        return fit(**split, **common, **options, axis_name=AXIS)
+
+    out = result(*(SPLIT if name in _BY_GROUP[result] else COMMON for name in result._fields))
+    # The solvers' loops start from constants, which JAX's check of what varies would refuse.
+    return jax.jit(
+        jax.shard_map(
+            on_device, mesh=mesh, in_specs=(SPLIT, COMMON), out_specs=out, check_vma=False
+        )
+    )
