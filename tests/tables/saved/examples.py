@@ -89,6 +89,7 @@ EXAMPLES = {
         lambda: jc.persistency_fit(renewals(), lapse="lapsed", price="offered", anchor="last"),
         lambda fit: fit.params,
     ),
+    "bootstrap": (lambda: counts(jc.glm, "area").bootstrap(20), lambda fit: fit.conf_int()),
     "reserves": (lambda: jc.reserve(triangle()), lambda fit: fit.reserves["reserve"]),
     "graduation": (
         lambda: jc.graduate(
