@@ -1,4 +1,4 @@
-"""Young (1996), "Credibility and persistency": her results, corrected, beside the general code's."""
+"""Young (1996), "Credibility and persistency": her results, corrected, beside ours."""
 
 import jax
 import numpy as np

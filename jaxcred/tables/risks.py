@@ -31,7 +31,7 @@ class GroupRisks(NamedTuple):
     risk: bayes.Risk
     observed: np.ndarray
     weight: np.ndarray
-    index: pd.Index  # type: ignore[assignment]
+    index: pd.Index
 
     def posterior(self) -> bayes.Posterior:
         """Like every array function, it is in float32 unless JAX's float64 is on."""
@@ -64,9 +64,8 @@ def _mixed_risks(fit: MixedResult, k: int, table: pd.DataFrame) -> GroupRisks:
     if variance == 0:
         noise = np.asarray(family.variance(jnp.asarray(prior), jnp.ones(len(prior)), fit._extra))
         certain = bayes.NormalNormal(table["premium"].to_numpy(), 0.0, noise)
-        return GroupRisks(
-            certain, *(table[c].to_numpy() for c in ("observed", "weight")), table.index
-        )
+        observed, weight = table["observed"].to_numpy(), table["weight"].to_numpy()
+        return GroupRisks(certain, observed, weight, table.index)
 
     centre, observed, weight = _experience(fit, k, table, variance)
     risk: bayes.Risk

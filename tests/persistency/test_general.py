@@ -72,14 +72,16 @@ def test_customers_who_stay_or_leave_confirm_the_gain_and_business(family, form)
 
 def test_the_general_solvers_find_the_closed_forms():
     rule = p.best_rule(POISSON, EXPONENTIAL, 2, min_business=1)
-    assert p.best_rule(POISSON, WRITTEN, 2, min_business=1) == pytest.approx(rule, rel=1e-8)
+    assert p.best_rule(POISSON, WRITTEN, 2, min_business=1) == pytest.approx(
+        np.array(rule), rel=1e-8
+    )
     book = p.next_book(POISSON, EXPONENTIAL, 1, 0.5, 2)
-    assert p.next_book(POISSON, WRITTEN, 1, 0.5, 2) == pytest.approx(book, rel=1e-8)
+    assert p.next_book(POISSON, WRITTEN, 1, 0.5, 2) == pytest.approx(np.array(book), rel=1e-8)
     value = p.gain_function(POISSON, EXPONENTIAL, lambda x: rule.intercept + rule.slope * x, 2, 3)
     assert value == pytest.approx(rule.gain + 3, rel=1e-8)
     model = bayes.Model(jc.Family.from_variance(lambda mean: mean), gamma_prior, smooth=True)
     closed = p.best_rule(bayes.PoissonGamma(6, 4), EXPONENTIAL, 2)
-    assert p.best_rule(model, EXPONENTIAL, 2) == pytest.approx(closed, rel=1e-6)
+    assert p.best_rule(model, EXPONENTIAL, 2) == pytest.approx(np.array(closed), rel=1e-6)
 
 
 def test_a_solved_premium_has_the_papers_derivatives():
@@ -133,7 +135,7 @@ def test_a_premium_is_the_global_maximum(keep):
     assert p.premium(POISSON, keep, 2.5, 2, 0.2) == pytest.approx(best.x, rel=1e-6)
 
 
-def test_a_logistic_rule_in_float32_is_the_best_and_its_business_has_a_limit():
+def test_a_logistic_rule_is_the_best_in_either_precision_and_its_business_has_a_limit():
     rule = p.best_rule(POISSON, LOGISTIC, 2, min_business=0.7)
     best = optimize.minimize(
         lambda x: -float(p.evaluate(POISSON, LOGISTIC, *x.tolist(), 2).gain),
@@ -149,7 +151,7 @@ def test_a_logistic_rule_in_float32_is_the_best_and_its_business_has_a_limit():
         p.best_rule(POISSON, LOGISTIC, 2, min_business=1.1)
     single = p.best_rule(POISSON, LOGISTIC, np.float32(2), min_business=0.7)
     assert single.slope.dtype == np.float32
-    assert single == pytest.approx(rule, rel=1e-4)
+    assert single == pytest.approx(np.array(rule), rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,6 @@ def test_targets_out_of_reach_name_the_attainable_range():
 
 def test_the_frontier_trades_gain_for_business():
     rules = p.frontier(NORMAL, NORMAL_KEEP, 1)
-    assert rules.gain == close(rules.business * (100 - rules.volume_value))
+    assert rules.gain == close(np.array(rules.business * (100 - rules.volume_value)))
     assert (np.diff(rules.business) > 0).all()
     assert rules.gain[-1] < 0

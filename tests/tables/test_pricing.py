@@ -35,7 +35,7 @@ def test_the_parameters_of_simulated_renewals_are_recovered(form, lowest):
     assert fit.bse["sensitivity"] < 5e-4
     own = fit.keep_for({"young": [0, 1]})
     assert own(50.0) == pytest.approx(CURVES[form](50, np.array([0, 1])), abs=0.02)
-    assert ("left out" in fit.summary()) == (lowest < -100)
+    assert any("left out" in note for note in fit.notes) == (lowest < -100)
 
 
 @pytest.mark.parametrize("form", CURVES)
