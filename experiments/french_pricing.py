@@ -14,13 +14,15 @@ import jaxcred as jc
 from experiments.data import data_path
 from jaxcred import persistency
 
-SEVERITY, BASE, SENSITIVITY, OWN_WEIGHT, VOLUME = 1000.0, 0.95, 0.002, 0.3, 0.85
+SEVERITY, BASE, SENSITIVITY, VOLUME = 1000.0, 0.95, 0.002, 0.85
+# One claim in a few days is a huge observed mean, which an unbounded persistency cannot follow.
+OWN_WEIGHTS = {persistency.Exponential: 0.0, persistency.Logistic: 0.3}
 
 
 def flat_load(fit, form):
     """The load that keeps VOLUME, which is the best one that does, and its gain for each policy."""
     risks, premium = fit.risks(), fit.premiums()["premium"].to_numpy()
-    keep = form(BASE, SENSITIVITY * SEVERITY, OWN_WEIGHT)  # in units of one claim
+    keep = form(BASE, SENSITIVITY * SEVERITY, OWN_WEIGHTS[form])  # in units of one claim
 
     def outcome(load):
         return persistency.expected(risks.risk, keep, premium + load, risks.observed, risks.weight)
@@ -33,11 +35,11 @@ def main():
     panel = pd.read_csv(data_path("french_motor_panel.csv.gz"))
     fit = jc.hglm("claims ~ usage + power + (1 | policy)", panel, "poisson", exposure="exposure")
     print(
-        f"A claim costs {SEVERITY:g}. Persistency: base {BASE}, sensitivity {SENSITIVITY}, own "
-        f"weight {OWN_WEIGHT}. Both tariffs keep {VOLUME:.0%} of the policies."
+        f"A claim costs {SEVERITY:g}. Persistency: base {BASE}, sensitivity {SENSITIVITY}. "
+        f"Both tariffs keep {VOLUME:.0%} of the policies."
     )
-    for form in (persistency.Exponential, persistency.Logistic):
-        keep = form(BASE, SENSITIVITY, OWN_WEIGHT)
+    for form, own_weight in OWN_WEIGHTS.items():
+        keep = form(BASE, SENSITIVITY, own_weight)
         try:
             table = jc.price(fit, keep, size=1, severity=SEVERITY, min_business=VOLUME)
         except jc.JaxcredError as error:
@@ -47,8 +49,8 @@ def main():
             load, plain = flat_load(fit, form)
         best = np.mean(table["gain"])
         print(
-            f"{form.__name__}, {len(table):,} policies: a flat load of {load:.2f} gains "
-            f"{plain:.2f} a policy, and the best prices gain {best:.2f} ({best - plain:+.2f})."
+            f"{form.__name__}, own weight {own_weight}, {len(table):,} policies: a flat load of "
+            f"{load:.2f} gains {plain:.2f} a policy, and the best prices gain {best:.2f} ({best - plain:+.2f})."
         )
 
 

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.bayes.checks import defined, inside_unit, only_if, require
+from jaxcred.bayes.checks import defined, inside_unit, is_traced, only_if, require
 from jaxcred.bayes.trees import Node, aligned, as_float, each_risk
 from jaxcred.likelihoods.special import derivative, expm1_minus_x
 from jaxcred.solvers.adaptive import PANELS, quantile
@@ -179,8 +180,8 @@ class Gamma(Posterior):
         return self.mean / self.rate
 
     def _no_esscher(self) -> str:
-        least = float(jnp.min(self.rate))
-        return f"{NO_ESSCHER}: t must be below the prior's rate plus the weight, {least:g}"
+        limit = "" if is_traced(self.rate) else f", {np.min(np.asarray(self.rate)):g}"
+        return f"{NO_ESSCHER}: t must be below the prior's rate plus the weight{limit}"
 
     def _log_mgf(self, t: Array) -> Array:
         return only_if(t < self.rate, -self.shape * jnp.log1p(-t / self.rate))

@@ -121,7 +121,8 @@ class Numerical(Posterior):
 
     def _log_kernel(self, mean: Array) -> Array:
         model, empty = self.model, self.weight == 0
-        y, weight = self.observed + 0 * mean, jnp.where(empty, 1, self.weight) + 0 * mean
+        y = jnp.where(empty, 0.5, self.observed) + 0 * mean
+        weight = jnp.where(empty, 1, self.weight) + 0 * mean
         likelihood = _varying_at(model.family, y, jnp.where(empty, y, mean), weight, model.extra)
         return model._log_prior(mean) + jnp.where(empty, 0, likelihood)
 

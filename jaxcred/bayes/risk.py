@@ -69,7 +69,8 @@ class Risk(Node):
 
     def _posterior(self, observed: Array, weight: Array) -> Posterior:
         valid = require(*self._checks(), *self._experience_checks(observed, weight))
-        return self._update(*only_if(valid, (jnp.where(weight == 0, 0.5, observed), weight)))
+        unseen = (weight == 0) & ~jnp.isfinite(observed)
+        return self._update(*only_if(valid, (jnp.where(unseen, 0, observed), weight)))
 
     def _claims(self, weight: Array) -> Claims:
         return Claims(self.family, self._form, self._extra(), weight)

@@ -86,6 +86,11 @@ def price(
             f"The best price is negative for {listing(table.index[free][:5], int(free.sum()))}: "
             "ask for less business, or measure the gap relatively."
         )
+    if (wild := found.retention > 10).any():
+        warn(
+            f"Business would grow more than tenfold for {listing(table.index[wild][:5], wild.sum())}"
+            ", which may swamp the totals: use a logistic persistency, or a lower own_weight."
+        )
     table.attrs = {
         "gain": float(found.gain.sum()),
         "business": float(found.business),
