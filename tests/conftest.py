@@ -1,4 +1,5 @@
 import functools
+import json
 import os
 from pathlib import Path
 
@@ -6,6 +7,8 @@ import jax
 import pandas as pd
 import pytest
 
+# With a worker on each core, OpenBLAS's own threads would only wait for one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests compile far more than they compute.
 os.environ.setdefault(
     "XLA_FLAGS",
@@ -41,3 +44,9 @@ def real(data_path):
     """A real portfolio as a DataFrame, by file name."""
     read = functools.cache(lambda name: pd.read_csv(data_path(name)))
     return lambda name: read(name).copy()
+
+
+@pytest.fixture(scope="session")
+def reference(data_path):
+    """What R returns on public data, by the name of the fit."""
+    return json.loads(data_path("../reference/fits.json").read_text())

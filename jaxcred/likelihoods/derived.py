@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcred.likelihoods.family import Family, Kernel, kernel_family
-from jaxcred.likelihoods.links import Link
+from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
 from jaxcred.likelihoods.special import derivative
 from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.quadrature import tanh_sinh
@@ -33,6 +33,7 @@ def cumulant_family(
     """
     cumulant = jnp.vectorize(b)
     canonical = Link(lambda mean: _canonical(cumulant, mean), derivative(cumulant), "canonical")
+    canonical = _built_in_twin(canonical)
 
     def varying(y: Array, theta: Array, weight: Array, dispersion: Array) -> Array:
         return weight * (y * theta - cumulant(theta)) / dispersion
@@ -52,6 +53,16 @@ def cumulant_family(
         **options,
     )
     return family if dispersion is None else family.fix(dispersion=dispersion)
+
+
+def _built_in_twin(link: Link) -> Link:
+    """The built-in link that is the same function, if any: it needs no solver."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        theta = jnp.linspace(-9, 9, 13)
+        for known in (LOG, LOGIT, IDENTITY):
+            if jnp.allclose(link.inverse(theta), known.inverse(theta), rtol=1e-12, atol=0):
+                return known
+    return link
 
 
 def _canonical(b: Function, mean: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import NORMAL, as_family, is_kind
 from jaxcred.likelihoods.family import Extra, Family
-from jaxcred.likelihoods.links import IDENTITY, LOG
+from jaxcred.likelihoods.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design, whiten
 from jaxcred.models.extras import extra_errors, free_parameters, pack_extra, unpack_extra
@@ -216,6 +216,11 @@ def solve_glm(
     extra = unpack_extra(family, params[width:], still.held)
     escaping = runs_off(family, eta, still.design.dot(drift), still.rows, extra).sum()
     exists = jnp.isfinite(params).all() & ~(settled & (across(escaping, axis_name) > 0))
+    if family.link in (LOGIT, PROBIT, CLOGLOG):  # these saturate, and then a row shows nothing
+        assert state.point.curvature is not None
+        information = state.point.curvature[:width, :width]
+        own = jnp.diagonal(linalg.cholesky(information)) ** 2 / jnp.diagonal(information)
+        exists &= ~settled | jnp.all(own > 16 * jnp.finfo(own.dtype).eps)
 
     def at(params: Array, problem: GLMProblem) -> Any:
         return across(derivatives(family, params, problem), axis_name)

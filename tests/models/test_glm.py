@@ -146,6 +146,9 @@ def test_separation_and_aliasing_are_flagged():
     assert not models.fit_glm("poisson", np.c_[X[:, :2], level], y * ~level).exists
     assert not models.fit_glm("poisson", np.c_[X[:, :2], 2 * X[:, 1]], y).exists
     assert not models.fit_glm("binomial", X, level.astype(float)).converged
+    X, y = [[1, 1, 2], [1, 1, 1], [1, 0, 2], [1, 0, 1]], [1, 1, 0.1314, 1]
+    saturating = jc.family("binomial", "cloglog")
+    assert not models.fit_glm(saturating, X, y, weights=np.array([1, 1, 3851, 1])).exists
 
 
 def test_float32_converges_with_a_calendar_year():
