@@ -50,7 +50,8 @@ def main():
         best = np.mean(table["gain"])
         print(
             f"{form.__name__}, own weight {own_weight}, {len(table):,} policies: a flat load of "
-            f"{load:.2f} gains {plain:.2f} a policy, and the best prices gain {best:.2f} ({best - plain:+.2f})."
+            f"{load:.2f} gains {plain:.2f} a policy, and the best prices "
+            f"gain {best:.2f} ({best - plain:+.2f})."
         )
 
 

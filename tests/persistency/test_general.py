@@ -78,7 +78,7 @@ def test_the_general_solvers_find_the_closed_forms():
     book = p.next_book(POISSON, EXPONENTIAL, 1, 0.5, 2)
     assert p.next_book(POISSON, WRITTEN, 1, 0.5, 2) == pytest.approx(np.array(book), rel=1e-8)
     value = p.gain_function(POISSON, EXPONENTIAL, lambda x: rule.intercept + rule.slope * x, 2, 3)
-    assert value == pytest.approx(rule.gain + 3, rel=1e-8)
+    assert value == pytest.approx(float(rule.gain) + 3, rel=1e-8)
     model = bayes.Model(jc.Family.from_variance(lambda mean: mean), gamma_prior, smooth=True)
     closed = p.best_rule(bayes.PoissonGamma(6, 4), EXPONENTIAL, 2)
     assert p.best_rule(model, EXPONENTIAL, 2) == pytest.approx(np.array(closed), rel=1e-6)

@@ -87,9 +87,10 @@ def price(
             "ask for less business, or measure the gap relatively."
         )
     if (wild := found.retention > 10).any():
+        names = listing(table.index[wild][:5].tolist(), int(wild.sum()))
         warn(
-            f"Business would grow more than tenfold for {listing(table.index[wild][:5], wild.sum())}"
-            ", which may swamp the totals: use a logistic persistency, or a lower own_weight."
+            f"Business would grow more than tenfold for {names}, which may swamp the totals: "
+            "use a logistic persistency, or a lower own_weight."
         )
     table.attrs = {
         "gain": float(found.gain.sum()),
