@@ -14,15 +14,17 @@ import jaxcred as jc
 from experiments.data import data_path
 from jaxcred import persistency
 
-SEVERITY, BASE, SENSITIVITY, VOLUME = 1000.0, 0.95, 0.002, 0.85
-# One claim in a few days is a huge observed mean, which an unbounded persistency cannot follow.
-OWN_WEIGHTS = {persistency.Exponential: 0.0, persistency.Logistic: 0.3}
+SEVERITY, BASE, VOLUME = 1000.0, 0.95, 0.85
+# Each form's sensitivity and own weight. An exponential one is unbounded for the riskiest policies
+# at the logistic's values, and one claim in a few days is an observed mean that it cannot follow.
+CUSTOMERS = {persistency.Exponential: (0.0005, 0.0), persistency.Logistic: (0.002, 0.3)}
 
 
 def flat_load(fit, form):
     """The load that keeps VOLUME, which is the best one that does, and its gain for each policy."""
     risks, premium = fit.risks(), fit.premiums()["premium"].to_numpy()
-    keep = form(BASE, SENSITIVITY * SEVERITY, OWN_WEIGHTS[form])  # in units of one claim
+    sensitivity, own_weight = CUSTOMERS[form]
+    keep = form(BASE, sensitivity * SEVERITY, own_weight)  # in units of one claim
 
     def outcome(load):
         return persistency.expected(risks.risk, keep, premium + load, risks.observed, risks.weight)
@@ -35,11 +37,11 @@ def main():
     panel = pd.read_csv(data_path("french_motor_panel.csv.gz"))
     fit = jc.hglm("claims ~ usage + power + (1 | policy)", panel, "poisson", exposure="exposure")
     print(
-        f"A claim costs {SEVERITY:g}. Persistency: base {BASE}, sensitivity {SENSITIVITY}. "
+        f"A claim costs {SEVERITY:g}. The base persistency is {BASE}. "
         f"Both tariffs keep {VOLUME:.0%} of the policies."
     )
-    for form, own_weight in OWN_WEIGHTS.items():
-        keep = form(BASE, SENSITIVITY, own_weight)
+    for form, (sensitivity, own_weight) in CUSTOMERS.items():
+        keep = form(BASE, sensitivity, own_weight)
         try:
             table = jc.price(fit, keep, size=1, severity=SEVERITY, min_business=VOLUME)
         except jc.JaxcredError as error:
@@ -49,7 +51,8 @@ def main():
             load, plain = flat_load(fit, form)
         best = np.mean(table["gain"])
         print(
-            f"{form.__name__}, own weight {own_weight}, {len(table):,} policies: a flat load of "
+            f"{form.__name__}, sensitivity {sensitivity}, own weight {own_weight}, "
+            f"{len(table):,} policies: a flat load of "
             f"{load:.2f} gains {plain:.2f} a policy, and the best prices "
             f"gain {best:.2f} ({best - plain:+.2f})."
         )

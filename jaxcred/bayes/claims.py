@@ -20,7 +20,6 @@ from jaxcred.solvers.quadrature import stretched_trapezoid
 
 _PROBES = np.array([0.25, 0.5, 0.75, 1.7, -0.7])  # means at which a family is examined
 _GAUSS_NODES, _DENSITY_NODES = 40, 128
-_UNIT_LINKS = ("logit", "probit", "cloglog")
 Table = Float[Array, "means nodes"]
 
 
@@ -45,10 +44,10 @@ def form_of(family: Family) -> Form:
     low, high, _ = family.support
     with jax.enable_x64(True):
         traced = jax.jit(functools.partial(_examine, family, family.extra)).trace(_PROBES)
-        if is_traced(traced.jaxpr.consts):  # the density closes over a value being differentiated
-            name = family.link.name
-            positive = "positive" if low >= 0 or name == "log" else "real"
-            return Form("unit" if name in _UNIT_LINKS else positive, "other")
+        if len(traced.jaxpr.in_avals) > 1 or is_traced(traced.jaxpr.consts):
+            # The density closes over a traced value. Quadrature will find where it is NaN.
+            positive = low >= 0 or (family._quasi and family.link.name == "log")
+            return Form("unit" if high <= 1 else "positive" if positive else "real", "other")
         examine = traced.lower().compile()
         variances, allowed, exponential = map(np.asarray, examine(_PROBES))
 

@@ -95,3 +95,11 @@ def test_slopes_pass_through_a_closure_and_an_improper_posterior_is_refused(x64)
     assert jax.grad(mean)(2.0) == pytest.approx(-8 / 16, rel=1e-9)
     with pytest.raises(ValueError, match="no mean"):
         mean(-3.0)
+
+
+def test_a_family_may_close_over_a_traced_value():
+    def mean(within):
+        family = jc.Family(lambda y, mean, weight: -weight * (y - mean) ** 2 / (2 * within))
+        return bayes.Model(family, lambda at: -(at**2) / 2).posterior(-2, 1).mean
+
+    assert jax.jit(jax.grad(mean))(1.0) == pytest.approx(0.5, rel=1e-4)
