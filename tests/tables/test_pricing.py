@@ -126,7 +126,9 @@ def test_a_fits_risks_have_its_premiums_as_their_means(model, family, kind):
 
 def test_buhlmann_straub_is_priced_by_proposition_6_1(real):
     fit = jc.buhlmann_straub(real("workers_comp.csv"), ratio="LOSS / PR", group="CL", weights="PR")
-    premiums, table = fit.premiums(), jc.price(fit, persistency.Exponential(1, 200, 0.5))
+    with pytest.warns(jc.JaxcredWarning, match="tenfold"):  # small classes with a large loss
+        table = jc.price(fit, persistency.Exponential(1, 200, 0.5))
+    premiums = fit.premiums()
     load = 1 / 200 + 100 * fit.between * (1 - premiums["z"])
     np.testing.assert_allclose(table["price"], premiums["premium"] + load)
 
