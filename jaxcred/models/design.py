@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
+
+from jaxcred.solvers import linalg
+from jaxcred.solvers.lapack import in_turns
 
 CHUNK = 4096
 Total = TypeVar("Total")
@@ -127,6 +129,10 @@ def _coded_sums(block: Coded, weight: Array, group: Array, count: int) -> Array:
     )
 
 
+def _upper_root(matrix: Array) -> Array:
+    return in_turns(lambda stack: jnp.linalg.qr(stack, mode="r"), matrix)
+
+
 def whiten(X: Array, weight: Array, axis_name: str | None = None) -> tuple[Design, Array]:
     """X·A with orthonormal columns, and the triangular A, which is NaN if columns are aliased.
 
@@ -136,10 +142,10 @@ def whiten(X: Array, weight: Array, axis_name: str | None = None) -> tuple[Desig
     X = jnp.where((weight == 0)[:, None] & ~jnp.isfinite(X), 0, X)
     width = X.shape[1]
     live = jax.lax.stop_gradient(jnp.where((weight != 0)[:, None], X, 0))
-    root = jnp.linalg.qr(jnp.pad(live, [(0, max(width - len(X), 0)), (0, 0)]), mode="r")
+    root = _upper_root(jnp.pad(live, [(0, max(width - len(X), 0)), (0, 0)]))
     if axis_name is not None:
-        root = jnp.linalg.qr(jax.lax.all_gather(root, axis_name, tiled=True), mode="r")
+        root = _upper_root(jax.lax.all_gather(root, axis_name, tiled=True))
     own = jnp.abs(jnp.diagonal(root)) / jnp.linalg.norm(root, axis=0)
     full_rank = jnp.all(own > jnp.finfo(X.dtype).eps ** 0.75)
-    basis = jnp.where(full_rank, solve_triangular(root, jnp.eye(width, dtype=X.dtype)), jnp.nan)
+    basis = jnp.where(full_rank, linalg.lower_inverse(root.T).T, jnp.nan)
     return Design(X @ basis), basis

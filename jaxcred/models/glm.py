@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.likelihoods import rows as by_row
@@ -106,7 +105,7 @@ def start_beta(
     gram, moments = across(
         (design.gram(live), design.transposed_dot(live * (target + shift))), axis_name
     )
-    return cho_solve((linalg.damped_cholesky(gram)[0], True), moments), gram
+    return linalg.solve_factored(linalg.damped_cholesky(gram)[0], moments), gram
 
 
 def start_extra(

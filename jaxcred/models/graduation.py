@@ -67,5 +67,5 @@ def smooth(family: Family, order: int, rows: Rows, roughness: ArrayLike) -> Smoo
         scale = by_row.pearson_squares(*at).sum() / (seen - edf)
         penalty = jnp.sum(fit.effects**2) / jnp.where(roughness > 0, roughness, jnp.inf)
         misfit = jnp.maximum(by_row.deviances(*at).sum() + penalty, jnp.finfo(dtype).tiny)
-        criterion = (seen - order) * jnp.log(misfit) + jnp.linalg.slogdet(curvature)[1]
+        criterion = (seen - order) * jnp.log(misfit) + linalg.logdet(curvature)
     return Smoothed(eta, scale * variance, weight, edf, scale, criterion, fit.converged)

@@ -17,6 +17,7 @@ from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import marginal, solve
 from jaxcred.models.mixed.model import Model, Modes, Parameters, Problem, unpack, variance_floor
 from jaxcred.solvers.implicit import implicit
+from jaxcred.solvers.linalg import general_inverse
 
 # The last quasi-Newton decrement. It leaves a refit within 0.001 of a standard error.
 _TOLERANCE = 1e-8
@@ -72,7 +73,7 @@ def follow_fit(model: Model, params: Array, modes: Modes, problem: Problem) -> P
 
     def solve_linear(params: Array, given: tuple, right: Array) -> Array:
         curvature = solve.derivatives(model, params, *given).curvature
-        return jnp.linalg.solve(with_ridge(curvature, first), right)
+        return general_inverse(with_ridge(curvature, first)) @ right
 
     if params.size:
         params = implicit(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxcred.solvers.lapack import in_turns
 from jaxcred.solvers.roots import at_maximum
 
 
@@ -26,7 +27,7 @@ def optax_maximum(objective: Callable[[Any], Array], start: Any, optimiser: Any,
         return objective(unravel(point))
 
     def climb(origin: Array) -> Array:
-        bends, axes = jnp.linalg.eigh(jax.hessian(height)(origin))
+        bends, axes = in_turns(jnp.linalg.eigh, jax.hessian(height)(origin))
         axes = axes / jnp.sqrt(jnp.abs(bends) + eps * jnp.abs(bends).max())
 
         def loss(moved: Array) -> Array:

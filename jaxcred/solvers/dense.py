@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
-from jaxcred.solvers.linalg import Matrix, cholesky
+from jaxcred.solvers.linalg import Matrix, cholesky, lower_inverse, solve_factored
 
 _LEAF = 300
 
@@ -39,7 +38,7 @@ def _symmetric(lower: Matrix) -> Matrix:
 def _triangular_inverse(root: Matrix) -> Matrix:
     """By halves, which skips the zeros that a triangular solve would work through."""
     if len(root) <= _LEAF:
-        return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+        return lower_inverse(root)
     half = len(root) // 2
     top, bottom = _triangular_inverse(root[:half, :half]), _triangular_inverse(root[half:, half:])
     corner = -bottom @ (root[half:, :half] @ top)
@@ -80,7 +79,7 @@ def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _solve(lower: Matrix, root: Matrix, right: Array) -> Array:
-    return cho_solve((root, True), right)
+    return solve_factored(root, right)
 
 
 @_solve.defjvp

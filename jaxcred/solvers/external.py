@@ -5,10 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jaxcred.solvers.linalg import damped_cholesky
+from jaxcred.solvers.linalg import damped_cholesky, lower_inverse
 
 MAX_STEPS = 20_000
 
@@ -21,11 +20,11 @@ def maximise_with(
     The solver sees a mean loss in coordinates whose curvature starts as the identity, so that
     its usual step sizes suit any data.
     """
-    factor, _ = damped_cholesky(curvature / size)
+    whiten = lower_inverse(damped_cholesky(curvature / size)[0])
     tol = jnp.finfo(start.dtype).eps ** 0.45 / jnp.sqrt(size)
 
     def params(moved: Array) -> Array:
-        return start + solve_triangular(factor.T, moved)
+        return start + whiten.T @ moved
 
     def loss(moved: Array) -> Array:
         return -objective(params(moved)) / size

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcred.solvers import linalg
 from jaxcred.solvers.implicit import implicit
 
 
@@ -51,6 +52,6 @@ def fixed_point(
     def solve(x: Array, inputs: Any, right: Array) -> Array:
         slope = jax.jacfwd(update)(x, inputs).reshape(x.size, x.size)
         matrix = jnp.eye(x.size, dtype=x.dtype) - slope
-        return jnp.linalg.solve(matrix, right.ravel()).reshape(x.shape)
+        return (linalg.general_inverse(matrix) @ right.ravel()).reshape(x.shape)
 
     return implicit(lambda x, inputs: update(x, inputs) - x, solve, x, inputs), ~(error > eps**0.5)

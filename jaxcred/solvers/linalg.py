@@ -1,24 +1,69 @@
-"""Algebra on one dense symmetric positive definite matrix."""
+"""Dense algebra on matrices, or stacks of them.
+
+LAPACK runs through `in_turns`, so the derivative rules here use matrix products alone.
+"""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-Matrix = Float[Array, "p p"]
+from jaxcred.solvers.lapack import in_turns
+
+Matrix = Float[Array, "*stack p p"]
 
 
+@jax.custom_jvp
 def cholesky(matrix: Matrix) -> Matrix:
-    """The lower factor; NaN unless the matrix is positive definite."""
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    """The lower factor, from the lower triangle; NaN unless the matrix is positive definite."""
+    return in_turns(partial(jax.lax.linalg.cholesky, symmetrize_input=False), matrix)
 
 
-def solve(matrix: Matrix, right: Array) -> Array:
-    return cho_solve((cholesky(matrix), True), right)
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    root = cholesky(*primals)
+    whiten = lower_inverse(root)
+    change = whiten @ ((tangents[0] + tangents[0].mT) / 2) @ whiten.mT
+    return root, root @ (jnp.tril(change) + jnp.tril(change, -1)) / 2
+
+
+@jax.custom_jvp
+def lower_inverse(lower: Matrix) -> Matrix:
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    return in_turns(partial(solve_triangular, lower=True), lower, identity)
+
+
+@jax.custom_jvp
+def general_inverse(matrix: Matrix) -> Matrix:
+    """For a matrix that need not be symmetric or definite."""
+    return in_turns(jnp.linalg.inv, matrix)
+
+
+lower_inverse.defjvps(lambda change, inverse, _: -inverse @ jnp.tril(change) @ inverse)
+general_inverse.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
 
 
 def inverse(matrix: Matrix) -> Matrix:
-    return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    """For a symmetric positive definite matrix, as are `solve` and `logdet`."""
+    whiten = lower_inverse(cholesky(matrix))
+    return whiten.mT @ whiten
+
+
+def solve(matrix: Matrix, right: Array) -> Array:
+    whiten = lower_inverse(cholesky(matrix))
+    return whiten.mT @ (whiten @ right)
+
+
+def logdet(matrix: Matrix) -> Array:
+    return 2 * jnp.log(jnp.diagonal(cholesky(matrix), axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def solve_factored(root: Matrix, right: Array) -> Array:
+    """(LL′)⁻¹ times a vector or a matrix. Not differentiable."""
+    columns = right if right.ndim == 2 else right[:, None]
+    return in_turns(lambda a, b: cho_solve((a, True), b), root, columns).reshape(right.shape)
 
 
 def damped_cholesky(matrix: Matrix) -> tuple[Matrix, Array]:

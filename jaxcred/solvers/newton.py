@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.solvers.base import LoopSolver, OptStep
-from jaxcred.solvers.linalg import damped_cholesky
+from jaxcred.solvers.linalg import damped_cholesky, solve_factored
 
 
 class Evaluation(NamedTuple):
@@ -79,7 +78,7 @@ class Newton(LoopSolver):
         point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
 
         factor, _ = damped_cholesky(point.curvature)
-        direction = cho_solve((factor, True), point.gradient)
+        direction = solve_factored(factor, point.gradient)
         error = jnp.where(jnp.isfinite(point.value), point.gradient @ direction, jnp.nan)
         params = jnp.where(accept, params + step, params)
         limit = self.max_step(params) if callable(self.max_step) else self.max_step

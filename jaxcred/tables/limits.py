@@ -13,3 +13,5 @@ FILE_FREE_BYTES = 50_000_000
 FILE_COLUMNS = 20_000
 FILE_CELLS = 500_000_000  # rows × columns of a Parquet file
 SHEET_CELLS = 100_000_000  # rows × columns of a worksheet, the empty cells included
+CROSSED_EFFECTS = 8_000  # beside the largest factor's, which have no limit
+CROSSED_PAIRS = 60_000_000  # of those effects that share a level of the largest factor

@@ -11,6 +11,7 @@ from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models.cglm.clipping import positive_part
 from jaxcred.models.cglm.stacks import Stack, invert, only, product, sandwich, times
 from jaxcred.models.glm import across
+from jaxcred.solvers import linalg
 
 COLLECTIVES = ("weighted", "plain")
 
@@ -100,6 +101,6 @@ def _combine(
 
 def _inverses(matrices: Stack, definite: bool) -> tuple[Stack, Array]:
     """The inverses, and whether each is more than rounding error."""
-    inverse = invert(matrices)[0] if definite else jnp.linalg.inv(matrices)
+    inverse = invert(matrices)[0] if definite else linalg.general_inverse(matrices)
     inflation = jnp.abs(jnp.diagonal(matrices * inverse, axis1=-2, axis2=-1)).max(axis=-1)
     return inverse, (inflation > 0) & (inflation < 0.01 / jnp.finfo(matrices.dtype).eps)

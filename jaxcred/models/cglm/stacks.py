@@ -2,10 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.solvers.linalg import cholesky
+from jaxcred.solvers.linalg import cholesky, lower_inverse
 
 Stack = Float[Array, "*N p p"]
 # Up to this width, arithmetic on whole stacks beats one library call for each matrix.
@@ -44,8 +43,8 @@ def invert(matrices: Stack) -> tuple[Stack, Float[Array, "*N p"]]:
         inverse, pivots = _sweep(matrices)
     else:
         factor = cholesky(matrices)
-        identity = jnp.broadcast_to(jnp.eye(width, dtype=matrices.dtype), matrices.shape)
-        inverse = cho_solve((factor, True), identity)
+        whiten = lower_inverse(factor)
+        inverse = whiten.mT @ whiten
         pivots = jnp.diagonal(factor, axis1=-2, axis2=-1) ** 2
     definite = jnp.all((pivots > 0) & (pivots < jnp.inf), axis=-1)
     return only(definite, inverse), only(definite, pivots)

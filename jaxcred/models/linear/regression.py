@@ -12,7 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.models.design import sum_by, take, whiten
 from jaxcred.models.linear.experience import checked_rows, share
+from jaxcred.solvers import linalg
 from jaxcred.solvers.fixed_point import fixed_point
+from jaxcred.solvers.lapack import in_turns
 
 
 class HachemeisterFit(NamedTuple):
@@ -68,7 +70,7 @@ def solve_regression(
     noise = groups.within * count * len(eye) / jnp.trace(groups.gram.sum(0))
     start = gap.T @ gap / jnp.where(count > 1, count - 1, jnp.nan) + noise * eye
     between, converged = fixed_point(_next_between, start, groups, noise, _reflected)
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(between))
+    values = in_turns(jnp.linalg.eigvalsh, between)
     rank = jnp.sum(~(values <= jnp.finfo(y.dtype).eps ** 0.6 * (noise + values[-1])))
     between = jnp.where(rank == 0, 0, between)
 
@@ -83,7 +85,7 @@ def solve_regression(
         (collective + pull) @ basis.T,
         groups.individual @ basis.T,
         groups.exists,
-        basis @ credibility @ jnp.linalg.inv(basis),
+        basis @ credibility @ linalg.general_inverse(basis),
         basis @ mse @ basis.T,
         rank,
         converged & jnp.isfinite(collective).all(),
@@ -98,11 +100,11 @@ def _own_regressions(X: Array, y: Array, group: Array, n_groups: int, weight: Ar
     gram = sum_by(weighted[:, :, None] * X[:, None, :], group, n_groups)
     moments = sum_by(weighted * y[:, None], group, n_groups)
     periods = sum_by((weight != 0).astype(y.dtype), group, n_groups)
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(gram))
+    values = in_turns(jnp.linalg.eigvalsh, gram)
     exists = (periods >= width) & (values[:, 0] > jnp.finfo(y.dtype).eps ** 0.75 * values[:, -1])
 
     solvable = jnp.where(exists[:, None, None], gram, jnp.eye(width, dtype=y.dtype))
-    individual = jnp.linalg.solve(solvable, moments[..., None])[..., 0] * exists[:, None]
+    individual = (linalg.general_inverse(solvable) @ moments[..., None])[..., 0] * exists[:, None]
     residual = y - jnp.sum(X * take(individual, group), axis=1)
     freedom = jnp.where(exists, periods - width, 0)
     variances = share(sum_by(weight * residual**2, group, n_groups), freedom)
@@ -117,8 +119,8 @@ def _shrink(between: Array, groups: _Groups) -> tuple[Array, Array, Array, Array
     exists when `between` is singular.
     """
     eye = jnp.eye(len(between), dtype=between.dtype)
-    damping = jnp.linalg.inv(groups.within * eye + groups.gram @ between)
-    cov = jnp.linalg.inv(jnp.sum(damping @ groups.gram, axis=0))
+    damping = linalg.general_inverse(groups.within * eye + groups.gram @ between)
+    cov = linalg.general_inverse(jnp.sum(damping @ groups.gram, axis=0))
     collective = cov @ jnp.einsum("gij,gj->i", damping, groups.moments)
     gain = between @ damping
     pull = jnp.einsum("gij,gj->gi", gain, groups.moments - groups.gram @ collective)

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxcred.solvers.linalg import cholesky
+from jaxcred.solvers.linalg import cholesky, lower_inverse
 
 Stack = Float[Array, "levels a b"]
 
@@ -40,7 +39,11 @@ def inverse_root(blocks: Stack) -> tuple[Stack, Float[Array, " levels"]]:
     """L⁻¹ for each block LL′, and its log-determinant. NaN unless it is positive definite."""
     if blocks.shape[-1] == 1:
         return 1 / jnp.sqrt(blocks), jnp.log(blocks[:, 0, 0])
-    root = cholesky((blocks + blocks.mT) / 2)
-    identity = jnp.broadcast_to(jnp.eye(blocks.shape[-1], dtype=blocks.dtype), blocks.shape)
-    logdet = 2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    return solve_triangular(root, identity, lower=True), logdet
+    if blocks.shape[-1] == 2:  # by hand, which fuses, where LAPACK takes one block at a time
+        first = 1 / jnp.sqrt(blocks[:, 0, 0])
+        below = (blocks[:, 1, 0] + blocks[:, 0, 1]) / 2 * first
+        second = 1 / jnp.sqrt(blocks[:, 1, 1] - below**2)
+        whiten = jnp.stack([first, 0 * first, -below * first * second, second], axis=1)
+        return whiten.reshape(-1, 2, 2), -2 * jnp.log(first * second)
+    root = cholesky(blocks)
+    return lower_inverse(root), 2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)

@@ -121,7 +121,7 @@ def solve_mixed(
 
     def solve_linear(params: Array, given: tuple, right: Array) -> Array:
         curvature = derivatives(model, params, *given).curvature
-        return jnp.linalg.solve(with_ridge(curvature, first), right)
+        return linalg.general_inverse(with_ridge(curvature, first)) @ right
 
     if params.size:
         params = implicit(

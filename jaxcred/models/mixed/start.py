@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxcred.likelihoods import laws
@@ -27,7 +27,7 @@ from jaxcred.models.mixed.model import (
     unpack,
     variance_floor,
 )
-from jaxcred.solvers.linalg import damped_cholesky
+from jaxcred.solvers.linalg import cholesky, damped_cholesky, lower_inverse
 
 _ROUNDS = 8
 
@@ -94,7 +94,7 @@ def _held_root(term: Term, covariance: Array, unit: Array) -> Array:
     # A trace on the diagonal lets a singular covariance through, with finite derivatives.
     limits = jnp.finfo(unit.dtype)
     trace = 4 * limits.eps * jnp.diagonal(covariance) + limits.tiny**0.25 * unit**2
-    return jnp.linalg.cholesky(covariance + jnp.diag(trace))
+    return cholesky(covariance + jnp.diag(trace))
 
 
 def _whitening(model: Model, term: Term, grouping: Grouping, problem: Problem) -> Array:
@@ -109,7 +109,7 @@ def _whitening(model: Model, term: Term, grouping: Grouping, problem: Problem) -
     within = np.zeros((term.width, term.width), bool)
     within[term.entries] = True
     root, _ = damped_cholesky(jnp.where(within | within.T, gram / count, 0))
-    return solve_triangular(root.T, identity)
+    return lower_inverse(root).T
 
 
 def _schall(

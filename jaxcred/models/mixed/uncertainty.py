@@ -116,7 +116,7 @@ def effect_covariances(
 
     def logdet(priors: list[Stack]) -> Array:
         found = h.curvature_from(problem, at.roots, weight, priors, with_beta)
-        fixed = 0 if found.schur is None else jnp.linalg.slogdet(found.schur)[1]
+        fixed = 0 if found.schur is None else linalg.logdet(found.schur)
         return found.effects.logdet + fixed
 
     return [(block + block.mT) / 2 for block in jax.grad(logdet)(priors)], priors

@@ -8,17 +8,13 @@ import pandas as pd
 
 from jaxcred.models.mixed.crossed import Crossing
 from jaxcred.models.mixed.nested import Nesting
+from jaxcred.tables import limits
 from jaxcred.tables.columns import Levels, cross, match
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.model_data import ModelData, Sample
 from jaxcred.tables.padding import bucket, pad
 from jaxcred.tables.regression.arrays import to_device
 from jaxcred.tables.regression.premiums import group_levels
-
-# The limits of `docs/limits.md`. The largest factor has none; the others form one dense matrix.
-CROSSED_EFFECTS = 8_000
-CROSSED_PAIRS = 60_000_000
-EFFECTS_PER_LEVEL = 100
 
 
 class Factor(NamedTuple):
@@ -80,10 +76,10 @@ def find_factors(data: ModelData) -> list[Factor]:
         factors[key] = old._replace(
             terms=[*old.terms, i], effects=old.effects + names, blocks=old.blocks + blocks
         )
-        if len(factors[key].effects) > EFFECTS_PER_LEVEL:
+        if len(factors[key].effects) > limits.RANDOM_EFFECTS:
             raise JaxcredError(
                 f"{quoted(old.name)} has more effects for each level than the limit of "
-                f"{EFFECTS_PER_LEVEL}: for a factor, write (1 | g:factor) instead."
+                f"{limits.RANDOM_EFFECTS}: for a factor, write (1 | g:factor) instead."
             )
     return sorted(factors.values(), key=lambda factor: -factor.size)
 
@@ -112,10 +108,10 @@ def _crossing(
     others = listing([factor.name for factor in factors[1:]])
     remedy = "merge levels, or drop a factor"
     effects = sum(int(part.max() + 1) * q for part, q in zip(codes[1:], widths[1:], strict=True))
-    if effects > CROSSED_EFFECTS:
+    if effects > limits.CROSSED_EFFECTS:
         raise JaxcredError(
             f"Beside the largest factor, the crossed factors ({others}) have {effects:,} effects, "
-            f"over the limit of {CROSSED_EFFECTS:,}: {remedy}."
+            f"over the limit of {limits.CROSSED_EFFECTS:,}: {remedy}."
         )
 
     size, columns = 0, []
@@ -129,11 +125,13 @@ def _crossing(
     # Each link is paired with itself and with the earlier links of its level.
     partners = np.arange(1, len(level) + 1) - np.searchsorted(level, level)
     count, full = int(partners.sum()), counts[0] * widths[0] * size
-    dense = full <= CROSSED_PAIRS and (count > CROSSED_PAIRS or full * size < 200 * count)
-    if not dense and count > CROSSED_PAIRS:
+    dense = full <= limits.CROSSED_PAIRS and (
+        count > limits.CROSSED_PAIRS or full * size < 200 * count
+    )
+    if not dense and count > limits.CROSSED_PAIRS:
         raise JaxcredError(
             f"The levels of {quoted(factors[0].name)} join {count:,} pairs of effects of {others}, "
-            f"over the limit of {CROSSED_PAIRS:,}: {remedy}."
+            f"over the limit of {limits.CROSSED_PAIRS:,}: {remedy}."
         )
     pairs = None
     if not dense:

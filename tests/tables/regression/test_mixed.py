@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, linalg, special, stats
 
 import jaxcred as jc
-from jaxcred.tables.regression import structure
+from jaxcred.tables import limits
 
 
 @pytest.fixture(scope="module")
@@ -210,7 +210,7 @@ def test_impossible_requests_name_what_would_work(book):
 
 
 def test_a_crossed_problem_past_the_limit_is_refused():
-    size = structure.CROSSED_EFFECTS + 1
+    size = limits.CROSSED_EFFECTS + 1
     rows = np.arange(2 * size)
     table = pd.DataFrame({"a": rows // 2, "b": rows % size, "y": rows % 3})
     with pytest.raises(jc.JaxcredError, match="8,001 effects, over the limit of 8,000"):

@@ -1,0 +1,35 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcred.solvers import linalg
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def definite(*shape):
+    roots = np.random.default_rng(0).normal(size=(*shape, 2 * shape[-1]))
+    return roots @ roots.mT
+
+
+def test_large_stacks_run_together_without_deadlock():
+    """With jnp.linalg.inv in its place, this hangs on two cores."""
+    stack, shifts = definite(20, 51, 10), np.arange(6)[:, None, None] * np.eye(10)
+    many = jax.jit(lambda a: [jax.vmap(jax.vmap(linalg.inverse))(a + shift) for shift in shifts])
+    for _ in range(20):
+        found = jax.block_until_ready(many(stack))
+    np.testing.assert_allclose(found[5], np.linalg.inv(stack + shifts[5]), rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("ours", "plain"),
+    [(linalg.cholesky, jnp.linalg.cholesky), (linalg.general_inverse, jnp.linalg.inv)],
+)
+def test_derivatives_are_jaxs_own(ours, plain):
+    base, change = definite(2, 4)
+
+    def bend(function):
+        return jax.jit(jax.grad(jax.grad(lambda t: jnp.sin(function(base + t * change)).sum())))
+
+    np.testing.assert_allclose(bend(ours)(0.3), bend(plain)(0.3), rtol=1e-10)
