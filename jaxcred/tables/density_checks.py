@@ -27,6 +27,8 @@ _TOLERANCE = 1e-5
 _DRAWS = 20_000
 _LONGEST_SUM = 2**20
 
+_draw_responses = compiled(densities.draw_responses, static_argnums=(0, 1))
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report:
@@ -101,14 +103,14 @@ def best_reading(
     tried = []
     for outcomes in candidates:
         size = 2 ** int(np.ceil(np.log2(reach))) if outcomes.lattice else PANELS
-        rule = jax.device_get(_masses(family, outcomes, size, means, weights, extra))
-        total, mean, _ = _moments(*rule)
+        values, masses = jax.device_get(_masses(family, outcomes, size, means, weights, extra))
+        total, mean, _ = _moments(values, masses)
         errors = [np.abs(total - 1).max(), (np.abs(mean - means) / (np.abs(means) + 1e-3)).max()]
         if all(error < _TOLERANCE for error in errors):
-            return outcomes, *rule
-        tried.append((np.clip(np.nan_to_num(errors, nan=9), 1e-9, 9).prod(), outcomes, rule))
-    _, outcomes, rule = min(tried, key=lambda trial: trial[0])
-    return outcomes, *rule
+            return outcomes, values, masses
+        miss = np.clip(np.nan_to_num(errors, nan=9), 1e-9, 9).prod()
+        tried.append((miss, (outcomes, values, masses)))
+    return min(tried, key=lambda trial: trial[0])[1]
 
 
 @partial(compiled, static_argnums=0)
@@ -163,8 +165,8 @@ def check_family(
         total, mean, variance = _moments(values, masses)
         unlike = np.zeros(len(at), bool)
         if family.sample is not None:
-            many = (jnp.tile(column, _DRAWS) for column in (at, weights))
-            drawn = densities.draw_responses(family, None, jax.random.key(0), *many, own)
+            many = (np.tile(column, _DRAWS) for column in (at, weights))
+            drawn = _draw_responses(family, None, jax.random.key(0), *many, own)
             unlike = _differ(np.asarray(drawn).reshape(_DRAWS, -1), values, masses)
 
     other_variance = ~_close(stated, variance, 100 * _TOLERANCE)

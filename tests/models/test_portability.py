@@ -27,6 +27,7 @@ ESTIMATORS = {
     "quadrature": mixed("poisson", method="quadrature"),
     "pseudo": mixed("quasi_poisson", method="pseudo"),
     "h": mixed("poisson", random="gamma", method="h"),
+    "exact": mixed("poisson", random="gamma", method="marginal"),
     "slopes": lambda X, y: mixed("normal", Z=X)(X, y),
     "cglm": lambda X, y: models.fit_cglm(
         "poisson", X.reshape(GROUPS, PERIODS, 2), y.reshape(GROUPS, PERIODS)
@@ -48,7 +49,7 @@ def test_lowers_for_cuda_without_the_host(name):
     assert not [target for target in targets if "callback" in target or "lapack" in target]
 
 
-@pytest.mark.parametrize("name", ["laplace", "pseudo"])
+@pytest.mark.parametrize("name", ["laplace", "exact"])
 def test_float32_converges_to_the_float64_answer(name):
     single = ESTIMATORS[name](*SINGLE)
     with jax.enable_x64(True):

@@ -45,6 +45,13 @@ def test_influence_matches_refits(fit, level, group):
         assert found[name] @ move == pytest.approx((above - below) / 2, rel=1e-4)
 
 
+def test_at_a_variance_of_zero_a_premium_is_the_plain_mean():
+    book = BOOK.assign(claims=np.tile([1, 2, 3, 2, 0, 4], 20))
+    found = jc.hglm("claims ~ (1 | group)", book, "poisson").influence(3)
+    np.testing.assert_allclose(found.response, 1 / 120, rtol=1e-6)
+    np.testing.assert_allclose(found.weight, (book.claims - 2) / 120, atol=1e-8)
+
+
 def test_delta_method_has_the_closed_form_of_a_relativity():
     fit = glm()
     found = fit.delta_method(lambda p: {"b": jnp.exp(p["area[T.b]"]), "all": p.beta}, alpha=0.1)

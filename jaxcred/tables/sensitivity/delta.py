@@ -74,7 +74,8 @@ def delta_method(
     quantile, (model, at, _, problem) = normal_quantile(alpha), fitted_of(result)
     params, modes = solver_vector(result)
     inner = bool(model.terms) and model.joint  # β is then no part of the solver's vector
-    width, labels = len(at.beta), []
+    width = len(at.beta)
+    labels: list[Any] = []
     outer = model._replace(restricted=True)  # so that `unpack` looks for no β
 
     def values(vector: Array) -> Array:
@@ -85,11 +86,11 @@ def delta_method(
     vector = np.concatenate([at.beta, params]) if inner else params
     try:
         estimate, along = jax.linearize(values, jnp.asarray(vector))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as cause:
         raise JaxcredError(
             "The function cannot be differentiated: write it with jax.numpy, without NumPy, "
             "math, float() or pandas."
-        ) from error
+        ) from cause
     batches = np.array_split(np.eye(len(vector)), -(-len(vector) // _DIRECTIONS_AT_ONCE))
     slopes = np.vstack([jax.vmap(along)(batch) for batch in batches])
     cov = _joint_covariance(result, params, modes, inner)

@@ -37,6 +37,15 @@ def outcomes_to_draw(family: Family, rows: Rows, means: Array, extra: Extra) -> 
             "Binomial responses can be simulated only from whole numbers of trials: round the "
             "weights, or use delta_method."
         )
+    if (
+        families.is_kind(family, families.NEGATIVE_BINOMIAL)
+        and not family.fixed
+        and any(weight != 1)
+    ):
+        raise JaxcredError(
+            "The negative binomial's shape is estimated as if weights were repeats of a row, which "
+            "no simulation reproduces: give them as exposure, fix the shape, or use delta_method."
+        )
     if family.sample is not None:
         return None
     if family._quasi:

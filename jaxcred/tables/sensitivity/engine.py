@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcred.likelihoods import laws
 from jaxcred.models.extras import pack_extra
 from jaxcred.models.mixed.model import Model, Modes, Parameters, Problem, has_lone_dispersion
 from jaxcred.models.mixed.uncertainty import Probes
@@ -30,20 +32,25 @@ def factors_of(result: RegressionResult) -> list[Factor]:
 
 
 def fitted_of(result: RegressionResult) -> Fitted:
-    """A GLM becomes a model without terms."""
+    """A GLM becomes a model without terms, at Pearson's scale if that is what it reports."""
     if not result.converged:
         raise JaxcredError(
             "The fit did not converge, so it has no estimates to examine: simplify the model, or "
             "try another link or family."
         )
     if isinstance(result, MixedResult):
-        return result._fitted
-    model, extra, beta = Model(result.family, (), "laplace"), result._extra, result._beta
+        model = result._fitted.model
+        if model.method == "exact" and model.terms[0].law == laws.NORMAL:
+            model = model._replace(method="laplace")  # exact too, at a variance of zero
+        return result._fitted._replace(model=model)
+    model, extra, beta = (
+        Model(result.family, (), "laplace"),
+        result._extra,
+        jnp.asarray(result._beta),
+    )
     if has_lone_dispersion(model, ()):
-        extra = dict.fromkeys(extra, np.float64(result.scale)) | {
-            name: extra[name] for name, _ in result.family.fixed
-        }
-    at = Parameters(beta, (), extra)  # type: ignore[arg-type]
+        extra[result.family.dispersion or ""] = jnp.asarray(result.scale)
+    at = Parameters(beta, (), extra)
     return Fitted(model, at, Modes(at.beta, ()), Problem(*result._arrays, (), None, {}))
 
 

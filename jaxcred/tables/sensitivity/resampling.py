@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.models.densities import Outcomes
+from jaxcred.models.mixed.crossed import Crossing
 from jaxcred.models.mixed.model import Model, Modes, Parameters, Problem
 from jaxcred.models.refits import Refit, refit, simulate
 from jaxcred.models.rerating import Targets, drawn_rates, expected_rates
@@ -32,6 +33,8 @@ from jaxcred.tables.summary import Summary, make_summary
 # Draws in one chunk wait for the slowest of them, so a larger chunk gains nothing on a CPU.
 _MOST_AT_ONCE = 32
 _NUMBERS_AT_ONCE = 2_000_000  # draws × the size of the model's arrays
+# jaxlib 0.10 hands a larger batch of factorisations to its own threads, and can deadlock there.
+_FLOPS_AT_ONCE = 100_000
 
 
 def _keys(seed: Array, stream: int, numbers: Array) -> Array:
@@ -84,9 +87,12 @@ def _chunks(description: str, count: int, size: int) -> Iterator[tuple[np.ndarra
 
 
 def _chunk_size(model: Model, problem: Problem) -> int:
-    dense = sum(term.levels * term.width for term in model.terms[1:]) ** 2
-    each = len(problem.rows.y) * (problem.design.dense.shape[1] + 8) + problem.design.width**2
-    return int(np.clip(_NUMBERS_AT_ONCE // (each + dense), 1, _MOST_AT_ONCE))
+    terms, design = model.terms, problem.design
+    outer = design.width + len(model.family.parameters) + sum(term.free for term in terms)
+    crossed = isinstance(problem.plan, Crossing) * sum(t.levels * t.width for t in terms[1:])
+    flops = max(outer**3, crossed**3, *(t.levels * t.width**3 for t in terms if t.width > 1))
+    numbers = len(problem.rows.y) * (design.dense.shape[1] + 8)
+    return max(1, min(_MOST_AT_ONCE, _NUMBERS_AT_ONCE // numbers, _FLOPS_AT_ONCE // flops))
 
 
 def _whole(name: str, value: Any, least: int) -> int:
@@ -99,15 +105,15 @@ def _whole(name: str, value: Any, least: int) -> int:
 
 @in_float64
 def bootstrap(
-    result: RegressionResult, draws: int = 1000, *, seed: int = 0, chunk: int | None = None
+    result: RegressionResult, draws: int = 1000, *, seed: int = 0, chunk: int = _MOST_AT_ONCE
 ) -> "Bootstrap":
     """Refit `result` to `draws` tables simulated from it, with new effects and new responses.
 
-    `chunk` draws are fitted at once. By default that is as many as suit the table's size.
+    At most `chunk` draws are fitted at once, and fewer of a large model.
     """
     truth, at, _, problem = fitted_of(result)
     draws, seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
-    chunk = _chunk_size(truth, problem) if chunk is None else _whole("chunk", chunk, 1)
+    chunk = min(_chunk_size(truth, problem), _whole("chunk", chunk, 1))
     means = by_row.mean(truth.family, result._fitted_eta(), problem.rows)
     outcomes = outcomes_to_draw(truth.family, problem.rows, means, at.extra)
     for term, root in zip(truth.terms, at.roots, strict=True):
@@ -168,9 +174,11 @@ class Bootstrap(Stored):
         self.fit, self._at, self._scales = fit, at, scales
         self.draws, self.failed = draws, draws - len(scales)
         self.separated, self.seed = separated, seed
-        self.params = pd.DataFrame(fit._coefficients.named(at.beta.T).T, columns=fit.params.index)
+        named = fit._coefficients.named(np.transpose(at.beta))
+        self.params = pd.DataFrame(named.T, columns=fit.params.index)
         self.variances = pd.DataFrame(self._spreads(at, scales), self.params.index)
-        self.notes = []
+        # A level without claims gets none in any draw either, so its interval looks falsely sharp.
+        self.notes = [note for note in fit.notes if note.startswith("No finite")]
         if self.failed:
             self.notes.append(
                 f"{self.failed:,} of {draws:,} refits failed and were left out, so the intervals "
@@ -243,10 +251,10 @@ class Bootstrap(Stored):
         return f"<Bootstrap: {self.fit.formula!r}, {self.draws:,} draws, {self.failed:,} failed>"
 
     def _state(self) -> dict[str, Any]:
-        beta, roots, extra = self._at
+        _, roots, extra = self._at
         return {
             "fit": {"kind": self.fit.kind, "state": self.fit._state()},
-            "params": self.fit._coefficients.named(beta.T),
+            "params": self.params.to_numpy().T,
             "roots": list(roots),
             "extra": extra,
             "scales": self._scales,
