@@ -59,7 +59,6 @@ def hachemeister(X, y, weights, **_):
 
 ESTIMATORS = {
     "gamma glm": glm("gamma"),
-    "negative binomial glm": glm("negative_binomial"),
     "poisson glmm": mixed("poisson"),
     "reml with slopes": mixed("normal", slopes=True),
     "buhlmann_straub": buhlmann_straub,

@@ -17,16 +17,20 @@ def exponential(y, mean, weight):
     return -y / mean - jnp.log(mean)
 
 
+def hurdle(y, mean, weight):
+    return jnp.log(0.5) + jnp.where(y > 0, exponential(y, 2 * mean, weight), 0)
+
+
 @pytest.mark.parametrize(
     ("family", "weight", "outcomes", "variance"),
     [
         (jc.family("binomial"), 7, "proportions", lambda mean: mean * (1 - mean) / 7),
         (jc.Family(exponential), 1, "positive numbers", lambda mean: mean**2),
-        (jc.family("tweedie"), 1, "positive numbers and 0", lambda mean: mean**1.5),
+        (jc.Family(hurdle), 1, "positive numbers and 0", lambda mean: 3 * mean**2),
     ],
 )
 def test_a_right_density_passes(family, weight, outcomes, variance):
-    named = {"outcomes": outcomes} if family.name == "tweedie" else {}
+    named = {"outcomes": outcomes} if family.name == "hurdle" else {}
     report = jc.check_family(family, weight=weight, **named)
     assert report, report
     assert report.outcomes == outcomes
@@ -74,7 +78,7 @@ def test_draws_from_a_bare_density_follow_it(x64):
     draw = jax.jit(draw_responses, static_argnums=(0, 1))
     counts = draw(jc.Family(poisson), OUTCOMES[0], key, 70 * ones, ones, {})
     np.testing.assert_array_equal(counts, stats.poisson.ppf(jax.random.uniform(key, 3000), 70))
-    amounts = draw(jc.Family(exponential), OUTCOMES[4], key, 500 * ones, ones, {})
+    amounts = draw(jc.Family(exponential), OUTCOMES[3], key, 500 * ones, ones, {})
     np.testing.assert_allclose([amounts.mean(), amounts.std()], 500, rtol=0.06)
     law = jc.Law(lambda v, variance: densities.logistic.logpdf(v, 0, variance**0.5))
     effects = jax.jit(draw_effects, static_argnums=3)(law, key, 0.25 * ones[0], (20_000,))
