@@ -43,6 +43,10 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module 'jaxcred' has no attribute {name!r}")
 
 
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBMODULES, *_FUNCTIONS])
+
+
 __all__ = [
     "Family",
     "JaxcredError",

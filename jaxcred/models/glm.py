@@ -192,7 +192,7 @@ def climb_glm(
     newton = Newton(
         at,
         max_step=limit,
-        tol=0.1 if rough else float(jnp.finfo(first.dtype).eps),
+        tol=0.1 if rough else float(jnp.finfo(first.dtype).eps) ** 0.57,  # one more step follows
         maxiter=200 if solver is None else 1,
     )
     params, state = newton.run(first)

@@ -5,6 +5,7 @@ just one row of each combination. The other rows point to those by a code.
 """
 
 import math
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
 from jaxcred.tables.expression import Expression
 
 Values = dict[str, Any]  # each factor as Levels, an array, or a dict of arrays
+Plan = tuple[list[str], list[Term]]  # a coded block's factors and terms
+Tables = tuple[dict[Term, list[int]], list[np.ndarray]]  # each term's columns; each block's table
 
 # Small factors share one code: it saves passes over the rows, while its table stays small.
 _SHARED_CELLS, _SHARED_LEVELS = 4096, 64
@@ -149,18 +152,16 @@ class Encoding:
             cross((values[name].codes for name in names), (len(self.labels[n]) for n in names))
             for names, _ in plans
         ]
-        examples = np.concatenate([*(example for _, example in cells), [0]])
-        tables = self._materialise(self._spec, values, examples)
-        if not self.names:
-            self._spec, self.names = tables.model_spec, list(tables.model_spec.column_names)
-        positions = self._spec.term_indices
+        examples = [example for _, example in cells]
+        plain = all(self._is_plain(term, values) for term in self._lookups)
+        plain &= not all(map(_factors, self._lookups))  # treatment coding needs an intercept
+        tabulate = self._plain_tables if plain else self._formulaic_tables
+        positions, tables = tabulate(values, plans, examples)
 
-        blocks, start = [], 0
-        for (_, terms), (codes, example) in zip(plans, cells, strict=True):
+        blocks = []
+        for (_, terms), (codes, _), table in zip(plans, cells, tables, strict=True):
             where = np.array([i for term in terms for i in positions[term]], int)
-            table = np.asarray(tables, float)[start : start + len(example)][:, where]
             blocks += [Block(where, codes, table)] if len(where) else []
-            start += len(example)
 
         dense, rest = {}, []
         for term in self._lookups:
@@ -181,9 +182,55 @@ class Encoding:
             dense |= zip((i for term in rest for i in positions[term]), matrix.T, strict=True)
         return Encoded(dense, blocks, size)
 
-    def _plan_blocks(self) -> list[tuple[list[str], list[Term]]]:
-        """Each coded block's factors and terms."""
-        plans: list[tuple[list[str], list[Term]]] = []
+    def _is_plain(self, term: Term, values: Values) -> bool:
+        """Whether it is the intercept, one numeric column, or a factor with default contrasts."""
+        name = term.factors[0].expr
+        if len(term.factors) > 1 or not _factors(term):
+            return str(term) == "1"
+        if name in self.labels:
+            return self._metadata[name] is None or bool(re.fullmatch(r"C\(\w+\)", name))
+        return isinstance(values[name], np.ndarray) and values[name].ndim == 1
+
+    def _plain_tables(
+        self, values: Values, plans: list[Plan], examples: list[np.ndarray]
+    ) -> Tables:
+        """What formulaic would give. It takes longer to set up than a small model takes to fit."""
+        names: list[str] = []
+        positions = {}
+        for term in self._lookups:
+            name = term.factors[0].expr
+            own = [name if _factors(term) else "Intercept"]
+            if name in self.labels:
+                own = [f"{name}[T.{label}]" for label in self.labels[name][1:]]
+            positions[term] = list(range(len(names), len(names) + len(own)))
+            names += own
+        self.names = names
+
+        def columns(term: Term, rows: np.ndarray) -> np.ndarray:
+            if not _factors(term):
+                return np.ones((len(rows), 1))
+            codes, labels = values[term.factors[0].expr]
+            return codes[rows, None] == np.arange(1, len(labels))
+
+        pairs = zip(plans, examples, strict=True)
+        tables = [[columns(term, rows) for term in terms] for (_, terms), rows in pairs]
+        return positions, [np.hstack(parts, dtype=float) for parts in tables]
+
+    def _formulaic_tables(
+        self, values: Values, plans: list[Plan], examples: list[np.ndarray]
+    ) -> Tables:
+        matrix = self._materialise(self._spec, values, np.concatenate([*examples, [0]]))
+        if not self.names:
+            self._spec, self.names = matrix.model_spec, list(matrix.model_spec.column_names)
+        positions = self._spec.term_indices
+        parts = np.split(
+            np.asarray(matrix, float), np.cumsum([len(rows) for rows in examples], dtype=int)
+        )
+        wanted = [[i for term in terms for i in positions[term]] for _, terms in plans]
+        return positions, [part[:, where] for part, where in zip(parts, wanted, strict=False)]
+
+    def _plan_blocks(self) -> list[Plan]:
+        plans: list[Plan] = []
         discrete = [term for term in self._lookups if self.is_discrete(term)]
         for term in filter(_factors, discrete):
             own = [factor.expr for factor in _factors(term)]

@@ -49,9 +49,35 @@ def objective_at(model: Model, at: Parameters, modes: Modes, problem: Problem) -
         total = h.value(model, at, modes, problem) + _volume(curvature, model.axis_name)
     if model.method == "exact" and model.terms[0].law == laws.GAMMA:
         total += _gamma_remainder(model, at, problem)
-    if free_parameters(model.family, problem.held):
-        total += total_constant(model.family, problem.rows, at.extra)
-    return total
+    return total + _moving_constant(model, at, problem)
+
+
+def linear_slopes(
+    model: Model, params: Array, warm: Modes, problem: Problem
+) -> tuple[Evaluation, Modes, Array]:
+    """For a linear model, `slopes`, the modes and β's covariance from a single factorisation.
+
+    H is free of the modes and h is level there, so they do not enter the first derivative.
+    """
+
+    def value(params: Array) -> tuple[Array, tuple[Modes, Array]]:
+        at = unpack(model, params, problem)
+        curvature = h.curvature(model, at, warm, problem)
+        slope = jax.grad(h.value, 2)(model, jax.lax.stop_gradient(at), warm, problem)
+        modes = jax.lax.stop_gradient(jax.tree.map(jnp.add, warm, curvature.solve(slope)))
+        volume = _volume(curvature if model.restricted else curvature._replace(schur=None))
+        total = h.value(model, at, modes, problem) + volume + _moving_constant(model, at, problem)
+        assert curvature.schur is not None
+        return total, (modes, curvature.schur)
+
+    (total, (modes, schur)), gradient = jax.value_and_grad(value, has_aux=True)(params)
+    return Evaluation(total, gradient), modes, linalg.inverse(schur)
+
+
+def _moving_constant(model: Model, at: Parameters, problem: Problem) -> Array | float:
+    if not free_parameters(model.family, problem.held):
+        return 0.0
+    return total_constant(model.family, problem.rows, at.extra)
 
 
 def left_out(model: Model, params: Array, problem: Problem) -> Array | float:

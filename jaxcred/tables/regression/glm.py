@@ -10,10 +10,11 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.families import POISSON, is_kind
 from jaxcred.likelihoods.family import Extra, Family
-from jaxcred.likelihoods.links import Link
+from jaxcred.likelihoods.links import LOG, Link
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design
+from jaxcred.models.design import Design, sum_by
 from jaxcred.models.extras import free_parameters
 from jaxcred.models.glm import GLMFit, solve_glm, start_beta
 from jaxcred.models.glm_covariance import covariance
@@ -80,8 +81,21 @@ def solve_prepared(family: Family, prepared: Prepared) -> GLMFit:
 
 @partial(compiled, static_argnums=0)
 def _solve(family: Family, design: Design, rows: Rows, start: Array) -> GLMFit:
+    if is_kind(family, POISSON) and family.link == LOG and not design.dense.size:
+        design, rows = _merge_cells(design, rows)
     # The log-likelihood's constants can cost more than the fit, so they wait until asked for.
     return solve_glm(family, design, rows, start)._replace(llf=jnp.zeros(()))
+
+
+def _merge_cells(design: Design, rows: Rows) -> tuple[Design, Rows]:
+    """Poisson rows of one rating cell bear on β only through their total claims and exposure."""
+    if len(design.coded) > 1:
+        return design, rows
+    ((codes, table),) = design.coded
+    claims = sum_by(rows.weight * rows.y, codes, len(table))
+    exposure = sum_by(rows.weight * jnp.exp(rows.offset), codes, len(table))
+    live = exposure > 0
+    return Design(table), Rows(claims, live.astype(float), jnp.log(jnp.where(live, exposure, 1)))
 
 
 def _log_likelihood(family: Family, eta: Array, rows: Rows, extra: Extra) -> Array:

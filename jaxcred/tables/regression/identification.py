@@ -19,7 +19,7 @@ from jaxcred.tables.regression.arrays import Coefficients, padded_rows, to_devic
 # The share of a column's sum of squares that earlier columns must leave unexplained.
 _OWN_SHARE = 1e-10
 # Newton's method moves a coefficient without claims by only 1 a step, so it starts far out.
-_FAR_OUT = 18.0
+_FAR_OUT = 19.0
 
 _start_beta = compiled(start_beta, static_argnums=0)
 

@@ -31,6 +31,8 @@ from jaxcred.tables.regression.structure import Factor, find_factors
 _TOLERANCE = 1e-10
 # The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
 _FAINT = 1e-10
+# Past this share of levels without a claim, Laplace is off by half: see docs/choosing.md.
+_SPARSE = 0.75
 
 _solve = compiled(solve_mixed, static_argnums=0)
 
@@ -125,6 +127,7 @@ def fit_table(
         check_density(table, prepared.design, prepared.rows, prepared.start)
     fit, problem, notes = _solve_with_care(model, table, prepared, problem)
     estimates = collect_estimates(fit, prepared.coefficients, prepared.notes + notes)
+    estimates.notes.extend(_sparse_notes(model, table, factors, fit))
     for note in estimates.notes:
         warn(note)
 
@@ -250,6 +253,29 @@ def _check_identified(table: ModelData, factors: list[Factor], model: Model) -> 
                 f"Every level of {quoted(factor.name)} has just one row, so its effect cannot be "
                 "told from the noise: add periods, or fix scale in hglm."
             )
+
+
+def _sparse_notes(
+    model: Model, table: ModelData, factors: list[Factor], fit: Solution
+) -> list[str]:
+    """Where most levels have no claim, Laplace's method can overstate a variance many times."""
+    claimed = table.sample.measures.y > model.family.support.low
+    if model.method != "laplace" or model.terms[0].law != laws.NORMAL or claimed.all():
+        return []
+    notes = []
+    for factor, term, basis, triangle in zip(
+        factors, model.terms, fit.bases, fit.triangles, strict=True
+    ):
+        if factor.is_intercept and not term.held and (basis * triangle).item() ** 2 > 1:
+            codes = factor.levels.codes[table.live]
+            share = 1 - len(np.unique(codes[claimed])) / len(np.unique(codes))
+            if share > _SPARSE:
+                notes.append(
+                    f"{share:.0%} of the levels of {quoted(factor.name)} have no claim, and there "
+                    "Laplace's method overstates the variance and the collective's premium: use "
+                    'method="quadrature", or gamma effects in hglm.'
+                )
+    return notes
 
 
 def _singular_notes(factors: list[Factor], effects: Effects) -> list[str]:

@@ -9,12 +9,14 @@ import pandas as pd
 
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.families import BINOMIAL, POISSON, QUASI_BINOMIAL, QUASI_POISSON, is_kind
+from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.models.likelihood import fisher_weight
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import uncertainty
 from jaxcred.models.mixed.model import Anchor, Model, Modes, Parameters
 from jaxcred.tables.compiled import compiled
-from jaxcred.tables.errors import choose
+from jaxcred.tables.errors import choose, warn
 from jaxcred.tables.model_data import ModelData, Sample
 from jaxcred.tables.own_parts import law_from_state, law_state
 from jaxcred.tables.padding import pad
@@ -26,6 +28,8 @@ from jaxcred.tables.regression.mixed_problem import Fitted, make_problem, make_t
 from jaxcred.tables.regression.premiums import premium_table
 from jaxcred.tables.regression.result import Estimates, RegressionResult, each_row, restore
 from jaxcred.tables.regression.structure import Factor, find_factors
+
+_IMBALANCE = 0.05
 
 _predictor = compiled(h.predictor, static_argnums=0)
 _henderson = compiled(uncertainty.henderson_covariance, static_argnums=(0, 1))
@@ -132,8 +136,23 @@ class MixedResult(RegressionResult):
         weight = self._information_at(prior[live])
         z = self._predictor.credibility(k, self._data.sample, codes[k][live], weight)
         groups = self._factors[k].levels._replace(codes=codes[k])
-        with np.errstate(invalid="ignore"):
-            return premium_table(groups, sample.measures, prior, premium, z)
+        table = premium_table(groups, sample.measures, prior, premium, z)
+        self._check_balance(table)
+        return table
+
+    def _check_balance(self, table: pd.DataFrame) -> None:
+        """Under a canonical link, exact posterior means add up to the claims."""
+        counts = is_kind(self.family, POISSON, QUASI_POISSON) and self.family.link == LOG
+        shares = is_kind(self.family, BINOMIAL, QUASI_BINOMIAL) and self.family.link == LOGIT
+        if not (counts or shares) or "Intercept" not in self.params:
+            return
+        ratio = (table.weight * table.premium).sum() / (table.weight * table.observed).sum()
+        if abs(ratio - 1) > _IMBALANCE:
+            warn(
+                f"These premiums add up to {ratio:.0%} of the claims, because the fitting method "
+                "is biased on such thin data: use gamma effects for counts, or maximum "
+                'likelihood, with method="quadrature" in glmm or "marginal" in hglm.'
+            )
 
     def risks(self, group: str | None = None) -> Any:
         """The levels of a factor as `bayes` risks, ready for pricing."""

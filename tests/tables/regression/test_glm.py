@@ -46,6 +46,7 @@ def test_results_are_statsmodels(book):
     "terms",
     [
         "C(zone) + area + age",
+        "C(zone) + area + age + area:years",
         "0 + area + area:age + bs(years, df=4)",
         "C(area, contr.sum) * C(w) + poly(age, 2) + log(years)",
     ],
@@ -57,6 +58,14 @@ def test_coded_columns_equal_formulaics_matrix(book, terms):
     np.testing.assert_allclose(fit.bse, peer.bse, rtol=1e-7)
     np.testing.assert_allclose(fit.llf, peer.llf)
     np.testing.assert_allclose(fit.predict(book[5:9]), peer.fittedvalues[5:9])
+
+
+def test_merging_the_rows_of_a_cell_changes_nothing(book):
+    fit = jc.glm("y ~ area + C(w)", book, "poisson", exposure="years", weights="age")
+    given = {"exposure": book.years, "var_weights": book.age}
+    peer = smf.glm("y ~ area + C(w)", book, family=sm.families.Poisson(), **given).fit(tol=1e-13)
+    for name in ("params", "bse", "llf", "deviance"):
+        np.testing.assert_allclose(getattr(fit, name), getattr(peer, name), 1e-7, err_msg=name)
 
 
 def test_exposure_multiplies_the_mean_under_any_link(book):

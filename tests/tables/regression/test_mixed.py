@@ -151,6 +151,18 @@ def test_a_quasi_family_gets_pearsons_scale(book):
     assert fit.scale == pytest.approx(np.sum(fit.resid_pearson**2) / free, rel=1e-5)
 
 
+def test_biased_methods_warn_on_sparse_counts():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(2000), 3)
+    y = rng.poisson(0.03 * np.exp(rng.normal(0, 1.2, 2000))[group])
+    table = pd.DataFrame({"g": group, "y": y})
+    with pytest.warns(jc.JaxcredWarning, match="overstates the variance"):
+        assert jc.glmm("y ~ (1 | g)", table, "poisson").cov_re["g"].iat[0, 0] > 2 * 1.2**2
+    fit = jc.glmm("y ~ (1 | g)", table, "poisson", method="pseudo")
+    with pytest.warns(jc.JaxcredWarning, match=r"add up to 1\d\d% of the claims"):
+        fit.premiums()
+
+
 def test_tweedie_effects_are_recovered():
     rng = np.random.default_rng(0)
     group, effects = np.repeat(np.arange(40), 25), rng.normal(0, 0.5, 40)
