@@ -5,25 +5,39 @@ theme:
   name: readthedocs
   highlightjs: false
 extra_css: [style.css]
-hooks: [docs/hooks.py]
+hooks: [docs/hooks.py, docs/reference.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 validation:
   links:
     anchors: warn
 nav:
+  - index.md
+  - tutorial.md
+  - choosing.md
+  - migrating.md
   - Methods:
+      - glm.md
+      - mixed-models.md
       - limited-fluctuation.md
       - linear-credibility.md
+      - bayes.md
       - full-credibility.md
       - cglm.md
       - mortality.md
       - reserving.md
       - graduation.md
+      - persistency.md
+  - Research:
+      - own-likelihood.md
+      - derivatives.md
+      - devices.md
   - In practice:
       - files.md
       - command.md
       - saving.md
       - plots.md
+      - performance.md
       - limits.md
+  - api.md

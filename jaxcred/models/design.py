@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxcred.solvers import linalg
-from jaxcred.solvers.lapack import in_turns
+from jaxcred.solvers.stacks import in_turns
 
 CHUNK = 4096
 Total = TypeVar("Total")

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxcred.solvers.lapack import in_turns
 from jaxcred.solvers.roots import at_maximum
+from jaxcred.solvers.stacks import in_turns
 
 
 def optax_maximum(objective: Callable[[Any], Array], start: Any, optimiser: Any, steps: int) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from jaxcred.solvers.lapack import in_turns
+from jaxcred.solvers.stacks import in_turns
 
 Matrix = Float[Array, "*stack p p"]
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcred.solvers.implicit import implicit
-from jaxcred.solvers.lapack import in_turns
 from jaxcred.solvers.linalg import Matrix
+from jaxcred.solvers.stacks import in_turns
 
 
 def positive_part(matrix: Matrix) -> Matrix:

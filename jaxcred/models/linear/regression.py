@@ -14,7 +14,7 @@ from jaxcred.models.design import sum_by, take, whiten
 from jaxcred.models.linear.experience import checked_rows, share
 from jaxcred.solvers import linalg
 from jaxcred.solvers.fixed_point import fixed_point
-from jaxcred.solvers.lapack import in_turns
+from jaxcred.solvers.stacks import in_turns
 
 
 class HachemeisterFit(NamedTuple):

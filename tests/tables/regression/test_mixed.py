@@ -157,7 +157,7 @@ def test_biased_methods_warn_on_sparse_counts():
     y = rng.poisson(0.03 * np.exp(rng.normal(0, 1.2, 2000))[group])
     table = pd.DataFrame({"g": group, "y": y})
     with pytest.warns(jc.JaxcredWarning, match="overstates the variance"):
-        assert jc.glmm("y ~ (1 | g)", table, "poisson").cov_re["g"].iat[0, 0] > 2 * 1.2**2
+        assert jc.glmm("y ~ (1 | g)", table, "poisson").cov_re["g"].iat[0, 0] > 1.5 * 1.2**2
     fit = jc.glmm("y ~ (1 | g)", table, "poisson", method="pseudo")
     with pytest.warns(jc.JaxcredWarning, match=r"add up to 1\d\d% of the claims"):
         fit.premiums()

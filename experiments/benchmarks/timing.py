@@ -1,0 +1,30 @@
+"""Timing for the benchmarks: alternate the contenders, and take medians."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+
+def seconds(function, *arguments):
+    start = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - start
+
+
+def alternate(measures, rounds):
+    """The median of each `measure(round)`, taken in turns."""
+    runs = [[measure(turn) for measure in measures] for turn in range(rounds)]
+    return [statistics.median(own) for own in zip(*runs, strict=True)]
+
+
+def in_new_process(module, *arguments, environment=None):
+    """What `python -m experiments.benchmarks.<module>` prints last, read as JSON."""
+    command = [sys.executable, "-m", f"experiments.benchmarks.{module}", *map(str, arguments)]
+    base = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    done = subprocess.run(
+        command, env=base | (environment or {}), stdout=subprocess.PIPE, text=True, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
