@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 from glum import TweedieDistribution
 
 from experiments.benchmarks.cases import CASES, TWEEDIE_POWER, check_optimum
@@ -18,10 +19,11 @@ def check(case, table):
         return f"llf {ours.llf:.3f} and {-theirs.get_current_neg_log_likelihood():.3f}"
     y = table[case.response].to_numpy(float)
     weights = table[case.weights].to_numpy(float) if case.weights else y * 0 + 1
-    peer = TweedieDistribution(POWERS[case.family]).deviance(y, theirs.means(), weights)
-    if not ours.deviance <= peer * (1 + 1e-9):
-        raise SystemExit(f"The deviance {ours.deviance} is worse than glum's {peer}.")
-    return f"deviance {ours.deviance:.3f} and {peer:.3f}"
+    deviance = TweedieDistribution(POWERS[case.family]).deviance
+    own, peer = (deviance(y, m, weights) for m in (np.array(ours.predict()), theirs.means()))
+    if not own <= peer * (1 + 1e-9):
+        raise SystemExit(f"The deviance {own} is worse than glum's {peer}.")
+    return f"deviance {own:.3f} and {peer:.3f}"
 
 
 def compare(name, rounds):

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxcred.likelihoods import tweedie
 from jaxcred.likelihoods.family import Family, Kernel, Support, kernel_family
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
-from jaxcred.likelihoods.special import LOG_2PI, log_rising, stirling_error
+from jaxcred.likelihoods.special import LOG_2PI, log_rising, softplus, stirling_error
 
 _COUNTS = Support(0.0, math.inf)
 _AMOUNTS = Support(0.0, math.inf, closed=False)
@@ -45,7 +45,7 @@ def _draw_poisson(key: Array, mean: Array, weight: Array) -> Array:
 
 
 def _binomial(y: Array, log_odds: Array, weight: Array) -> Array:
-    return weight * (y * log_odds - jax.nn.softplus(log_odds))
+    return weight * (y * log_odds - softplus(log_odds))
 
 
 def _binomial_constant(y: Array, weight: Array) -> Array:

@@ -62,7 +62,7 @@ def log_gamma(x: Array) -> Array:
 
 def log_rising(a: Array, count: Array) -> Array:
     """log[Γ(a + count) / (Γ(a) a^count)], which tends to 0 as `a` grows."""
-    main = (a + count - 0.5) * jnp.log1p(count / a) - count
+    main = a * log1p_minus_x(count / a) + (count - 0.5) * jnp.log1p(count / a)
     return main + stirling_error(a + count) - stirling_error(a)
 
 
@@ -78,5 +78,12 @@ def log1p_minus_x(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < 0.01, series, jnp.log1p(x) - x)
 
 
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp x). Its higher derivatives are far shorter than those of JAX's own."""
+    return jnp.logaddexp(x, 0)
+
+
+softplus.defjvps(lambda change, _, x: change * jax.lax.logistic(x))
 expm1_minus_x.defjvps(lambda change, _, x: change * jnp.expm1(x))
 log1p_minus_x.defjvps(lambda change, _, x: -change * x / (1 + x))

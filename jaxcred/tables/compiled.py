@@ -1,6 +1,7 @@
 """`jax.jit` for table functions, which spends little on compiling where the data are small."""
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -29,16 +30,25 @@ def compiled(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> 
         options = _MEDIUM | (_QUICK if small else {})
         return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
+    def choose(leaves: list) -> Callable:
+        if jax.default_backend() != "cpu" or not _takes_options():
+            return plain
+        if any(len(leaf) > LARGE for leaf in leaves if np.ndim(leaf)):
+            return plain
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return plain  # only the outermost jit takes options
+        return tuned(max(map(np.size, leaves), default=0) <= SMALL)
+
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        leaves = jax.tree.leaves(args)
-        if jax.default_backend() != "cpu" or not _takes_options():
-            return plain(*args)
-        if any(len(leaf) > LARGE for leaf in leaves if np.ndim(leaf)):
-            return plain(*args)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return plain(*args)  # only the outermost jit takes options
-        return tuned(max(map(np.size, leaves), default=0) <= SMALL)(*args)
+        # Tracing makes many objects that all stay alive: collecting among them takes a fifth of it.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return choose(jax.tree.leaves(args))(*args)
+        finally:
+            if collecting:
+                gc.enable()
 
     return call
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.likelihoods.special import log_rising
+from jaxcred.likelihoods.special import log1p_minus_x, log_rising
 from jaxcred.models.design import Design
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import marginal
@@ -48,6 +48,7 @@ def _has_closed_form(model: Model) -> bool:
 
 
 @jax.custom_jvp
+@jax.jit  # so that the loop is traced once for all derivatives
 def _log_fitted(log_total: Array, claims: Array, variance: Array) -> Array:
     """log M + v̂ under a normal law: the root t of t + variance·(exp t − Y) = log M."""
     right = log_total + variance * claims
@@ -74,8 +75,12 @@ def _closed_form(model: Model, theta: Array, small: Problem) -> tuple[Array, Arr
     spread = unpack(model, theta, small).roots[0][0, 0]
     variance = spread**2
     if model.method == "exact":  # the negative binomial
-        log_growth = jnp.log1p(variance * jnp.exp(log_total))
-        value = log_rising(1 / variance, claims) - (claims + 1 / variance) * log_growth
+        total = jnp.exp(log_total)
+        log_growth = jnp.log1p(variance * total)
+        # log_growth / variance, in a form whose derivatives keep their digits near variance 0.
+        spent = total + log1p_minus_x(variance * total) / variance
+        spent = jnp.where(variance * total < 1, spent, log_growth / variance)
+        value = log_rising(1 / variance, claims) - claims * log_growth - spent
         mode = (jnp.log1p(variance * claims) - log_growth) / spread
     else:
         t = _log_fitted(log_total, claims, variance)
