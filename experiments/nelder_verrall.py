@@ -39,13 +39,11 @@ def conjugate_pairs():
 def classic_examples():
     pump, seeds = (pd.read_csv(data_path(name)) for name in ("pump.csv", "seeds.csv"))
     fit = jc.hglm("S ~ Gr + (1 | System)", pump, "poisson", exposure="t", method="eql")
-    print(f"\n{fit.summary()}\nR's hglm: 0.074787, -1.665281, variance 1.046638")
+    print(f"\n{fit.summary()}\nR's hglm: 0.074787, -1.665281, λ = 1.046638")
     fit = jc.hglm(
         "r/n ~ extract * seed + (1 | plate)", seeds, "binomial", weights="n", method="eql"
     )
-    print(
-        f"\n{fit.summary()}\nR's hglm: -0.465688, 0.513568, -0.076724, 0.825444, variance 0.024350"
-    )
+    print(f"\n{fit.summary()}\nR's hglm: -0.465688, 0.513568, -0.076724, 0.825444, λ = 0.024350")
 
 
 if __name__ == "__main__":

@@ -32,7 +32,8 @@ def compare(name):
     )
     size = sum(array.nbytes for array in arrays) / 1e6
     print(
-        f"{name}: {ours * 1e3:.2f} ms, a pass over {size:.0f} MB {limit * 1e3:.2f} ms, {ours / limit:.1f} times as long"
+        f"{name}: {ours * 1e3:.2f} ms, a pass over {size:.0f} MB {limit * 1e3:.2f} ms, "
+        f"{ours / limit:.1f} times as long"
     )
 
 

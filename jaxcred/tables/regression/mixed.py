@@ -22,6 +22,7 @@ from jaxcred.tables.own_parts import checked_family, checked_law
 from jaxcred.tables.precision import in_float64
 from jaxcred.tables.regression.glm import solve_prepared
 from jaxcred.tables.regression.identification import Prepared, prepare, separation_note
+from jaxcred.tables.regression.mixed_notes import heavy_tail_notes, singular_notes, sparse_notes
 from jaxcred.tables.regression.mixed_problem import make_problem, make_terms
 from jaxcred.tables.regression.mixed_result import Effects, MixedResult
 from jaxcred.tables.regression.result import check_density, collect_estimates
@@ -31,8 +32,6 @@ from jaxcred.tables.regression.structure import Factor, find_factors
 _TOLERANCE = 1e-10
 # The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
 _FAINT = 1e-10
-# Past this share of levels without a claim, Laplace is off by half: see docs/choosing.md.
-_SPARSE = 0.75
 
 _solve = compiled(solve_mixed, static_argnums=0)
 
@@ -127,7 +126,8 @@ def fit_table(
         check_density(table, prepared.design, prepared.rows, prepared.start)
     fit, problem, notes = _solve_with_care(model, table, prepared, problem)
     estimates = collect_estimates(fit, prepared.coefficients, prepared.notes + notes)
-    estimates.notes.extend(_sparse_notes(model, table, factors, fit))
+    estimates.notes.extend(sparse_notes(model, table, factors, fit))
+    estimates.notes.extend(heavy_tail_notes(model, factors, fit))
     for note in estimates.notes:
         warn(note)
 
@@ -148,7 +148,7 @@ def fit_table(
         anchor=None if problem.anchor is None else _named_anchor(problem.anchor, prepared),
         llf=np.nan if family._quasi else float(fit.llf),
     )
-    remarks = _singular_notes(factors, effects)
+    remarks = singular_notes(factors, effects)
     if model.method == "pseudo" != method:
         remarks.append("A quasi family has no likelihood, so pseudo-likelihood was used.")
     estimates = estimates._replace(notes=table.notes + estimates.notes + remarks)
@@ -253,39 +253,3 @@ def _check_identified(table: ModelData, factors: list[Factor], model: Model) -> 
                 f"Every level of {quoted(factor.name)} has just one row, so its effect cannot be "
                 "told from the noise: add periods, or fix scale in hglm."
             )
-
-
-def _sparse_notes(
-    model: Model, table: ModelData, factors: list[Factor], fit: Solution
-) -> list[str]:
-    """Where most levels have no claim, Laplace's method can overstate a variance many times."""
-    claimed = table.sample.measures.y > model.family.support.low
-    if model.method != "laplace" or model.terms[0].law != laws.NORMAL or claimed.all():
-        return []
-    notes = []
-    for factor, term, basis, triangle in zip(
-        factors, model.terms, fit.bases, fit.triangles, strict=True
-    ):
-        if factor.is_intercept and not term.held and (basis * triangle).item() ** 2 > 1:
-            codes = factor.levels.codes[table.live]
-            share = 1 - len(np.unique(codes[claimed])) / len(np.unique(codes))
-            if share > _SPARSE:
-                notes.append(
-                    f"{share:.0%} of the levels of {quoted(factor.name)} have no claim, and there "
-                    "Laplace's method overstates the variance and the collective's premium: use "
-                    'method="quadrature", or gamma effects in hglm.'
-                )
-    return notes
-
-
-def _singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
-    notes = []
-    for factor, held, triangle in zip(factors, effects.held, effects.triangles, strict=True):
-        if held or np.diag(triangle).all():
-            continue
-        if triangle.any():
-            what = "a variance of zero or a correlation of ±1. Fewer effects would fit as well"
-        else:
-            what = "a variance of zero. Its levels differ no more than by chance, so z is 0"
-        notes.append(f"Singular fit: {quoted(factor.name)} has {what}.")
-    return notes

@@ -136,6 +136,12 @@ def test_gamma_inverse_gamma_premiums_follow_the_credibility_formula(book):
     assert table.weight @ table.premium == pytest.approx(book.w @ book.amount, rel=0.02)
 
 
+def test_an_inverse_gamma_without_a_mean_warns(book):
+    wild = book.assign(amount=book.amount * np.exp(np.linspace(-4, 4, 20))[book.a])
+    with pytest.warns(jc.JaxcredWarning, match="has hardly any mean"):
+        jc.hglm("amount ~ 1 + (1 | a)", wild, "gamma", weights="w", method="marginal")
+
+
 def test_crossed_gamma_effects_balance_and_price_new_levels(book):
     fit = jc.hglm("claims ~ x + (1 | a) + (1 | b)", book, "poisson", exposure="w")
     assert fit.converged
