@@ -138,8 +138,9 @@ def test_gamma_inverse_gamma_premiums_follow_the_credibility_formula(book):
 
 def test_an_inverse_gamma_without_a_mean_warns(book):
     wild = book.assign(amount=book.amount * np.exp(np.linspace(-4, 4, 20))[book.a])
-    with pytest.warns(jc.JaxcredWarning, match="has hardly any mean"):
+    with pytest.warns(jc.JaxcredWarning) as caught:
         jc.hglm("amount ~ 1 + (1 | a)", wild, "gamma", weights="w", method="marginal")
+    assert "has hardly any mean" in str(caught[-1].message)
 
 
 def test_crossed_gamma_effects_balance_and_price_new_levels(book):
