@@ -86,8 +86,8 @@ def _climb(
 
     def evaluate(params: Array, last: _Point) -> Evaluation:
         if model.is_linear and model.joint and not model.is_linearised:
-            found, *carry = marginal.linear_slopes(model, params, last.modes, problem)
-            return found._replace(carry=_Point(*carry))
+            found, solved, covariance = marginal.linear_slopes(model, params, last.modes, problem)
+            return found._replace(carry=_Point(solved, covariance))
         modes = find_modes(model, params, last.modes, problem)
         cov = _joint_cov(model, params, modes, problem) if model.joint else None
         return _slopes(model, params, modes, problem)._replace(carry=_Point(modes, cov))

@@ -25,9 +25,9 @@ from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.model_data import ModelData, Sample
 from jaxcred.tables.own_parts import checked_family, family_from_state, family_state
 from jaxcred.tables.precision import in_float64
+from jaxcred.tables.regression.density import check_density
 from jaxcred.tables.regression.identification import aliased_columns, prepare
 from jaxcred.tables.regression.premiums import premium_table
-from jaxcred.tables.regression.result import check_density
 
 # Clusters × rows beyond which the exact (5.8) takes minutes.
 _SLOW = 10**10

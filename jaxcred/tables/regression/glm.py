@@ -25,14 +25,10 @@ from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.model_data import ModelData, Sample
 from jaxcred.tables.own_parts import checked_family
 from jaxcred.tables.precision import in_float64
+from jaxcred.tables.regression.density import check_density, each_row
 from jaxcred.tables.regression.identification import Prepared, prepare, separation_note
 from jaxcred.tables.regression.premiums import group_levels, premium_table
-from jaxcred.tables.regression.result import (
-    RegressionResult,
-    check_density,
-    collect_estimates,
-    each_row,
-)
+from jaxcred.tables.regression.result import RegressionResult, collect_estimates
 
 
 @in_float64

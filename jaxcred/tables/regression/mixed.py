@@ -20,12 +20,13 @@ from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.model_data import ModelData
 from jaxcred.tables.own_parts import checked_family, checked_law
 from jaxcred.tables.precision import in_float64
+from jaxcred.tables.regression.density import check_density
 from jaxcred.tables.regression.glm import solve_prepared
 from jaxcred.tables.regression.identification import Prepared, prepare, separation_note
 from jaxcred.tables.regression.mixed_notes import heavy_tail_notes, singular_notes, sparse_notes
 from jaxcred.tables.regression.mixed_problem import make_problem, make_terms
 from jaxcred.tables.regression.mixed_result import Effects, MixedResult
-from jaxcred.tables.regression.result import check_density, collect_estimates
+from jaxcred.tables.regression.result import collect_estimates
 from jaxcred.tables.regression.structure import Factor, find_factors
 
 # The decrement at which the search stops: the estimates are then within 1e-5 of a standard error.

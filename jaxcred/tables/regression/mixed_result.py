@@ -23,10 +23,11 @@ from jaxcred.tables.padding import pad
 from jaxcred.tables.precision import in_float64
 from jaxcred.tables.regression import mixed_checks
 from jaxcred.tables.regression.arrays import to_device
+from jaxcred.tables.regression.density import each_row
 from jaxcred.tables.regression.mixed_prediction import Predictor
 from jaxcred.tables.regression.mixed_problem import Fitted, make_problem, make_terms
 from jaxcred.tables.regression.premiums import premium_table
-from jaxcred.tables.regression.result import Estimates, RegressionResult, each_row, restore
+from jaxcred.tables.regression.result import Estimates, RegressionResult, restore
 from jaxcred.tables.regression.structure import Factor, find_factors
 
 _IMBALANCE = 0.05

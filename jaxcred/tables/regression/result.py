@@ -1,7 +1,7 @@
 """What the results of GLMs and mixed models share."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design
 from jaxcred.models.extras import free_parameters
-from jaxcred.tables.compiled import compiled
-from jaxcred.tables.errors import JaxcredError, choose, listing
+from jaxcred.tables.errors import JaxcredError, choose
 from jaxcred.tables.model_data import ModelData, Sample
 from jaxcred.tables.own_parts import family_from_state, family_state
 from jaxcred.tables.padding import bucket
 from jaxcred.tables.precision import in_float64
 from jaxcred.tables.regression.arrays import Coefficients, padded_rows
+from jaxcred.tables.regression.density import each_row, times_beta
 from jaxcred.tables.stored import Stored
 from jaxcred.tables.summary import Summary, make_summary
 
@@ -28,13 +28,6 @@ NOT_CONVERGED = (
     "The fit did not converge, so do not use its estimates: simplify the model, or try another "
     "link or family."
 )
-
-_dot = compiled(Design.dot)
-
-
-@partial(compiled, static_argnums=(0, 1))
-def each_row(function: Callable, family: Family, eta: Any, rows: Rows, extra: Extra) -> Any:
-    return function(family, eta, rows, extra)
 
 
 class Estimates(NamedTuple):
@@ -278,7 +271,7 @@ class RegressionResult(Stored):
 
     def _fixed_eta(self, sample: Sample) -> np.ndarray:
         """Xβ + offset, without the exposure."""
-        eta = np.asarray(_dot(self._design(sample), self._beta))
+        eta = np.asarray(times_beta(self._design(sample), self._beta))
         return eta[: len(sample.frame)] + sample.measures.offset
 
     @in_float64
@@ -333,24 +326,3 @@ def normal_quantile(alpha: float) -> float:
     if not 0 < alpha < 1:
         raise JaxcredError(f"alpha is {alpha}, but it must lie between 0 and 1, such as 0.05.")
     return float(ndtri(1 - alpha / 2))
-
-
-def check_density(data: ModelData, design: Design, rows: Rows, start: Any) -> None:
-    """Refuse a log-density that cannot be evaluated where the solver would start."""
-    family = data.family
-    extra = {name: jnp.asarray(value) for name, value in family.extra.items()}
-    eta = _dot(design, start) + rows.offset
-    for function, part in ((by_row.varying, "log-density"), (by_row.score, "log-density's slope")):
-        try:
-            values = np.asarray(each_row(function, family, eta, rows, extra))
-        except (TypeError, ValueError) as error:
-            reason = str(error).split("\n")[0]
-            raise JaxcredError(f"Cannot evaluate the {family.name} family: {reason}") from error
-        bad = ~np.isfinite(values[: len(data.sample.frame)])
-        if bad.any():
-            labels = listing(data.sample.frame.index[bad][:5].tolist(), int(bad.sum()))
-            raise JaxcredError(
-                f"The {part} of the {family.name} family is NaN or infinite in row {labels}, at "
-                f"the start values under the {family.link.name} link: check the response there, "
-                "the family's code, or try another link."
-            )
