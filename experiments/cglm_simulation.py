@@ -15,7 +15,7 @@ from scipy.special import expit
 from experiments.data import output_path
 from jaxcred.models.cglm import combine, fit_cglm
 from jaxcred.plots.style import legend, new_figure
-from jaxcred.tables.compiled import compiled
+from jaxcred.runtime.compiled import compiled
 
 SIZES, PORTFOLIOS = (15, 25, 50, 100), (5, 10, 20, 30, 50)
 ESTIMATORS = ("clipped", "plain mean", "raw")

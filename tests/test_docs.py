@@ -9,8 +9,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxcred.formulas.transforms import FUNCTIONS
 from jaxcred.tables import limits
-from jaxcred.tables.transforms import FUNCTIONS
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)

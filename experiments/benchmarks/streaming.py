@@ -5,7 +5,7 @@ import jax
 from experiments.benchmarks.cases import CASES
 from experiments.benchmarks.timing import alternate, seconds
 from jaxcred.models.mixed import solve
-from jaxcred.tables.regression.mixed_checks import solver_point
+from jaxcred.regression.mixed.diagnostics import solver_point
 
 
 @jax.jit

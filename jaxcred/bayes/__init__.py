@@ -1,8 +1,8 @@
 """Conjugate and numerical posteriors of one risk."""
 
 from jaxcred.bayes.conjugate import BinomialBeta, GammaInverseGamma, NormalNormal, PoissonGamma
-from jaxcred.bayes.laws import Posterior
 from jaxcred.bayes.model import Model
+from jaxcred.bayes.posteriors import Posterior
 from jaxcred.bayes.risk import Risk
 
 __all__ = [

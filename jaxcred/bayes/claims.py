@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcred.bayes.checks import is_traced, only_if
-from jaxcred.bayes.laws import Points, safe_sqrt
+from jaxcred.bayes.posteriors import Points, safe_sqrt
+from jaxcred.bayes.validity import is_traced, only_if
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.special import derivative
 from jaxcred.solvers.quadrature import stretched_trapezoid
@@ -46,13 +46,13 @@ def form_of(family: Family) -> Form:
         traced = jax.jit(functools.partial(_examine, family, family.extra)).trace(_PROBES)
         if len(traced.jaxpr.in_avals) > 1 or is_traced(traced.jaxpr.consts):
             # The density closes over a traced value. Quadrature will find where it is NaN.
-            positive = low >= 0 or (family._quasi and family.link.name == "log")
+            positive = low >= 0 or (family.quasi and family.link.name == "log")
             return Form("unit" if high <= 1 else "positive" if positive else "real", "other")
         examine = traced.lower().compile()
         variances, allowed, exponential = map(np.asarray, examine(_PROBES))
 
     # A variance function such as μ² allows negative means that its author did not intend.
-    if low < 0 and allowed[4] and not (family._quasi and family.link.name == "log"):
+    if low < 0 and allowed[4] and not (family.quasi and family.link.name == "log"):
         domain = "real"
     else:
         domain = "unit" if high <= 1 or (allowed[1] and not allowed[3]) else "positive"
@@ -122,7 +122,7 @@ class Claims(NamedTuple):
         # Four moments are all there is to go by unless the density adds up to 1.
         probes = jnp.asarray(_PROBES, prior.means.dtype)
         errors = [jnp.where(_examine(self.family, self.extra, probes)[2], 1e-3, jnp.inf)]
-        for counts in () if self.family._quasi else (False, True):
+        for counts in () if self.family.quasi else (False, True):
             values, masses = jax.vmap(functools.partial(self._by_density, counts))(prior.means)
             total = masses.sum(axis=1, keepdims=True)
             rules.append((values, masses / jnp.where(total > 0, total, 1)))

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes import laws
-from jaxcred.bayes.checks import Check, finite, not_negative, only_if, positive, require
+from jaxcred.bayes import posteriors
 from jaxcred.bayes.claims import Form
 from jaxcred.bayes.risk import Risk, Tilted
 from jaxcred.bayes.trees import as_float
+from jaxcred.bayes.validity import Check, finite, not_negative, only_if, positive, require
 from jaxcred.likelihoods.families import BINOMIAL, GAMMA, NORMAL, POISSON
 from jaxcred.likelihoods.family import Extra
 
@@ -31,11 +31,11 @@ class NormalNormal(Risk):
     def _extra(self) -> Extra:
         return {"dispersion": jnp.maximum(self.within, jnp.finfo(self.within.dtype).tiny ** 0.25)}
 
-    def _update(self, observed: Array, weight: Array) -> laws.Normal:
+    def _update(self, observed: Array, weight: Array) -> posteriors.Normal:
         total = weight * self.between + self.within
         safe = jnp.where(total == 0, 1, total)
         z, rest = weight * self.between / safe, jnp.where(total == 0, 1, self.within / safe)
-        return laws.Normal(z * observed + rest * self.mean, rest * self.between, z)
+        return posteriors.Normal(z * observed + rest * self.mean, rest * self.between, z)
 
     def _tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
         """Young's (6.9)."""
@@ -58,9 +58,9 @@ class PoissonGamma(Risk):
     def _checks(self) -> list[Check]:
         return [positive("shape", self.shape), positive("rate", self.rate)]
 
-    def _update(self, observed: Array, weight: Array) -> laws.Gamma:
+    def _update(self, observed: Array, weight: Array) -> posteriors.Gamma:
         rate = self.rate + weight
-        return laws.Gamma(self.shape + weight * observed, rate, weight / rate)
+        return posteriors.Gamma(self.shape + weight * observed, rate, weight / rate)
 
     def _tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
         """Young's (7.5) and Lemma 7.4."""
@@ -85,9 +85,9 @@ class BinomialBeta(Risk):
     def _checks(self) -> list[Check]:
         return [positive("a", self.a), positive("b", self.b)]
 
-    def _update(self, observed: Array, weight: Array) -> laws.Beta:
+    def _update(self, observed: Array, weight: Array) -> posteriors.Beta:
         z = weight / (weight + self.a + self.b)
-        return laws.Beta(self.a + weight * observed, self.b + weight * (1 - observed), z)
+        return posteriors.Beta(self.a + weight * observed, self.b + weight * (1 - observed), z)
 
 
 class GammaInverseGamma(Risk):
@@ -113,7 +113,9 @@ class GammaInverseGamma(Risk):
     def _extra(self) -> Extra:
         return {"dispersion": self.dispersion}
 
-    def _update(self, observed: Array, weight: Array) -> laws.InverseGamma:
+    def _update(self, observed: Array, weight: Array) -> posteriors.InverseGamma:
         evidence = weight / self.dispersion
         shape = self.shape + evidence
-        return laws.InverseGamma(shape, self.scale + evidence * observed, evidence / (shape - 1))
+        return posteriors.InverseGamma(
+            shape, self.scale + evidence * observed, evidence / (shape - 1)
+        )

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.checks import Check, defined, only_if, require
 from jaxcred.bayes.claims import form_of
-from jaxcred.bayes.laws import Points, Posterior, as_points, call_each
+from jaxcred.bayes.posteriors import Points, Posterior, as_points, call_each
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import as_float
+from jaxcred.bayes.validity import Check, defined, only_if, require
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import _varying_at

@@ -8,10 +8,10 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.bayes.checks import Check, not_negative, only_if, require
 from jaxcred.bayes.claims import Claims, Form
-from jaxcred.bayes.laws import Posterior, as_points
+from jaxcred.bayes.posteriors import Posterior, as_points
 from jaxcred.bayes.trees import Node, aligned, as_float
+from jaxcred.bayes.validity import Check, not_negative, only_if, require
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.special import derivative
 from jaxcred.solvers.adaptive import PANELS, find_panels, panel_rule

@@ -5,10 +5,11 @@ from typing import Annotated
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
+from jaxcred.regression.inference.credible_cells import credibility_by_cell
+from jaxcred.regression.result import RegressionResult
+from jaxcred.results.confidence import check_fraction
+from jaxcred.runtime.progress import progress
 from jaxcred.tables.errors import JaxcredError, choose
-from jaxcred.tables.full_credibility import check_fraction, credibility_by_cell
-from jaxcred.tables.progress import progress
-from jaxcred.tables.regression.result import RegressionResult
 
 
 def credible(
@@ -33,7 +34,7 @@ def credible(
             "another link or family."
         )
     with progress("Judging"):
-        cells = credibility_by_cell(result, tolerance, confidence, variance)
+        cells = credibility_by_cell(result.description, tolerance, confidence, variance)
     short = cells[~cells["credible"]].drop(columns="credible")
     say(
         f"{len(short):,} of {len(cells):,} rating cells are not yet fully credible, that is "

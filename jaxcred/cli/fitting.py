@@ -10,10 +10,10 @@ from jaxcred.cli.options import Model, Source
 from jaxcred.cli.output import say
 from jaxcred.cli.reading import read
 from jaxcred.datasets import motor
-from jaxcred.tables.encoding import Encoding
+from jaxcred.formulas.encoding import Encoding
+from jaxcred.formulas.syntax import ParsedFormula, parse_formula
+from jaxcred.runtime.progress import progress
 from jaxcred.tables.errors import JaxcredError, choose
-from jaxcred.tables.formula import ParsedFormula, parse_formula
-from jaxcred.tables.progress import progress
 
 _CLASSICAL = "buhlmann-straub"
 _FIXED = "claims ~ usage + area + age + power"

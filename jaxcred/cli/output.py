@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxcred.files.unpack import file_name
+from jaxcred.files.write import output_format, write_table
+from jaxcred.results.summary import format_table
 from jaxcred.tables.errors import JaxcredError
-from jaxcred.tables.files.unpack import file_name
-from jaxcred.tables.files.write import output_format, write_table
-from jaxcred.tables.summary import format_table
 
 
 def say(text: str) -> None:

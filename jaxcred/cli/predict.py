@@ -10,10 +10,10 @@ from jaxcred.cli.fitting import group_labels
 from jaxcred.cli.options import Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
 from jaxcred.cli.reading import read
+from jaxcred.files.unpack import file_name
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.results.loading import load
 from jaxcred.tables.errors import JaxcredError
-from jaxcred.tables.files.unpack import file_name
-from jaxcred.tables.model_data import ModelData
-from jaxcred.tables.saving import load
 
 
 def predict(
@@ -48,7 +48,11 @@ def predict(
 
 def _label_columns(result: Any) -> list[str]:
     """What was a label at fitting stays one, even if the new rows' all look like numbers."""
-    data = getattr(result, "_data", None)
+    data = (
+        result.description.data
+        if hasattr(result, "description")
+        else getattr(result, "_data", None)
+    )
     if not isinstance(data, ModelData):
         return list(result.premiums().index.names) if hasattr(result, "premiums") else []
     was_text = [str(name) for name, values in data.frame.items() if values.dtype == "category"]

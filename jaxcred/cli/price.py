@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
+from jaxcred.runtime.progress import progress
 from jaxcred.tables.errors import JaxcredError, choose
-from jaxcred.tables.progress import progress
 
 # Assumptions for the simulated portfolio, whose response is a number of claims.
 _BUILT_IN = {"sensitivity": 0.004, "severity": 2000.0}
@@ -38,10 +38,9 @@ def price(
     output: Output = None,
 ) -> None:
     """Find each group's best price, given that customers leave when it is too high."""
-    from jaxcred.tables import pricing
-    from jaxcred.tables.pricing.renewals import FORMS
+    from jaxcred.applications.pricing import portfolio, renewals
 
-    choose("form", form, FORMS)
+    choose("form", form, renewals.FORMS)
     if sensitivity is None:
         if source.file is not None or model.formula is not None or relative:
             raise JaxcredError(
@@ -53,9 +52,9 @@ def price(
     check_outputs([source.file], output)
     result, _ = fit(source, model)
     with progress("Pricing"):
-        table = pricing.price(
+        table = portfolio.price(
             result,
-            FORMS[form](base, sensitivity, own_weight, relative=relative),
+            renewals.FORMS[form](base, sensitivity, own_weight, relative=relative),
             group=group,
             severity=1.0 if severity is None else severity,
             volume_value=volume_value,

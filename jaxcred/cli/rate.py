@@ -6,10 +6,10 @@ from typing import Annotated
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
+from jaxcred.files.unpack import file_name
+from jaxcred.regression.result import RegressionResult
+from jaxcred.runtime.progress import progress
 from jaxcred.tables.errors import JaxcredError
-from jaxcred.tables.files.unpack import file_name
-from jaxcred.tables.progress import progress
-from jaxcred.tables.regression.result import RegressionResult
 
 
 def rate(

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import pandas as pd
 
 from jaxcred.cli.options import Source
+from jaxcred.files.read import read_table
+from jaxcred.runtime.progress import progress
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, quoted, warn
-from jaxcred.tables.files import read_table
-from jaxcred.tables.progress import progress
 
 
 def read(source: Source, labels: Iterable[str] = ()) -> pd.DataFrame:

@@ -10,14 +10,14 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array
 
 from jaxcred.likelihoods import tweedie
-from jaxcred.likelihoods.family import Family, Kernel, Support, kernel_family
+from jaxcred.likelihoods.family import DISPERSED, Family, Support, kernel_family
+from jaxcred.likelihoods.kernels import Kernel
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
 from jaxcred.likelihoods.special import LOG_2PI, log_rising, softplus, stirling_error
 
 _COUNTS = Support(0.0, math.inf)
 _AMOUNTS = Support(0.0, math.inf, closed=False)
 _PROPORTIONS = Support(0.0, 1.0)
-_DISPERSED: dict[str, Any] = {"extra": {"dispersion": 1.0}, "dispersion": "dispersion"}
 
 
 def _normal(y: Array, mean: Array, weight: Array, dispersion: Array) -> Array:
@@ -124,7 +124,7 @@ def _family(name: str, kernel: Kernel, **options: Any) -> Family:
 
 
 NORMAL = _family(
-    "normal", Kernel(IDENTITY, _normal, _normal_constant), sample=_draw_normal, **_DISPERSED
+    "normal", Kernel(IDENTITY, _normal, _normal_constant), sample=_draw_normal, **DISPERSED
 )
 POISSON = _family(
     "poisson", Kernel(LOG, _poisson, _poisson_constant), support=_COUNTS, sample=_draw_poisson
@@ -140,14 +140,14 @@ GAMMA = _family(
     Kernel(LOG, _gamma, _gamma_constant),
     support=_AMOUNTS,
     sample=_draw_gamma,
-    **_DISPERSED,
+    **DISPERSED,
 )
 INVERSE_GAUSSIAN = _family(
     "inverse_gaussian",
     Kernel(LOG, _inverse_gaussian, _inverse_gaussian_constant),
     support=_AMOUNTS,
     sample=_draw_inverse_gaussian,
-    **_DISPERSED,
+    **DISPERSED,
 )
 NEGATIVE_BINOMIAL = _family(
     "negative_binomial",
@@ -171,14 +171,14 @@ QUASI_POISSON = _family(
     quasi=True,
     support=_COUNTS,
     sample=_draw_quasi_poisson,
-    **_DISPERSED,
+    **DISPERSED,
 )
 QUASI_BINOMIAL = _family(
     "quasi_binomial",
     Kernel(LOGIT, _quasi_binomial, _quasi_binomial_constant),
     quasi=True,
     support=_PROPORTIONS,
-    **_DISPERSED,
+    **DISPERSED,
 )
 
 FAMILIES = {
@@ -208,4 +208,7 @@ def as_family(family: str | Family, link: str | Link | None = None, **fixed: flo
 
 def is_kind(family: Family, *kinds: Family) -> bool:
     """Whether `family` is one of these built-in ones, with any link or fixed values."""
-    return any(family._kernel == kind._kernel for kind in kinds)
+    return any(family.kernel == kind.kernel for kind in kinds)
+
+
+family = as_family  # its public name

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcred.likelihoods.kernels import Kernel, cumulant_kernel, quasi_log_prob
 from jaxcred.likelihoods.links import Link, as_link
 from jaxcred.likelihoods.special import derivative
 
 Extra = dict[str, Array]
+DISPERSED: dict[str, Any] = {"extra": {"dispersion": 1.0}, "dispersion": "dispersion"}
 
 
 class Support(NamedTuple):
@@ -43,20 +45,6 @@ class Parameter(NamedTuple):
             return value if math.isinf(self.high) else jnp.log(self.high - value)
         above = jnp.log(value - self.low)
         return above if math.isinf(self.high) else above - jnp.log(self.high - value)
-
-
-class Kernel(NamedTuple):
-    """A log-density in two parts, so that a solver's loop skips the part without the mean."""
-
-    link: Link
-    varying: Callable[..., Array]  # (y, link(mean), weight, **extra), zero at weight 0
-    constant: Callable[..., Array]  # (y, weight, **extra)
-
-    def log_prob(self, y: Array, mean: Array, weight: Array, **extra: Array) -> Array:
-        dtype = jnp.result_type(float, y, mean, weight)
-        y, mean, weight = (jnp.asarray(value, dtype) for value in (y, mean, weight))
-        varying = self.varying(y, self.link.forward(mean), weight, **extra)
-        return varying + self.constant(y, weight, **extra)
 
 
 @jax.tree_util.register_static
@@ -95,25 +83,46 @@ class Family:
         self.support = Support(*support)
         self.dispersion = dispersion
         self.sample = sample
-        self._variance = variance
-        self._kernel: Kernel | None = None
-        self._quasi = False  # only a mean and a variance: there is no true likelihood
+        self.given_variance = variance  # None: it follows from the log-density
+        self.kernel: Kernel | None = None  # the log-density in two parts, if it is known so
+        self.quasi = False  # only a mean and a variance: there is no true likelihood
 
     @staticmethod
-    def from_cumulant(b: Callable[[Array], Array], **options: Any) -> "Family":
-        """An exponential family from its cumulant function b(θ). See `cumulant_family`."""
-        from jaxcred.likelihoods.derived import cumulant_family
+    def from_cumulant(
+        b: Callable[[Array], Array],
+        *,
+        link: str | Link | None = None,
+        dispersion: float | None = 1.0,
+        constant: Callable[[Array, Array, Array], Array] | None = None,
+        name: str = "exponential",
+        **options: Any,
+    ) -> "Family":
+        """The exponential family with the cumulant function b(θ).
 
-        return cumulant_family(b, **options)
+        The default link is the canonical one. `dispersion=None` estimates φ. Without `constant`,
+        c(y, weight, φ), the family is a quasi-likelihood: it has estimates but no log-likelihood.
+        """
+        kernel = cumulant_kernel(b, constant)
+        family = kernel_family(
+            kernel, link or kernel.link, constant is None, name=name, **DISPERSED, **options
+        )
+        return family if dispersion is None else family.fix(dispersion=dispersion)
 
     @staticmethod
     def from_variance(
-        V: Callable[[Array], Array], link: str | Link = "log", **options: Any
+        V: Callable[[Array], Array],
+        link: str | Link = "log",
+        *,
+        name: str = "quasi",
+        **options: Any,
     ) -> "Family":
-        """A quasi-likelihood from its variance function V(μ). See `variance_family`."""
-        from jaxcred.likelihoods.derived import variance_family
+        """The quasi-likelihood of Var(y) = φ·V(mean) / weight."""
 
-        return variance_family(V, link, **options)
+        def variance(mean: Array, weight: Array, dispersion: Array) -> Array:
+            return dispersion * V(mean) / weight
+
+        made = Family(quasi_log_prob(V), link, name=name, variance=variance, **DISPERSED, **options)
+        return made._replace(quasi=True)
 
     @property
     def extra(self) -> dict[str, float]:
@@ -150,8 +159,8 @@ class Family:
 
     def variance(self, mean: Array, weight: Array, extra: Extra) -> Array:
         """Var(y). In an exponential family it is 1 / the information about the mean."""
-        if self._variance is not None:
-            return jnp.vectorize(lambda m, w: self._variance(m, w, **extra))(mean, weight)
+        if self.given_variance is not None:
+            return jnp.vectorize(lambda m, w: self.given_variance(m, w, **extra))(mean, weight)
         score = derivative(lambda at: self.log_probs(mean, at, weight, extra))
         return -1 / derivative(score)(mean)
 
@@ -172,7 +181,7 @@ class Family:
 
 
 def kernel_family(kernel: Kernel, link: str | Link, quasi: bool = False, **options: Any) -> Family:
-    return Family(kernel.log_prob, link, **options)._replace(_kernel=kernel, _quasi=quasi)
+    return Family(kernel.log_prob, link, **options)._replace(kernel=kernel, quasi=quasi)
 
 
 def _parameters(

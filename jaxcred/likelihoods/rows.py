@@ -54,7 +54,7 @@ def mean(family: Family, eta: Column, rows: Rows) -> Column:
     return unit if rows.exposure is None else unit * rows.exposure
 
 
-def _filled(rows: Rows, *columns: Column) -> list[Column]:
+def filled(rows: Rows, *columns: Column) -> list[Column]:
     """The columns with a real row's values in place of each empty row's, so slopes stay finite."""
     live = rows.weight != 0
     first = jnp.argmax(live)
@@ -63,27 +63,27 @@ def _filled(rows: Rows, *columns: Column) -> list[Column]:
 
 def varying(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """Each row's log-likelihood, perhaps without the terms that are free of η."""
-    kernel = family._kernel
+    kernel = family.kernel
     if kernel is not None and kernel.link == family.link and rows.exposure is None:
         return kernel.varying(rows.y, eta, rows.weight, **extra)
-    (eta,) = _filled(rows, eta)
-    y, at, weight = _filled(rows, rows.y, mean(family, eta, rows), rows.weight)
+    (eta,) = filled(rows, eta)
+    y, at, weight = filled(rows, rows.y, mean(family, eta, rows), rows.weight)
     return jnp.where(rows.weight != 0, _varying_at(family, y, at, weight, extra), 0)
 
 
 def _varying_at(family: Family, y: Array, at: Array, weight: Array, extra: Extra) -> Array:
-    if family._kernel is None:
+    if family.kernel is None:
         return family.log_probs(y, at, weight, extra)
-    return family._kernel.varying(y, family._kernel.link.forward(at), weight, **extra)
+    return family.kernel.varying(y, family.kernel.link.forward(at), weight, **extra)
 
 
 def constant(family: Family, rows: Rows, extra: Extra) -> Column:
     """What `varying` leaves out."""
-    if family._kernel is None:
+    if family.kernel is None:
         return jnp.zeros_like(rows.y)
     live = rows.weight != 0
     y, weight = jnp.where(live, rows.y, 0.5), jnp.where(live, rows.weight, 1)
-    return jnp.where(live, family._kernel.constant(y, weight, **extra), 0)
+    return jnp.where(live, family.kernel.constant(y, weight, **extra), 0)
 
 
 def score(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
@@ -96,7 +96,7 @@ def observed_information(family: Family, eta: Column, rows: Rows, extra: Extra) 
 
 def working_weight(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """(dμ/dη)² / Var(y), which in an exponential family is Fisher's information."""
-    if family._variance is None:
+    if family.given_variance is None:
         return observed_information(family, eta, rows._replace(y=mean(family, eta, rows)), extra)
     slope = derivative(lambda at: mean(family, at, rows))(eta)
     return slope**2 * precision(family, eta, rows, extra)
@@ -104,14 +104,14 @@ def working_weight(family: Family, eta: Column, rows: Rows, extra: Extra) -> Col
 
 def precision(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """1 / Var(y), and 0 for an empty row."""
-    (eta,) = _filled(rows, eta)
-    at, weight = _filled(rows, mean(family, eta, rows), rows.weight)
+    (eta,) = filled(rows, eta)
+    at, weight = filled(rows, mean(family, eta, rows), rows.weight)
     return jnp.where(rows.weight != 0, 1 / family.variance(at, weight, extra), 0)
 
 
 def is_exponential(family: Family, eta: Column, rows: Rows, extra: Extra) -> Array:
     """Whether the score on these rows is (y − μ)·(dμ/dη) / Var(y), as in a GLM."""
-    if family._kernel is not None:
+    if family.kernel is not None:
         return jnp.array(True)
     slope = derivative(lambda at: mean(family, at, rows))(eta)
     gap = jnp.where(rows.weight != 0, (rows.y - mean(family, eta, rows)) * slope, 0)
@@ -128,7 +128,7 @@ def pearson_squares(family: Family, eta: Column, rows: Rows, extra: Extra) -> Co
 
 def deviances(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """Twice the log-likelihood that a mean equal to y would add, at the dispersion in `extra`."""
-    y, weight = _filled(rows, rows.y, rows.weight)
+    y, weight = filled(rows, rows.y, rows.weight)
     limits = jnp.finfo(y.dtype)
     best = _varying_at(family, y, y, weight, extra)
     # A mean may not sit on the edge of the support, so approach it.

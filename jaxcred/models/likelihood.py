@@ -56,7 +56,7 @@ def fisher_information(
 def fisher_weight(family: Family, eta: Array, rows: Rows, extra: Extra) -> Array:
     """Each row's expected information, or its observed one outside the exponential family."""
     expected = by_row.working_weight(family, eta, rows, extra)
-    if family._kernel is not None:
+    if family.kernel is not None:
         return expected
     observed = by_row.observed_information(family, eta, rows, extra)
     return jnp.where(by_row.is_exponential(family, eta, rows, extra), expected, observed)

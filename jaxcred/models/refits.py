@@ -45,7 +45,7 @@ def simulate(
                 draw_effects(term.law, own, term.law.variance_at(spread), shape) / spread
             )
     rows, eta = problem.rows, h.predictor(model, at, Modes(at.beta, tuple(effects)), problem)
-    mean, weight = by_row._filled(rows, by_row.mean(model.family, eta, rows), rows.weight)
+    mean, weight = by_row.filled(rows, by_row.mean(model.family, eta, rows), rows.weight)
     drawn = draw_responses(model.family, outcomes, first, mean, weight, at.extra)
     return jnp.where(rows.weight != 0, drawn, rows.y)
 

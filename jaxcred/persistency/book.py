@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.checks import finite, only_if, require
-from jaxcred.bayes.laws import Points
+from jaxcred.bayes.posteriors import Points
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import as_float, each_risk
+from jaxcred.bayes.validity import finite, only_if, require
 from jaxcred.persistency.customers import report
 from jaxcred.persistency.functions import Keep
 from jaxcred.persistency.population import Population

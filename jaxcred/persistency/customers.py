@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcred.bayes.checks import has_failed, is_traced, only_if
-from jaxcred.bayes.laws import Posterior
+from jaxcred.bayes.posteriors import Posterior
+from jaxcred.bayes.validity import has_failed, is_traced, only_if
 from jaxcred.persistency.functions import Exponential, Linear, Logistic, Persistency
 from jaxcred.solvers.roots import falling_root
 

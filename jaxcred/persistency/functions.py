@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.checks import Check, finite, positive
 from jaxcred.bayes.trees import Node, as_float
+from jaxcred.bayes.validity import Check, finite, positive
 
 
 class Straight(NamedTuple):

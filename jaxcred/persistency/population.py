@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.checks import Check, only_if, positive, require
 from jaxcred.bayes.risk import Risk, Tilted
 from jaxcred.bayes.trees import as_float
+from jaxcred.bayes.validity import Check, only_if, positive, require
 from jaxcred.persistency.customers import Crowd, Outcome, Tilting, is_tilting
 from jaxcred.persistency.functions import Keep, as_persistency
 from jaxcred.solvers.roots import falling_root, local_maximum

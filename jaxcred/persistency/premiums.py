@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.checks import (
+from jaxcred.bayes.conjugate import NormalNormal, PoissonGamma
+from jaxcred.bayes.risk import Risk
+from jaxcred.bayes.trees import aligned, as_float, each_risk
+from jaxcred.bayes.validity import (
     Check,
     defined,
     finite,
@@ -17,9 +20,6 @@ from jaxcred.bayes.checks import (
     positive,
     require,
 )
-from jaxcred.bayes.conjugate import NormalNormal, PoissonGamma
-from jaxcred.bayes.risk import Risk
-from jaxcred.bayes.trees import aligned, as_float, each_risk
 from jaxcred.persistency.customers import UNBOUNDED, Outcome, customer, is_tilting, report
 from jaxcred.persistency.functions import Keep, Logistic, Persistency, as_persistency
 from jaxcred.persistency.targets import Targets, as_targets, is_met, meet, refuse

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.checks import finite, has_failed, only_if, require
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import as_float, each_risk
+from jaxcred.bayes.validity import finite, has_failed, only_if, require
 from jaxcred.persistency.customers import Outcome, report
 from jaxcred.persistency.functions import Keep
 from jaxcred.persistency.population import Population

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.checks import only_if, require
 from jaxcred.bayes.trees import as_float
+from jaxcred.bayes.validity import only_if, require
 from jaxcred.solvers.roots import falling_root
 
 Curve = Callable[[Array], tuple[Array, Array]]  # h -> the gain and business at the best prices

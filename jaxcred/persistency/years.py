@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.bayes.checks import Check, finite, has_failed, only_if, positive, require
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import aligned, as_float
+from jaxcred.bayes.validity import Check, finite, has_failed, only_if, positive, require
 from jaxcred.persistency.customers import is_tilting, report
 from jaxcred.persistency.functions import Keep, Logistic
 from jaxcred.persistency.population import Population

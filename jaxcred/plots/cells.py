@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcred.plots.style import BLUE, GREY, RED, dots, label, legend, new_figure, regression
-from jaxcred.tables.full_credibility import credibility_by_cell
+from jaxcred.regression.inference.credible_cells import credibility_by_cell
 
 _LABELLED = 40
 
@@ -18,7 +18,7 @@ def full_credibility(
 
     A cell is a combination of the formula's columns.
     """
-    cells = credibility_by_cell(regression(result), tolerance, confidence, variance)
+    cells = credibility_by_cell(regression(result).description, tolerance, confidence, variance)
     chance = cells["probability"].sort_values(kind="stable")
     count, credible = len(chance), chance.to_numpy() >= confidence
     figure, (axes,) = new_figure(height=max(1.7 + 0.19 * count, 3) if count <= _LABELLED else 4.2)

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcred.plots.style import BLUE, GREY, dots, label, new_figure, regression
+from jaxcred.results.confidence import normal_quantile
 from jaxcred.tables.errors import JaxcredError, listing, quoted
-from jaxcred.tables.regression.result import normal_quantile
 
 # Beyond this many, labels would overlap, so the estimates are drawn by rank.
 _LABELLED = 70
@@ -31,7 +31,7 @@ def effects(
     `term` chooses among an intercept and slopes, and is by default the first.
     """
     result = regression(result)
-    if not result._data.formula.random:
+    if not result.description.data.formula.random:
         return coefficients(result, alpha)
     group = _one_of(group, list(result.random_effects), "grouping factor")
     modes, errors = result.random_effects[group], result.random_effects_bse[group]

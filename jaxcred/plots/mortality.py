@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxcred.applications.mortality import CBDResult
 from jaxcred.plots.style import BLUE, GREY, ORANGE, label, legend, new_figure
-from jaxcred.tables.clusters import CBDResult
 from jaxcred.tables.errors import JaxcredError, choose
 
 _TITLES = {"kappa1": "κ₁, log rate at age {:g}", "kappa2": "κ₂, slope in age"}

@@ -12,15 +12,15 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxcred.files.atomic import whole_file
+from jaxcred.files.unpack import FilePath
 from jaxcred.plots.cells import full_credibility
-from jaxcred.plots.checks import qq, residuals
 from jaxcred.plots.estimates import coefficients, effects
-from jaxcred.plots.premiums import credibility, rates
+from jaxcred.plots.fit_checks import qq, residuals
+from jaxcred.plots.shrinkage import credibility, rates
+from jaxcred.regression.result import RegressionResult
+from jaxcred.results.summary import format_cell
 from jaxcred.tables.errors import JaxcredError, plain
-from jaxcred.tables.files.output import whole_file
-from jaxcred.tables.files.unpack import FilePath
-from jaxcred.tables.regression.result import RegressionResult
-from jaxcred.tables.summary import format_cell
 
 # A browser slows down on a longer table.
 _ROWS = 5000
@@ -46,7 +46,7 @@ def write_report(
 
 def _figures(result: Any, premiums: pd.DataFrame) -> Iterator[Figure]:
     is_regression = isinstance(result, RegressionResult)
-    is_mixed = is_regression and bool(result._data.formula.random)
+    is_mixed = is_regression and bool(result.description.data.formula.random)
     yield rates(premiums)
     if is_mixed or not is_regression:
         yield credibility(premiums)

@@ -1,1 +1,1 @@
-"""Files, formulas and DataFrames in; labelled results out."""
+"""All that knows how a table's cells are typed: columns, labels, errors and limits."""

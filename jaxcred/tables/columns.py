@@ -278,3 +278,15 @@ def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
         again = np.append(unique, -1)[left[unique].get_indexer(right)]
         position = np.where(position < 0, again, position)
     return position
+
+
+def group_levels(frame: pd.DataFrame, columns: tuple[str, ...]) -> Levels:
+    """The combinations of these columns that occur. Several columns give a MultiIndex."""
+    parts = [levels(frame[name]) for name in columns]
+    if len(parts) == 1:
+        return Levels(parts[0].codes, parts[0].labels.rename(columns[0]))
+    codes, example = cross((part.codes for part in parts), (len(part.labels) for part in parts))
+    labels = pd.MultiIndex(
+        [part.labels for part in parts], [part.codes[example] for part in parts], names=columns
+    )
+    return Levels(codes, labels)

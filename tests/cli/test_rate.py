@@ -11,7 +11,7 @@ import pytest
 import jaxcred as jc
 from jaxcred.cli import run
 from jaxcred.cli.cache import keep_compiled_programs
-from jaxcred.tables.progress import progress
+from jaxcred.runtime.progress import progress
 
 BOOK = jc.datasets.motor()
 FIXED = "claims ~ usage + area + age + power"

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxcred as jc
 from jaxcred import plots
-from jaxcred.plots.checks import quantile_residuals
+from jaxcred.plots.fit_checks import quantile_residuals
 
 BOOK = jc.datasets.motor()
 FIXED = "claims ~ usage + area + age + power"

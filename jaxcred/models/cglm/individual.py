@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.links import LOG
-from jaxcred.models.cglm.likelihood import Clusters, definite_likelihoods, likelihoods
-from jaxcred.models.cglm.newton import ClusterNewton, Maxima
-from jaxcred.models.cglm.stacks import invert, only, times
+from jaxcred.models.cglm.cluster_likelihood import Clusters, definite_likelihoods, likelihoods
+from jaxcred.models.cglm.small_matrices import invert, only, times
+from jaxcred.models.cglm.steps import ClusterNewton, Maxima
 from jaxcred.models.cglm.tiles import Whitened, whiten_each
 from jaxcred.models.extras import extra_errors, free_parameters, pack_extra, unpack_extra
 from jaxcred.models.glm import across, pearson_scale, start_extra, with_ridge

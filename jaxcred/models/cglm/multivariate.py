@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.likelihoods.rows import float_dtype
-from jaxcred.models.cglm.fit import (
+from jaxcred.models.cglm.estimator import (
     CGLMFit,
     Options,
     counted_clusters,
@@ -16,8 +16,8 @@ from jaxcred.models.cglm.fit import (
     dense_tiles,
 )
 from jaxcred.models.cglm.individual import Individual
-from jaxcred.models.cglm.newton import ClusterNewton, Likelihoods
-from jaxcred.models.cglm.stacks import Stack, invert, only, sandwich, times
+from jaxcred.models.cglm.small_matrices import Stack, invert, only, sandwich, times
+from jaxcred.models.cglm.steps import ClusterNewton, Likelihoods
 from jaxcred.models.cglm.tiles import Tiles, whiten_each
 from jaxcred.models.cglm.within import mean_inverse
 from jaxcred.solvers.implicit import implicit

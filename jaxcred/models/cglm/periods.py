@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcred.likelihoods.families import POISSON
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.models.cglm.cluster_likelihood import Clusters
 from jaxcred.models.cglm.credibility import Combined, combine
 from jaxcred.models.cglm.individual import fit_each
-from jaxcred.models.cglm.likelihood import Clusters
 from jaxcred.models.cglm.tiles import Tiles
 from jaxcred.models.cglm.within import within_covariances
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.models.cglm.stacks import only
+from jaxcred.models.cglm.small_matrices import only
 from jaxcred.models.design import sum_by, take
 
 Cells = Float[Array, "tiles rows"]

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.models.cglm.cluster_likelihood import Clusters, is_canonical
 from jaxcred.models.cglm.individual import Individual
-from jaxcred.models.cglm.likelihood import Clusters, is_canonical
-from jaxcred.models.cglm.stacks import Stack, invert, only, sandwich
+from jaxcred.models.cglm.small_matrices import Stack, invert, only, sandwich
 from jaxcred.models.cglm.tiles import Cells, Tiles
 from jaxcred.models.glm import across
 
@@ -37,7 +37,7 @@ def within_covariances(
 
     sizes = None if points is None else _rough_variances(family, clusters, each, axis_name)
     within = mean_inverse(information, tiles, each.beta, counted, points, sizes, axis_name)
-    if family._kernel is None:
+    if family.kernel is None:
         # Outside the exponential family only the cluster's own observed information is known.
         kept = clusters.without(~each.exists)
         eta = kept.predictor(family, tiles.dot(each.beta))

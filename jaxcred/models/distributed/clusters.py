@@ -5,9 +5,9 @@ from jaxtyping import Array, Bool
 
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
-from jaxcred.models.cglm import fit as cglm
+from jaxcred.models.cglm import estimator as cglm
+from jaxcred.models.cglm.cluster_likelihood import Clusters
 from jaxcred.models.cglm.individual import fit_each
-from jaxcred.models.cglm.likelihood import Clusters
 from jaxcred.models.cglm.within import within_covariances
 
 

@@ -17,7 +17,7 @@ from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models import glm
-from jaxcred.models.cglm import fit as cglm
+from jaxcred.models.cglm import estimator as cglm
 from jaxcred.models.distributed.clusters import fit_padded
 from jaxcred.models.distributed.partition import balance, check_whole_groups, padded
 from jaxcred.models.distributed.team import AXIS, COMMON, SPLIT, Team

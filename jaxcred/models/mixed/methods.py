@@ -43,7 +43,7 @@ def choose_model(
         integrated = method == "laplace" or (method == "quadrature" and linear)
         reml = method in ("pseudo", "h", "eql") or (normal and integrated)
     free = [p.name for p in free_parameters(family)]
-    if family._quasi and family.dispersion in free and not scale_given and method != "eql":
+    if family.quasi and family.dispersion in free and not scale_given and method != "eql":
         # A quasi-likelihood's own estimate of φ is far too low on sparse counts; Pearson's is not.
         method, reml = "pseudo", True
 

@@ -73,7 +73,7 @@ class Model(NamedTuple):
 
     @property
     def is_concave(self) -> bool:
-        kernel = self.family._kernel
+        kernel = self.family.kernel
         natural = kernel is not None and kernel.link == self.family.link
         natural &= not families.is_kind(self.family, families.INVERSE_GAUSSIAN)
         return natural and all(term.law in laws.LAWS.values() for term in self.terms)

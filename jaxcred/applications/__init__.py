@@ -1,0 +1,1 @@
+"""An actuary's jobs, built on the fits."""

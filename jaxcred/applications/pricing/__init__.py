@@ -1,0 +1,1 @@
+"""Persistency estimated from renewals, and the prices of a fitted portfolio."""

@@ -1,0 +1,220 @@
+"""`jaxcred.persistency_fit`: a persistency function from renewal records, as a GLM of staying."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxcred import persistency
+from jaxcred.regression.glm import GLMResult, glm
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.results.stored import Stored
+from jaxcred.results.summary import Summary, make_summary
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.columns import as_frame, finite_numbers, refuse_rows
+from jaxcred.tables.errors import JaxcredError, JaxcredWarning, choose, plain, quoted, warn
+
+FORMS = {
+    "exponential": persistency.Exponential,
+    "logistic": persistency.Logistic,
+    "linear": persistency.Linear,
+}
+_STAYS, _GAP = "_stays", "_gap"
+
+
+@in_float64
+def persistency_fit(
+    data: Any,
+    *,
+    lapse: str,
+    price: str,
+    anchor: str,
+    form: str = "exponential",
+    relative: bool = False,
+    covariates: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    own_weight: float = 0.0,
+) -> "PersistencyResult":
+    """Estimate how renewal falls with the gap `price − anchor`, or `price / anchor − 1`.
+
+    Args:
+        lapse: 1 for a policy that left and 0 for one that stayed; or the share that left, with
+            the number of policies as `weights`.
+        form: "exponential", "logistic" or "linear".
+        covariates: column names, or a formula's terms such as "age + C(region)", that move `base`.
+        own_weight: handed on to `.keep`. Renewal records cannot estimate it.
+    """
+    choose("form", form, FORMS)
+    frame = as_frame(data)
+    left, offered, compared = (finite_numbers(frame, name) for name in (lapse, price, anchor))
+    problem = f"Column {quoted(lapse)} is not between 0 and 1"
+    refuse_rows((left < 0) | (left > 1), frame.index, problem, "use 1 for a lapse and 0 otherwise")
+    if left.max() == 0 or left.min() == 1:
+        raise JaxcredError(
+            f"Column {quoted(lapse)} is {left[0]:g} in every row: the records need both policies "
+            "that left and policies that stayed."
+        )
+    if relative:
+        problem = f"The anchor {quoted(anchor)} is not positive"
+        refuse_rows(compared <= 0, frame.index, problem, "correct them, or leave relative=False")
+    gap = offered / compared - 1 if relative else offered - compared
+    name = (
+        f"{plain(price)} / {plain(anchor)} − 1" if relative else f"{plain(price)} − {plain(anchor)}"
+    )
+    if np.ptp(gap) <= 1e-12 * (1 if relative else np.abs(offered).max()):
+        raise JaxcredError(
+            f"The gap {name} is the same in every row, so its effect cannot be estimated: "
+            "use records with different prices."
+        )
+
+    terms = [covariates] if isinstance(covariates, str) else [f"`{c}`" for c in covariates or ()]
+    formula = " + ".join([f"{_STAYS} ~ {_GAP}", *terms])
+    counts = np.ones(len(frame)) if weights is None else finite_numbers(frame, weights)
+    problem = f"The weights column {quoted(weights)} is negative"
+    refuse_rows(counts < 0, frame.index, problem, "correct or remove them")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxcredWarning)  # only the chosen fit's notes count
+        fit, notes = _fit(form, formula, frame.assign(**{_STAYS: 1 - left, _GAP: gap}), counts)
+    if "Intercept" not in fit.params or _GAP not in fit.params:
+        raise JaxcredError("The covariates must leave the intercept and the gap in the model.")
+    settings = {"form": form, "relative": bool(relative), "own_weight": float(own_weight)}
+    result = PersistencyResult(fit, settings | {"gap": name, "notes": notes})
+    for note in [*fit.notes, *result._wrong_sign()]:
+        warn(note)
+    return result
+
+
+def _fit(form: str, formula: str, frame: pd.DataFrame, counts: Any) -> tuple[GLMResult, list[str]]:
+    if form != "exponential":
+        family = "binomial" if form == "logistic" else "normal"
+        return glm(formula, frame, family, weights=counts), []
+    # Poisson's equations for the same mean need no probability to stay below 1.
+    fit, used = glm(formula, frame, "poisson", weights=counts), counts > 0
+    if fit.predict().max() < 1:
+        try:
+            exact = glm(formula, frame, "binomial", link="log", weights=counts)
+        except JaxcredError:
+            return fit, []
+        return exact if exact.converged and exact.predict().max() < 1 - 1e-6 else fit, []
+    for _ in range(10):
+        possible = (counts > 0) & ~(fit.predict().to_numpy() > 1 + 1e-9)
+        if (possible == used).all():
+            break
+        used = possible
+        fit = glm(formula, frame, "poisson", weights=counts * used)
+    note = (
+        f"For {np.sum(counts > 0) - used.sum():,} records the curve lies above 1, where renewals "
+        'cannot follow it, so they were left out. form="logistic" stays below 1.'
+    )
+    return fit, [note] if (used != (counts > 0)).any() else []
+
+
+class PersistencyResult(Stored):
+    """`params` holds `base`, `sensitivity`, and each covariate's effect on the form's link scale.
+
+    With covariates, `base` is for a record whose covariates are all 0 or at their first level,
+    and `keep` is for the average record.
+    """
+
+    kind = "persistency"
+
+    def __init__(self, fit: GLMResult, settings: dict[str, Any]) -> None:
+        self._fit, self._settings = fit, settings
+        self.form, self.converged, self.nobs = settings["form"], fit.converged, fit.nobs
+        intercept, slope = fit.params["Intercept"], fit.params[_GAP]
+        names = ["Intercept", _GAP, *fit.params.index.drop(["Intercept", _GAP])]
+        jacobian = np.eye(len(names))
+        if self.form == "linear":
+            base, sensitivity = intercept, -slope / intercept
+            jacobian[1, :2] = slope / base**2, -1 / base
+        else:
+            odds = np.exp(intercept)
+            base, sensitivity = (odds / (1 + odds) if self.form == "logistic" else odds), -slope
+            jacobian[0, 0], jacobian[1, 1] = base * (1 - base * (self.form == "logistic")), -1
+        labels = ["base", "sensitivity", *names[2:]]
+        self.params = pd.Series([base, sensitivity, *fit.params[names[2:]]], labels)
+        cov = self._covariance().loc[names, names].to_numpy()
+        self._cov = pd.DataFrame(jacobian @ cov @ jacobian.T, labels, labels)
+        self.bse = pd.Series(np.sqrt(np.diag(self._cov)), labels)
+        self.notes = [*fit.notes, *settings["notes"], *self._wrong_sign()]
+        if 0 < sensitivity < normal_quantile(0.05) * self.bse["sensitivity"]:
+            self.notes.append(
+                "The sensitivity may be 0 by chance, so prices from it are unreliable."
+            )
+
+    def _covariance(self) -> pd.DataFrame:
+        """A sandwich unless the likelihood is the true one, with each policy of a row counted."""
+        fit = self._fit
+        if fit.family.name == "binomial":
+            return fit.cov_params()
+        sample = fit.description.data.sample
+        X = pd.DataFrame(sample.fixed.matrix(), columns=fit.description.data.fixed.names)[
+            fit.params.index
+        ]
+        mean, stays = fit.predict().to_numpy()[fit.description.data.live], sample.measures.y
+        squares = sample.measures.weights * (stays * (1 - mean) ** 2 + (1 - stays) * mean**2)
+        bread = fit.cov_params() / fit.scale
+        return bread @ (X.T @ X.mul(squares, axis=0)) @ bread
+
+    def _wrong_sign(self) -> list[str]:
+        if self.params["sensitivity"] > 0:
+            return []
+        return [
+            f"The sensitivity is {self.params['sensitivity']:.4g}, which has the wrong sign: in "
+            f"these records a larger gap {self._settings['gap']} goes with fewer lapses, so the "
+            "price is probably confounded with the kind of customer, and pricing will refuse it; "
+            "try another anchor, covariates or a randomised price test."
+        ]
+
+    @property
+    def keep(self) -> persistency.Persistency:
+        """The fitted persistency function."""
+        if len(self.params) == 2:
+            return self._function(float(self.params["base"]))
+        sample = self._fit.description.data.sample
+        return self._function(
+            float(np.average(self._bases(sample.frame), 0, sample.measures.weights))
+        )
+
+    def keep_for(self, data: Any) -> persistency.Persistency:
+        """The function with one `base` for each row of a table of covariates."""
+        return self._function(self._bases(as_frame(data)))
+
+    def _bases(self, frame: pd.DataFrame) -> np.ndarray:
+        return self._fit.predict(frame.assign(**{_GAP: 0.0})).to_numpy()
+
+    def _function(self, base: Any) -> persistency.Persistency:
+        sensitivity = -float(self._fit.params[_GAP]) / (base if self.form == "linear" else 1)
+        own_weight, relative = self._settings["own_weight"], self._settings["relative"]
+        return FORMS[self.form](base, sensitivity, own_weight, relative=relative)
+
+    def cov_params(self) -> pd.DataFrame:
+        return self._cov.copy()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, with the ends in columns 0 and 1."""
+        margin = normal_quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def summary(self) -> Summary:
+        table = pd.concat([self.params, self.bse, self.conf_int()], axis=1)
+        table.columns = ["estimate", "std err", "2.5%", "97.5%"]
+        facts = {
+            "Form": self.form,
+            "Gap": self._settings["gap"],
+            "Rows": f"{self.nobs:,}",
+            "Converged": "yes" if self.converged else "NO",
+        }
+        return make_summary("Persistency", facts, {"Parameters": table}, self.notes)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.form} in {self._settings['gap']}>"
+
+    def state(self) -> dict[str, Any]:
+        return {"fit": self._fit.state(), "settings": self._settings}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+        return cls(GLMResult.from_state(state["fit"]), state["settings"])

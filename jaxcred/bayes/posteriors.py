@@ -1,0 +1,285 @@
+"""Distributions of a risk's mean θ: what every posterior offers, and the four conjugate ones."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special, stats
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcred.bayes.trees import Node, aligned, as_float, each_risk
+from jaxcred.bayes.validity import defined, inside_unit, is_traced, only_if, require
+from jaxcred.likelihoods.special import derivative, expm1_minus_x
+from jaxcred.solvers.adaptive import PANELS, quantile
+from jaxcred.solvers.quadrature import stretched_trapezoid
+from jaxcred.solvers.roots import falling_root
+
+NO_ESSCHER = (
+    "The Esscher premium does not exist, because the posterior's tail is too heavy for its moment "
+    "generating function to be finite at this t"
+)
+_STEPS, _LOG_STEPS = stretched_trapezoid(128, 600.0)
+
+
+class Points(NamedTuple):
+    """A quadrature rule: E f(θ) is Σ weights · f(means)."""
+
+    means: Float[Array, " nodes"]
+    weights: Float[Array, " nodes"]
+
+
+def as_points(means: Array, log_masses: Array) -> Points:
+    """A normalised rule, without points so remote that a function might overflow there."""
+    weights = jax.nn.softmax(log_masses)
+    remote = weights < jnp.finfo(weights.dtype).eps ** 3
+    return Points(jnp.where(remote, means[weights.argmax()], means), jnp.where(remote, 0, weights))
+
+
+@partial(jax.jit, static_argnums=0)
+def _call(method: str, law: "Posterior", *args: Any) -> Any:
+    (law, *rest), _ = aligned((law, *args))
+    return getattr(law, method)(*rest)
+
+
+@partial(jax.jit, static_argnums=0)
+def call_each(method: str, law: "Posterior", *args: Any) -> Any:
+    return each_risk(lambda law, *rest: getattr(law, method)(*rest), law, *args)
+
+
+class Posterior(Node):
+    """The distribution of a risk's mean, with its `mean`, `variance` and credibility factor `z`.
+
+    The private methods are for one risk, and give NaN in place of an error.
+    """
+
+    mean: Any
+    variance: Any
+    z: Any
+    _closed = False  # whether `_log_mgf` is a formula that broadcasts
+    _single_peak = True
+
+    def log_mgf(self, t: ArrayLike) -> Array:
+        """log E exp(tθ)."""
+        call = _call if self._closed else call_each
+        return defined(call("_log_mgf", self, as_float(t)), self._no_esscher())
+
+    def esscher(self, t: ArrayLike) -> Array:
+        """The Esscher premium E[θ exp(tθ)] / E exp(tθ): the slope of `log_mgf`."""
+        call = _call if self._closed else call_each
+        return defined(call("_esscher", self, as_float(t)), self._no_esscher())
+
+    def log_density(self, mean: ArrayLike) -> Array:
+        return call_each("_log_density", self, as_float(mean))
+
+    def cdf(self, mean: ArrayLike) -> Array:
+        return call_each("_cdf", self, as_float(mean))
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        probability = as_float(probability)
+        valid = require(inside_unit("The probability", probability))
+        return call_each("_quantile", self, only_if(valid, probability))
+
+    def interval(self, confidence: ArrayLike = 0.9) -> tuple[Array, Array]:
+        """The ends of the credible interval with equal tails."""
+        level = as_float(confidence)
+        tail = (1 - only_if(require(inside_unit("The confidence", level)), level)) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    def _no_esscher(self) -> str:
+        return NO_ESSCHER
+
+    def _esscher(self, t: Array) -> Array:
+        return derivative(self._log_mgf)(t)
+
+    def _log_mgf(self, t: Array) -> Array:
+        return special.logsumexp(self._masses(t)[1]) - special.logsumexp(self._masses(0 * t)[1])
+
+    def _points(self) -> Points:
+        return as_points(*self._masses(jnp.zeros_like(self.z)))
+
+    def _is_heavy(self, typical: Array) -> Array:
+        """Whether the upper tail is heavier than every exponential. θ is often `typical`."""
+        return jnp.array(False)
+
+    def _masses(self, t: Array) -> tuple[Array, Array]:
+        """Points and log masses of the density times exp(tθ), up to a factor free of t."""
+        raise NotImplementedError
+
+    def _log_density(self, mean: Array) -> Array:
+        raise NotImplementedError
+
+    def _cdf(self, mean: Array) -> Array:
+        raise NotImplementedError
+
+    def _quantile(self, probability: Array) -> Array:
+        raise NotImplementedError
+
+
+def _grid(peak: Array, curvature: Array) -> tuple[Array, Array]:
+    """Points and log widths around a peak on a logarithmic scale."""
+    peak, width = jax.lax.stop_gradient((peak, jax.lax.rsqrt(jnp.maximum(curvature, 1))))
+    steps, log_steps = (jnp.asarray(part, peak.dtype) for part in (_STEPS, _LOG_STEPS))
+    return peak + width * steps, log_steps + jnp.log(width)
+
+
+def _bounded(u: Array) -> Array:
+    """A logarithm cut to where its exponential can still be squared."""
+    limit = 0.3 * jnp.log(jnp.finfo(u.dtype).max)
+    return jnp.clip(u, -limit, limit)
+
+
+def _gamma_quantile(shape: Array, probability: Array) -> Array:
+    def short(u: Array) -> Array:
+        return probability - special.gammainc(shape, jnp.exp(u))
+
+    return jnp.exp(falling_root(short, jnp.log(shape), jax.lax.rsqrt(1 + shape)))
+
+
+def safe_sqrt(value: Array) -> Array:
+    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
+
+
+class Normal(Posterior):
+    _closed = True
+
+    def __init__(self, mean: Array, variance: Array, z: Array) -> None:
+        self.mean, self.variance, self.z = mean, variance, z
+
+    def _log_mgf(self, t: Array) -> Array:
+        return self.mean * t + self.variance * t**2 / 2  # Young's (6.4)
+
+    def _points(self) -> Points:
+        steps = jnp.linspace(-13, 13, len(_STEPS), dtype=self.mean.dtype)
+        return as_points(self.mean + safe_sqrt(self.variance) * steps, -(steps**2) / 2)
+
+    def _log_density(self, mean: Array) -> Array:
+        return stats.norm.logpdf(mean, self.mean, jnp.sqrt(self.variance))
+
+    def _cdf(self, mean: Array) -> Array:
+        spread = special.ndtr((mean - self.mean) / safe_sqrt(self.variance))
+        return jnp.where(self.variance == 0, mean >= self.mean, spread)
+
+    def _quantile(self, probability: Array) -> Array:
+        return self.mean + safe_sqrt(self.variance) * special.ndtri(probability)
+
+
+class Gamma(Posterior):
+    _closed = True
+
+    def __init__(self, shape: Array, rate: Array, z: Array) -> None:
+        self.shape, self.rate, self.z = shape, rate, z
+
+    @property
+    def mean(self) -> Array:
+        return self.shape / self.rate
+
+    @property
+    def variance(self) -> Array:
+        return self.mean / self.rate
+
+    def _no_esscher(self) -> str:
+        limit = "" if is_traced(self.rate) else f", {np.min(np.asarray(self.rate)):g}"
+        return f"{NO_ESSCHER}: t must be below the prior's rate plus the weight{limit}"
+
+    def _log_mgf(self, t: Array) -> Array:
+        return only_if(t < self.rate, -self.shape * jnp.log1p(-t / self.rate))
+
+    def _points(self) -> Points:
+        u, widths = _grid(jnp.zeros_like(self.shape), self.shape)
+        masses = widths - self.shape * (expm1_minus_x(_bounded(u)) + _bounded(u) - u)
+        # A tiny shape has mass below any grid. It is as good as at 0.
+        beyond = self.shape * (u[0] + 1) - jnp.log(self.shape)
+        masses = masses.at[0].set(jnp.logaddexp(masses[0] - jnp.log(2), beyond))
+        return as_points(self.mean * jnp.exp(_bounded(u)), masses)
+
+    def _log_density(self, mean: Array) -> Array:
+        return stats.gamma.logpdf(mean, self.shape, scale=1 / self.rate)
+
+    def _cdf(self, mean: Array) -> Array:
+        return special.gammainc(self.shape, self.rate * jnp.maximum(mean, 0))
+
+    def _quantile(self, probability: Array) -> Array:
+        return _gamma_quantile(self.shape, probability) / self.rate
+
+
+class Beta(Posterior):
+    def __init__(self, a: Array, b: Array, z: Array) -> None:
+        self.a, self.b, self.z = a, b, z
+
+    @property
+    def mean(self) -> Array:
+        return self.a / (self.a + self.b)
+
+    @property
+    def variance(self) -> Array:
+        return self.mean * (1 - self.mean) / (self.a + self.b + 1)
+
+    def _masses(self, t: Array) -> tuple[Array, Array]:
+        a, b = self.a, self.b
+        root = jnp.sqrt((a + b - t) ** 2 + 4 * a * t)
+        odds = a * (a + b + t + root) / (b * (a + b - t + root))
+        u, widths = _grid(jnp.log(odds), root * odds / (1 + odds) ** 2)
+        means = jax.nn.sigmoid(u)
+        # Measured from the mean, so that large a and b do not cancel.
+        centre = jax.lax.stop_gradient(jnp.log(a / b))
+        up, down = (jax.nn.softplus(sign * centre) - jax.nn.softplus(sign * u) for sign in (-1, 1))
+        return means, widths + a * up + b * down + t * means
+
+    def _log_density(self, mean: Array) -> Array:
+        return stats.beta.logpdf(mean, self.a, self.b)
+
+    def _cdf(self, mean: Array) -> Array:
+        return special.betainc(self.a, self.b, jnp.clip(mean, 0, 1))
+
+    def _quantile(self, probability: Array) -> Array:
+        # JAX's incomplete beta function has no slope in a or b, so integrate the density.
+        def log_kernel(mean: Array) -> Array:
+            return (self.a - 1) * jnp.log(mean) + (self.b - 1) * jnp.log1p(-mean)
+
+        return quantile(log_kernel, "unit", probability, PANELS)
+
+
+class InverseGamma(Posterior):
+    """A moment that does not exist is infinite."""
+
+    def __init__(self, shape: Array, scale: Array, z: Array) -> None:
+        self.shape, self.scale, self.z = shape, scale, z
+
+    @property
+    def mean(self) -> Array:
+        return self.scale / jnp.maximum(self.shape - 1, 0)
+
+    @property
+    def variance(self) -> Array:
+        return self.mean**2 / jnp.maximum(self.shape - 2, 0)
+
+    def _no_esscher(self) -> str:
+        return f"{NO_ESSCHER}: an inverse gamma's is infinite for every t above 0"
+
+    def _is_heavy(self, typical: Array) -> Array:
+        return jnp.array(True)
+
+    def _esscher(self, t: Array) -> Array:
+        value = super()._esscher(t)
+        exact = value + jax.lax.stop_gradient(self.mean - value)  # the tail is long at t = 0
+        return only_if((t < 0) | (self.shape > 1), jnp.where(t == 0, exact, value))
+
+    def _masses(self, t: Array) -> tuple[Array, Array]:
+        unit = jax.lax.stop_gradient(self.scale / self.shape)
+        root = jnp.sqrt(self.shape**2 - 4 * t * self.scale)
+        u, widths = _grid(jnp.log(2 * self.shape / (self.shape + root)), root)
+        means = unit * jnp.exp(_bounded(u))
+        masses = widths - self.shape * u - self.scale / unit * jnp.expm1(-_bounded(u)) + t * means
+        return means, only_if(t <= 0, jnp.where(u < _bounded(u), -jnp.inf, masses))
+
+    def _log_density(self, mean: Array) -> Array:
+        inverse = stats.gamma.logpdf(1 / mean, self.shape, scale=1 / self.scale)
+        return jnp.where(mean > 0, inverse - 2 * jnp.log(mean), -jnp.inf)
+
+    def _cdf(self, mean: Array) -> Array:
+        return special.gammaincc(self.shape, self.scale / jnp.maximum(mean, 0))
+
+    def _quantile(self, probability: Array) -> Array:
+        return self.scale / _gamma_quantile(self.shape, 1 - probability)

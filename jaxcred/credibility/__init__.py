@@ -1,0 +1,1 @@
+"""Linear credibility, and credibility for coefficients, on tables."""

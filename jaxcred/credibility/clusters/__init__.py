@@ -1,0 +1,1 @@
+"""Credibility for whole vectors of coefficients, on tables."""

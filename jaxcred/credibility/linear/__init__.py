@@ -1,0 +1,1 @@
+"""Bühlmann-Straub, Jewell and Hachemeister on long tables."""

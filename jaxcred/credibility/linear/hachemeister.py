@@ -1,0 +1,201 @@
+"""`jaxcred.hachemeister` and its result."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcred.credibility.linear.long_table import ratio_column, too_few_groups
+from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.formulas.syntax import parse_formula
+from jaxcred.likelihoods.families import NORMAL
+from jaxcred.models.linear.trends import HachemeisterFit, solve_regression
+from jaxcred.regression.description import NOT_CONVERGED
+from jaxcred.results.premium_table import premium_table
+from jaxcred.results.stored import Stored
+from jaxcred.results.summary import Summary, make_summary
+from jaxcred.runtime.compiled import compiled
+from jaxcred.runtime.padding import bucket, pad
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables import limits
+from jaxcred.tables.columns import Levels, as_frame, levels, match, per_row
+from jaxcred.tables.errors import JaxcredError, listing, plain, quoted, warn
+
+_solve = compiled(solve_regression, static_argnums=3)
+_BY_GROUP = ("beta", "individual", "exists", "credibility", "mse")
+
+
+@in_float64
+def hachemeister(
+    formula: str, data: Any, *, group: str, weights: Any = None, missing: str = "raise"
+) -> "HachemeisterResult":
+    """Fit Hachemeister's model: each group's regression, drawn towards the collective's.
+
+    The formula is one group's regression, such as "ratio ~ quarter".
+    """
+    parsed, frame = parse_formula(formula), as_frame(data)
+    if parsed.random or parsed.offsets:
+        raise JaxcredError(
+            "hachemeister takes no (… | g) term or offset: write one group's regression, and "
+            "name the groups with group=."
+        )
+    if weights is not None and (sizes := per_row(frame, weights, "weights")).hasnans:
+        gap = sizes.isna() & ratio_column(frame, parsed.response).isna()
+        weights = sizes.mask(gap, 0) if gap.any() else weights
+    table = ModelData(formula, frame, NORMAL, missing=missing, groups=[group], weights=weights)
+    codes, labels = levels(table.frame[group])
+    codes, measures, width = codes[table.live], table.sample.measures, len(table.fixed.names)
+    if codes.min() == codes.max():
+        raise too_few_groups(group)
+    if not 0 < len(codes) * width**2 <= limits.DESIGN_CELLS:
+        raise JaxcredError(
+            f"The formula gives each group {width:,} coefficients, but rows × coefficients² must "
+            f"lie between 1 and {limits.DESIGN_CELLS:,}: change its terms."
+        )
+
+    size = bucket(len(codes))
+    X, y, weight = (pad(v, size) for v in (table.sample.fixed.matrix(), *measures[:2]))
+    fit = jax.device_get(_solve(X, y, pad(codes, size), bucket(len(labels), "groups"), weight))
+    fit = fit._replace(**{name: getattr(fit, name)[: len(labels)] for name in _BY_GROUP})
+    notes = _checked(fit, labels, group)
+    for note in notes:
+        warn(note)
+    return HachemeisterResult(table, fit, table.notes + notes)
+
+
+def _checked(fit: HachemeisterFit, labels: pd.Index, group: str) -> list[str]:
+    """Refuse a fit that does not exist, and return the notes on one that does."""
+    width = len(fit.collective)
+    if fit.exists.sum() < 2:
+        raise JaxcredError(
+            f"Fewer than two groups of {quoted(group)} can fit the formula's {width} coefficients "
+            "by themselves: give them more periods, or drop terms that are collinear or constant "
+            "within a group."
+        )
+    if np.isnan(fit.within):
+        raise JaxcredError(
+            f"No group of {quoted(group)} has more than {width} periods, so the variance within "
+            "groups cannot be estimated: add periods, or drop a term."
+        )
+    if not np.isfinite(fit.beta).all():
+        raise JaxcredError(
+            "The regression fits every group exactly, so there is no noise for credibility to "
+            "weigh: use each group's own coefficients."
+        )
+    notes = [] if fit.converged else [NOT_CONVERGED]
+    if fit.rank == 0:
+        notes.append(
+            "The variance between groups is estimated at 0, so z = 0: the groups differ no more "
+            "than chance explains."
+        )
+    return notes
+
+
+class HachemeisterResult(Stored):
+    """A Hachemeister fit.
+
+    `params`, `bse` and `individual` have a row for each group: its credibility coefficients,
+    their root mean squared errors, and its own regression. `credibility` holds the matrices Z.
+    """
+
+    kind = "hachemeister"
+
+    def __init__(self, data: ModelData, fit: HachemeisterFit, notes: list[str]) -> None:
+        self._data, self._fit, self._group = data, fit, data.groups[0]
+        labels, names = levels(data.frame[self._group]).labels.rename(self._group), data.fixed.names
+        self.formula, self.nobs = data.formula.text, len(data.sample.frame)
+        self.collective = pd.Series(fit.collective, names, copy=True)
+        self.between = pd.DataFrame(fit.between, names, names, copy=True)
+        self.within, self.converged, self.notes = float(fit.within), bool(fit.converged), notes
+        self.params = pd.DataFrame(fit.beta, labels, names, copy=True)
+        variances = np.maximum(np.einsum("gii->gi", fit.mse), 0)
+        self.bse = pd.DataFrame(np.sqrt(variances), labels, names)
+        own = np.where(fit.exists[:, None], fit.individual, np.nan)
+        self.individual = pd.DataFrame(own, labels, names)
+        self.exists = pd.Series(fit.exists, labels, copy=True)
+        self.credibility = np.array(fit.credibility)
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Each row's premium for one unit of weight. A new group gets the collective's."""
+        if data is None:
+            sample, known = self._data.own_sample()
+            values = np.full(len(known), np.nan)
+            values[known] = self._premium(sample.fixed.matrix(), self._codes(sample))
+            return pd.Series(values, self._data.frame.index)
+        sample = self._data.new_sample(data)
+        values = self._premium(sample.fixed.matrix(), self._codes(sample))
+        return pd.Series(values, sample.frame.index)
+
+    def premiums(self, group: str | None = None, *, at: dict | None = None) -> pd.DataFrame:
+        """One row for each group, at its own average covariates or `at`, such as {"quarter": 13}.
+
+        `z` is how far the premium moves when all the group's ratios rise by 1, with the
+        collective and the variances held.
+        """
+        if group not in (None, self._group):
+            raise JaxcredError(f"This fit's groups are {quoted(self._group)}, not {quoted(group)}.")
+        fit, labels = self._fit, self.params.index
+        sample, _ = self._data.own_sample()
+        groups, X = Levels(self._codes(sample), labels), sample.fixed.matrix()
+        with np.errstate(invalid="ignore"):
+            none = np.zeros(len(labels))
+            averages = [premium_table(groups, sample.measures, x, x, none) for x in X.T]
+        own = np.column_stack([average["prior"] for average in averages])
+        x = own if at is None else self._design_at(at)
+
+        table = averages[0][["weight", "observed"]]
+        # Z·(X′WX)⁻¹ = (I − Z)·between / within, and X′W1 is the weight times the average row.
+        gain = (np.eye(X.shape[1]) - fit.credibility) @ fit.between / fit.within
+        z = np.einsum("gi,gij,gj->g", x, gain, np.nan_to_num(own)) * table["weight"]
+        return table.assign(
+            prior=x @ fit.collective,
+            premium=np.sum(x * fit.beta, axis=1),
+            z=z,
+            mse=np.einsum("gi,gij,gj->g", x, fit.mse, x),
+        )
+
+    def summary(self) -> Summary:
+        facts = {
+            "Formula": self.formula,
+            "Groups": f"{len(self.params):,} of {plain(self._group)}",
+            "Rows": f"{self.nobs:,}",
+            "Variance within": self.within,
+            "Rank of between": f"{self._fit.rank} of {len(self.collective)}",
+            "Converged": "yes" if self.converged else "NO",
+        }
+        tables = {
+            "Collective coefficients": self.collective.to_frame("estimate"),
+            "Covariance between groups": self.between,
+            "Credibility coefficients": self.params,
+        }
+        notes, short = list(self.notes), self.exists.index[~self.exists]
+        if len(short):
+            notes.append(
+                f"Groups {listing(short[:5].tolist(), len(short))} have too few periods for a "
+                "regression of their own. They get premiums, but take no part in the variances."
+            )
+        return make_summary("Hachemeister's regression credibility", facts, tables, notes, 10)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula!r}>"
+
+    def _codes(self, sample: Sample) -> np.ndarray:
+        codes, labels = sample.levels(self._group)
+        return match(self.params.index, labels)[codes]
+
+    def _premium(self, X: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        return np.sum(X * np.vstack([self._fit.beta, self._fit.collective])[codes], axis=1)
+
+    def _design_at(self, at: dict) -> np.ndarray:
+        rows = pd.DataFrame({**at, self._group: self.params.index})
+        return self._data.new_sample(rows).fixed.matrix()
+
+    def state(self) -> dict[str, Any]:
+        fit = {name: np.asarray(value) for name, value in self._fit._asdict().items()}
+        return {"data": self._data.state(), "fit": fit, "notes": self.notes}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+        data = ModelData.from_state(state["data"], NORMAL)
+        return cls(data, HachemeisterFit(**state["fit"]), state["notes"])

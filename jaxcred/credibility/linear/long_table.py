@@ -1,0 +1,123 @@
+"""The checked ratios, weights and groups of a long table."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.expression import Expression
+from jaxcred.models.linear.experience import Experience
+from jaxcred.runtime.padding import aligned
+from jaxcred.tables.columns import (
+    DROP_HINT,
+    Levels,
+    column,
+    compress,
+    levels,
+    numbers,
+    per_row,
+    refuse_rows,
+)
+from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+
+_CACHED_ROWS = 2**15
+
+
+def ratio_column(frame: pd.DataFrame, ratio: Any) -> pd.Series:
+    """A column, an array, or arithmetic on columns such as "loss / payroll"."""
+    try:
+        return per_row(frame, ratio, "ratio")
+    except JaxcredError:
+        if not isinstance(ratio, str) or not set(ratio) & set("/*+-(`"):
+            raise
+    expression = Expression(ratio)
+    inputs = pd.DataFrame({name: column(frame, name) for name in expression.columns})
+    return per_row(frame, np.asarray(expression.evaluate(inputs)), ratio)
+
+
+def group_codes(values: pd.Series) -> Levels:
+    """`levels`, without hashing where the labels are integers in a short range."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        labels = values.to_numpy()
+        low, high = int(labels.min()), int(labels.max())
+        if high - low < min(4 * len(labels), 2**31 - 1):
+            codes = np.subtract(labels, np.int64(low), np.empty(len(labels), np.int32))
+            return compress(codes, pd.Index(np.arange(low, high + 1), labels.dtype))
+    return levels(values)
+
+
+def checked_table(
+    frame: pd.DataFrame, ratio: Any, weights: Any, groups: list[Any], missing: str
+) -> tuple[np.ndarray, np.ndarray, list[Levels], list[str]]:
+    """Ratios, weights, each grouping column's levels, and notes.
+
+    A row counts for nothing if its weight is 0, or if it is a gap: no weight and no ratio.
+    """
+    choose("option for missing values", missing, ("raise", "drop"))
+    ratios = ratio_column(frame, ratio)
+    sizes = per_row(frame, 1.0 if weights is None else weights, "weights")
+    notes = []
+    y, weight = numbers(ratios, ratios.name), numbers(sizes, sizes.name)
+    found = [group_codes(column(frame, name)) for name in groups]
+    gaps = {name: part.codes < 0 for name, part in zip(groups, found, strict=True)}
+    with np.errstate(all="ignore"):
+        if not np.isfinite(y @ weight):
+            weight = np.where(np.isnan(weight) & np.isnan(y), 0, weight)
+            lost = frame.index[(weight == 0) & np.isinf(y)]
+            if len(lost):
+                notes.append(
+                    f"Rows {listing(lost[:5].tolist(), len(lost))} have an infinite ratio and no "
+                    "weight, so their claims are left out: give them a weight to count them."
+                )
+            y = np.where(weight == 0, 0, y)
+            gaps |= {ratios.name: ~np.isfinite(y), sizes.name: ~np.isfinite(weight)}
+    problem = f"The weights column {quoted(sizes.name)} is negative"
+    refuse_rows(weight < 0, frame.index, problem, "correct or remove them")
+
+    gaps = {name: bad for name, bad in gaps.items() if bad.any()}
+    if missing == "raise":
+        for name, bad in gaps.items():
+            refuse_rows(
+                bad, frame.index, f"Column {quoted(name)} is missing or infinite", DROP_HINT
+            )
+    if gaps:
+        kept = ~np.any(list(gaps.values()), axis=0)
+        y, weight = y[kept], weight[kept]
+        found = [compress(part.codes[kept], part.labels) for part in found]
+        notes.append(
+            f"Dropped {len(frame) - len(y):,} of {len(frame):,} rows with a missing or infinite "
+            f"value in {listing(gaps)}."
+        )
+    if not weight.max(initial=0):
+        raise JaxcredError("No row has a ratio and a weight above 0: there is nothing to fit.")
+    for note in notes:
+        warn(note)
+    return y, weight, found, notes
+
+
+def summarise_table(
+    y: np.ndarray, codes: np.ndarray, n_groups: int, weight: np.ndarray
+) -> tuple[Experience, int]:
+    """The array layer's `summarise`, and the count of rows with weight.
+
+    Copying a long table to the device would take longer than these two passes over it.
+    """
+    parts = [slice(start, start + _CACHED_ROWS) for start in range(0, len(y), _CACHED_ROWS)]
+    total, mean, rows = aligned((n_groups,)), aligned((n_groups,)), 0
+    with np.errstate(all="ignore"):
+        for part in parts:
+            np.add.at(total, codes[part], weight[part])
+            np.add.at(mean, codes[part], weight[part] * y[part])
+            rows += int(np.count_nonzero(weight[part] != 0))
+        np.divide(mean, total, out=mean, where=total > 0)
+        squares = sum(np.sum(weight[p] * (y[p] - mean.take(codes[p])) ** 2) for p in parts)
+        within = np.divide(squares, rows - np.count_nonzero(total))
+    return Experience(*jax.device_put((total, mean, within), may_alias=True)), rows
+
+
+def too_few_groups(name: object) -> JaxcredError:
+    return JaxcredError(
+        f"Column {quoted(name)} has only one group with any weight, so the variance between "
+        "groups cannot be estimated: credibility needs at least two groups."
+    )

@@ -1,0 +1,90 @@
+"""Where the table lies in a grid of cells: below its titles, and above its totals and notes."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxcred.files.text import setting
+from jaxcred.tables.columns import looks_like_number
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+
+SAMPLE_ROWS = 200
+
+
+class Cells(NamedTuple):
+    """One column. A workbook also holds `typed` values, where its text is empty."""
+
+    text: pa.Array | pa.ChunkedArray
+    typed: pd.Series | None = None
+
+
+class Grid(NamedTuple):
+    names: list[str]
+    columns: list[Cells]
+    rows: np.ndarray  # each row's number in the file, from 1
+    separator: str | None = None
+
+
+def _filled(row: Sequence[Any]) -> set[int]:
+    return {i for i, cell in enumerate(row) if not isinstance(cell, str) or cell.strip()}
+
+
+def _numeric(row: Sequence[Any]) -> set[int]:
+    return {i for i, cell in enumerate(row) if not isinstance(cell, str) or looks_like_number(cell)}
+
+
+def find_header(sample: Sequence[Sequence[Any]], skip_rows: int | None) -> int:
+    """The position of the row of names among the file's first rows."""
+    rows = [i for i in range(skip_rows or 0, len(sample)) if _filled(sample[i])]
+    if not rows:
+        raise JaxcredError("The file is empty: it needs a row of column names, and rows of data.")
+    if skip_rows is not None:
+        return rows[0]
+    filled = {i: _filled(sample[i]) for i in rows}
+    used = set().union(*(filled[i] for i in rows[len(rows) // 2 :]))
+    needed = (used - {min(used)}) or used  # a column of row labels often has no name
+    width = max(len(sample[i]) for i in rows[len(rows) // 2 :])  # a title's commas can exceed it
+    full = [i for i in rows if needed <= filled[i] and max(filled[i]) < width]
+    header = full[0] if full else max(rows, key=lambda i: len(filled[i]))
+    if _numeric(sample[header]):  # perhaps data already, under names with a gap
+        above = [i for i in rows if i < header and 2 * len(filled[i]) > len(used)]
+        header = max((i for i in above if not _numeric(sample[i])), default=header)
+    below = [i for i in rows if i > header][:2]
+    if len(below) == 2 and below[0] in full:
+        # A title as wide as the table shows by a year, a colon or an empty row above the names.
+        is_title = below[0] > header + 1 or re.search(r"\b\d{4}\b|:", str(sample[header]))
+        first, second = (_numeric(sample[i]) for i in below)
+        is_names = second and not first and len(set(sample[below[0]])) >= len(needed) + 1
+        header = below[0] if is_title and is_names else header
+    if _numeric(sample[header]) == filled[header]:
+        raise JaxcredError(
+            f"Row {header + 1} holds numbers where the column names should be: add a row of names, "
+            f"or say how many rows lie above them, as in {setting('skip_rows', header)}."
+        )
+    return header
+
+
+def as_label(value: Any) -> str:
+    """A workbook holds every number as a float."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def count_notes(filled: np.ndarray, first: pa.Array, rows: np.ndarray) -> int:
+    """How many of the last rows are notes: some words in the first of several columns."""
+    count = 0
+    while filled.shape[1] > 1 and count < len(rows) - 1 and not filled[-1 - count, 1:].any():
+        text = first[len(rows) - 1 - count].as_py()
+        apart = rows[-1 - count] > rows[-2 - count] + 1
+        if looks_like_number(text) or not (apart or re.search(r"^#|: |\w \w+ \w|^\W+$", text)):
+            break
+        count += 1
+    if count:
+        text = quoted(first[len(rows) - count].as_py())
+        warn(
+            f"Left out the note below the table, {text}, in row {listing(rows[-count:].tolist())}."
+        )
+    return count

@@ -1,0 +1,155 @@
+"""`jaxcred.read_table`."""
+
+import io
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxcred.files.delimited import read_delimited
+from jaxcred.files.layout import Cells, Grid, count_notes
+from jaxcred.files.text import decode
+from jaxcred.files.unpack import ZIP, FilePath, check_unpacked_size, file_name, read_bytes
+from jaxcred.files.values import Column, unescape
+from jaxcred.tables import limits
+from jaxcred.tables.columns import folded
+from jaxcred.tables.errors import JaxcredError, choose, quoted, warn
+
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_TOTAL = re.compile(
+    r"(grand )?(totals?|totale|totaal|sum|summe|somme|gesamt\w*)\b.*", re.IGNORECASE
+)
+
+
+def read_table(
+    path: FilePath,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    skip_rows: int | None = None,
+    text: str | Iterable[str] = (),
+    row_numbers: bool = False,
+) -> pd.DataFrame:
+    """Read CSV or TSV (also compressed), an Excel or OpenDocument workbook, or Parquet.
+
+    The file's own content tells its format, encoding, separator, decimal mark and title rows.
+    Where it is ambiguous, the message names the option that settles it. `skip_rows` counts the
+    rows above the column names, and `text` names columns to keep as labels. With `row_numbers`
+    the index is each row's number in the file, so that later messages point into the file.
+    """
+    choose("decimal mark", decimal, (None, ".", ","))
+    if skip_rows is not None and not (isinstance(skip_rows, int) and 0 <= skip_rows < 2**31):
+        raise JaxcredError(f"skip_rows must be a count of rows, not {quoted(skip_rows)}.")
+    content = read_bytes(path)
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content):
+        table = _read_parquet(content, path)
+        table.index = pd.RangeIndex(1, len(table) + 1)
+    else:
+        if content.startswith((ZIP, _OLD_EXCEL)):
+            from jaxcred.files.workbook import read_workbook
+
+            grid = read_workbook(content, path, sheet, skip_rows)
+        else:
+            grid = read_delimited(decode(content, path, encoding), separator, skip_rows)
+        del content
+        as_text = {folded(name) for name in ([text] if isinstance(text, str) else text)}
+        table = _interpret(_without_total(_trim(grid)), decimal, as_text)
+    return table if row_numbers else table.reset_index(drop=True)
+
+
+def _read_parquet(content: bytes, path: FilePath) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+        groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+        check_unpacked_size(path, sum(group.total_byte_size for group in groups), len(content))
+        if sum(group.num_rows * group.num_columns for group in groups) > limits.FILE_CELLS:
+            raise JaxcredError(
+                f"{file_name(path)} has more than the limit of {limits.FILE_CELLS:,} cells: "
+                "leave out the columns that you do not need."
+            )
+        table = file.read().to_pandas()
+    except JaxcredError:
+        raise
+    except Exception:  # Arrow's own errors, and any kind from the pandas metadata
+        raise JaxcredError(
+            f"{file_name(path)} is a damaged Parquet file: get a new copy."
+        ) from None
+    named = [name for name in table.index.names if name is not None and name not in table]
+    return table.reset_index(named) if named else table
+
+
+def _keep(grid: Grid, rows: np.ndarray) -> Grid:
+    if rows.all():
+        return grid
+    columns = [
+        Cells(text.filter(rows), None if typed is None else typed[rows].reset_index(drop=True))
+        for text, typed in grid.columns
+    ]
+    return grid._replace(columns=columns, rows=grid.rows[rows])
+
+
+def _trim(grid: Grid) -> Grid:
+    """The grid without padding, empty rows and columns, repeated headers and closing notes."""
+    header = unescape(pa.array([" ".join(name.split()) for name in grid.names])).to_pylist()
+    names, columns, filled = [], [], []
+    repeats = np.ones(len(grid.rows), bool)
+    for position, (name, (text, typed)) in enumerate(zip(header, grid.columns, strict=True)):
+        text = pc.utf8_trim_whitespace(pc.utf8_trim(text, " \u200b"))
+        has_value = np.asarray(pc.not_equal(text, ""), bool)
+        has_value = has_value if typed is None else has_value | typed.notna().to_numpy()
+        if name or has_value.any():
+            names.append(name or f"column_{position + 1}")
+            columns.append(Cells(text, typed))
+            filled.append(has_value)
+            repeats &= np.asarray(pc.equal(text, name), bool)
+    cells = np.column_stack(filled)
+    kept = cells.any(axis=1) & ~(repeats & (len(names) > 1))
+    grid = _keep(grid._replace(names=names, columns=columns), kept)
+    notes = count_notes(cells[kept], grid.columns[0].text, grid.rows)
+    return _keep(grid, np.arange(len(grid.rows)) < len(grid.rows) - notes)
+
+
+def _without_total(grid: Grid) -> Grid:
+    """Drop a last row that calls itself a total, if it holds the sum of some column."""
+    size = len(grid.rows)
+    if size < 3 or not any(
+        _TOTAL.fullmatch(text[-1].as_py()) and pc.index(text, text[-1]).as_py() == size - 1
+        for text, _ in grid.columns
+    ):
+        return grid
+    for name, cells in zip(grid.names, grid.columns, strict=True):
+        column = Column(name, cells, grid.rows, is_text=False)
+        if not column.is_numeric or len(column.marks) > 1:
+            continue
+        for values in map(column.numbers, column.marks or ".,"):
+            above = values.iloc[:-1].sum() if values.dtype.kind in "if" else 0
+            if above and np.isclose(values.iloc[-1], above, rtol=1e-3, atol=0):
+                warn(f"Left out row {grid.rows[-1]:,}, which is the total of the rows above.")
+                return _keep(grid, np.arange(size) < size - 1)
+    warn(
+        f"Row {grid.rows[-1]:,} was kept, as it is no sum of the rest: remove it if it is a total."
+    )
+    return grid
+
+
+def _interpret(grid: Grid, decimal: str | None, as_text: set[str]) -> pd.DataFrame:
+    columns = [
+        Column(name, cells, grid.rows, folded(name) in as_text)
+        for name, cells in zip(grid.names, grid.columns, strict=True)
+    ]
+    seen = {mark for column in columns if column.is_numeric for mark in column.marks}
+    values = [
+        column.numbers(decimal or column.decimal_mark(seen, grid.separator))
+        if column.is_numeric
+        else column.others(decimal)
+        for column in columns
+    ]
+    table = pd.concat(values, axis=1, ignore_index=True)
+    return table.set_axis(grid.names, axis=1).set_axis(grid.rows)

@@ -1,0 +1,1 @@
+"""A formula and a table become checked rows, a design and grouping factors."""

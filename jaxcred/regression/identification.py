@@ -1,0 +1,110 @@
+"""Which coefficients the data cannot determine, and where to start the others."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+from scipy.linalg import lapack
+
+from jaxcred.formulas.arrays import Coefficients, padded_rows, to_device
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.likelihoods.links import LOG, LOGIT
+from jaxcred.likelihoods.rows import Rows
+from jaxcred.models.design import Design
+from jaxcred.models.glm import start_beta
+from jaxcred.runtime.compiled import compiled
+from jaxcred.runtime.padding import pad
+from jaxcred.tables.errors import JaxcredError, listing, plain
+
+# The share of a column's sum of squares that earlier columns must leave unexplained.
+_OWN_SHARE = 1e-10
+# Newton's method moves a coefficient without claims by only 1 a step, so it starts far out.
+_FAR_OUT = 19.0
+
+_start_beta = compiled(start_beta, static_argnums=0)
+
+
+class Prepared(NamedTuple):
+    coefficients: Coefficients
+    design: Design
+    rows: Rows
+    start: Array
+    extreme: list[str]  # levels whose responses all lie on one end of the family's range
+    notes: list[str]
+
+
+def prepare(data: ModelData) -> Prepared:
+    sample, names = data.sample, data.fixed.names
+    rows = padded_rows(sample.measures, data.family)
+    extreme, shift = _extreme_levels(data)
+    shift = to_device(pad(shift, len(rows.y)))
+    aliased: list[str] = []
+    while True:
+        coefficients = Coefficients(names, sample.fixed, aliased)
+        if not coefficients.names:
+            raise JaxcredError("The formula has no fixed term to estimate: keep its intercept.")
+        design = coefficients.design(sample.fixed, len(rows.y))
+        start, gram = _start_beta(data.family, design, rows, shift)
+        rank = np.argsort(coefficients.order)
+        found = aliased_columns(np.asarray(gram)[np.ix_(rank, rank)])
+        if not found:
+            break
+        aliased = aliased + [coefficients.names[i] for i in found]
+    # A factor of one level has no column of its own, unless it stands in for the intercept.
+    lone = [name for name, found in data.fixed.main_effects.items() if len(found.labels) == 1]
+    dropped = aliased + [name for name in lone if not any(n.startswith(f"{name}[") for n in names)]
+    note = f"Dropped {listing(dropped, limit=20)}: constant, or aliased with earlier columns."
+    return Prepared(coefficients, design, rows, start, extreme, [note] if dropped else [])
+
+
+def aliased_columns(gram: np.ndarray) -> list[int]:
+    """The columns that earlier ones explain, from X′X. R drops the same ones."""
+    if not np.isfinite(gram).all():
+        raise JaxcredError("A column's values are too large to square: rescale it.")
+    factor, failed = lapack.dpotrf(gram, lower=True)
+    if not failed and (np.diag(factor) ** 2 > _OWN_SHARE * np.diag(gram)).all():
+        return []
+    factor, aliased = np.zeros_like(gram), []
+    for j in range(len(gram)):
+        left = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if left[0] > _OWN_SHARE * gram[j, j]:
+            factor[j:, j] = left / np.sqrt(left[0])
+        else:
+            aliased.append(j)
+    return aliased
+
+
+def _extreme_levels(data: ModelData) -> tuple[list[str], np.ndarray]:
+    """The levels with no claims, or with nothing else, and a start for their rows' η."""
+    y, support = data.sample.measures.y, data.family.support
+    names, shift = [], np.zeros(len(y))
+    ends = [(end, sign) for end, sign in ((support.low, -1), (support.high, 1)) if np.isfinite(end)]
+    for end, sign in ends if support.closed else []:
+        inside = np.flatnonzero(y != end)
+        for name, (codes, labels) in data.fixed.main_effects.items():
+            stuck = np.bincount(codes[inside], minlength=len(labels)) == 0
+            if stuck.any():
+                names += [f"{plain(name)} = {plain(label)}" for label in labels[stuck]]
+                shift += sign * _FAR_OUT * stuck[codes] * (data.family.link in (LOG, LOGIT))
+    return names, shift
+
+
+def separation_note(prepared: Prepared, drift: Any, exists: bool) -> list[str]:
+    """Names what runs off to infinity: the levels if they are known, else the coefficients."""
+    advice = "Their premiums and standard errors mean nothing, but the other estimates stand."
+    if prepared.extreme:
+        return [
+            f"No finite coefficient exists for {listing(prepared.extreme, limit=20)}: the response "
+            "there is always at one end of its range, such as no claims (separation). "
+            f"{advice} Merge such a level with another, or give its factor a random effect."
+        ]
+    if exists:
+        return []
+    design, coefficients = prepared.design, prepared.coefficients
+    reach = np.abs(drift) * np.sqrt(np.diag(design.gram(prepared.rows.weight)))
+    running = np.sort(coefficients.order[reach > 1e-3 * reach.max()])
+    names = [coefficients.names[i] for i in running]
+    return [
+        f"No finite estimate exists for {listing(names, limit=20)}: some rows are predicted "
+        f"exactly, such as a cell with no claims (separation). {advice} Merge or drop these terms."
+    ]

@@ -1,0 +1,1 @@
+"""Intervals, tests and sensitivities, each from a `Description` of a fit."""

@@ -1,0 +1,288 @@
+"""The parametric bootstrap: simulate from the fit, and fit again, many draws at once."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, ClassVar, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.models.densities import Outcomes
+from jaxcred.models.mixed.crossed import Crossing
+from jaxcred.models.mixed.model import Model, Modes, Parameters, Problem
+from jaxcred.models.refits import Refit, refit, simulate
+from jaxcred.models.rerating import Targets, drawn_rates, expected_rates
+from jaxcred.regression.description import Description
+from jaxcred.regression.inference.delta import covariance
+from jaxcred.regression.inference.drawing import outcomes_to_draw, require_drawable
+from jaxcred.regression.inference.percentiles import Percentiles
+from jaxcred.regression.inference.targets import rated_by
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.results.stored import Stored
+from jaxcred.results.summary import Summary, make_summary
+from jaxcred.runtime.compiled import compiled
+from jaxcred.runtime.precision import in_float64
+from jaxcred.runtime.progress import progress
+from jaxcred.tables.errors import JaxcredError, choose, quoted, warn
+
+# Draws in one chunk wait for the slowest of them, so a larger chunk gains nothing on a CPU.
+_MOST_AT_ONCE = 32
+_NUMBERS_AT_ONCE = 2_000_000  # draws × the size of the model's arrays
+# jaxlib 0.10 hands a larger batch of factorisations to its own threads, and can deadlock there.
+_FLOPS_AT_ONCE = 100_000
+
+
+class Described(Protocol):
+    """A result that is saved along with its bootstrap."""
+
+    kind: ClassVar[str]
+    description: Description
+
+    def state(self) -> dict[str, Any]: ...
+
+
+def _keys(seed: Array, stream: int, numbers: Array) -> Array:
+    """A draw's key depends on its number alone, so the chunk's size changes nothing."""
+    return jax.vmap(partial(jax.random.fold_in, jax.random.fold_in(seed, stream)))(numbers)
+
+
+@partial(compiled, static_argnums=(0, 1))
+def _simulate(
+    model: Model, outcomes: Outcomes | None, at: Parameters, problem: Problem, seed: Array, n: Array
+) -> Array:
+    return jax.vmap(partial(simulate, model, outcomes, at, problem))(_keys(seed, 0, n))
+
+
+# Small arrays, but run very often: unlike `compiled`, this always makes optimised code.
+@partial(jax.jit, static_argnums=0)
+def _refit(model: Model, problem: Problem, beta: Array, responses: Array) -> Refit:
+    def one(y: Array) -> Refit:
+        rows = problem.rows._replace(y=y)
+        found = refit(model, problem._replace(rows=rows), beta)
+        return found._replace(settled=found.settled & by_row.in_support(model.family, rows).all())
+
+    return jax.vmap(one)(responses)
+
+
+@partial(compiled, static_argnums=(0, 1))
+def _rerate(
+    model: Model,
+    levels: int,
+    draws: Parameters,
+    modes: Modes,
+    problem: Problem,
+    targets: Targets,
+    keys: Array | None,
+) -> Array:
+    def one(at: Parameters, key: Array | None) -> Array:
+        given = (model, at, modes, problem, targets)
+        rates = expected_rates(*given) if key is None else drawn_rates(*given, key)
+        return targets.by_level(rates, levels)
+
+    return jax.vmap(one)(draws, keys)
+
+
+def _chunks(description: str, count: int, size: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Draws' numbers, and how many of them count: the last chunk repeats one, to keep its shape."""
+    with progress(description, count) as advance:
+        for first in range(0, count, size):
+            yield np.minimum(np.arange(first, first + size), count - 1), min(size, count - first)
+            advance(min(size, count - first))
+
+
+def _chunk_size(model: Model, problem: Problem) -> int:
+    terms, design = model.terms, problem.design
+    outer = design.width + len(model.family.parameters) + sum(term.free for term in terms)
+    crossed = isinstance(problem.plan, Crossing) * sum(t.levels * t.width for t in terms[1:])
+    flops = max(outer**3, crossed**3, *(t.levels * t.width**3 for t in terms if t.width > 1))
+    numbers = len(problem.rows.y) * (design.dense.shape[1] + 8)
+    return max(1, min(_MOST_AT_ONCE, _NUMBERS_AT_ONCE // numbers, _FLOPS_AT_ONCE // flops))
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise JaxcredError(
+            f"{name} is {quoted(value)}, but must be a whole number, {least} or more."
+        )
+    return int(value)
+
+
+@in_float64
+def bootstrap(
+    result: Described, draws: int = 1000, *, seed: int = 0, chunk: int = _MOST_AT_ONCE
+) -> "Bootstrap":
+    """Refit `result` to `draws` tables simulated from it, with new effects and new responses.
+
+    At most `chunk` draws are fitted at once, and fewer of a large model.
+    """
+    fit = result.description
+    truth, at, _, problem = fit.converged_fit()
+    draws, seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
+    chunk = min(_chunk_size(truth, problem), _whole("chunk", chunk, 1))
+    means = by_row.mean(truth.family, fit.fitted_eta(), problem.rows)
+    outcomes = outcomes_to_draw(truth.family, problem.rows, means, at.extra)
+    for term, root in zip(truth.terms, at.roots, strict=True):
+        require_drawable(term.law, root)
+
+    model, key, found = fit.model, jax.random.key(seed), []
+    groupings = tuple(
+        grouping._replace(basis=covariance(term.law, root) if term.held else None)
+        for term, grouping, root in zip(model.terms, problem.groupings, at.roots, strict=True)
+    )
+    fresh = problem._replace(groupings=groupings)
+    for numbers, count in _chunks("Refitting", draws, chunk):
+        responses = _simulate(truth, outcomes, at, problem, key, numbers)
+        found.append(
+            _select(jax.device_get(_refit(model, fresh, at.beta, responses)), slice(count))
+        )
+    refits = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+    kept = _select(refits, refits.settled)
+    if len(kept.scale) < 2:
+        raise JaxcredError(
+            f"{draws - len(kept.scale):,} of {draws:,} refits failed, which leaves nothing to "
+            "summarise: simplify the model, or check the family's sample function."
+        )
+    made = Bootstrap(result, kept.at, kept.scale, draws, int((~kept.exists).sum()), seed)
+    for note in made.notes:
+        warn(note)
+    return made
+
+
+def _select(draws: Any, which: Any) -> Any:
+    return jax.tree.map(lambda part: part[which], draws)
+
+
+class Bootstrap(Stored):
+    """The refits that converged. Intervals are their percentiles.
+
+    `params` and `variances` have one row for each refit. `failed` counts the refits that were
+    left out, and `separated` those that were kept although a coefficient ran off to ±∞.
+    """
+
+    kind = "bootstrap"
+
+    @in_float64
+    def __init__(
+        self,
+        fit: Described,
+        at: Parameters,
+        scales: np.ndarray,
+        draws: int,
+        separated: int,
+        seed: int,
+    ) -> None:
+        self.fit, self._at, self._scales = fit, at, scales
+        self._described = described = fit.description
+        self.formula = described.data.formula.text
+        self.draws, self.failed = draws, draws - len(scales)
+        self.separated, self.seed = separated, seed
+        named = described.coefficients.named(np.transpose(at.beta))
+        self.params = pd.DataFrame(named.T, columns=described.coefficients.names)
+        self.variances = pd.DataFrame(self._spreads(at, scales), self.params.index)
+        # A level without claims gets none in any draw either, so its interval looks falsely sharp.
+        self.notes = [note for note in described.estimates.notes if note.startswith("No finite")]
+        if self.failed:
+            self.notes.append(
+                f"{self.failed:,} of {draws:,} refits failed and were left out, so the intervals "
+                "may be too narrow."
+            )
+        if separated:
+            self.notes.append(
+                f"In {separated:,} of {draws:,} refits a coefficient had no finite estimate, as "
+                "for a level without claims. They were kept, so use only the percentiles."
+            )
+
+    def _spreads(self, at: Parameters, scale: Any) -> dict[str, Any]:
+        fit, found = self._described, {}
+        for factor, term, root in zip(fit.factors, fit.model.terms, at.roots, strict=True):
+            cov = np.asarray(covariance(term.law, root))
+            for i, j in zip(*term.entries, strict=True):
+                one, other = factor.effects[j], factor.effects[i]
+                name = one if i == j else f"covariance of {one} and {other}"
+                found[f"{factor.name}: {name}"] = cov[..., i, j]
+        found |= {} if fit.family.dispersion is None else {"scale": scale}
+        return found | {name: np.asarray(at.extra[name]) for name in fit.own_names}
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each coefficient's `estimate`, `std err`, `lower` and `upper`."""
+        return _intervals(
+            pd.Series(self._described.estimates.beta, self.params.columns), self.params, alpha
+        )
+
+    @in_float64
+    def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The same for the variances, covariances and the family's own parameters."""
+        own = self._spreads(self._described.converged_fit().at, self._described.estimates.scale)
+        return _intervals(pd.Series({k: float(v) for k, v in own.items()}), self.variances, alpha)
+
+    @in_float64
+    def premiums(
+        self, group: str | None = None, alpha: float = 0.05, kind: str = "prediction"
+    ) -> pd.DataFrame:
+        """Each level's `premium`, `std err`, `lower` and `upper`.
+
+        Each refit's parameters rate the experience that was really observed. "confidence" gives
+        the range of those premiums. "prediction" also draws the effects from their posterior, and
+        so gives a range for the level's true mean.
+        """
+        choose("kind of interval", kind, ("prediction", "confidence"))
+        normal_quantile(alpha)
+        _, _, modes, problem = self._described.converged_fit()
+        model, (table, targets, _) = self._described.model, rated_by(self._described, group)
+        count, seed = len(self._scales), jax.random.key(self.seed)
+        found = Percentiles(table["premium"], count, alpha)
+        for numbers, used in _chunks("Rating", count, _chunk_size(model, problem)):
+            keys = _keys(seed, 1, jnp.asarray(numbers)) if kind == "prediction" else None
+            at = _select(self._at, numbers)
+            found.add(
+                np.asarray(_rerate(model, len(table), at, modes, problem, targets, keys))[:used]
+            )
+        if found.lost:
+            warn(f"{found.lost:,} of {count:,} refits gave no finite premiums and were left out.")
+        return found.table().rename(columns={"estimate": "premium"})
+
+    def summary(self) -> Summary:
+        facts = {
+            "Formula": self.formula,
+            "Draws": f"{self.draws:,}",
+            "Seed": self.seed,
+        }
+        tables = {"Coefficients": self.conf_int()}
+        if self.variances.shape[1]:
+            tables["Variances and the family's parameters"] = self.variance_intervals()
+        facts |= {"Failed refits": f"{self.failed:,}", "Intervals": "95%, by percentiles"}
+        return make_summary("Parametric bootstrap", facts, tables, self.notes)
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap: {self.formula!r}, {self.draws:,} draws, {self.failed:,} failed>"
+
+    def state(self) -> dict[str, Any]:
+        _, roots, extra = self._at
+        return {
+            "fit": {"kind": self.fit.kind, "state": self.fit.state()},
+            "params": self.params.to_numpy().T,
+            "roots": list(roots),
+            "extra": extra,
+            "scales": self._scales,
+            "counts": [self.draws, self.separated, self.seed],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+        from jaxcred.results.loading import restore  # slow to import
+
+        fit = restore(state["fit"]["kind"], state["fit"]["state"], **own)
+        beta = fit.description.coefficients.solved(state["params"]).T
+        at = Parameters(beta, tuple(state["roots"]), state["extra"])
+        return cls(fit, at, state["scales"], *state["counts"])
+
+
+def _intervals(estimates: pd.Series, draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    normal_quantile(alpha)
+    found = Percentiles(estimates, len(draws), alpha)
+    found.add(draws.to_numpy(float))
+    return found.table()

@@ -1,0 +1,74 @@
+"""Whether a fit's family and law can be simulated, and over which outcomes."""
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxcred.likelihoods import families
+from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.laws import Law
+from jaxcred.likelihoods.rows import Rows
+from jaxcred.models.densities import MASS_TOLERANCE, OUTCOMES, Outcomes
+from jaxcred.regression.density_checks import best_reading, law_masses
+from jaxcred.tables.errors import JaxcredError
+
+_REMEDY = "give the Family a function sample(key, mean, weight, **extra)"
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool(np.allclose(values, np.round(values), 1e-9, 1e-6))
+
+
+def _allows(outcomes: Outcomes, y: np.ndarray, weight: np.ndarray) -> bool:
+    low, high = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit": (0, 1)}[
+        outcomes.domain
+    ]
+    if outcomes.lattice:
+        counts = y if outcomes.lattice == "y" else y * weight
+        return _are_whole(counts) and low <= y.min() and y.max() <= high
+    return bool((((y > low) & (y < high)) | np.isin(y, outcomes.atoms)).all())
+
+
+def outcomes_to_draw(family: Family, rows: Rows, means: Array, extra: Extra) -> Outcomes | None:
+    """None if the family has its own `sample`. Else the outcomes over which it is a density."""
+    live = np.asarray(rows.weight) != 0
+    y, weight, mean = (np.asarray(column)[live] for column in (rows.y, rows.weight, means))
+    if families.is_kind(family, families.BINOMIAL) and not _are_whole(weight):
+        raise JaxcredError(
+            "Binomial responses can be simulated only from whole numbers of trials: round the "
+            "weights, or use delta_method."
+        )
+    if (
+        families.is_kind(family, families.NEGATIVE_BINOMIAL)
+        and not family.fixed
+        and any(weight != 1)
+    ):
+        raise JaxcredError(
+            "The negative binomial's shape is estimated as if weights were repeats of a row, which "
+            "no simulation reproduces: give them as exposure, fix the shape, or use delta_method."
+        )
+    if family.sample is not None:
+        return None
+    if family.quasi:
+        raise JaxcredError(
+            f"The {family.name} family has only a mean and a variance, which is too little to "
+            f"simulate from: {_REMEDY}, or use delta_method."
+        )
+    tried = [mean.argmin(), mean.argmax(), weight.argmin(), weight.argmax()]
+    candidates = [each for each in OUTCOMES if _allows(each, y, weight)]
+    outcomes, _, masses = best_reading(family, candidates, mean[tried], weight[tried], extra)
+    if not (np.abs(masses.sum(axis=1) - 1) < MASS_TOLERANCE / 10).all():
+        raise JaxcredError(
+            f"The density of the {family.name} family does not total one at this fit's means and "
+            f"weights, so it cannot be simulated: include its constants, or {_REMEDY}."
+        )
+    return outcomes
+
+
+def require_drawable(law: Law, root: Array) -> None:
+    if law.sample is None:
+        variance = law.variance_at(root[0, 0])[None]
+        if not abs(law_masses(law, variance, 0 * variance)[1].sum() - 1) < MASS_TOLERANCE:
+            raise JaxcredError(
+                f"The density of the {law.name} law does not total one, so it cannot be simulated "
+                "and the fitted variance is wrong: include its constants."
+            )

@@ -1,0 +1,51 @@
+"""Under which link a regression's estimates are most credible."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pandas as pd
+
+from jaxcred.formulas.syntax import parse_formula
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.links import Link
+from jaxcred.regression.glm import glm
+from jaxcred.regression.mixed.estimators import glmm
+from jaxcred.results.confidence import check_fraction
+from jaxcred.results.own_parts import checked_family
+from jaxcred.tables.errors import JaxcredError, listing
+
+
+def compare_links(
+    formula: str,
+    data: Any,
+    family: str | Family,
+    links: Iterable[str | Link],
+    *,
+    tolerance: float = 0.1,
+    **options: Any,
+) -> pd.DataFrame:
+    """Each row's probability of lying within `tolerance` under each link, and the `best` link.
+
+    This is Garrido and Zhou's Theorem 3.5. It compares precision, not fit. `options` go to `glm`,
+    or to `glmm` if the formula has a random term. A link whose fit fails to converge gets NaN.
+    """
+    check_fraction("tolerance", tolerance, 0.1)
+    families = [checked_family(family, k) for k in ([links] if isinstance(links, str) else links)]
+    names = [each.link.name for each in families]
+    if len(set(names)) < max(len(names), 2):
+        raise JaxcredError(
+            f"Cannot compare the links {listing(names)}: give two or more, with different names."
+        )
+    fit: Callable = glmm if parse_formula(formula).random else glm
+    results = {
+        name: fit(formula, data, f, **options) for name, f in zip(names, families, strict=True)
+    }
+    columns = {
+        name: result.full_credibility(tolerance=tolerance)["probability"]
+        for name, result in results.items()
+        if result.converged
+    }
+    if not columns:
+        raise JaxcredError("The fit converged under none of the links: simplify the model.")
+    table = pd.DataFrame(columns).reindex(columns=names)
+    return table.assign(best=table.fillna(-1).idxmax(axis=1).where(table.notna().any(axis=1)))

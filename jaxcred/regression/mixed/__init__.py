@@ -1,0 +1,1 @@
+"""GLMMs and HGLMs on tables."""

@@ -1,0 +1,88 @@
+"""`jaxcred.glmm` and `jaxcred.hglm`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.likelihoods import laws
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.links import Link
+from jaxcred.regression.mixed.fitting import fit_table
+from jaxcred.regression.mixed.mixed_description import MixedDescription
+from jaxcred.regression.mixed.mixed_result import MixedResult
+from jaxcred.results.own_parts import checked_family, checked_law
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.errors import JaxcredError, choose, quoted
+
+
+@in_float64
+def glmm(
+    formula: str,
+    data: Any,
+    family: str | Family,
+    *,
+    link: str | Link | None = None,
+    exposure: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    method: str = "laplace",
+    nodes: int | None = None,
+    reml: bool | None = None,
+) -> MixedResult:
+    """Fit a generalised linear mixed model: a GLM with normal random effects.
+
+    `method` is "laplace", "quadrature" (adaptive Gauss-Hermite, with `nodes`) or "pseudo".
+    `reml=None` means REML for the normal family and for "pseudo". The rest is as in `glm`.
+    """
+    choose("method", method, ("laplace", "quadrature", "pseudo"))
+    choose("value of reml", reml, (None, True, False))
+    given = {"exposure": exposure, "offset": offset, "weights": weights}
+    table = ModelData(formula, data, checked_family(family, link), missing=missing, **given)
+    found = fit_table(table, laws.NORMAL, method, nodes=nodes, reml=reml)
+    return MixedResult(MixedDescription(table, laws.NORMAL, *found))
+
+
+@in_float64
+def hglm(
+    formula: str,
+    data: Any,
+    family: str | Family,
+    *,
+    link: str | Link | None = None,
+    exposure: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    random: str | laws.Law | Callable = "conjugate",
+    method: str | None = None,
+    variance: Any = None,
+    scale: float | None = None,
+) -> MixedResult:
+    """Fit a hierarchical GLM (Nelder and Verrall), whose effects follow the law `random`.
+
+    `method` is "h" (adjusted profile h-likelihood), "eql", "marginal" or "laplace". None means
+    the exact marginal likelihood for Poisson-gamma with one factor, and "h" otherwise.
+    `variance` and `scale` fix those values; with several factors, `variance` is a dict by name.
+    """
+    choose("method", method, (None, "h", "eql", "marginal", "laplace"))
+    family = _with_scale(checked_family(family, link), scale)
+    law = checked_law(random, family)
+    given = {"exposure": exposure, "offset": offset, "weights": weights}
+    table = ModelData(formula, data, family, missing=missing, **given)
+    return MixedResult(MixedDescription(table, law, *fit_table(table, law, method, variance)))
+
+
+def _with_scale(family: Family, scale: float | None) -> Family:
+    if scale is None or (scale == 1 and family.dispersion is None):
+        return family
+    if not (isinstance(scale, int | float | np.number) and 0 < scale < np.inf):
+        raise JaxcredError(f"scale is {quoted(scale)}, but it must be a positive number.")
+    if family.dispersion is None:
+        raise JaxcredError(
+            f"The {family.name} family's scale is always 1: leave scale out, or use "
+            "quasi_poisson or quasi_binomial."
+        )
+    return family.fix(**{family.dispersion: float(scale)})

@@ -1,0 +1,182 @@
+"""From a checked table to a mixed model's estimates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcred.formulas.factors import Factor, find_factors
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.likelihoods import families, laws
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.family import Family
+from jaxcred.models.extras import free_parameters
+from jaxcred.models.mixed.methods import choose_model, has_exact_marginal
+from jaxcred.models.mixed.model import Anchor, Model, Problem
+from jaxcred.models.mixed.solve import Solution, solve_mixed
+from jaxcred.regression.density import check_density
+from jaxcred.regression.description import Estimates, collect_estimates
+from jaxcred.regression.glm import solve_prepared
+from jaxcred.regression.identification import Prepared, prepare, separation_note
+from jaxcred.regression.mixed.notes import Effects, heavy_tail_notes, singular_notes, sparse_notes
+from jaxcred.regression.problem import make_problem, make_terms
+from jaxcred.runtime.compiled import compiled
+from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+
+# The decrement at which the search stops: the estimates are then within 1e-5 of a standard error.
+_TOLERANCE = 1e-10
+# The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
+_FAINT = 1e-10
+
+_solve = compiled(solve_mixed, static_argnums=0)
+
+
+def fit_table(
+    table: ModelData, law: laws.Law, method: str | None, variance: Any = None, **options: Any
+) -> tuple[Estimates, Effects, list[Factor]]:
+    family, factors = table.family, find_factors(table)
+    held = _held_variances(variance, factors)
+    terms = make_terms(factors, law, [given is not None for given in held])
+    intercept = factors[0].is_intercept
+    method = method or ("marginal" if has_exact_marginal(family, terms, intercept) else "h")
+    try:
+        model = choose_model(family, terms, method, intercept=intercept, **options)
+    except ValueError as error:
+        raise JaxcredError(str(error)) from None
+    _check_identified(table, factors, model)
+
+    prepared = prepare(table)
+    problem = make_problem(table, factors, terms, prepared.design, prepared.rows, held)
+    if family.kernel is None:
+        check_density(table, prepared.design, prepared.rows, prepared.start)
+    fit, problem, notes = _solve_with_care(model, table, prepared, problem)
+    estimates = collect_estimates(fit, prepared.coefficients, prepared.notes + notes)
+    estimates.notes.extend(sparse_notes(model, table, factors, fit))
+    estimates.notes.extend(heavy_tail_notes(model, factors, fit))
+    for note in estimates.notes:
+        warn(note)
+
+    bases = [
+        np.zeros_like(basis) if given is not None and not given.any() else np.asarray(basis)
+        for basis, given in zip(fit.bases, held, strict=True)
+    ]
+    effects = Effects(
+        method=model.method,
+        restricted=model.restricted,
+        nodes=model.nodes,
+        held=[term.held for term in terms],
+        bases=bases,
+        triangles=[np.asarray(t) if law == laws.NORMAL else np.abs(t) for t in fit.triangles],
+        standard=[
+            np.asarray(u)[: factor.size] for u, factor in zip(fit.standard, factors, strict=True)
+        ],
+        anchor=None if problem.anchor is None else _named_anchor(problem.anchor, prepared),
+        llf=np.nan if family.quasi else float(fit.llf),
+    )
+    remarks = singular_notes(factors, effects)
+    if model.method == "pseudo" != method:
+        remarks.append("A quasi family has no likelihood, so pseudo-likelihood was used.")
+    estimates = estimates._replace(notes=table.notes + estimates.notes + remarks)
+    return estimates, effects, factors
+
+
+def _solve_with_care(
+    model: Model, table: ModelData, prepared: Prepared, problem: Problem
+) -> tuple[Solution, Problem, list[str]]:
+    """Where a coefficient has no finite estimate, anchor it so that the others converge."""
+
+    def solve(problem: Problem, start: Any) -> Solution:
+        return jax.device_get(_solve(model, problem, start, None, _TOLERANCE))
+
+    start, drift = prepared.start, np.zeros(0)
+    if not prepared.extreme:
+        fit = solve(problem, start)
+        if fit.settled and fit.exists:
+            return fit, problem, []
+        check_density(table, prepared.design, prepared.rows, start)
+        _check_law(model.terms[0].law)
+        plain = solve_prepared(model.family, prepared)
+        if plain.exists:
+            return fit._replace(settled=fit.settled & fit.exists), problem, []
+        drift = np.asarray(plain.drift)
+    problem = problem._replace(anchor=Anchor(start, _FAINT * _information(model.family, prepared)))
+    return solve(problem, start), problem, separation_note(prepared, drift, exists=False)
+
+
+def _information(family: Family, prepared: Prepared) -> Any:
+    """Each coefficient's, if every row had the average information."""
+    design, rows = prepared.design, prepared.rows
+    extra = {name: jnp.asarray(value) for name, value in family.extra.items()}
+    weight = by_row.working_weight(family, design.dot(prepared.start) + rows.offset, rows, extra)
+    return jnp.diagonal(design.gram(rows.weight * jnp.abs(weight).sum() / rows.weight.sum()))
+
+
+def _named_anchor(anchor: Anchor, prepared: Prepared) -> list[np.ndarray]:
+    rank = np.argsort(prepared.coefficients.order)
+    return [np.asarray(part)[rank] for part in anchor]
+
+
+def _check_law(law: laws.Law) -> None:
+    values = law.log_probs(jnp.array([-0.1, 0.0, 0.1]), jnp.asarray(0.1))
+    if not jnp.isfinite(values).all():
+        raise JaxcredError(
+            f"The log-density of the {law.name} law is NaN or infinite near an effect of 0: "
+            "it must describe an effect that is added to the linear predictor."
+        )
+
+
+def _held_variances(variance: Any, factors: list[Factor]) -> list[np.ndarray | None]:
+    names = [factor.name for factor in factors]
+    if variance is not None and not isinstance(variance, Mapping):
+        if len(factors) > 1:
+            raise JaxcredError(
+                f"With several factors, variance is a dict by name: {listing(names)}."
+            )
+        variance = {names[0]: variance}
+    for name in variance or {}:
+        choose("grouping factor", name, names)
+    return [_covariance((variance or {}).get(factor.name), factor) for factor in factors]
+
+
+def _covariance(given: Any, factor: Factor) -> np.ndarray | None:
+    if given is None:
+        return None
+    width = len(factor.effects)
+    try:
+        matrix = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        matrix = np.full(1, np.nan)
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    shaped = matrix.shape == (width, width) and np.isfinite(matrix).all()
+    if not (shaped and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] >= 0):
+        needed = "a number, 0 or more" if width == 1 else f"a {width}×{width} covariance matrix"
+        raise JaxcredError(f"The variance of {quoted(factor.name)} must be {needed}.")
+    return matrix
+
+
+def _check_identified(table: ModelData, factors: list[Factor], model: Model) -> None:
+    family, measures = table.family, table.sample.measures
+    if measures.y.min() == measures.y.max() and (
+        family.dispersion or measures.y[0] in family.support[:2]
+    ):
+        raise JaxcredError(
+            f"The response {quoted(table.formula.response)} is {measures.y[0]:g} in every row, "
+            "so there is no experience to rate: check the data."
+        )
+    free_scale = family.dispersion in [p.name for p in free_parameters(family)]
+    normal = families.is_kind(family, families.NORMAL)
+    for factor, term in zip(factors, model.terms, strict=True):
+        seen = np.count_nonzero(np.bincount(factor.levels.codes[table.live]))
+        if seen < 2 and not term.held:
+            raise JaxcredError(
+                f"{quoted(factor.name)} has only one level, so the variance between its levels "
+                "cannot be estimated: add groups, or use glm."
+            )
+        lone = seen == len(measures.y) and np.ptp(measures.weights) == 0
+        if lone and normal and free_scale and not term.held:
+            raise JaxcredError(
+                f"Every level of {quoted(factor.name)} has just one row, so its effect cannot be "
+                "told from the noise: add periods, or fix scale in hglm."
+            )

@@ -1,0 +1,135 @@
+"""The groups of a mixed model as `bayes` risks, with the fit's estimates taken as known."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxcred import bayes
+from jaxcred.likelihoods import families, laws
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.links import IDENTITY, LOG
+from jaxcred.likelihoods.rows import Rows
+from jaxcred.likelihoods.special import derivative
+from jaxcred.regression.mixed.mixed_description import MixedDescription
+from jaxcred.results.risks import GroupRisks
+from jaxcred.runtime.compiled import compiled
+from jaxcred.runtime.padding import pad
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+
+_COUNTS = (families.POISSON, families.QUASI_POISSON)
+
+
+@in_float64
+def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
+    """A factor's levels, whose posterior means are the premiums."""
+    table, k = fit.premiums(group), fit.position(group)
+    factor, family, law, extra = fit.factors[k], fit.family, fit.law, fit.estimates.extra
+    if not factor.is_intercept:
+        raise JaxcredError(
+            f"{quoted(factor.name)} has random slopes, so a level has no single mean to price: "
+            "fit a random intercept alone, as in (1 | group)."
+        )
+    variance, prior = float(fit.cov_re[factor.name].iloc[0, 0]), table["prior"].to_numpy()
+    if variance == 0:
+        noise = np.asarray(family.variance(jnp.asarray(prior), jnp.ones(len(prior)), fit.extra))
+        certain = bayes.NormalNormal(table["premium"].to_numpy(), 0.0, noise)
+        observed, weight = table["observed"].to_numpy(), table["weight"].to_numpy()
+        return GroupRisks(certain, observed, weight, table.index)
+
+    centre, observed, weight = _experience(fit, k, table, variance)
+    risk: bayes.Risk
+    if (law, family.link) == (laws.GAMMA, LOG) and families.is_kind(family, *_COUNTS):
+        risk = bayes.PoissonGamma(1 / variance, 1 / (variance * prior))
+        weight = weight / extra.get("dispersion", 1.0)
+    elif (law, family.link) == (laws.NORMAL, IDENTITY) and families.is_kind(
+        family, families.NORMAL
+    ):
+        risk = bayes.NormalNormal(prior, variance, extra["dispersion"])
+    elif (law, family.link) == (laws.INVERSE_GAMMA, LOG) and families.is_kind(
+        family, families.GAMMA
+    ):
+        risk = bayes.GammaInverseGamma(1 / variance + 1, prior / variance, extra["dispersion"])
+    else:
+        risk = _model(family, law)._replace(params=(centre, variance), extra=dict(extra))
+    found = GroupRisks(risk, observed, weight, table.index)
+    if len(fit.factors) > 1 or not (family.link == LOG and families.is_kind(family, *_COUNTS)):
+        _compare(found, table)
+    return found
+
+
+@functools.lru_cache(maxsize=16)
+def _model(family: Family, law: laws.Law) -> bayes.Model:
+    """One object for each family and law, so that their compiled programs are used again."""
+
+    def log_prior(mean: Array, centre: Array, variance: Array) -> Array:
+        stretch = jnp.abs(derivative(family.link.forward)(mean))
+        return law.log_prob(family.link.forward(mean) - centre, variance) + jnp.log(stretch)
+
+    return bayes.Model(family, log_prior, (0.0, 1.0), smooth=law in laws.LAWS.values())
+
+
+def _experience(
+    fit: MixedDescription, k: int, table: pd.DataFrame, variance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each level's η without its effect, and one observation that stands for all its rows.
+
+    That observation has the rows' score and information at the effect's mode. It has their whole
+    likelihood if the variance is a power of the mean under the log link, or the rows are alike.
+    """
+    family, sample, size = fit.family, fit.data.sample, len(table)
+    codes, effects = fit.codes(sample)[k], fit.predictor.effects[k][:, 0]
+    eta = fit.eta(sample)
+    sizes = sample.measures.weights * sample.measures.exposure
+    weight, prior = table["weight"].to_numpy(), table["prior"].to_numpy()
+    units = np.asarray(family.link.inverse(jnp.asarray(eta - effects[codes])))
+    level = np.divide(
+        np.bincount(codes, sizes * units, size), weight, prior.copy(), where=weight > 0
+    )
+    centre = np.asarray(family.link.forward(jnp.asarray(level)))
+    shift = np.zeros(size)
+    if family.link == LOG and fit.law in (laws.NORMAL, laws.GAMMA, laws.INVERSE_GAMMA):
+        # The table's prior also averages over the uncertainty in the other factors' effects.
+        shift = np.log(prior) - (variance / 2 if fit.law == laws.NORMAL else 0) - centre
+
+    rows = fit.arrays[1]
+    moved = fit.fitted_eta() + pad(shift[codes], len(rows.y))
+    parts = _score_and_information(family, moved, rows, fit.extra)
+    score, information = (np.bincount(codes, np.asarray(p)[: len(codes)], size) for p in parts)
+    mode = jnp.asarray(centre + shift + effects)
+    mean, slope = family.link.inverse(mode), derivative(family.link.inverse)(mode)
+    evidence = np.asarray(information * family.variance(mean, jnp.ones(size), fit.extra) / slope**2)
+    seen = np.clip(np.asarray(mean + score * slope / information), *family.support[:2])
+
+    observed = table["observed"].to_numpy()
+    same = np.isclose(evidence, weight, 1e-9, 0) & (np.abs(seen - observed) < 1e-9 * np.abs(prior))
+    same |= weight == 0
+    return centre + shift, np.where(same, observed, seen), np.where(same, weight, evidence)
+
+
+@functools.partial(compiled, static_argnums=0)
+def _score_and_information(family: Family, eta: Array, rows: Rows, extra: Extra) -> tuple:
+    return by_row.score(family, eta, rows, extra), by_row.working_weight(family, eta, rows, extra)
+
+
+def _compare(found: GroupRisks, table: pd.DataFrame) -> None:
+    """Say so where one observation for a level, or the other effects as known, is a poor guide."""
+    try:
+        means = np.asarray(found.posterior().mean)
+    except ValueError:
+        raise JaxcredError(
+            "Under this link some groups have no posterior mean, so they cannot be priced: "
+            "use the log link."
+        ) from None
+    premium = table["premium"].to_numpy()
+    error = np.abs(means - premium) / np.maximum(np.abs(premium), np.abs(premium).mean() / 10)
+    if (far := error > 0.02).any():
+        names = listing(table.index[far][:5].tolist(), int(far.sum()))
+        warn(
+            f"As single risks, groups {names} have means up to {error.max():.1%} from the fit's "
+            "premiums, because their rows differ or other effects are uncertain: check them."
+        )

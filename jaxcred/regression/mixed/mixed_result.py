@@ -1,0 +1,121 @@
+"""The result of `jaxcred.glmm` and `jaxcred.hglm`."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.factors import find_factors
+from jaxcred.likelihoods import laws
+from jaxcred.regression.description import restore
+from jaxcred.regression.mixed import diagnostics
+from jaxcred.regression.mixed.mixed_description import MixedDescription
+from jaxcred.regression.mixed.notes import Effects
+from jaxcred.regression.result import RegressionResult
+from jaxcred.results.own_parts import law_from_state
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.errors import choose
+
+if TYPE_CHECKING:
+    from jaxcred.results.risks import GroupRisks
+
+
+class MixedResult(RegressionResult):
+    """A fitted GLMM or HGLM."""
+
+    kind = "mixed"
+
+    description: MixedDescription
+
+    def __init__(self, description: MixedDescription) -> None:
+        super().__init__(description)
+        self.law = description.law
+        normal = self.law == laws.NORMAL
+        self._title = "Generalised linear mixed model" if normal else "Hierarchical GLM"
+
+    @property
+    @in_float64
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """Each factor's covariance of effects. For a conjugate law it is 1 / a₂."""
+        return self.description.cov_re
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The effects' modes, on the scale of the linear predictor."""
+        parts = zip(self.description.effects.standard, self.description.roots, strict=True)
+        return self._by_factor([standard @ root.T for standard, root in parts])
+
+    @property
+    def random_effects_bse(self) -> dict[str, pd.DataFrame]:
+        """The effects' posterior standard deviations given the coefficients, as in lme4."""
+        return self.effect_errors("conditional")
+
+    @in_float64
+    def effect_errors(self, kind: str = "prediction") -> dict[str, pd.DataFrame]:
+        """The sd of v̂ − v. "prediction" allows for the coefficients' error, "conditional" not."""
+        choose("kind of error", kind, ("prediction", "conditional"))
+        return self._by_factor(
+            diagnostics.effect_errors(self.description.fitted, kind == "prediction")
+        )
+
+    @in_float64
+    def effect_residuals(self, group: str | None = None) -> pd.DataFrame:
+        """The second level's checks: `deviance` and `pearson` residuals, and `leverage`.
+
+        Residuals are in units of the law's spread. With slopes, each effect has its own columns.
+        """
+        k = self.description.position(group)
+        return diagnostics.effect_residuals(self.description.fitted, k, self.description.factors[k])
+
+    @in_float64
+    def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for the variances, correlations and the family's own parameters."""
+        found = self.description
+        fitted = found.fitted._replace(model=found.model)
+        return diagnostics.variance_intervals(fitted, found.solver_point(), found.factors, alpha)
+
+    def risks(self, group: str | None = None) -> "GroupRisks":
+        """The levels of a factor as `bayes` risks, ready for pricing."""
+        from jaxcred.regression.mixed.group_risks import group_risks  # slow to import
+
+        return group_risks(self.description, group)
+
+    def _by_factor(self, values: list[np.ndarray]) -> dict[str, pd.DataFrame]:
+        return {
+            factor.name: pd.DataFrame(value[: factor.size], factor.levels.labels, factor.effects)
+            for factor, value in zip(self.description.factors, values, strict=True)
+        }
+
+    def _more_facts(self) -> dict[str, object]:
+        model = self.description.model
+        restricted = "REML" if self.law == laws.NORMAL else "adjusted profile h-likelihood"
+        objective = restricted if model.restricted else "maximum likelihood"
+        method = {
+            "laplace": objective if model.is_linear else f"{objective}, Laplace",
+            "quadrature": f"maximum likelihood, quadrature with {model.nodes} nodes",
+            "exact": "maximum likelihood, exact",
+            "pseudo": f"{'restricted ' * model.restricted}pseudo-likelihood",
+            "eql": "extended quasi-h-likelihood",
+        }[model.method]
+        groups = ", ".join(
+            f"{factor.name} ({factor.size:,})" for factor in self.description.factors
+        )
+        return {"Random law": self.law.name, "Method": method, "Groups": groups}
+
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        rows: dict[str, dict[str, float | str]] = {}
+        for name, cov in self.cov_re.items():
+            sds = np.sqrt(np.diag(cov))
+            for i, effect in enumerate(cov.index):
+                rows[f"{name}: {effect}"] = {"variance": float(sds[i] ** 2), "sd": float(sds[i])}
+                pairs = [cov.iat[i, j] / (sds[i] * sds[j] or np.inf) for j in range(i)]
+                if any(pairs):
+                    rows[f"{name}: {effect}"]["correlations"] = " ".join(f"{c:.3f}" for c in pairs)
+        return {"Random effects": pd.DataFrame.from_dict(rows, orient="index").fillna("")}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+        data, estimates = restore(state, own.get("family"))
+        law = law_from_state(state["law"], own.get("random"), data.family)
+        effects = Effects(**state["effects"])
+        return cls(MixedDescription(data, law, estimates, effects, find_factors(data)))

@@ -1,0 +1,76 @@
+"""A mixed fit's estimated effects, and what a user should know about their variances."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcred.formulas.factors import Factor
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.likelihoods import laws
+from jaxcred.models.mixed.model import Model
+from jaxcred.models.mixed.solve import Solution
+from jaxcred.tables.errors import quoted
+
+# Past this share of levels without a claim, Laplace is off by half: see docs/choosing.md.
+_SPARSE = 0.75
+# An inverse gamma's shape is 1 + 1 / variance, and at shape 1 it has no mean.
+_HEAVY = 5.0
+
+
+class Effects(NamedTuple):
+    """These names are part of the saved format. Lists run from most levels to fewest."""
+
+    method: str
+    restricted: bool
+    nodes: int
+    held: list[bool]
+    bases: list[np.ndarray]  # a factor's effects are v = basis · triangle · standard
+    triangles: list[np.ndarray]
+    standard: list[np.ndarray]
+    anchor: list[np.ndarray] | None
+    llf: float
+
+
+def heavy_tail_notes(model: Model, factors: list[Factor], fit: Solution) -> list[str]:
+    parts = zip(factors, model.terms, fit.bases, fit.triangles, strict=True)
+    return [
+        f"The levels of {quoted(factor.name)} differ so much that an inverse gamma law has hardly "
+        "any mean, so do not use the intercept, the collective's premium or that of a thin or new "
+        'level: use random="normal".'
+        for factor, term, basis, triangle in parts
+        if term.law == laws.INVERSE_GAMMA and (basis * triangle).item() ** 2 > _HEAVY
+    ]
+
+
+def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Solution) -> list[str]:
+    """Where most levels have no claim, Laplace's method can overstate a variance many times."""
+    claimed = table.sample.measures.y > model.family.support.low
+    if model.method != "laplace" or model.terms[0].law != laws.NORMAL or claimed.all():
+        return []
+    notes = []
+    for factor, term, basis, triangle in zip(
+        factors, model.terms, fit.bases, fit.triangles, strict=True
+    ):
+        if factor.is_intercept and not term.held and (basis * triangle).item() ** 2 > 1:
+            codes = factor.levels.codes[table.live]
+            share = 1 - len(np.unique(codes[claimed])) / len(np.unique(codes))
+            if share > _SPARSE:
+                notes.append(
+                    f"{share:.0%} of the levels of {quoted(factor.name)} have no claim, and there "
+                    "Laplace's method overstates the variance and the collective's premium: use "
+                    'method="quadrature", or gamma effects in hglm.'
+                )
+    return notes
+
+
+def singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
+    notes = []
+    for factor, held, triangle in zip(factors, effects.held, effects.triangles, strict=True):
+        if held or np.diag(triangle).all():
+            continue
+        if triangle.any():
+            what = "a variance of zero or a correlation of ±1. Fewer effects would fit as well"
+        else:
+            what = "a variance of zero. Its levels differ no more than by chance, so z is 0"
+        notes.append(f"Singular fit: {quoted(factor.name)} has {what}.")
+    return notes

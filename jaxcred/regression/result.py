@@ -1,0 +1,208 @@
+"""What the results of GLMs and mixed models share."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.regression.description import Description
+from jaxcred.regression.inference.bootstrap import Bootstrap, bootstrap
+from jaxcred.regression.inference.comparison import LikelihoodRatio, likelihood_ratio
+from jaxcred.regression.inference.credible_cells import full_credibility
+from jaxcred.regression.inference.delta import delta_method
+from jaxcred.regression.inference.influence import influence
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.results.stored import Stored
+from jaxcred.results.summary import Summary, make_summary
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.errors import choose
+
+
+class RegressionResult(Stored):
+    """A fitted regression. Members have statsmodels' names where it has one."""
+
+    _title: str
+
+    def __init__(self, description: Description) -> None:
+        self.description, estimates = description, description.estimates
+        self.family, self.formula = description.family, description.data.formula.text
+        self.params = pd.Series(estimates.beta, description.coefficients.names)
+        self.bse = pd.Series(np.sqrt(np.diag(estimates.cov)), self.params.index)
+        self.scale, self.converged = estimates.scale, estimates.converged
+        self.aliased, self.notes = list(estimates.aliased), list(estimates.notes)
+        self.nobs = description.nobs
+        self.df_resid = self.nobs - len(self.params)
+
+        shown = description.own_names
+        self.extra = {name: estimates.extra[name] for name in shown}
+        self.extra_bse = {k: v for k, v in estimates.extra_bse.items() if k in shown}
+
+    @property
+    def llf(self) -> float:
+        """With all constants: under REML and "h" the restricted one. A quasi family has none."""
+        return self.description.llf
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self._parameter_count - self.llf)
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.nobs) * self._parameter_count - 2 * self.llf)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return 2 * ndtr(-self.tvalues.abs())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for the coefficients, with the ends in columns 0 and 1."""
+        margin = normal_quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    @in_float64
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """The coefficients' covariance: "fisher", "observed" or "robust" (the sandwich)."""
+        choose("kind of covariance", kind, (None, "fisher", "observed", "robust"))
+        cov = self.description.estimates.cov
+        if kind is not None:
+            cov = self.description.coefficients.named_covariance(
+                np.asarray(self.description.covariance(kind))
+            )
+        return pd.DataFrame(cov, self.params.index, self.params.index, copy=True)
+
+    @in_float64
+    def predict(
+        self, data: Any = None, random: str = "mean", *, exposure: Any = None, offset: Any = None
+    ) -> pd.Series:
+        """The expected response of each row, exposure and offset included.
+
+        `random` is "mean" for the posterior mean, "mode" for the value at the effects' modes,
+        and "none" for the collective's. A new group has the prior as its posterior.
+        """
+        choose("value of random", random, ("mean", "mode", "none"))
+        means = partial(self.description.unit_means, random=random)
+        given = {"exposure": exposure, "offset": offset}
+        return self.description.data.predict(means, data, random != "none", **given)
+
+    @in_float64
+    def premiums(self, group: str | None = None) -> pd.DataFrame:
+        """`weight`, `observed`, `prior`, `premium` and `z` for each level of `group`.
+
+        A mixed model's `group` is a grouping factor, by default the one with most levels. Its
+        `prior` is the premium without the level's own effect, with the other factors' kept.
+        A GLM's is one of the formula's columns, by default the rating cell, and its `z` is 0.
+        """
+        return self.description.premiums(group)
+
+    def full_credibility(
+        self,
+        data: Any = None,
+        tolerance: float = 0.1,
+        confidence: float = 0.9,
+        variance: str = "prediction",
+        **given: Any,
+    ) -> pd.DataFrame:
+        """For each row, whether its mean is within `tolerance` of the truth with `confidence`.
+
+        `variance="sum"` is Garrido and Zhou's GLMM formula, which leaves out the covariance of
+        the fixed and random parts. `exposure` and `offset` are as in `predict`.
+        """
+        return full_credibility(self.description, data, tolerance, confidence, variance, **given)
+
+    def influence(self, level: Any, group: str | None = None) -> pd.DataFrame:
+        """How one level's premium moves with each row's response and weight, through the refit."""
+        return influence(self.description, level, group)
+
+    def delta_method(self, function: Callable, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimate, standard error and interval of a JAX function of the estimates."""
+        return delta_method(self.description, function, alpha)
+
+    def bootstrap(self, draws: int = 1000, **options: Any) -> Bootstrap:
+        """A parametric bootstrap, whose premium intervals allow for the variances' error."""
+        return bootstrap(self, draws, **options)
+
+    @in_float64
+    def compare_lr_test(self, smaller: "RegressionResult") -> LikelihoodRatio:
+        """The likelihood-ratio test against a nested fit: `(statistic, pvalue, df)`.
+
+        The p-value allows for a variance of zero being on the boundary.
+        """
+        return likelihood_ratio(self.description, smaller.description)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        return self.predict()
+
+    @cached_property
+    def deviance(self) -> float:
+        """The unscaled deviance; for a mixed model, at the effects' modes."""
+        return float(self.description.by_row(by_row.deviances).sum())
+
+    @property
+    def resid_response(self) -> pd.Series:
+        return self.description.data.measures.y - self.predict(random="mode")
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        return self._signed_root(self.description.by_row(by_row.deviances))
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        return self._signed_root(self.description.by_row(by_row.pearson_squares))
+
+    @property
+    def leverage(self) -> pd.Series:
+        """The diagonal of the hat matrix."""
+        return self.description.data.spread(self.description.leverages())
+
+    def summary(self) -> Summary:
+        interval = self.conf_int()
+        columns = [self.params, self.bse, self.tvalues.round(2), self.pvalues.round(4)]
+        table = pd.concat([*columns, interval], axis=1)
+        table.columns = ["estimate", "std err", "z", "P>|z|", "2.5%", "97.5%"]
+        tables = {"Coefficients": table, **self._more_tables()}
+        if self.extra:
+            own = pd.DataFrame({"estimate": self.extra, "std err": pd.Series(self.extra_bse)})
+            tables["The family's parameters"] = own
+        has_likelihood = np.isfinite(self.llf)
+        facts = {
+            "Formula": self.formula,
+            "Family": f"{self.family.name}, {self.family.link.name} link",
+            **{role.capitalize(): name for role, name in self.description.data.roles.items()},
+            **self._more_facts(),
+            "Rows": f"{self.nobs:,}",
+            "Log-likelihood": f"{self.llf:.4f}" if has_likelihood else "none",
+            **({"AIC": f"{self.aic:.2f}"} if has_likelihood else {}),
+            "Deviance": f"{self.deviance:.8g}",
+            "Scale": self.scale,
+            "Converged": "yes" if self.converged else "NO",
+        }
+        return make_summary(self._title, facts, tables, self.notes)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula!r}, {self.family.name}>"
+
+    @property
+    def _parameter_count(self) -> int:
+        return self.description.parameter_count
+
+    def _more_facts(self) -> dict[str, object]:
+        return {}
+
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        return {}
+
+    def _signed_root(self, squares: np.ndarray) -> pd.Series:
+        sign = np.sign(self.resid_response.to_numpy()[self.description.data.live])
+        return self.description.data.spread(sign * np.sqrt(np.maximum(squares, 0)))
+
+    def state(self) -> dict[str, Any]:
+        return self.description.state()

@@ -1,0 +1,98 @@
+"""A saved fit is a zip archive of `fit.json` and NumPy's `.npy` arrays."""
+
+import contextlib
+import importlib.metadata
+import io
+import json
+import math
+import zipfile
+from collections.abc import Container, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxcred.files.atomic import whole_file
+from jaxcred.files.unpack import FilePath, check_archive, file_name, read_packed
+from jaxcred.results.codec import PLAIN_KINDS, decode, encode
+from jaxcred.tables import limits
+from jaxcred.tables.errors import JaxcredError, plain, quoted
+
+VERSION = 1
+_FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
+
+
+def save(kind: str, state: dict[str, Any], path: FilePath) -> None:
+    """Write a table-level result, whole or not at all."""
+    arrays: list[np.ndarray] = []
+    contents = {
+        "format": _FORMAT,
+        "version": VERSION,
+        "written_by": importlib.metadata.version("jaxcred"),
+        "kind": kind,
+        "state": encode(state, arrays),
+    }
+    members = {_CONTENTS: json.dumps(contents, allow_nan=False).encode()}
+    for number, array in enumerate(arrays):
+        np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+        members[f"arrays/{number}.npy"] = buffer.getvalue()
+    size = sum(map(len, members.values()))
+    if size > limits.FILE_BYTES:
+        raise JaxcredError(
+            f"The fit and its data take more than the limit of {limits.FILE_BYTES:,} bytes, so it "
+            "could not be opened again: write its premiums instead, or fit aggregated rows."
+        )
+    packed = _pack(members, zipfile.ZIP_DEFLATED)
+    if size > max(limits.FILE_FREE_BYTES, limits.FILE_EXPANSION * len(packed) / 2):
+        packed = _pack(members, zipfile.ZIP_STORED)  # or `load` would take it for a zip bomb
+    with whole_file(path) as file:
+        file.write(packed)
+
+
+def _pack(members: dict[str, bytes], method: int) -> bytes:
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            # A ZipInfo of our own has no date, so the same fit gives the same bytes.
+            archive.writestr(zipfile.ZipInfo(name), content, method, compresslevel=1)
+    return packed.getvalue()
+
+
+@contextlib.contextmanager
+def opened(path: FilePath, kinds: Container[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """A saved fit's kind and state. A failure in the block is reported as damage to the file."""
+    content = read_packed(path)
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            check_archive(path, archive)
+            contents = json.loads(archive.read(_CONTENTS))
+            _check_format(contents, kinds, path)
+            unread = set(archive.namelist())
+            state = decode(contents["state"], lambda number: _array(archive, number, unread))
+        yield contents["kind"], state
+    except (JaxcredError, ImportError):
+        raise
+    except Exception as error:  # a state of the wrong shape can fail in any way
+        raise JaxcredError(
+            f"{file_name(path)} is damaged, or is not a fit that jaxcred saved: save the fit again."
+        ) from error
+
+
+def _check_format(contents: dict[str, Any], kinds: Container[str], path: FilePath) -> None:
+    if contents["format"] != _FORMAT or not contents["version"] >= 1:
+        raise ValueError("another format")
+    if contents["version"] > VERSION or contents["kind"] not in kinds:
+        raise JaxcredError(
+            f"{file_name(path)} holds a fit of the kind {quoted(contents['kind'])} in format "
+            f"version {plain(contents['version'])}, which is newer than this jaxcred: upgrade it."
+        )
+
+
+def _array(archive: zipfile.ZipFile, number: int, unread: set[str]) -> np.ndarray:
+    name = f"arrays/{number}.npy"
+    unread.remove(name)  # reading one array many times would get around the size limit
+    member = io.BytesIO(content := archive.read(name))
+    np.lib.format.read_magic(member)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+    # NumPy would allocate whatever the header claims.
+    if dtype.kind not in PLAIN_KINDS or math.prod(shape) * dtype.itemsize > len(content):
+        raise ValueError("not a plain array")
+    return np.load(io.BytesIO(content), allow_pickle=False)

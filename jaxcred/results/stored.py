@@ -1,0 +1,30 @@
+"""What a result must provide to be saved and loaded."""
+
+import os
+from typing import Any, ClassVar, Self
+
+
+class Stored:
+    """A table-level result.
+
+    Its state is a dict with text keys, nested to any depth, of None, bools, numbers, text,
+    lists, NumPy arrays, and pandas frames, series and indexes. The state is the file format:
+    every later release must read it.
+    """
+
+    kind: ClassVar[str]
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a versioned file that `jaxcred.load` opens. It holds no code."""
+        from jaxcred.results import archive  # slow to import
+
+        archive.save(self.kind, self.state(), path)
+
+    def state(self) -> dict[str, Any]:
+        """What a file keeps of this result."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+        """`own` holds the user's own `family` or `random` law, as passed to `load`."""
+        raise NotImplementedError
