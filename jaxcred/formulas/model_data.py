@@ -85,6 +85,12 @@ class ModelData:
         named = [name for term in self.formula.random for name in term.group]
         return list(dict.fromkeys(named + self.groups))
 
+    @property
+    def facts(self) -> dict[str, str]:
+        """What a summary says of the data: each role's column, and a binomial's success."""
+        facts = {role.capitalize(): name for role, name in self.roles.items()}
+        return facts | ({} if self._success is None else {"Success": self._success})
+
     def _select(
         self, data: pd.DataFrame, more: list[str], given: dict[str, Any], groups: bool = True
     ) -> pd.DataFrame:
@@ -122,7 +128,7 @@ class ModelData:
             found["offset"] = found["offset"] + numbers(values, offset.text)
         y, trials = np.broadcast_to(np.nan, len(frame)), None
         if with_response:
-            y, trials = read_response(self._response, frame, self.family)
+            y, trials, self._success = read_response(self._response, frame, self.family)
         if trials is not None:
             found["weights"] = found["weights"] * trials
         return Measures(y, **found)

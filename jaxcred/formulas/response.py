@@ -28,8 +28,8 @@ class Measures(NamedTuple):
 
 def read_response(
     response: Expression, frame: pd.DataFrame, family: Family
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The response, and the trials if it is R's `cbind(successes, failures)`."""
+) -> tuple[np.ndarray, np.ndarray | None, str | None]:
+    """The response, the trials of R's `cbind(successes, failures)`, and a binomial's success."""
     values = response.evaluate(frame)
     binomial = is_kind(family, BINOMIAL, QUASI_BINOMIAL)
     if binomial and np.shape(values) == (len(frame), 2):
@@ -37,7 +37,7 @@ def read_response(
         problem = f"{quoted(response.text)} has a negative count"
         refuse_rows(counts.min(axis=1) < 0, frame.index, problem, "correct or remove them")
         with np.errstate(all="ignore"):
-            return counts[:, 0] / counts.sum(axis=1), counts.sum(axis=1)
+            return counts[:, 0] / counts.sum(axis=1), counts.sum(axis=1), "the first count"
     if np.shape(values) != (len(frame),):
         raise JaxcredError(
             f"The response {quoted(response.text)} must be one number for each row: "
@@ -47,8 +47,8 @@ def read_response(
     if binomial and not is_numeric(values):
         codes, labels = levels(values)
         if len(labels) == 2:  # as in R, the second level is the success
-            return np.where(codes < 0, np.nan, codes), None
-    return numbers(values, response.text), None
+            return np.where(codes < 0, np.nan, codes), None, str(labels[1])
+    return numbers(values, response.text), None, "1" if binomial else None
 
 
 def check_sizes(measures: Measures, index: pd.Index, names: dict[str, str]) -> None:

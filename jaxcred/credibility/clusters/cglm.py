@@ -253,7 +253,7 @@ class CGLMResult(CombinedResult):
         return {
             "Formula": self.formula,
             "Family": f"{self.family.name}, {self.family.link.name} link",
-            **{role.capitalize(): name for role, name in self._data.roles.items()},
+            **self._data.facts,
             "Rows": f"{self.nobs:,}",
             "Scale": self.scale,
         }
