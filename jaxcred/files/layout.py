@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxcred.files.text import setting
+from jaxcred.files.unpack import FilePath, file_name
 from jaxcred.tables.columns import looks_like_number
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
@@ -27,6 +28,24 @@ class Grid(NamedTuple):
     columns: list[Cells]
     rows: np.ndarray  # each row's number in the file, from 1
     separator: str | None = None
+
+
+def choose_table(names: list[str], likely: list[str], sheet: str | None, path: FilePath) -> str:
+    """The table that `sheet` names, or else the only `likely` one."""
+    if sheet is not None:
+        alike = [name for name in names if name.casefold() == str(sheet).casefold()]
+        likely = [sheet] if sheet in names else alike
+        if not likely:
+            raise JaxcredError(
+                f"{file_name(path)} has no sheet {quoted(sheet)}: choose from "
+                f"{listing(names, limit=15)}."
+            )
+    if len(likely) > 1:
+        raise JaxcredError(
+            f"{file_name(path)} has the tables {listing(likely, limit=15)}: "
+            f"choose one, as in {setting('sheet', likely[0])}."
+        )
+    return likely[0]
 
 
 def _filled(row: Sequence[Any]) -> set[int]:

@@ -1,6 +1,5 @@
 """`jaxcred.read_table`."""
 
-import io
 import re
 from collections.abc import Iterable
 
@@ -11,10 +10,13 @@ import pyarrow.compute as pc
 
 from jaxcred.files.delimited import read_delimited
 from jaxcred.files.layout import Cells, Grid, count_notes
+from jaxcred.files.parquet import read_parquet
+from jaxcred.files.r_data import R_FILE, read_r
+from jaxcred.files.sas_stata import SAS_FILE, STATA_FILE, read_sas, read_stata
 from jaxcred.files.text import decode
-from jaxcred.files.unpack import ZIP, FilePath, check_unpacked_size, file_name, read_bytes
+from jaxcred.files.typed import tidy
+from jaxcred.files.unpack import ZIP, FilePath, read_bytes
 from jaxcred.files.values import Column, unescape
-from jaxcred.tables import limits
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, choose, quoted, warn
 
@@ -35,20 +37,22 @@ def read_table(
     text: str | Iterable[str] = (),
     row_numbers: bool = False,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (also compressed), an Excel or OpenDocument workbook, or Parquet.
+    """Read CSV or TSV (also compressed), a workbook, Parquet, or a file of R, SAS or Stata.
 
     The file's own content tells its format, encoding, separator, decimal mark and title rows.
     Where it is ambiguous, the message names the option that settles it. `skip_rows` counts the
-    rows above the column names, and `text` names columns to keep as labels. With `row_numbers`
-    the index is each row's number in the file, so that later messages point into the file.
+    rows above the column names, `sheet` chooses among several tables, and `text` names columns to
+    keep as labels. With `row_numbers` the index is each row's number in the file, so that later
+    messages point into the file.
     """
     choose("decimal mark", decimal, (None, ".", ","))
     if skip_rows is not None and not (isinstance(skip_rows, int) and 0 <= skip_rows < 2**31):
         raise JaxcredError(f"skip_rows must be a count of rows, not {quoted(skip_rows)}.")
+    as_text = {folded(name) for name in ([text] if isinstance(text, str) else text)}
     content = read_bytes(path)
-    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content):
-        table = _read_parquet(content, path)
-        table.index = pd.RangeIndex(1, len(table) + 1)
+    table = _read_typed(content, path, sheet, encoding)
+    if table is not None:
+        table = tidy(table, as_text)
     else:
         if content.startswith((ZIP, _OLD_EXCEL)):
             from jaxcred.files.workbook import read_workbook
@@ -57,32 +61,23 @@ def read_table(
         else:
             grid = read_delimited(decode(content, path, encoding), separator, skip_rows)
         del content
-        as_text = {folded(name) for name in ([text] if isinstance(text, str) else text)}
         table = _interpret(_without_total(_trim(grid)), decimal, as_text)
     return table if row_numbers else table.reset_index(drop=True)
 
 
-def _read_parquet(content: bytes, path: FilePath) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    try:
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
-        groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
-        check_unpacked_size(path, sum(group.total_byte_size for group in groups), len(content))
-        if sum(group.num_rows * group.num_columns for group in groups) > limits.FILE_CELLS:
-            raise JaxcredError(
-                f"{file_name(path)} has more than the limit of {limits.FILE_CELLS:,} cells: "
-                "leave out the columns that you do not need."
-            )
-        table = file.read().to_pandas()
-    except JaxcredError:
-        raise
-    except Exception:  # Arrow's own errors, and any kind from the pandas metadata
-        raise JaxcredError(
-            f"{file_name(path)} is a damaged Parquet file: get a new copy."
-        ) from None
-    named = [name for name in table.index.names if name is not None and name not in table]
-    return table.reset_index(named) if named else table
+def _read_typed(
+    content: bytes, path: FilePath, sheet: str | None, encoding: str | None
+) -> pd.DataFrame | None:
+    """The table, if the format is one that stores each column's type."""
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content):
+        return read_parquet(content, path)
+    if R_FILE.match(content):
+        return read_r(content, path, sheet, encoding)
+    if SAS_FILE.match(content):
+        return read_sas(content, path, sheet, encoding)
+    if STATA_FILE.match(content):
+        return read_stata(content, path, encoding)
+    return None
 
 
 def _keep(grid: Grid, rows: np.ndarray) -> Grid:

@@ -33,20 +33,39 @@ def decode(content: bytes, path: FilePath, encoding: str | None) -> str:
     try:
         text = content.decode(known or "utf-8")
     except LookupError:
-        raise JaxcredError(
-            f"Unknown encoding {quoted(encoding)}: use a name such as 'utf-8' or 'cp1252'."
-        ) from None
+        raise _unknown(encoding) from None
     except UnicodeError as error:
         if known or b"\0" in content:
             raise _not_text(path, known) from None
         _refuse_mixture(content, path, getattr(error, "start", 0))
-        text = _decode_code_page(content, path)
+        text = content.decode(_guess_code_page(content, path))
     # Joined files have a byte-order mark at each start, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise _not_text(path, known, f" (line {line:,} has a zero byte)")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def decode_cells(
+    cells: list[bytes], path: FilePath, encoding: str | None, declared: str | None
+) -> list[str]:
+    """A binary file's texts: in the user's `encoding`, or else the one that the file declares."""
+    for name in [encoding] if encoding else [declared or "utf-8", "utf-8"]:
+        try:
+            return [cell.decode(name) for cell in cells]
+        except (LookupError, UnicodeError) as error:
+            if encoding:
+                is_unknown = isinstance(error, LookupError)
+                raise _unknown(encoding) if is_unknown else _not_text(path, encoding) from None
+    guess = _guess_code_page(b" ".join(cells), path)
+    return [cell.decode(guess) for cell in cells]
+
+
+def _unknown(encoding: str | None) -> JaxcredError:
+    return JaxcredError(
+        f"Unknown encoding {quoted(encoding)}: use a name such as 'utf-8' or 'cp1252'."
+    )
 
 
 def _not_text(path: FilePath, encoding: str | None, where: str = "") -> JaxcredError:
@@ -80,7 +99,7 @@ def _refuse_mixture(content: bytes, path: FilePath, start: int) -> None:
         )
 
 
-def _decode_code_page(content: bytes, path: FilePath) -> str:
+def _guess_code_page(content: bytes, path: FilePath) -> str:
     """Nothing in a file names its code page, so the guess comes with a warning."""
     from charset_normalizer import from_bytes
 
@@ -96,7 +115,7 @@ def _decode_code_page(content: bytes, path: FilePath) -> str:
         ranked = [*western, *(name for name in ranked if name == "cp1250"), "cp1252", *ranked]
     for encoding in [*ranked, "cp1252"]:
         try:
-            text = content.decode(encoding)
+            content.decode(encoding)
         except UnicodeDecodeError:
             continue
         example = quoted(words[0].decode(encoding, "replace").strip())
@@ -104,5 +123,5 @@ def _decode_code_page(content: bytes, path: FilePath) -> str:
             f"{file_name(path)} is not UTF-8, so it was read as {encoding}, which gives {example}: "
             f"confirm or change that with {setting('encoding', encoding)}."
         )
-        return text
+        return encoding
     raise _not_text(path, None)
