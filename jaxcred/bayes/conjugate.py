@@ -1,5 +1,7 @@
 """The four conjugate pairs, whose posterior mean is z·observed + (1 − z)·the prior's mean."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -15,29 +17,29 @@ from jaxcred.likelihoods.family import Extra
 class NormalNormal(Risk):
     """Normal claims of variance `within` (σ²), whose mean is N(`mean`, `between`) (μ, τ²)."""
 
-    family, _form = NORMAL, Form("real", "constant")
+    family, form = NORMAL, Form("real", "constant")
 
     def __init__(self, mean: ArrayLike, between: ArrayLike, within: ArrayLike) -> None:
         self.mean, self.between, self.within = map(as_float, (mean, between, within))
-        require(*self._checks())
+        require(*self.checks())
 
-    def _checks(self) -> list[Check]:
+    def checks(self) -> list[Check]:
         return [
             finite("mean", self.mean),
             not_negative("The variance between", self.between),
             not_negative("The variance within", self.within),
         ]
 
-    def _extra(self) -> Extra:
+    def family_extra(self) -> Extra:
         return {"dispersion": jnp.maximum(self.within, jnp.finfo(self.within.dtype).tiny ** 0.25)}
 
-    def _update(self, observed: Array, weight: Array) -> posteriors.Normal:
+    def update(self, observed: Array, weight: Array) -> posteriors.Normal:
         total = weight * self.between + self.within
         safe = jnp.where(total == 0, 1, total)
         z, rest = weight * self.between / safe, jnp.where(total == 0, 1, self.within / safe)
         return posteriors.Normal(z * observed + rest * self.mean, rest * self.between, z)
 
-    def _tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
+    def tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
         """Young's (6.9)."""
         noise, between = self.within / weight, self.between
         mean = self.mean + between * (s + t)
@@ -49,20 +51,20 @@ class NormalNormal(Risk):
 class PoissonGamma(Risk):
     """Poisson counts whose mean is gamma, with `shape` (α) and `rate` (β)."""
 
-    family, _form = POISSON, Form("positive", "linear")
+    family, form = POISSON, Form("positive", "linear")
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         self.shape, self.rate = as_float(shape), as_float(rate)
-        require(*self._checks())
+        require(*self.checks())
 
-    def _checks(self) -> list[Check]:
+    def checks(self) -> list[Check]:
         return [positive("shape", self.shape), positive("rate", self.rate)]
 
-    def _update(self, observed: Array, weight: Array) -> posteriors.Gamma:
+    def update(self, observed: Array, weight: Array) -> posteriors.Gamma:
         rate = self.rate + weight
         return posteriors.Gamma(self.shape + weight * observed, rate, weight / rate)
 
-    def _tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
+    def tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
         """Young's (7.5) and Lemma 7.4."""
         lift, shift = jnp.exp(t / weight), s + weight * jnp.expm1(t / weight)
         shift = only_if(shift < self.rate, shift)
@@ -76,16 +78,16 @@ class PoissonGamma(Risk):
 class BinomialBeta(Risk):
     """A proportion of `weight` trials, whose probability is Beta(a, b)."""
 
-    family, _form = BINOMIAL, Form("unit", "quadratic")
+    family, form = BINOMIAL, Form("unit", "quadratic")
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         self.a, self.b = as_float(a), as_float(b)
-        require(*self._checks())
+        require(*self.checks())
 
-    def _checks(self) -> list[Check]:
+    def checks(self) -> list[Check]:
         return [positive("a", self.a), positive("b", self.b)]
 
-    def _update(self, observed: Array, weight: Array) -> posteriors.Beta:
+    def update(self, observed: Array, weight: Array) -> posteriors.Beta:
         z = weight / (weight + self.a + self.b)
         return posteriors.Beta(self.a + weight * observed, self.b + weight * (1 - observed), z)
 
@@ -96,13 +98,13 @@ class GammaInverseGamma(Risk):
     The prior's mean is scale / (shape − 1), so the shape must exceed 1.
     """
 
-    family, _form = GAMMA, Form("positive", "square")
+    family, form = GAMMA, Form("positive", "square")
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike, dispersion: ArrayLike = 1.0) -> None:
         self.shape, self.scale, self.dispersion = map(as_float, (shape, scale, dispersion))
-        require(*self._checks())
+        require(*self.checks())
 
-    def _checks(self) -> list[Check]:
+    def checks(self) -> list[Check]:
         return [
             positive("shape", self.shape),
             (self.shape > 1, "shape must exceed 1, or the prior has no mean"),
@@ -110,10 +112,10 @@ class GammaInverseGamma(Risk):
             positive("dispersion", self.dispersion),
         ]
 
-    def _extra(self) -> Extra:
+    def family_extra(self) -> Extra:
         return {"dispersion": self.dispersion}
 
-    def _update(self, observed: Array, weight: Array) -> posteriors.InverseGamma:
+    def update(self, observed: Array, weight: Array) -> posteriors.InverseGamma:
         evidence = weight / self.dispersion
         shape = self.shape + evidence
         return posteriors.InverseGamma(

@@ -1,5 +1,7 @@
 """Any family with any prior, by quadrature."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Mapping, Sequence
 
@@ -37,7 +39,8 @@ class Model(Risk):
         smooth: a promise that the posterior is smooth with one peak, for far fewer nodes.
     """
 
-    _static = ("family", "log_prior", "_form", "_panels")
+    static_names = ("family", "log_prior", "form", "panels")
+    unshown = ("form", "panels")
 
     def __init__(
         self,
@@ -58,11 +61,11 @@ class Model(Risk):
         self.log_prior = functools.partial(log_prior)
         self.params = tuple(map(as_float, params))
         self.extra = {k: as_float(v) for k, v in (self.family.extra | dict(extra or {})).items()}
-        self._form = form_of(self.family)
-        self._panels = _SMOOTH_PANELS if smooth else adaptive.PANELS
-        require(*self._checks())
+        self.form = form_of(self.family)
+        self.panels = _SMOOTH_PANELS if smooth else adaptive.PANELS
+        require(*self.checks())
 
-    def _checks(self) -> list[Check]:
+    def checks(self) -> list[Check]:
         return [
             (
                 (self.extra[name] > low) & (self.extra[name] < high),
@@ -71,19 +74,19 @@ class Model(Risk):
             for name, _, low, high in self.family.parameters
         ]
 
-    def _extra(self) -> Extra:
+    def family_extra(self) -> Extra:
         return self.extra
 
-    def _log_prior(self, mean: Array) -> Array:
+    def log_prior_at(self, mean: Array) -> Array:
         def one(at: Array) -> Array:
             return jnp.asarray(self.log_prior(at, *self.params), mean.dtype).reshape(())
 
         return jnp.vectorize(one)(mean)
 
-    def _log_total(self, like: Array) -> Array:
-        return logsumexp(self._prior(like)._masses(jnp.zeros_like(like))[1])
+    def log_prior_total(self, like: Array) -> Array:
+        return logsumexp(self.raw_prior(like).masses(jnp.zeros_like(like))[1])
 
-    def _update(self, observed: Array, weight: Array) -> "Numerical":
+    def update(self, observed: Array, weight: Array) -> Numerical:
         return Numerical(self, observed, weight)
 
 
@@ -116,33 +119,31 @@ class Numerical(Posterior):
         return defined(jnp.where(proper, linear, self.weight * variance / noise), _NO_MEAN)
 
     @property
-    def _single_peak(self) -> bool:  # type: ignore[override]
-        return self.model._panels == _SMOOTH_PANELS
+    def single_peak(self) -> bool:  # type: ignore[override]
+        return self.model.panels == _SMOOTH_PANELS
 
     def _log_kernel(self, mean: Array) -> Array:
         model, empty = self.model, self.weight == 0
         y = jnp.where(empty, 0.5, self.observed) + 0 * mean
         weight = jnp.where(empty, 1, self.weight) + 0 * mean
         likelihood = _varying_at(model.family, y, jnp.where(empty, y, mean), weight, model.extra)
-        return model._log_prior(mean) + jnp.where(empty, 0, likelihood)
+        return model.log_prior_at(mean) + jnp.where(empty, 0, likelihood)
 
     def _find(self, log_density: Callable[[Array], Array]) -> adaptive.Panels:
         model = self.model
-        return adaptive.find_panels(
-            log_density, model._form.domain, self.weight.dtype, model._panels
-        )
+        return adaptive.find_panels(log_density, model.form.domain, self.weight.dtype, model.panels)
 
     def _integrate(self, t: Array | float) -> tuple[Array, Array, Array]:
         def tilted(mean: Array) -> Array:
             return self._log_kernel(mean) + t * mean
 
         panels = self._find(tilted)
-        return *adaptive.panel_rule(tilted, self.model._form.domain, panels), panels.exists
+        return *adaptive.panel_rule(tilted, self.model.form.domain, panels), panels.exists
 
-    def _masses(self, t: Array) -> tuple[Array, Array]:
+    def masses(self, t: Array) -> tuple[Array, Array]:
         return self._integrate(t)[:2]
 
-    def _points(self) -> Points:
+    def points(self) -> Points:
         means, masses, exists = self._integrate(0.0)
         return as_points(means, only_if(exists[1], masses))
 
@@ -152,10 +153,10 @@ class Numerical(Posterior):
         weights = jax.nn.softmax(masses)
         mean = weights @ means
         variance = jnp.where(exists[2], weights @ (means - mean) ** 2, jnp.inf)
-        noise = self.model._claims(jnp.ones_like(self.weight)).variance(means)
+        noise = self.model.claims(jnp.ones_like(self.weight)).variance(means)
         return only_if(exists[1], (mean, variance, weights @ noise))
 
-    def _log_mgf(self, t: Array) -> Array:
+    def raw_log_mgf(self, t: Array) -> Array:
         return self._log_mgfs(t)[0]
 
     def _log_mgfs(self, t: Array) -> tuple[Array, Array]:
@@ -164,24 +165,24 @@ class Numerical(Posterior):
         totals = logsumexp(masses, axis=1)
         return totals[0] - totals[1], exists[0, 1]
 
-    def _esscher(self, t: Array) -> Array:
+    def raw_esscher(self, t: Array) -> Array:
         _, slope, exists = jax.jvp(self._log_mgfs, (t,), (jnp.ones_like(t),), has_aux=True)
         return only_if(exists, slope)
 
-    def _is_heavy(self, typical: Array) -> Array:
+    def is_heavy(self, typical: Array) -> Array:
         near, far = self._log_kernel(jnp.stack([typical, 1e10 * jnp.abs(typical)]))
         return far - near > -1e6
 
-    def _log_density(self, mean: Array) -> Array:
+    def raw_log_density(self, mean: Array) -> Array:
         value = self._log_kernel(mean)
         return jnp.where(jnp.isnan(value), -jnp.inf, value) - logsumexp(self._integrate(0.0)[1])
 
-    def _cdf(self, mean: Array) -> Array:
-        domain, panels = self.model._form.domain, self._find(self._log_kernel)
+    def raw_cdf(self, mean: Array) -> Array:
+        domain, panels = self.model.form.domain, self._find(self._log_kernel)
         return adaptive.share_below(
             self._log_kernel, domain, panels, adaptive.to_line(domain, mean)
         )
 
-    def _quantile(self, probability: Array) -> Array:
+    def raw_quantile(self, probability: Array) -> Array:
         model = self.model
-        return adaptive.quantile(self._log_kernel, model._form.domain, probability, model._panels)
+        return adaptive.quantile(self._log_kernel, model.form.domain, probability, model.panels)

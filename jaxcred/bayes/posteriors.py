@@ -1,5 +1,7 @@
 """Distributions of a risk's mean θ: what every posterior offers, and the four conjugate ones."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,48 +40,48 @@ def as_points(means: Array, log_masses: Array) -> Points:
 
 
 @partial(jax.jit, static_argnums=0)
-def _call(method: str, law: "Posterior", *args: Any) -> Any:
+def _call(method: str, law: Posterior, *args: Any) -> Any:
     (law, *rest), _ = aligned((law, *args))
     return getattr(law, method)(*rest)
 
 
 @partial(jax.jit, static_argnums=0)
-def call_each(method: str, law: "Posterior", *args: Any) -> Any:
+def call_each(method: str, law: Posterior, *args: Any) -> Any:
     return each_risk(lambda law, *rest: getattr(law, method)(*rest), law, *args)
 
 
 class Posterior(Node):
     """The distribution of a risk's mean, with its `mean`, `variance` and credibility factor `z`.
 
-    The private methods are for one risk, and give NaN in place of an error.
+    The methods after `interval` serve pricing: they take one risk, and give NaN for an error.
     """
 
     mean: Any
     variance: Any
     z: Any
-    _closed = False  # whether `_log_mgf` is a formula that broadcasts
-    _single_peak = True
+    _closed = False  # whether `raw_log_mgf` is a formula that broadcasts
+    single_peak = True  # whether the density is known to have only one
 
     def log_mgf(self, t: ArrayLike) -> Array:
         """log E exp(tθ)."""
         call = _call if self._closed else call_each
-        return defined(call("_log_mgf", self, as_float(t)), self._no_esscher())
+        return defined(call("raw_log_mgf", self, as_float(t)), self._no_esscher())
 
     def esscher(self, t: ArrayLike) -> Array:
         """The Esscher premium E[θ exp(tθ)] / E exp(tθ): the slope of `log_mgf`."""
         call = _call if self._closed else call_each
-        return defined(call("_esscher", self, as_float(t)), self._no_esscher())
+        return defined(call("raw_esscher", self, as_float(t)), self._no_esscher())
 
     def log_density(self, mean: ArrayLike) -> Array:
-        return call_each("_log_density", self, as_float(mean))
+        return call_each("raw_log_density", self, as_float(mean))
 
     def cdf(self, mean: ArrayLike) -> Array:
-        return call_each("_cdf", self, as_float(mean))
+        return call_each("raw_cdf", self, as_float(mean))
 
     def quantile(self, probability: ArrayLike) -> Array:
         probability = as_float(probability)
         valid = require(inside_unit("The probability", probability))
-        return call_each("_quantile", self, only_if(valid, probability))
+        return call_each("raw_quantile", self, only_if(valid, probability))
 
     def interval(self, confidence: ArrayLike = 0.9) -> tuple[Array, Array]:
         """The ends of the credible interval with equal tails."""
@@ -90,30 +92,36 @@ class Posterior(Node):
     def _no_esscher(self) -> str:
         return NO_ESSCHER
 
-    def _esscher(self, t: Array) -> Array:
-        return derivative(self._log_mgf)(t)
+    def raw_esscher(self, t: Array) -> Array:
+        """`esscher`, or NaN where it does not exist."""
+        return derivative(self.raw_log_mgf)(t)
 
-    def _log_mgf(self, t: Array) -> Array:
-        return special.logsumexp(self._masses(t)[1]) - special.logsumexp(self._masses(0 * t)[1])
+    def raw_log_mgf(self, t: Array) -> Array:
+        """`log_mgf`, or NaN where it is infinite."""
+        return special.logsumexp(self.masses(t)[1]) - special.logsumexp(self.masses(0 * t)[1])
 
-    def _points(self) -> Points:
-        return as_points(*self._masses(jnp.zeros_like(self.z)))
+    def points(self) -> Points:
+        """A quadrature rule for expectations under this distribution."""
+        return as_points(*self.masses(jnp.zeros_like(self.z)))
 
-    def _is_heavy(self, typical: Array) -> Array:
+    def is_heavy(self, typical: Array) -> Array:
         """Whether the upper tail is heavier than every exponential. θ is often `typical`."""
         return jnp.array(False)
 
-    def _masses(self, t: Array) -> tuple[Array, Array]:
+    def masses(self, t: Array) -> tuple[Array, Array]:
         """Points and log masses of the density times exp(tθ), up to a factor free of t."""
         raise NotImplementedError
 
-    def _log_density(self, mean: Array) -> Array:
+    def raw_log_density(self, mean: Array) -> Array:
+        """`log_density`, at one mean."""
         raise NotImplementedError
 
-    def _cdf(self, mean: Array) -> Array:
+    def raw_cdf(self, mean: Array) -> Array:
+        """`cdf`, at one mean."""
         raise NotImplementedError
 
-    def _quantile(self, probability: Array) -> Array:
+    def raw_quantile(self, probability: Array) -> Array:
+        """`quantile`, at one probability."""
         raise NotImplementedError
 
 
@@ -147,21 +155,21 @@ class Normal(Posterior):
     def __init__(self, mean: Array, variance: Array, z: Array) -> None:
         self.mean, self.variance, self.z = mean, variance, z
 
-    def _log_mgf(self, t: Array) -> Array:
+    def raw_log_mgf(self, t: Array) -> Array:
         return self.mean * t + self.variance * t**2 / 2  # Young's (6.4)
 
-    def _points(self) -> Points:
+    def points(self) -> Points:
         steps = jnp.linspace(-13, 13, len(_STEPS), dtype=self.mean.dtype)
         return as_points(self.mean + safe_sqrt(self.variance) * steps, -(steps**2) / 2)
 
-    def _log_density(self, mean: Array) -> Array:
+    def raw_log_density(self, mean: Array) -> Array:
         return stats.norm.logpdf(mean, self.mean, jnp.sqrt(self.variance))
 
-    def _cdf(self, mean: Array) -> Array:
+    def raw_cdf(self, mean: Array) -> Array:
         spread = special.ndtr((mean - self.mean) / safe_sqrt(self.variance))
         return jnp.where(self.variance == 0, mean >= self.mean, spread)
 
-    def _quantile(self, probability: Array) -> Array:
+    def raw_quantile(self, probability: Array) -> Array:
         return self.mean + safe_sqrt(self.variance) * special.ndtri(probability)
 
 
@@ -183,10 +191,10 @@ class Gamma(Posterior):
         limit = "" if is_traced(self.rate) else f", {np.min(np.asarray(self.rate)):g}"
         return f"{NO_ESSCHER}: t must be below the prior's rate plus the weight{limit}"
 
-    def _log_mgf(self, t: Array) -> Array:
+    def raw_log_mgf(self, t: Array) -> Array:
         return only_if(t < self.rate, -self.shape * jnp.log1p(-t / self.rate))
 
-    def _points(self) -> Points:
+    def points(self) -> Points:
         u, widths = _grid(jnp.zeros_like(self.shape), self.shape)
         masses = widths - self.shape * (expm1_minus_x(_bounded(u)) + _bounded(u) - u)
         # A tiny shape has mass below any grid. It is as good as at 0.
@@ -194,13 +202,13 @@ class Gamma(Posterior):
         masses = masses.at[0].set(jnp.logaddexp(masses[0] - jnp.log(2), beyond))
         return as_points(self.mean * jnp.exp(_bounded(u)), masses)
 
-    def _log_density(self, mean: Array) -> Array:
+    def raw_log_density(self, mean: Array) -> Array:
         return stats.gamma.logpdf(mean, self.shape, scale=1 / self.rate)
 
-    def _cdf(self, mean: Array) -> Array:
+    def raw_cdf(self, mean: Array) -> Array:
         return special.gammainc(self.shape, self.rate * jnp.maximum(mean, 0))
 
-    def _quantile(self, probability: Array) -> Array:
+    def raw_quantile(self, probability: Array) -> Array:
         return _gamma_quantile(self.shape, probability) / self.rate
 
 
@@ -216,7 +224,7 @@ class Beta(Posterior):
     def variance(self) -> Array:
         return self.mean * (1 - self.mean) / (self.a + self.b + 1)
 
-    def _masses(self, t: Array) -> tuple[Array, Array]:
+    def masses(self, t: Array) -> tuple[Array, Array]:
         a, b = self.a, self.b
         root = jnp.sqrt((a + b - t) ** 2 + 4 * a * t)
         odds = a * (a + b + t + root) / (b * (a + b - t + root))
@@ -227,13 +235,13 @@ class Beta(Posterior):
         up, down = (jax.nn.softplus(sign * centre) - jax.nn.softplus(sign * u) for sign in (-1, 1))
         return means, widths + a * up + b * down + t * means
 
-    def _log_density(self, mean: Array) -> Array:
+    def raw_log_density(self, mean: Array) -> Array:
         return stats.beta.logpdf(mean, self.a, self.b)
 
-    def _cdf(self, mean: Array) -> Array:
+    def raw_cdf(self, mean: Array) -> Array:
         return special.betainc(self.a, self.b, jnp.clip(mean, 0, 1))
 
-    def _quantile(self, probability: Array) -> Array:
+    def raw_quantile(self, probability: Array) -> Array:
         # JAX's incomplete beta function has no slope in a or b, so integrate the density.
         def log_kernel(mean: Array) -> Array:
             return (self.a - 1) * jnp.log(mean) + (self.b - 1) * jnp.log1p(-mean)
@@ -258,15 +266,15 @@ class InverseGamma(Posterior):
     def _no_esscher(self) -> str:
         return f"{NO_ESSCHER}: an inverse gamma's is infinite for every t above 0"
 
-    def _is_heavy(self, typical: Array) -> Array:
+    def is_heavy(self, typical: Array) -> Array:
         return jnp.array(True)
 
-    def _esscher(self, t: Array) -> Array:
-        value = super()._esscher(t)
+    def raw_esscher(self, t: Array) -> Array:
+        value = super().raw_esscher(t)
         exact = value + jax.lax.stop_gradient(self.mean - value)  # the tail is long at t = 0
         return only_if((t < 0) | (self.shape > 1), jnp.where(t == 0, exact, value))
 
-    def _masses(self, t: Array) -> tuple[Array, Array]:
+    def masses(self, t: Array) -> tuple[Array, Array]:
         unit = jax.lax.stop_gradient(self.scale / self.shape)
         root = jnp.sqrt(self.shape**2 - 4 * t * self.scale)
         u, widths = _grid(jnp.log(2 * self.shape / (self.shape + root)), root)
@@ -274,12 +282,12 @@ class InverseGamma(Posterior):
         masses = widths - self.shape * u - self.scale / unit * jnp.expm1(-_bounded(u)) + t * means
         return means, only_if(t <= 0, jnp.where(u < _bounded(u), -jnp.inf, masses))
 
-    def _log_density(self, mean: Array) -> Array:
+    def raw_log_density(self, mean: Array) -> Array:
         inverse = stats.gamma.logpdf(1 / mean, self.shape, scale=1 / self.scale)
         return jnp.where(mean > 0, inverse - 2 * jnp.log(mean), -jnp.inf)
 
-    def _cdf(self, mean: Array) -> Array:
+    def raw_cdf(self, mean: Array) -> Array:
         return special.gammaincc(self.shape, self.scale / jnp.maximum(mean, 0))
 
-    def _quantile(self, probability: Array) -> Array:
+    def raw_quantile(self, probability: Array) -> Array:
         return self.scale / _gamma_quantile(self.shape, 1 - probability)

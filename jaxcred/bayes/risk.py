@@ -1,5 +1,7 @@
 """What every kind of risk offers: a posterior, and the joint law of its mean and its claims."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax
@@ -40,58 +42,64 @@ class Tilted(NamedTuple):
 class Risk(Node):
     """A family of claims, and a prior for their mean. Parameters broadcast, one for each risk.
 
-    The private methods give NaN in place of an error.
+    Users call `posterior` and `prior`. The other methods serve pricing, and give NaN in place of
+    an error.
     """
 
     family: Family
-    _form: Form
-    _panels = PANELS
+    form: Form  # the mean's domain, and the kind of variance function
+    panels = PANELS  # how many the adaptive quadrature uses
 
     def posterior(self, observed: ArrayLike, weight: ArrayLike) -> Posterior:
         """Given the mean claim `observed` over `weight` periods. At weight 0 it is the prior."""
         observed, weight = as_float(observed), as_float(weight)
-        require(*self._checks(), *self._experience_checks(observed, weight))
+        require(*self.experience_checks(observed, weight))
         return _posterior(self, observed, weight)
 
     @property
     def prior(self) -> Posterior:
         return self.posterior(0.0, 0.0)
 
-    def _experience_checks(self, observed: Any, weight: Any) -> list[Check]:
+    def experience_checks(self, observed: Any, weight: Any) -> list[Check]:
+        """`checks`, and what a mean claim and its weight must satisfy in this family."""
         low, high, closed = self.family.support
-        if np.isinf(low) and self._form.domain != "real":
-            low, high = 0.0, 1.0 if self._form.domain == "unit" else high
+        if np.isinf(low) and self.form.domain != "real":
+            low, high = 0.0, 1.0 if self.form.domain == "unit" else high
         inside = (observed >= low if closed else observed > low) & (observed <= high)
         span = f"{'[' if closed and low > -np.inf else '('}{low:g}, {high:g}"
         message = f"observed must be a mean claim in {span}{']' if high < np.inf else ')'}"
         known = inside & (abs(observed) < np.inf)
-        return [not_negative("weight", weight), (known | (weight == 0), message)]
+        return [*self.checks(), not_negative("weight", weight), (known | (weight == 0), message)]
 
-    def _posterior(self, observed: Array, weight: Array) -> Posterior:
-        valid = require(*self._checks(), *self._experience_checks(observed, weight))
+    def raw_posterior(self, observed: Array, weight: Array) -> Posterior:
+        """`posterior`, for inputs of one dtype and shape."""
+        valid = require(*self.experience_checks(observed, weight))
         unseen = (weight == 0) & ~jnp.isfinite(observed)
-        return self._update(*only_if(valid, (jnp.where(unseen, 0, observed), weight)))
+        return self.update(*only_if(valid, (jnp.where(unseen, 0, observed), weight)))
 
-    def _claims(self, weight: Array) -> Claims:
-        return Claims(self.family, self._form, self._extra(), weight)
+    def claims(self, weight: Array) -> Claims:
+        """The law of the mean claim over `weight` periods, given the true mean."""
+        return Claims(self.family, self.form, self.family_extra(), weight)
 
-    def _prior(self, like: Array) -> Posterior:
-        return self._posterior(jnp.zeros_like(like), jnp.zeros_like(like))
+    def raw_prior(self, like: Array) -> Posterior:
+        """`prior`, in the dtype and shape of `like`."""
+        return self.raw_posterior(jnp.zeros_like(like), jnp.zeros_like(like))
 
-    def _joint(self, weight: Array) -> Joint:
-        prior = self._prior(weight)._points()
-        observed, chances = self._claims(weight).outcomes(prior)
+    def joint(self, weight: Array) -> Joint:
+        """One risk's true mean and its mean claim over `weight` periods, before either is seen."""
+        prior = self.raw_prior(weight).points()
+        observed, chances = self.claims(weight).outcomes(prior)
         return Joint(prior.means[:, None], observed, prior.weights[:, None] * chances)
 
-    def _tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
+    def tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
         """For one risk whose claims have a formula for their moment generating function."""
-        claims, domain = self._claims(weight), self._form.domain
+        claims, domain = self.claims(weight), self.form.domain
 
         def integrand(mean: Array) -> Array:
-            prior = self._log_prior(mean)
+            prior = self.log_prior_at(mean)
             return jnp.where(prior > -jnp.inf, prior + s * mean + claims.log_mgf(mean, t), -jnp.inf)
 
-        panels = find_panels(integrand, domain, t.dtype, self._panels)
+        panels = find_panels(integrand, domain, t.dtype, self.panels)
         means, masses = panel_rule(integrand, domain, panels)
         means, weights = as_points(means, only_if(panels.exists[1], masses))
         observed, spread = jax.jvp(
@@ -103,31 +111,35 @@ class Risk(Node):
                 (means - mean) ** 2,
                 (observed - seen) ** 2 + spread,
                 (means - mean) * (observed - seen),
-                self._claims(jnp.ones_like(weight)).variance(means),
+                self.claims(jnp.ones_like(weight)).variance(means),
             ]
         )
         variance, *rest = second @ weights
         variance = jnp.where(panels.exists[2], variance, jnp.inf)
-        return Tilted(logsumexp(masses) - self._log_total(t), mean, variance, seen, *rest)
+        return Tilted(logsumexp(masses) - self.log_prior_total(t), mean, variance, seen, *rest)
 
-    def _log_prior(self, mean: Array) -> Array:
-        """The prior's log-density, up to the constant `_log_total`."""
-        return self._prior(jnp.zeros((), mean.dtype))._log_density(mean)
+    def log_prior_at(self, mean: Array) -> Array:
+        """The prior's log-density, up to the constant `log_prior_total`."""
+        return self.raw_prior(jnp.zeros((), mean.dtype)).raw_log_density(mean)
 
-    def _log_total(self, like: Array) -> Array:
+    def log_prior_total(self, like: Array) -> Array:
+        """The log of the integral of exp(`log_prior_at`)."""
         return jnp.zeros_like(like)
 
-    def _extra(self) -> Extra:
+    def family_extra(self) -> Extra:
+        """The values of the family's own parameters."""
         return {}
 
-    def _checks(self) -> list[Check]:
+    def checks(self) -> list[Check]:
+        """What the parameters must satisfy."""
         raise NotImplementedError
 
-    def _update(self, observed: Array, weight: Array) -> Posterior:
+    def update(self, observed: Array, weight: Array) -> Posterior:
+        """Bayes's rule, for experience that has been checked."""
         raise NotImplementedError
 
 
 @jax.jit
 def _posterior(risk: Risk, observed: Array, weight: Array) -> Posterior:
     (risk, observed, weight), shape = aligned((risk, observed, weight))
-    return risk._posterior(jnp.broadcast_to(observed, shape), weight)
+    return risk.raw_posterior(jnp.broadcast_to(observed, shape), weight)

@@ -11,30 +11,32 @@ import numpy as np
 
 
 class Node:
-    """A pytree of its attributes, except those named in `_static`. Subclasses are registered."""
+    """A pytree of its attributes, except its `static_names`. Subclasses are registered."""
 
-    _static: ClassVar[tuple[str, ...]] = ()
+    static_names: ClassVar[tuple[str, ...]] = ()
+    unshown: ClassVar[tuple[str, ...]] = ()  # attributes that `repr` leaves out
 
     def __init_subclass__(cls) -> None:
         def flatten(node: Node) -> tuple[list, tuple]:
-            names = tuple(name for name in vars(node) if name not in cls._static)
-            static = tuple(getattr(node, name) for name in cls._static)
+            names = tuple(name for name in vars(node) if name not in cls.static_names)
+            static = tuple(getattr(node, name) for name in cls.static_names)
             return [getattr(node, name) for name in names], (names, static)
 
         def unflatten(known: tuple, children: Any) -> Node:
             node = object.__new__(cls)
-            vars(node).update(zip(known[0] + cls._static, (*children, *known[1]), strict=True))
+            vars(node).update(zip(known[0] + cls.static_names, (*children, *known[1]), strict=True))
             return node
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def _replace(self, **changes: Any) -> Self:
+        """A copy with these attributes changed. Public, and named as a NamedTuple's is."""
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
+        shown = (f"{k}={v}" for k, v in vars(self).items() if k[0] != "_" and k not in self.unshown)
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

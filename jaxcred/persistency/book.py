@@ -1,5 +1,7 @@
 """Next year's book: the risks that a premium rule keeps (Young's §3.2, §6.3 and §7.3)."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -33,9 +35,7 @@ def next_book(
     """The moments of the risks that stay when they are charged `intercept + slope·x̄`."""
     everyone, a, b = Population.of(risk, keep, weight), as_float(intercept), as_float(slope)
     book, negative = _next_book(everyone, a, b)
-    return report(
-        book, negative, lambda: everyone.explain(False, finite("intercept", a), finite("slope", b))
-    )
+    return report(book, negative, lambda: everyone.explain_rule(a, b))
 
 
 @jax.jit
@@ -51,7 +51,7 @@ def _next_book(everyone: Population, intercept: Array, slope: Array) -> tuple[Bo
         outcome = crowd.outcome(price)
         shares = crowd.kept(price).sum(axis=1) / outcome.business
         mean = shares @ means
-        noise = everyone.risk._claims(jnp.ones_like(mean)).variance(means)
+        noise = everyone.risk.claims(jnp.ones_like(mean)).variance(means)
         moments = [shares @ part for part in ((means - mean) ** 2, noise)]
         exists = crowd.is_finite(price, power=2)
         book = Book(mean, *(jnp.where(exists, part, jnp.inf) for part in moments))
@@ -78,9 +78,9 @@ def next_density(
 def _kept_density(everyone: Population, intercept: Array, slope: Array, means: Array) -> Array:
     def one(everyone: Population, intercept: Array, slope: Array, mean: Array) -> Array:
         risk, keep, weight = everyone
-        log_density, claims = risk._prior(weight)._log_density(mean), risk._claims(weight)
+        log_density, claims = risk.raw_prior(weight).raw_log_density(mean), risk.claims(weight)
         if everyone.has_formula:
-            rate, level, on_mean, on_observed = keep._straight()
+            rate, level, on_mean, on_observed = keep.straight()
             tilt = on_mean * mean + claims.log_mgf(mean, on_observed - rate * slope)
             kept = keep.base * jnp.exp(log_density + tilt - rate * (intercept - level))
         else:

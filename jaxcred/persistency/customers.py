@@ -86,7 +86,7 @@ class Sloping(NamedTuple):
         flat = self.on_mean == 0
         selection = self.base * self.on_mean * jnp.where(flat, 0, self.law.variance)
         law, edge = jax.lax.stop_gradient((self.law, -left / jnp.where(flat, 1, self.on_mean)))
-        negative = jnp.where(flat, left < 0, law._cdf(edge))
+        negative = jnp.where(flat, left < 0, law.raw_cdf(edge))
         return Outcome(business * (price - mean) - selection, business, negative)
 
 
@@ -105,7 +105,9 @@ class Crowd(NamedTuple):
     @property
     def reach(self) -> Array:
         mean = self.average(self.means)
-        return jax.lax.stop_gradient(self.keep._reach(mean, self.average(abs(self.means - mean))))
+        return jax.lax.stop_gradient(
+            self.keep.price_reach(mean, self.average(abs(self.means - mean)))
+        )
 
     def kept(self, price: Array) -> Array:
         return self.weights * self.keep.at(price, self.means, self.observed)
@@ -137,7 +139,7 @@ class Crowd(NamedTuple):
         keep, reach, mean = self.keep, self.reach, self.average(self.means)
         floor = 1e-6 * self.size - jnp.min(shape) if keep.relative else -jnp.inf
         start, step = jnp.maximum(mean - volume_value, floor), reach
-        if not (single_peak and isinstance(keep, Logistic) and keep._is_straight):
+        if not (single_peak and isinstance(keep, Logistic) and keep.is_straight):
             # Some loyal customers among many fickle ones make a second peak.
             margins = reach * jnp.asarray(_MARGINS, mean.dtype)
             values = jax.lax.map(lambda m: self.value(start + m + shape, volume_value), margins)
@@ -173,20 +175,20 @@ class Anyone(NamedTuple):
 
 
 def is_tilting(keep: Persistency) -> bool:
-    return type(keep) is Exponential and keep._is_straight
+    return type(keep) is Exponential and keep.is_straight
 
 
 def customer(keep: Any, law: Posterior, observed: Array) -> Tilting | Sloping | Anyone:
     """The customer with this posterior and observed mean, in the simplest form that is exact."""
     if is_tilting(keep):
-        rate, level, t, on_observed = keep._straight()
-        cost = law._esscher(t)
-        exponent = law._log_mgf(t) + on_observed * observed - rate * (cost - level)
+        rate, level, t, on_observed = keep.straight()
+        cost = law.raw_esscher(t)
+        exponent = law.raw_log_mgf(t) + on_observed * observed - rate * (cost - level)
         return Tilting(rate, cost, jnp.log(keep.base) + exponent)
-    if type(keep) is Linear and keep._is_straight:
-        rate, level, on_mean, on_observed = keep._straight()
+    if type(keep) is Linear and keep.is_straight:
+        rate, level, on_mean, on_observed = keep.straight()
         top = 1 + rate * level + on_observed * observed
         return Sloping(law, keep.base, top, rate, on_mean)
-    means, weights = law._points()
-    heavy = law._is_heavy(weights @ jnp.abs(means))
-    return Anyone(Crowd(keep, means, observed, weights, heavy), law._single_peak)
+    means, weights = law.points()
+    heavy = law.is_heavy(weights @ jnp.abs(means))
+    return Anyone(Crowd(keep, means, observed, weights, heavy), law.single_peak)

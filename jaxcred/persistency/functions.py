@@ -1,5 +1,7 @@
 """Persistency functions: the share of business kept, given how far the price exceeds an anchor."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -29,12 +31,13 @@ class Persistency(Node):
     anticipates, (1 − c)·θ + c·x̄, where c is `own_weight`. Parameters are checked when used.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("relative",)
+    static_names: ClassVar[tuple[str, ...]] = ("relative",)
+    unshown = ("price_unit",)
 
     def __init__(self, own_weight: ArrayLike, market: ArrayLike | None, relative: bool) -> None:
         self.own_weight, self.market = as_float(own_weight), as_float(market)
         self.relative = bool(relative)
-        self._unit = 1.0  # the customer's money for one unit of price
+        self.price_unit = 1.0  # the customer's money for one unit of price
 
     def __call__(self, gap: ArrayLike) -> Array:
         raise NotImplementedError
@@ -44,7 +47,7 @@ class Persistency(Node):
         anchor = (1 - self.own_weight) * mean + self.own_weight * observed
         anchor = jnp.asarray(anchor if self.market is None else self.market + 0 * anchor)
         if not self.relative:
-            return jnp.asarray(self._unit * (price - anchor))
+            return jnp.asarray(self.price_unit * (price - anchor))
         # To someone who anticipates no claims, any price is very high.
         return jnp.divide(price, jnp.maximum(anchor, jnp.finfo(anchor.dtype).tiny ** 0.2)) - 1
 
@@ -53,15 +56,17 @@ class Persistency(Node):
         return self(self.gap(price, mean, observed))
 
     @property
-    def _is_straight(self) -> bool:
+    def is_straight(self) -> bool:
+        """Whether the gap is linear in the price, θ and x̄."""
         return not self.relative or self.market is not None
 
-    def _reach(self, mean: Array, spread: Array) -> Array:
+    def price_reach(self, mean: Array, spread: Array) -> Array:
         """A change of price that should be of the size that matters to these customers."""
         reach = spread + jnp.abs(mean) / 100
         return jnp.where(reach > 0, reach, 1)
 
-    def _checks(self, pricing: bool) -> list[Check]:
+    def checks(self, pricing: bool) -> list[Check]:
+        """What the parameters must satisfy. `pricing` adds what a best price needs."""
         share = (self.own_weight >= 0) & (self.own_weight <= 1)
         checks = [(share, "own_weight must lie between 0 and 1")]
         if self.market is not None:
@@ -84,24 +89,25 @@ class Parametric(Persistency):
         self.base, self.sensitivity = as_float(base), as_float(sensitivity)
         super().__init__(own_weight, market, relative)
 
-    def _straight(self) -> Straight:
-        rate = self.sensitivity * (1 / self.market if self.relative else self._unit)
+    def straight(self) -> Straight:
+        """The coefficients of a gap that `is_straight`."""
+        rate = self.sensitivity * (1 / self.market if self.relative else self.price_unit)
         if self.market is not None:
             return Straight(rate, self.market, 0 * rate, 0 * rate)
         return Straight(rate, 0 * rate, rate * (1 - self.own_weight), rate * self.own_weight)
 
-    def _reach(self, mean: Array, spread: Array) -> Array:
-        if self._is_straight:
-            return 1 / self._straight().rate
-        return super()._reach(mean, spread)
+    def price_reach(self, mean: Array, spread: Array) -> Array:
+        if self.is_straight:
+            return 1 / self.straight().rate
+        return super().price_reach(mean, spread)
 
-    def _checks(self, pricing: bool) -> list[Check]:
+    def checks(self, pricing: bool) -> list[Check]:
         falls = self.sensitivity > 0 if pricing else self.sensitivity >= 0
         return [
             positive("base", self.base),
             finite("sensitivity", self.sensitivity),
             (falls, "The sensitivity must be positive, or raising the price would lose nobody"),
-            *super()._checks(pricing),
+            *super().checks(pricing),
         ]
 
 
@@ -141,15 +147,15 @@ class Logistic(Parametric):
         log_odds = jnp.log(self.base) - jnp.log(self.ceiling - self.base)
         return self.ceiling * jax.nn.sigmoid(log_odds - self.sensitivity * as_float(gap))
 
-    def _checks(self, pricing: bool) -> list[Check]:
+    def checks(self, pricing: bool) -> list[Check]:
         message = "A logistic persistency's base must be below its ceiling, which is 1 by default"
-        return [*super()._checks(pricing), (self.base < self.ceiling, message)]
+        return [*super().checks(pricing), (self.base < self.ceiling, message)]
 
 
 class Custom(Persistency):
     """Your own `function(gap, *params)`. `params` may differ from risk to risk."""
 
-    _static = ("relative", "function")
+    static_names = ("relative", "function")
 
     def __init__(
         self,

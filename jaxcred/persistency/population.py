@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxcred.bayes.risk import Risk, Tilted
 from jaxcred.bayes.trees import as_float
-from jaxcred.bayes.validity import Check, only_if, positive, require
+from jaxcred.bayes.validity import Check, finite, only_if, positive, require
 from jaxcred.persistency.customers import Crowd, Outcome, Tilting, is_tilting
 from jaxcred.persistency.functions import Keep, as_persistency
 from jaxcred.solvers.roots import falling_root, local_maximum
@@ -34,37 +34,40 @@ class Population(NamedTuple):
         return cls(risk, as_persistency(keep), as_float(weight))
 
     def checks(self, pricing: bool) -> list[Check]:
-        return [*self.risk._checks(), *self.keep._checks(pricing), positive("weight", self.weight)]
+        return [*self.risk.checks(), *self.keep.checks(pricing), positive("weight", self.weight)]
 
     def explain(self, pricing: bool, *more: Check) -> NoReturn:
         require(*self.checks(pricing), *more)
-        if self.risk._form.variance == "other":
+        if self.risk.form.variance == "other":
             raise ValueError(
                 f"{_UNBOUNDED[:-1]}; or else the family, which is not an exponential one, needs a "
                 "log-density of the observed mean that adds up to 1."
             )
         raise ValueError(_UNBOUNDED)
 
+    def explain_rule(self, intercept: Any, slope: Any) -> NoReturn:
+        self.explain(False, finite("intercept", intercept), finite("slope", slope))
+
     @property
     def has_formula(self) -> bool:
-        return is_tilting(self.keep) and self.risk._form.variance != "other"
+        return is_tilting(self.keep) and self.risk.form.variance != "other"
 
     def stayers(self, slope: Array) -> Tilted:
         """The risks that an exponential persistency keeps. The intercept only scales them."""
-        rate, _, on_mean, on_observed = self.keep._straight()
-        return self.risk._tilted(on_mean, on_observed - rate * slope, self.weight)
+        rate, _, on_mean, on_observed = self.keep.straight()
+        return self.risk.tilted(on_mean, on_observed - rate * slope, self.weight)
 
     def tilting(self, slope: Array) -> Tilting:
         """The population as one customer, whose price is the intercept."""
-        (rate, level, _, _), stayers = self.keep._straight(), self.stayers(slope)
+        (rate, level, _, _), stayers = self.keep.straight(), self.stayers(slope)
         break_even = stayers.mean - slope * stayers.observed
         log_business = jnp.log(self.keep.base) + stayers.log_mass - rate * (break_even - level)
         return Tilting(rate, break_even, log_business)
 
     def crowd(self) -> Crowd:
-        means, observed, weights = self.risk._joint(self.weight)
+        means, observed, weights = self.risk.joint(self.weight)
         typical = jnp.sum(weights * jnp.abs(means))
-        heavy = self.risk._posterior(typical, self.weight)._is_heavy(typical)
+        heavy = self.risk.raw_posterior(typical, self.weight).is_heavy(typical)
         return Crowd(self.keep, means, observed, weights, heavy)
 
     def outcome(self, intercept: Array, slope: Array) -> Outcome:
@@ -84,7 +87,7 @@ class Population(NamedTuple):
             spread = stayers.observed_variance
             value = stayers.covariance / jnp.where(spread == 0, 1, spread) - slope
             # Where the integral diverges, a steeper rule drives the large claims away.
-            too_steep = (self.risk._form.domain == "real") & (slope > 1)
+            too_steep = (self.risk.form.domain == "real") & (slope > 1)
             return jnp.where(jnp.isnan(value), jnp.where(too_steep, -jnp.inf, jnp.inf), value)
 
         slope = falling_root(excess, jnp.ones_like(self.weight), 0.25)

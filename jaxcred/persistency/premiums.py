@@ -1,5 +1,7 @@
 """The best premium for each risk, given its own experience: alone, or under a book's targets."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -45,11 +47,11 @@ class Risks(NamedTuple):
     weight: Any
 
     def checks(self, pricing: bool) -> list[Check]:
-        experience = self.risk._experience_checks(self.observed, self.weight)
-        return [*self.risk._checks(), *self.keep._checks(pricing), *experience]
+        experience = self.risk.experience_checks(self.observed, self.weight)
+        return [*experience, *self.keep.checks(pricing)]
 
     def customer(self) -> Any:
-        law = self.risk._posterior(self.observed, self.weight)
+        law = self.risk.raw_posterior(self.observed, self.weight)
         unseen = (self.weight == 0) & ~jnp.isfinite(self.observed)
         return customer(self.keep, law, jnp.where(unseen, law.mean, self.observed))
 
@@ -63,7 +65,7 @@ class Risks(NamedTuple):
     def explain(self, result: Array, pricing: bool, *more: Check) -> NoReturn:
         require(*self.checks(pricing), *more)
         if is_tilting(self.keep) and isinstance(self.risk, PoissonGamma):
-            t = self.keep._straight().on_mean  # type: ignore[attr-defined]
+            t = self.keep.straight().on_mean  # type: ignore[attr-defined]
             message = (
                 "The problem is unbounded, so no finite price is best: the prior's rate plus the "
                 "weight must exceed sensitivity·(1 − own_weight)"
@@ -141,7 +143,7 @@ def price_book(
     targets, severity = as_targets(min_gain, min_business), as_float(severity)
     severity = only_if(require(positive("severity", severity)), severity)
     market = None if risks.keep.market is None else risks.keep.market / severity
-    risks = risks._replace(keep=risks.keep._replace(_unit=severity, market=market))
+    risks = risks._replace(keep=risks.keep._replace(price_unit=severity, market=market))
     if any(jnp.ndim(x) for x in jax.tree.leaves((h, targets))):
         raise ValueError(
             "volume_value, min_gain and min_business are each one number for the book."
@@ -175,7 +177,7 @@ def _price_book(risks: Risks, size: Array, volume_value: Array, targets: Targets
         return price, found.outcome(price)
 
     def at(h: Array) -> Prices:
-        unit = risks.keep._unit
+        unit = risks.keep.price_unit
         if known is None:
             offers = risks.each(lambda risks, h: offer(risks.customer(), h), h / unit)
         else:
@@ -190,6 +192,8 @@ def _price_book(risks: Risks, size: Array, volume_value: Array, targets: Targets
 
     if targets is not None:
         mean = jnp.mean(jnp.where(risks.weight > 0, jnp.abs(risks.observed), 0))
-        h = meet(curve, h, jnp.mean(risks.keep._unit * risks.keep._reach(mean, mean)), targets)
+        h = meet(
+            curve, h, jnp.mean(risks.keep.price_unit * risks.keep.price_reach(mean, mean)), targets
+        )
     prices = at(h)
     return only_if(is_met(prices.business, targets), prices)

@@ -1,5 +1,7 @@
 """The gain and business that a premium rule brings, and the best linear rule."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -35,11 +37,7 @@ def evaluate(
     """UG and B, Young's (3.1), when risks with `weight` periods pay `intercept + slope·x̄`."""
     everyone, a, b = Population.of(risk, keep, weight), as_float(intercept), as_float(slope)
     found = _evaluate(everyone, a, b)
-    return report(
-        found,
-        found.negative,
-        lambda: everyone.explain(False, finite("intercept", a), finite("slope", b)),
-    )
+    return report(found, found.negative, lambda: everyone.explain_rule(a, b))
 
 
 @jax.jit

@@ -4,6 +4,8 @@ Who is left in a year depends on all the earlier prices, so the expectation is o
 histories: a fixed set of Sobol points, which makes it a smooth function of the rule.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
@@ -58,7 +60,7 @@ class Cohort(NamedTuple):
         risk, _, weight = self.everyone
         draws = qmc.Sobol(years + 1, seed=seed).random_base2(max(paths - 1, 1).bit_length())
         draws = jnp.asarray(draws.T, weight.dtype)
-        prior = risk._prior(weight)._points()
+        prior = risk.raw_prior(weight).points()
         prior = jax.tree.map(lambda part: part[jnp.argsort(prior.means)], prior)
         # Draw from flatter weights: the tail is rare, but it may be most of those who stay.
         chances = jax.lax.stop_gradient(prior.weights) ** 0.75
@@ -66,7 +68,7 @@ class Cohort(NamedTuple):
         which = jnp.searchsorted(ladder, draws[0] * ladder[-1])
 
         def claims(weight: Array, draws: Array) -> tuple[Array, Array]:
-            values, chances = risk._claims(weight).outcomes(prior)
+            values, chances = risk.claims(weight).outcomes(prior)
             ladder = jnp.cumsum(chances, axis=1)[which]
             picked = (ladder < draws[..., None] * ladder[:, -1:]).sum(axis=-1)
             chance = chances[which, picked]
@@ -85,20 +87,22 @@ class Cohort(NamedTuple):
         years = jnp.arange(len(observed))
         growth = (1 + self.trend) ** years.astype(weight.dtype)
         prices = jax.vmap(jax.vmap(rule, (None, None, 0)), (None, 0, 0))(params, years, observed)
-        stays = keep._replace(_unit=keep._unit * growth[:, None]).at(prices, means, observed)
+        stays = keep._replace(price_unit=keep.price_unit * growth[:, None]).at(
+            prices, means, observed
+        )
         kept = weights * jnp.cumprod(stays, axis=0)
         gain, business = growth * (kept * (prices - means)).sum(axis=1), kept.sum(axis=1)
         negative = weights @ (stays < 0).any(axis=0)
         plan = Plan(params, gain, business, self.discounts(len(years)) @ gain, negative)
 
         trusted = (jnp.abs(kept).max(axis=1) <= 0.02 * jnp.abs(kept).sum(axis=1)).all()
-        last = risk._posterior(weights @ means, weight + len(years) - 1)
+        last = risk.raw_posterior(weights @ means, weight + len(years) - 1)
         if is_tilting(keep):
-            t = keep._straight().on_mean * growth.sum()
-            return plan, trusted & jnp.isfinite(last._esscher(t))
+            t = keep.straight().on_mean * growth.sum()
+            return plan, trusted & jnp.isfinite(last.raw_esscher(t))
         typical = weights @ jnp.abs(means)
         far = keep.at(weights @ prices[0], 1e8 * typical, typical)
-        return plan, trusted & ~(last._is_heavy(typical) & jnp.isinf(far))
+        return plan, trusted & ~(last.is_heavy(typical) & jnp.isinf(far))
 
 
 def _cohort(risk: Risk, keep: Keep, weight: ArrayLike, years: int, *rates: ArrayLike) -> Cohort:
@@ -223,7 +227,7 @@ def _best_plan(
 
     first, _ = cohort.follow(histories, rule, start)
     mean = histories[2] @ histories[0]
-    reach = cohort.everyone.keep._reach(mean, histories[2] @ jnp.abs(histories[0] - mean))
+    reach = cohort.everyone.keep.price_reach(mean, histories[2] @ jnp.abs(histories[0] - mean))
     size = discounts @ (jnp.abs(first.gain) + (reach + jnp.abs(h)) * jnp.abs(first.business))
 
     def objective(params: Any) -> Array:
