@@ -3,6 +3,8 @@
 All rest on the normal approximation. A bad input raises a ValueError, or gives NaN under `jit`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

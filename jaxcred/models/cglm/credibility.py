@@ -1,5 +1,7 @@
 """The credibility step for vectors of estimates: Theorem 5.2 and (5.11)."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import NamedTuple
 

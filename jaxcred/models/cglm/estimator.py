@@ -1,7 +1,9 @@
 """Christiansen and Schinzinger's credibility estimator for the coefficients of GLMs."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxcred.likelihoods.rows import float_dtype, make_rows
 from jaxcred.models.cglm.cluster_likelihood import Clusters
 from jaxcred.models.cglm.credibility import COLLECTIVES, check_choice, combine
 from jaxcred.models.cglm.individual import Individual, fit_each
-from jaxcred.models.cglm.small_matrices import only, trace
+from jaxcred.models.cglm.small_matrices import only
 from jaxcred.models.cglm.tiles import Tiles
 from jaxcred.models.cglm.within import within_covariances
 from jaxcred.models.glm import across
@@ -50,7 +52,7 @@ class Options(NamedTuple):
     points: int | None = None
     axis_name: str | None = None
 
-    def checked(self) -> "Options":
+    def checked(self) -> Options:
         check_choice("absent", self.absent, ABSENT)
         check_choice("collective", self.collective, COLLECTIVES)
         if self.points is not None and not (hasattr(self.points, "__index__") and self.points > 0):
@@ -83,17 +85,22 @@ def fit_cglm(
         axis_name: under `shard_map`, the mesh axis that the clusters are split over.
     """
     options = Options(bool(psd), absent, collective, points, axis_name).checked()
+    return _fit_dense(as_family(family), *dense_arrays(X, y, weights, offset, "N, n"), options)
+
+
+def dense_arrays(X: Any, y: Any, weights: Any, offset: Any, axes: str) -> tuple[Array, ...]:
+    """The four as arrays of one dtype, if `y` has these `axes`."""
     dtype = float_dtype(X, y, weights, offset)
     X, y, weights, offset = (
         jnp.asarray(default if given is None else given, dtype)
         for given, default in ((X, 0), (y, 0), (weights, 1), (offset, 0))
     )
-    if y.ndim != 2 or X.ndim < 2 or X.shape[:-1] not in (y.shape, y.shape[1:]):
+    if y.ndim != len(axes.split()) or X.shape[:-1] not in (y.shape[:2], y.shape[1:2]):
         raise ValueError(
-            "y must have shape (N, n) and X shape (n, p) or (N, n, p), "
+            f"y must have shape ({axes}) and X shape (n, p) or (N, n, p), "
             f"not {y.shape} and {X.shape}."
         )
-    return _fit_dense(as_family(family), X, y, weights, offset, options)
+    return X, y, weights, offset
 
 
 @partial(jax.jit, static_argnums=(0, 5))
@@ -135,7 +142,8 @@ def counted_clusters(each: Individual, options: Options) -> Bool[Array, " N"]:
 def credibility_step(
     each: Individual, within: Array, options: Options, valid: ArrayLike
 ) -> CGLMFit:
-    counted = counted_clusters(each, options) & (each.exists | (trace(within) > 0))
+    varies = jnp.linalg.trace(within) > 0
+    counted = counted_clusters(each, options) & (each.exists | varies)
     combined = combine(
         each.beta,
         within,
@@ -145,7 +153,7 @@ def credibility_step(
         axis_name=options.axis_name,
     )
     # Bad data must not pass for a cluster without an MLE, nor a failed S for a perfect estimate.
-    failed = ~jnp.asarray(valid) | (each.exists & ~(trace(within) > 0) & (each.scale != 0))
+    failed = ~jnp.asarray(valid) | (each.exists & ~varies & (each.scale != 0))
     failures, usable = across((failed.sum(), each.exists.sum()), options.axis_name)
     converged = combined.converged & each.settled & (failures == 0) & (usable >= 2)
     combined = combined._replace(

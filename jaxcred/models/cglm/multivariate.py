@@ -1,5 +1,7 @@
 """The CGLM of a q-variate exponential family (the remark after Definition 3.2)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 
@@ -7,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models.cglm.estimator import (
     CGLMFit,
     Options,
     counted_clusters,
     credibility_step,
+    dense_arrays,
     dense_tiles,
 )
 from jaxcred.models.cglm.individual import Individual
@@ -48,17 +50,7 @@ def fit_multivariate_cglm(
     its own p coefficients, so `beta.reshape(N, q, p)` separates them. The search starts at β = 0.
     """
     options = Options(bool(psd), absent, collective, None, axis_name).checked()
-    dtype = float_dtype(X, y, weights, offset)
-    X, y, weights, offset = (
-        jnp.asarray(default if given is None else given, dtype)
-        for given, default in ((X, 0), (y, 0), (weights, 1), (offset, 0))
-    )
-    if y.ndim != 3 or X.ndim < 2 or X.shape[:-1] not in (y.shape[:2], y.shape[1:2]):
-        raise ValueError(
-            "y must have shape (N, n, q) and X shape (n, p) or (N, n, p), "
-            f"not {y.shape} and {X.shape}."
-        )
-    return _fit(cumulant, X, y, weights, offset, options)
+    return _fit(cumulant, *dense_arrays(X, y, weights, offset, "N, n, q"), options)
 
 
 @partial(jax.jit, static_argnums=(0, 5))

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.numpy.linalg import trace
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.models.cglm.small_matrices import invert, only, times, trace
+from jaxcred.models.cglm.small_matrices import invert, only, times
 from jaxcred.solvers.base import LoopSolver, OptStep
 from jaxcred.solvers.newton import has_converged, improves
 

@@ -3,6 +3,8 @@
 Experience is pooled from the innermost level outwards, and premiums are handed back inwards.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple

@@ -4,6 +4,8 @@ The formulas use each group's X′WX, never its inverse, so a group too short fo
 its own still gets its premium.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
