@@ -26,10 +26,6 @@ def sandwich(bread: Stack, meat: Stack) -> Stack:
     return product(product(bread, meat), bread.mT)
 
 
-def trace(matrices: Stack) -> Float[Array, "*N"]:
-    return jnp.trace(matrices, axis1=-2, axis2=-1)
-
-
 def only(mask: Bool[Array, "*N"], values: Array) -> Array:
     """`values`, with zeros for the clusters outside `mask`."""
     return jnp.where(jnp.expand_dims(mask, range(mask.ndim, values.ndim)), values, 0)
@@ -47,7 +43,11 @@ def invert(matrices: Stack) -> tuple[Stack, Float[Array, "*N p"]]:
         inverse = whiten.mT @ whiten
         pivots = jnp.diagonal(factor, axis1=-2, axis2=-1) ** 2
     definite = jnp.all((pivots > 0) & (pivots < jnp.inf), axis=-1)
-    return only(definite, inverse), only(definite, pivots)
+    inverse = only(definite, inverse)
+    if width > NARROW:
+        # Adds 0. Reverse mode through a scan drops custom rules, and a Hessian needs this slope.
+        inverse -= sandwich(inverse, only(definite, matrices - jax.lax.stop_gradient(matrices)))
+    return inverse, only(definite, pivots)
 
 
 @invert.defjvp

@@ -9,6 +9,8 @@ import pytest
 
 from jaxcred.models.cglm import fit_cglm
 from jaxcred.models.cglm.clipping import positive_part
+from jaxcred.models.cglm.tiles import Tiles
+from jaxcred.models.cglm.within import mean_inverse
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -133,3 +135,17 @@ def test_four_devices_give_the_answer_of_one():
     devices, gap = run.stdout.split()
     assert devices == "4"
     assert float(gap) < 1e-10
+
+
+def test_the_mean_of_wide_inverses_has_second_derivatives():
+    count, width = 3, 5
+    tiles = Tiles(np.zeros((count, 1, width)), None, count)
+
+    def squared(t):
+        def information(beta):
+            return jnp.broadcast_to(jnp.diag(beta[0]), (count, width, width))
+
+        estimates = jnp.full((count, width), t)
+        return mean_inverse(information, tiles, estimates, np.ones(count, bool))[0, 0, 0] ** 2
+
+    assert jax.jit(jax.hessian(squared))(2.0) == pytest.approx(6 / 2**4)  # of 1 / t²
