@@ -1,12 +1,10 @@
 """Bühlmann-Straub on 10 million rows and a million groups, against one pandas groupby().sum()."""
 
-import statistics
-import time
-
 import numpy as np
 import pandas as pd
 
 import jaxcred as jc
+from experiments.benchmarks.timing import alternate, seconds
 
 
 def portfolio(groups, periods, rng):
@@ -14,12 +12,6 @@ def portfolio(groups, periods, rng):
     weight = rng.gamma(2, 1, len(group))
     ratio = rng.normal(10, 1, groups)[group] + rng.normal(0, 3, len(group)) / np.sqrt(weight)
     return pd.DataFrame({"group": group, "ratio": ratio, "weight": weight})
-
-
-def seconds(function, table):
-    start = time.perf_counter()
-    function(table)
-    return time.perf_counter() - start
 
 
 def ours(table):
@@ -41,8 +33,8 @@ def main(groups=1_000_000, periods=10, repeats=5):
         "shuffled, sparse codes": shuffled.assign(group=shuffled["group"] * 1009),
     }
     for name, case in cases.items():
-        runs = [(seconds(ours, case), seconds(peer, case)) for _ in range(repeats)]
-        mine, theirs = map(statistics.median, zip(*runs, strict=True))
+        measures = [lambda _, f=f, case=case: seconds(f, case) for f in (ours, peer)]
+        mine, theirs = alternate(measures, repeats)
         print(f"{name}: jaxcred {mine:.2f} s, pandas {theirs:.2f} s, ratio {mine / theirs:.2f}")
 
 

@@ -6,22 +6,16 @@ Run as `python -m experiments.benchmarks.cglm`.
 import multiprocessing
 import resource
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 
+from experiments.benchmarks.timing import alternate, seconds
 from jaxcred.models.cglm import fit_cglm
 
 SCENARIOS, CLUSTERS, ROWS = 1000, 30, 25
 ROUNDS = 5
-
-
-def seconds(function):
-    start = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - start
 
 
 def speed():
@@ -33,16 +27,17 @@ def speed():
     y = rng.poisson(np.exp(rng.normal([2, 1], 1, (SCENARIOS, CLUSTERS, 2)) @ X.T)).astype(float)
     y[0, 0, :-1] = 0  # the whole batch waits for a cluster without an MLE
     fit = jax.jit(jax.vmap(lambda y: fit_cglm("poisson", X, y)))
-    print(f"First call, with compilation: {seconds(lambda: fit(y)):.2f} s")
+
+    def batch(_):
+        return seconds(lambda: jax.block_until_ready(fit(y)))
+
+    print(f"First call, with compilation: {batch(0):.2f} s")
 
     def loop(part):
         return [sm.GLM(row, X, sm.families.Poisson()).fit().params for row in part]
 
-    ours, theirs = [], []
-    for part in np.split(y.reshape(-1, ROWS), ROUNDS):
-        ours.append(seconds(lambda: fit(y)))
-        theirs.append(ROUNDS * seconds(lambda part=part: loop(part)))
-    ours, theirs = np.median(ours), np.median(theirs)
+    parts = np.split(y.reshape(-1, ROWS), ROUNDS)
+    ours, theirs = alternate([batch, lambda turn: ROUNDS * seconds(loop, parts[turn])], ROUNDS)
     print(
         f"{SCENARIOS:,} scenarios, N = {CLUSTERS}, n = {ROWS}: jaxcred {ours:.3f} s, "
         f"statsmodels {theirs:.1f} s, {theirs / ours:.0f} times as fast"
@@ -62,8 +57,9 @@ def gradient():
     X, y, offset = different_designs(500)
     fit = jax.jit(lambda y: fit_cglm("poisson", X, y, offset=offset).beta[0, 0])
     slope = jax.jit(jax.grad(fit))
-    times = [[seconds(lambda f=f: f(y)) for f in (fit, slope)] for _ in range(2 * ROUNDS)]
-    once, derived = np.median(times[1:], axis=0)
+    measures = [lambda _, f=f: seconds(lambda: f(y).block_until_ready()) for f in (fit, slope)]
+    alternate(measures, 1)  # compiles
+    once, derived = alternate(measures, 2 * ROUNDS - 1)
     print(f"500 clusters: fit {once:.3f} s, gradient {derived:.3f} s, {derived / once:.1f} times")
 
 
@@ -72,7 +68,7 @@ def many_clusters():
     X, y, offset = different_designs(5000)
 
     def fit(points=None):
-        return fit_cglm("poisson", X, y, offset=offset, points=points)
+        return jax.block_until_ready(fit_cglm("poisson", X, y, offset=offset, points=points))
 
     exact = jax.device_get(fit())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -84,7 +80,7 @@ def many_clusters():
         within = np.abs(np.einsum("npp->np", rough.within) / np.einsum("npp->np", exact.within) - 1)
         moved = np.abs(rough.beta - exact.beta) / errors
         print(
-            f"  points={points}: {seconds(lambda points=points: fit(points)):.3f} s; variances off "
+            f"  points={points}: {seconds(fit, points):.3f} s; variances off "
             f"by {np.median(within):.1%} (at most {within.max():.1%}), coefficients by "
             f"{np.median(moved):.4f} root MSEs (at most {moved.max():.3f})"
         )

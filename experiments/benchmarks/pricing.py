@@ -1,18 +1,15 @@
 """A million risks priced in one call, against Young's (6.1) and (7.1) written in NumPy."""
 
-import statistics
-import timeit
-
 import jax
 import numpy as np
 
+from experiments.benchmarks.timing import alternate, seconds
 from jaxcred import bayes, persistency
 
 
 def compare(name, ours, peer, repeats):
     np.testing.assert_allclose(ours(), peer(), rtol=1e-12)
-    runs = [[timeit.timeit(f, number=1) for f in (ours, peer)] for _ in range(repeats)]
-    mine, theirs = (1000 * statistics.median(times) for times in zip(*runs, strict=True))
+    mine, theirs = alternate([lambda _, f=f: 1000 * seconds(f) for f in (ours, peer)], repeats)
     print(f"{name}: jaxcred {mine:.1f} ms, NumPy {theirs:.1f} ms, ratio {mine / theirs:.2f}")
 
 
