@@ -7,6 +7,7 @@ from jaxcred.models.likelihood import fisher_information, log_likelihood, score
 from jaxcred.models.linear import fit_buhlmann_straub, fit_hachemeister, fit_jewell
 from jaxcred.models.mixed.fit import fit_mixed
 from jaxcred.models.mixed.hierarchical import h_likelihood
+from jaxcred.models.own_h import fit_h_likelihood, marginal_likelihood
 
 __all__ = [
     "combine",
@@ -15,12 +16,14 @@ __all__ = [
     "fit_buhlmann_straub",
     "fit_cglm",
     "fit_glm",
+    "fit_h_likelihood",
     "fit_hachemeister",
     "fit_jewell",
     "fit_mixed",
     "fit_multivariate_cglm",
     "h_likelihood",
     "log_likelihood",
+    "marginal_likelihood",
     "multinomial",
     "score",
 ]
