@@ -1,5 +1,6 @@
 """`jaxcred.graduate` and its result."""
 
+import re
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple, Self
@@ -9,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
-from jaxcred.applications.triangle import ordered_levels
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.families import POISSON, QUASI_POISSON, is_kind
 from jaxcred.likelihoods.family import Family
@@ -26,7 +26,7 @@ from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import Levels, as_frame, column, is_numeric
+from jaxcred.tables.columns import Levels, as_frame, column, complete_levels, is_numeric, match
 from jaxcred.tables.errors import JaxcredError, plain, quoted, warn
 
 MAX_LEVELS = 200
@@ -148,10 +148,16 @@ def _best_roughness(fit_at: Callable[[float], Smoothed], order: int) -> float:
 
 def _grid(frame: pd.DataFrame, over: str) -> Levels:
     """Every level from the first to the last, with those that no row has."""
-    values, (codes, labels) = column(frame, over), ordered_levels(frame, over)
+    values = column(frame, over)
+    if not _has_order(values):
+        raise JaxcredError(
+            f"Column {quoted(over)} is text, so its order is unknown: give numbers, or an ordered "
+            "categorical column."
+        )
+    codes, labels = complete_levels(frame, over)
     place = np.arange(len(labels))
     if isinstance(values.dtype, pd.CategoricalDtype):
-        place = values.cat.categories.get_indexer(labels)
+        place = match(values.cat.categories, labels)
         labels = values.cat.categories[place[0] : place[-1] + 1]
     elif is_numeric(values) and len(labels) > 1:
         points = labels.to_numpy(float)
@@ -164,6 +170,17 @@ def _grid(frame: pd.DataFrame, over: str) -> Levels:
     if len(labels) > MAX_LEVELS:
         raise _uneven(over)
     return Levels((place - place[0])[codes], labels.rename(over))
+
+
+def _has_order(values: pd.Series) -> bool:
+    """Text has none, and neither have categories that were just sorted, with "10" before "2"."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return is_numeric(values) or not pd.api.types.is_string_dtype(values.dtype)
+    labels = values.dtype.categories
+    if values.dtype.ordered or labels.inferred_type != "string":
+        return True
+    padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), label) for label in labels]
+    return not labels.is_monotonic_increasing or padded == sorted(padded)
 
 
 def _uneven(over: str) -> JaxcredError:

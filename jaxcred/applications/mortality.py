@@ -19,10 +19,10 @@ from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import (
     as_frame,
     column,
-    complete_levels,
     finite_numbers,
+    label_notes,
     levels,
-    match,
+    locate_rows,
     numbers,
     refuse_rows,
 )
@@ -105,13 +105,14 @@ def cbd(
 def _checked_rows(
     data: pd.DataFrame, names: dict[str, str], missing: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    columns = {"population": column(data, names["population"])}
+    codes, labels = levels(column(data, names["population"]))
+    columns = {"population": pd.Series(pd.Categorical.from_codes(codes, labels))}
     for role in ("year", "age", "deaths", "exposure"):
         columns[role] = pd.Series(numbers(column(data, names[role]), names[role]), data.index)
     frame = pd.DataFrame({role: values.array for role, values in columns.items()}, data.index)
     frame = frame.assign(deaths=frame.deaths.mask((frame.exposure == 0) & frame.deaths.isna(), 0))
     gaps = frame.isna() | frame.isin([np.inf, -np.inf])
-    notes = []
+    notes = label_notes(labels, names["population"])
     if missing == "drop" and 0 < (dropped := gaps.any(axis=1).to_numpy()).sum() < len(frame):
         notes.append(f"Dropped {dropped.sum():,} of {len(frame):,} rows with a missing value.")
         frame, gaps = frame[~dropped], gaps[~dropped]
@@ -206,8 +207,7 @@ class CBDResult(CombinedResult):
         own = self._estimates.individual if random == "individual" else self._estimates.beta
         paths, who = np.vstack([own, self._estimates.collective]), np.full(len(frame), -1)
         if random != "none":
-            codes, labels = complete_levels(frame, names["population"])
-            who = match(self.params.index, labels)[codes]
+            who = locate_rows(self.params.index, frame, names["population"])
         level, slope = paths[who, when], paths[who, len(self.years) + when]
         ages = finite_numbers(frame, names["age"]) - self.central_age
         return pd.Series(np.exp(level + slope * ages), frame.index, name="rate")

@@ -4,6 +4,7 @@ formulaic names the columns and applies the contrasts, but for terms of categori
 just one row of each combination. The other rows point to those by a code.
 """
 
+import functools
 import math
 import re
 from collections.abc import Iterable
@@ -17,9 +18,12 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
 from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.terms import factors_of
 from jaxcred.tables import limits
-from jaxcred.tables.columns import Levels, cross, is_numeric, levels, match, numbers, refuse_rows
+from jaxcred.tables.codes import Levels, cross, distinct
+from jaxcred.tables.columns import is_numeric, is_truth, numbers, refuse_rows, truths
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
+from jaxcred.tables.labels import match, near_misses
 
 Values = dict[str, Any]  # each factor as Levels, an array, or a dict of arrays
 Plan = tuple[list[str], list[Term]]  # a coded block's factors and terms
@@ -27,6 +31,7 @@ Tables = tuple[dict[Term, list[int]], list[np.ndarray]]  # each term's columns; 
 
 # Small factors share one code: it saves passes over the rows, while its table stays small.
 _SHARED_CELLS, _SHARED_LEVELS = 4096, 64
+_DEFAULT_CONTRASTS = re.compile(r"(C|factor|as\.factor)\(\w+\)")
 
 
 class Block(NamedTuple):
@@ -62,32 +67,41 @@ def check_design_size(rows: int, columns: int, stored: int) -> None:
         )
 
 
-def _factors(term: Term) -> list[Factor]:
-    return [factor for factor in term.factors if factor.eval_method.value != "literal"]
-
-
 class Encoding:
-    """The columns that some terms make. `learn` fixes their levels, names and transforms."""
+    """The columns that some terms make. `learn` fixes their levels, names and transforms.
 
-    def __init__(self, terms: Iterable[Term]) -> None:
-        self.terms = list(terms)
+    `legacy` reads the terms as a fit saved in format 1 did.
+    """
+
+    def __init__(self, terms: Iterable[Term], legacy: bool = False) -> None:
+        self.terms, self._legacy = list(terms), legacy
         self.expressions = {
-            factor.expr: Expression(factor.expr, factor.eval_method.value == "lookup")
+            factor.expr: Expression(factor.expr, factor.eval_method.value == "lookup", legacy)
             for term in self.terms
-            for factor in _factors(term)
+            for factor in factors_of(term)
         }
         self.labels: dict[str, pd.Index] = {}
         self.names: list[str] = []
         self.main_effects: dict[str, Levels] = {}  # the fitted rows' categorical terms
+        self._learned = False
+        self._truths: set[str] = set()
         self._metadata: dict[str, Any] = {}
-        # To formulaic every factor is a name to look up, since it is evaluated here.
-        self._lookups = [
-            Term(Factor(f.expr, eval_method="lookup") if f in _factors(t) else f for f in t.factors)
-            for t in self.terms
-        ]
-        self._spec = ModelSpec(
-            SimpleFormula(self._lookups, _ordering="none"), output="numpy", na_action="ignore"
-        )
+
+    @functools.cached_property
+    def _lookups(self) -> dict[Term, Term]:
+        """To formulaic every factor is a name to look up, since it is evaluated here."""
+        return {
+            term: Term(
+                Factor(f.expr, eval_method="lookup") if f in factors_of(term) else f
+                for f in term.factors
+            )
+            for term in self.terms
+        }
+
+    @functools.cached_property
+    def _spec(self) -> ModelSpec:
+        formula = SimpleFormula(list(self._lookups.values()), _ordering="none")
+        return ModelSpec(formula, output="numpy", na_action="ignore")
 
     @property
     def columns(self) -> list[str]:
@@ -97,7 +111,8 @@ class Encoding:
         values: Values = {}
         for name, expression in self.expressions.items():
             value = expression.evaluate(frame)
-            metadata = self._metadata[name] = getattr(value, "__formulaic_metadata__", None)
+            if not self._learned:
+                self._metadata[name] = getattr(value, "__formulaic_metadata__", None)
             value = getattr(value, "__wrapped__", value)
             if isinstance(value, dict):
                 values[name] = {key: np.asarray(part, float) for key, part in value.items()}
@@ -106,20 +121,41 @@ class Encoding:
             elif np.ndim(value) == 2:
                 values[name] = np.asarray(value, float)
             else:
-                value = pd.Series(value, frame.index)
-                named = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
-                learned = name in self.labels if self.names else not is_numeric(value)
-                values[name] = levels(value) if named or learned else numbers(value, name)
+                values[name] = self._column(name, value)
         return values
+
+    def _column(self, name: str, value: pd.Series) -> Levels | np.ndarray:
+        if self._learned:
+            is_factor = name in self.labels
+        elif is_truth(value):
+            self._truths.add(name)
+            is_factor = not self._legacy and self._needs_both_values(name)
+        else:
+            is_factor = not is_numeric(value)
+        if name not in self._truths:
+            return distinct(value) if is_factor else numbers(value, name)
+        said = truths(value, name)
+        if not is_factor:
+            return said
+        odd = (said != 0) & (said != 1) & ~np.isnan(said)
+        refuse_rows(odd, value.index, f"{quoted(name)} is neither true nor false", "correct them")
+        return Levels(np.nan_to_num(said, nan=-1).astype(np.int32), pd.Index([False, True]))
+
+    def _needs_both_values(self, name: str) -> bool:
+        """To R a truth value is a factor. 0 or 1 is the same if no term needs it for a base."""
+        terms = {frozenset(factor.expr for factor in factors_of(term)) for term in self.terms}
+        return any(term - {name} not in terms for term in terms)
 
     def learn(self, values: Values, size: int) -> Encoded:
         self.labels = {name: v.labels for name, v in values.items() if isinstance(v, Levels)}
-        widths = [math.prod(_width(values[f.expr]) for f in _factors(t)) for t in self.terms]
+        widths = [math.prod(_width(values[f.expr]) for f in factors_of(t)) for t in self.terms]
         stored = [w for w, t in zip(widths, self.terms, strict=True) if not self.is_discrete(t)]
         check_design_size(size, sum(widths), sum(stored))
         alone = [term.factors[0].expr for term in self.terms if len(term.factors) == 1]
         self.main_effects = {name: values[name] for name in alone if name in self.labels}
-        return self._encode(values, size)
+        encoded = self._encode(values, size)
+        self._learned = True
+        return encoded
 
     def apply(self, values: Values, index: pd.Index) -> Encoded:
         """The design of new rows, whose levels must all be known."""
@@ -130,9 +166,15 @@ class Encoding:
             new = labels[position < 0].tolist()
             problem = f"{quoted(name)} has a level that the fit has not seen, {listing(new)},"
             remedy = "map it to a known level, or give the factor a random effect"
+            for _, meant in near_misses(known, labels[position < 0])[:1]:
+                remedy = f"did you mean {quoted(meant)}? Case and spaces count"
             refuse_rows((position < 0)[codes], index, problem, remedy)
             values[name] = Levels(position[codes], known)
         return self._encode(values, len(index))
+
+    @property
+    def gap_reasons(self) -> dict[str, str]:
+        return {name: each.gap for name, each in self.expressions.items() if each.gap}
 
     def is_known(self, values: Values, size: int) -> np.ndarray:
         """Whether each row is complete, with levels that the fit has seen."""
@@ -144,7 +186,7 @@ class Encoding:
         return known
 
     def is_discrete(self, term: Term) -> bool:
-        return all(factor.expr in self.labels for factor in _factors(term))
+        return all(factor.expr in self.labels for factor in factors_of(term))
 
     def _encode(self, values: Values, size: int) -> Encoded:
         plans = self._plan_blocks()
@@ -153,8 +195,8 @@ class Encoding:
             for names, _ in plans
         ]
         examples = [example for _, example in cells]
-        plain = all(self._is_plain(term, values) for term in self._lookups)
-        plain &= not all(map(_factors, self._lookups))  # treatment coding needs an intercept
+        plain = all(self._is_plain(term, values) for term in self.terms)
+        plain &= not self.labels or not all(map(factors_of, self.terms))  # for treatment coding
         tabulate = self._plain_tables if plain else self._formulaic_tables
         positions, tables = tabulate(values, plans, examples)
 
@@ -164,8 +206,9 @@ class Encoding:
             blocks += [Block(where, codes, table)] if len(where) else []
 
         dense, rest = {}, []
-        for term in self._lookups:
-            if any(term in terms for _, terms in plans):
+        coded = {term for _, terms in plans for term in terms}
+        for term in self.terms:
+            if term in coded:
                 continue
             value = 1.0 if str(term) == "1" else values.get(term.factors[0].expr)
             if (
@@ -177,7 +220,9 @@ class Encoding:
             else:
                 rest.append(term)
         if rest:
-            spec = self._spec.subset(SimpleFormula(rest, _ordering="none"))
+            spec = self._spec.subset(
+                SimpleFormula([self._lookups[term] for term in rest], _ordering="none")
+            )
             matrix = np.asarray(self._materialise(spec, values, np.arange(size)), float)
             dense |= zip((i for term in rest for i in positions[term]), matrix.T, strict=True)
         return Encoded(dense, blocks, size)
@@ -185,10 +230,10 @@ class Encoding:
     def _is_plain(self, term: Term, values: Values) -> bool:
         """Whether it is the intercept, one numeric column, or a factor with default contrasts."""
         name = term.factors[0].expr
-        if len(term.factors) > 1 or not _factors(term):
+        if len(term.factors) > 1 or not factors_of(term):
             return str(term) == "1"
         if name in self.labels:
-            return self._metadata[name] is None or bool(re.fullmatch(r"C\(\w+\)", name))
+            return self._metadata[name] is None or bool(_DEFAULT_CONTRASTS.fullmatch(name))
         return isinstance(values[name], np.ndarray) and values[name].ndim == 1
 
     def _plain_tables(
@@ -197,17 +242,17 @@ class Encoding:
         """What formulaic would give. It takes longer to set up than a small model takes to fit."""
         names: list[str] = []
         positions = {}
-        for term in self._lookups:
+        for term in self.terms:
             name = term.factors[0].expr
-            own = [name if _factors(term) else "Intercept"]
+            own = [name if factors_of(term) else "Intercept"]
             if name in self.labels:
-                own = [f"{name}[T.{label}]" for label in self.labels[name][1:]]
+                own = [f"{name}[T.{label}]" for label in self.labels[name].tolist()[1:]]
             positions[term] = list(range(len(names), len(names) + len(own)))
             names += own
         self.names = names
 
         def columns(term: Term, rows: np.ndarray) -> np.ndarray:
-            if not _factors(term):
+            if not factors_of(term):
                 return np.ones((len(rows), 1))
             codes, labels = values[term.factors[0].expr]
             return codes[rows, None] == np.arange(1, len(labels))
@@ -220,8 +265,10 @@ class Encoding:
         self, values: Values, plans: list[Plan], examples: list[np.ndarray]
     ) -> Tables:
         matrix = self._materialise(self._spec, values, np.concatenate([*examples, [0]]))
-        if not self.names:
+        if not self._learned:
             self._spec, self.names = matrix.model_spec, list(matrix.model_spec.column_names)
+            for truth in self._truths & set(self.labels):  # as it is named where it is 0 or 1
+                self.names = [name.replace(f"{truth}[T.True]", truth) for name in self.names]
         positions = self._spec.term_indices
         parts = np.split(
             np.asarray(matrix, float), np.cumsum([len(rows) for rows in examples], dtype=int)
@@ -231,9 +278,9 @@ class Encoding:
 
     def _plan_blocks(self) -> list[Plan]:
         plans: list[Plan] = []
-        discrete = [term for term in self._lookups if self.is_discrete(term)]
-        for term in filter(_factors, discrete):
-            own = [factor.expr for factor in _factors(term)]
+        discrete = [term for term in self.terms if self.is_discrete(term)]
+        for term in filter(factors_of, discrete):
+            own = [factor.expr for factor in factors_of(term)]
             for names, terms in plans:
                 added = [name for name in own if name not in names]
                 sizes = [len(self.labels[name]) for name in names + added]
@@ -246,7 +293,7 @@ class Encoding:
             else:
                 plans.append((own, [term]))
         if plans:
-            plans[0][1].extend(term for term in discrete if not _factors(term))
+            plans[0][1].extend(term for term in discrete if not factors_of(term))
         return plans
 
     def _materialise(self, spec: ModelSpec, values: Values, rows: np.ndarray) -> Any:

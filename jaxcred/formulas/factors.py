@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.tables import limits
-from jaxcred.tables.columns import Levels, group_levels, match
+from jaxcred.tables.columns import Levels, group_levels, match_groups
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 
@@ -36,13 +36,13 @@ class Factor(NamedTuple):
         codes, labels = group_levels(frame, self.columns)
         known = self.levels.labels
         if isinstance(known, pd.MultiIndex):
-            pairs = zip(known.levels, labels.levels, labels.codes, strict=True)
-            parts = [match(ours, theirs)[code] for ours, theirs, code in pairs]
+            pairs = zip(known.levels, labels.levels, self.columns, labels.codes, strict=True)
+            parts = [match_groups(ours, theirs, name)[code] for ours, theirs, name, code in pairs]
             position = pd.MultiIndex.from_arrays(known.codes).get_indexer(
                 pd.MultiIndex.from_arrays(parts)
             )
         else:
-            position = match(known, labels)
+            position = match_groups(known, labels, self.name)
         new = position < 0
         position = np.where(new, self.size + np.cumsum(new) - 1, position)
         return position[codes].astype(np.int32), self.size + int(new.sum())

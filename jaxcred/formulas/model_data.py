@@ -1,29 +1,30 @@
 """A formula applied to a table: checked rows, a design, and grouping factors."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.encoding import Encoded, Encoding, Values, is_missing
+from jaxcred.formulas.estimability import Relation, find_relation
 from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.intake import (
+    Columns,
+    Gaps,
+    as_table,
+    code_text,
+    column_gaps,
+    refuse_gaps,
+    settle_levels,
+)
 from jaxcred.formulas.response import Measures, check_response, check_sizes, read_response
-from jaxcred.formulas.syntax import parse_formula
+from jaxcred.formulas.syntax import expand_dot, parse_formula
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
-from jaxcred.tables.columns import (
-    DROP_HINT,
-    Levels,
-    as_frame,
-    check_factor,
-    column,
-    is_numeric,
-    levels,
-    numbers,
-    per_row,
-    refuse_rows,
-)
+from jaxcred.tables.codes import Levels, distinct
+from jaxcred.tables.columns import DROP_HINT, as_frame, column, label_notes, numbers, per_row
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 
 ROLES = ("exposure", "offset", "weights")
@@ -38,14 +39,15 @@ class Sample(NamedTuple):
     effects: list[Encoded]  # one for each random term
 
     def levels(self, name: str) -> Levels:
-        return levels(self.frame[name])
+        return distinct(self.frame[name])
 
 
 class ModelData:
     """What a model is fitted to.
 
     `frame` holds every row that was kept, and `sample` those among them that count: the rows
-    at `live`. `groups` names further columns to keep.
+    at `live`. `groups` names further columns to keep. The fit sets `aliased`, the fixed columns
+    that it dropped, and new rows that would need them get a warning.
     """
 
     def __init__(
@@ -59,26 +61,50 @@ class ModelData:
         **given: Any,
     ) -> None:
         choose("option for missing values", missing, ("raise", "drop"))
-        self.formula, self.family = parse_formula(formula), family
-        self.groups = list(groups)
-        data = as_frame(data)
+        parsed, data, groups = parse_formula(formula), as_frame(data), list(groups)
+        given = {role: value for role, value in given.items() if value is not None}
         # An array joins the table as a column, under a name that no formula would use.
-        self.roles = {
-            role: value if isinstance(value, str) else f"({role})"
-            for role, value in given.items()
-            if value is not None
-        }
+        roles = {role: v if isinstance(v, str) else f"({role})" for role, v in given.items()}
+        formula = expand_dot(parsed, data.columns, [*roles.values(), *groups])
+        self._define(formula, family, roles, groups, legacy=False)
+
+        terms = [e for encoding in self._encodings for e in encoding.expressions.values()]
+        every = [self._response, *terms, *self._offsets]
+        columns, notes = settle_levels(
+            self._columns(data, self._response.columns, self.group_columns),
+            bare={each.columns[0] for each in terms if each.is_column},
+            as_text={name for each in every for name in each.text_columns},
+            checked={name for each in terms for name in each.columns} | set(self.group_columns),
+        )
+        notes += [note for name in self.group_columns for note in label_notes(columns[name], name)]
+        self.frame = self._table(columns, data, given)
+        notes += self._drop_missing(missing)
+        self.notes = notes + ([self._read.note] if self._read.note else [])
+        for note in self.notes:
+            warn(note)
+
+    def _define(
+        self, formula: str, family: Family, roles: dict[str, str], groups: list[str], legacy: bool
+    ) -> None:
+        self.formula, self.family = parse_formula(formula, legacy), family
+        self.roles, self.groups, self.legacy = roles, groups, legacy
+        self.aliased: list[str] = []
         self._start()
-        self.frame = self._select(data, self._response.columns, given)
-        self.notes: list[str] = []
-        self._drop_missing(missing)
 
     def _start(self) -> None:
         """Make the transforms anew, so that they learn from the rows that count."""
-        self._response = Expression(self.formula.response)
-        self._offsets = [Expression(text) for text in self.formula.offsets]
-        self.fixed = Encoding(self.formula.fixed)
-        self.effects = [Encoding(term.effects) for term in self.formula.random]
+        self._response = Expression(self.formula.response, legacy=self.legacy)
+        self._offsets = [Expression(text, legacy=self.legacy) for text in self.formula.offsets]
+        self.fixed = Encoding(self.formula.fixed, self.legacy)
+        self.effects = [Encoding(term.effects, self.legacy) for term in self.formula.random]
+
+    @property
+    def _encodings(self) -> list[Encoding]:
+        return [self.fixed, *self.effects]
+
+    @property
+    def _gap_reasons(self) -> dict[str, str]:
+        return {k: v for encoding in self._encodings for k, v in encoding.gap_reasons.items()}
 
     @property
     def group_columns(self) -> list[str]:
@@ -89,33 +115,19 @@ class ModelData:
     def facts(self) -> dict[str, str]:
         """What a summary says of the data: each role's column, and a binomial's success."""
         facts = {role.capitalize(): name for role, name in self.roles.items()}
-        return facts | ({} if self._success is None else {"Success": self._success})
+        return facts | ({} if self._read.success is None else {"Success": self._read.success})
 
-    def _select(
-        self, data: pd.DataFrame, more: list[str], given: dict[str, Any], groups: bool = True
-    ) -> pd.DataFrame:
-        """The columns in use. Text is coded here, once."""
-        sources: list[Encoding | Expression] = [self.fixed, *self.effects, *self._offsets]
-        names = more + [name for source in sources for name in source.columns]
-        columns = {name: column(data, name) for name in names}
-        columns |= {name: column(data, name) for name in self.group_columns if groups}
-        bare = [  # only a fit decides what is a factor
-            expression.columns[0]
-            for encoding in (self.fixed, *self.effects)
-            for expression in encoding.expressions.values()
-            if expression.is_column and not encoding.names
-        ]
-        for name, values in columns.items():
-            if not is_numeric(values) and not isinstance(values.dtype, pd.CategoricalDtype):
-                found = levels(values)
-                if name in bare:
-                    check_factor(values, found, name)
-                coded = pd.Categorical.from_codes(*found, validate=False)
-                columns[name] = pd.Series(coded, data.index)
+    def _columns(self, data: pd.DataFrame, first: list[str], last: list[str]) -> Columns:
+        """The columns of the terms and offsets, between these others."""
+        sources: list[Encoding | Expression] = [*self._encodings, *self._offsets]
+        names = [*first, *(name for source in sources for name in source.columns), *last]
+        return {name: column(data, name) for name in dict.fromkeys(names)}
+
+    def _table(self, columns: Columns, data: pd.DataFrame, given: dict[str, Any]) -> pd.DataFrame:
         for role, value in given.items():
             if value is not None:
                 columns[self.roles.get(role, f"({role})")] = per_row(data, value, role)
-        return pd.DataFrame(columns, index=data.index, copy=int(pd.__version__.split(".")[0]) < 3)
+        return as_table(columns, data.index)
 
     def _measures(self, frame: pd.DataFrame, with_response: bool) -> Measures:
         found = {}
@@ -128,12 +140,13 @@ class ModelData:
             found["offset"] = found["offset"] + numbers(values, offset.text)
         y, trials = np.broadcast_to(np.nan, len(frame)), None
         if with_response:
-            y, trials, self._success = read_response(self._response, frame, self.family)
+            self._read = read_response(self._response, frame, self.family, self.legacy)
+            y, trials = self._read.y, self._read.trials
         if trials is not None:
             found["weights"] = found["weights"] * trials
         return Measures(y, **found)
 
-    def _bad_sizes(self, measures: Measures) -> dict[str, np.ndarray]:
+    def _bad_sizes(self, measures: Measures) -> Gaps:
         no_exposure = (measures.offset == -np.inf) & (self.family.link == LOG)
         offset = " + ".join([e.text for e in self._offsets] or [self.roles.get("offset", "")])
         return {
@@ -141,21 +154,14 @@ class ModelData:
             self.roles.get("exposure", "(exposure)"): ~np.isfinite(measures.exposure),
         }
 
-    def _gaps(self, frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
-        return {
-            name: ~np.isfinite(frame[name].to_numpy(float, na_value=np.nan))
-            if frame[name].dtype.kind == "f"
-            else frame[name].isna().to_numpy()
-            for name in names
-        }
-
-    def _drop_missing(self, missing: str) -> None:
+    def _drop_missing(self, missing: str) -> list[str]:
         """Check the rows and encode them, starting again whenever some are dropped."""
-        size, causes = len(self.frame), []
+        size, causes, reasons = len(self.frame), [], []
         while gaps := {name: bad for name, bad in self._encode().items() if bad.any()}:
             if missing == "raise":
-                _refuse_gaps(gaps, self.frame.index, DROP_HINT)
+                refuse_gaps(gaps, self._gap_reasons, self.frame.index, DROP_HINT)
             causes += list(gaps)
+            reasons += [f"{quoted(k)} {v}" for k, v in self._gap_reasons.items() if k in gaps]
             self.frame = self.frame[~np.any(list(gaps.values()), axis=0)]
             if not len(self.frame):
                 raise JaxcredError(
@@ -163,22 +169,23 @@ class ModelData:
                     "correct them, or leave that column out of the formula."
                 )
             self._start()
-        if causes:
-            self.notes.append(
-                f"Dropped {size - len(self.frame):,} of {size:,} rows with a missing or infinite "
-                f"value in {listing(causes)}."
-            )
-            warn(self.notes[-1])
+        if not causes:
+            return []
+        why = "".join(f" In some, {reason.rstrip(',')}." for reason in reasons)
+        return [
+            f"Dropped {size - len(self.frame):,} of {size:,} rows with a missing or infinite "
+            f"value in {listing(causes)}.{why}"
+        ]
 
-    def _encode(self) -> dict[str, np.ndarray]:
+    def _encode(self) -> Gaps:
         """Set `sample`, or else return the rows that have a gap, by the name of its column."""
         frame, names = self.frame, {"y": self._response.text, **self.roles}
         measures = self.measures = self._measures(frame, with_response=True)
         empty = measures.empty
-        encodings = [self.fixed, *self.effects]
+        encodings = self._encodings
         used = [name for encoding in encodings for name in encoding.columns]
-        gaps = {name: bad & ~empty for name, bad in self._gaps(frame, used).items()}
-        gaps |= self._gaps(frame, self.group_columns) | self._bad_sizes(measures)
+        gaps = {name: bad & ~empty for name, bad in column_gaps(frame, used).items()}
+        gaps |= column_gaps(frame, self.group_columns) | self._bad_sizes(measures)
         gaps[self.roles.get("weights", "(weights)")] = np.isinf(measures.weights)
         if "weights" in self.roles:
             gaps[self.roles["weights"]] |= frame[self.roles["weights"]].isna().to_numpy()
@@ -215,24 +222,41 @@ class ModelData:
                         f"pass {role}=, or fit with a column's name."
                     )
                 given[role] = self.roles[role]
-        frame = self._select(data, [], given, groups)
+        columns = self._columns(data, [], self.group_columns if groups else [])
+        frame = self._table(code_text(columns), data, given)
         measures = self._measures(frame, with_response=False)
-        encodings = [self.fixed, *self.effects]
+        encodings = self._encodings
         used = [name for encoding in encodings for name in encoding.columns]
-        gaps = self._gaps(frame, used + (self.group_columns if groups else []))
-        _refuse_gaps(gaps | self._bad_sizes(measures), frame.index, "correct or remove them")
+        gaps = column_gaps(frame, used + (self.group_columns if groups else []))
+        refuse_gaps(gaps | self._bad_sizes(measures), {}, frame.index, "correct or remove them")
         check_sizes(measures, frame.index, {"exposure": "(exposure)"} | self.roles)
         values = [encoding.evaluate(frame) for encoding in encodings]
-        _refuse_gaps(_transform_gaps(encodings, values), frame.index, "correct or remove them")
+        gaps = _transform_gaps(encodings, values)
+        refuse_gaps(gaps, self._gap_reasons, frame.index, "correct or remove them")
         fixed, *effects = (e.apply(v, frame.index) for e, v in zip(encodings, values, strict=True))
+        if self.aliased:
+            self._check_estimable(fixed, frame.index)
         return Sample(frame, measures, fixed, effects)
+
+    @cached_property
+    def _relation(self) -> Relation:
+        return find_relation(self.sample.fixed, self.fixed.names, self.aliased)
+
+    def _check_estimable(self, rows: Encoded, index: pd.Index) -> None:
+        if len(lost := index[self._relation.is_broken(rows)]):
+            warn(
+                f"The fit cannot estimate {'row' if len(lost) == 1 else 'rows'} "
+                f"{listing(lost[:5].tolist(), len(lost))}: the fitted rows have no such "
+                f"combination of values, so {listing(self.aliased)} had to be dropped. Predictions "
+                "there mean nothing: merge levels, drop a term, or give it a random effect."
+            )
 
     def own_sample(self) -> tuple[Sample, np.ndarray]:
         """Every row of `frame` that can be predicted, and which rows those are."""
         if self.live.all():
             return self.sample, self.live
         known = np.ones(len(self.frame), bool)
-        for encoding in (self.fixed, *self.effects):
+        for encoding in self._encodings:
             known &= encoding.is_known(encoding.evaluate(self.frame), len(self.frame))
         measures = Measures(*(part[known] for part in self.measures))
         return self.new_sample(self.frame[known])._replace(measures=measures), known
@@ -258,16 +282,21 @@ class ModelData:
     def state(self) -> dict[str, Any]:
         """What `from_state` needs, for a saved file."""
         named = {"formula": self.formula.text, "roles": self.roles, "groups": self.groups}
-        return named | {"frame": self.frame}
+        return named | {"frame": self.frame, "aliased": self.aliased, "legacy": self.legacy}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], family: Family) -> "ModelData":
-        return cls(
-            state["formula"], state["frame"], family, groups=state["groups"], **state["roles"]
-        )
+        """The frame's levels were settled at fitting, so it is taken just as it is."""
+        data = cls.__new__(cls)
+        data._define(state["formula"], family, state["roles"], state["groups"], state["legacy"])
+        frame = state["frame"]
+        named = data._columns(frame, data._response.columns, data.group_columns)
+        data.frame = data._table(named, frame, data.roles)
+        data.aliased, data.notes = list(state["aliased"]), data._drop_missing("raise")
+        return data
 
 
-def _transform_gaps(encodings: list[Encoding], values: list[Values]) -> dict[str, np.ndarray]:
+def _transform_gaps(encodings: list[Encoding], values: list[Values]) -> Gaps:
     gaps = {
         name: is_missing(value)
         for encoding, evaluated in zip(encodings, values, strict=True)
@@ -275,8 +304,3 @@ def _transform_gaps(encodings: list[Encoding], values: list[Values]) -> dict[str
         if not encoding.expressions[name].is_column or not isinstance(value, Levels)
     }
     return {name: bad for name, bad in gaps.items() if bad.any()}
-
-
-def _refuse_gaps(gaps: dict[str, np.ndarray], index: pd.Index, remedy: str) -> None:
-    for name, bad in gaps.items():
-        refuse_rows(bad, index, f"Column {quoted(name)} is missing or infinite", remedy)

@@ -1,5 +1,6 @@
 """The response, weights, exposure and offset of a table, checked against the family."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ import pandas as pd
 from jaxcred.formulas.expression import Expression
 from jaxcred.likelihoods.families import BINOMIAL, QUASI_BINOMIAL, is_kind
 from jaxcred.likelihoods.family import Family
-from jaxcred.tables.columns import is_numeric, levels, numbers, refuse_rows
-from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.codes import distinct, in_order
+from jaxcred.tables.columns import is_numeric, is_truth, numbers, refuse_rows
+from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.labels import blurred, spelling, truth
 
 
 class Measures(NamedTuple):
@@ -26,29 +29,83 @@ class Measures(NamedTuple):
         return (self.weights == 0) | (self.exposure == 0) | (self.offset == -np.inf)
 
 
+class Response(NamedTuple):
+    y: np.ndarray
+    trials: np.ndarray | None = None  # of R's `cbind(successes, failures)`
+    success: str | None = None  # what a binomial mean is the probability of
+    note: str | None = None
+
+
 def read_response(
-    response: Expression, frame: pd.DataFrame, family: Family
-) -> tuple[np.ndarray, np.ndarray | None, str | None]:
-    """The response, the trials of R's `cbind(successes, failures)`, and a binomial's success."""
+    response: Expression, frame: pd.DataFrame, family: Family, legacy: bool = False
+) -> Response:
+    """`legacy` takes the second level for the success, as a fit saved in format 1 did."""
     values = response.evaluate(frame)
+    values = getattr(values, "__wrapped__", values)
     binomial = is_kind(family, BINOMIAL, QUASI_BINOMIAL)
     if binomial and np.shape(values) == (len(frame), 2):
         counts = np.asarray(values, float)
         problem = f"{quoted(response.text)} has a negative count"
         refuse_rows(counts.min(axis=1) < 0, frame.index, problem, "correct or remove them")
+        first = re.fullmatch(r"cbind\(\s*([^(),]+),.*", response.text)
         with np.errstate(all="ignore"):
-            return counts[:, 0] / counts.sum(axis=1), counts.sum(axis=1), "the first count"
+            trials = counts.sum(axis=1)
+            return Response(counts[:, 0] / trials, trials, first[1] if first else "the first count")
     if np.shape(values) != (len(frame),):
         raise JaxcredError(
             f"The response {quoted(response.text)} must be one number for each row: "
             "cbind(successes, failures) is for the binomial family alone."
         )
-    values = pd.Series(values, frame.index)
-    if binomial and not is_numeric(values):
-        codes, labels = levels(values)
-        if len(labels) == 2:  # as in R, the second level is the success
-            return np.where(codes < 0, np.nan, codes), None, str(labels[1])
-    return numbers(values, response.text), None, "1" if binomial else None
+    if binomial and not is_numeric(values) and (found := _outcomes(values, response.text, legacy)):
+        return found
+    success = ("True" if is_truth(values) else "1") if binomial else None
+    return Response(numbers(values, response.text), success=success)
+
+
+def _outcomes(values: pd.Series, name: str, legacy: bool) -> Response | None:
+    """A binomial response of labels, or None if they are to be read as numbers."""
+    codes, labels = distinct(values)
+    items, note = labels.tolist(), None
+    said = list(map(truth, items))
+    is_ordered = getattr(values.dtype, "ordered", False)
+    # pandas and `levels` sort by character code where nobody has chosen an order.
+    is_declared = is_ordered or not labels.equals(in_order(codes[:0], labels).labels)
+    figures = pd.to_numeric(labels.astype(object), errors="coerce")
+    if len(items) == 2 and (legacy or is_declared):  # as in R, the second level
+        wins = [False, True]
+        if said == [True, False] and not is_ordered and codes[codes >= 0][0] == 0:
+            note = (
+                f"The success of {quoted(name)} is {quoted(items[1])}, its second category, but "
+                "the categories may just be in the order of the rows: pass the column as text to "
+                f"model {quoted(items[0])}, or as an ordered category to confirm."
+            )
+    elif legacy or not items:
+        return None
+    elif None not in said:
+        wins = list(map(bool, said))
+    elif figures.notna().all() and (len(items) != 2 or 0 <= figures.min() <= figures.max() <= 1):
+        return None
+    elif figures.notna().all():
+        wins = list(figures == figures.max())
+    else:
+        keys = [blurred(spelling(label)) for label in items]
+        if len(set(keys)) != 2:
+            if figures.notna().sum() > 1:  # numbers and a stray word
+                return None
+            raise JaxcredError(
+                f"The binomial response {quoted(name)} needs two levels, but has "
+                f"{listing(items)}: say which is the success, as in I(y == {quoted(items[-1])})."
+            )
+        second = list(dict.fromkeys(keys))[1] if is_declared else max(keys)
+        wins = [key == second for key in keys]
+        if len(items) > 2:
+            note = (
+                f"The response {quoted(name)} has levels that differ only in case or spaces, "
+                f"among {listing(items)}. They are taken as one."
+            )
+    success = " or ".join(spelling(label) for label, won in zip(items, wins, strict=True) if won)
+    success = success or ("yes" if "no" in blurred(spelling(items[0])) else "true")
+    return Response(np.array([*wins, np.nan])[codes], success=success, note=note)
 
 
 def check_sizes(measures: Measures, index: pd.Index, names: dict[str, str]) -> None:

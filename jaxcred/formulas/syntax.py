@@ -1,19 +1,19 @@
 """Split a formula into its response, fixed terms, offsets and `(… | g)` terms."""
 
+import functools
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
 
-from formulaic import Formula
-from formulaic.formula import SimpleFormula
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Term
+from formulaic.parser.types import Term
 
+from jaxcred.formulas.dialect import QUOTED
+from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.terms import DOT, factors_of, masked, outside, parse_terms, unreadable
 from jaxcred.tables import limits
-from jaxcred.tables.errors import JaxcredError, plain, quoted
-
-_QUOTED = re.compile(r"""(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+from jaxcred.tables.columns import folded
+from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 
 class RandomTerm(NamedTuple):
@@ -30,7 +30,24 @@ class ParsedFormula(NamedTuple):
     random: list[RandomTerm]
 
 
-def parse_formula(text: str) -> ParsedFormula:
+class Source(NamedTuple):
+    """The formula that a part comes from. `legacy` reads it as a fit saved in format 1 did."""
+
+    text: str
+    legacy: bool
+
+    def terms(self, part: str) -> list[Term]:
+        return parse_terms(part, *self)
+
+    def refusal(self, reason: str) -> JaxcredError:
+        return unreadable(self.text, reason)
+
+
+def parse_formula(text: str, legacy: bool = False) -> ParsedFormula:
+    """The parts are shared between calls, so leave them unchanged.
+
+    A `.` stays a name, as only `expand_dot` knows the table.
+    """
     if not isinstance(text, str):
         raise JaxcredError(f"The formula must be text, such as 'claims ~ age', not {quoted(text)}.")
     if len(text) > limits.FORMULA_CHARACTERS:
@@ -38,65 +55,104 @@ def parse_formula(text: str) -> ParsedFormula:
             f"The formula has {len(text):,} characters, over the limit of "
             f"{limits.FORMULA_CHARACTERS:,}: shorten it."
         )
-    sides = _split(_tidy(text), "~")
-    if len(sides) != 2 or not sides[0].strip() or not sides[1].strip():
-        raise _unreadable(text, "it needs one '~' between a response and its terms")
+    bounds = limits.FORMULA_NESTING, limits.FORMULA_TERMS, limits.RANDOM_EFFECTS
+    return _parsed(Source(text, legacy), bounds)
 
+
+@functools.lru_cache(64)  # parsing takes longer than a small table's design
+def _parsed(source: Source, bounds: tuple[int, ...]) -> ParsedFormula:
+    sides = [side.strip() for side in _split(_tidy(source.text), "~")]
+    if len(sides) != 2 or not all(sides):
+        raise source.refusal("it needs one '~' between a response and its terms")
+    fixed, offsets, random = parse_predictor(sides[1], source)
+    if not source.legacy and sides[0].strip("`") in map(str, fixed):
+        raise source.refusal("its response is also one of its terms")
+    return ParsedFormula(source.text, sides[0], fixed, offsets, random)
+
+
+def parse_predictor(text: str, source: Source) -> tuple[list[Term], list[str], list[RandomTerm]]:
+    """The fixed terms, offsets and random terms of what follows a `~`."""
     fixed, offsets, random = [], [], []
-    for sign, term in _signed_terms(sides[1]):
-        inside = _split(term[1:-1], "|") if _is_wrapped(term) else []
-        is_offset = term.startswith("offset") and _is_wrapped(term[6:].lstrip())
-        if sign == "-" and (len(inside) > 1 or is_offset):
-            raise _unreadable(text, f"{quoted(term)} can only be added")
-        if len(inside) > 1:
-            random += _random_terms(inside, text)
-            _check_random(random, text)
-        elif is_offset:
-            offsets.append(term[6:].lstrip()[1:-1])
+    for sign, term in _signed_terms(_tidy(text)):
+        name, inside = _call(term)
+        is_random = name in _RANDOM and (name != "" or len(_split(inside, "|")) > 1)
+        if sign == "-" and (is_random or name == "offset"):
+            raise source.refusal(f"{quoted(term)} can only be added")
+        if is_random:
+            random += _RANDOM[str(name)](inside, source)
+            _check_random(random, source)
+        elif name == "offset":
+            offsets.append(inside)
         else:
             fixed.append(f"{sign} {term}")
-    terms = _terms(" ".join(["1", *fixed]), text)
-    return ParsedFormula(text, sides[0].strip(), terms, offsets, random)
+    if not source.legacy:  # like any other term, an offset counts once
+        offsets = list({_without_spaces(text): text for text in offsets}.values())
+    return source.terms(" ".join(["1", *fixed])), offsets, random
 
 
-def _unreadable(formula: str, reason: str) -> JaxcredError:
-    return JaxcredError(f"Cannot read the formula {quoted(formula)}: {reason.rstrip('.')}.")
+def expand_dot(formula: ParsedFormula, columns: Collection[object], taken: Iterable[str]) -> str:
+    """The formula with its `.` written out: every column that has no other part to play.
+
+    Those parts are the response, an offset, a random term's group, and the columns `taken`.
+    """
+    blank = masked(formula.text)
+    dots = [found.start() for found in DOT.finditer(blank, blank.index("~"))]
+    if not dots:
+        return formula.text
+    sources = map(Expression, [formula.response, *formula.offsets])
+    taken = [*taken, *(name for source in sources for name in source.columns)]
+    taken += [name for term in formula.random for name in term.group]
+    names = {folded(name): str(name) for name in columns}
+    used = set(map(folded, taken))
+    left = [str(name) for name in columns if folded(name) not in used]
+    if not left:
+        raise unreadable(formula.text, "the table has no further column for its '.'")
+
+    # A column that the formula also names must be the same term there, or `. - Age` would keep it.
+    source = Source(formula.text, False)
+    spelled: dict[str | None, str] = {}
+    for sign, part in _signed_terms(_tidy(formula.text[blank.index("~") + 1 :])):
+        if _call(part)[0] is None and not re.fullmatch("[01]", part):
+            found = (factor for term in source.terms(part) for factor in factors_of(term))
+            named = [f.expr for f in found if f.eval_method.value == "lookup" and f.expr != "."]
+            if sign == "-" and (lacking := [n for n in named if folded(n) not in names]):
+                raise source.refusal(f"the table has no column {listing(lacking)} to leave out")
+            spelled |= {names.get(folded(name)): name for name in named if name not in left}
+    terms = " + ".join(_as_term(spelled.get(name, name)) for name in left)
+    pieces = [formula.text[a + 1 : b] for a, b in zip([-1, *dots], [*dots, None], strict=True)]
+    return f"({terms})".join(pieces)
+
+
+def _as_term(name: str) -> str:
+    if name.isidentifier():
+        return name
+    return f"Q({name!r})" if re.search(r"^[01.]?$|[`\\]", name) else f"`{name}`"
 
 
 def _tidy(text: str) -> str:
     """R's `^` is a power, even inside `I(…)`, where Python would take it for exclusive or."""
-    parts = _QUOTED.split(text)
+    parts = QUOTED.split(text)
     parts[::2] = [re.sub(r"\s", " ", part).replace("^", "**") for part in parts[::2]]
     return "".join(parts)
 
 
-def _outside(text: str) -> Iterator[tuple[int, str]]:
-    """The characters outside all quotes and brackets, and each outermost closing bracket."""
-    masked = _QUOTED.sub(lambda found: "_" * len(found[0]), text)
-    expected: list[str] = []
-    for position, character in enumerate(masked):
-        if character in _CLOSERS:
-            expected.append(_CLOSERS[character])
-            if len(expected) > limits.FORMULA_NESTING:
-                limit = limits.FORMULA_NESTING
-                raise _unreadable(text, f"its brackets nest deeper than the limit of {limit}")
-        elif character in "`'\"":
-            raise _unreadable(text, f"a {character} is not closed")
-        elif character in ")]}" and (not expected or expected.pop() != character):
-            raise _unreadable(text, f"a '{character}' has no opening bracket")
-        if not expected:
-            yield position, character
-    if expected:
-        raise _unreadable(text, f"a '{expected[-1]}' is missing")
+def _without_spaces(text: str) -> str:
+    parts = QUOTED.split(text)
+    parts[::2] = [part.replace(" ", "") for part in parts[::2]]
+    return "".join(parts)
 
 
 def _split(text: str, mark: str) -> list[str]:
-    cuts = [position for position, character in _outside(text) if character == mark]
+    cuts = [position for position, character in outside(text) if character == mark]
     return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
-def _is_wrapped(text: str) -> bool:
-    return text.startswith("(") and next(_outside(text))[0] == len(text) - 1
+def _call(term: str) -> tuple[str | None, str]:
+    """The name and the inside of `name(inside)`, where the name may be empty; else None."""
+    found = re.fullmatch(r"(\w*) *(\(.*\))", term, re.DOTALL)
+    if found is None or next(outside(found[2]))[0] < len(found[2]) - 1:
+        return None, term
+    return found[1], found[2][1:-1]
 
 
 def _signed_terms(text: str) -> Iterator[tuple[str, str]]:
@@ -104,88 +160,52 @@ def _signed_terms(text: str) -> Iterator[tuple[str, str]]:
     for number, part in enumerate(added):
         first, *removed = (piece.strip() for piece in _split(part, "-"))
         if not all(removed) or not (first or removed or number == 0):
-            raise _unreadable(text.strip(), "a '+' or '-' has no term after it")
+            raise unreadable(text.strip(), "a '+' or '-' has no term after it")
         if first:
             yield "+", first
         yield from (("-", piece) for piece in removed)
 
 
-def _random_terms(parts: list[str], formula: str) -> list[RandomTerm]:
-    correlated = len(parts) == 2
-    if not (correlated or (len(parts) == 3 and not parts[1])) or not parts[0].strip():
-        raise _unreadable(formula, "a random term looks like (1 | g) or (1 + x || g)")
-    effects = _terms(parts[0], formula)
+def _grouped(inside: str, source: Source, correlated: bool | None = None) -> list[RandomTerm]:
+    """`effects | group`. Unless `correlated` is given, two bars make the effects independent."""
+    parts = _split(inside, "|")
+    two_bars = len(parts) == 3 and not parts[1] and not correlated
+    if not (len(parts) == 2 or two_bars) or not parts[0].strip():
+        raise source.refusal("a random term looks like (1 | g), (1 + x || g) or diag(1 + x | g)")
+    effects = source.terms(parts[0])
     if not effects:
-        raise _unreadable(formula, "a random term has no effect before its '|'")
+        raise source.refusal("a random term has no effect before its '|'")
     terms: list[RandomTerm] = []
     group: tuple[str, ...] = ()
     for level in _split(parts[-1], "/"):
-        group += tuple(_group_column(name.strip(), formula) for name in _split(level, ":"))
-        terms.append(RandomTerm(effects, group, correlated))
+        group += tuple(_group_column(name.strip(), source) for name in _split(level, ":"))
+        terms.append(RandomTerm(effects, group, not two_bars if correlated is None else correlated))
     if len(set(group)) < len(group) or len(group) > limits.FORMULA_NESTING:
         reason = f"a group must name different columns, at most {limits.FORMULA_NESTING}"
-        raise _unreadable(formula, reason)
+        raise source.refusal(reason)
     return terms
 
 
-def _check_random(terms: list[RandomTerm], formula: str) -> None:
+# What reads the inside of each kind of random term, by the name before its brackets.
+_RANDOM: dict[str, Callable[[str, Source], list[RandomTerm]]] = {
+    "": _grouped,
+    "us": partial(_grouped, correlated=True),
+    "diag": partial(_grouped, correlated=False),
+}
+
+
+def _check_random(terms: list[RandomTerm], source: Source) -> None:
     effects = [(frozenset(term.group), effect) for term in terms for effect in term.effects]
     if len(effects) > limits.RANDOM_EFFECTS:
         limit = limits.RANDOM_EFFECTS
-        raise _unreadable(formula, f"it has more than the limit of {limit} random effects")
+        raise source.refusal(f"it has more than the limit of {limit} random effects")
     if len(set(effects)) < len(effects):
         reason = "it gives a group the same random effect twice; a slope alone is (0 + x | g)"
-        raise _unreadable(formula, reason)
+        raise source.refusal(reason)
 
 
-def _group_column(text: str, formula: str) -> str:
-    text = re.sub(r"^(?:C|factor)\((.*)\)$", r"\1", text).strip()
-    if not re.fullmatch(r"`[^`]+`|[\w.]+", text):
-        raise _unreadable(
-            formula, "after a '|' comes a column, as in (1 | g), (1 | a/b) or (1 | a:b)"
-        )
+def _group_column(text: str, source: Source) -> str:
+    text = re.sub(r"^(?:C|factor|as\.factor)\((.*)\)$", r"\1", text).strip()
+    if text == "." or not re.fullmatch(r"`[^`]+`|[\w.]+", text):
+        raise source.refusal("after a '|' comes a column, as in (1 | g), (1 | a/b) or (1 | a:b)")
     return text.strip("`")
-
-
-def _terms(text: str, formula: str) -> list[Term]:
-    """formulaic's terms for one right-hand side."""
-    if "|" in _QUOTED.sub("", text) and not re.search(r"\w\([^|]*\||\{", text):
-        raise _unreadable(formula, "add each random term on its own, in brackets, as in + (1 | g)")
-    try:
-        size = _expanded_size(DefaultFormulaParser().get_ast(text))
-        parsed = Formula(text) if size <= limits.FORMULA_TERMS else None
-    except (RecursionError, MemoryError):  # the latter is how Python's parser says so
-        raise _unreadable(formula, "its operators nest past the limit of the parser") from None
-    except SyntaxError:
-        hint = 'inside a transform, write a name such as class or 2nd as Q("class")'
-        raise _unreadable(formula, f"a transform is not valid Python; {hint}") from None
-    except Exception as error:  # formulaic raises Python's own errors as well as its own
-        raise _unreadable(formula, plain(str(error).split("\n")[0], 150)) from None
-    if parsed is None:
-        raise _unreadable(
-            formula, f"it multiplies out past the limit of {limits.FORMULA_TERMS:,} terms"
-        )
-    if not isinstance(parsed, SimpleFormula):
-        raise _unreadable(formula, "add each random term on its own, in brackets, as in + (1 | g)")
-    return list(parsed)
-
-
-def _expanded_size(node: Any) -> float:
-    """A bound on the terms that formulaic would build, found without building them."""
-    total = 0.0
-    while isinstance(node, ASTNode) and node.operator.symbol in "+-" and len(node.args) == 2:
-        node, right = node.args
-        total += _expanded_size(right)
-    if not isinstance(node, ASTNode):
-        return total + 1
-    if node.operator.symbol == ".":
-        raise ValueError("name the columns instead of '.'")
-    sizes = [min(_expanded_size(part), 1e9) for part in node.args]
-    if node.operator.symbol == "**":
-        power = str(node.args[1])
-        if not isinstance(node.args[0], ASTNode):  # it would silently stay the plain term
-            raise ValueError(f"write a power as I({node.args[0]}**{power})")
-        return total + max(sizes[0], 1.5) ** min(int(power) if power.isdigit() else 1, 30)
-    if node.operator.symbol in (":", "*"):
-        return total + sizes[0] * sizes[1] + (sum(sizes) if node.operator.symbol == "*" else 0)
-    return total + sum(sizes)

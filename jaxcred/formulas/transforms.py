@@ -3,80 +3,39 @@
 A formula can come from a saved file, so no call may build more than a few numbers for each row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
 
-from jaxcred.tables.columns import levels, match, numbers
-from jaxcred.tables.errors import listing
+from jaxcred.formulas import categories, logic, splines
 
 
 class Transform(NamedTuple):
-    """`arguments` gives each parameter's role, in order, as `Expression` checks it."""
+    """`arguments` gives each parameter's role, in order, as `Expression` checks it.
+
+    `aliases` gives R's names for them, with `_` in place of a dot.
+    """
 
     function: Callable
     arguments: dict[str, str]
-
-
-def as_number(value: Any) -> Any:
-    """Arithmetic is in float64: integers wrap around, truth values add as "or", text repeats."""
-    value = getattr(value, "__wrapped__", value)
-    if isinstance(value, dict) or np.ndim(value) > 1:
-        raise ValueError("arithmetic needs one number for each row")
-    if not isinstance(value, pd.Series):
-        return np.asarray(value, float)[()]
-    return pd.Series(numbers(value, value.name), value.index, name=value.name)
-
-
-def as_truth(value: Any) -> Any:
-    return as_number(value) != 0
-
-
-def is_in(values: Any, labels: list) -> np.ndarray:
-    """Whether each value is one of these labels. The text "1" is the number 1."""
-    codes, found = levels(pd.Series(values))
-    return np.append(match(pd.Index(labels).unique(), found) >= 0, False)[codes]
-
-
-def are_equal(left: Any, right: Any) -> np.ndarray:
-    """Row by row, even for two text columns with different levels."""
-    if max(np.ndim(left), np.ndim(right)) > 1:
-        raise ValueError("a comparison needs one value for each row")
-    sides = (np.asarray(side, object) for side in (left, right))
-    return np.equal(*(np.where(pd.isna(side), np.nan, side) for side in sides))
-
-
-def only_levels(values: Any, labels: list) -> Any:
-    """formulaic would give a level that is not listed the base level's rate."""
-    others = pd.Series(values).dropna().unique()
-    others = [label for label in others if label not in labels]
-    if others:
-        raise ValueError(f"its levels leave out {listing(others)}")
-    return values
-
-
-def _cut(values: pd.Series, bins: list[float], right: bool = True) -> pd.Series:
-    """Bands between given edges. A count of bands would move the edges at prediction."""
-    return pd.cut(pd.Series(values), bins, right=right).cat.rename_categories(str)
-
-
-def _where(condition: Any, yes: Any, no: Any) -> np.ndarray:
-    if isinstance(yes, str) or isinstance(no, str):
-        yes, no = np.asarray(yes, object), np.asarray(no, object)
-    if max(np.ndim(yes), np.ndim(no)) > 1:
-        raise ValueError("each choice must be one value for each row")
-    return np.where(as_truth(condition), yes, no)
+    aliases: Mapping[str, str] = MappingProxyType({})
 
 
 def _log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _takes(function: Callable, **arguments: str) -> Transform:
-    return Transform(function, arguments)
+@stateful_transform
+def _pandas_cut(values: Any, bins: Any, right: bool = True, *, _state: dict, **more: Any) -> Any:
+    return categories.cut(values, bins, right=right, _state=_state, **more)
+
+
+def _takes(function: Callable, r: dict[str, str] | None = None, /, **arguments: str) -> Transform:
+    return Transform(function, arguments, r or {})
 
 
 _UNARY = ("abs", "ceil", "cos", "exp", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin")
@@ -87,23 +46,38 @@ _NUMPY = {
     },
     "log": _takes(_log, x="number", base="number"),
     "clip": _takes(np.clip, a="number", a_min="bound", a_max="bound"),
-    "round": _takes(np.round, a="number", decimals="size"),
+    "round": _takes(np.round, {"digits": "decimals"}, a="number", decimals="size"),
     "digitize": _takes(np.digitize, x="number", bins="list", right="setting"),
-    "isin": _takes(is_in, values="labels", labels="list"),
-    "where": _takes(_where, condition="number", yes="value", no="value"),
+    "isin": _takes(logic.is_in, values="labels", labels="list"),
+    "where": _takes(logic.where, {"test": "condition"}, condition="value", yes="value", no="value"),
 }
 _BOUNDS = {"lower_bound": "setting", "upper_bound": "setting"}
 _CUBIC = {"x": "number", "df": "size", "knots": "size", **_BOUNDS}
 _CUBIC |= {"constraints": "setting", "extrapolation": "setting"}
 _SCALING = {"x": "number", "center": "setting"}
-_FACTOR = _takes(TRANSFORMS["C"], data="labels", contrasts="contrast", levels="list")
-_CUT = _takes(_cut, values="number", bins="list", right="setting")
+_LEVELS = {"levels": "list", "labels": "list"}
+_FACTOR = _takes(
+    categories.factor, data="labels", contrasts="contrast", **_LEVELS, ordered="setting"
+)
+_CUT = {"values": "number", "bins": "any"}
 
 FUNCTIONS = {
     **{prefix + name: entry for name, entry in _NUMPY.items() for prefix in ("", "np.")},
     **dict.fromkeys(("C", "factor", "as.factor"), _FACTOR),
-    **dict.fromkeys(("cut", "pd.cut"), _CUT),
-    "I": _takes(TRANSFORMS["I"], x="number"),
+    "ordered": _takes(categories.ordered, x="labels", **_LEVELS),
+    "as.ordered": _takes(categories.ordered, x="labels"),
+    "relevel": _takes(categories.relevel, x="labels", ref="setting"),
+    "as.numeric": _takes(categories.as_numeric, x="text"),
+    "as.character": _takes(categories.as_character, x="labels"),
+    "cut": _takes(
+        categories.cut,
+        {"breaks": "bins"},
+        **_CUT,
+        **{"labels": "any", "include_lowest": "setting", "right": "setting"},
+    ),
+    "pd.cut": _takes(_pandas_cut, **_CUT, right="setting", labels="any", include_lowest="setting"),
+    "I": _takes(logic.as_is, x="value"),
+    "ceiling": _NUMPY["ceil"],
     "pmin": _NUMPY["minimum"],
     "pmax": _NUMPY["maximum"],
     "ifelse": _NUMPY["where"],
@@ -115,9 +89,17 @@ FUNCTIONS = {
     "cc": _takes(TRANSFORMS["cc"], **_CUBIC),
     "cr": _takes(TRANSFORMS["cr"], **_CUBIC),
     "bs": _takes(
-        TRANSFORMS["bs"],
-        **{"x": "number", "df": "size", "knots": "size", "degree": "size"},
+        splines.b_spline,
+        {"intercept": "include_intercept", "Boundary_knots": "boundary"},
+        **{"x": "number", "df": "size", "knots": "knots", "degree": "size"},
         **{"include_intercept": "setting", **_BOUNDS, "extrapolation": "setting"},
+        boundary="list",
+    ),
+    "ns": _takes(
+        splines.natural_spline,
+        {"Boundary_knots": "boundary"},
+        **{"x": "number", "df": "size", "knots": "knots", "intercept": "setting"},
+        boundary="list",
     ),
 }
 CONTRASTS = {
@@ -128,3 +110,5 @@ CONTRASTS = {
     },
 }
 CONSTANTS = {"np.pi": np.pi, "np.inf": np.inf, "TRUE": True, "FALSE": False}
+# R's, for a transform's settings only: elsewhere they may be columns.
+SETTINGS = CONSTANTS | {"Inf": np.inf, "T": True, "F": False, "NULL": None}

@@ -41,8 +41,6 @@ def prepare(data: ModelData) -> Prepared:
     aliased: list[str] = []
     while True:
         coefficients = Coefficients(names, sample.fixed, aliased)
-        if not coefficients.names:
-            raise JaxcredError("The formula has no fixed term to estimate: keep its intercept.")
         design = coefficients.design(sample.fixed, len(rows.y))
         start, gram = _start_beta(data.family, design, rows, shift)
         rank = np.argsort(coefficients.order)
@@ -50,6 +48,7 @@ def prepare(data: ModelData) -> Prepared:
         if not found:
             break
         aliased = aliased + [coefficients.names[i] for i in found]
+    data.aliased = aliased
     # A factor of one level has no column of its own, unless it stands in for the intercept.
     lone = [name for name, found in data.fixed.main_effects.items() if len(found.labels) == 1]
     dropped = aliased + [name for name in lone if not any(n.startswith(f"{name}[") for n in names)]
@@ -59,6 +58,8 @@ def prepare(data: ModelData) -> Prepared:
 
 def aliased_columns(gram: np.ndarray) -> list[int]:
     """The columns that earlier ones explain, from X′X. R drops the same ones."""
+    if not len(gram):
+        return []
     if not np.isfinite(gram).all():
         raise JaxcredError("A column's values are too large to square: rescale it.")
     factor, failed = lapack.dpotrf(gram, lower=True)

@@ -17,7 +17,7 @@ from jaxcred.results.codec import PLAIN_KINDS, decode, encode
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, plain, quoted
 
-VERSION = 1
+VERSION = 2
 _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
 
 
@@ -67,13 +67,22 @@ def opened(path: FilePath, kinds: Container[str]) -> Iterator[tuple[str, dict[st
             _check_format(contents, kinds, path)
             unread = set(archive.namelist())
             state = decode(contents["state"], lambda number: _array(archive, number, unread))
-        yield contents["kind"], state
+        yield contents["kind"], _from_format_one(state) if contents["version"] < 2 else state
     except (JaxcredError, ImportError):
         raise
     except Exception as error:  # a state of the wrong shape can fail in any way
         raise JaxcredError(
             f"{file_name(path)} is damaged, or is not a fit that jaxcred saved: save the fit again."
         ) from error
+
+
+def _from_format_one(state: dict[str, Any]) -> dict[str, Any]:
+    """Mark each regression in the state: its formula is to be read as it was then."""
+    state = {k: _from_format_one(v) if isinstance(v, dict) else v for k, v in state.items()}
+    if isinstance(state.get("data"), dict):
+        aliased = state.get("estimates", {}).get("aliased", [])
+        state["data"] |= {"legacy": True, "aliased": aliased}
+    return state
 
 
 def _check_format(contents: dict[str, Any], kinds: Container[str], path: FilePath) -> None:

@@ -3,13 +3,16 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
+from jaxcred.tables.codes import Levels, compress, cross, distinct
+from jaxcred.tables.containers import native, to_frame
+from jaxcred.tables.errors import JaxcredError, listing, plain, quoted, warn
+from jaxcred.tables.labels import has_lost_digits, lookalikes, match, merged, near_misses, truth
 
 DROP_HINT = 'correct or remove them, or pass missing="drop"'
 
@@ -19,38 +22,8 @@ _DATE = re.compile(r"(\d{4}([-/])\d\d\2\d\d|\d\d?([-/.])\d\d?\3\d{4})([ T][\d:.]
 _FEW_LEVELS = 12
 
 
-class Levels(NamedTuple):
-    """A categorical column: `labels[codes]`, with the code −1 for a missing value."""
-
-    codes: np.ndarray
-    labels: pd.Index
-
-
-def to_frame(data: Any) -> pd.DataFrame:
-    """A pandas table, from pandas, Polars, Arrow or a dict of columns."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, Mapping):
-        try:
-            return pd.DataFrame(data)
-        except ValueError:
-            raise JaxcredError("The data's columns must be lists of the same length.") from None
-    data = data.collect() if hasattr(data, "collect") else data
-    frame = data.to_pandas() if hasattr(data, "to_pandas") else None
-    if not isinstance(frame, pd.DataFrame):
-        raise JaxcredError(
-            f"The data must be a DataFrame, not {type(data).__name__}: "
-            "read a file with jaxcred.read_table."
-        )
-    # Polars lists an unordered category's levels as they occur, so row order would set the base.
-    for position, (_, values) in enumerate(frame.items()):
-        if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
-            frame.isetitem(position, values.cat.set_categories(values.cat.categories.sort_values()))
-    return frame
-
-
 def as_frame(data: Any) -> pd.DataFrame:
-    """The same, with at least one row."""
+    """A pandas table with at least one row, from any container."""
     frame = to_frame(data)
     if not len(frame):
         raise JaxcredError("The table is empty: it needs at least one row of data.")
@@ -65,19 +38,27 @@ def folded(name: object) -> str:
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """The named column. Without an exact match, letter case and spaces do not matter."""
+    labels = frame.columns
+    if (
+        isinstance(name, str)
+        and labels.inferred_type == "string"
+        and labels.is_unique
+        and name in labels
+    ):
+        return native(frame[name])
     exact = [i for i, label in enumerate(frame.columns) if label == name]
     found = exact or [i for i, label in enumerate(frame.columns) if folded(label) == folded(name)]
     if len(found) > 1:
         raise JaxcredError(f"The table has {len(found)} columns named {quoted(name)}: rename one.")
     if not found and name is not None and frame.index.names.count(name) == 1:
-        return pd.Series(frame.index.get_level_values(name), frame.index)
+        return native(pd.Series(frame.index.get_level_values(name), frame.index))
     if not found:
         names = [str(label) for label in frame.columns]
         close = difflib.get_close_matches(str(name), names, n=1)
         hint = f"did you mean {quoted(close[0])}?" if close else "use one of its columns, "
         hint += "" if close else f"{listing(names, limit=15)}."
         raise JaxcredError(f"The table has no column {quoted(name)}: {hint}")
-    return frame.iloc[:, found[0]]
+    return native(frame.iloc[:, found[0]])
 
 
 def refuse_rows(bad: np.ndarray, index: pd.Index, problem: str, remedy: str) -> None:
@@ -98,6 +79,12 @@ def is_numeric(values: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(values.dtype) or pd.api.types.is_bool_dtype(values.dtype)
 
 
+def is_truth(values: pd.Series) -> bool:
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(values, skipna=True) == "boolean"
+    return values.dtype.kind == "b"
+
+
 def looks_like_number(label: object) -> bool:
     return _NUMBER.fullmatch(str(label)) is not None
 
@@ -109,9 +96,9 @@ def stray_words(found: Levels) -> np.ndarray:
     """
     codes, labels = found
     none = np.zeros(len(codes), bool)
-    if labels.dtype.kind != "O" or sum(map(looks_like_number, labels[:1000])) < 2:
+    if labels.dtype.kind != "O" or sum(map(looks_like_number, labels[:1000].tolist())) < 2:
         return none
-    texts = [str(label) for label in labels]
+    texts = [str(label) for label in labels.tolist()]
     is_word = np.array([not looks_like_number(text) for text in texts])
     words, figures = int(is_word.sum()), int((~is_word).sum())
     if not 0 < words < figures or any(re.fullmatch(r"0\d+", text) for text in texts):
@@ -128,6 +115,9 @@ def check_factor(values: pd.Series, found: Levels, name: str) -> None:
     """Refuse a column that would become a factor by accident: dates, or numbers and a word."""
     shown = name if name.isidentifier() else f"`{name}`"
     as_factor = f"write C({plain(shown)}) to make each value a level"
+    is_short = found.labels.inferred_type == "string" and len(found.labels) <= _FEW_LEVELS
+    if is_short and not any(map(looks_like_number, found.labels.tolist())):
+        return
     first = found.labels[: _FEW_LEVELS + 1]
     as_text = len(first) > _FEW_LEVELS and all(_DATE.fullmatch(str(label)) for label in first)
     if as_text or first.inferred_type.startswith(("date", "timedelta")):
@@ -167,9 +157,19 @@ def numbers(values: pd.Series, name: object) -> np.ndarray:
     return values.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def finite_numbers(frame: pd.DataFrame, name: Any) -> np.ndarray:
+def truths(values: pd.Series, name: object) -> np.ndarray:
+    """`numbers`, with 1 for yes or true and 0 for no or false, in any case."""
+    if is_numeric(values):
+        return numbers(values, name)
+    codes, labels = distinct(values)
+    said = [truth(label) for label in labels.tolist()]
+    cells = [label if own is None else int(own) for label, own in zip(labels, said, strict=True)]
+    return numbers(pd.Series(np.array([*cells, None], object)[codes], values.index), name)
+
+
+def finite_numbers(frame: pd.DataFrame, name: Any, read: Callable = numbers) -> np.ndarray:
     """The named column as float64, with no missing or infinite value."""
-    values = numbers(column(frame, name), name)
+    values = read(column(frame, name), name)
     problem = f"Column {quoted(name)} is missing or infinite"
     refuse_rows(~np.isfinite(values), frame.index, problem, "correct or remove them")
     return values
@@ -199,90 +199,81 @@ def per_row(frame: pd.DataFrame, given: Any, role: str) -> pd.Series:
 
 
 def levels(values: pd.Series) -> Levels:
-    """Codes and the labels that occur: sorted, or in a categorical column's own order."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return compress(values.array.codes, values.cat.categories)
-    try:
-        codes, labels = pd.factorize(values)
-    except (TypeError, NotImplementedError):
-        raise JaxcredError(
-            f"Column {quoted(values.name)} holds lists or records: give each cell one value."
-        ) from None
-    if isinstance(labels.dtype, pd.api.extensions.ExtensionDtype) and labels.dtype != "str":
-        labels = pd.Index(labels.tolist())
-    if labels.is_monotonic_increasing:
-        return Levels(codes.astype(np.int32), labels)
-    try:
-        order = labels.argsort()
-    except TypeError:  # numbers and text together
-        order = labels.astype(str).argsort()
-    rank = np.full(len(order) + 1, -1, np.int32)
-    rank[order] = np.arange(len(order))
-    return Levels(rank[codes], labels[order])
+    """Codes and the labels that occur: sorted, or in a categorical column's own order.
+
+    Cells that `labels` takes for one level, such as 101 and "101", get one code.
+    """
+    values = native(values)
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return merged(distinct(values), declared=False)
+    return compress(*merged(Levels(values.array.codes, values.dtype.categories), declared=True))
 
 
-def compress(codes: np.ndarray, labels: pd.Index) -> Levels:
-    """The same column without the labels that no row has."""
-    used = np.zeros(len(labels) + 1, bool)
-    used[codes] = True
-    if used[:-1].all():
-        return Levels(codes.astype(np.int32, copy=False), labels)
-    rank = np.append(np.cumsum(used[:-1]) - 1, -1).astype(np.int32)
-    return Levels(rank[codes], labels[used[:-1]])
+def check_once(labels: pd.Index, problem: str) -> None:
+    """Refuse labels among which a level comes twice, in whatever spelling."""
+    codes = levels(pd.Series(labels.to_flat_index())).codes
+    if len(twice := labels[pd.Index(codes).duplicated()].unique()):
+        raise JaxcredError(f"{problem} {listing(twice.tolist())} twice: keep one.")
 
 
-def complete_levels(frame: pd.DataFrame, name: Any) -> Levels:
+def label_notes(labels: pd.Index | pd.Series, name: object) -> list[str]:
+    """What a fit should say of a column's labels: they may not be the levels that were meant."""
+    if has_lost_digits(labels):
+        return [
+            f"Column {quoted(name)} holds ids as floats that are too long to keep every digit, so "
+            "different ids may have become one: read it as integers or text."
+        ]
+    pairs = lookalikes(labels) if isinstance(labels, pd.Index) else []
+    if not pairs:
+        return []
+    return [
+        f"Column {quoted(name)} has levels that differ only in case or spaces, {_pairs(pairs)}. "
+        "They are rated apart: spell them alike if they are one."
+    ]
+
+
+def _pairs(pairs: list[tuple[str, str]], link: str = "and") -> str:
+    shown = "; ".join(f"{quoted(one)} {link} {quoted(other)}" for one, other in pairs[:3])
+    return shown + (f"; and {len(pairs) - 3:,} more" if len(pairs) > 3 else "")
+
+
+def match_groups(known: pd.Index, labels: pd.Index, name: object) -> np.ndarray:
+    """`match` at prediction, where a miss would get the collective's premium in silence."""
+    position = match(known, labels)
+    if has_lost_digits(labels):
+        warn(label_notes(labels, name)[0])
+    if pairs := near_misses(known, labels[position < 0]):
+        warn(
+            f"Column {quoted(name)} has labels that differ from fitted ones only in case or "
+            f"spaces, {_pairs(pairs, 'for')}. They are rated as new groups: spell them as the "
+            "fit does if they are the same."
+        )
+    return position
+
+
+def complete_levels(frame: pd.DataFrame, name: Any, read: Callable = levels) -> Levels:
     """The named column's levels, with no missing value."""
-    found = levels(column(frame, name))
+    found = read(column(frame, name))
     problem = f"Column {quoted(name)} is missing"
     refuse_rows(found.codes < 0, frame.index, problem, "correct or remove them")
     return found
 
 
-def cross(codes: Iterable[np.ndarray], sizes: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
-    """A code for each combination that occurs, in sorted order, and one row that has each."""
-    joint, count = np.zeros(0, np.int64), 1
-    for part, size in zip(codes, sizes, strict=True):
-        if count * size > 2**62:
-            joint, count = _dense_ranks(joint, count)
-        joint = part.astype(np.int64) + (joint * size if joint.size else 0)
-        count *= size
-    joint, count = _dense_ranks(joint, count)
-    example = np.empty(count, np.int64)
-    example[joint] = np.arange(len(joint))
-    return joint.astype(np.int32), example
-
-
-def _dense_ranks(codes: np.ndarray, count: int) -> tuple[np.ndarray, int]:
-    if count > 4 * len(codes) + 4096:
-        codes, distinct = pd.factorize(codes, sort=True)
-        return codes, len(distinct)
-    used = np.zeros(count, bool)
-    used[codes] = True
-    return (codes if used.all() else (np.cumsum(used) - 1)[codes]), int(used.sum())
-
-
-def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
-    """Each label's position among the known ones, or −1.
-
-    A file may give as text what a fit saw as numbers, or the other way round.
-    """
-    position = known.get_indexer(labels)
-    if (position < 0).any() and pd.api.types.is_numeric_dtype(known) != (
-        pd.api.types.is_numeric_dtype(labels)
-    ):
-        left, right = (
-            pd.to_numeric(side.astype(object), errors="coerce") for side in (known, labels)
-        )
-        unique = np.flatnonzero(~left.duplicated(keep=False) & left.notna())
-        again = np.append(unique, -1)[left[unique].get_indexer(right)]
-        position = np.where(position < 0, again, position)
-    return position
+def locate_rows(known: pd.Index, frame: pd.DataFrame, name: Any) -> np.ndarray:
+    """Each row's position among a fit's groups, or −1 for a new group."""
+    codes, labels = complete_levels(frame, name, distinct)
+    return match_groups(known, labels, name)[codes]
 
 
 def group_levels(frame: pd.DataFrame, columns: tuple[str, ...]) -> Levels:
-    """The combinations of these columns that occur. Several columns give a MultiIndex."""
-    parts = [levels(frame[name]) for name in columns]
+    """The combinations of these columns that occur. Several columns give a MultiIndex.
+
+    A categorical column's levels are taken as settled, as those in a fit's frame are.
+    """
+    parts = [
+        distinct(values) if isinstance(values.dtype, pd.CategoricalDtype) else levels(values)
+        for values in (frame[name] for name in columns)
+    ]
     if len(parts) == 1:
         return Levels(parts[0].codes, parts[0].labels.rename(columns[0]))
     codes, example = cross((part.codes for part in parts), (len(part.labels) for part in parts))

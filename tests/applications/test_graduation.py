@@ -97,3 +97,9 @@ def test_normal_errors_get_the_reml_smoothing():
 
     fit = graduate({"age": AGES, "y": y}, response="y", over="age", family="normal")
     assert np.log(fit.smoothing) == pytest.approx(minimize_scalar(reml, bounds=(0, 6)).x, abs=1e-3)
+
+
+def test_ages_that_were_coded_as_text_are_not_smoothed_in_the_alphabets_order():
+    table = pd.DataFrame({"age": pd.Categorical(list(map(str, range(5, 15)))), "y": 1})
+    with pytest.raises(jc.JaxcredError, match="order is unknown"):
+        graduate(table, response="y", over="age")

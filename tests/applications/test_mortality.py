@@ -101,3 +101,10 @@ def test_the_plot_draws_the_three_paths(fit):
         np.testing.assert_array_equal(line.get_ydata(), path["kappa2"])
     with pytest.raises(jc.JaxcredError, match="Unknown population 'XX'"):
         kappa_paths(fit, "XX")
+
+
+def test_a_population_in_two_spellings_is_one(men, fit):
+    codes = pd.factorize(men.country, sort=True)[0] + 10
+    mixed = men.assign(country=[str(c) if i % 2 else c for i, c in enumerate(codes.tolist())])
+    again = jc.cbd(mixed, population="country")
+    np.testing.assert_allclose(again.predict(men.assign(country=codes)), fit.predict(men))

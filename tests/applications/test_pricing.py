@@ -56,6 +56,13 @@ def test_standard_errors_match_statsmodels_and_counts_stand_for_policies(form):
     np.testing.assert_allclose([grouped.params, grouped.bse], [fit.params, fit.bse], rtol=1e-5)
 
 
+def test_a_lapse_may_be_yes_or_no():
+    records = renewals("logistic")
+    said = records.assign(left=np.where(records["left"], "Yes", "no"))
+    one, other = (jc.persistency_fit(t, **COLUMNS, form="logistic") for t in (records, said))
+    assert one.params.equals(other.params)
+
+
 def test_a_confounded_price_is_reported_and_refused(real, tmp_path):
     records, columns = real("renewal_lapses.csv.gz"), {"lapse": "lapse", "price": "prem_final"}
     for relative in (False, True):

@@ -94,7 +94,7 @@ def test_expressions_mean_what_they_do_in_r(text, expected):
         ("agee", "did you mean 'age'"),
         ("C(class)", 'Q."class"'),
         ("log(usage)", "'usage' has text"),
-        ("cut(age, 3)", "needs a list"),
+        ("cut(age, 1)", "needs a list"),
         ("C(usage, levels=['private', 'commute'])", "leave out 'business'"),
         ("log(age, out=power)", "takes the arguments"),
         ("I(age / age.max())", "not a listed transform"),

@@ -13,7 +13,7 @@ from jaxcred.applications.pricing.renewals import PersistencyResult
 from jaxcred.persistency.functions import as_persistency
 from jaxcred.results.risks import GroupRisks
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import match, numbers
+from jaxcred.tables.columns import check_once, match, numbers
 from jaxcred.tables.errors import JaxcredError, listing, warn
 
 
@@ -108,8 +108,7 @@ def price(
 def _by_group(given: Any, role: str, index: pd.Index) -> np.ndarray:
     if isinstance(given, Mapping | pd.Series):
         given = pd.Series(given)
-        if given.index.has_duplicates:
-            raise JaxcredError(f"The {role} names a group twice: give one value for each group.")
+        check_once(given.index, f"The {role} names the group")
         position = match(given.index, index)
         if (absent := position < 0).any():
             names = listing(index[absent][:5], int(absent.sum()))

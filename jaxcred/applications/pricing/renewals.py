@@ -13,7 +13,7 @@ from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import as_frame, finite_numbers, refuse_rows
+from jaxcred.tables.columns import as_frame, finite_numbers, refuse_rows, truths
 from jaxcred.tables.errors import JaxcredError, JaxcredWarning, choose, plain, quoted, warn
 
 FORMS = {
@@ -40,15 +40,16 @@ def persistency_fit(
     """Estimate how renewal falls with the gap `price − anchor`, or `price / anchor − 1`.
 
     Args:
-        lapse: 1 for a policy that left and 0 for one that stayed; or the share that left, with
-            the number of policies as `weights`.
+        lapse: 1, yes or true for a policy that left and 0, no or false for one that stayed; or the
+            share that left, with the number of policies as `weights`.
         form: "exponential", "logistic" or "linear".
         covariates: column names, or a formula's terms such as "age + C(region)", that move `base`.
         own_weight: handed on to `.keep`. Renewal records cannot estimate it.
     """
     choose("form", form, FORMS)
     frame = as_frame(data)
-    left, offered, compared = (finite_numbers(frame, name) for name in (lapse, price, anchor))
+    left = finite_numbers(frame, lapse, truths)
+    offered, compared = (finite_numbers(frame, name) for name in (price, anchor))
     problem = f"Column {quoted(lapse)} is not between 0 and 1"
     refuse_rows((left < 0) | (left > 1), frame.index, problem, "use 1 for a lapse and 0 otherwise")
     if left.max() == 0 or left.min() == 1:

@@ -27,7 +27,8 @@ from jaxcred.results.own_parts import checked_family, family_from_state, family_
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import Levels, levels, match
+from jaxcred.tables.codes import Levels, distinct
+from jaxcred.tables.columns import locate_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 
 # Clusters × rows beyond which the exact (5.8) takes minutes.
@@ -108,7 +109,7 @@ def cglm(
 
 
 def _clusters(table: ModelData) -> Levels:
-    codes, labels = levels(table.frame[table.groups[0]])
+    codes, labels = distinct(table.frame[table.groups[0]])
     return Levels(codes, labels.rename(table.groups[0]))
 
 
@@ -243,9 +244,9 @@ class CGLMResult(CombinedResult):
         estimates = self._estimates
         beta = estimates.collective
         if random != "none":
-            codes, labels = sample.levels(self._data.groups[0])
+            codes = locate_rows(estimates.clusters, sample.frame, self._data.groups[0])
             table = estimates.individual if random == "individual" else estimates.beta
-            beta = np.vstack([table, beta])[match(estimates.clusters, labels)[codes]]
+            beta = np.vstack([table, beta])[codes]
         eta = np.sum(sample.fixed.matrix() * beta, axis=1) + sample.measures.offset
         return np.asarray(self.family.link.inverse(jnp.asarray(eta)))
 

@@ -21,8 +21,9 @@ from jaxcred.models.cglm.credibility import COLLECTIVES
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import as_frame, numbers, refuse_rows
+from jaxcred.tables.columns import as_frame, check_once, label_notes, match, numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.labels import spelling
 
 # Covariances that were printed and read again are symmetric and definite only to this share.
 _ROUNDING = 1e-4
@@ -57,11 +58,12 @@ def combine(
     fit = jax.device_get(combine_padded(*padded, bool(psd), collective))
     if not fit.converged:
         raise not_invertible(psd, "leave out a coefficient that is fixed, or follows from others")
-    notes = []
+    notes = label_notes(clusters, clusters.name or "cluster")
     if not exists.all():
         absent = listing(clusters[~exists].tolist())
         notes.append(f"There are no estimates for {absent}, so the collective's stand in.")
-        warn(notes[0])
+    for note in notes:
+        warn(note)
     notes += between_notes(fit.raw_between, psd)
     own = {"individual": values, "exists": exists, "within": within, "notes": notes}
     return CombinedResult(collect(fit, clusters, names, **own))
@@ -91,9 +93,7 @@ def _estimates(given: Any) -> pd.DataFrame:
             "The estimates must have a row for each cluster and a column for each coefficient."
         )
     for labels, noun in ((table.index, "cluster"), (table.columns, "coefficient")):
-        if labels.has_duplicates:
-            twice = listing(labels[labels.duplicated()].unique().tolist())
-            raise JaxcredError(f"The estimates name the {noun} {twice} twice: keep one.")
+        check_once(labels, f"The estimates name the {noun}")
     return table
 
 
@@ -123,9 +123,12 @@ def _covariances(given: Any, table: pd.DataFrame, exists: np.ndarray) -> np.ndar
     if isinstance(given, pd.Series) and not _is_labelled(given.index, clusters):
         given = given.tolist()
     if isinstance(given, Mapping | pd.Series):
-        bad = exists & np.array([label not in given for label in clusters])
+        keys, parts = pd.Index(list(given.keys())), [part for _, part in given.items()]
+        check_once(keys, "The covariances name the cluster")
+        position = match(keys, clusters)
+        bad = exists & (position < 0)
         refuse_rows(bad, clusters, "There is no covariance for the estimates", "add it")
-        given = [given.get(label) for label in clusters]
+        given = [parts[i] if i >= 0 else None for i in position]
 
     square = (width, width)
     if isinstance(given, list | tuple) and len(given) == count:
@@ -148,7 +151,7 @@ def _covariances(given: Any, table: pd.DataFrame, exists: np.ndarray) -> np.ndar
 def _is_labelled(*indexes: pd.Index) -> bool:
     """Whether these can be matched by label: none of them just counts from zero."""
     return not any(index.equals(pd.RangeIndex(len(index))) for index in indexes) or all(
-        set(index) == set(indexes[0]) for index in indexes
+        set(map(spelling, index)) == set(map(spelling, indexes[0])) for index in indexes
     )
 
 

@@ -15,7 +15,7 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import Levels, as_frame, complete_levels, cross, match
+from jaxcred.tables.columns import Levels, as_frame, cross, locate_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
 
 if TYPE_CHECKING:
@@ -175,8 +175,7 @@ class _HierarchyResult(Stored):
         premium, fitted, given = np.full(len(frame), self.collective), [], []
         for name, table in zip(self._names, self._structure.tables, strict=True):
             known = table.index.unique(name)
-            codes, labels = complete_levels(frame, name)
-            given.append(match(known, labels)[codes])
+            given.append(locate_rows(known, frame, name))
             fitted.append(known)
             nodes = [k.get_indexer(table.index.get_level_values(k.name)) for k in fitted]
             found = pd.MultiIndex.from_arrays(nodes).get_indexer(pd.MultiIndex.from_arrays(given))

@@ -19,7 +19,8 @@ from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables import limits
-from jaxcred.tables.columns import Levels, as_frame, levels, match, per_row
+from jaxcred.tables.codes import Levels, distinct
+from jaxcred.tables.columns import as_frame, locate_rows, per_row
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted, warn
 
 _solve = compiled(solve_regression, static_argnums=3)
@@ -44,7 +45,7 @@ def hachemeister(
         gap = sizes.isna() & ratio_column(frame, parsed.response).isna()
         weights = sizes.mask(gap, 0) if gap.any() else weights
     table = ModelData(formula, frame, NORMAL, missing=missing, groups=[group], weights=weights)
-    codes, labels = levels(table.frame[group])
+    codes, labels = distinct(table.frame[group])
     codes, measures, width = codes[table.live], table.sample.measures, len(table.fixed.names)
     if codes.min() == codes.max():
         raise too_few_groups(group)
@@ -103,7 +104,10 @@ class HachemeisterResult(Stored):
 
     def __init__(self, data: ModelData, fit: HachemeisterFit, notes: list[str]) -> None:
         self._data, self._fit, self._group = data, fit, data.groups[0]
-        labels, names = levels(data.frame[self._group]).labels.rename(self._group), data.fixed.names
+        labels, names = (
+            distinct(data.frame[self._group]).labels.rename(self._group),
+            data.fixed.names,
+        )
         self.formula, self.nobs = data.formula.text, len(data.sample.frame)
         self.collective = pd.Series(fit.collective, names, copy=True)
         self.between = pd.DataFrame(fit.between, names, names, copy=True)
@@ -181,8 +185,7 @@ class HachemeisterResult(Stored):
         return f"<{type(self).__name__}: {self.formula!r}>"
 
     def _codes(self, sample: Sample) -> np.ndarray:
-        codes, labels = sample.levels(self._group)
-        return match(self.params.index, labels)[codes]
+        return locate_rows(self.params.index, sample.frame, self._group)
 
     def _premium(self, X: np.ndarray, codes: np.ndarray) -> np.ndarray:
         return np.sum(X * np.vstack([self._fit.beta, self._fit.collective])[codes], axis=1)

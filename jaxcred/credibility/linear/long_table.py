@@ -14,6 +14,7 @@ from jaxcred.tables.columns import (
     Levels,
     column,
     compress,
+    label_notes,
     levels,
     numbers,
     per_row,
@@ -33,18 +34,8 @@ def ratio_column(frame: pd.DataFrame, ratio: Any) -> pd.Series:
             raise
     expression = Expression(ratio)
     inputs = pd.DataFrame({name: column(frame, name) for name in expression.columns})
-    return per_row(frame, np.asarray(expression.evaluate(inputs)), ratio)
-
-
-def group_codes(values: pd.Series) -> Levels:
-    """`levels`, without hashing where the labels are integers in a short range."""
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
-        labels = values.to_numpy()
-        low, high = int(labels.min()), int(labels.max())
-        if high - low < min(4 * len(labels), 2**31 - 1):
-            codes = np.subtract(labels, np.int64(low), np.empty(len(labels), np.int32))
-            return compress(codes, pd.Index(np.arange(low, high + 1), labels.dtype))
-    return levels(values)
+    values = expression.evaluate(inputs)
+    return per_row(frame, getattr(values, "__wrapped__", values), ratio)
 
 
 def checked_table(
@@ -57,9 +48,11 @@ def checked_table(
     choose("option for missing values", missing, ("raise", "drop"))
     ratios = ratio_column(frame, ratio)
     sizes = per_row(frame, 1.0 if weights is None else weights, "weights")
-    notes = []
     y, weight = numbers(ratios, ratios.name), numbers(sizes, sizes.name)
-    found = [group_codes(column(frame, name)) for name in groups]
+    found = [levels(column(frame, name)) for name in groups]
+    notes = [
+        n for name, part in zip(groups, found, strict=True) for n in label_notes(part.labels, name)
+    ]
     gaps = {name: part.codes < 0 for name, part in zip(groups, found, strict=True)}
     with np.errstate(all="ignore"):
         if not np.isfinite(y @ weight):

@@ -1,0 +1,199 @@
+"""When two cells are the same level. Fitting and prediction both ask here.
+
+Two labels are one if they are spelled alike, whatever their types: 101, 101.0 and "101"; a date
+and its ISO text; an accent in either of Unicode's forms. A number is also the one text that
+stands for it, as 1000 is "01000". Yes and true are one in any case, and so are no and false.
+Other texts stay apart, such as "1.1" and "1.10", or "North" and "north".
+"""
+
+import datetime
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Hashable
+from decimal import Decimal
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.tables.codes import Levels, in_order
+
+Key = Callable[[object], Hashable]  # what two labels are compared by; None matches nothing
+
+_TRUTHS = {"yes": True, "true": True, "no": False, "false": False}
+_FEW_SPELLINGS = 32  # more labels than this are not just yes and no
+_FIGURE = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,4})?\s*")
+_BLANKS = " \t\r\n\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
+
+def spelling(label: object) -> str:
+    """A label as text. No integer passes through a float."""
+    match label:
+        case str():
+            return unicodedata.normalize("NFC", label)
+        case bytes():
+            return spelling(label.decode(errors="backslashreplace"))
+        case float() | np.floating() if float(label).is_integer():
+            return str(int(label))
+        case Decimal() if label.is_finite() and abs(label.adjusted()) < 100:
+            return str(int(label)) if label == int(label) else f"{label:f}".rstrip("0")
+        case datetime.datetime() if label.tzinfo is None and label.time() == datetime.time():
+            return label.date().isoformat()
+    return str(label)
+
+
+def truth(label: object) -> bool | None:
+    """What a truth value or a word such as "Yes" says; None for any other label."""
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    return _TRUTHS.get(label.strip().casefold()) if isinstance(label, str) else None
+
+
+def blurred(text: str) -> str:
+    """Text without its letter case and spaces."""
+    for blank in _BLANKS:
+        text = text.replace(blank, "")
+    return unicodedata.normalize("NFC", text).casefold()
+
+
+def merged(found: Levels, declared: bool) -> Levels:
+    """The same column with one label for each level. A `declared` order is kept."""
+    codes, labels = found
+    if labels.dtype.kind != "O" or isinstance(labels, pd.MultiIndex):
+        return found
+    few = labels.tolist() if len(labels) <= _FEW_SPELLINGS else []
+    if few and None not in map(truth, few):
+        first = {truth(label): spelling(label) for label in few[::-1]}
+        names = [first[truth(label)] for label in few]
+    elif _is_plain_text(labels):
+        return found
+    else:
+        items = _items(labels)
+        names, is_text = list(map(spelling, items)), _is_text(items)
+        if is_text.any() and not is_text.all():
+            texts, others = labels[is_text], np.flatnonzero(~is_text)
+            for i, twin in zip(others, match(texts, labels[others]), strict=True):
+                names[i] = names[i] if twin < 0 else spelling(texts[twin])
+    if len(set(names)) == len(names) and labels.inferred_type != "string":
+        return found
+    rank, kept = pd.Index(names).factorize()
+    codes = np.append(rank, -1).astype(np.int32)[codes]
+    return Levels(codes, kept) if declared else in_order(codes, kept)
+
+
+def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
+    """Each label's position among the known ones, or −1."""
+    if isinstance(known, pd.MultiIndex) and known.nlevels == labels.nlevels > 1:
+        pairs = zip(known.levels, labels.levels, labels.codes, strict=True)
+        parts = [np.append(match(ours, theirs), -2)[codes] for ours, theirs, codes in pairs]
+        return pd.MultiIndex.from_arrays(known.codes).get_indexer(pd.MultiIndex.from_arrays(parts))
+    if known.inferred_type in _NUMBERS and labels.inferred_type in _NUMBERS:
+        if known.dtype == labels.dtype != object or (_fits_float(known) and _fits_float(labels)):
+            return known.get_indexer(labels)
+        position = np.full(len(labels), -1)  # pandas would compare them as floats
+    elif {known.inferred_type, labels.inferred_type} == {"date", "datetime64"}:
+        position = np.full(len(labels), -1)  # pandas is ceasing to compare them
+    else:
+        position = known.get_indexer(labels)
+    left = np.flatnonzero(position < 0)
+    if not len(left):
+        return position
+    ours, theirs = _items(known), _items(labels[left])
+    rules: list[tuple[Key, Key]] = []
+    if not (_is_plain_text(known) and _is_plain_text(labels)):
+        rules += [(spelling, spelling), (_number, _text_number), (_text_number, _number)]
+    rules += [(_number, _number)] * (known.inferred_type in _NUMBERS)
+    rules += [(truth, truth)] * (len(known) <= _FEW_SPELLINGS)
+    for our_key, their_key in rules:
+        if (position[left] < 0).any():
+            places = _places(ours, our_key)
+            again = [places.get(their_key(label), -1) for label in theirs] if places else -1
+            position[left] = np.where(position[left] < 0, again, position[left])
+    return position
+
+
+def lookalikes(labels: pd.Index) -> list[tuple[str, str]]:
+    """Pairs of labels that differ only in case or spaces."""
+    if labels.dtype.kind != "O":
+        return []
+    whole = _joined(labels)
+    is_one_case = whole.isascii() and (whole == whole.upper() or whole == whole.lower())
+    if is_one_case and not any(blank in whole for blank in _BLANKS):
+        return []
+    keys = blurred(whole).split("\0")
+    if len(set(keys)) == len(keys) or len(keys) != len(labels):
+        return []
+    first: dict[str, str] = {}
+    texts = whole.split("\0")
+    pairs = [(first.setdefault(key, text), text) for key, text in zip(keys, texts, strict=True)]
+    return [(one, other) for one, other in pairs if one != other]
+
+
+def near_misses(known: pd.Index, new: pd.Index) -> list[tuple[str, str]]:
+    """The new labels that differ from a known one only in case or spaces, each with that one."""
+    if not len(new) or "O" not in (known.dtype.kind, new.dtype.kind):
+        return []
+    ours, theirs = _joined(known), _joined(new)
+    texts = dict(zip(blurred(ours).split("\0"), ours.split("\0"), strict=True))
+    pairs = zip(blurred(theirs).split("\0"), theirs.split("\0"), strict=True)
+    return [(text, texts[key]) for key, text in pairs if key in texts]
+
+
+def has_lost_digits(labels: pd.Index | pd.Series) -> bool:
+    """Whether these are floats so large that neighbouring ids fall together."""
+    if labels.dtype.kind != "f":
+        return False
+    digits = np.finfo(getattr(labels.dtype, "numpy_dtype", labels.dtype)).nmant + 1
+    sizes = np.abs(labels.to_numpy(float, na_value=np.nan))
+    return bool((sizes[np.isfinite(sizes)] >= 2.0**digits).any())
+
+
+def _items(labels: pd.Index) -> list:
+    # `tolist` would widen a float32's 0.1 to 0.10000000149.
+    return list(labels.to_numpy()) if labels.dtype == np.float32 else labels.tolist()
+
+
+def _is_text(items: list) -> np.ndarray:
+    return np.array([isinstance(label, str) for label in items], bool)
+
+
+def _joined(labels: pd.Index) -> str:
+    """All labels as one text, which takes a check far faster than each label by itself."""
+    if len(labels) > 1000 and labels.dtype == "str" and labels.dtype.storage == "pyarrow":
+        import pyarrow as pa  # slow to import
+        import pyarrow.compute as pc
+
+        cells = labels.array.__arrow_array__().combine_chunks()
+        row = pa.LargeListArray.from_arrays([0, len(cells)], cells)
+        return pc.binary_join(row, pa.scalar("\0", cells.type))[0].as_py()
+    items = _items(labels)
+    return "\0".join(items if labels.inferred_type == "string" else map(spelling, items))
+
+
+def _is_plain_text(labels: pd.Index) -> bool:
+    return labels.inferred_type == "string" and unicodedata.is_normalized("NFC", _joined(labels))
+
+
+def _fits_float(labels: pd.Index) -> bool:
+    if labels.dtype.kind in "iu":
+        return not len(labels) or -(2**53) < int(labels.min()) <= int(labels.max()) < 2**53
+    return labels.dtype == np.float64
+
+
+def _number(label: object) -> Decimal | None:
+    if isinstance(label, Integral | np.bool_):
+        return Decimal(int(label))
+    return Decimal(spelling(label)) if isinstance(label, float | np.floating | Decimal) else None
+
+
+def _text_number(label: object) -> Decimal | None:
+    return Decimal(label.strip()) if isinstance(label, str) and _FIGURE.fullmatch(label) else None
+
+
+def _places(labels: list, key: Key) -> dict[Hashable, int]:
+    """The position of each key that just one label has."""
+    keys = list(map(key, labels))
+    counts = Counter(keys)
+    return {own: i for i, own in enumerate(keys) if own is not None and counts[own] == 1}
