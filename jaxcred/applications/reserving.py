@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.applications.triangle import origin_exposure, read_triangle
+from jaxcred.applications.triangle import read_triangle
 from jaxcred.models.development import ChainLadder, chain_ladder, estimation_covariance
 from jaxcred.models.mixed.fit import MixedFit, fit_mixed
 from jaxcred.regression.description import NOT_CONVERGED
@@ -18,6 +18,8 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+
+_MERGE = "merge it with a neighbour, or treat recoveries apart"
 
 _chain_ladder, _covariance = compiled(chain_ladder), compiled(estimation_covariance)
 
@@ -66,22 +68,28 @@ def reserve(
         raise JaxcredError('Fixed years use no exposure or variance: pass years="random".')
     if variance is not None and not (isinstance(variance, Real) and 0 <= variance < np.inf):
         raise JaxcredError(f"The variance is {quoted(variance)}, but must be finite and 0 or more.")
-    triangle = read_triangle(data, origin, development, paid, cumulative)
+    triangle, sizes, rounding = read_triangle(data, origin, development, paid, cumulative, exposure)
     amounts, seen = triangle.fillna(0).to_numpy(), triangle.notna().to_numpy()
-    ladder = jax.device_get(_chain_ladder(amounts, seen))
+    ladder = jax.device_get(_chain_ladder(amounts, seen, np.float64(rounding)))
     _check_ladder(triangle, ladder)
     scale = float(ladder.scale)
 
     found = _Years(ladder.ultimate, ladder.pattern, np.ones(len(seen)))
     if years == "random":
-        sizes = origin_exposure(data, origin, exposure, triangle.index)
         found = _random_years(ladder, seen, sizes, variance)
+    if not np.isfinite(found.ultimate).all():
+        raise JaxcredError(
+            "A development factor does not exist, since the origins that reach some period had "
+            "paid nothing before it: merge the early periods, or use random years."
+        )
     mean = np.outer(found.ultimate, found.pattern)
     past, future = (mean * seen).sum(axis=1), (mean * ~seen).sum(axis=1)
-    own = np.divide(found.z, past, out=np.zeros(len(past)), where=past > 0)
+    # Where no payment was yet to be expected, a random level has its prior variance.
+    prior = found.variance / scale if scale and np.isfinite(found.variance) else 0.0
+    own = np.divide(found.z, past, out=np.full(len(past), prior), where=past > 0)
     errors = scale * np.asarray(_covariance(mean, seen, own))
 
-    latest = amounts.sum(axis=1)
+    latest = ladder.origin_totals
     sums = {
         "latest": latest,
         "ultimate": latest + future,
@@ -92,6 +100,7 @@ def reserve(
     total = {name: values.sum() for name, values in sums.items()}
     total = pd.Series(total | _errors(scale * future.sum(), errors.sum()))
     notes = _notes(found, triangle.index[(latest == 0) & (years == "fixed")], variance)
+    notes += _netting_notes(triangle, ladder)
     for note in notes:
         warn(note)
     pattern = pd.Series(found.pattern, triangle.columns, name="pattern")
@@ -109,20 +118,19 @@ def _errors(process: Any, estimation: Any) -> dict[str, Any]:
 
 def _check_ladder(triangle: pd.DataFrame, ladder: ChainLadder) -> None:
     """The model's means are positive, and add up to each row's and each column's total."""
-    for axis, name, remedy in (
-        (0, "development period", "merge it with a neighbour, or treat recoveries apart"),
-        (1, "origin", "correct or remove it"),
+    for totals, labels, name, remedy in (
+        (ladder.period_totals, triangle.columns, "development period", _MERGE),
+        (ladder.origin_totals, triangle.index, "origin", "correct or remove it"),
     ):
-        totals = triangle.sum(axis=axis)
         if (totals < 0).any():
             raise JaxcredError(
-                f"The increments of {name} {listing(totals.index[totals < 0].tolist())} add up to "
+                f"The increments of {name} {listing(labels[totals < 0].tolist())} add up to "
                 f"less than 0, which an over-dispersed Poisson model cannot fit: {remedy}."
             )
-    if not (np.isfinite(ladder.ultimate).all() and (ladder.pattern >= 0).all()):
+    if not (np.isfinite(ladder.fitted).all() and (ladder.fitted >= 0).all()):
         raise JaxcredError(
             "A development factor does not exist, since the origins that reach some period had "
-            "paid nothing before it: merge the early periods, or remove the empty origins."
+            "paid less than nothing before it: merge the early periods, or treat recoveries apart."
         )
     if np.isnan(ladder.scale):
         raise JaxcredError(
@@ -145,18 +153,24 @@ def _random_years(
     It depends on the data through the row and column totals alone. The chain ladder's fitted
     values have the same totals and are never negative, so they stand in for the data.
     """
-    fitted, live = np.outer(ladder.ultimate, ladder.pattern), ladder.pattern > 0
-    if ladder.scale <= 1e-12 * fitted.max():  # without noise, every year is fully credible
-        return _Years(ladder.ultimate, ladder.pattern, np.ones(len(seen)))
-    origin, period = np.nonzero(seen & live)
-    X, y = np.eye(len(live))[period][:, live], fitted[origin, period] / ladder.scale
+    live = ladder.period_totals > 0
+    informed = (seen & live).any(axis=1)  # the others have not reached a period with payments
+    if variance == 0:  # Cape Cod
+        rates = ladder.period_totals / (sizes @ seen)
+        return _Years(sizes * rates.sum(), rates / rates.sum(), np.zeros(len(seen)), 0.0)
+    if ladder.scale <= 1e-12 * ladder.fitted.max():  # without noise, experience is fully credible
+        common = np.mean((ladder.ultimate / sizes)[informed])
+        ultimate = np.where(informed, ladder.ultimate, common * sizes)
+        return _Years(ultimate, ladder.pattern, informed.astype(float))
+    origin, period = np.nonzero((seen & live)[informed])
+    X, y = np.eye(len(live))[period][:, live], ladder.fitted[informed][origin, period]
     given = None if variance is None else jnp.asarray(float(variance))
-    fit = jax.device_get(_solve(X, y, origin, np.log(sizes), given))
+    fit = jax.device_get(_solve(X, y / ladder.scale, origin, np.log(sizes[informed]), given))
 
-    rates = np.zeros(len(live))
-    rates[live] = np.exp(fit.beta)
+    rates, levels = np.zeros(len(live)), np.ones(len(seen))
+    rates[live], levels[informed] = np.exp(fit.beta), np.exp(fit.effects)
     counts = float(fit.variance) * sizes * (seen @ rates)
-    ultimate = ladder.scale * sizes * np.exp(fit.effects) * rates.sum()
+    ultimate = ladder.scale * sizes * levels * rates.sum()
     z = counts / (1 + counts)
     return _Years(ultimate, rates / rates.sum(), z, float(fit.variance), bool(fit.converged))
 
@@ -173,6 +187,24 @@ def _notes(found: _Years, unpaid: pd.Index, given: float | None) -> list[str]:
             "The variance between origins is estimated at 0, so z = 0: every origin is reserved at "
             "the common loss ratio, as in the Cape Cod method."
         )
+    return notes
+
+
+def _netting_notes(triangle: pd.DataFrame, ladder: ChainLadder) -> list[str]:
+    """Payments and recoveries that nearly cancel have tiny means, and so huge residuals."""
+    paid, fitted = triangle.fillna(0).to_numpy(), ladder.fitted
+    squares = np.divide((paid - fitted) ** 2, fitted, out=np.zeros_like(paid), where=fitted > 0)
+    notes = []
+    for axis, labels, name in (
+        (0, triangle.columns, "development period"),
+        (1, triangle.index, "origin"),
+    ):
+        cancels = paid.sum(axis) < 0.1 * np.abs(paid).sum(axis)
+        if (found := cancels & (squares.sum(axis) > squares.sum() / 2)).any():
+            notes.append(
+                f"The payments and recoveries of {name} {listing(labels[found].tolist())} nearly "
+                f"cancel, which makes up most of the scale and inflates the errors: {_MERGE}."
+            )
     return notes
 
 

@@ -14,26 +14,45 @@ Seen = Bool[Array, "origins periods"]
 
 
 class ChainLadder(NamedTuple):
-    ultimate: Float[Array, " origins"]
+    ultimate: Float[Array, " origins"]  # infinite before a development factor that is
     pattern: Float[Array, " periods"]  # each period's share of the ultimate
     scale: Float[Array, ""]  # Pearson's φ; NaN without a degree of freedom
+    fitted: Triangle  # the past cells' means, which are always finite
+    origin_totals: Float[Array, " origins"]
+    period_totals: Float[Array, " periods"]
 
 
-def chain_ladder(paid: Triangle, seen: Seen) -> ChainLadder:
+def chain_ladder(paid: Triangle, seen: Seen, rounding: float | Array = 0.0) -> ChainLadder:
     """The quasi-likelihood estimates with fixed years, in closed form.
 
-    Each origin must be seen from the first period to its latest. Increments may be negative.
+    Each origin must be seen from the first period to its latest. Increments may be negative. A sum
+    is 0 if it is within the relative error `rounding` of the cumulative amounts behind it.
     """
     paid = jnp.where(seen, paid, 0)
-    growth = paid[:, 1:].sum(0) / jnp.sum(jnp.cumsum(paid, 1)[:, :-1] * seen[:, 1:], 0)
-    reached = 1 / jnp.cumprod(jnp.append(1 + growth, 1)[::-1])[::-1]
-    pattern = jnp.append(reached[0], reached[:-1] * growth)
-    ultimate = paid.sum(1) / (seen @ pattern)
+    cumulative = jnp.where(seen, jnp.cumsum(paid, 1), 0)
+    before = jnp.where(seen, jnp.pad(cumulative[:, :-1], ((0, 0), (1, 0))), 0)
+    error = rounding * (jnp.abs(cumulative) + jnp.abs(before))
 
-    mean = jnp.where(seen, jnp.outer(ultimate, pattern), 0)
-    freedom = jnp.count_nonzero(mean) - jnp.count_nonzero(ultimate) - jnp.count_nonzero(pattern) + 1
-    squares = share((paid - mean) ** 2, mean).sum()
-    return ChainLadder(ultimate, pattern, jnp.where(freedom > 0, squares / freedom, jnp.nan))
+    def net(cells: Array, axis: int) -> Array:
+        total = cells.sum(axis)
+        return jnp.where(jnp.abs(total) <= error.sum(axis), 0, total)
+
+    latest, added, base = net(paid, 1), net(paid, 0), net(before, 0)
+    # Going back from the latest amounts needs no factor to be finite.
+    new = jnp.where(added == 0, 0, added / jnp.where(added == 0, 1, base + added))
+    kept = jnp.where(seen, 1 - new, 1)
+    shares = jnp.cumprod(jnp.pad(kept[:, 1:], ((0, 0), (0, 1)), constant_values=1)[:, ::-1], 1)
+    shares = jnp.where(seen, shares[:, ::-1] * new, 0)
+    pattern = shares[jnp.argmax(seen.sum(1))]
+    ultimate = jnp.where(latest == 0, 0, latest / jnp.where(latest == 0, 1, seen @ pattern))
+
+    fitted = latest[:, None] * shares
+    # Each period with nothing before it starts a block, in which one parameter is redundant.
+    parameters = jnp.count_nonzero(latest) + jnp.count_nonzero(added) - jnp.sum(new == 1)
+    freedom = jnp.count_nonzero(fitted) - parameters
+    squares = share((paid - fitted) ** 2, fitted).sum()
+    scale = jnp.where(freedom > 0, squares / freedom, jnp.nan)
+    return ChainLadder(ultimate, pattern, scale, fitted, latest, added)
 
 
 def estimation_covariance(
