@@ -20,6 +20,7 @@ _REMEDY = "use a 1x1 file as the database gives it, such as Deaths_1x1.txt"
 def read_hmd(path: FilePath, *, territory: str = "after") -> pd.DataFrame:
     """A 1x1 file as a table: `year`, `age`, `female`, `male`, `total` and `open_age`.
 
+    A life table's columns keep their symbols, since `lx` and `Lx` differ only in case.
     The age `110+` becomes 110 with `open_age` true, and `.` becomes NaN. Where a border moved, a
     file can give a year twice, as `1959-` and `1959+`. `territory` keeps the rows from "before"
     or "after" the change, or "both" with a further column that tells them apart. The title line
@@ -60,7 +61,10 @@ def _heading(lines: Iterator[tuple[int, str]], path: FilePath) -> tuple[str, lis
     """The title and the columns' names. It leaves `lines` at the first row."""
     title = ""
     for _, (number, line) in zip(range(_HEADER_LINES), lines, strict=False):
-        names = line.lower().split(maxsplit=50)
+        written = line.split(maxsplit=50)
+        names = [name.lower() for name in written]
+        if {"lx", "Lx"} <= set(written):  # in a life table, the case is part of the symbol
+            names[2:] = written[2:]
         if names[:2] != ["year", "age"]:
             title = title or " ".join(line[:500].split())
         elif 2 < len(names) < 50 and len({*names, "open_age", "territory"}) == len(names) + 2:

@@ -87,11 +87,6 @@ def find_header(sample: Sequence[Sequence[Any]], skip_rows: int | None) -> int:
     return header
 
 
-def as_label(value: Any) -> str:
-    """A workbook holds every number as a float."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
 def count_notes(filled: np.ndarray, first: pa.Array, rows: np.ndarray) -> int:
     """How many of the last rows are notes: some words in the first of several columns."""
     count = 0

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.files.layout import as_label, choose_table
+from jaxcred.files.layout import choose_table
 from jaxcred.files.text import decode_cells
 from jaxcred.files.typed import check_cells, integers
 from jaxcred.files.unpack import FilePath, check_unpacked_size, file_name
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tables.labels import spelling
 
 # A workspace's own line, if any, then the format and its version: binary, or as text.
 R_FILE = re.compile(
@@ -110,18 +111,18 @@ class _Reader(NamedTuple):
         if kind != "STR":  # R shows 15 digits
             numbers = [] if value is None else value.tolist()
             return [
-                None if pd.isna(x) else as_label(x if x % 1 == 0 else f"{x:.15g}") for x in numbers
+                None if pd.isna(x) else spelling(x if x % 1 == 0 else f"{x:.15g}") for x in numbers
             ]
         cells = [(cell.info.gp & (_LATIN1 | _UTF8), cell.value) for cell in value]
         distinct = {cell for cell in cells if cell[1] is not None}
-        decoded = {}
+        decoded: dict[tuple[int, bytes], str] = {}
         for flag in {flag for flag, _ in distinct}:
             raw = sorted(text for own, text in distinct if own == flag)
             marked = {_LATIN1: "cp1252", _UTF8: "utf-8"}.get(flag)  # R reads Latin-1 so
-            found = decode_cells(
+            texts = decode_cells(
                 raw, self.path, None if marked else self.encoding, marked or self.native
             )
-            decoded |= {(flag, key): text for key, text in zip(raw, found, strict=True)}
+            decoded |= {(flag, key): text for key, text in zip(raw, texts, strict=True)}
         return [decoded.get(cell) for cell in cells]
 
     def tables(self, name: str, node: Any) -> Iterator[tuple[str, _Object]]:

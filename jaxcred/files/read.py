@@ -15,10 +15,11 @@ from jaxcred.files.r_data import R_FILE, read_r
 from jaxcred.files.sas_stata import SAS_FILE, STATA_FILE, read_sas, read_stata
 from jaxcred.files.text import decode
 from jaxcred.files.typed import tidy
-from jaxcred.files.unpack import ZIP, FilePath, read_bytes
+from jaxcred.files.unpack import ZIP, FilePath, file_name, read_bytes
 from jaxcred.files.values import Column, unescape
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, choose, quoted, warn
+from jaxcred.tables.labels import spelling
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _TOTAL = re.compile(
@@ -61,6 +62,11 @@ def read_table(
         else:
             grid = read_delimited(decode(content, path, encoding), separator, skip_rows)
         del content
+        if len(grid.names) == 1 and grid.names[0].split()[:2] == ["Year", "Age"]:
+            raise JaxcredError(
+                f"{file_name(path)} lines up its columns with spaces, as the Human Mortality "
+                "Database does: read it with jaxcred.read_hmd."
+            )
         table = _interpret(_without_total(_trim(grid)), decimal, as_text)
     return table if row_numbers else table.reset_index(drop=True)
 
@@ -124,8 +130,11 @@ def _without_total(grid: Grid) -> Grid:
         if not column.is_numeric or len(column.marks) > 1:
             continue
         for values in map(column.numbers, column.marks or ".,"):
-            above = values.iloc[:-1].sum() if values.dtype.kind in "if" else 0
-            if above and np.isclose(values.iloc[-1], above, rtol=1e-3, atol=0):
+            if values.dtype.kind not in "if":
+                continue
+            amounts = values.to_numpy(float, na_value=np.nan)
+            above = np.nansum(amounts[:-1])
+            if above and np.isclose(amounts[-1], above, rtol=1e-3, atol=0):
                 warn(f"Left out row {grid.rows[-1]:,}, which is the total of the rows above.")
                 return _keep(grid, np.arange(size) < size - 1)
     warn(
@@ -139,6 +148,8 @@ def _interpret(grid: Grid, decimal: str | None, as_text: set[str]) -> pd.DataFra
         Column(name, cells, grid.rows, folded(name) in as_text)
         for name, cells in zip(grid.names, grid.columns, strict=True)
     ]
+    for column in columns:
+        column.check_digits()
     seen = {mark for column in columns if column.is_numeric for mark in column.marks}
     values = [
         column.numbers(decimal or column.decimal_mark(seen, grid.separator))
@@ -147,4 +158,4 @@ def _interpret(grid: Grid, decimal: str | None, as_text: set[str]) -> pd.DataFra
         for column in columns
     ]
     table = pd.concat(values, axis=1, ignore_index=True)
-    return table.set_axis(grid.names, axis=1).set_axis(grid.rows)
+    return table.set_axis(list(map(spelling, grid.names)), axis=1).set_axis(grid.rows)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.files.layout import as_label, choose_table
+from jaxcred.files.layout import choose_table
 from jaxcred.files.text import decode_cells
 from jaxcred.files.typed import EXACT, check_cells, relabelled
 from jaxcred.files.unpack import FilePath, check_unpacked_size, file_name
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tables.labels import spelling
 
 SAS_FILE = re.compile(
     rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf|HEADER RECORD\*{7}LIB|\*\*COMPRESSED\*\* "
@@ -121,7 +122,7 @@ def read_stata(content: bytes, path: FilePath, encoding: str | None) -> pd.DataF
     is_unicode = re.match(rb"<stata_dta><header><release>(11[89]|12)", content)
 
     def decoded(labels: list[Any]) -> list[str | None]:
-        texts = list(map(as_label, labels))
+        texts = list(map(spelling, labels))
         if not is_unicode:  # pandas has read the bytes as Latin-1
             texts = decode_cells([text.encode("latin-1") for text in texts], path, encoding, None)
         return [text or None for text in texts]

@@ -1,17 +1,16 @@
 """What the formats that store each column's type have in common."""
 
-import unicodedata
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcred.files.layout import as_label
 from jaxcred.files.unpack import FilePath, file_name
 from jaxcred.tables import limits
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError
+from jaxcred.tables.labels import spelling
 
 EXACT = 2**53  # a float holds every whole number below this
 
@@ -34,11 +33,6 @@ def integers(values: np.ndarray, missing: np.ndarray) -> pd.Series:
     return pd.Series(pd.arrays.IntegerArray(values, missing))
 
 
-def composed(label: Any) -> Any:
-    """Text in NFC. pyarrow's own normaliser decomposes it instead, below version 26."""
-    return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
-
-
 def relabelled(values: pd.Series, rename: Callable[[list[Any]], list[Any]]) -> pd.Series:
     """The column with its distinct values renamed, all in one call. None makes one missing."""
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -54,11 +48,11 @@ def relabelled(values: pd.Series, rename: Callable[[list[Any]], list[Any]]) -> p
 
 def tidy(table: pd.DataFrame, as_text: set[str]) -> pd.DataFrame:
     """The table with its text in NFC, the columns `as_text` as labels, and rows counted from 1."""
-    table = table.set_axis(pd.RangeIndex(1, len(table) + 1)).rename(columns=composed)
+    table = table.set_axis(pd.RangeIndex(1, len(table) + 1))
+    table = table.rename(columns=lambda name: spelling(name) if isinstance(name, str) else name)
     for position, (name, values) in enumerate(table.items()):
-        is_factor = isinstance(values.dtype, pd.CategoricalDtype)
-        if is_factor or pd.api.types.infer_dtype(values) == "string":
-            table.isetitem(position, relabelled(values, lambda old: list(map(composed, old))))
-        elif folded(name) in as_text and values.dtype.kind in "iuf":
-            table.isetitem(position, relabelled(values, lambda old: list(map(as_label, old))))
+        cells = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
+        is_code = folded(name) in as_text and values.dtype.kind in "iuf"
+        if is_code or pd.api.types.infer_dtype(cells) == "string":
+            table.isetitem(position, relabelled(values, lambda old: list(map(spelling, old))))
     return table

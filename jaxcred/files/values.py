@@ -1,16 +1,19 @@
 """From a column's text to numbers, truth values or labels. Each distinct cell is read once."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcred.files.layout import Cells, as_label
+from jaxcred.files.layout import Cells
 from jaxcred.files.text import setting
+from jaxcred.files.typed import EXACT, integers
 from jaxcred.tables.columns import levels, stray_words
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tables.labels import spelling
 
 # These mean "missing" among numbers only. Among labels, NA is Namibia.
 _MISSING = r"(?i)^(|na|n/a|n\.a\.|nan|null|none|<na>|\.|#n/a|\\N)$"
@@ -60,7 +63,7 @@ class Column:
         """The cells without a percent or currency sign that the column uses throughout."""
         cells = self.cells
         if _matches(cells, "[０-９]").any():  # full-width digits
-            cells = pc.utf8_normalize(cells, "NFKC")
+            cells = pa.array([unicodedata.normalize("NFKC", cell) for cell in cells.to_pylist()])
         cells = _replace(_replace(cells, "^[−–]", "-"), r"^([\d., ]*[.,]\d+)-$", r"-\1")
         cells = _replace(cells, r"^\(([^()]*\d[^()]*)\)$", r"-\1")  # an accountant's minus
         signed = cells.filter(_matches(cells, "[%$€£¥]"))
@@ -122,11 +125,8 @@ class Column:
                 f"{setting('decimal', _OTHER[mark])}, or keep it with {setting('text', self.name)}."
             )
         plain = self._plain(mark)
-        if self.typed is None and self.unit != "%":
-            if _matches(pc.fill_null(plain, ""), r"^-?\d{1,18}$").all():
-                return pd.Series(plain.cast(pa.int64()).to_numpy()[self.codes])
-            if _matches(self.cells, r"^\d{16,}$").any() and not self.marks:
-                return self.labels()  # a float would merge such identifiers
+        if self.unit != "%" and (whole := self._whole_numbers(plain)) is not None:
+            return whole
         values = plain.cast(pa.float64()).to_numpy(zero_copy_only=False)[self.codes]
         if self.typed is None:
             return pd.Series(values / 100 if self.unit == "%" else values)
@@ -137,20 +137,51 @@ class Column:
         ):
             return self._dates() if np.isnan(values).all() else self.labels()
         values = np.where(self.typed.isna(), values, self.typed.to_numpy(float, na_value=np.nan))
-        whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+        whole = (np.abs(values) < EXACT).all() and (values == np.round(values)).all()
         return pd.Series(values.astype(np.int64) if whole else values)
+
+    def _whole_numbers(self, plain: pa.Array) -> pd.Series | None:
+        """The column without a float on the way, if it is all integers or has a long id."""
+        digits = pc.fill_null(plain, "")
+        if self.typed is None and _matches(digits, r"^-?\d{1,18}$").all():
+            return pd.Series(plain.cast(pa.int64()).to_numpy()[self.codes])
+        if not _matches(digits, r"^-?\d{16,}(\.0*)?$").any():
+            return None
+        digits = _replace(digits, r"\.0*$")
+        texts = self.labels(digits)
+        if not texts.dropna().astype(str).str.fullmatch(r"-?\d{1,18}").all():
+            return None if _matches(digits, r"\.\d+$").any() else texts
+        return integers(np.array(list(map(int, texts.fillna("0")))), texts.isna().to_numpy())
+
+    def check_digits(self) -> None:
+        """Warn of long numbers that a spreadsheet has rounded, since they are nearly always ids."""
+        rounded = _matches(self.cells, r"^\d[.,]\d+[eE]\+?(1[5-9]|2\d)$")[self.codes]
+        if self.typed is not None:
+            sizes = np.array([abs(x) if isinstance(x, float) else 0.0 for x in self.typed])
+            long = (sizes >= 1e15) & (sizes < 1e30)
+            if (sizes[long] >= EXACT).any() or not (sizes[long] % 10).any():
+                rounded = rounded | long
+        if rounded.any():
+            rows = listing(self.rows[rounded][:5].tolist(), int(rounded.sum()))
+            warn(
+                f"Column {quoted(self.name)} has numbers of over 15 digits in row {rows}, which "
+                "were rounded when the file was saved: if they are ids, export them as text."
+            )
 
     def _dates(self) -> pd.Series:
         is_date = pd.api.types.infer_dtype(self.typed) in ("date", "datetime")
         return pd.to_datetime(self.typed) if is_date else self.labels()
 
     def labels(self, cells: pa.Array | None = None) -> pd.Series:
-        cells = pc.utf8_normalize(unescape(self.cells if cells is None else cells), "NFC")
+        cells = unescape(self.cells if cells is None else cells)
+        # Not pyarrow's normaliser: below version 26 it decomposes accents when asked for NFC.
+        if not pc.all(pc.string_is_ascii(cells)).as_py():
+            cells = pa.array(map(spelling, cells.to_pylist()), cells.type)
         cells = pc.if_else(pc.equal(cells, ""), None, cells)
         values = cells.take(self.codes).to_pandas()
         if self.typed is None:
             return values
-        return values.mask(self.typed.notna(), self.typed.map(as_label, na_action="ignore"))
+        return values.mask(self.typed.notna(), self.typed.map(spelling, na_action="ignore"))
 
     def others(self, decimal: str | None) -> pd.Series:
         """A column that is not all numbers: truth values, or labels."""

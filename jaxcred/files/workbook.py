@@ -2,32 +2,31 @@
 
 import datetime
 import io
-import re
-import zipfile
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from jaxcred.files.layout import SAMPLE_ROWS, Cells, Grid, as_label, find_header
-from jaxcred.files.text import setting
-from jaxcred.files.unpack import ZIP, FilePath, check_archive, file_name
-from jaxcred.tables import limits
-from jaxcred.tables.errors import JaxcredError, listing, quoted
-
-# A cell with content beyond column Z or row 99,999.
-_FAR_CELL = re.compile(rb"""\br=["'](?=[A-Z]{2}|[A-Z]\d{6})([A-Z]+)(\d{1,12})["'][^<>/]*>""")
+from jaxcred.files.layout import SAMPLE_ROWS, Cells, Grid, choose_table, find_header
+from jaxcred.files.sheet_formats import Merge, Rows, open_formats
+from jaxcred.files.unpack import FilePath, file_name
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tables.labels import spelling
 
 
 def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: int | None) -> Grid:
     try:
-        padded = content.startswith(ZIP) and _inspect(content, path)
-        name, rows = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(content)), sheet)
-        header = find_header(rows[: (skip_rows or 0) + SAMPLE_ROWS], skip_rows)
-        if padded:
-            _restore_zeros(content, name, rows)
+        formats = open_formats(content, path)
+        chosen = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(content)), sheet, path)
+        rows: Rows = chosen.to_python(skip_empty_area=False) if chosen else []
+        merges = []
+        if chosen and rows:
+            for row, column, digits in formats.digits(chosen.name, rows):
+                rows[row][column] = digits
+            merges = _within(rows, chosen.merged_cell_ranges or formats.merges(chosen.name))
     except (JaxcredError, KeyboardInterrupt, MemoryError):
         raise
     except BaseException:  # a panic in calamine is no Exception
@@ -35,74 +34,101 @@ def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: 
             f"{file_name(path)} is damaged, protected by a password, or not a workbook: "
             "save it again as .xlsx or CSV."
         ) from None
+    repeated = _fill_down(rows, merges)
+    header = find_header(rows[: (skip_rows or 0) + SAMPLE_ROWS], skip_rows)
+    names = _names(rows, header, merges)
+    _warn_of_merges(rows, header, names, merges, repeated)
     columns = [_cells(values[1:]) for values in zip(*rows[header:], strict=True)]
-    names = [as_label(cell) for cell in rows[header]]
     return Grid(names, columns, np.arange(header + 2, len(rows) + 1))
 
 
-def _inspect(content: bytes, path: FilePath) -> bool:
-    """Check the limits, and tell whether some number format pads with zeros.
-
-    calamine allocates a sheet's whole rectangle, so one far cell in a tiny file can exhaust memory.
-    """
-    from openpyxl.utils import column_index_from_string
-
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_archive(path, archive)
-        for name in archive.namelist():
-            height, width = 1, 26
-            for found in _FAR_CELL.finditer(archive.read(name) if "sheet" in name else b""):
-                height = max(height, int(found[2]))
-                if len(found[1]) > 1:
-                    width = max(width, column_index_from_string(found[1].decode()))
-            if height * width > limits.SHEET_CELLS:
-                raise JaxcredError(
-                    f"A sheet of {file_name(path)} spans {height:,} rows and {width:,} columns, "
-                    f"over the limit of {limits.SHEET_CELLS:,} cells: clear any stray ones."
-                )
-        styles = archive.read("xl/styles.xml") if "xl/styles.xml" in archive.namelist() else b""
-        return re.search(rb'formatCode="00+"', styles) is not None
-
-
-def _choose_sheet(book: CalamineWorkbook, sheet: str | None) -> tuple[str, list[list[Any]]]:
+def _choose_sheet(
+    book: CalamineWorkbook, sheet: str | None, path: FilePath
+) -> CalamineSheet | None:
     if sheet is not None:
-        names = [name for name in book.sheet_names if name.casefold() == str(sheet).casefold()]
-        if not names:
-            raise JaxcredError(
-                f"The workbook has no sheet {quoted(sheet)}: choose from "
-                f"{listing(book.sheet_names, limit=15)}."
-            )
-    else:
-        names = [
-            about.name
-            for about in book.sheets_metadata
-            if about.visible == SheetVisibleEnum.Visible and about.typ == SheetTypeEnum.WorkSheet
-        ]
-    sheets = [book.get_sheet_by_name(name) for name in names]
-    tables = [s for s in sheets if min(s.height, s.width) > 1] or [s for s in sheets if s.height]
-    if len(tables) > 1:
-        raise JaxcredError(
-            f"The workbook has tables on the sheets {listing([s.name for s in tables], limit=15)}: "
-            f"choose one, as in {setting('sheet', tables[0].name)}."
-        )
-    return (tables[0].name, tables[0].to_python(skip_empty_area=False)) if tables else ("", [])
-
-
-def _restore_zeros(content: bytes, sheet: str, rows: list[list[Any]]) -> None:
-    """Excel shows the number 1000 as the postcode 01000 by a format, which calamine ignores."""
-    from openpyxl import load_workbook
-
-    book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    digits = {
-        position: len(cell.number_format)
-        for row in book[sheet].iter_rows(min_row=1, min_col=1, max_row=SAMPLE_ROWS)
-        for position, cell in enumerate(row)
-        if isinstance(cell.value, int | float) and re.fullmatch("00+", cell.number_format)
+        return book.get_sheet_by_name(choose_table(book.sheet_names, [], sheet, path))
+    sheets = {
+        about.name: book.get_sheet_by_name(about.name)
+        for about in book.sheets_metadata
+        if about.visible == SheetVisibleEnum.Visible and about.typ == SheetTypeEnum.WorkSheet
     }
-    for position, count in digits.items():
-        for row in rows:
-            if isinstance(row[position], int | float):
-                row[position] = as_label(row[position]).zfill(count)
+    filled = [name for name, found in sheets.items() if found.height]
+    tables = [name for name in filled if min(sheets[name].height, sheets[name].width) > 1]
+    return sheets[choose_table(filled, tables or filled, None, path)] if filled else None
+
+
+def _within(rows: Rows, merges: list[Merge]) -> list[Merge]:
+    """The merged ranges that hold a value, cut to the part of the sheet that is used."""
+    height, width = len(rows), len(rows[0])
+    kept = [
+        ((top, left), (min(bottom, height - 1), min(right, width - 1)))
+        for (top, left), (bottom, right) in merges
+        if top < height and left < width and rows[top][left] != ""
+    ]
+    if sum((end[0] - top + 1) * (end[1] - left + 1) for (top, left), end in kept) > height * width:
+        raise ValueError("merged ranges overlap")
+    return kept
+
+
+def _fill_down(rows: Rows, merges: list[Merge]) -> list[tuple[int, int]]:
+    """Give each row the value of a cell that is merged over it. Returns where that is a number.
+
+    A row with nothing of its own stays empty, since it only makes the one above it taller.
+    """
+    for (top, left), (bottom, right) in merges:  # a covered cell can hide an old value
+        for row in range(top, bottom + 1):
+            start = left + (row == top)
+            rows[row][start : right + 1] = [""] * (right + 1 - start)
+    covered = {row for (top, _), (bottom, _) in merges for row in range(top + 1, bottom + 1)}
+    own = {row for row in covered if any(cell != "" for cell in rows[row])}
+    repeated = []
+    for (top, left), (bottom, _) in merges:
+        below = own.intersection(range(top + 1, bottom + 1))
+        for row in below:
+            rows[row][left] = rows[top][left]
+        if below and type(rows[top][left]) in (int, float):
+            repeated.append((top, left))
+    return repeated
+
+
+def _names(rows: Rows, header: int, merges: list[Merge]) -> list[str]:
+    """The names. Where some repeat, a heading merged above them tells them apart."""
+    names = [spelling(cell) for cell in rows[header]]
+    counts = Counter(names)
+    for (top, left), (bottom, right) in merges:
+        under = [i for i in range(left, right + 1) if names[i]] if bottom == header - 1 else []
+        if len(under) > 1 and any(counts[names[i]] > 1 for i in under):
+            for i in under:
+                names[i] = f"{spelling(rows[top][left])} {names[i]}"
+    return names
+
+
+def _warn_of_merges(
+    rows: Rows, header: int, names: list[str], merges: list[Merge], repeated: list[tuple[int, int]]
+) -> None:
+    def place(cells: list[tuple[int, int]]) -> str:
+        left = min(cells)[1]
+        tops = sorted(top + 1 for top, column in cells if column == left)
+        return f"Column {quoted(names[left] or f'column_{left + 1}')}, in row {listing(tops)},"
+
+    if numbers := [cell for cell in repeated if cell[0] > header]:
+        warn(
+            f"{place(numbers)} has a number merged over several rows, and each of them was given "
+            "it: if it is an amount, share it out, or it counts more than once."
+        )
+    # Below the last row of several cells there are only notes.
+    full = (i for i in range(len(rows) - 1, header, -1) if len(rows[i]) - rows[i].count("") > 1)
+    last = next(full, header)
+    across = [
+        (top, left)
+        for (top, left), (_, right) in merges
+        if header < top <= last and any(names[left + 1 : right + 1])
+    ]
+    if across:
+        warn(
+            f"{place(across)} is merged with the columns to its right, which were left empty "
+            "there: unmerge the cells and fill them in, or remove a row that is a heading."
+        )
 
 
 def _cells(values: tuple[Any, ...]) -> Cells:

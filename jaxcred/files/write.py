@@ -12,9 +12,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.files.atomic import whole_file
+from jaxcred.files.typed import relabelled
 from jaxcred.files.unpack import FilePath, file_name
-from jaxcred.tables.columns import is_numeric, to_frame
+from jaxcred.tables.columns import is_numeric
+from jaxcred.tables.containers import native, to_frame
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.labels import spelling
 
 _PACKERS: dict[str, Any] = {".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
 _SEPARATORS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t", ".tab": "\t"}
@@ -48,6 +51,8 @@ def write_table(table: Any, path: FilePath, *, index: bool | None = None) -> Non
     table = table.reset_index(drop=not index, allow_duplicates=True)
     names = [" ".join(map(str, n)).strip() if isinstance(n, tuple) else str(n) for n in table]
     table = table.set_axis(names, axis=1)
+    for position, (_, values) in enumerate(table.items()):
+        table.isetitem(position, native(values))
     with whole_file(path) as file:
         if ending == ".xlsx":
             _write_workbook(table, file)
@@ -84,8 +89,12 @@ def _write_parquet(table: pd.DataFrame, file: BinaryIO) -> None:
         raise JaxcredError(f"Parquet cannot hold two columns named {name}: rename one.")
     for name, values in table.items():
         if isinstance(values.dtype, pd.CategoricalDtype):
-            values = values.astype(object)
-        if pd.api.types.infer_dtype(values) in ("mixed", "mixed-integer", "interval"):
+            labels = values.cat.categories
+            # Parquet keeps the order of categories only if they are text.
+            is_sorted = labels.dtype.kind != "O" and labels.is_monotonic_increasing
+            if labels.inferred_type != "string" and not is_sorted:
+                table[name] = relabelled(values, lambda old: list(map(spelling, old)))
+        elif pd.api.types.infer_dtype(values) in ("mixed", "mixed-integer", "interval"):
             table[name] = values.astype("string")
     table.to_parquet(file, index=False)
 

@@ -81,6 +81,16 @@ def test_a_flaw_is_named(read, old, new, message):
         read(TEXT.replace(old, new))
 
 
+def test_a_life_table_keeps_both_lx_and_its_capital(read):
+    table = read(
+        "Ruritania, Life tables (period 1x1), Females\n\n"
+        "Year Age mx qx ax lx dx Lx Tx ex\n"
+        "1980 0 0.00410 0.00409 0.06 100000 409 99617 8011232 80.11\n"
+    )
+    assert list(table)[:5] == ["year", "age", "mx", "qx", "ax"]
+    assert table.loc[0, ["lx", "Lx", "Tx"]].tolist() == [100_000, 99_617, 8_011_232]
+
+
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, len(TEXT)), st.integers(0, 30), st.binary(max_size=4) | st.text("09.+-e \n"))
 def test_a_damaged_file_gives_a_table_or_our_error(read, start, length, patch):

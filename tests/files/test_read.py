@@ -165,6 +165,7 @@ def test_a_likely_thousands_mark_is_read_aloud(read):
     ("content", "message"),
     [
         (b"", "empty"),
+        ("Ruritania, Life tables\n\n Year Age lx Lx\n" + " 1980 0 9 8\n" * 9, "read_hmd"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "Row 3 has 3 cells"),
         ("a,b,c\n1,2,3\n3,4\n6,7,8\n", "Row 3 has 2 cells"),
         ('a,b\n1,"x\n2,y\n3,z\n', "quotation mark in row 2"),

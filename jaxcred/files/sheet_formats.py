@@ -1,0 +1,202 @@
+"""What calamine does not tell of a workbook: its size, a code's digits, and some merged cells."""
+
+import io
+import posixpath
+import re
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+from xml.etree import ElementTree
+
+from jaxcred.files.unpack import ZIP, FilePath, check_archive, file_name
+from jaxcred.tables import limits
+from jaxcred.tables.errors import JaxcredError
+
+Rows = list[list[Any]]
+Merge = tuple[tuple[int, int], tuple[int, int]]  # the first and the last cell, from 0
+Digits = tuple[int, int, str]  # a row, a column, and the code that the cell stands for
+
+# A cell with content beyond column Z or row 99,999.
+_FAR_CELL = re.compile(rb"""\br=["'](?=[A-Z]{2}|[A-Z]\d{6})([A-Z]+)(\d{1,12})["'][^<>/]*>""")
+_CELL = rb"""<(?:\w+:)?c(?=\s)(?=[^>]*\br=["']([A-Z]+)(\d+)["'])"""
+_LONG = r"-?\d{16,60}"  # more digits than a float is sure to hold
+_PADDED = re.compile(r"0[0-]*0")
+_CODE = re.compile(r"0[0-9]+|[0-9]+(-[0-9]+)+")
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
+
+
+class Formats:
+    """A workbook of which nothing more is known."""
+
+    def digits(self, sheet: str, rows: Rows) -> Iterator[Digits]:
+        """The numbers that are codes: padded with zeros by a format, or too long for a float."""
+        return iter(())
+
+    def merges(self, sheet: str) -> list[Merge]:
+        return []
+
+
+def open_formats(content: bytes, path: FilePath) -> Formats:
+    """This comes first, and checks the limits.
+
+    calamine allocates a sheet's whole rectangle, so one far cell in a tiny file can exhaust memory.
+    """
+    if not content.startswith(ZIP):
+        return _OldExcel(content)
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    check_archive(path, archive)
+    if "content.xml" in archive.namelist():
+        return _OpenDocument(archive, path)
+    for name in archive.namelist():
+        height, width = 1, 26
+        for found in _FAR_CELL.finditer(archive.read(name) if "sheet" in name else b""):
+            height, width = max(height, int(found[2])), max(width, _column(found[1]) + 1)
+        _check_span(path, height, width)
+    return _Excel(archive) if "xl/workbook.xml" in archive.namelist() else Formats()
+
+
+def _check_span(path: FilePath, height: int, width: int) -> None:
+    if height * width > limits.SHEET_CELLS:
+        raise JaxcredError(
+            f"A sheet of {file_name(path)} spans {height:,} rows and {width:,} columns, "
+            f"over the limit of {limits.SHEET_CELLS:,} cells: clear any stray ones."
+        )
+
+
+def _column(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(letters[:-9:-1])) - 1
+
+
+def _padding(number_format: str) -> str:
+    """The zeros and dashes of a format such as `00000` or `000\\-0000`; else nothing."""
+    bare = re.sub(r"""\[[^]]*]|_.|[\\"]""", "", number_format.split(";")[0]).strip()
+    return bare if _PADDED.fullmatch(bare) else ""
+
+
+def _padded(rows: Rows, row: int, column: int, padding: str) -> Iterator[Digits]:
+    """Excel shows the number 1000 as the postcode 01000 by a format."""
+    value: Any = rows[row][column] if row < len(rows) and column < len(rows[row]) else None
+    if type(value) in (int, float) and value % 1 == 0 and 0 <= value < 1e15:
+        digits = list(str(int(value)).zfill(padding.count("0")))
+        shown = [digits.pop() if mark == "0" else mark for mark in reversed(padding)]
+        yield row, column, "".join(digits + shown[::-1])
+
+
+class _Excel(Formats):
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+
+    def _find(self, member: str, tags: str) -> list[ElementTree.Element]:
+        if member not in self._archive.namelist():
+            return []
+        return ElementTree.fromstring(self._archive.read(member)).findall(tags)
+
+    def _sheet(self, name: str) -> bytes:
+        sheets = self._find("xl/workbook.xml", "{*}sheets/{*}sheet")
+        about = next(sheet for sheet in sheets if sheet.get("name") == name)
+        key = next(value for key, value in about.items() if key.endswith("}id"))
+        links = self._find("xl/_rels/workbook.xml.rels", "*")
+        target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
+        member = posixpath.normpath(posixpath.join("xl", target)).lstrip("/").lower()
+        # Writers differ in the case of a part's name, and in the folder that it counts from.
+        names = {name.lower(): name for name in self._archive.namelist()}
+        return self._archive.read(names.get(member) or names[target.lower()])
+
+    def digits(self, sheet: str, rows: Rows) -> Iterator[Digits]:
+        codes = {
+            found.get("numFmtId"): found.get("formatCode", "")
+            for found in self._find("xl/styles.xml", "{*}numFmts/*")
+        }
+        styles = self._find("xl/styles.xml", "{*}cellXfs/*")
+        paddings = [_padding(codes.get(style.get("numFmtId"), "")) for style in styles]
+        cells = self._sheet(sheet)
+        if numbers := b"|".join(b"%d" % i for i, padding in enumerate(paddings) if padding):
+            for found in re.finditer(_CELL + rb"""[^>]*\bs=["'](%b)["']""" % numbers, cells):
+                place = int(found[2]) - 1, _column(found[1])
+                yield from _padded(rows, *place, paddings[int(found[3])])
+        value = rb"v>(%b)<" % _LONG.encode()
+        if re.search(value, cells):
+            pattern = _CELL + rb"[^>]*>\s*<(?:\w+:)?" + value
+            found_cells = re.findall(pattern, cells)
+            long = [(int(row) - 1, _column(at), text.decode()) for at, row, text in found_cells]
+            yield from long if _are_exact(text for *_, text in long) else ()
+
+
+def _are_exact(numbers: Iterable[str]) -> bool:
+    """Whether long numbers were written from integers: some have digits that no float has."""
+    return any(int(text) != float(text) and len(text.strip("-0")) > 15 for text in numbers)
+
+
+class _OldExcel(Formats):
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+
+    def digits(self, sheet: str, rows: Rows) -> Iterator[Digits]:
+        import xlrd
+
+        options = {"formatting_info": True, "on_demand": True, "ignore_workbook_corruption": True}
+        with xlrd.open_workbook(
+            file_contents=self._content, logfile=io.StringIO(), **options
+        ) as book:
+            codes = {key: found.format_str or "" for key, found in book.format_map.items()}
+            paddings = [_padding(codes.get(style.format_key, "")) for style in book.xf_list]
+            if any(paddings):
+                cells = book.sheet_by_name(sheet)
+                for row in range(cells.nrows):
+                    for column in range(cells.ncols):
+                        if padding := paddings[cells.cell_xf_index(row, column)]:
+                            yield from _padded(rows, row, column, padding)
+
+
+class _OpenDocument(Formats):
+    """The file holds each cell's text as it is shown, and counts repeated rows and cells."""
+
+    def __init__(self, archive: zipfile.ZipFile, path: FilePath) -> None:
+        self._codes: dict[str, list[tuple[range, range, str]]] = defaultdict(list)
+        self._long: dict[str, list[tuple[range, range, str]]] = defaultdict(list)
+        self._merges: dict[str, list[Merge]] = defaultdict(list)
+        sheet, top, width = "", 0, 0
+        with archive.open("content.xml") as file:
+            for event, element in ElementTree.iterparse(file, ("start", "end")):
+                if (event, element.tag) == ("start", f"{_TABLE}table"):
+                    sheet, top, width = element.get(f"{_TABLE}name", ""), 0, 0
+                elif (event, element.tag) == ("end", f"{_TABLE}table-row"):
+                    rows = range(top, top := top + _count(element, "rows-repeated"))
+                    if used := self._read_row(sheet, element, rows):
+                        _check_span(path, top, width := max(width, used))
+                    element.clear()
+
+    def _read_row(self, sheet: str, row: ElementTree.Element, rows: range) -> int:
+        """Note a row's codes and merged cells, and return how far its values reach."""
+        left = used = 0
+        for cell in row:
+            columns = range(left, left := left + _count(cell, "columns-repeated"))
+            if f"{_OFFICE}value-type" not in cell.attrib:
+                continue
+            used = left
+            down, across = _count(cell, "rows-spanned"), _count(cell, "columns-spanned")
+            if down * across > 1:
+                self._merges[sheet].append(
+                    ((rows[0], columns[0]), (rows[0] + down - 1, columns[0] + across - 1))
+                )
+            if value := cell.get(f"{_OFFICE}value"):
+                shown = "".join(text for part in cell.findall("{*}p") for text in part.itertext())
+                if re.fullmatch(_LONG, value):
+                    self._long[sheet].append((rows, columns, value))
+                elif _CODE.fullmatch(shown) and float(shown.replace("-", "")) == float(value):
+                    self._codes[sheet].append((rows, columns, shown))
+        return used
+
+    def digits(self, sheet: str, rows: Rows) -> Iterator[Digits]:
+        long = self._long[sheet] if _are_exact(text for *_, text in self._long[sheet]) else []
+        for down, across, code in self._codes[sheet] + long:
+            yield from ((row, column, code) for row in down for column in across)
+
+    def merges(self, sheet: str) -> list[Merge]:
+        return self._merges[sheet]
+
+
+def _count(element: ElementTree.Element, what: str) -> int:
+    return max(int(element.get(f"{_TABLE}number-{what}", 1)), 1)
