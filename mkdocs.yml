@@ -34,6 +34,7 @@ nav:
       - derivatives.md
       - devices.md
   - In practice:
+      - tariffs.md
       - files.md
       - command.md
       - saving.md

@@ -13,6 +13,11 @@ from .applications.pricing.renewals import PersistencyResult as PersistencyResul
 from .applications.pricing.renewals import persistency_fit as persistency_fit
 from .applications.reserving import ReserveResult as ReserveResult
 from .applications.reserving import reserve as reserve
+from .applications.tariff.rate_book import Tariff as Tariff
+from .applications.tariff.tabulation import tariff as tariff
+from .applications.validation.held_out import cross_validate as cross_validate
+from .applications.validation.held_out import validate as validate
+from .applications.validation.scores import Validation as Validation
 from .credibility.clusters.cglm import CGLMResult as CGLMResult
 from .credibility.clusters.cglm import cglm as cglm
 from .credibility.clusters.combination import combine as combine

@@ -2,25 +2,49 @@
 
 import importlib.metadata
 import io
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from jaxcred.cli.cache import keep_compiled_programs
+from jaxcred.cli.checking import validate
 from jaxcred.cli.credible import credible
 from jaxcred.cli.options import flatten
 from jaxcred.cli.output import complain, say
 from jaxcred.cli.predict import predict
 from jaxcred.cli.price import price
 from jaxcred.cli.rate import rate
+from jaxcred.cli.tariff import tariff
 from jaxcred.tables.errors import JaxcredError, JaxcredWarning, plain
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for _command in (rate, predict, credible, price):
-    app.command()(flatten(_command))
+
+class _BareFlags:
+    """A flag takes no value, but some releases of typer list it as `--help <bool>`."""
+
+    def get_params(self, context: Any) -> list:
+        parameters = super().get_params(context)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class _Command(_BareFlags, TyperCommand):
+    pass
+
+
+class _Group(_BareFlags, TyperGroup):
+    pass
+
+
+app = typer.Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False)
+for _command in (rate, tariff, validate, predict, credible, price):
+    app.command(cls=_Command)(flatten(_command))
 
 
 @app.callback(invoke_without_command=True)
@@ -44,8 +68,15 @@ def run(arguments: Sequence[str] | None = None) -> int:
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         complain(f"Warning: {message}")
     if error:
-        complain(f"Error: {error}".replace('missing="drop"', "--missing drop"))
+        complain(f"Error: {_as_options(error)}")
     return status
+
+
+def _as_options(message: str) -> str:
+    """The library's advice in the command's terms."""
+    message = message.replace('missing="drop"', "--missing drop").replace("as data=", "as a file")
+    message = re.sub(r'(?<= )(observed|weights|by|time)="', r'--\1 "', message)
+    return re.sub(r"(?<= )(observed|weights|by|time)=(?=[ .,])", r"--\1", message)
 
 
 def _attempt(arguments: Any) -> tuple[int, str]:

@@ -11,6 +11,7 @@ from jaxcred.cli.output import say
 from jaxcred.cli.reading import read
 from jaxcred.datasets import motor
 from jaxcred.formulas.encoding import Encoding
+from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.syntax import ParsedFormula, parse_formula
 from jaxcred.runtime.progress import progress
 from jaxcred.tables.errors import JaxcredError, choose
@@ -58,6 +59,21 @@ def group_labels(formula: ParsedFormula) -> list[str]:
     terms = [formula.fixed, *(term.effects for term in formula.random)]
     covariates = {name for part in terms for name in Encoding(part).columns}
     return [name for term in formula.random for name in term.group if name not in covariates]
+
+
+def label_columns(result: Any) -> list[str]:
+    """What was a label at fitting stays one, even if the new rows' all look like numbers."""
+    if result.kind == "tariff":
+        return result.label_columns
+    data = (
+        result.description.data
+        if hasattr(result, "description")
+        else getattr(result, "_data", None)
+    )
+    if not isinstance(data, ModelData):
+        return list(result.premiums().index.names) if hasattr(result, "premiums") else []
+    was_text = [str(name) for name, values in data.frame.items() if values.dtype == "category"]
+    return [*was_text, *group_labels(data.formula)]
 
 
 def _for_built_in(model: Model, formula: str | None) -> Model:

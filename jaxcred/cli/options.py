@@ -32,9 +32,12 @@ class Source:
     """A table's file, and how to read it."""
 
     file: Annotated[
-        Path | None, typer.Argument(help="A CSV, TSV, Excel or Parquet file.", show_default=False)
+        Path | None,
+        typer.Argument(help="A table: CSV, Excel, Parquet, R, SAS or Stata.", show_default=False),
     ] = None
-    sheet: Annotated[str | None, _reading("The workbook's sheet.", "NAME")] = None
+    sheet: Annotated[
+        str | None, _reading("The workbook's sheet, or the table in an R file.", "NAME")
+    ] = None
     encoding: Annotated[str | None, _reading("Such as utf-8 or cp1252.", "NAME")] = None
     separator: Annotated[str | None, _reading("Between cells, such as ';' or tab.", "MARK")] = None
     decimal: Annotated[str | None, _reading("The decimal mark, '.' or ','.", "MARK")] = None

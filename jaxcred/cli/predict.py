@@ -2,22 +2,21 @@
 
 import inspect
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from jaxcred.cli.fitting import group_labels
+from jaxcred.cli.fitting import label_columns
 from jaxcred.cli.options import Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
 from jaxcred.cli.reading import read
 from jaxcred.files.unpack import file_name
-from jaxcred.formulas.model_data import ModelData
 from jaxcred.results.loading import load
 from jaxcred.tables.errors import JaxcredError
 
 
 def predict(
-    saved: Annotated[Path, typer.Argument(help="A fit from jaxcred rate --save.", metavar="FIT")],
+    saved: Annotated[Path, typer.Argument(help="A saved fit or tariff.", metavar="FIT")],
     source: Source,
     random: Annotated[
         str | None,
@@ -25,7 +24,7 @@ def predict(
     ] = None,
     output: Output = None,
 ) -> None:
-    """Predict each row of a file with a saved fit. The output is the table and its predictions."""
+    """Predict each row of a file with a saved fit or tariff, and add that as a column."""
     check_outputs([saved, source.file], output)
     result = load(saved)
     if not hasattr(result, "predict"):
@@ -35,7 +34,7 @@ def predict(
         )
     if random is not None and "random" not in inspect.signature(result.predict).parameters:
         raise JaxcredError("This kind of fit has one prediction only: leave out --random.")
-    table = read(source, _label_columns(result))
+    table = read(source, label_columns(result))
     predictions = result.predict(table, **({} if random is None else {"random": random}))
     name = "prediction"
     while name in table:
@@ -44,16 +43,3 @@ def predict(
     say(f"Predicted {len(table):,} rows, with a total of {table[name].sum():,.8g}.")
     show("Predictions", table[[name]].rename_axis("row"))
     write(table, output, "predictions")
-
-
-def _label_columns(result: Any) -> list[str]:
-    """What was a label at fitting stays one, even if the new rows' all look like numbers."""
-    data = (
-        result.description.data
-        if hasattr(result, "description")
-        else getattr(result, "_data", None)
-    )
-    if not isinstance(data, ModelData):
-        return list(result.premiums().index.names) if hasattr(result, "premiums") else []
-    was_text = [str(name) for name, values in data.frame.items() if values.dtype == "category"]
-    return [*was_text, *group_labels(data.formula)]

@@ -19,6 +19,7 @@ def rate(
     output: Output = None,
     save: Annotated[Path | None, option("Save the fit, for jaxcred predict.", "FILE")] = None,
     report: Annotated[Path | None, option("Write an HTML page with plots.", "FILE")] = None,
+    validate: Annotated[bool, option("Cross-validate for the report: five more fits.")] = True,
 ) -> None:
     """Fit a model and give each group's premium. Without a file, rate a simulated portfolio."""
     check_outputs([source.file], output, save, report)
@@ -41,5 +42,5 @@ def rate(
 
         title = source.file.name if source.file else "A simulated motor portfolio"
         with progress("Drawing"):
-            write_report(result, report, group=group, title=title)
+            write_report(result, report, group=group, title=title, validation=validate)
         say(f"Wrote the report to {file_name(report)}.")

@@ -5,18 +5,22 @@ from jaxcred.plots.estimates import coefficients, effects
 from jaxcred.plots.fit_checks import qq, residuals
 from jaxcred.plots.frontier import frontier
 from jaxcred.plots.mortality import kappa_paths
+from jaxcred.plots.rating import actual_expected, lift, relativities
 from jaxcred.plots.report import write_report
 from jaxcred.plots.shrinkage import credibility, rates
 
 __all__ = [
+    "actual_expected",
     "coefficients",
     "credibility",
     "effects",
     "frontier",
     "full_credibility",
     "kappa_paths",
+    "lift",
     "qq",
     "rates",
+    "relativities",
     "residuals",
     "write_report",
 ]

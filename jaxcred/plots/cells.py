@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcred.plots.style import BLUE, GREY, RED, dots, label, legend, new_figure, regression
+from jaxcred.plots.style import BLUE, GREY, RED, dots, legend, new_figure, regression, tick_labels
 from jaxcred.regression.inference.credible_cells import credibility_by_cell
 
 _LABELLED = 40
@@ -16,23 +16,30 @@ def full_credibility(
 ) -> Figure:
     """For each rating cell, the probability that its mean is within `tolerance` of the truth.
 
-    A cell is a combination of the formula's columns.
+    A cell is a combination of the formula's columns. With many cells, it shows how the exposure
+    is spread over that probability.
     """
     cells = credibility_by_cell(regression(result).description, tolerance, confidence, variance)
-    chance = cells["probability"].sort_values(kind="stable")
-    count, credible = len(chance), chance.to_numpy() >= confidence
+    cells = cells.sort_values("probability", kind="stable")
+    count, chance = len(cells), cells["probability"].to_numpy()
+    share, credible = 100 * cells["weight"].to_numpy() / cells["weight"].sum(), chance >= confidence
     figure, (axes,) = new_figure(height=max(1.7 + 0.19 * count, 3) if count <= _LABELLED else 4.2)
-    rank, style = np.arange(1, count + 1), dots(count, solid=True)
+    rank, edges = np.arange(1, count + 1), np.union1d(np.arange(41) / 40, [confidence])
     for among, colour, name in ((~credible, RED, "Not yet"), (credible, BLUE, "Fully credible")):
-        name = f"{name}: {among.sum():,}"
-        axes.plot(chance.to_numpy()[among], rank[among], color=colour, label=name, **style)
+        if count <= _LABELLED:
+            style = {"color": colour, "label": f"{name}: {among.sum():,}", **dots(count, True)}
+            axes.plot(chance[among], rank[among], **style)
+        else:
+            heights = np.histogram(chance[among], edges, weights=share[among])[0]
+            name = f"{name}: {share[among].sum():.0f}%"
+            axes.stairs(heights, edges, fill=True, color=colour, label=name)
     axes.axvline(confidence, color=GREY, linestyle="--", linewidth=1, label="Standard")
     if count <= _LABELLED:
-        axes.set_yticks(rank, [label(cell) for cell in chance.index], fontsize="small")
+        axes.set_yticks(rank, tick_labels(cells.index), fontsize="small")
+        axes.set_ylim(count + 0.5 + count / 100, 0.5 - count / 100)
     else:
-        axes.set_ylabel(f"{count:,} cells, in order")
-    axes.set_ylim(count + 0.5 + count / 100, 0.5 - count / 100)
+        axes.set_ylabel("% of the exposure")
     axes.set(xlabel=f"Probability of lying within {100 * tolerance:.10g}%", xlim=(-0.02, 1.02))
-    axes.set_title("Full credibility by cell", loc="left")
+    axes.set_title(f"Full credibility of {count:,} cells", loc="left")
     legend(figure)
     return figure

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxcred.plots.style import BLUE, GREY, dots, label, new_figure, regression
+from jaxcred.plots.style import BLUE, GREY, PALE, dots, label, new_figure, regression, tick_labels
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
@@ -57,12 +57,12 @@ def _intervals(
     rank = np.arange(1, count + 1)
     drawn = slice(None, None, -(-count // _DRAWN_INTERVALS))
     low, high = centre - margin, centre + margin
-    colour = BLUE if count <= _LABELLED else "#A8CFE6"
+    colour = BLUE if count <= _LABELLED else PALE
     axes.hlines(rank[drawn], low[drawn], high[drawn], colour, linewidth=1, rasterized=count > 500)
     axes.plot(centre, rank, color=BLUE, **dots(count))
     axes.axvline(null, color=GREY, linestyle="--", linewidth=1)
     if count <= _LABELLED:
-        axes.set_yticks(rank, [label(name) for name in estimates.index], fontsize="small")
+        axes.set_yticks(rank, tick_labels(estimates.index), fontsize="small")
     else:
         axes.set_ylabel(f"{count:,} levels, in order")
     axes.set_ylim(count + 0.5 + count / 100, 0.5 - count / 100)
@@ -71,6 +71,6 @@ def _intervals(
     if runaway.any() and not runaway.all():
         ends = min(low[~runaway].min(), null), max(high[~runaway].max(), null)
         axes.set_xlim(ends[0] - 0.1 * np.ptp(ends), ends[1] + 0.1 * np.ptp(ends))
-    axes.set_xlabel(f"{scale}, with {100 * (1 - alpha):.10g}% interval")
+    axes.set_xlabel(f"{scale},\nwith {100 * (1 - alpha):.10g}% interval")
     axes.set_title(title, loc="left")
     return figure

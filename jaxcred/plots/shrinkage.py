@@ -7,7 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcred.plots.style import BLUE, GREY, ORANGE, dots, label, legend, log_axis, new_figure
+from jaxcred.plots.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    dots,
+    label,
+    legend,
+    log_axis,
+    new_figure,
+    short_number,
+)
 from jaxcred.tables.errors import JaxcredError
 
 # With more groups than this, the lines from observed to premium would hide the points.
@@ -28,8 +38,20 @@ def _weight_axis(axes: Axes, table: pd.DataFrame) -> None:
     axes.set_xlabel(f"Weight of each {label(tuple(n or 'group' for n in table.index.names))}")
 
 
+def _prior(axes: Axes, table: pd.DataFrame) -> None:
+    """What the premiums shrink to: one collective rate, or each group's by its rating factors."""
+    if "prior" not in table:
+        return
+    prior = table["prior"].to_numpy()
+    if np.allclose(prior, prior[0], rtol=1e-9, atol=0):
+        axes.axhline(prior[0], color=GREY, linestyle="--", linewidth=1, label="Collective")
+    elif not np.array_equal(prior, table["premium"]):
+        style = dots(len(table)) | {"marker": "_", "markeredgewidth": 1.2, "zorder": 1.9}
+        axes.plot(table["weight"].to_numpy(), prior, color="0.3", label="Prior", **style)
+
+
 def rates(result: Any, group: str | None = None) -> Figure:
-    """Each group's observed rate and its premium, against its weight."""
+    """Each group's observed rate and premium, and the prior that it shrinks to, by weight."""
     table = _weighted(result, group, {"weight", "observed", "premium"})
     figure, (axes,) = new_figure()
     weight, observed, premium = (
@@ -39,8 +61,7 @@ def rates(result: Any, group: str | None = None) -> Figure:
         axes.vlines(weight, observed, premium, color="0.8", linewidth=0.8)
     axes.plot(weight, observed, color=ORANGE, label="Observed", **dots(len(table)))
     axes.plot(weight, premium, color=BLUE, label="Premium", **dots(len(table)))
-    average = np.average(observed, weights=weight)
-    axes.axhline(average, color=GREY, linestyle="--", linewidth=1, label="Portfolio")
+    _prior(axes, table)
     # A few groups of tiny weight would flatten all the others.
     top = max(3 * np.quantile(observed, 0.95), 1.2 * premium.max())
     if observed.min() >= 0 and 0 < top < observed.max():
@@ -48,6 +69,7 @@ def rates(result: Any, group: str | None = None) -> Figure:
         beyond = f"{(observed > top).sum():,} observed above the top"
         axes.set_title(beyond, loc="right", fontsize="small", color=GREY)
     _weight_axis(axes, table)
+    axes.yaxis.set_major_formatter(short_number)
     axes.set_ylabel("Rate for a unit of weight")
     axes.set_title("Observed and credible rates", loc="left")
     legend(figure)

@@ -1,6 +1,8 @@
 """What every plot shares."""
 
 import io
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxcred.regression.result import RegressionResult
+from jaxcred.results.summary import short_labels
 from jaxcred.tables.errors import JaxcredError, plain
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#7F7F7F"
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9")
+PALE = "#A8CFE6"
+
+_UNITS = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e4, "k"))
+# The settings of cut(age, [18, 25, 65])[T.(25, 65]] say nothing that its band does not.
+_CUT = re.compile(r"(?:pd\.)?cut\(([^,()]+),[^()]*\)\[(?:T\.)?([(\[][^][()]*[)\]])\]")
 
 
 def new_figure(
@@ -44,6 +52,23 @@ def label(value: object, limit: int = 40) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def tick_labels(values: Iterable[object], limit: int = 36) -> list[str]:
+    """Short labels of which no two read the same."""
+    values = list(values)
+    banded = [_CUT.sub(r"\1 \2", value) if isinstance(value, str) else value for value in values]
+    short = short_labels(banded if len(set(banded)) == len(set(values)) else values, limit)
+    return [label(text, len(text)) for text in short]
+
+
+def short_number(value: float, _: object = None) -> str:
+    """A tick such as 0.01, 2500, 40k or 10bn."""
+    for least, unit in _UNITS:
+        if abs(value) >= least:
+            return f"{value / (1e3 if unit == 'k' else least):,.6g}{unit}"
+    text = np.format_float_positional(value + 0.0, 6, fractional=False, trim="-")
+    return text if abs(value) > 1e-12 else "0"
+
+
 def dots(count: int, solid: bool = False) -> dict[str, Any]:
     """Arguments for `Axes.plot` that keep this many points legible, and the file small."""
     return {
@@ -60,7 +85,8 @@ def log_axis(axes: Axes, values: Any) -> None:
     """Make the x axis logarithmic if these values span more than a factor of 30."""
     if np.min(values) > 0 and np.max(values) > 30 * np.min(values):
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+        axes.xaxis.set_minor_formatter("")
+    axes.xaxis.set_major_formatter(short_number)
 
 
 def legend(figure: Figure) -> None:

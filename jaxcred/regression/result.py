@@ -165,9 +165,10 @@ class RegressionResult(Stored):
 
     def summary(self) -> Summary:
         interval = self.conf_int()
-        columns = [self.params, self.bse, self.tvalues.round(2), self.pvalues.round(4)]
+        columns = [self.params, self.bse, self.tvalues.map("{:z.2f}".format), self.pvalues]
         table = pd.concat([*columns, interval], axis=1)
-        table.columns = ["estimate", "std err", "z", "P>|z|", "2.5%", "97.5%"]
+        # In every table of this library, z is the credibility factor.
+        table.columns = ["estimate", "std err", "est/err", "p-value", "2.5%", "97.5%"]
         tables = {"Coefficients": table, **self._more_tables()}
         if self.extra:
             own = pd.DataFrame({"estimate": self.extra, "std err": pd.Series(self.extra_bse)})
@@ -176,13 +177,13 @@ class RegressionResult(Stored):
         facts = {
             "Formula": self.formula,
             "Family": f"{self.family.name}, {self.family.link.name} link",
-            **{role.capitalize(): name for role, name in self.description.data.roles.items()},
+            **self.description.data.facts,
             **self._more_facts(),
             "Rows": f"{self.nobs:,}",
-            "Log-likelihood": f"{self.llf:.4f}" if has_likelihood else "none",
+            "Log-likelihood": f"{self.llf:.2f}" if has_likelihood else "none",
             **({"AIC": f"{self.aic:.2f}"} if has_likelihood else {}),
-            "Deviance": f"{self.deviance:.8g}",
-            "Scale": self.scale,
+            "Deviance": self.deviance,
+            "Scale": float(f"{self.scale:.4g}"),
             "Converged": "yes" if self.converged else "NO",
         }
         return make_summary(self._title, facts, tables, self.notes)

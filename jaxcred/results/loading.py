@@ -21,6 +21,7 @@ KINDS = {
     "reserves": "ReserveResult",
     "bootstrap": "Bootstrap",
     "graduation": "GraduationResult",
+    "tariff": "Tariff",
 }
 
 

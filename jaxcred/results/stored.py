@@ -24,6 +24,10 @@ class Stored:
         """What a file keeps of this result."""
         raise NotImplementedError
 
+    def _repr_html_(self) -> str | None:
+        """A notebook shows a result as its summary's tables."""
+        return self.summary().html if hasattr(self, "summary") else None
+
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
         """`own` holds the user's own `family` or `random` law, as passed to `load`."""

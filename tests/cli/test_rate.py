@@ -48,11 +48,11 @@ def test_the_belgian_portfolio_gets_583_premiums_that_balance(data_path, real):
 
 def test_rate_saves_what_predict_uses(tmp_path):
     outputs = ["--output", "premiums.xlsx", "--save", "fit", "--report", "report.html"]
-    assert run(["rate", "book.csv", *MIXED, *outputs]) == 0
+    assert run(["rate", "book.csv", *MIXED, *outputs, "--no-validate"]) == 0
     fit = jc.hglm(MIXED[1], BOOK, "poisson", exposure="exposure")
     table = pd.read_excel("premiums.xlsx", index_col=0, engine="openpyxl")
     pd.testing.assert_frame_equal(table, fit.premiums())
-    assert (tmp_path / "report.html").read_text().count("<img") == 7
+    assert "not been checked on unseen rows" in (tmp_path / "report.html").read_text("utf-8")
 
     BOOK[:50].drop(columns="claims").to_csv("new.csv", sep=";", decimal=",", index=False)
     assert run(["predict", "fit", "new.csv", "--output", "out.csv"]) == 0
@@ -136,7 +136,9 @@ def test_version_and_help(capsys):
     assert run(["--version"]) == 0
     assert capsys.readouterr().out.startswith("jaxcred 0.")
     assert run([]) == 0
-    assert "predict" in capsys.readouterr().out
+    assert run(["price", "--help"]) == 0
+    printed = capsys.readouterr().out
+    assert "predict" in printed and "relative" in printed and "bool" not in printed.lower()
 
 
 @pytest.mark.parametrize(("folder", "used"), [("own", "own"), ("book.csv/cache", None), ("", None)])

@@ -1,5 +1,6 @@
 import functools
 import io
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import stats
 import jaxcred as jc
 from jaxcred import plots
 from jaxcred.plots.fit_checks import quantile_residuals
+from jaxcred.plots.style import tick_labels
 
 BOOK = jc.datasets.motor()
 FIXED = "claims ~ usage + area + age + power"
@@ -39,6 +41,54 @@ def test_rates_and_credibility_are_the_premium_tables(model):
     np.testing.assert_array_equal(points(figure), table[["weight", "observed"]])
     np.testing.assert_array_equal(points(figure, 1), table[["weight", "premium"]])
     np.testing.assert_array_equal(points(plots.credibility(table)), table[["weight", "z"]])
+
+
+def test_rates_show_the_collective_and_ticks_in_one_style():
+    figure = plots.rates(fitted("buhlmann_straub"))
+    assert points(figure, 2)[0, 1] == fitted("buhlmann_straub").collective
+    table = fitted("hglm").premiums()
+    axes = plots.rates(table.assign(weight=np.geomspace(1e6, 1e11, 60))).axes[0]
+    np.testing.assert_array_equal(axes.lines[2].get_ydata(), table["prior"])
+    assert {"10m", "1bn", "10bn"} <= {text.get_text() for text in axes.get_xticklabels()}
+
+
+def test_long_labels_stay_apart():
+    bands = [f"cut(age_of_the_driver, [17, 25, 35, 50, 65, 95])[T.({a}, 95]]" for a in (25, 35)]
+    assert tick_labels(bands) == ["age_of_the_driver (25, 95]", "age_of_the_driver (35, 95]"]
+    assert len(set(tick_labels([f"{'a' * 50}{n}{'b' * 50}" for n in range(4)]))) == 4
+
+
+def test_many_cells_show_the_share_of_exposure():
+    figure = plots.full_credibility(fitted("glm"), tolerance=0.15)
+    credible = fitted("glm").full_credibility(tolerance=0.15)["credible"]
+    share = 100 * np.average(credible, weights=BOOK["exposure"])
+    assert 1 < share < 99
+    assert figure.axes[0].patches[1].get_data().values.sum() == pytest.approx(share)
+
+
+def test_relativities_lift_and_actual_against_expected_are_their_tables():
+    made, check = jc.tariff(fitted("glm")), jc.validate(fitted("glm"), BOOK)
+    axes, bars = plots.relativities(fitted("glm"), "usage").axes
+    ends = np.array(axes.collections[0].get_segments())[:, :, 1]
+    np.testing.assert_allclose(ends, made.table("usage")[["lower", "upper"]])
+    heights = [bar.get_height() for bar in bars.patches]
+    np.testing.assert_allclose(heights, BOOK.groupby("usage")["exposure"].sum())
+    np.testing.assert_allclose(points(plots.lift(check))[:, 1], check.lift["observed"])
+    expected = points(plots.actual_expected(check, "area"), 1)[:, 1]
+    np.testing.assert_allclose(expected, check.by("area")["predicted"])
+
+
+def test_a_fits_report_reads_from_totals_to_diagnostics(tmp_path):
+    fit = jc.hglm("claims ~ usage + (1 | region)", BOOK, "poisson", exposure="exposure")
+    plots.write_report(fit, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert re.findall(r"<h2[^>]*>(.*?)</h2>", page) == [
+        *("What was rated", "Totals and balance", "Relativities", "Groups that moved most"),
+        *("Validation", "Premiums", "Diagnostics"),
+    ]
+    assert f"<dd>{jc.cross_validate(fit).gini:.3f}</dd>" in page
+    moves = fit.premiums().eval("premium / prior - 1")
+    assert f"{moves.max():+.1%}" in page and f"{moves.min():+.1%}" in page
 
 
 def test_coefficients_show_their_intervals():
@@ -80,7 +130,9 @@ def test_cells_are_split_at_the_standard():
     np.testing.assert_allclose(points(figure, 1)[:, 0], chance[chance >= 0.85])
 
 
-@pytest.mark.parametrize("plot", [plots.rates, plots.effects, plots.qq, plots.full_credibility])
+@pytest.mark.parametrize(
+    "plot", [plots.rates, plots.lift, plots.effects, plots.qq, plots.full_credibility]
+)
 def test_the_wrong_kind_of_result_is_refused(plot):
     with pytest.raises(jc.JaxcredError, match="This plot needs"):
         plot(pd.DataFrame({"x": [1]}))
@@ -93,7 +145,7 @@ def test_the_report_is_self_contained_and_labels_are_text(tmp_path):
     parser.handle_data = texts.append
     parser.feed((tmp_path / "page.html").read_text("utf-8"))
     names = [tag for tag, _ in tags]
-    assert (names.count("img"), names.count("tr")) == (2, 61)
+    assert names.count("img") >= 2 and set(fitted("buhlmann_straub").premiums().index) <= set(texts)
     assert not {"script", "link", "b"} & set(names)
     targets = [given[key] for _, given in tags for key in ("src", "href") if key in given]
     assert all(target.startswith(("data:", "#")) for target in targets)

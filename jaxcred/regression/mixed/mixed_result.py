@@ -107,7 +107,8 @@ class MixedResult(RegressionResult):
         for name, cov in self.cov_re.items():
             sds = np.sqrt(np.diag(cov))
             for i, effect in enumerate(cov.index):
-                rows[f"{name}: {effect}"] = {"variance": float(sds[i] ** 2), "sd": float(sds[i])}
+                spread = {"variance": sds[i] ** 2, "sd": sds[i]}
+                rows[f"{name}: {effect}"] = {k: float(f"{v:.4g}") for k, v in spread.items()}
                 pairs = [cov.iat[i, j] / (sds[i] * sds[j] or np.inf) for j in range(i)]
                 if any(pairs):
                     rows[f"{name}: {effect}"]["correlations"] = " ".join(f"{c:.3f}" for c in pairs)

@@ -1,0 +1,285 @@
+"""`jaxcred.tariff`."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.applications.books import places_in, volumes
+from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, FixedTerms
+from jaxcred.applications.tariff.keys import Key, Learned
+from jaxcred.applications.tariff.random_terms import NEW, Multipliers, check_kinds, random_tables
+from jaxcred.applications.tariff.rate_book import Part, Table, Tariff, axis_size
+from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.likelihoods.links import LOG
+from jaxcred.regression.result import RegressionResult
+from jaxcred.results.own_parts import family_state
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.columns import as_frame, column, match, numbers
+from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+
+# Rows, and each one's volume of business.
+Book = tuple[pd.DataFrame, np.ndarray]
+_WIDE_GAP = 0.01
+
+
+@in_float64
+def tariff(
+    frequency: RegressionResult,
+    severity: RegressionResult | None = None,
+    *,
+    base: Mapping[str, Any] | None = None,
+    total: float | None = None,
+    data: Any = None,
+) -> Tariff:
+    """A base rate and relativities, whose product is the frequency times the severity.
+
+    Both are fits of `glm`, `glmm` or `hglm` with the log link. `base` gives base levels by factor;
+    by default each is the level of most weight. `total` scales the base rate so that the frequency
+    fit's rows collect that amount. `data` is the table that the frequency was fitted to: it gives
+    those rows the columns that only the severity uses.
+    """
+    fits = {"model": frequency}
+    if severity is not None:
+        fits = {"frequency": frequency, "severity": severity}
+    for role, fit in fits.items():
+        _check_fit(fit, role)
+    if total is not None and not (isinstance(total, Real) and 0 < float(total) < math.inf):
+        raise JaxcredError(f"total is {quoted(total)}, but it must be a positive amount.")
+
+    keys: list[Key] = []
+    fixed = [FixedTerms(fit.description, role, keys) for role, fit in fits.items()]
+    random = [random_tables(fit) for fit in fits.values()]
+    grouped = _merge([table for _, tables in random for table in tables], keys)
+    _name_apart(keys)
+    books = _books(list(fits.values()), data)
+    _choose_bases(keys, books, base)
+
+    constant = sum(terms.constant() for terms in fixed) + sum(
+        collective for collective, _ in random
+    )
+    found: dict[tuple[int, ...], np.ndarray] = {}
+    for own, *parts in (table for terms in fixed for table in terms.tables()):
+        found[own] = found.get(own, 0) + np.array(parts)
+    for k, (logs, variances) in grouped.items():
+        found[k,] = np.array([logs - logs[keys[k].base], variances])
+        constant += logs[keys[k].base]
+    tables = [
+        Table(own, found[own][0], found[own][1], _weights([keys[k] for k in own], books))
+        for own in sorted(found, key=len)
+    ]
+    curves = [curve for terms in fixed for curve in terms.curves()]
+    parts = {role: _part(fit, role, frequency.description.data) for role, fit in fits.items()}
+    made = Tariff(float(np.exp(constant)), keys, tables, curves, parts, _notes(fits, keys, books))
+    _settle(made, list(fits.values()), books[0][0], total)
+    return made
+
+
+def _check_fit(fit: Any, role: str) -> None:
+    if not isinstance(fit, RegressionResult):
+        raise JaxcredError(
+            f"A tariff needs fits of glm, glmm or hglm, but its {role} is a {type(fit).__name__}."
+        )
+    if fit.family.link != LOG:
+        raise JaxcredError(
+            f"The {role} has the {fit.family.link.name} link, so its effects do not multiply: a "
+            'tariff needs link="log".'
+        )
+    if not fit.converged:
+        raise JaxcredError(f"The {role} did not converge, so it makes no tariff: simplify it.")
+    check_kinds(fit.description)
+
+
+def _merge(tables: list[Multipliers], keys: list[Key]) -> dict[int, np.ndarray]:
+    """One table for each grouping factor. To a fit that lacks a level, that level is new."""
+    merged = {}
+    for columns in dict.fromkeys(tuple(table.columns) for table in tables):
+        first, *others = (table for table in tables if tuple(table.columns) == columns)
+        key = Key(":".join(columns), list(columns), first.labels, "new")
+        for other in others:
+            lacking = _places(key, other.labels.to_frame(index=False)) < 0
+            if lacking.any():
+                key = key._replace(labels=key.labels.append(other.labels[lacking]))
+        rows = key.labels.to_frame(index=False)
+        merged[len(keys)] = np.zeros((2, axis_size(key)))
+        for table in (first, *others):
+            places = np.append(_places(key._replace(labels=table.labels), rows), -1)
+            merged[len(keys)] += [table.logs[places], table.variances[places]]
+        keys.append(key)
+    return merged
+
+
+def _places(key: Key, frame: pd.DataFrame) -> np.ndarray:
+    codes, places = key.locate(frame)
+    return places[codes]
+
+
+def _name_apart(keys: list[Key]) -> None:
+    """A column can be in a formula as a number, in bands, and as a group."""
+    names = [key.name for key in keys]
+    for k, key in enumerate(keys):
+        if names.count(key.name) > 1 and (key.band is not None or key.unlisted == "new"):
+            name = f"{key.name} ({'group' if key.band is None else 'band'})"
+            while name in [other.name for other in keys]:
+                name += "'"
+            keys[k] = key._replace(name=name)
+
+
+def _books(fits: list[RegressionResult], data: Any) -> list[Book]:
+    """Each fit's rows. The frequency's get the severity's columns, if they can be had."""
+    own, last = fits[0].description.data, fits[-1].description.data
+    books = [(d.sample.frame, volumes(d, d.sample.measures)) for d in (own, last)]
+    source = last.frame if data is None else as_frame(data)
+    try:
+        places = places_in(source, own.frame)[own.live]
+    except JaxcredError:
+        if data is None:
+            return books
+        raise
+    more = {
+        name: column(source, name).array[places] for name in _columns(last) if name not in own.frame
+    }
+    if data is None and any(values.isna().any() for values in more.values()):
+        return books
+    return [(own.sample.frame.assign(**more), books[0][1]), books[1]]
+
+
+def _columns(data: ModelData) -> list[str]:
+    """Those that a prediction reads."""
+    offsets = [name for text in data.formula.offsets for name in Expression(text).columns]
+    sizes = [name for role, name in data.roles.items() if role != "weights" and name[0] != "("]
+    return [*data.fixed.columns, *data.group_columns, *offsets, *sizes]
+
+
+def _weights(keys: list[Key], books: list[Book]) -> np.ndarray:
+    """Each cell's volume, in the first book that has the columns."""
+    frame, volume = next(b for b in books if all(c in b[0] for key in keys for c in key.columns))
+    shape, cells = [axis_size(key) for key in keys], []
+    for key in keys:
+        places = _places(key, frame)
+        if key.unlisted == "curve" and key.labels.dtype.kind in "iuf" and (places < 0).any():
+            listed = key.labels.to_numpy(float)
+            values = numbers(frame[key.columns[0]], key.name)
+            places = np.searchsorted((listed[1:] + listed[:-1]) / 2, values)
+        cells.append(places)
+    flat = np.ravel_multi_index(cells, shape, mode="wrap")
+    return np.bincount(flat, volume, math.prod(shape)).reshape(shape)
+
+
+def _choose_bases(keys: list[Key], books: list[Book], base: Mapping[str, Any] | None) -> None:
+    if not isinstance(base, Mapping | None):
+        raise JaxcredError('base must be a dict of levels by factor, such as {"usage": "private"}.')
+    for name in base or {}:
+        choose("factor in base", name, [key.name for key in keys])
+    for k, key in enumerate(keys):
+        if base is not None and key.name in base:
+            keys[k] = _with_base(key, base[key.name])
+        else:
+            keys[k] = key._replace(base=int(_weights([key], books).argmax()))
+
+
+def _with_base(key: Key, level: Any) -> Key:
+    if key.unlisted == "new" and isinstance(level, str) and level == NEW:
+        return key._replace(base=len(key.labels))
+    if isinstance(key.labels, pd.MultiIndex):
+        wanted = ":".join(map(str, level)) if isinstance(level, tuple) else level
+        (place,) = pd.Index([":".join(map(str, n)) for n in key.labels]).get_indexer([wanted])
+    else:
+        (place,) = match(key.labels, pd.Index([level], tupleize_cols=False))
+    number = pd.to_numeric(str(level), errors="coerce")
+    if place < 0 and np.isfinite(number):
+        if key.edges() is not None:
+            (place,) = _places(key, pd.DataFrame({key.columns[0]: [number]}))
+        elif key.unlisted == "curve" and key.labels.dtype.kind in "iuf":
+            key = key._replace(labels=key.labels.union([number]))
+            place = key.labels.get_loc(number)
+    if place < 0:
+        raise JaxcredError(
+            f"{quoted(key.name)} has no level {quoted(level)} to be its base: choose from "
+            f"{listing(key.labels.tolist(), limit=10)}."
+        )
+    return key._replace(base=int(place))
+
+
+def _part(fit: RegressionResult, role: str, frequency: ModelData) -> Part:
+    data, measures = fit.description.data, fit.description.data.sample.measures
+    sizes = {name: source for name, source in data.roles.items() if name != "weights"}
+    offsets = [Learned.like(Expression(text), data.frame) for text in data.formula.offsets]
+    if role == "severity":
+        claims = set(Expression(frequency.formula.response).columns)
+        if sizes.get("exposure") in claims:  # the tariff wants the cost of one claim
+            del sizes["exposure"]
+        unusable = [name for name in sizes.values() if name in claims or name[0] == "("]
+        if unusable := unusable + [e.text for e in offsets if claims & set(e.columns)]:
+            raise JaxcredError(
+                f"The severity depends on {listing(unusable)}, which a new policy lacks: fit the "
+                "average claim, with the number of claims as weights."
+            )
+    family = family_state(fit.family.fix(**fit.extra))
+    expected = fit.predict().to_numpy()[data.live]
+    return Part(
+        formula=fit.formula,
+        family=family["name"],
+        deviance=family["fixed"] if family["built_in"] else None,
+        roles=dict(data.roles),
+        sizes=sizes,
+        offsets=offsets,
+        rows=fit.nobs,
+        weight=float(volumes(data, measures).sum()),
+        actual=float(measures.weights @ measures.y),
+        expected=float(measures.weights @ expected),
+        summary=fit.summary().as_text(),
+    )
+
+
+def _notes(fits: dict[str, RegressionResult], keys: list[Key], books: list[Book]) -> list[str]:
+    notes = [f"{role.capitalize()}: {note}" for role, fit in fits.items() for note in fit.notes]
+    for key in keys:
+        frame = next(frame for frame, _ in books if all(c in frame for c in key.columns))
+        if key.unlisted == "curve" and frame[key.columns[0]].nunique() > LISTED_VALUES:
+            notes.append(
+                f"{quoted(key.name)} has over {LISTED_VALUES:,} values, so its table lists round "
+                "ones. predict is exact between them. For a table with every policy's value, round "
+                "or band the column."
+            )
+        if frame is not books[0][0]:
+            notes.append(
+                f"The frequency fit's rows lack {quoted(key.name)}, so its weights are the "
+                "severity fit's. Pass data= to weigh it by exposure."
+            )
+    return notes
+
+
+def _settle(
+    made: Tariff, fits: list[RegressionResult], book: pd.DataFrame, total: float | None
+) -> None:
+    """Compare the tables with the fits, and scale the base rate to the total."""
+    first, last = fits[0].description.data, fits[-1].description.data
+    lacking = [name for name in _columns(last) if name not in book]
+    if lacking and total is not None:
+        raise JaxcredError(
+            f"To collect a total, the frequency fit's rows need {listing(lacking)}, which only the "
+            "severity uses: pass their table as data=."
+        )
+    # A column that only one fit uses has no bearing on the gap, so any of its values will do.
+    rows = book.assign(**{name: last.sample.frame[name].iloc[0] for name in lacking})
+    premiums = made.predict(rows).to_numpy()
+    own = fits[0].predict().to_numpy()[first.live]
+    if len(fits) > 1:
+        per_claim = None if "exposure" in made.parts["severity"].sizes else 1.0
+        own = own * fits[1].predict(rows, exposure=per_claim).to_numpy()
+    made.gap = float(np.max(np.abs(premiums - own) / np.where(own > 0, own, 1)))
+    if made.gap > _WIDE_GAP:
+        made.notes.append(
+            f"The tables differ from the fits' own premiums by up to {made.gap:.1%}, because the "
+            "posterior means of crossed effects are no exact product. predict follows the tables."
+        )
+        warn(made.notes[-1])
+    if not lacking:
+        collected = float(first.sample.measures.weights @ premiums)
+        made.loading = 1.0 if total is None else float(total) / collected
+        made.base_rate, made.collected = made.base_rate * made.loading, collected * made.loading

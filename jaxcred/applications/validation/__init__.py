@@ -1,0 +1,1 @@
+"""How well a fit or a tariff predicts rows that it has not seen."""

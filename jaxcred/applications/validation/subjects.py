@@ -1,0 +1,159 @@
+"""What validation must know of each kind of model, and how it reads that model's outcomes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.applications.books import volumes
+from jaxcred.applications.tariff.keys import as_matrix, inputs
+from jaxcred.applications.tariff.rate_book import Tariff
+from jaxcred.applications.validation.scores import Outcomes
+from jaxcred.credibility.linear.buhlmann_jewell import BuhlmannStraubResult, JewellResult
+from jaxcred.credibility.linear.hachemeister import HachemeisterResult
+from jaxcred.credibility.linear.long_table import ratio_column
+from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.formulas.syntax import parse_formula
+from jaxcred.likelihoods.families import NORMAL, TWEEDIE
+from jaxcred.likelihoods.family import Family
+from jaxcred.regression.result import RegressionResult
+from jaxcred.results.own_parts import checked_family
+from jaxcred.tables.columns import column, is_numeric, levels, match, per_row, refuse_rows
+from jaxcred.tables.errors import JaxcredError, quoted
+
+# One power for every tariff, so that their deviances can be compared.
+_PREMIUMS = TWEEDIE.fix(power=1.5)
+_POSITION = "(row)"
+
+
+class Subject(NamedTuple):
+    response: str | None
+    family: Family
+    roles: dict[str, str]
+    offsets: Sequence[str]
+    columns: Sequence[str]  # those that a prediction reads
+    data: ModelData | None = None  # the rows that it was fitted to
+
+
+def model_data(model: Any) -> ModelData | None:
+    if isinstance(model, HachemeisterResult):
+        return ModelData.from_state(model.state()["data"], NORMAL)
+    return model.description.data if isinstance(model, RegressionResult) else None
+
+
+def subject_of(model: Any) -> Subject:
+    if (data := model_data(model)) is not None:
+        family = data.family.fix(**getattr(model, "extra", {}))
+        columns = [name for part in (data.fixed, *data.effects) for name in part.columns]
+        columns += data.group_columns
+        return Subject(
+            data.formula.response, family, data.roles, data.formula.offsets, columns, data
+        )
+    if isinstance(model, BuhlmannStraubResult | JewellResult):
+        table = model.premiums()
+        roles = {} if table["weight"].sum() == model.nobs else {"weights": "(weights)"}
+        return Subject(None, NORMAL, roles, [], list(table.index.names))
+    if isinstance(model, Tariff):
+        part, *more = model.parts.values()
+        family = _PREMIUMS
+        if not more and part.deviance is not None:
+            family = checked_family(part.family, "log").fix(**part.deviance)
+        columns = [name for key in model.keys for name in key.columns]
+        formula = parse_formula(part.formula)
+        return Subject(formula.response, family, part.roles, formula.offsets, columns)
+    raise JaxcredError(
+        f"A {type(model).__name__} cannot be validated: give a tariff, or a fit of glm, glmm, "
+        "hglm, buhlmann_straub, jewell or hachemeister."
+    )
+
+
+def own_outcomes(subject: Subject, data: ModelData, family: Any) -> Outcomes:
+    measures, positions = data.sample.measures, np.flatnonzero(data.live)
+    sizes = (measures.y, measures.weights, volumes(data, measures))
+    return Outcomes(data.frame, positions, *sizes, _scoring(subject, family), data.formula.response)
+
+
+def read_outcomes(
+    model: Any,
+    subject: Subject,
+    table: pd.DataFrame,
+    observed: Any,
+    family: Any,
+    missing: str,
+    given: dict[str, Any],
+) -> tuple[Outcomes, ModelData]:
+    """The table's rows that have any volume, checked as a fit would check them."""
+    sizes = {**subject.roles, **{role: value for role, value in given.items() if value is not None}}
+    for role, source in sizes.items():
+        if isinstance(source, str) and source == f"({role})" and source not in table:
+            raise JaxcredError(
+                f"The fit does not know which column holds its {role}: pass {role}=."
+            )
+    response, columns = subject.response, {_POSITION: np.arange(len(table))}
+    y = (
+        _default_response(model, subject, table)
+        if observed is None
+        else ratio_column(table, observed)
+    )
+    if y is not None:
+        if "weights" in sizes:  # a period without business has no weight and no ratio
+            weights = per_row(table, sizes["weights"], "weights")
+            if (gaps := (weights.isna() & y.isna()).to_numpy()).any():
+                sizes["weights"] = weights.mask(gaps, 0)
+        label = str(y.name).replace("`", "")
+        label += " " * (label in table and not (isinstance(observed, str) and observed == label))
+        response, columns[label] = f"`{label}`", y.array
+    terms = " + ".join(["1", *(f"offset({text})" for text in subject.offsets)])
+    data = ModelData(
+        f"{response} ~ {terms}",
+        table.assign(**columns),
+        _scoring(subject, family).with_link(subject.family.link),
+        missing=missing,
+        groups=[_POSITION, *(subject.columns if missing == "drop" else [])],
+        **sizes,
+    )
+    found = own_outcomes(subject, data, family)
+    name = found.name if y is None else str(y.name)
+    positions = data.sample.frame[_POSITION].to_numpy()
+    return found._replace(table=table, positions=positions, name=name), data
+
+
+def _scoring(subject: Subject, family: Any) -> Family:
+    return subject.family if family is None else checked_family(family)
+
+
+def _default_response(model: Any, subject: Subject, table: pd.DataFrame) -> pd.Series | None:
+    """What happened, where the formula's response cannot simply be read again."""
+    if subject.response is None:
+        raise JaxcredError(
+            'The fit does not know its ratio: pass it, as in observed="loss / payroll".'
+        )
+    response = Expression(subject.response)
+    if isinstance(model, Tariff) and "severity" in model.parts:
+        part = model.parts["severity"]
+        cost = Expression(parse_formula(part.formula).response)
+        claims, amount = (
+            as_matrix(e.evaluate(inputs(table, e.columns)))[:, 0] for e in (response, cost)
+        )
+        name = f"({response.text}) × ({cost.text})"
+        with np.errstate(all="ignore"):
+            if "exposure" in part.roles and "exposure" not in part.sizes:
+                amount = amount / column(table, part.roles["exposure"]).to_numpy(float)
+                name += f" / {part.roles['exposure']}"
+            return pd.Series(np.where(claims == 0, 0, claims * amount), table.index, name=name)
+    data = subject.data
+    if data is None or "Success" not in data.facts or not response.is_column:
+        return None
+    (name,) = response.columns
+    if is_numeric(data.sample.frame[name]):
+        return None
+    # New rows may hold one outcome only, or list the two in another order.
+    (fitted, known), (codes, labels) = data.sample.levels(name), levels(column(table, name))
+    meaning = np.full(len(known) + 1, np.nan)
+    meaning[fitted] = data.sample.measures.y
+    y = np.append(meaning[match(known, labels)], np.nan)[codes]
+    problem = f"{quoted(name)} has an outcome that the fit has not seen"
+    refuse_rows(np.isnan(y) & (codes >= 0), table.index, problem, "spell it as the fit's rows do")
+    return pd.Series(y, table.index, name=name)

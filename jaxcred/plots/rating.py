@@ -1,0 +1,198 @@
+"""A tariff's relativities, and how its predictions hold up."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxcred.applications.tariff.rate_book import Tariff
+from jaxcred.applications.tariff.tabulation import tariff
+from jaxcred.applications.validation.scores import Validation
+from jaxcred.plots.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    PALE,
+    dots,
+    label,
+    legend,
+    new_figure,
+    short_number,
+    tick_labels,
+)
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.tables.errors import JaxcredError
+
+_LABELLED = 24
+_PANELS = 24
+_BARS = 300
+
+
+def relativities(result: Any, factor: Any = None, alpha: float = 0.05) -> Figure:
+    """Relativities with their intervals, over bars of exposure: a panel for each factor.
+
+    It takes a tariff, or a fit that makes one. `factor` is one name or several.
+    """
+    made = result if isinstance(result, Tariff) else tariff(result)
+    names = [factor] if isinstance(factor, str) else list(made.tables if factor is None else factor)
+    if not 0 < len(names) <= _PANELS:
+        raise JaxcredError(f"This plot shows 1 to {_PANELS} factors, not {len(names):,}.")
+    columns = min(len(names), 2)
+    rows = -(-len(names) // columns)
+    size = {"width": 4.8 * columns, "height": 2.9 * rows} if len(names) > 1 else {}
+    figure, panels = new_figure(columns, rows, **size)
+    for axes, name in zip(panels, names, strict=False):
+        table = made.table(name, alpha)
+        keys = [made.keys[k] for k in made.tables[name].keys]
+        scales = [k.unlisted == "curve" and k.labels.dtype.kind in "iuf" for k in keys]
+        longest = int(np.argmax([len(key.labels) for key in keys]))
+        if len(keys) == 2 and scales[longest]:
+            _lines(axes, table, longest)
+        else:
+            _estimates(axes, table, scales == [True])
+        axes.axhline(1, color=GREY, linestyle="--", linewidth=1)
+        axes.set_ylabel(f"Relativity, {100 * (1 - alpha):.10g}% interval")
+        axes.set_title(label(name), loc="left")
+    for axes in panels[len(names) :]:
+        axes.remove()
+    return figure
+
+
+def _estimates(axes: Axes, table: pd.DataFrame, is_scale: bool) -> None:
+    if len(table) > _LABELLED and not is_scale:
+        table = table[table["weight"] > 0].sort_values("relativity", kind="stable")
+    x = _place(axes, table.index, is_scale)
+    centre, low, high = (table[name].to_numpy() for name in ("relativity", "lower", "upper"))
+    if is_scale or len(table) > _LABELLED:
+        axes.fill_between(x, low, high, color=PALE, alpha=0.6, linewidth=0, rasterized=True)
+        axes.plot(x, centre, color=BLUE)
+    else:
+        axes.vlines(x, low, high, BLUE, linewidth=1.2)
+        axes.plot(x, centre, color=BLUE, **dots(len(x), solid=True))
+    # A level without claims has an interval that would flatten all the others.
+    shown = np.concatenate([centre, low[low > centre / 5], high[high < 2 * centre.max()], [1]])
+    _exposure_bars(axes, x, table["weight"].to_numpy(), shown)
+
+
+def _lines(axes: Axes, table: pd.DataFrame, along: int) -> None:
+    """An interaction with a number: a line for each of the other key's largest levels."""
+    other = table.groupby(level=1 - along, sort=False)["weight"].sum()
+    weight = table.groupby(level=along, sort=False)["weight"].sum()
+    x, shown = _place(axes, weight.index, True), [np.ones(1)]
+    for level, colour in zip(other.nlargest(len(COLOURS)).index, COLOURS, strict=False):
+        own = table.xs(level, level=1 - along)
+        axes.fill_between(x, own["lower"], own["upper"], color=colour, alpha=0.12, linewidth=0)
+        axes.plot(x, own["relativity"].to_numpy(), color=colour, label=label(level, 20))
+        shown.append(own["relativity"].to_numpy())
+    axes.legend(title=label(other.index.name), fontsize="small", frameon=False, ncols=2)
+    axes.set_xlabel(label(weight.index.name))
+    _exposure_bars(axes, x, weight.to_numpy(), np.concatenate(shown))
+
+
+def _place(axes: Axes, levels: pd.Index, is_scale: bool) -> np.ndarray:
+    """Each level's place on the x axis, which this labels."""
+    if is_scale:
+        axes.xaxis.set_major_formatter(short_number)
+        if levels.dtype.kind in "iu":
+            axes.locator_params(axis="x", integer=True)
+        return levels.to_numpy(float)
+    x = np.arange(1.0, len(levels) + 1)
+    if len(levels) > _LABELLED:
+        axes.set_xlabel(f"{len(levels):,} levels, in order")
+        return x
+    names = tick_labels(levels, 24)
+    crowded = len(names) * (max(map(len, names)) + 1) > 52
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axes.set_xticks(x, names, fontsize="small", **slant)
+    axes.set_xlim(0.4, len(x) + 0.6)
+    axes.grid(False, axis="x")
+    return x
+
+
+def _exposure_bars(axes: Axes, x: np.ndarray, weight: np.ndarray, shown: np.ndarray) -> None:
+    """Bars along the bottom, with the values `shown` kept clear above them."""
+    gaps = np.diff(x) if len(x) > 1 else np.ones(1)
+    width = 0.8 * gaps.min()
+    if len(x) > _BARS / 3 or gaps.max() > 3 * gaps.min():
+        weight, edges = np.histogram(x, 40, weights=weight)
+        x, width = (edges[1:] + edges[:-1]) / 2, 0.8 * (edges[1] - edges[0])
+    bars = axes.twinx()
+    bars.bar(x, weight, width, color="0.82")
+    bars.set_ylim(0, 4 * weight.max())
+    bars.set_yticks([0, float(f"{weight.max():.1g}")])
+    bars.yaxis.set_major_formatter(short_number)
+    bars.tick_params(colors=GREY, labelsize="small")
+    bars.set_ylabel("Exposure", color=GREY, fontsize="small", loc="bottom")
+    bars.spines[["top", "right", "left"]].set_visible(False)
+    bars.set_zorder(axes.get_zorder() - 1)
+    axes.patch.set_visible(False)
+
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    span = high - low or abs(high) or 1
+    axes.set_ylim(low - 0.42 * span, high + 0.06 * span)
+    floor = low - 0.04 * span
+    axes.set_yticks([tick for tick in axes.get_yticks() if floor <= tick <= high + 0.06 * span])
+    axes.yaxis.set_major_formatter(short_number)
+
+
+def _checked(check: Any) -> Validation:
+    if not isinstance(check, Validation):
+        raise JaxcredError("This plot needs the result of validate or cross_validate.")
+    return check
+
+
+def _against(
+    axes: Axes, x: np.ndarray, table: pd.DataFrame, alpha: float, joined: bool
+) -> np.ndarray:
+    """Actual and expected rates. It returns the values that must be in view."""
+    observed, predicted = table["observed"].to_numpy(), table["predicted"].to_numpy()
+    margin = normal_quantile(alpha) * table["std err"].to_numpy() * np.abs(predicted)
+    name = f"Actual, {100 * (1 - alpha):.10g}% interval"
+    if len(x) <= _BARS:
+        axes.vlines(x, observed - margin, observed + margin, ORANGE, linewidth=1, alpha=0.6)
+    axes.plot(
+        x, observed, color=ORANGE, label=name if len(x) <= _BARS else "Actual", **dots(len(x))
+    )
+    style: dict[str, Any] = (
+        {} if joined else {"linestyle": "none", "marker": "_", "ms": 14, "mew": 2}
+    )
+    axes.plot(x, predicted, color=BLUE, label="Expected", **style)
+    axes.set_ylabel("Rate for a unit of exposure")
+    # A level of tiny exposure would flatten all the others.
+    solid = table["weight"].to_numpy() >= 0.1 * table["weight"].mean()
+    low, high = (observed - margin)[solid], (observed + margin)[solid]
+    return np.concatenate([predicted, np.maximum(low, min(observed.min(), 0)), high])
+
+
+def lift(check: Validation, alpha: float = 0.05) -> Figure:
+    """Actual and expected rates by decile of exposure, from the lowest prediction up."""
+    table = _checked(check).lift
+    figure, (axes,) = new_figure()
+    _against(axes, table.index.to_numpy(), table, alpha, joined=True)
+    axes.set(xticks=table.index, xlabel="Tenth of the exposure, by expected rate")
+    axes.yaxis.set_major_formatter(short_number)
+    axes.set_title("Lift", loc="left")
+    axes.set_title(f"Gini {check.gini:z.3f}", loc="right", fontsize="small", color=GREY)
+    legend(figure)
+    return figure
+
+
+def actual_expected(
+    check: Validation, by: Any, bands: int | None = None, alpha: float = 0.05
+) -> Figure:
+    """Actual and expected rates for each value of a column, over bars of exposure."""
+    table = _checked(check).by(by, bands)
+    is_scale = table.index.dtype.kind in "iuf" and len(table) > _LABELLED / 2
+    ranked = len(table) > _LABELLED and not is_scale
+    if ranked:
+        table = table.sort_values("predicted", kind="stable")
+    figure, (axes,) = new_figure()
+    x = _place(axes, table.index, is_scale)
+    shown = _against(axes, x, table, alpha, joined=is_scale or ranked)
+    _exposure_bars(axes, x, table["weight"].to_numpy(), shown)
+    axes.set_title(f"Actual and expected by {label(table.index.name)}", loc="left")
+    legend(figure)
+    return figure

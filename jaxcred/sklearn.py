@@ -1,0 +1,123 @@
+"""Regressions with credibility as a scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError(
+        "CredibilityRegressor needs scikit-learn: install it, or jaxcred's extra [sklearn]."
+    ) from error
+
+from jaxcred.applications.validation.refitting import predict_nearest
+from jaxcred.applications.validation.scores import mean_deviance
+from jaxcred.applications.validation.subjects import read_outcomes, subject_of
+from jaxcred.formulas.syntax import parse_formula
+from jaxcred.regression.glm import glm
+from jaxcred.regression.mixed.estimators import glmm, hglm
+from jaxcred.tables.columns import as_frame, numbers, per_row
+from jaxcred.tables.errors import JaxcredError, choose
+
+__all__ = ["CredibilityRegressor"]
+
+_ESTIMATORS: dict[str, Any] = {"glm": glm, "glmm": glmm, "hglm": hglm}
+_TARGET = "(y)"
+
+
+class CredibilityRegressor(RegressorMixin, BaseEstimator):
+    """`glm`, `glmm` or `hglm` for pipelines and searches. `X` is a DataFrame.
+
+    `exposure`, `offset` and `weights` name its columns. `model` is by default "hglm" if the
+    formula has a random term, and otherwise "glm". `options` is a dict of further arguments, such
+    as `variance`. With `unseen="nearest"`, a level or value that the fit lacks is priced as in
+    `cross_validate`, and is no error. The fit itself is `result_`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        family: Any = "poisson",
+        exposure: str | None = None,
+        *,
+        offset: str | None = None,
+        weights: str | None = None,
+        link: Any = None,
+        model: str | None = None,
+        method: str | None = None,
+        options: dict[str, Any] | None = None,
+        unseen: str = "raise",
+    ) -> None:
+        self.formula, self.family, self.link = formula, family, link
+        self.exposure, self.offset, self.weights = exposure, offset, weights
+        self.model, self.method, self.options, self.unseen = model, method, options, unseen
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """`y` takes the place of the formula's response, which may then be left out."""
+        choose("model", self.model, (None, *_ESTIMATORS))
+        choose("value of unseen", self.unseen, ("raise", "nearest"))
+        table, formula = as_frame(X), self.formula
+        self.feature_names_in_ = np.asarray(table.columns, object)
+        self.n_features_in_ = table.shape[1]
+        if y is not None:
+            response, _, terms = str(formula).rpartition("~")
+            # A column of X that holds the response would otherwise be among a formula's ".".
+            name = response.strip() if response.strip().isidentifier() else _TARGET
+            table = table.assign(**{name: _by_position(table, y, "y")})
+            formula = f"{name if name.isidentifier() else f'`{name}`'} ~ {terms.strip()}"
+        model = self.model or ("hglm" if parse_formula(formula).random else "glm")
+        if model == "glm" and self.method is not None:
+            raise JaxcredError("A GLM has no choice of method: leave it out.")
+        self.result_ = _ESTIMATORS[model](
+            formula,
+            table,
+            self.family,
+            link=self.link,
+            exposure=self.exposure,
+            offset=self.offset,
+            weights=self._weights(table, sample_weight),
+            **({} if self.method is None else {"method": self.method}),
+            **(self.options or {}),
+        )
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each row's expected response, exposure and offset included."""
+        check_is_fitted(self, "result_")
+        if self.unseen == "nearest":
+            return np.array(predict_nearest(self.result_, as_frame(X))[0])
+        return np.array(self.result_.predict(X))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """D²: the share of the family's deviance that is explained, against one rate for all."""
+        check_is_fitted(self, "result_")
+        table, subject = as_frame(X), subject_of(self.result_)
+        weights = self._weights(table, sample_weight)
+        if y is not None:
+            name = subject.response.strip("`")  # type: ignore[union-attr]
+            table = table.assign(**{name: _by_position(table, y, "y")})
+            if name not in self.result_.description.data.frame:
+                subject = subject._replace(response=f"`{name}`")
+        given = {"weights": 1.0 if weights is None and "weights" in subject.roles else weights}
+        found, _ = read_outcomes(self.result_, subject, table, None, None, "raise", given)
+        flat = found.volumes / found.weights * (found.weights @ found.y) / found.volumes.sum()
+        return 1 - mean_deviance(found, self.predict(found.frame)) / mean_deviance(found, flat)
+
+    def _weights(self, table: pd.DataFrame, sample_weight: Any) -> Any:
+        if sample_weight is None:
+            return self.weights
+        given = numbers(_by_position(table, sample_weight, "sample_weight"), "sample_weight")
+        if self.weights is None:
+            return given
+        return given * numbers(per_row(table, self.weights, "weights"), self.weights)
+
+
+def _by_position(table: pd.DataFrame, values: Any, role: str) -> pd.Series:
+    """scikit-learn matches rows by position, whatever their index."""
+    if isinstance(values, pd.Series) and len(values) == len(table):
+        return values.set_axis(table.index)
+    values = np.asarray(values)
+    return per_row(table, values[:, 0] if values.shape[1:] == (1,) else values, role)

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import mean_poisson_deviance
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import jaxcred as jc
+from jaxcred.sklearn import CredibilityRegressor
+
+BOOK = jc.datasets.motor()
+X, Y = BOOK.drop(columns="claims"), BOOK["claims"]
+
+
+def test_a_clone_in_a_pipeline_is_the_same_fit():
+    model = CredibilityRegressor("~ usage + years + (1 | region)", exposure="exposure")
+    renaming = FunctionTransformer(lambda rows: rows.rename(columns={"age": "years"}))
+    pipeline = clone(make_pipeline(renaming, model)).fit(X, Y.to_numpy())
+    fit = jc.hglm("claims ~ usage + age + (1 | region)", BOOK, "poisson", exposure="exposure")
+    np.testing.assert_allclose(pipeline.predict(X), fit.predict(), rtol=1e-10)
+    flat = BOOK["exposure"] * Y.sum() / BOOK["exposure"].sum()
+    explained = 1 - mean_poisson_deviance(Y, fit.predict()) / mean_poisson_deviance(Y, flat)
+    assert pipeline.score(X, Y) == pytest.approx(explained)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+
+
+def test_sample_weights_are_prior_weights_and_y_may_stay_in_the_table():
+    rates = CredibilityRegressor("claims / exposure ~ usage + area")
+    rates.fit(X, Y / X["exposure"], sample_weight=X["exposure"])
+    counts = CredibilityRegressor("claims ~ usage + area", "poisson", "exposure").fit(BOOK)
+    np.testing.assert_allclose(rates.predict(X) * X["exposure"], counts.predict(X), rtol=1e-7)
+    assert rates.score(X, Y / X["exposure"], X["exposure"]) == pytest.approx(counts.score(BOOK))
+    with pytest.raises(jc.JaxcredError, match="taxi"):
+        counts.predict(X.assign(usage="taxi"))
+    stood_in = counts.set_params(unseen="nearest").predict(X.assign(usage="taxi"))
+    np.testing.assert_array_equal(stood_in, counts.predict(X.assign(usage="commute")))
+
+
+def test_a_search_in_two_processes_finds_the_better_formula():
+    model = CredibilityRegressor("claims ~ usage", exposure="exposure")
+    grid = {"formula": ["claims ~ usage", "claims ~ area + usage"]}
+    search = GridSearchCV(model, grid, cv=KFold(2), n_jobs=2, error_score="raise").fit(X, Y)
+    assert search.best_params_ == {"formula": "claims ~ area + usage"}
+    first = clone(model).fit(X[2500:], Y[2500:]).score(X[:2500], Y[:2500])
+    assert search.cv_results_["split0_test_score"][0] == pytest.approx(first)
