@@ -31,7 +31,9 @@ def test_a_tariff_is_built_checked_and_applied(fits, tmp_path):
     outputs = ["--output", "t.xlsx", "--save", "tariff", "--report", "t.html"]
     assert run(["tariff", "frequency", "severity", *options, "--observed", "amount", *outputs]) == 0
     made = jc.tariff(fits["frequency"], fits["severity"], base={"usage": "private"}, total=1e6)
-    assert pd.read_excel("t.xlsx")["relativity"][0] == pytest.approx(made.base_rate)
+    assert pd.read_excel("t.xlsx", engine="openpyxl")["relativity"][0] == pytest.approx(
+        made.base_rate
+    )
     page = (tmp_path / "t.html").read_text("utf-8")
     assert f"{BOOK['amount'].sum() / 1e6:.1%}" in page and "<b>" not in page
 

@@ -16,6 +16,8 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.tables.columns import as_frame, numbers, per_row, refuse_rows
 from jaxcred.tables.errors import JaxcredError, choose, plain, quoted
 
+ROUNDING = 1e-9  # a smaller gap to the fits is none
+
 
 class Table(NamedTuple):
     """Arrays with an axis for each key. A new level is the last. The names are saved."""
@@ -185,7 +187,7 @@ class Tariff(Stored):
             facts["Loading in the base rate"] = self.loading
         if self.collected is not None:
             facts["Total premium"] = self.collected
-        gap = "none" if self.gap < 1e-10 else f"{100 * self.gap:.2g}%"
+        gap = "none" if self.gap <= ROUNDING else f"{100 * self.gap:.2g}%"
         return facts | {"Largest gap to the fits": gap}
 
     def summary(self) -> Summary:

@@ -12,7 +12,7 @@ from jaxcred.applications.books import places_in, volumes
 from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, FixedTerms
 from jaxcred.applications.tariff.keys import Key, Learned
 from jaxcred.applications.tariff.random_terms import NEW, Multipliers, check_kinds, random_tables
-from jaxcred.applications.tariff.rate_book import Part, Table, Tariff, axis_size
+from jaxcred.applications.tariff.rate_book import ROUNDING, Part, Table, Tariff, axis_size
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.links import LOG
@@ -24,7 +24,7 @@ from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 
 # Rows, and each one's volume of business.
 Book = tuple[pd.DataFrame, np.ndarray]
-_WIDE_GAP = 0.01
+_WIDE_GAP = 0.05
 
 
 @in_float64
@@ -273,11 +273,13 @@ def _settle(
         per_claim = None if "exposure" in made.parts["severity"].sizes else 1.0
         own = own * fits[1].predict(rows, exposure=per_claim).to_numpy()
     made.gap = float(np.max(np.abs(premiums - own) / np.where(own > 0, own, 1)))
-    if made.gap > _WIDE_GAP:
+    if made.gap > ROUNDING:
         made.notes.append(
-            f"The tables differ from the fits' own premiums by up to {made.gap:.1%}, because the "
-            "posterior means of crossed effects are no exact product. predict follows the tables."
+            f"The tables differ from the fits' own premiums by up to {100 * made.gap:.2g}%, "
+            "because the posterior means of crossed effects are no exact product. predict "
+            "follows the tables."
         )
+    if made.gap > _WIDE_GAP:
         warn(made.notes[-1])
     if not lacking:
         collected = float(first.sample.measures.weights @ premiums)

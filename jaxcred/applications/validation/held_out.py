@@ -13,7 +13,12 @@ from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.validation.folds import Fold, make_folds
 from jaxcred.applications.validation.refitting import predict_nearest, refit
 from jaxcred.applications.validation.scores import Outcomes, Validation, comparison
-from jaxcred.applications.validation.subjects import own_outcomes, read_outcomes, subject_of
+from jaxcred.applications.validation.subjects import (
+    is_hierarchy,
+    own_outcomes,
+    read_outcomes,
+    subject_of,
+)
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.family import Family
 from jaxcred.regression.result import RegressionResult
@@ -39,19 +44,24 @@ def validate(
     default it is the formula's response, or a tariff's claims times their average cost. `family`
     chooses the deviance. `exposure`, `offset` and `weights` replace the fit's own columns.
 
-    The result is a `Validation`. A dict or list of models gives a table that compares them.
+    The result is a `Validation`. A dict or list of models gives a table that compares them. If
+    fits of `buhlmann_straub` or `jewell` are among them, `observed` and `weights` are for those.
     """
     table = as_frame(data)
-    given = {"exposure": exposure, "offset": offset, "weights": weights}
+    for_hierarchies = any(map(is_hierarchy, _named(model).values()))
 
     def check(model: Any) -> Validation:
+        given = {"exposure": exposure, "offset": offset, "weights": weights}
+        response = observed
+        if for_hierarchies and not is_hierarchy(model):
+            given["weights"] = response = None
         has_sizes = isinstance(model, RegressionResult | Tariff)
         if not has_sizes and (exposure is not None or offset is not None):
             raise JaxcredError(
                 "A linear credibility model has no exposure or offset: use weights=."
             )
         outcomes, read = read_outcomes(
-            model, subject_of(model), table, observed, family, missing, given
+            model, subject_of(model), table, response, family, missing, given
         )
         sizes = {
             role: read.sample.frame[name].to_numpy()
@@ -59,7 +69,7 @@ def validate(
             if role != "weights" and given[role] is not None
         }
         notes = list(read.notes)
-        if isinstance(model, Tariff) and model.loading != 1 and observed is None:
+        if isinstance(model, Tariff) and model.loading != 1 and response is None:
             notes.append(
                 f"The tariff's base rate is loaded by {model.loading:.4g}, but the fits' responses "
                 "are not: name the whole claims with observed=."
@@ -93,6 +103,12 @@ def cross_validate(
 
     The result is a `Validation`. A dict or list of fits gives a table that compares them.
     """
+    if not (observed is None and weights is None) and not any(
+        map(is_hierarchy, _named(fit).values())
+    ):
+        raise JaxcredError(
+            "This fit is made again with its own response and weights: give neither."
+        )
 
     def check(fit: Any) -> Validation:
         if isinstance(fit, Tariff):
@@ -125,14 +141,18 @@ def cross_validate(
     return _for_each(fit, check)
 
 
-def _for_each(models: Any, check: Callable[[Any], Validation]) -> Any:
+def _named(models: Any) -> Mapping[Any, Any]:
     if isinstance(models, list | tuple):
-        models = dict(enumerate(models, 1))
-    if not isinstance(models, Mapping):
+        return dict(enumerate(models, 1))
+    return models if isinstance(models, Mapping) else {1: models}
+
+
+def _for_each(models: Any, check: Callable[[Any], Validation]) -> Any:
+    if not isinstance(models, list | tuple | Mapping):
         return check(models)
     if not models:
         raise JaxcredError("There is no model to compare.")
-    return comparison({name: check(model) for name, model in models.items()})
+    return comparison({name: check(model) for name, model in _named(models).items()})
 
 
 def _out_of_fold(

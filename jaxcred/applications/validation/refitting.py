@@ -8,12 +8,7 @@ import pandas as pd
 from jaxcred.applications.books import volumes
 from jaxcred.applications.tariff.keys import inputs, is_relabelling
 from jaxcred.applications.validation.subjects import model_data
-from jaxcred.credibility.linear.buhlmann_jewell import (
-    BuhlmannStraubResult,
-    JewellResult,
-    buhlmann_straub,
-    jewell,
-)
+from jaxcred.credibility.linear.buhlmann_jewell import JewellResult, buhlmann_straub, jewell
 from jaxcred.credibility.linear.hachemeister import HachemeisterResult, hachemeister
 from jaxcred.formulas.encoding import Encoding, is_missing
 from jaxcred.formulas.model_data import ModelData
@@ -28,7 +23,6 @@ from jaxcred.tables.errors import JaxcredError
 def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -> Any:
     """`fit` again with its own options. A hierarchy takes its `ratio` and `weights` as arrays."""
     if data is None:
-        assert isinstance(fit, BuhlmannStraubResult | JewellResult)
         names = fit.premiums().index.names
         if isinstance(fit, JewellResult):
             return jewell(rows, levels=names, method=fit.method, **ratios)

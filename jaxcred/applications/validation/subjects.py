@@ -37,6 +37,10 @@ class Subject(NamedTuple):
     data: ModelData | None = None  # the rows that it was fitted to
 
 
+def is_hierarchy(model: Any) -> bool:
+    return isinstance(model, BuhlmannStraubResult | JewellResult)
+
+
 def model_data(model: Any) -> ModelData | None:
     if isinstance(model, HachemeisterResult):
         return ModelData.from_state(model.state()["data"], NORMAL)
@@ -51,7 +55,7 @@ def subject_of(model: Any) -> Subject:
         return Subject(
             data.formula.response, family, data.roles, data.formula.offsets, columns, data
         )
-    if isinstance(model, BuhlmannStraubResult | JewellResult):
+    if is_hierarchy(model):
         table = model.premiums()
         roles = {} if table["weight"].sum() == model.nobs else {"weights": "(weights)"}
         return Subject(None, NORMAL, roles, [], list(table.index.names))

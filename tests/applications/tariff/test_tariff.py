@@ -186,7 +186,7 @@ def test_the_belgian_workbook_multiplies_out_with_pandas_alone(real, tmp_path):
     made = jc.tariff(counts, costs, total=seen["amount"].sum())
     made.write(tmp_path / "tariff.xlsx")
 
-    sheets = pd.read_excel(tmp_path / "tariff.xlsx", sheet_name=None)
+    sheets = pd.read_excel(tmp_path / "tariff.xlsx", sheet_name=None, engine="openpyxl")
     premium = sheets["Tariff"]["relativity"][0] * book["expo"]
     for name in ("coverage", "fuel", "bm", "power", "postcode"):
         table = sheets[name].set_index(name)["relativity"]

@@ -114,8 +114,10 @@ def test_random_folds_follow_the_seed_and_models_share_them():
 
 def test_a_comparison_puts_rates_and_counts_on_one_scale():
     models = {"counts": counts(), "straub": straub(SEEN)}
-    table = jc.validate(models, UNSEEN, observed="rate", exposure=None, weights="exposure")
-    assert table is not None
+    table = jc.validate(models, UNSEEN, **LINEAR)
+    means = [counts().predict(UNSEEN), models["straub"].predict(UNSEEN) * UNSEEN["exposure"]]
+    expected = [metrics.mean_poisson_deviance(UNSEEN["claims"], mean) for mean in means]
+    np.testing.assert_allclose(table["deviance"], expected)
 
 
 def test_linear_models_are_cross_validated():
