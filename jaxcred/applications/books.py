@@ -6,8 +6,9 @@ import pandas as pd
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.response import Measures
 from jaxcred.likelihoods.links import LOG
-from jaxcred.tables.columns import is_numeric, levels, match, numbers
+from jaxcred.tables.columns import is_numeric, levels, numbers
 from jaxcred.tables.errors import JaxcredError
+from jaxcred.tables.labels import match
 
 
 def volumes(data: ModelData, measures: Measures) -> np.ndarray:

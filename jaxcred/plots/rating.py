@@ -47,7 +47,7 @@ def relativities(result: Any, factor: Any = None, alpha: float = 0.05) -> Figure
     for axes, name in zip(panels, names, strict=False):
         table = made.table(name, alpha)
         keys = [made.keys[k] for k in made.tables[name].keys]
-        scales = [k.unlisted == "curve" and k.labels.dtype.kind in "iuf" for k in keys]
+        scales = [key.is_scale for key in keys]
         longest = int(np.argmax([len(key.labels) for key in keys]))
         if len(keys) == 2 and scales[longest]:
             _lines(axes, table, longest)
@@ -105,7 +105,11 @@ def _place(axes: Axes, levels: pd.Index, is_scale: bool) -> np.ndarray:
         return x
     names = tick_labels(levels, 24)
     crowded = len(names) * (max(map(len, names)) + 1) > 52
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    slant: dict[str, Any] = (
+        {"rotation": 40 if len(names) <= 12 else 75, "ha": "right", "rotation_mode": "anchor"}
+        if crowded
+        else {}
+    )
     axes.set_xticks(x, names, fontsize="small", **slant)
     axes.set_xlim(0.4, len(x) + 0.6)
     axes.grid(False, axis="x")
@@ -151,8 +155,10 @@ def _against(
     observed, predicted = table["observed"].to_numpy(), table["predicted"].to_numpy()
     margin = normal_quantile(alpha) * table["std err"].to_numpy() * np.abs(predicted)
     name = f"Actual, {100 * (1 - alpha):.10g}% interval"
+    low, high = observed - margin, observed + margin
+    low = np.maximum(low, 0) if observed.min() >= 0 else low
     if len(x) <= _BARS:
-        axes.vlines(x, observed - margin, observed + margin, ORANGE, linewidth=1, alpha=0.6)
+        axes.vlines(x, low, high, ORANGE, linewidth=1, alpha=0.6)
     axes.plot(
         x, observed, color=ORANGE, label=name if len(x) <= _BARS else "Actual", **dots(len(x))
     )
@@ -163,8 +169,7 @@ def _against(
     axes.set_ylabel("Rate for a unit of exposure")
     # A level of tiny exposure would flatten all the others.
     solid = table["weight"].to_numpy() >= 0.1 * table["weight"].mean()
-    low, high = (observed - margin)[solid], (observed + margin)[solid]
-    return np.concatenate([predicted, np.maximum(low, min(observed.min(), 0)), high])
+    return np.concatenate([predicted, low[solid], high[solid]])
 
 
 def lift(check: Validation, alpha: float = 0.05) -> Figure:

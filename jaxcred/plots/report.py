@@ -82,7 +82,7 @@ def _tariff_sections(made: Tariff, validation: Any) -> dict[str, str]:
     if made.loading != 1:
         totals["Loading in the base rate"] = f"{made.loading - 1:+.1%}"
     fitted = {
-        f"{name.capitalize()}: {plain(part.formula.partition('~')[0].strip())}": [
+        f"{name.capitalize()}: {plain(part.response)}": [
             amount(part.actual),
             amount(part.expected),
             f"{part.actual / part.expected:.1%}",

@@ -46,7 +46,11 @@ def _prior(axes: Axes, table: pd.DataFrame) -> None:
     if np.allclose(prior, prior[0], rtol=1e-9, atol=0):
         axes.axhline(prior[0], color=GREY, linestyle="--", linewidth=1, label="Collective")
     elif not np.array_equal(prior, table["premium"]):
-        style = dots(len(table)) | {"marker": "_", "markeredgewidth": 1.2, "zorder": 1.9}
+        style: dict[str, Any] = dots(len(table)) | {
+            "marker": "_",
+            "markeredgewidth": 1.2,
+            "zorder": 1.9,
+        }
         axes.plot(table["weight"].to_numpy(), prior, color="0.3", label="Prior", **style)
 
 

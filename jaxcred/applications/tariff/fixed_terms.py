@@ -11,8 +11,9 @@ import pandas as pd
 from jaxcred.applications.tariff.keys import Key, Learned, as_matrix, is_relabelling
 from jaxcred.formulas.encoding import Values, is_missing
 from jaxcred.regression.description import Description
-from jaxcred.tables.columns import Levels, levels, match
+from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.labels import match
 
 LISTED_VALUES = 1_000  # of a numeric column. One with more is listed at round values.
 TABLE_CELLS = 250_000
@@ -49,13 +50,13 @@ class FixedTerms:
 
     def _find_keys(self, name: str) -> list[int]:
         expression, value = self._encoding.expressions[name], self._values[name]
-        own = {column: levels(self._rows[column]) for column in expression.columns}
+        own = {column: distinct(self._rows[column]) for column in expression.columns}
         if not isinstance(value, Levels):
             return [self._add(Key(c, [c], _listed(v.labels), "curve")) for c, v in own.items()]
         (column, found), *others = own.items()
         if not others and is_relabelling(found, value):
             return [self._add(Key(column, [column], found.labels, "refused"))]
-        band = Learned.like(expression, self._rows)
+        band = Learned.like(expression, self._rows, self._fit.data.legacy)
         key = Key(name, expression.columns, self._encoding.labels[name], "refused", band)
         return [self._add(key if others or key.edges() is None else key._replace(name=column))]
 
@@ -86,14 +87,14 @@ class FixedTerms:
                     f"The term {quoted(term)} would need a table of {cells:,} cells, over the "
                     f"limit of {TABLE_CELLS:,}: band its numbers with cut(), or merge levels."
                 )
-        for own in _subsets(terms.values()):
-            shape = {k: len(self._keys[k].labels) for k in own}
-            yield own, *self._contrast(self._design_at, shape)
+        for keys in _subsets(terms.values()):
+            shape = {k: len(self._keys[k].labels) for k in keys}
+            yield keys, *self._contrast(self._design_at, shape)
 
     def curves(self) -> Iterator[Curve]:
         labels = self._encoding.labels
         learned = {
-            name: Learned.like(expression, self._rows)
+            name: Learned.like(expression, self._rows, self._fit.data.legacy)
             for name, expression in self._encoding.expressions.items()
             if name not in labels
         }

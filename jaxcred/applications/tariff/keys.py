@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.expression import Expression
-from jaxcred.tables.columns import Levels, column, complete_levels, cross, match, refuse_rows
+from jaxcred.tables.codes import Levels, cross, distinct
+from jaxcred.tables.columns import column, complete_levels, match_groups, numbers, refuse_rows
 from jaxcred.tables.errors import listing, quoted
+from jaxcred.tables.labels import match
 
+_SPLINE = "B-spline"
 _INTERVAL = re.compile(r"[(\[](-?inf|[-+\d.e]+), (inf|[-+\d.e]+)[)\]]")
 
 
@@ -26,23 +29,39 @@ class _InOrder(dict):
 class Learned(Expression):
     """An expression that can be saved with what it learned, such as knots, and without the rows."""
 
-    def __init__(self, text: str, is_name: bool, states: list[dict]) -> None:
-        super().__init__(text, is_name)
-        self._state = self._states = _InOrder(states)
+    def __init__(self, text: str, is_name: bool, legacy: bool, states: list[dict]) -> None:
+        super().__init__(text, is_name, legacy)
+        self.legacy = legacy
+        self._state = self._states = _InOrder([_with_splines(state) for state in states])
 
     @classmethod
-    def like(cls, fitted: Expression, rows: pd.DataFrame) -> "Learned":
+    def like(cls, fitted: Expression, rows: pd.DataFrame, legacy: bool) -> "Learned":
         """`rows` are those that `fitted` learned from."""
-        made = cls(fitted.columns[0] if fitted.is_column else fitted.text, fitted.is_column, [])
+        text = fitted.columns[0] if fitted.is_column else fitted.text
+        made = cls(text, fitted.is_column, legacy, [])
         made.evaluate(rows)
         return made
 
     def basis(self, frame: pd.DataFrame) -> np.ndarray:
         """A numeric expression's columns."""
-        return as_matrix(self.evaluate(frame))
+        return as_matrix(self.evaluate(inputs(frame, self.columns)))
 
     def state(self) -> list[Any]:
-        return [self.text, self.is_column, [*self._states.values(), *self._states.waiting]]
+        states = [
+            {name: {_SPLINE: v.tck} if hasattr(v, "tck") else v for name, v in state.items()}
+            for state in (*self._states.values(), *self._states.waiting)
+        ]
+        return [self.text, self.is_column, self.legacy, states]
+
+
+def _with_splines(state: dict[str, Any]) -> dict[str, Any]:
+    """A file holds a spline as its knots, coefficients and degree."""
+    saved = [name for name, value in state.items() if isinstance(value, dict) and _SPLINE in value]
+    if not saved:
+        return state
+    from scipy.interpolate import BSpline  # slow to import
+
+    return state | {name: BSpline(*state[name][_SPLINE]) for name in saved}
 
 
 class Key(NamedTuple):
@@ -59,25 +78,44 @@ class Key(NamedTuple):
     band: Learned | None = None  # makes the labels from the columns
     base: int = 0
 
+    @property
+    def is_scale(self) -> bool:
+        """Whether its labels are some of the values of a number."""
+        return self.unlisted == "curve" and self.labels.dtype.kind in "iuf"
+
     def locate(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Each row's place among the labels, or −1, as `places[codes]`."""
-        parts = [complete_levels(frame, name) for name in self.columns]
-        codes, distinct = parts[0].codes, [part.labels for part in parts]
+        parts = [complete_levels(frame, name, distinct) for name in self.columns]
+        codes, cells = parts[0].codes, [part.labels for part in parts]
         if len(parts) > 1:
             codes, example = cross((p.codes for p in parts), (len(p.labels) for p in parts))
-            distinct = [part.labels[part.codes[example]] for part in parts]
+            cells = [part.labels[part.codes[example]] for part in parts]
         if self.band is not None:
-            value = self.band.evaluate(pd.DataFrame(dict(zip(self.columns, distinct, strict=True))))
+            value = self.band.evaluate(pd.DataFrame(dict(zip(self.columns, cells, strict=True))))
             bands, names = pd.factorize(pd.Series(getattr(value, "__wrapped__", value)))
             places = np.append(match(self.labels, pd.Index(names.tolist())), -1)[bands]
+        elif self.is_scale:
+            places = self.labels.astype(float).get_indexer(numbers(cells[0].to_series(), self.name))
+        elif self.unlisted == "new":
+            places = self._find_groups(cells)
         else:
-            places = _match_rows(self.labels, distinct)
+            places = match(self.labels, cells[0])
         if self.unlisted == "refused" and (places < 0).any():
             kind = "level" if self.band is None else "value outside its bands"
-            lacking = listing(distinct[0][places < 0].tolist())
+            lacking = listing(cells[0][places < 0].tolist())
             problem = f"{quoted(self.name)} has a {kind} that the tariff lacks, {lacking},"
             refuse_rows((places < 0)[codes], frame.index, problem, "map it to a known one")
         return codes, places
+
+    def _find_groups(self, cells: list[pd.Index]) -> np.ndarray:
+        known = self.labels
+        if not isinstance(known, pd.MultiIndex):
+            return match_groups(known, cells[0], self.name)
+        parts = []
+        for ours, values, name in zip(known.levels, cells, self.columns, strict=True):
+            codes, labels = values.factorize()
+            parts.append(match_groups(ours, labels, name)[codes])
+        return pd.MultiIndex.from_arrays(known.codes).get_indexer(pd.MultiIndex.from_arrays(parts))
 
     def edges(self) -> np.ndarray | None:
         """Each band's two ends, if the labels are intervals."""
@@ -86,26 +124,18 @@ class Key(NamedTuple):
         return np.array(ends) if self.band is not None and len(ends) == len(found) else None
 
     def state(self) -> dict[str, Any]:
-        return self._replace(band=self.band and self.band.state())._asdict()  # type: ignore[arg-type]
+        return self._asdict() | {"band": self.band and self.band.state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Key":
-        return cls(**state | {"band": state["band"] and Learned(*state["band"])})
-
-
-def _match_rows(known: pd.Index, columns: list[pd.Index]) -> np.ndarray:
-    if not isinstance(known, pd.MultiIndex):
-        return match(known, columns[0])
-    parts = []
-    for ours, values in zip(known.levels, columns, strict=True):
-        codes, labels = values.factorize()
-        parts.append(match(ours, labels)[codes])
-    return pd.MultiIndex.from_arrays(known.codes).get_indexer(pd.MultiIndex.from_arrays(parts))
+        return cls(**state)._replace(band=state["band"] and Learned(*state["band"]))
 
 
 def as_matrix(value: Any) -> np.ndarray:
     """What a numeric expression gives, with a column for each of its basis functions."""
     value = getattr(value, "__wrapped__", value)
+    if isinstance(value, pd.Series):
+        return numbers(value, value.name)[:, None]
     parts = list(value.values()) if isinstance(value, dict) else [value]
     return np.column_stack([np.asarray(part, float) for part in parts])
 

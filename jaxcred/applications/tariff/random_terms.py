@@ -10,6 +10,7 @@ from jaxcred.regression.description import Description
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 NEW = "(new)"
+_UNSEEN = "(a level that no fit has seen)"
 
 
 class Multipliers(NamedTuple):
@@ -66,6 +67,6 @@ def _log_means(fit: Description, rows: np.ndarray, known: list[Factor]) -> np.nd
     kept = {name for factor in known for name in factor.columns}
     frame = sample.frame.copy()
     for name in data.group_columns:
-        frame[name] = data.frame[name].array[rows] if name in kept else "\0" + NEW
+        frame[name] = data.frame[name].array[rows] if name in kept else _UNSEEN
     sample = sample._replace(frame=frame)
     return np.log(fit.unit_means(sample, "mean")) - fit.fixed_eta(sample)

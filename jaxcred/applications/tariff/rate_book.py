@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.applications.tariff.fixed_terms import Curve
-from jaxcred.applications.tariff.keys import Key, Learned, as_matrix, inputs
+from jaxcred.applications.tariff.keys import Key, Learned, inputs
 from jaxcred.applications.tariff.random_terms import NEW
 from jaxcred.files.unpack import FilePath
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.tables.columns import as_frame, numbers, per_row, refuse_rows
-from jaxcred.tables.errors import JaxcredError, choose, plain, quoted
+from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
 
 ROUNDING = 1e-9  # a smaller gap to the fits is none
 
@@ -32,6 +32,8 @@ class Part(NamedTuple):
     """What a tariff keeps of one fit. These names are part of the saved format."""
 
     formula: str
+    response: str
+    aliased: bool
     family: str
     deviance: dict[str, Any] | None  # a built-in family's own parameters
     roles: dict[str, str]
@@ -133,18 +135,34 @@ class Tariff(Stored):
             found[k][1][found[k][1] < 0] = self.keys[k].base
 
         rates = np.full(len(frame), self.base_rate)
-        for table in self.tables.values():
+        for factor, table in self.tables.items():
             relativities = np.exp(table.logs)
             if len(table.keys) == 1:
                 codes, places = found[table.keys[0]]
                 rates *= relativities[places].take(codes)
             else:
-                rates *= relativities[tuple(found[k][1].take(found[k][0]) for k in table.keys)]
+                cells = tuple(found[k][1].take(found[k][0]) for k in table.keys)
+                rates *= relativities[cells]
+                self._check_cells(factor, cells, frame.index)
         if unlisted:
             rows = np.flatnonzero(np.any(list(unlisted.values()), axis=0))
-            places = [places[codes[rows]] for codes, places in found]
-            rates[rows] *= self._beyond_tables(frame.iloc[rows], places, list(unlisted))
+            listed = [places[codes[rows]] for codes, places in found]
+            rates[rows] *= self._beyond_tables(frame.iloc[rows], listed, list(unlisted))
         return rates
+
+    def _check_cells(self, factor: str, cells: tuple[np.ndarray, ...], index: pd.Index) -> None:
+        """An interaction's coefficient is dropped where its cell has no rows."""
+        table = self.tables[factor]
+        if not any(part.aliased for part in self.parts.values()):
+            return
+        if all(self.keys[k].unlisted == "refused" for k in table.keys) and len(
+            lost := index[table.weights[cells] == 0]
+        ):
+            warn(
+                f"No fitted policy has the {quoted(factor)} of rows "
+                f"{listing(lost[:5].tolist(), len(lost))}, so their premiums mean nothing: merge "
+                "levels, or drop the interaction."
+            )
 
     def _beyond_tables(
         self, frame: pd.DataFrame, places: list[np.ndarray], unlisted: list[int]
@@ -201,6 +219,10 @@ class Tariff(Stored):
     def __repr__(self) -> str:
         return f"<Tariff: base rate {self.base_rate:.6g}, {len(self.tables)} factors>"
 
+    def __reduce__(self) -> tuple:
+        """Its expressions hold functions, which cannot be pickled."""
+        return self.from_state, (self.state(),)
+
     def state(self) -> dict[str, Any]:
         return {
             "base_rate": self.base_rate,
@@ -230,7 +252,7 @@ class Tariff(Stored):
         for table in tables:
             if table.logs.shape != tuple(axis_size(keys[k]) for k in table.keys):
                 raise ValueError("a table does not fit its keys")
-        built = {
+        built: dict[str, Any] = {
             "curves": [Curve(k, learned(states), c) for k, states, c in state["curves"]],
             "parts": {
                 name: Part(**part | {"offsets": learned(part["offsets"])})
@@ -256,10 +278,7 @@ def _levels(key: Key) -> pd.Index:
 def _size(part: Part, frame: pd.DataFrame, given: dict[str, Any]) -> np.ndarray | float:
     """The exposure times the exponential of every offset."""
     size: np.ndarray | float = 1.0
-    found = [
-        ("offset", e.text, as_matrix(e.evaluate(inputs(frame, e.columns)))[:, 0])
-        for e in part.offsets
-    ]
+    found = [("offset", e.text, e.basis(frame)[:, 0]) for e in part.offsets]
     for role in ("exposure", "offset"):
         source = part.sizes.get(role) if given.get(role) is None else given[role]
         if isinstance(source, str) and source == f"({role})" and source not in frame:

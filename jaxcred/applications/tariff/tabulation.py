@@ -1,5 +1,6 @@
 """`jaxcred.tariff`."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from numbers import Real
@@ -19,8 +20,9 @@ from jaxcred.likelihoods.links import LOG
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import family_state
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import as_frame, column, match, numbers
+from jaxcred.tables.columns import as_frame, column, numbers
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.labels import match
 
 # Rows, and each one's volume of business.
 Book = tuple[pd.DataFrame, np.ndarray]
@@ -63,8 +65,8 @@ def tariff(
         collective for collective, _ in random
     )
     found: dict[tuple[int, ...], np.ndarray] = {}
-    for own, *parts in (table for terms in fixed for table in terms.tables()):
-        found[own] = found.get(own, 0) + np.array(parts)
+    for own, *moments in (table for terms in fixed for table in terms.tables()):
+        found[own] = found.get(own, 0) + np.array(moments)
     for k, (logs, variances) in grouped.items():
         found[k,] = np.array([logs - logs[keys[k].base], variances])
         constant += logs[keys[k].base]
@@ -123,10 +125,9 @@ def _name_apart(keys: list[Key]) -> None:
     names = [key.name for key in keys]
     for k, key in enumerate(keys):
         if names.count(key.name) > 1 and (key.band is not None or key.unlisted == "new"):
-            name = f"{key.name} ({'group' if key.band is None else 'band'})"
-            while name in [other.name for other in keys]:
-                name += "'"
-            keys[k] = key._replace(name=name)
+            kind, taken = "group" if key.band is None else "band", {other.name for other in keys}
+            more = (f"{key.name} ({kind}{f' {n}' if n > 1 else ''})" for n in itertools.count(1))
+            keys[k] = key._replace(name=next(name for name in more if name not in taken))
 
 
 def _books(fits: list[RegressionResult], data: Any) -> list[Book]:
@@ -148,9 +149,13 @@ def _books(fits: list[RegressionResult], data: Any) -> list[Book]:
     return [(own.sample.frame.assign(**more), books[0][1]), books[1]]
 
 
+def _offsets(data: ModelData) -> list[Expression]:
+    return [Expression(text, legacy=data.legacy) for text in data.formula.offsets]
+
+
 def _columns(data: ModelData) -> list[str]:
     """Those that a prediction reads."""
-    offsets = [name for text in data.formula.offsets for name in Expression(text).columns]
+    offsets = [name for offset in _offsets(data) for name in offset.columns]
     sizes = [name for role, name in data.roles.items() if role != "weights" and name[0] != "("]
     return [*data.fixed.columns, *data.group_columns, *offsets, *sizes]
 
@@ -161,7 +166,7 @@ def _weights(keys: list[Key], books: list[Book]) -> np.ndarray:
     shape, cells = [axis_size(key) for key in keys], []
     for key in keys:
         places = _places(key, frame)
-        if key.unlisted == "curve" and key.labels.dtype.kind in "iuf" and (places < 0).any():
+        if key.is_scale and (places < 0).any():
             listed = key.labels.to_numpy(float)
             values = numbers(frame[key.columns[0]], key.name)
             places = np.searchsorted((listed[1:] + listed[:-1]) / 2, values)
@@ -194,7 +199,7 @@ def _with_base(key: Key, level: Any) -> Key:
     if place < 0 and np.isfinite(number):
         if key.edges() is not None:
             (place,) = _places(key, pd.DataFrame({key.columns[0]: [number]}))
-        elif key.unlisted == "curve" and key.labels.dtype.kind in "iuf":
+        elif key.is_scale:
             key = key._replace(labels=key.labels.union([number]))
             place = key.labels.get_loc(number)
     if place < 0:
@@ -208,9 +213,9 @@ def _with_base(key: Key, level: Any) -> Key:
 def _part(fit: RegressionResult, role: str, frequency: ModelData) -> Part:
     data, measures = fit.description.data, fit.description.data.sample.measures
     sizes = {name: source for name, source in data.roles.items() if name != "weights"}
-    offsets = [Learned.like(Expression(text), data.frame) for text in data.formula.offsets]
+    offsets = [Learned.like(offset, data.frame, data.legacy) for offset in _offsets(data)]
     if role == "severity":
-        claims = set(Expression(frequency.formula.response).columns)
+        claims = set(Expression(frequency.formula.response, legacy=frequency.legacy).columns)
         if sizes.get("exposure") in claims:  # the tariff wants the cost of one claim
             del sizes["exposure"]
         unusable = [name for name in sizes.values() if name in claims or name[0] == "("]
@@ -223,6 +228,8 @@ def _part(fit: RegressionResult, role: str, frequency: ModelData) -> Part:
     expected = fit.predict().to_numpy()[data.live]
     return Part(
         formula=fit.formula,
+        response=data.formula.response,
+        aliased=bool(fit.aliased),
         family=family["name"],
         deviance=family["fixed"] if family["built_in"] else None,
         roles=dict(data.roles),

@@ -16,8 +16,9 @@ from jaxcred.likelihoods.laws import NORMAL
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm, hglm
 from jaxcred.regression.mixed.mixed_result import MixedResult
-from jaxcred.tables.columns import is_numeric, levels, match, numbers
+from jaxcred.tables.columns import is_numeric, levels, numbers
 from jaxcred.tables.errors import JaxcredError
+from jaxcred.tables.labels import match
 
 
 def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -> Any:
@@ -31,7 +32,10 @@ def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -
     if isinstance(fit, HachemeisterResult):
         return hachemeister(fit.formula, rows, group=data.groups[0], **roles)
     estimator, options = _mixed_options(fit) if isinstance(fit, MixedResult) else (glm, {})
-    return estimator(fit.formula, rows, fit.family, **roles, **options)
+    again = estimator(fit.formula, rows, fit.family, **roles, **options)
+    if again.description.data.facts != data.facts:  # a fit saved in format 1 chose it otherwise
+        raise JaxcredError("The other outcome would now be the success: fit the model again.")
+    return again
 
 
 def _mixed_options(fit: MixedResult) -> tuple[Any, dict[str, Any]]:

@@ -15,7 +15,8 @@ from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import IDENTITY
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import Levels, column, is_numeric, levels, per_row
+from jaxcred.tables.codes import Levels
+from jaxcred.tables.columns import column, is_numeric, levels, per_row
 from jaxcred.tables.errors import JaxcredError, quoted
 
 # Rates that differ by less than this are one rate that was rounded in two ways.

@@ -15,13 +15,13 @@ from jaxcred.credibility.linear.hachemeister import HachemeisterResult
 from jaxcred.credibility.linear.long_table import ratio_column
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.model_data import ModelData
-from jaxcred.formulas.syntax import parse_formula
 from jaxcred.likelihoods.families import NORMAL, TWEEDIE
 from jaxcred.likelihoods.family import Family
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
-from jaxcred.tables.columns import column, is_numeric, levels, match, per_row, refuse_rows
+from jaxcred.tables.columns import column, is_numeric, levels, per_row, refuse_rows
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.labels import match
 
 # One power for every tariff, so that their deviances can be compared.
 _PREMIUMS = TWEEDIE.fix(power=1.5)
@@ -65,8 +65,7 @@ def subject_of(model: Any) -> Subject:
         if not more and part.deviance is not None:
             family = checked_family(part.family, "log").fix(**part.deviance)
         columns = [name for key in model.keys for name in key.columns]
-        formula = parse_formula(part.formula)
-        return Subject(formula.response, family, part.roles, formula.offsets, columns)
+        return Subject(part.response, family, part.roles, [e.text for e in part.offsets], columns)
     raise JaxcredError(
         f"A {type(model).__name__} cannot be validated: give a tariff, or a fit of glm, glmm, "
         "hglm, buhlmann_straub, jewell or hachemeister."
@@ -137,7 +136,7 @@ def _default_response(model: Any, subject: Subject, table: pd.DataFrame) -> pd.S
     response = Expression(subject.response)
     if isinstance(model, Tariff) and "severity" in model.parts:
         part = model.parts["severity"]
-        cost = Expression(parse_formula(part.formula).response)
+        cost = Expression(part.response)
         claims, amount = (
             as_matrix(e.evaluate(inputs(table, e.columns)))[:, 0] for e in (response, cost)
         )

@@ -1,5 +1,6 @@
 import functools
 import json
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -21,7 +22,7 @@ NEW = BOOK[::7].assign(
     age=lambda b: b["age"].clip(25, 70) + 0.25,
     region=lambda b: b["region"].replace({"R07": "R99"}),
 )
-STORED = Path(__file__).with_name("tariff.v1.fit")
+STORED = Path(__file__).with_name("tariff.v2.fit")
 
 
 @functools.cache
@@ -39,14 +40,14 @@ def severity(terms="area + log(power)"):
 @pytest.mark.parametrize(
     "terms",
     [
-        "usage * power + bs(age, df=4) + poly(value, 2) + cut(age, [17, 40, 90]):area",
-        "0 + C(zone, Sum) + age:power + I(area == 'urban') + usage:I(age < 30) + center(value)",
+        "usage * power + bs(age, df=4) + ns(value, 2) + cut(age, [17, 40, 90]):area",
+        "0 + C(zone, Sum) + age:power + I(area == 'urban') + usage:I(age < 30) + poly(value, 2)",
     ],
 )
 def test_a_saved_tariff_is_the_product_of_its_fits(terms, tmp_path):
     fits = frequency(terms), severity()
     jc.tariff(*fits).save(tmp_path / "tariff")
-    made = jc.load(tmp_path / "tariff")
+    made = pickle.loads(pickle.dumps(jc.load(tmp_path / "tariff")))
     for rows in (BOOK, NEW, NEW[:1]):
         expected = fits[0].predict(rows) * fits[1].predict(rows)
         pd.testing.assert_series_equal(made.predict(rows), expected, rtol=1e-11)
@@ -145,6 +146,21 @@ def test_offsets_and_a_severity_with_the_claims_as_exposure():
 def test_what_cannot_be_priced_is_refused_by_name(call, message):
     with pytest.raises(jc.JaxcredError, match=message):
         call()
+
+
+def test_a_cell_without_policies_gets_a_warning():
+    empty = (BOOK["usage"] == "private") & (BOOK["area"] == "urban")
+    with pytest.warns(jc.JaxcredWarning, match="aliased"):
+        made = jc.tariff(jc.glm("claims ~ usage * area", BOOK[~empty], "poisson"))
+    made.predict(BOOK[~empty])
+    with pytest.warns(jc.JaxcredWarning, match="No fitted policy has the 'usage:area'"):
+        made.predict(BOOK[empty])
+
+
+def test_a_fit_saved_in_format_one_makes_its_tariff():
+    fit = jc.load(Path(__file__).parents[2] / "results" / "saved" / "glm.v1.fit")
+    rows = fit.description.data.frame.assign(age=lambda rows: rows["age"].mean())
+    np.testing.assert_allclose(jc.tariff(fit).predict(rows), fit.predict(rows), rtol=1e-11)
 
 
 def test_a_random_slope_is_refused_by_name():
