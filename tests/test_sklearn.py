@@ -1,3 +1,6 @@
+import pickle
+
+import joblib
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -39,10 +42,12 @@ def test_sample_weights_are_prior_weights_and_y_may_stay_in_the_table():
     np.testing.assert_array_equal(stood_in, counts.predict(X.assign(usage="commute")))
 
 
-def test_a_search_in_two_processes_finds_the_better_formula():
-    model = CredibilityRegressor("claims ~ usage", exposure="exposure")
+def test_a_parallel_search_finds_the_better_formula():
+    # Processes would add only their start-up time, and this pickling.
+    model = pickle.loads(pickle.dumps(CredibilityRegressor("claims ~ usage", exposure="exposure")))
     grid = {"formula": ["claims ~ usage", "claims ~ area + usage"]}
-    search = GridSearchCV(model, grid, cv=KFold(2), n_jobs=2, error_score="raise").fit(X, Y)
+    with joblib.parallel_config("threading"):
+        search = GridSearchCV(model, grid, cv=KFold(2), n_jobs=2, error_score="raise").fit(X, Y)
     assert search.best_params_ == {"formula": "claims ~ area + usage"}
     first = clone(model).fit(X[2500:], Y[2500:]).score(X[:2500], Y[:2500])
     assert search.cv_results_["split0_test_score"][0] == pytest.approx(first)
