@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.tables.codes import Levels, compress, distinct
-from jaxcred.tables.columns import check_factor, is_numeric, label_notes, levels, refuse_rows
+from jaxcred.tables.columns import (
+    check_factor,
+    is_numeric,
+    label_notes,
+    levels,
+    numbers,
+    refuse_rows,
+)
 from jaxcred.tables.errors import quoted
 from jaxcred.tables.labels import merged
 
@@ -64,11 +71,11 @@ def column_gaps(frame: pd.DataFrame, names: Iterable[str]) -> Gaps:
     """The missing and infinite values of the columns that have any."""
     gaps = {}
     for name in dict.fromkeys(names):
-        values = frame[name].array
+        values = frame[name]
         if values.dtype.kind == "f":
-            gaps[name] = ~np.isfinite(values.to_numpy(float, na_value=np.nan))
+            gaps[name] = ~np.isfinite(numbers(values, name))
         else:
-            gaps[name] = np.asarray(values.isna())
+            gaps[name] = np.asarray(values.array.isna())
     return {name: bad for name, bad in gaps.items() if bad.any()}
 
 

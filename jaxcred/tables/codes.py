@@ -1,7 +1,7 @@
 """Columns as integer codes, and the combinations of several."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ def distinct(values: pd.Series) -> Levels:
         if high - low < min(4 * len(whole), 2**31 - 1):  # a short range needs no hashing
             codes = np.subtract(whole, np.int64(low), np.empty(len(whole), np.int32))
             return compress(codes, pd.Index(low + np.arange(high - low + 1), dtype))
+    if len(values) > 8 * _GLANCE and is_arrow_text(dtype) and (found := _few_texts(values)):
+        return found
     try:
         codes, labels = values.factorize()
     except (TypeError, NotImplementedError):
@@ -42,6 +44,31 @@ def distinct(values: pd.Series) -> Levels:
     if isinstance(labels.dtype, pd.api.extensions.ExtensionDtype) and labels.dtype != "str":
         labels = pd.Index(labels.tolist())
     return in_order(codes, labels)
+
+
+def is_arrow_text(dtype: Any) -> bool:
+    """Whether this is pandas 3's default type for text."""
+    return dtype == "str" and getattr(dtype, "storage", None) == "pyarrow"
+
+
+def _few_texts(values: pd.Series) -> Levels | None:
+    """Looking up labels that a glance has found takes half the time of collecting them."""
+    import pyarrow as pa  # slow to import
+    import pyarrow.compute as pc
+
+    cells = values.array.__arrow_array__()
+    seen = cells.take(np.arange(0, len(cells), len(cells) // _GLANCE)).unique().drop_null()
+    if not 0 < len(seen) <= _GLANCE // 16:
+        return None
+    places = pc.index_in(cells, seen := seen.sort())
+    codes = places.fill_null(-1).to_numpy()
+    if places.null_count > cells.null_count:  # rare levels
+        missed = places.is_null()
+        rare = cells.filter(missed).combine_chunks().dictionary_encode()
+        codes = codes.copy()
+        codes[missed.to_numpy()] = pc.add(rare.indices, len(seen)).fill_null(-1).to_numpy()
+        seen = pa.concat_arrays([seen, rare.dictionary])
+    return in_order(codes, pd.Index(seen.to_pylist(), values.dtype))
 
 
 def in_order(codes: np.ndarray, labels: pd.Index) -> Levels:

@@ -17,7 +17,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from jaxcred.tables.codes import Levels, in_order
+from jaxcred.tables.codes import Levels, in_order, is_arrow_text
 
 Key = Callable[[object], Hashable]  # what two labels are compared by; None matches nothing
 
@@ -161,7 +161,7 @@ def _is_text(items: list) -> np.ndarray:
 
 def _joined(labels: pd.Index) -> str:
     """All labels as one text, which takes a check far faster than each label by itself."""
-    if len(labels) > 1000 and labels.dtype == "str" and labels.dtype.storage == "pyarrow":
+    if len(labels) > 1000 and is_arrow_text(labels.dtype):
         import pyarrow as pa  # slow to import
         import pyarrow.compute as pc
 

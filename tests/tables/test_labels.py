@@ -132,6 +132,14 @@ def test_levels_that_differ_only_in_case_or_spaces_get_a_warning(terms, twin):
         assert ModelData(f"y ~ {terms}", table, jc.family("normal")).notes
 
 
+@pytest.mark.parametrize("rare", [[], [None], ["ab", None, "é", "ab", "A"]])
+def test_a_long_text_column_keeps_its_rare_levels(rare):
+    cells = ["b", *rare, *["c", "a", "b"] * 7000]
+    codes, labels = levels(pd.concat([pd.Series(cells[:9000]), pd.Series(cells[9000:])]))
+    assert labels.tolist() == sorted(set(cells) - {None})
+    assert np.array([*labels, None])[codes].tolist() == cells
+
+
 def test_twins_are_found_among_many_ids():
     ids = [f"PN{i}" for i in range(1500)]
     ModelData("y ~ (1 | g)", {"g": ids, "y": 1.0}, jc.family("normal"))
