@@ -33,8 +33,6 @@ class Expression:
 
     def __init__(self, text: str, is_name: bool = False, legacy: bool = False) -> None:
         self.text, self._legacy = text, legacy
-        self._functions = format_one.FUNCTIONS if legacy else FUNCTIONS
-        self._operators = format_one.OPERATORS if legacy else logic.OPERATORS
         self.text_columns: list[str] = []  # where text must not be taken for a factor
         self._state: dict[str, Any] = {}
         self._objects: dict[str, Any] = {}
@@ -115,7 +113,8 @@ class Expression:
         return ast.Call(self._object(function), list(arguments), [])
 
     def _operate(self, name: str, *arguments: ast.expr) -> ast.Call:
-        return self._apply(self._operators[name], *arguments)
+        operators = format_one.OPERATORS if self._legacy else logic.OPERATORS
+        return self._apply(operators[name], *arguments)
 
     def _checked(self, node: ast.expr) -> ast.expr:
         """A copy of the tree in which every name is an alias of a column or a listed object."""
@@ -196,11 +195,12 @@ class Expression:
         name = self._name(node.func)
         if name in ("c", "seq"):
             raise self._refused("a list can only be a setting, as in I(x %in% c('a', 'b'))")
-        if name not in self._functions:
+        functions = format_one.FUNCTIONS if self._legacy else FUNCTIONS
+        if name not in functions:
             raise self._refused(
                 f"{quoted(name)} is not a listed transform, so put its result in a column first"
             )
-        function, roles, aliases = self._functions[name]
+        function, roles, aliases = functions[name]
         words = {aliases.get(str(word.arg), str(word.arg)): word.value for word in node.keywords}
         if not 0 < len(node.args) <= len(roles) or not set(words) <= set(roles):
             raise self._refused(f"{name} takes the arguments {', '.join(roles)}")

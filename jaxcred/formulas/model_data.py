@@ -19,7 +19,13 @@ from jaxcred.formulas.intake import (
     refuse_gaps,
     settle_levels,
 )
-from jaxcred.formulas.response import Measures, check_response, check_sizes, read_response
+from jaxcred.formulas.response import (
+    Measures,
+    check_response,
+    check_sizes,
+    read_response,
+    unrepeated,
+)
 from jaxcred.formulas.syntax import expand_dot, parse_formula
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
@@ -147,12 +153,14 @@ class ModelData:
         return Measures(y, **found)
 
     def _bad_sizes(self, measures: Measures) -> Gaps:
-        no_exposure = (measures.offset == -np.inf) & (self.family.link == LOG)
+        offsets = unrepeated(measures.offset)
+        no_exposure = (offsets == -np.inf) & (self.family.link == LOG)
         offset = " + ".join([e.text for e in self._offsets] or [self.roles.get("offset", "")])
-        return {
-            offset or "(offset)": ~np.isfinite(measures.offset) & ~no_exposure,
-            self.roles.get("exposure", "(exposure)"): ~np.isfinite(measures.exposure),
+        gaps = {
+            offset or "(offset)": ~np.isfinite(offsets) & ~no_exposure,
+            self.roles.get("exposure", "(exposure)"): ~np.isfinite(unrepeated(measures.exposure)),
         }
+        return {k: np.broadcast_to(bad, len(measures.y)) for k, bad in gaps.items() if bad.any()}
 
     def _drop_missing(self, missing: str) -> list[str]:
         """Check the rows and encode them, starting again whenever some are dropped."""
@@ -186,7 +194,8 @@ class ModelData:
         used = [name for encoding in encodings for name in encoding.columns]
         gaps = {name: bad & ~empty for name, bad in column_gaps(frame, used).items()}
         gaps |= column_gaps(frame, self.group_columns) | self._bad_sizes(measures)
-        gaps[self.roles.get("weights", "(weights)")] = np.isinf(measures.weights)
+        if np.isinf(unrepeated(measures.weights)).any() or "weights" in self.roles:
+            gaps[self.roles.get("weights", "(weights)")] = np.isinf(measures.weights)
         if "weights" in self.roles:
             gaps[self.roles["weights"]] |= frame[self.roles["weights"]].isna().to_numpy()
         # Where there is no weight, a ratio is 0 / 0.
@@ -283,6 +292,10 @@ class ModelData:
         """What `from_state` needs, for a saved file."""
         named = {"formula": self.formula.text, "roles": self.roles, "groups": self.groups}
         return named | {"frame": self.frame, "aliased": self.aliased, "legacy": self.legacy}
+
+    def __reduce__(self) -> tuple:
+        """Pickled as it is saved, since transforms hold functions that have no name."""
+        return self.from_state, (self.state(), self.family), {"notes": self.notes}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], family: Family) -> "ModelData":

@@ -26,7 +26,16 @@ class Measures(NamedTuple):
     @property
     def empty(self) -> np.ndarray:
         """The rows that count for nothing."""
-        return (self.weights == 0) | (self.exposure == 0) | (self.offset == -np.inf)
+        empty = np.zeros(len(self.y), bool)
+        for values, none in ((self.weights, 0), (self.exposure, 0), (self.offset, -np.inf)):
+            if (found := unrepeated(values) == none).any():
+                empty |= found
+        return empty
+
+
+def unrepeated(values: np.ndarray) -> np.ndarray:
+    """A default that is broadcast to every row as its one value, which is far quicker to test."""
+    return values[:1] if getattr(values, "strides", None) == (0,) else values
 
 
 class Response(NamedTuple):

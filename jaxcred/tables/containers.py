@@ -42,33 +42,33 @@ def native(values: pd.Series) -> pd.Series:
 
 
 def _from_sequence(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu" and values.ndim == 1:
+        return pd.arrays.IntegerArray(values.filled(0), np.ma.getmaskarray(values))
     if isinstance(values, list | tuple):
-        # pandas would make floats of integers beside a gap or a fraction.
-        kind = pd.api.types.infer_dtype(values, skipna=True)
-        if kind in ("integer", "integer-na", "mixed-integer-float"):
-            cells = np.array(values, object)
-            present = ~pd.isna(cells)
-            if (
-                kind == "mixed-integer-float"
-                and pd.api.types.infer_dtype(cells[present]) != "integer"
-            ):
-                is_long = any(not isinstance(v, float) and abs(v) >= 2**53 for v in cells[present])
-                return cells if is_long else values
-            if not present.all():
-                whole = pd.Series(cells[present].tolist()).to_numpy()
-                if whole.dtype == object:
-                    return cells
-                filled = np.zeros(len(cells), whole.dtype)
-                filled[present] = whole
-                return pd.arrays.IntegerArray(filled, ~present)
-        return values
+        return _from_list(values)
     is_arrow = hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__")
-    if is_arrow and not isinstance(values, pd.Series):
-        import pyarrow as pa  # slow to import
+    if not is_arrow or isinstance(values, pd.Series):
+        return values
+    import pyarrow as pa  # slow to import
 
-        cells = values.to_arrow() if hasattr(values, "to_arrow") else values
-        return _from_arrow(pa.table({"cells": cells}))["cells"].array
-    return values
+    table = values.to_frame() if hasattr(values, "to_frame") else pa.table({"cells": values})
+    return _from_arrow(table).iloc[:, 0].array
+
+
+def _from_list(values: list | tuple) -> Any:
+    """pandas would make floats of integers beside a gap or a fraction."""
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind not in ("integer", "integer-na", "mixed-integer-float"):
+        return values
+    cells = np.array(values, object)
+    gaps = pd.isna(cells)
+    if pd.api.types.infer_dtype(present := cells[~gaps]) != "integer":
+        is_long = any(not isinstance(cell, float) and abs(cell) >= 2**53 for cell in present)
+        return cells if is_long else values
+    if not gaps.any():
+        return values
+    filled = pd.Series(np.where(gaps, 0, cells).tolist()).to_numpy(copy=True)
+    return pd.arrays.IntegerArray(filled, gaps) if filled.dtype.kind in "iu" else cells
 
 
 def _from_arrow(data: Any) -> pd.DataFrame:
@@ -83,6 +83,9 @@ def _from_arrow(data: Any) -> pd.DataFrame:
         if pa.types.is_integer(cells.type) and cells.null_count and list(frame).count(name) == 1:
             filled, gaps = np.array(cells.fill_null(0)), np.array(cells.is_null())
             frame[name] = pd.arrays.IntegerArray(filled, gaps)
+    for name, dtype in zip(data.columns, getattr(data, "dtypes", ()), strict=False):
+        if str(dtype) == "Object":  # Polars gives Arrow only their addresses
+            frame[name] = pd.Series(data[name].to_list(), dtype=object)
     described = (table.schema.pandas_metadata or {}).get("columns", [])
     declared = {each["name"] for each in described if each["pandas_type"] == "categorical"}
     return _sort_categories(frame, declared)
@@ -91,10 +94,14 @@ def _from_arrow(data: Any) -> pd.DataFrame:
 def _convertible(cells: Any) -> Any:
     """Without string views and unsigned codes, which some releases of Arrow cannot convert."""
     import pyarrow as pa
+    import pyarrow.compute as pc
 
     def plain(part: Any) -> Any:
         if pa.types.is_dictionary(part.type):
             codes, labels = part.indices.cast(pa.int32()), plain(part.dictionary)
+            if labels.null_count:  # a category cannot be missing
+                codes = pc.index_in(labels, labels.drop_null()).take(codes)
+                labels = labels.drop_null()
             return pa.DictionaryArray.from_arrays(codes, labels, ordered=part.type.ordered)
         if not pa.types.is_string_view(part.type):
             return part

@@ -89,14 +89,15 @@ def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
         pairs = zip(known.levels, labels.levels, labels.codes, strict=True)
         parts = [np.append(match(ours, theirs), -2)[codes] for ours, theirs, codes in pairs]
         return pd.MultiIndex.from_arrays(known.codes).get_indexer(pd.MultiIndex.from_arrays(parts))
-    if known.inferred_type in _NUMBERS and labels.inferred_type in _NUMBERS:
-        if known.dtype == labels.dtype != object or (_fits_float(known) and _fits_float(labels)):
-            return known.get_indexer(labels)
-        position = np.full(len(labels), -1)  # pandas would compare them as floats
-    elif {known.inferred_type, labels.inferred_type} == {"date", "datetime64"}:
-        position = np.full(len(labels), -1)  # pandas is ceasing to compare them
+    kinds = {known.inferred_type, labels.inferred_type}
+    if kinds <= set(_NUMBERS):
+        # pandas compares numbers of two types as floats.
+        is_exact = known.dtype == labels.dtype != object or all(map(_fits_float, (known, labels)))
     else:
-        position = known.get_indexer(labels)
+        is_exact = kinds != {"date", "datetime64"}  # it is ceasing to compare these
+    position = known.get_indexer(labels) if is_exact else np.full(len(labels), -1)
+    if is_exact and kinds <= set(_NUMBERS) and np.float32 not in (known.dtype, labels.dtype):
+        return position
     left = np.flatnonzero(position < 0)
     if not len(left):
         return position
@@ -179,7 +180,7 @@ def _is_plain_text(labels: pd.Index) -> bool:
 def _fits_float(labels: pd.Index) -> bool:
     if labels.dtype.kind in "iu":
         return not len(labels) or -(2**53) < int(labels.min()) <= int(labels.max()) < 2**53
-    return labels.dtype == np.float64
+    return labels.dtype.kind == "f"
 
 
 def _number(label: object) -> Decimal | None:

@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -130,6 +131,13 @@ def test_a_mistake_is_explained(terms, message):
 def test_a_formula_past_a_limit_is_refused(terms):
     with pytest.raises(jc.JaxcredError, match="limit of"):
         prepared(terms)
+
+
+def test_the_data_are_pickled_without_their_transforms():
+    data = prepared("C(usage, Sum) + I(!age > 30) + ns(power, 3)")
+    rebuild, (state, family), _ = data.__reduce__()
+    back = pickle.loads(pickle.dumps(rebuild))(pickle.loads(pickle.dumps(state)), family)
+    np.testing.assert_array_equal(back.new_sample(BOOK).fixed.matrix(), data.sample.fixed.matrix())
 
 
 def parses_or_is_refused(formula):

@@ -59,6 +59,11 @@ def test_a_number_that_two_texts_stand_for_is_the_one_that_spells_it():
     assert match(pd.Index(["01", "1", "02", "002"]), pd.Index([1, 2, "x"])).tolist() == [1, -1, -1]
 
 
+def test_a_float32_is_found_widened_or_as_it_is_written():
+    known = pd.Index(np.array([0.1, 0.2], np.float32))
+    assert match(known, pd.Index([float(known[1]), 0.1, 0.3])).tolist() == [1, 0, -1]
+
+
 def test_a_category_keeps_its_order_when_spellings_join():
     found = levels(pd.Series(pd.Categorical([7, "7", "z", None], ["unused", "z", "7", 7])))
     assert (found.labels.tolist(), found.codes.tolist()) == (["z", "7"], [1, 1, 0, -1])
@@ -74,6 +79,9 @@ CONTAINERS = {
     "polars": pl.DataFrame,
     "lazy": pl.LazyFrame,
     "polars series": lambda d: {k: pl.Series(v) for k, v in d.items()},
+    "polars objects": lambda d: pl.DataFrame(d, {"fleet": pl.Object, "loss": pl.Int64}),
+    "masked": lambda d: d | {"fleet": np.ma.masked_equal([i or 0 for i in d["fleet"]], 0)},
+    "dictionary": lambda d: d | {"fleet": pa.array(d["fleet"]).dictionary_encode("encode")},
     "arrow in pandas": lambda d: pa.table(d).to_pandas(types_mapper=pd.ArrowDtype),
 }
 
