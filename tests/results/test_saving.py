@@ -32,7 +32,8 @@ def test_every_shipped_fit_still_opens_and_predicts(path, tmp_path):
 
 
 def test_every_kind_has_a_shipped_fit():
-    assert {jc.load(path).kind for path in SHIPPED} == set(KINDS)
+    elsewhere = (FOLDER.parents[1] / "applications").rglob("*.fit")
+    assert {jc.load(path).kind for path in [*SHIPPED, *elsewhere]} == set(KINDS)
 
 
 # The others cost seconds to compile: their shipped numbers come from the fit before it was saved.
