@@ -200,8 +200,9 @@ def _fit_movers(premiums: pd.DataFrame) -> str:
     rated = premiums[(premiums["weight"] > 0) & (premiums["prior"] != 0)]
     top = rated.iloc[_largest_moves(rated["premium"] / rated["prior"])]
     shown = top[["weight", "observed", "prior", "premium"]].map(amount)
-    shown["moved"] = ((top["premium"] - top["prior"]) / top["prior"].abs()).map("{:+.1%}".format)
-    shown["credibility"] = top["z"].map("{:.2f}".format)
+    moved = ((top["premium"] - top["prior"]) / top["prior"].abs()).map("{:+.1%}".format)
+    shown.insert(0, "credibility", top["z"].map("{:.2f}".format))
+    shown.insert(0, "moved", moved)
     words = "The prior is a group's rate without its own claims. Each move is measured from there."
     return (
         paragraph(_CREDIBILITY)

@@ -253,13 +253,15 @@ class Tariff(Stored):
             if table.logs.shape != tuple(axis_size(keys[k]) for k in table.keys):
                 raise ValueError("a table does not fit its keys")
         built: dict[str, Any] = {
+            "keys": keys,
+            "tables": tables,
             "curves": [Curve(k, learned(states), c) for k, states, c in state["curves"]],
             "parts": {
                 name: Part(**part | {"offsets": learned(part["offsets"])})
                 for name, part in state["parts"].items()
             },
         }
-        return cls(**state | built | {"keys": keys, "tables": tables})
+        return cls(**state | built)
 
 
 def axis_size(key: Key) -> int:
