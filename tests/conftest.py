@@ -1,6 +1,7 @@
 import functools
 import json
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -12,9 +13,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests compile far more than they compute.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=0 "
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false"
+    * (jax.__version_info__ < (0, 11)),
 )
+
+# Compiled programs go to a temporary folder, which the workers share.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _programs = tempfile.TemporaryDirectory(prefix="jaxcred-")
+    os.environ["JAXCRED_CACHE"] = _programs.name
 
 DATA = Path(os.environ.get("JAXCRED_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

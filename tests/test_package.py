@@ -87,12 +87,10 @@ def test_mypy_finds_the_mistakes_and_no_others(mypy_says):
 
 
 def test_help_does_not_spell_out_the_array_types():
-    homes = ("bayes", "persistency", "limited", "models.cglm", "models.linear", "models.own_h")
     shown = {
         name: str(inspect.signature(value))
         for name, value in PUBLIC.items()
-        if value.__module__.removeprefix("jaxcred.").startswith(homes)
-        and not issubclass(value if inspect.isclass(value) else object, Exception)
+        if not issubclass(value if inspect.isclass(value) else object, Exception)
     }
     assert "X: 'ArrayLike'" in shown["jc.models.fit_cglm"]
     assert not [name for name, text in shown.items() if re.search(r"numpy\.|jaxtyping\.", text)]

@@ -17,7 +17,7 @@ from jaxcred.bayes.trees import as_float
 from jaxcred.bayes.validity import Check, defined, only_if, require
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
-from jaxcred.likelihoods.rows import _varying_at
+from jaxcred.likelihoods.rows import varying_at
 from jaxcred.solvers import adaptive
 
 _SMOOTH_PANELS = 14
@@ -71,7 +71,7 @@ class Model(Risk):
                 (self.extra[name] > low) & (self.extra[name] < high),
                 f"{name} must lie strictly between {low:g} and {high:g}",
             )
-            for name, _, low, high in self.family.parameters
+            for name, _, low, high, _ in self.family.parameters
         ]
 
     def family_extra(self) -> Extra:
@@ -126,7 +126,7 @@ class Numerical(Posterior):
         model, empty = self.model, self.weight == 0
         y = jnp.where(empty, 0.5, self.observed) + 0 * mean
         weight = jnp.where(empty, 1, self.weight) + 0 * mean
-        likelihood = _varying_at(model.family, y, jnp.where(empty, y, mean), weight, model.extra)
+        likelihood = varying_at(model.family, y, jnp.where(empty, y, mean), weight, model.extra)
         return model.log_prior_at(mean) + jnp.where(empty, 0, likelihood)
 
     def _find(self, log_density: Callable[[Array], Array]) -> adaptive.Panels:

@@ -1,8 +1,5 @@
-"""A sample as the padded arrays that the solvers take, and coefficients back under their names."""
+"""A sample as the arrays that the solvers take, and coefficients back under their names."""
 
-from functools import partial
-
-import jax
 import numpy as np
 
 from jaxcred.formulas.encoding import Encoded
@@ -10,23 +7,18 @@ from jaxcred.formulas.response import Measures
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import CHUNK, Coded, Design
-from jaxcred.runtime.padding import aligned, bucket, pad
-
-to_device = partial(jax.device_put, may_alias=True)
+from jaxcred.models.design import Coded, Design
 
 
-def padded_rows(measures: Measures, family: Family) -> Rows:
-    size = bucket(len(measures.y))
-    y, weights = pad(measures.y, size), pad(measures.weights, size)
-    offset, exposure = pad(measures.offset, size), None
-    if (measures.exposure != 1).any():
-        if family.link == LOG:
-            with np.errstate(divide="ignore"):
-                offset[: len(measures.y)] += np.log(measures.exposure)
-        else:
-            exposure = pad(measures.exposure, size, 1)
-    return Rows(*to_device((y, weights, offset, exposure)))
+def sample_rows(measures: Measures, family: Family) -> Rows:
+    y, weights, offset = (
+        np.ascontiguousarray(getattr(measures, n), float) for n in ("y", "weights", "offset")
+    )
+    if (measures.exposure == 1).all():
+        return Rows(y, weights, offset)
+    if family.link == LOG:
+        return Rows(y, weights, offset + np.log(measures.exposure))
+    return Rows(y, weights, offset, np.ascontiguousarray(measures.exposure, float))
 
 
 class Coefficients:
@@ -50,21 +42,16 @@ class Coefficients:
             if self._intercept is not None and self._rank[i] != self._intercept:
                 self._centres[self._rank[i]] = fitted.dense[i].mean()
 
-    def design(self, encoded: Encoded, size: int) -> Design:
-        """The design with `size` rows, of which those past the sample's are padding."""
-        dense = aligned((size, len(self._dense)))
-        # Writing a column at a time would pull the whole matrix through the cache for each.
-        for start in range(0, encoded.size if self._dense else 0, 4 * CHUNK):
-            part = slice(start, min(start + 4 * CHUNK, encoded.size))
-            for j, i in enumerate(self._dense):
-                np.subtract(encoded.dense[i][part], self._centres[self._rank[i]], dense[part, j])
+    def design(self, encoded: Encoded) -> Design:
+        dense = np.empty((encoded.size, len(self._dense)), order="F")
+        for j, i in enumerate(self._dense):
+            np.subtract(encoded.dense[i], self._centres[self._rank[i]], dense[:, j])
         coded = []
         for block in encoded.blocks:
             table = block.table[:, [i in self._rank for i in block.positions]]
             if table.size:
-                padded = pad(block.codes, size), pad(table, bucket(len(table), "cells"))
-                coded.append(Coded(*to_device(padded)))
-        return Design(to_device(dense), tuple(coded))
+                coded.append(Coded(block.codes.astype(np.intp), np.ascontiguousarray(table)))
+        return Design(dense, tuple(coded))
 
     def named(self, solved: np.ndarray) -> np.ndarray:
         """Coefficients in the order of `names`, along the first axis."""

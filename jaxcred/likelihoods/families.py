@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array
 
 from jaxcred.likelihoods import tweedie
-from jaxcred.likelihoods.family import DISPERSED, Family, Support, kernel_family
+from jaxcred.likelihoods.family import DISPERSED, Family, Parameter, Support, kernel_family
 from jaxcred.likelihoods.kernels import Kernel
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
 from jaxcred.likelihoods.special import LOG_2PI, log_rising, softplus, stirling_error
@@ -151,14 +151,15 @@ INVERSE_GAUSSIAN = _family(
 )
 NEGATIVE_BINOMIAL = _family(
     "negative_binomial",
-    Kernel(LOG, _negative_binomial, _negative_binomial_constant),
+    Kernel(LOG, _negative_binomial, _negative_binomial_constant, sparse=True),
     extra={"shape": 1.0},
     support=_COUNTS,
     sample=_draw_negative_binomial,
 )
+NEGATIVE_BINOMIAL.parameters = (Parameter("shape", 1.0, may_be_infinite=True),)  # Poisson
 TWEEDIE = _family(
     "tweedie",
-    Kernel(LOG, tweedie.varying, tweedie.constant),
+    Kernel(LOG, tweedie.varying, tweedie.constant, sparse=True),
     extra={"power": 1.5, "dispersion": 1.0},
     bounds={"power": (1.0, 2.0)},
     dispersion="dispersion",

@@ -1,17 +1,21 @@
 """A family: the log-density of one observation, a link, and any parameters of its own."""
 
+from __future__ import annotations
+
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
 from jaxcred.likelihoods.kernels import Kernel, cumulant_kernel, quasi_log_prob
 from jaxcred.likelihoods.links import Link, as_link
 from jaxcred.likelihoods.special import derivative
+from jaxcred.likelihoods.splitting import density_part
+from jaxcred.solvers.drivers import Array, namespace
 
 Extra = dict[str, Array]
 DISPERSED: dict[str, Any] = {"extra": {"dispersion": 1.0}, "dispersion": "dispersion"}
@@ -32,19 +36,45 @@ class Parameter(NamedTuple):
     start: float
     low: float = 0.0
     high: float = math.inf
+    may_be_infinite: bool = False  # ∞ is a model too, so the map is 1 / raw², which reaches it
 
     def constrain(self, raw: Array) -> Array:
+        xp = namespace(raw)
+        if self.may_be_infinite:
+            return 1 / (raw**2 + boundary_floor(raw.dtype))
         if math.isinf(self.low):
-            return raw if math.isinf(self.high) else self.high - jnp.exp(raw)
+            return raw if math.isinf(self.high) else self.high - xp.exp(raw)
         if math.isinf(self.high):
-            return self.low + jnp.exp(raw)
-        return self.low + (self.high - self.low) * jax.nn.sigmoid(raw)
+            return self.low + xp.exp(raw)
+        share = 1 / (1 + np.exp(-raw)) if xp is np else jax.nn.sigmoid(raw)
+        return self.low + (self.high - self.low) * share
 
     def unconstrain(self, value: Array) -> Array:
+        xp = namespace(value)
+        if self.may_be_infinite:
+            return xp.sqrt(xp.maximum(1 / value - boundary_floor(value.dtype), 0))
         if math.isinf(self.low):
-            return value if math.isinf(self.high) else jnp.log(self.high - value)
-        above = jnp.log(value - self.low)
-        return above if math.isinf(self.high) else above - jnp.log(self.high - value)
+            return value if math.isinf(self.high) else xp.log(self.high - value)
+        above = xp.log(value - self.low)
+        return above if math.isinf(self.high) else above - xp.log(self.high - value)
+
+    def stretch(self, raw: Array) -> Array:
+        """The size of `constrain`'s slope."""
+        value = self.constrain(raw)
+        if self.may_be_infinite:
+            return 2 * abs(raw) * value**2
+        gaps = [abs(value - end) for end in (self.low, self.high) if math.isfinite(end)]
+        return math.prod(gaps) / (self.high - self.low if len(gaps) == 2 else 1) + 0 * raw
+
+    @property
+    def linked(self) -> "Parameter":
+        """With the map that a formula's linear predictor goes through."""
+        return self._replace(may_be_infinite=False)
+
+
+def boundary_floor(dtype: Any) -> float:
+    """How near a variance may come to 0, where its density cannot be evaluated at 0."""
+    return float(np.finfo(dtype).eps) ** 0.6
 
 
 @jax.tree_util.register_static
@@ -60,6 +90,8 @@ class Family:
         dispersion: the name of the extra parameter φ, if the variance is φ·V(mean) / weight.
         variance: `variance(mean, weight, **extra)`. An exponential family needs none.
         sample: `sample(key, mean, weight, **extra)` draws one response for each mean.
+        columns: columns of the table that all these functions also get, by keyword.
+        expectation: `expectation(mean, **extra)`, if the expected response is not `mean`.
     """
 
     def __init__(
@@ -74,15 +106,18 @@ class Family:
         dispersion: str | None = None,
         variance: Callable[..., Array] | None = None,
         sample: Callable[..., Array] | None = None,
+        columns: Iterable[str] = (),
+        expectation: Callable[..., Array] | None = None,
     ) -> None:
         self.log_prob = log_prob
         self.link = as_link(link)
         self.name = name or getattr(log_prob, "__name__", "custom")
-        self.parameters = _parameters(extra or {}, bounds or {}, dispersion)
+        self.parameters = own_parameters(extra or {}, bounds or {}, dispersion)
         self.fixed: tuple[tuple[str, float], ...] = ()
         self.support = Support(*support)
         self.dispersion = dispersion
-        self.sample = sample
+        self.sample, self.expectation = sample, expectation
+        self.columns = (columns,) if isinstance(columns, str) else tuple(columns)
         self.given_variance = variance  # None: it follows from the log-density
         self.kernel: Kernel | None = None  # the log-density in two parts, if it is known so
         self.quasi = False  # only a mean and a variance: there is no true likelihood
@@ -143,26 +178,39 @@ class Family:
         fixed = dict(self.fixed) | {name: float(value) for name, value in values.items()}
         return self._replace(fixed=tuple(sorted(fixed.items())))
 
-    def log_probs(self, y: Array, mean: Array, weight: Array, extra: Extra) -> Array:
-        """`log_prob` of each observation in arrays that broadcast together."""
+    def log_probs(
+        self, y: Array, mean: Array, weight: Array, extra: Extra, varying: bool | None = None
+    ) -> Array:
+        """`log_prob` of each observation in arrays that broadcast together.
 
-        def one(y: Array, mean: Array, weight: Array) -> Array:
-            value = jnp.asarray(self.log_prob(y, mean, weight, **extra))
-            if value.shape:
-                raise ValueError(
-                    f"The log-density of the {self.name} family returned shape {value.shape} for "
-                    "row 0, as it would for every row: it must return one number for one row."
-                )
-            return value.astype(mean.dtype)
+        With `varying`, only the terms that hold the mean, or only the others.
+        """
 
-        return jnp.vectorize(one)(y, mean, weight)
+        def one(y: Array, mean: Array, weight: Array, **own: Array) -> Array:
+            def density(mean: Array) -> Array:
+                value = jnp.asarray(self.log_prob(y, mean, weight, **own))
+                if value.shape:
+                    raise ValueError(
+                        f"The log-density of the {self.name} family returned shape {value.shape} "
+                        "for row 0, as it would for every row: it must return one number for one "
+                        "row."
+                    )
+                return value.astype(mean.dtype)
+
+            return density(mean) if varying is None else density_part(density, mean, varying)
+
+        return each_row(one, y, mean, weight, **extra)
 
     def variance(self, mean: Array, weight: Array, extra: Extra) -> Array:
         """Var(y). In an exponential family it is 1 / the information about the mean."""
         if self.given_variance is not None:
-            return jnp.vectorize(lambda m, w: self.given_variance(m, w, **extra))(mean, weight)
-        score = derivative(lambda at: self.log_probs(mean, at, weight, extra))
+            return each_row(self.given_variance, mean, weight, **extra)
+        score = derivative(lambda at: self.log_probs(mean, at, weight, extra, True))
         return -1 / derivative(score)(mean)
+
+    def expected(self, mean: Array, extra: Extra) -> Array:
+        """E[y]."""
+        return mean if self.expectation is None else each_row(self.expectation, mean, **extra)
 
     def _replace(self, **changes: Any) -> "Family":
         changed = copy.copy(self)
@@ -180,11 +228,22 @@ class Family:
         return f"Family({self.name}, link={self.link.name}{fixed})"
 
 
+def each_row(function: Callable[..., Array], *columns: Array, **named: Array) -> Array:
+    """A function of one row's numbers, applied to arrays that broadcast together."""
+    by_row = [name for name, value in named.items() if jnp.ndim(value)]
+
+    def one(*values: Array) -> Array:
+        own = dict(zip(by_row, values[len(columns) :], strict=True))
+        return function(*values[: len(columns)], **(named | own))
+
+    return jnp.vectorize(one)(*columns, *(named[name] for name in by_row))
+
+
 def kernel_family(kernel: Kernel, link: str | Link, quasi: bool = False, **options: Any) -> Family:
-    return Family(kernel.log_prob, link, **options)._replace(kernel=kernel, quasi=quasi)
+    return Family(kernel, link, **options)._replace(kernel=kernel, quasi=quasi)
 
 
-def _parameters(
+def own_parameters(
     extra: Mapping[str, float], bounds: Mapping[str, tuple], dispersion: str | None
 ) -> tuple[Parameter, ...]:
     unknown = {*bounds, *([dispersion] if dispersion else [])} - set(extra)

@@ -1,7 +1,7 @@
 """Log-densities in two parts, and those that follow from a cumulant or a variance function."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,16 @@ from jaxcred.solvers.separable import SeparableNewton
 Function = Callable[[Array], Array]
 
 
-class Kernel(NamedTuple):
+@dataclass(frozen=True)
+class Kernel:
     """A log-density in two parts, so that a solver's loop skips the part without the mean."""
 
     link: Link
     varying: Callable[..., Array]  # (y, link(mean), weight, **extra), zero at weight 0
     constant: Callable[..., Array]  # (y, weight, **extra)
+    sparse: bool = False  # `constant` is zero where y is
 
-    def log_prob(self, y: Array, mean: Array, weight: Array, **extra: Array) -> Array:
+    def __call__(self, y: Array, mean: Array, weight: Array, **extra: Array) -> Array:
         dtype = jnp.result_type(float, y, mean, weight)
         y, mean, weight = (jnp.asarray(value, dtype) for value in (y, mean, weight))
         varying = self.varying(y, self.link.forward(mean), weight, **extra)

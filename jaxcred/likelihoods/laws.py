@@ -5,17 +5,18 @@ The conjugate laws have the kernel a₁θ − a₂b(θ) of Nelder and Verrall's 
 multiplier; in general it is Var(u) / E[V(u)], so that Z = k / (k + φ / variance).
 """
 
-import functools
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxcred.likelihoods import families
-from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.family import Extra, Family, Parameter, own_parameters
 from jaxcred.likelihoods.links import INVERSE, LOG, LOGIT
 from jaxcred.likelihoods.special import (
     LOG_2PI,
@@ -24,6 +25,7 @@ from jaxcred.likelihoods.special import (
     log1p_minus_x,
     stirling_error,
 )
+from jaxcred.solvers.drivers import Array, namespace, program
 
 
 @jax.tree_util.register_static
@@ -32,16 +34,30 @@ class Law:
     """A random effect's law, from the normalised `log_prob(effect, variance)` of one effect.
 
     The effect lies around 0, and shrinks to 0 with `variance`, which the fit estimates.
-    `sample(key, variance, shape)` draws effects.
+    `sample(key, variance, shape)` draws effects. `extra` and `bounds` are as in `Family`: both
+    functions get those parameters by keyword, and the fit estimates them too.
     """
 
-    log_prob: Callable[[Array, Array], Array]
+    log_prob: Callable[..., Array]
     name: str = "custom"
     sample: Callable[..., Array] | None = None
+    _: KW_ONLY
+    extra: Mapping[str, float] = field(default_factory=dict, compare=False)
+    bounds: Mapping[str, tuple] = field(default_factory=dict, compare=False)
+    parameters: tuple[Parameter, ...] = field(init=False, repr=False)
 
-    def log_probs(self, effects: Array, variance: Array) -> Array:
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parameters", own_parameters(self.extra, self.bounds, None))
+
+    def own(self, raw: Sequence[Array] | Array | None) -> Extra:
+        """The law's own parameters from their unconstrained values, or else their start values."""
+        if raw is None:
+            return {p.name: jnp.asarray(p.start) for p in self.parameters}
+        return {p.name: p.constrain(raw[i]) for i, p in enumerate(self.parameters)}
+
+    def log_probs(self, effects: Array, variance: Array, raw: Any = None) -> Array:
         def one(effect: Array) -> Array:
-            value = jnp.asarray(self.log_prob(effect, variance))
+            value = jnp.asarray(self.log_prob(effect, variance, **self.own(raw)))
             if value.shape:
                 raise ValueError(
                     f"The log-density of the {self.name} law returned shape {value.shape}: "
@@ -51,16 +67,20 @@ class Law:
 
         return jnp.vectorize(one)(effects)
 
-    def curvature(self, effects: Array, variance: Array) -> Array:
-        return -derivative(derivative(lambda at: self.log_probs(at, variance)))(effects)
+    def curvature(self, effects: Array, variance: Array, raw: Any = None) -> Array:
+        return -derivative(derivative(lambda at: self.log_probs(at, variance, raw)))(effects)
 
     def variance_at(self, spread: Array) -> Array:
         """The `variance` at which the law's peak is as wide as a normal of sd `spread`."""
         if self in (NORMAL, GAMMA):
             return spread**2
-        one = jnp.ones((), spread.dtype)
-        ratio = self.curvature(0 * one, one)
-        return jnp.where(ratio > 0, ratio, 1) * spread**2
+        return _unit_variance(self, namespace(spread).ones((), spread.dtype)) * spread**2
+
+
+@program
+def _unit_variance(law: Law, one: Array) -> Array:
+    ratio = law.curvature(0 * one, one)
+    return jnp.where(ratio > 0, ratio, 1)
 
 
 def _gamma_constant(variance: Array) -> Array:
@@ -96,42 +116,52 @@ GAMMA = Law(_gamma, "gamma", _draw_gamma)  # v = log u, where u has mean 1
 INVERSE_GAMMA = Law(_inverse_gamma, "inverse_gamma", _draw_inverse_gamma)  # likewise
 
 
-@functools.cache
+@dataclass(frozen=True)
+class _Around:
+    """A function at a given mean. Unlike a closure, it can be compared and pickled."""
+
+    function: Callable[..., Array]
+    mean: float
+
+    def __call__(self, *arguments: Any) -> Array:
+        return self.function(self.mean, *arguments)
+
+
+def _beta(mean: float, effect: Array, variance: Array) -> Array:
+    small = jnp.abs(effect) < 1
+    near = jnp.where(small, effect, 0)
+    loss = jnp.where(
+        small,
+        log1p_minus_x(mean * jnp.expm1(near)) + mean * expm1_minus_x(near),
+        jnp.logaddexp(math.log1p(-mean), math.log(mean) + effect) - mean * effect,
+    )
+    errors = stirling_error(jnp.array([1, mean, 1 - mean], effect.dtype) / variance)
+    width = LOG_2PI + jnp.log(variance / (mean * (1 - mean)))
+    return errors[0] - errors[1] - errors[2] - width / 2 - loss / variance
+
+
+def _draw_beta(mean: float, key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
+    first, second = jax.random.split(key)
+    claims = _draw_gamma(first, variance / mean, shape)
+    return claims - _draw_gamma(second, variance / (1 - mean), shape)
+
+
 def beta(mean: float) -> Law:
     """v = logit u − logit(mean), where u is beta with this mean."""
-
-    def log_prob(effect: Array, variance: Array) -> Array:
-        small = jnp.abs(effect) < 1
-        near = jnp.where(small, effect, 0)
-        loss = jnp.where(
-            small,
-            log1p_minus_x(mean * jnp.expm1(near)) + mean * expm1_minus_x(near),
-            jnp.logaddexp(math.log1p(-mean), math.log(mean) + effect) - mean * effect,
-        )
-        errors = stirling_error(jnp.array([1, mean, 1 - mean], effect.dtype) / variance)
-        width = LOG_2PI + jnp.log(variance / (mean * (1 - mean)))
-        return errors[0] - errors[1] - errors[2] - width / 2 - loss / variance
-
-    def draw(key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
-        first, second = jax.random.split(key)
-        return _draw_gamma(first, variance / mean, shape) - _draw_gamma(
-            second, variance / (1 - mean), shape
-        )
-
-    return Law(log_prob, "beta", draw)
+    return Law(_Around(_beta, mean), "beta", _Around(_draw_beta, mean))
 
 
-@functools.cache
+def _reciprocal(mean: float, effect: Array, variance: Array) -> Array:
+    return _gamma_constant(variance) + math.log(mean) + log1p_minus_x(mean * effect) / variance
+
+
+def _draw_reciprocal(mean: float, key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.expm1(_draw_gamma(key, variance, shape, more=1)) / mean
+
+
 def canonical_inverse_gamma(mean: float) -> Law:
     """v = 1 / u − 1 / mean, where u is inverse gamma with this mean: for the inverse link."""
-
-    def log_prob(effect: Array, variance: Array) -> Array:
-        return _gamma_constant(variance) + math.log(mean) + log1p_minus_x(mean * effect) / variance
-
-    def draw(key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
-        return jnp.expm1(_draw_gamma(key, variance, shape, more=1)) / mean
-
-    return Law(log_prob, "inverse_gamma", draw)
+    return Law(_Around(_reciprocal, mean), "inverse_gamma", _Around(_draw_reciprocal, mean))
 
 
 BETA = beta(0.5)

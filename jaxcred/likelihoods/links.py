@@ -1,5 +1,7 @@
 """Link functions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,6 +22,12 @@ class Link:
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     name: str = "custom"
+
+    def __reduce__(self) -> tuple:
+        """A built-in link is pickled by its name."""
+        if LINKS.get(self.name) == self:
+            return as_link, (self.name,)
+        return Link, (self.forward, self.inverse, self.name)
 
 
 def _inside_unit(probability: Array) -> Array:

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.special import derivative
+from jaxcred.solvers.drivers import Array, namespace, rowwise, select
 
 Column = Float[Array, " n"]
 
@@ -22,6 +23,12 @@ class Rows(NamedTuple):
     weight: Column
     offset: Column
     exposure: Column | None = None
+    columns: Extra | None = None  # those that the family asks for
+
+    def part(self, rows: Any) -> "Rows":
+        exposure = None if self.exposure is None else self.exposure[rows]
+        columns = self.columns and {name: values[rows] for name, values in self.columns.items()}
+        return Rows(self.y[rows], self.weight[rows], self.offset[rows], exposure, columns)
 
 
 def make_rows(
@@ -49,9 +56,20 @@ def in_support(family: Family, rows: Rows) -> Array:
     return inside | (rows.weight == 0)
 
 
+@rowwise
 def mean(family: Family, eta: Column, rows: Rows) -> Column:
     unit = family.link.inverse(eta)
     return unit if rows.exposure is None else unit * rows.exposure
+
+
+@rowwise
+def linked(family: Family, mean: Column) -> Column:
+    return family.link.forward(mean)
+
+
+@rowwise
+def unlinked(family: Family, eta: Column) -> Column:
+    return family.link.inverse(eta)
 
 
 def filled(rows: Rows, *columns: Column) -> list[Column]:
@@ -61,44 +79,62 @@ def filled(rows: Rows, *columns: Column) -> list[Column]:
     return [jnp.where(live, c, jax.lax.stop_gradient(c[first])) for c in columns]
 
 
+def keywords(rows: Rows, extra: Extra) -> Extra:
+    """What the family's functions get by name."""
+    return extra | (rows.columns or {})
+
+
+@rowwise
 def varying(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
-    """Each row's log-likelihood, perhaps without the terms that are free of η."""
+    """Each row's log-likelihood, without the terms that are free of η."""
     kernel = family.kernel
     if kernel is not None and kernel.link == family.link and rows.exposure is None:
         return kernel.varying(rows.y, eta, rows.weight, **extra)
     (eta,) = filled(rows, eta)
     y, at, weight = filled(rows, rows.y, mean(family, eta, rows), rows.weight)
-    return jnp.where(rows.weight != 0, _varying_at(family, y, at, weight, extra), 0)
+    return jnp.where(rows.weight != 0, varying_at(family, y, at, weight, keywords(rows, extra)), 0)
 
 
-def _varying_at(family: Family, y: Array, at: Array, weight: Array, extra: Extra) -> Array:
+def varying_at(family: Family, y: Array, at: Array, weight: Array, extra: Extra) -> Array:
+    """The same at the mean `at`."""
     if family.kernel is None:
-        return family.log_probs(y, at, weight, extra)
+        return family.log_probs(y, at, weight, extra, varying=True)
     return family.kernel.varying(y, family.kernel.link.forward(at), weight, **extra)
 
 
+@rowwise
 def constant(family: Family, rows: Rows, extra: Extra) -> Column:
     """What `varying` leaves out."""
-    if family.kernel is None:
-        return jnp.zeros_like(rows.y)
     live = rows.weight != 0
+    if family.kernel is None:
+        y, weight = filled(rows, rows.y, rows.weight)
+        return jnp.where(live, family.log_probs(y, y, weight, keywords(rows, extra), False), 0)
     y, weight = jnp.where(live, rows.y, 0.5), jnp.where(live, rows.weight, 1)
     return jnp.where(live, family.kernel.constant(y, weight, **extra), 0)
 
 
+@rowwise
 def score(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     return derivative(lambda at: varying(family, at, rows, extra))(eta)
 
 
+@rowwise
 def observed_information(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     return -derivative(lambda at: score(family, at, rows, extra))(eta)
 
 
+@rowwise
+def expected(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
+    """E[y]."""
+    return family.expected(mean(family, eta, rows), keywords(rows, extra))
+
+
+@rowwise
 def working_weight(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
-    """(dμ/dη)² / Var(y), which in an exponential family is Fisher's information."""
+    """(dE[y]/dη)² / Var(y), which in an exponential family is Fisher's information."""
     if family.given_variance is None:
         return observed_information(family, eta, rows._replace(y=mean(family, eta, rows)), extra)
-    slope = derivative(lambda at: mean(family, at, rows))(eta)
+    slope = derivative(lambda at: expected(family, at, rows, extra))(eta)
     return slope**2 * precision(family, eta, rows, extra)
 
 
@@ -106,37 +142,51 @@ def precision(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """1 / Var(y), and 0 for an empty row."""
     (eta,) = filled(rows, eta)
     at, weight = filled(rows, mean(family, eta, rows), rows.weight)
-    return jnp.where(rows.weight != 0, 1 / family.variance(at, weight, extra), 0)
+    return jnp.where(rows.weight != 0, 1 / family.variance(at, weight, keywords(rows, extra)), 0)
+
+
+@rowwise
+def _scores(family: Family, eta: Column, rows: Rows, extra: Extra) -> tuple[Column, Column]:
+    slope = derivative(lambda at: mean(family, at, rows))(eta)
+    gap = jnp.where(rows.weight != 0, (rows.y - mean(family, eta, rows)) * slope, 0)
+    return score(family, eta, rows, extra), gap * precision(family, eta, rows, extra)
 
 
 def is_exponential(family: Family, eta: Column, rows: Rows, extra: Extra) -> Array:
     """Whether the score on these rows is (y − μ)·(dμ/dη) / Var(y), as in a GLM."""
     if family.kernel is not None:
-        return jnp.array(True)
-    slope = derivative(lambda at: mean(family, at, rows))(eta)
-    gap = jnp.where(rows.weight != 0, (rows.y - mean(family, eta, rows)) * slope, 0)
-    actual = score(family, eta, rows, extra)
-    error = jnp.abs(gap * precision(family, eta, rows, extra) - actual).sum()
-    return error <= jnp.finfo(eta.dtype).eps ** 0.4 * jnp.abs(actual).sum()
+        return namespace(eta).array(True)
+    actual, plain = _scores(family, eta, rows, extra)
+    return abs(plain - actual).sum() <= jnp.finfo(eta.dtype).eps ** 0.4 * abs(actual).sum()
 
 
+def fisher_weight(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
+    """Each row's expected information, or its observed one outside the exponential family."""
+    given = (family, eta, rows, extra)
+    if family.kernel is not None:
+        return working_weight(*given)
+    return select(is_exponential(*given), working_weight(*given), observed_information(*given))
+
+
+@rowwise
 def pearson_squares(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
-    """(y − μ)² / Var(y), at the dispersion in `extra`."""
-    gap = jnp.where(rows.weight != 0, rows.y - mean(family, eta, rows), 0)
+    """(y − E[y])² / Var(y), at the dispersion in `extra`."""
+    gap = jnp.where(rows.weight != 0, rows.y - expected(family, eta, rows, extra), 0)
     return gap**2 * precision(family, eta, rows, extra)
 
 
+@rowwise
 def deviances(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """Twice the log-likelihood that a mean equal to y would add, at the dispersion in `extra`."""
     y, weight = filled(rows, rows.y, rows.weight)
-    limits = jnp.finfo(y.dtype)
-    best = _varying_at(family, y, y, weight, extra)
+    limits, own = jnp.finfo(y.dtype), keywords(rows, extra)
+    best = varying_at(family, y, y, weight, own)
     # A mean may not sit on the edge of the support, so approach it.
     nearby = jnp.where(y == 0, limits.tiny**0.45, y * (1 - limits.epsneg))
-    best = jnp.where(jnp.isfinite(best), best, _varying_at(family, y, nearby, weight, extra))
+    best = jnp.where(jnp.isfinite(best), best, varying_at(family, y, nearby, weight, own))
     return jnp.where(rows.weight != 0, 2 * (best - varying(family, eta, rows, extra)), 0)
 
 
 def unit_dispersion(family: Family, extra: Extra) -> Extra:
     name = family.dispersion
-    return extra if name is None else extra | {name: jnp.ones_like(extra[name])}
+    return extra if name is None else extra | {name: namespace(extra[name]).ones_like(extra[name])}

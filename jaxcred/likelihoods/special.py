@@ -1,7 +1,7 @@
 """Differences of special functions that stay accurate where their terms cancel."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 LOG_2PI = math.log(2 * math.pi)
+Partials = dict[tuple[int, ...], Array]
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
@@ -58,6 +59,30 @@ def _stirling_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, A
 
 def log_gamma(x: Array) -> Array:
     return (x - 0.5) * jnp.log(x) - x + LOG_2PI / 2 + stirling_error(x)
+
+
+def partials(
+    function: Callable[..., Array], point: Sequence[Array], wanted: Iterable[tuple[int, ...]]
+) -> Partials:
+    """Mixed derivatives of a function that acts on each row alone, with all the lower ones.
+
+    A key lists the arguments that were differentiated, in order: (0, 0, 1) is ∂³/∂x₀²∂x₁.
+    """
+
+    def along(lower: Callable[[list], Partials], j: int, at: list) -> Partials:
+        values, slopes = jax.jvp(
+            lambda x: lower([*at[:j], x, *at[j + 1 :]]), (at[j],), (jnp.ones_like(at[j]),)
+        )
+        return {tuple(sorted((*key, j))): slope for key, slope in slopes.items()} | values
+
+    found: Partials = {}
+    for key in sorted(wanted, key=len, reverse=True):
+        if tuple(sorted(key)) not in found:
+            chain: Callable[[list], Partials] = lambda at: {(): function(*at)}  # noqa: E731
+            for j in key:
+                chain = partial(along, chain, j)
+            found = chain(list(point)) | found
+    return found
 
 
 def log_rising(a: Array, count: Array) -> Array:

@@ -22,18 +22,24 @@ def constant(y: Array, weight: Array, power: Array, dispersion: Array) -> Array:
     with an error far below rounding, so the cost is the same for any y.
     """
     amount = jnp.where(y > 0, y, 1)
-    shape = (2 - power) / (power - 1)
+    shape = jnp.asarray((2 - power) / (power - 1))
     log_scale = jnp.log(dispersion / weight)
     log_peak = (2 - power) * jnp.log(amount) - log_scale - jnp.log(2 - power)
 
     peak, spread = jax.lax.stop_gradient((jnp.exp(log_peak), power - 1))
     stride = jnp.maximum(1, jnp.floor(0.75 * jnp.sqrt(peak * spread) + 0.25))
     first = jnp.maximum(1, jnp.round(peak) - stride * (_TERMS // 2 - 2))
-    count = first[..., None] + stride[..., None] * jnp.arange(_TERMS, dtype=amount.dtype)
-
     slope = (1 + shape) * log_peak + shape * jnp.log(shape)
-    terms = count * slope[..., None] - log_gamma(count + 1) - log_gamma(count * shape)
-    return jnp.where(y > 0, logsumexp(terms, axis=-1) + jnp.log(stride / amount), 0)
+
+    def series(first: Array, stride: Array) -> Array:
+        count = first[..., None] + stride[..., None] * jnp.arange(_TERMS, dtype=amount.dtype)
+        sizes = log_gamma(count + 1) + log_gamma(count * shape[..., None])
+        return logsumexp(count * slope[..., None] - sizes, axis=-1)
+
+    # Where no row has many claims, all share their counts, and so their log-gammas.
+    one, few = jnp.ones((), amount.dtype), jnp.all((first == 1) & (stride == 1))
+    total = jax.lax.cond(few, lambda: series(one, one), lambda: series(first, stride))
+    return jnp.where(y > 0, total + jnp.log(stride / amount), 0)
 
 
 def draw(key: Array, mean: Array, weight: Array, power: Array, dispersion: Array) -> Array:

@@ -100,10 +100,12 @@ def draw_responses(
     if outcomes.lattice:
         return _count_up(family, outcomes, chance, mean, weight, extra)
 
-    def one(row: tuple[Array, Array, Array]) -> Array:
-        return _invert(response_masses(family, outcomes, _DRAWING_PANELS, *row[1:], extra), row[0])
+    def one(row: tuple[Array, Array, Array, Extra]) -> Array:
+        given = (*row[1:3], extra | row[3])
+        return _invert(response_masses(family, outcomes, _DRAWING_PANELS, *given), row[0])
 
-    return jax.lax.map(one, (chance, mean, weight), batch_size=_ROWS_AT_ONCE)
+    by_row = {name: value for name, value in extra.items() if jnp.ndim(value)}
+    return jax.lax.map(one, (chance, mean, weight, by_row), batch_size=_ROWS_AT_ONCE)
 
 
 def _count_up(
@@ -125,9 +127,11 @@ def _count_up(
     return jnp.where(total >= chance, passed / (1 if outcomes.lattice == "y" else weight), jnp.nan)
 
 
-def draw_effects(law: Law, key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
+def draw_effects(
+    law: Law, key: Array, variance: Array, shape: tuple[int, ...], raw: Array | None = None
+) -> Array:
     """By the law's `sample`, or else by inverting its density."""
     if law.sample is not None:
-        return jnp.asarray(law.sample(key, variance, shape), variance.dtype)
-    rule = integration_rule(lambda v: law.log_probs(v, variance), "real", variance)
+        return jnp.asarray(law.sample(key, variance, shape, **law.own(raw)), variance.dtype)
+    rule = integration_rule(lambda v: law.log_probs(v, variance, raw), "real", variance)
     return _invert(rule, jax.random.uniform(key, shape, variance.dtype))

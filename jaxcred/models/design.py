@@ -1,52 +1,26 @@
-"""A design matrix that keeps its categorical columns as codes."""
+"""A design matrix that keeps its categorical columns as codes, and its sums by group.
 
-from collections.abc import Callable
-from itertools import accumulate
-from typing import Any, NamedTuple, TypeVar
+In the functions on designs, None is an intercept. A `group` of None puts all rows in one group.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
 
+from jaxcred.models.groups import CHUNK, dot_rows, sum_by, sum_rows, take
 from jaxcred.solvers import linalg
+from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.stacks import in_turns
 
-CHUNK = 4096
-Total = TypeVar("Total")
-
-
-def fold_rows(add: Callable[[Total, Any], Total], total: Total, columns: Any) -> Total:
-    """Accumulate `add(total, chunk)` over chunks of rows that fit in the CPU's cache.
-
-    The last chunk is filled with zeros, which must add nothing.
-    """
-    count = len(jax.tree.leaves(columns)[0])
-    if count <= 4 * CHUNK:
-        return add(total, columns)
-
-    def split(column: Array) -> Array:
-        padding = [(0, -count % CHUNK)] + [(0, 0)] * (column.ndim - 1)
-        return jnp.pad(column, padding).reshape(-(-count // CHUNK), CHUNK, *column.shape[1:])
-
-    step = jax.checkpoint(lambda total, chunk: (add(total, chunk), None), prevent_cse=False)
-    return jax.lax.scan(step, total, jax.tree.map(split, columns))[0]
-
-
-def take(table: Array, codes: Array) -> Array:
-    """`table[codes]` for codes known to be in range, which compiles to less."""
-    return table.at[codes].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def add_at(total: Array, codes: Array, values: Array) -> Array:
-    return total.at[codes].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def sum_by(values: Array, codes: Array, count: int) -> Array:
-    return add_at(jnp.zeros((count, *values.shape[1:]), values.dtype), codes, values)
+Group = Int[Array, " n"] | None
 
 
 class Coded(NamedTuple):
-    """The columns `table[codes]`, which are never built."""
+    """The columns `table[codes]`, which are never built. Without codes, the table itself."""
 
     codes: Int[Array, " n"]
     table: Float[Array, "cells k"]
@@ -62,71 +36,168 @@ class Design(NamedTuple):
     def width(self) -> int:
         return self.dense.shape[1] + sum(block.table.shape[1] for block in self.coded)
 
+    def part(self, rows: Any) -> "Design":
+        coded = (Coded(block.codes[rows], block.table) for block in self.coded)
+        return Design(self.dense[rows], tuple(coded))
+
     def dot(self, beta: Float[Array, " p"]) -> Float[Array, " n"]:
         """Xβ."""
-        ends = list(accumulate([self.dense.shape[1], *(b.table.shape[1] for b in self.coded)]))
-        total = self.dense @ beta[: ends[0]]
-        for block, start, end in zip(self.coded, ends, ends[1:], strict=False):
-            total += take(block.table @ beta[start:end], block.codes)
-        return total
+        return dots(self, beta[None], None)
 
     def transposed_dot(self, values: Float[Array, " n"]) -> Float[Array, " p"]:
         """X′v."""
-        coded = [sum_by(values, b.codes, len(b.table)) @ b.table for b in self.coded]
-        return jnp.concatenate([values @ self.dense, *coded])
+        return sums(self, values, None, 1)[0]
 
     def gram(self, weight: Float[Array, " n"]) -> Float[Array, "p p"]:
         """X′WX."""
-        width, dtype = self.dense.shape[1], weight.dtype
-
-        def add(totals: Any, chunk: Any) -> Any:
-            dense, weight, codes = chunk
-            weighted = dense * weight[:, None]
-            by_cell = [add_at(t, c, weighted) for t, c in zip(totals[1], codes, strict=True)]
-            return totals[0] + dense.T @ weighted, by_cell
-
-        corner = jnp.zeros((width, width), dtype)
-        by_cell = [jnp.zeros((len(block.table), width), dtype) for block in self.coded]
-        if width:
-            columns = (self.dense, weight, [block.codes for block in self.coded])
-            corner, by_cell = fold_rows(add, (corner, by_cell), columns)
-
-        lower = [[corner]]
-        for i, (block, sums) in enumerate(zip(self.coded, by_cell, strict=True)):
-            cells = len(block.table)
-            earlier = [_coded_sums(other, weight, block.codes, cells) for other in self.coded[:i]]
-            own = sum_by(weight, block.codes, cells)[:, None] * block.table
-            lower.append([block.table.T @ part for part in (sums, *earlier, own)])
-        size = range(len(lower))
-        return jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in size] for i in size])
-
-    def group_sums(self, weight: Array, group: Array, count: int) -> Float[Array, "count p"]:
-        """The weighted rows of X, summed within each group."""
-        dense = jnp.zeros((count, self.dense.shape[1]), weight.dtype)
-        if dense.size:
-            dense = fold_rows(
-                lambda total, chunk: add_at(total, chunk[0], chunk[1] * chunk[2][:, None]),
-                dense,
-                (group, self.dense, weight),
-            )
-        return jnp.hstack([dense, *(_coded_sums(b, weight, group, count) for b in self.coded)])
+        return cross_sums(self, self, weight, None, 1)[0]
 
     def quadratic(self, matrix: Float[Array, "p p"]) -> Float[Array, " n"]:
         """Each row's x′Ax."""
-        zero = jnp.zeros(len(self.dense), matrix.dtype)
-        return jax.grad(lambda weight: jnp.sum(self.gram(weight) * matrix))(zero)
+        return forms(self, self, matrix[None], None)
 
 
-def _coded_sums(block: Coded, weight: Array, group: Array, count: int) -> Array:
-    cells, width = block.table.shape
-    if count * cells <= len(weight):
-        pairs = sum_by(weight, group * cells + block.codes, count * cells)
-        return pairs.reshape(count, cells) @ block.table
-    return fold_rows(
-        lambda total, c: add_at(total, c[0], take(block.table, c[1]) * c[2][:, None]),
-        jnp.zeros((count, width), weight.dtype),
-        (group, block.codes, weight),
+Block = Coded | None
+
+
+def _blocks(design: Design | None) -> Iterator[tuple[Block, slice]]:
+    """Each block, with its columns."""
+    if design is None:
+        yield None, slice(None)
+        return
+    end = design.dense.shape[1]
+    if end or not design.coded:
+        yield Coded(None, design.dense), slice(0, end)
+    for block in design.coded:
+        start, end = end, end + block.table.shape[1]
+        yield block, slice(start, end)
+
+
+def _joined(parts: list[Array], axis: int) -> Array:
+    return parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts, axis)
+
+
+def sums(design: Design | None, weight: Array, group: Group, count: int) -> Array:
+    """The weighted rows, summed within each group: (count, width)."""
+    return _joined([_sums(block, weight, group, count) for block, _ in _blocks(design)], 1)
+
+
+def dots(design: Design | None, values: Float[Array, "count width"], group: Group) -> Array:
+    """Each row times its group's `values`: the transpose of `sums`."""
+    first, *others = (_dots(block, values[:, own], group) for block, own in _blocks(design))
+    return sum(others, first)
+
+
+def cross_sums(
+    left: Design | None, right: Design | None, weight: Array, group: Group, count: int
+) -> Float[Array, "count a b"]:
+    """Σ weight·zz′ within each group, for the rows z of two designs."""
+    grid: list[list[Array]] = []
+    for i, (one, _) in enumerate(_blocks(left)):
+        grid.append([])
+        for j, (other, _) in enumerate(_blocks(right)):
+            mirrored = left is right and j < i
+            grid[i].append(grid[j][i].mT if mirrored else _cross(one, other, weight, group, count))
+    return _joined([_joined(row, 2) for row in grid], 1)
+
+
+def forms(left: Design | None, right: Design | None, values: Array, group: Group) -> Array:
+    """Each row's z′·values[group]·z: the transpose of `cross_sums`."""
+    first, *others = (
+        _forms(one, other, values[:, rows, columns], group)
+        for one, rows in _blocks(left)
+        for other, columns in _blocks(right)
     )
+    return sum(others, first)
+
+
+def _cells(block: Coded, group: Group) -> Any:
+    """A code for each pair of a group and a row of the table."""
+    return block.codes if group is None else group * len(block.table) + block.codes
+
+
+def _is_tabled(block: Coded, group: Group, numbers: int) -> bool:
+    """Whether `numbers` for each row of the table are few beside the data."""
+    if block.codes is None:
+        return False
+    return group is None or numbers * len(block.table) <= 2 * len(block.codes) + CHUNK
+
+
+def _sums(block: Block, weight: Array, group: Group, count: int) -> Array:
+    if block is None:
+        return (weight.sum()[None] if group is None else sum_by(weight, group, count))[:, None]
+    if _is_tabled(block, group, count):
+        cells = sum_by(weight, _cells(block, group), count * len(block.table))
+        return cells.reshape(count, -1) @ block.table
+    if group is None:
+        return (weight @ block.table)[None]
+    return sum_rows(weight, block.table, block.codes, group, count)
+
+
+def _dots(block: Block, values: Array, group: Group) -> Array:
+    if block is None:
+        return values[0, 0] if group is None else take(values[:, 0], group)
+    if _is_tabled(block, group, len(values)):
+        return take((values @ block.table.T).ravel(), _cells(block, group))
+    if group is None:
+        return block.table @ values[0]
+    return dot_rows(values, block.table, block.codes, group)
+
+
+def _leads(one: Coded, other: Coded, group: Group, count: int) -> bool:
+    """Whether to take `one` apart: the wider block by its codes, else the narrower by columns."""
+    a, b = one.table.shape[1], other.table.shape[1]
+    tabled = _is_tabled(one, group, count * b), _is_tabled(other, group, count * a)
+    return (a >= b if tabled[0] else a <= b) if tabled[0] == tabled[1] else tabled[0]
+
+
+def _columns(block: Coded) -> Array:
+    return (block.table if block.codes is None else take(block.table, block.codes)).T
+
+
+def _cross(one: Block, other: Block, weight: Array, group: Group, count: int) -> Array:
+    if one is None:
+        return _sums(other, weight, group, count)[:, None, :]
+    if other is None or not _leads(one, other, group, count):
+        return _cross(other, one, weight, group, count).mT
+    cells = len(one.table)
+    if one.codes is None and other.codes is None and group is None:
+        return ((one.table.T * weight) @ other.table)[None]
+    if one.codes is not None and one.codes is other.codes:
+        own = sum_by(weight, _cells(one, group), count * cells).reshape(count, 1, cells)
+        return (one.table.T * own) @ other.table
+    if _is_tabled(one, group, count * other.table.shape[1]):
+        own = _sums(other, weight, _cells(one, group), count * cells)
+        return one.table.T @ own.reshape(count, cells, -1)
+
+    def by_column(column: Array) -> Array:
+        return _sums(other, weight * column, group, count)
+
+    if not on_host(weight, one.table, other.table):
+        return jax.vmap(by_column, out_axes=1)(_columns(one))
+    found = np.empty((count, one.table.shape[1], other.table.shape[1]))
+    for j, column in enumerate(_columns(one)):
+        found[:, j] = by_column(column)
+    return found
+
+
+def _forms(one: Block, other: Block, values: Array, group: Group) -> Array:
+    if one is None:
+        return _dots(other, values[:, 0], group)
+    if other is None or not _leads(one, other, group, len(values)):
+        return _forms(other, one, values.mT, group)
+    if one.codes is None and other.codes is None and group is None:
+        return ((values[0].T @ one.table.T) * other.table.T).sum(axis=0)
+    if one.codes is not None and one.codes is other.codes:
+        return take(((one.table @ values) * other.table).sum(axis=2).ravel(), _cells(one, group))
+    if _is_tabled(one, group, len(values) * other.table.shape[1]):
+        own = (one.table @ values).reshape(len(values) * len(one.table), -1)
+        return _dots(other, own, _cells(one, group))
+    if not on_host(values, one.table, other.table):
+        each = jax.vmap(lambda own: _dots(other, own, group), 1)(values)
+        return (_columns(one) * each).sum(axis=0)
+    parts = (c * _dots(other, values[:, j], group) for j, c in enumerate(_columns(one)))
+    return sum(parts)
 
 
 def _upper_root(matrix: Array) -> Array:

@@ -1,44 +1,34 @@
 """A GLM's covariance from the observed Hessian, and the sandwich around it."""
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.family import Extra, Family
-from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design
-from jaxcred.models.extras import free_parameters, pack_extra, unpack_extra
-from jaxcred.models.glm import GLMProblem, derivatives, with_ridge
+from jaxcred.models.design import cross_sums
+from jaxcred.models.fixed_part import coordinate_designs
+from jaxcred.models.glm import derivatives, with_ridge
+from jaxcred.models.passes import fixed_etas, orders, row_partials
+from jaxcred.models.specification import Model, Parameters, Problem, has_lone_dispersion, raw_own
 from jaxcred.solvers import linalg
+from jaxcred.solvers.drivers import Array, namespace
 
 
-def covariance(
-    family: Family, kind: str, design: Design, rows: Rows, beta: Array, extra: Extra, scale: Array
-) -> Float[Array, "p p"]:
+def covariance(model: Model, kind: str, at: Parameters, problem: Problem) -> Float[Array, "p p"]:
     """ "observed" is Garrido and Zhou's Lemma 2.1, and "robust" is White's HC0.
 
     Both allow for the estimation of the family's own parameters, other than a lone dispersion.
     """
-    free = [p.name for p in free_parameters(family)]
-    held = {name: scale for name in free if free == [family.dispersion]}
-    raw = pack_extra(family, extra, held, beta)
-    at = derivatives(family, jnp.concatenate([beta, raw]), GLMProblem(design, rows, held))
-    assert at.curvature is not None
-    bread = linalg.inverse(with_ridge(at.curvature, len(beta)))[: len(beta)]
+    if has_lone_dispersion(model, ()):
+        problem = problem._replace(held=at.extra)
+    xp, width = namespace(at.beta), len(at.beta)
+    params = xp.concatenate([at.beta, *at.linked, raw_own(model, at, problem.held)])
+    curvature = derivatives(model, params, problem).curvature
+    assert curvature is not None
+    bread = linalg.inverse(with_ridge(curvature, width))[:width]
     if kind == "observed":
-        return bread[:, : len(beta)]
+        return bread[:, :width]
 
-    eta = design.dot(beta) + rows.offset
-
-    def log_probs(raw: Array) -> Array:
-        own = unpack_extra(family, raw, held)
-        return by_row.varying(family, eta, rows, own) + by_row.constant(family, rows, own)
-
-    scores = by_row.score(family, eta, rows, unpack_extra(family, raw, held))
-    meat = design.gram(scores**2)
-    if raw.size:
-        own_scores = jax.jacfwd(log_probs)(raw)
-        side = jax.vmap(design.transposed_dot, 1, 1)(own_scores * scores[:, None])
-        meat = jnp.block([[meat, side], [side.T, own_scores.T @ own_scores]])
+    designs, etas = coordinate_designs(model, problem), fixed_etas(problem, at.beta, at.linked)
+    wanted = orders(range(len(designs)), 1)
+    found = row_partials(model, at, etas, problem, wanted, "both")
+    pairs = [(design, found[key]) for design, key in zip(designs, wanted, strict=True)]
+    meat = xp.block([[cross_sums(a, b, s * t, None, 1)[0] for b, t in pairs] for a, s in pairs])
     return bread @ meat @ bread.T

@@ -1,17 +1,24 @@
-"""A GLM's log-likelihood and its derivatives in the coefficients."""
+"""A GLM's log-likelihood and its derivatives in the coefficients, and the h-likelihood."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.stats import multivariate_normal
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.rows import Rows, float_dtype, make_rows
-from jaxcred.models.design import Design, fold_rows
+from jaxcred.models.design import Design
+from jaxcred.models.groups import fold_rows
+from jaxcred.solvers.drivers import namespace
 
 
 def log_likelihood(
@@ -50,22 +57,13 @@ def fisher_information(
 ) -> Float[Array, "p p"]:
     """X′WX. Outside the exponential family the observed information stands in."""
     family, design, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
-    return design.gram(fisher_weight(family, eta, rows, own))
-
-
-def fisher_weight(family: Family, eta: Array, rows: Rows, extra: Extra) -> Array:
-    """Each row's expected information, or its observed one outside the exponential family."""
-    expected = by_row.working_weight(family, eta, rows, extra)
-    if family.kernel is not None:
-        return expected
-    observed = by_row.observed_information(family, eta, rows, extra)
-    return jnp.where(by_row.is_exponential(family, eta, rows, extra), expected, observed)
+    return design.gram(by_row.fisher_weight(family, eta, rows, own))
 
 
 def total_constant(family: Family, rows: Rows, extra: Extra) -> Array:
     return fold_rows(
         lambda total, chunk: total + by_row.constant(family, chunk, extra).sum(),
-        jnp.zeros((), rows.y.dtype),
+        namespace(rows.y).zeros((), rows.y.dtype),
         rows,
     )
 
@@ -94,3 +92,38 @@ def evaluate_at(
     X, rows = checked_arrays(X, y, weights, offset, beta)
     own = {k: jnp.asarray(v, X.dtype) for k, v in {**family.extra, **(extra or {})}.items()}
     return family, Design(X), X @ jnp.asarray(beta, X.dtype) + rows.offset, rows, own
+
+
+def h_likelihood(
+    family: str | Family,
+    beta: ArrayLike,
+    effects: ArrayLike,
+    variance: ArrayLike,
+    X: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike,
+    *,
+    random: str | Law | Callable = "normal",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    Z: ArrayLike | None = None,
+    extra: Mapping[str, ArrayLike] | None = None,
+) -> Float[Array, ""]:
+    """log f(y | v) + log f(v), with all constants.
+
+    `effects` holds each group's v, on the scale of the linear predictor. With `Z` they are normal,
+    with shape (groups, q), and `variance` is their covariance matrix.
+    """
+    family, _, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
+    law = laws.as_law(random, family)
+    effects, variance = jnp.asarray(effects, eta.dtype), jnp.asarray(variance, eta.dtype)
+    by_group = effects.at[jnp.asarray(group)].get(mode="fill", wrap_negative_indices=False)
+    if Z is None:
+        eta, prior = eta + by_group, law.log_probs(effects, variance)
+    elif law == laws.NORMAL:
+        eta = eta + jnp.sum(jnp.asarray(Z) * by_group, axis=1)
+        prior = jnp.asarray(multivariate_normal.logpdf(effects, 0 * effects[0], variance))
+    else:
+        raise ValueError('Random slopes need random="normal": other laws have one effect a level.')
+    data = by_row.varying(family, eta, rows, own).sum() + total_constant(family, rows, own)
+    return data + prior.sum()

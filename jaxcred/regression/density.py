@@ -1,40 +1,31 @@
-"""A family's functions on a table's rows, and the check that they can be evaluated there."""
+"""Checks of a user's own functions, before a fit relies on them."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design
-from jaxcred.runtime.compiled import compiled
+from jaxcred.models.passes import row_partials
+from jaxcred.models.specification import Model, Parameters, Problem
 from jaxcred.tables.errors import JaxcredError, listing
-
-times_beta = compiled(Design.dot)
-
-
-@partial(compiled, static_argnums=(0, 1))
-def each_row(function: Callable, family: Family, eta: Any, rows: Rows, extra: Extra) -> Any:
-    return function(family, eta, rows, extra)
 
 
 def check_density(data: ModelData, design: Design, rows: Rows, start: Any) -> None:
     """Refuse a log-density that cannot be evaluated where the solver would start."""
     family = data.family
-    extra = {name: jnp.asarray(value) for name, value in family.extra.items()}
-    eta = times_beta(design, start) + rows.offset
-    for function, part in ((by_row.varying, "log-density"), (by_row.score, "log-density's slope")):
-        try:
-            values = np.asarray(each_row(function, family, eta, rows, extra))
-        except (TypeError, ValueError) as error:
-            reason = str(error).split("\n")[0]
-            raise JaxcredError(f"Cannot evaluate the {family.name} family: {reason}") from error
-        bad = ~np.isfinite(values[: len(data.sample.frame)])
+    extra = {name: np.asarray(value) for name, value in family.extra.items()}
+    given = Model(family), Parameters(start, (), extra), (design.dot(start) + rows.offset,)
+    try:
+        found = row_partials(*given, Problem(design, rows), ((0, 0),))
+        constant = by_row.constant(family, rows, extra)
+    except (TypeError, ValueError) as error:
+        reason = str(error).split("\n")[0]
+        raise JaxcredError(f"Cannot evaluate the {family.name} family: {reason}") from error
+    for values, part in ((found[()] + constant, "log-density"), (found[0,], "log-density's slope")):
+        bad = ~np.isfinite(values)
         if bad.any():
             labels = listing(data.sample.frame.index[bad][:5].tolist(), int(bad.sum()))
             raise JaxcredError(

@@ -4,23 +4,22 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.arrays import Coefficients, padded_rows
+from jaxcred.formulas.arrays import Coefficients, sample_rows
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.families import NEGATIVE_BINOMIAL, is_kind
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design
 from jaxcred.models.extras import free_parameters
-from jaxcred.models.mixed.model import Model, Modes
-from jaxcred.regression.density import each_row, times_beta
+from jaxcred.models.mixed.averages import Cases
+from jaxcred.models.specification import Model, Modes, Problem
 from jaxcred.regression.problem import Fitted
 from jaxcred.results.own_parts import family_from_state, family_state
-from jaxcred.runtime.padding import bucket
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, choose
 
@@ -28,6 +27,7 @@ NOT_CONVERGED = (
     "The fit did not converge, so do not use its estimates: simplify the model, or try another "
     "link or family."
 )
+_NO_SPREAD = 1e7  # a negative binomial's shape
 
 
 class Estimates(NamedTuple):
@@ -72,7 +72,7 @@ class Description:
         raise NotImplementedError
 
     def fitted_eta(self) -> Any:
-        """η of the padded rows that count, at the modes."""
+        """η of the rows that count, at the modes."""
         raise NotImplementedError
 
     def eta(self, sample: Sample) -> np.ndarray:
@@ -129,10 +129,14 @@ class Description:
 
     @cached_property
     @in_float64
+    def problem(self) -> Problem:
+        """The rows that count, without any grouping."""
+        rows = sample_rows(self.data.sample.measures, self.family)
+        return Problem(self.coefficients.design(self.data.sample.fixed), rows)
+
+    @property
     def arrays(self) -> tuple[Design, Rows]:
-        """The padded rows that count."""
-        rows = padded_rows(self.data.sample.measures, self.family)
-        return self.coefficients.design(self.data.sample.fixed, len(rows.y)), rows
+        return self.problem[:2]
 
     @property
     def beta(self) -> np.ndarray:
@@ -146,24 +150,26 @@ class Description:
 
     @property
     def extra(self) -> Extra:
-        return {name: jnp.asarray(value, float) for name, value in self.estimates.extra.items()}
+        return {name: np.asarray(value, float) for name, value in self.estimates.extra.items()}
 
     def design(self, sample: Sample) -> Design:
         if sample is self.data.sample:
-            return self.arrays[0]
-        return self.coefficients.design(sample.fixed, bucket(len(sample.frame)))
+            return self.problem.design
+        return self.coefficients.design(sample.fixed)
 
     def fixed_eta(self, sample: Sample) -> np.ndarray:
         """Xβ + offset, without the exposure."""
-        eta = np.asarray(times_beta(self.design(sample), self.beta))
-        return eta[: len(sample.frame)] + sample.measures.offset
+        return np.asarray(self.design(sample).dot(self.beta) + sample.measures.offset)
+
+    def cases(self, sample: Sample) -> Cases:
+        """A sample's rows, as predictions take them."""
+        return Cases((self.fixed_eta(sample),), self.extra)
 
     @in_float64
     def by_row(self, function: Callable) -> np.ndarray:
         """A function of `likelihoods.rows` on the rows that count, at dispersion 1."""
         extra = by_row.unit_dispersion(self.family, self.extra)
-        values = each_row(function, self.family, self.fitted_eta(), self.arrays[1], extra)
-        return np.asarray(values)[: self.nobs]
+        return function(self.family, self.fitted_eta(), self.problem.rows, extra)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -190,3 +196,14 @@ def collect_estimates(fit: Any, coefficients: Coefficients, notes: list[str]) ->
         bool(fit.settled),
         notes + ([] if fit.settled else [NOT_CONVERGED]),
     )
+
+
+def limit_notes(family: Family, estimates: Estimates) -> list[str]:
+    if not (is_kind(family, NEGATIVE_BINOMIAL) and "shape" in estimates.extra_bse):
+        return []
+    if not estimates.extra["shape"] > _NO_SPREAD:
+        return []
+    return [
+        "The shape has run to infinity: the counts vary no more than a Poisson's, so this fit is "
+        'that of family="poisson".'
+    ]

@@ -1,34 +1,32 @@
 """`jaxcred.glm` and its result."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.families import POISSON, is_kind
-from jaxcred.likelihoods.family import Extra, Family
-from jaxcred.likelihoods.links import LOG, Link
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design, sum_by
+from jaxcred.models.design import Design
 from jaxcred.models.extras import pack_extra
-from jaxcred.models.glm import GLMFit, solve_glm, start_beta
+from jaxcred.models.fixed_part import with_distinct_rows
+from jaxcred.models.glm import GLMFit, log_likelihood_at, solve_glm, start_beta
 from jaxcred.models.glm_covariance import covariance
-from jaxcred.models.likelihood import fisher_weight, total_constant
-from jaxcred.models.mixed.model import Model, Modes, Parameters, Problem, has_lone_dispersion
-from jaxcred.regression.density import check_density, each_row
-from jaxcred.regression.description import Description, collect_estimates, restore
+from jaxcred.models.groups import sum_by
+from jaxcred.models.mixed.averages import unit_means
+from jaxcred.models.specification import Model, Modes, Parameters, Problem, has_lone_dispersion
+from jaxcred.regression.density import check_density
+from jaxcred.regression.description import Description, collect_estimates, limit_notes, restore
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.problem import Fitted
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
 from jaxcred.results.premium_table import premium_table
-from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import Levels, group_levels
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
@@ -71,46 +69,35 @@ def glm(
     estimates = collect_estimates(fit, prepared.coefficients, notes)
     for note in estimates.notes:
         warn(note)
-    return GLMResult(GLMDescription(table, estimates._replace(notes=table.notes + estimates.notes)))
+    return GLMResult(
+        GLMDescription(
+            table,
+            estimates._replace(
+                notes=table.notes + estimates.notes + limit_notes(family, estimates)
+            ),
+        )
+    )
 
 
 def solve_prepared(family: Family, prepared: Prepared) -> GLMFit:
-    return jax.device_get(_solve(family, prepared.design, prepared.rows, prepared.start))
+    """The log-likelihood's constants can cost more than the fit, so they wait until asked for."""
+    model, problem = Model(family), Problem(prepared.design, prepared.rows)
+    if model.is_poisson and not problem.design.dense.size and len(problem.design.coded) == 1:
+        problem = _merged_cells(problem)
+    if model.free_own() and not has_lone_dispersion(model, ()):
+        problem = with_distinct_rows(model, problem)
+    return solve_glm(model, problem, prepared.start, llf=False).fit
 
 
-@partial(compiled, static_argnums=0)
-def _solve(family: Family, design: Design, rows: Rows, start: Array) -> GLMFit:
-    if is_kind(family, POISSON) and family.link == LOG and not design.dense.size:
-        design, rows = _merge_cells(design, rows)
-    # The log-likelihood's constants can cost more than the fit, so they wait until asked for.
-    return solve_glm(family, design, rows, start)._replace(llf=jnp.zeros(()))
-
-
-def _merge_cells(design: Design, rows: Rows) -> tuple[Design, Rows]:
+def _merged_cells(problem: Problem) -> Problem:
     """Poisson rows of one rating cell bear on β only through their total claims and exposure."""
-    if len(design.coded) > 1:
-        return design, rows
-    ((codes, table),) = design.coded
+    ((codes, table),), rows = problem.design.coded, problem.rows
     claims = sum_by(rows.weight * rows.y, codes, len(table))
-    exposure = sum_by(rows.weight * jnp.exp(rows.offset), codes, len(table))
+    exposure = sum_by(rows.weight * np.exp(rows.offset), codes, len(table))
     live = exposure > 0
-    return Design(table), Rows(claims, live.astype(float), jnp.log(jnp.where(live, exposure, 1)))
-
-
-def _log_likelihood(family: Family, eta: Array, rows: Rows, extra: Extra) -> Array:
-    return by_row.varying(family, eta, rows, extra).sum() + total_constant(family, rows, extra)
-
-
-@partial(compiled, static_argnums=0)
-def _null_deviance(family: Family, rows: Rows) -> Array:
-    design = Design(jnp.ones((len(rows.y), 1)))
-    fit = solve_glm(family, design, rows, start_beta(family, design, rows)[0])
-    extra = by_row.unit_dispersion(family, fit.extra)
-    return by_row.deviances(family, fit.beta[0] + rows.offset, rows, extra).sum()
-
-
-_covariance = compiled(covariance, static_argnums=(0, 1))
-_quadratic = compiled(Design.quadratic)
+    return Problem(
+        Design(table), Rows(claims, live.astype(float), np.log(np.where(live, exposure, 1)))
+    )
 
 
 class GLMDescription(Description):
@@ -123,12 +110,12 @@ class GLMDescription(Description):
         """At Pearson's scale, if that is what the fit reports."""
         extra = self.extra
         if has_lone_dispersion(self.model, ()):
-            extra[self.family.dispersion or ""] = jnp.asarray(self.estimates.scale)
-        at = Parameters(jnp.asarray(self.beta), (), extra)
-        return Fitted(self.model, at, Modes(at.beta, ()), Problem(*self.arrays, (), None, {}))
+            extra[self.family.dispersion or ""] = np.asarray(self.estimates.scale)
+        at = Parameters(self.beta, (), extra)
+        return Fitted(self.model, at, Modes(at.beta, ()), self.problem)
 
     def solver_point(self) -> tuple[np.ndarray, Modes]:
-        _, (beta, _, extra), modes, _ = self.fitted
+        _, (beta, _, extra, *_), modes, _ = self.fitted
         return np.concatenate([beta, pack_extra(self.family, extra, (), beta)]), modes
 
     @cached_property
@@ -148,10 +135,9 @@ class GLMDescription(Description):
 
     @in_float64
     def _llf_at(self, changed: dict[str, float]) -> float:
-        extra = self.extra | {name: jnp.asarray(value, float) for name, value in changed.items()}
-        return float(
-            each_row(_log_likelihood, self.family, self.fitted_eta(), self.arrays[1], extra)
-        )
+        extra = self.extra | {name: np.asarray(value, float) for name, value in changed.items()}
+        problem = with_distinct_rows(self.model, self.problem)._replace(held=extra)
+        return float(log_likelihood_at(self.model, self.fitted.at._replace(extra=extra), problem))
 
     def premiums(self, group: str | None) -> pd.DataFrame:
         columns = self.data.fixed.columns
@@ -167,29 +153,28 @@ class GLMDescription(Description):
         return premium_table(groups, sample.measures, rate, rate, np.zeros(len(groups.labels)))
 
     def unit_means(self, sample: Sample, random: str) -> np.ndarray:
-        return np.asarray(self.family.link.inverse(jnp.asarray(self.fixed_eta(sample))))
+        return unit_means(self.model, self.cases(sample))
 
     def fitted_eta(self) -> Array:
         design, rows = self.arrays
-        return design.dot(jnp.asarray(self.beta)) + rows.offset
+        return design.dot(self.beta) + rows.offset
 
     def covariance(self, kind: str) -> Any:
         if kind == "fisher":
             return self.cov
-        return _covariance(
-            self.family, kind, *self.arrays, self.beta, self.extra, self.estimates.scale
-        )
+        return covariance(self.model, kind, self.fitted.at, self.problem)
 
     def eta_variances(
         self, sample: Sample, kind: str = "prediction", multiple: float = 1.0
     ) -> np.ndarray:
-        variances = _quadratic(self.design(sample), self.covariance("fisher"))
-        return np.asarray(variances)[: len(sample.frame)] / multiple
+        return np.asarray(self.design(sample).quadratic(self.cov)) / multiple
 
     @in_float64
     def leverages(self) -> np.ndarray:
         return (
-            self.by_row(fisher_weight) * self.eta_variances(self.data.sample) / self.estimates.scale
+            self.by_row(by_row.fisher_weight)
+            * self.eta_variances(self.data.sample)
+            / self.estimates.scale
         )
 
 
@@ -203,7 +188,12 @@ class GLMResult(RegressionResult):
     @in_float64
     def null_deviance(self) -> float:
         """The deviance with an intercept alone, exposure and offset included."""
-        return float(_null_deviance(self.family.fix(**self.extra), self.description.arrays[1]))
+        family, rows = self.family.fix(**self.extra), self.description.problem.rows
+        design = Design(np.ones((len(rows.y), 1)))
+        start = start_beta(family, design, rows)[0]
+        fit = solve_glm(Model(family), Problem(design, rows), start, llf=False).fit
+        extra = by_row.unit_dispersion(family, fit.extra)
+        return float(by_row.deviances(family, fit.beta[0] + rows.offset, rows, extra).sum())
 
     @property
     def _parameter_count(self) -> int:

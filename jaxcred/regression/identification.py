@@ -6,22 +6,18 @@ import numpy as np
 from jaxtyping import Array
 from scipy.linalg import lapack
 
-from jaxcred.formulas.arrays import Coefficients, padded_rows, to_device
+from jaxcred.formulas.arrays import Coefficients, sample_rows
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design
 from jaxcred.models.glm import start_beta
-from jaxcred.runtime.compiled import compiled
-from jaxcred.runtime.padding import pad
 from jaxcred.tables.errors import JaxcredError, listing, plain
 
 # The share of a column's sum of squares that earlier columns must leave unexplained.
 _OWN_SHARE = 1e-10
 # Newton's method moves a coefficient without claims by only 1 a step, so it starts far out.
 _FAR_OUT = 19.0
-
-_start_beta = compiled(start_beta, static_argnums=0)
 
 
 class Prepared(NamedTuple):
@@ -35,14 +31,13 @@ class Prepared(NamedTuple):
 
 def prepare(data: ModelData) -> Prepared:
     sample, names = data.sample, data.fixed.names
-    rows = padded_rows(sample.measures, data.family)
+    rows = sample_rows(sample.measures, data.family)
     extreme, shift = _extreme_levels(data)
-    shift = to_device(pad(shift, len(rows.y)))
     aliased: list[str] = []
     while True:
         coefficients = Coefficients(names, sample.fixed, aliased)
-        design = coefficients.design(sample.fixed, len(rows.y))
-        start, gram = _start_beta(data.family, design, rows, shift)
+        design = coefficients.design(sample.fixed)
+        start, gram = start_beta(data.family, design, rows, shift)
         rank = np.argsort(coefficients.order)
         found = aliased_columns(np.asarray(gram)[np.ix_(rank, rank)])
         if not found:

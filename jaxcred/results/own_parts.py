@@ -6,14 +6,28 @@ from jaxcred.likelihoods.families import FAMILIES, as_family, is_kind
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.laws import LAWS, Law, as_law
 from jaxcred.likelihoods.links import LINKS, Link
+from jaxcred.results.own_code import refresh
 from jaxcred.tables.errors import JaxcredError, quoted
 
 
 def checked_family(family: str | Family, link: str | Link | None = None) -> Family:
     try:
-        return as_family(family, link)
+        found = as_family(family, link)
     except ValueError as error:
         raise JaxcredError(str(error)) from None
+
+    def calls(x: Any) -> list:
+        named, mean = dict.fromkeys([*found.extra, *found.columns], x), found.link.inverse(x)
+        given = found.given_variance and found.given_variance(x, x, **named)
+        return [
+            found.log_prob(x, mean, x, **named),
+            found.link.forward(x),
+            found.expected(x, named),
+            given,
+        ]
+
+    refresh(found, calls)
+    return found
 
 
 def family_state(family: Family) -> dict[str, Any]:
@@ -47,9 +61,11 @@ def family_from_state(state: dict[str, Any], own: Family | None) -> Family:
 
 def checked_law(random: Any, family: Family) -> Law:
     try:
-        return as_law(random, family)
+        law = as_law(random, family)
     except ValueError as error:
         raise JaxcredError(str(error)) from None
+    refresh(law, lambda x: law.log_probs(x, x))
+    return law
 
 
 def law_state(law: Law, family: Family) -> dict[str, Any]:

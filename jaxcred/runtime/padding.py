@@ -1,9 +1,13 @@
 """Array sizes in buckets, so that a table of nearly the same size needs no new compilation."""
 
+from functools import partial
+
+import jax
 import numpy as np
 
-from jaxcred.models.design import CHUNK
+from jaxcred.models.groups import CHUNK
 
+to_device = partial(jax.device_put, may_alias=True)
 _used: dict[str, set[int]] = {}
 
 

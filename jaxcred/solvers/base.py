@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from jaxcred.solvers.drivers import on_host, while_loop
+
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message="JAXopt is no longer maintained")
     from jaxopt.base import IterativeSolver, OptStep
@@ -15,8 +17,9 @@ __all__ = ["LoopSolver", "OptStep"]
 class LoopSolver(IterativeSolver):
     """An `IterativeSolver` whose state has `iter_num` and `done`.
 
-    jaxopt's own loop traces the first update apart from the rest, which doubles the compile
-    time. Derivatives come from `solvers.implicit`, which also has a forward mode.
+    NumPy parameters are stepped from Python, and JAX's in a `while_loop`. jaxopt's own loop
+    traces the first update apart from the rest, which doubles the compile time. Derivatives come
+    from `solvers.implicit`, which also has a forward mode.
     """
 
     maxiter: int
@@ -26,8 +29,9 @@ class LoopSolver(IterativeSolver):
         """Leave `update` unjitted: the loop traces it once."""
 
     def run(self, init_params: Any, *args: Any) -> OptStep:
-        return jax.lax.while_loop(
+        return while_loop(
             lambda step: ~step.state.done & (step.state.iter_num < self.maxiter),
             lambda step: self.update(step.params, step.state, *args),
             OptStep(init_params, self.init_state(init_params, *args)),
+            on_host(*jax.tree.leaves(init_params)),
         )

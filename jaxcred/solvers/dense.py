@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcred.solvers import lapack
+from jaxcred.solvers.drivers import on_host, still
 from jaxcred.solvers.linalg import Matrix, cholesky, lower_inverse, solve_factored
 
 _LEAF = 300
@@ -21,13 +23,18 @@ class DenseFactor(NamedTuple):
 
     @classmethod
     def of(cls, lower: Matrix) -> "DenseFactor":
-        return cls(lower, cholesky(jax.lax.stop_gradient(lower)))
+        return cls(lower, cholesky(still(lower, on_host(lower))))
 
     def logdet(self) -> Array:
-        return _logdet(*self)
+        return lapack.logdet(self.root) if on_host(*self) else _logdet(*self)
+
+    def inverse(self) -> Matrix:
+        return lapack.inverse(self.root) if on_host(*self) else _inverse(*self)
 
     def solve(self, right: Array, linear: bool) -> Array:
         """JAX drops a custom rule that is applied to a tangent, so `linear` avoids that."""
+        if on_host(*self, right):
+            return solve_factored(self.root, right)
         return _inverse(*self) @ right if linear else _solve(*self, right)
 
 

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcred.solvers.drivers import on_host
+
 Solution = TypeVar("Solution")
 
 
@@ -21,6 +23,8 @@ def implicit(
     the solution from `stop_gradient(inputs)`. Neither function may close over a traced value.
     Unlike `lax.custom_root`, this traces nothing until a derivative is asked for.
     """
+    if on_host(*jax.tree.leaves((solution, inputs))):
+        return solution
 
     @jax.custom_jvp
     def root(solution: Solution, inputs: Any) -> Solution:
@@ -40,6 +44,8 @@ def already(value: Solution, function: Callable[[Any], Solution], inputs: Any) -
 
     The function is traced only for a derivative. It may not close over a traced value.
     """
+    if on_host(*jax.tree.leaves((value, inputs))):
+        return value
 
     @jax.custom_jvp
     def known(value: Solution, inputs: Any) -> Solution:

@@ -7,21 +7,32 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jaxcred.solvers import lapack
+from jaxcred.solvers.drivers import Array, namespace, on_host, while_loop
 from jaxcred.solvers.stacks import in_turns
 
 Matrix = Float[Array, "*stack p p"]
 
 
-@jax.custom_jvp
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor, from the lower triangle; NaN unless the matrix is positive definite."""
+    return lapack.cholesky(matrix) if on_host(matrix) else _cholesky(matrix)
+
+
+def lower_inverse(lower: Matrix) -> Matrix:
+    return lapack.lower_inverse(lower) if on_host(lower) else _lower_inverse(lower)
+
+
+@jax.custom_jvp
+def _cholesky(matrix: Matrix) -> Matrix:
     return in_turns(partial(jax.lax.linalg.cholesky, symmetrize_input=False), matrix)
 
 
-@cholesky.defjvp
+@_cholesky.defjvp
 def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     root = cholesky(*primals)
     whiten = lower_inverse(root)
@@ -30,7 +41,7 @@ def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def lower_inverse(lower: Matrix) -> Matrix:
+def _lower_inverse(lower: Matrix) -> Matrix:
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
     return in_turns(partial(solve_triangular, lower=True), lower, identity)
 
@@ -41,7 +52,7 @@ def general_inverse(matrix: Matrix) -> Matrix:
     return in_turns(jnp.linalg.inv, matrix)
 
 
-lower_inverse.defjvps(lambda change, inverse, _: -inverse @ jnp.tril(change) @ inverse)
+_lower_inverse.defjvps(lambda change, inverse, _: -inverse @ jnp.tril(change) @ inverse)
 general_inverse.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
 
 
@@ -57,11 +68,14 @@ def solve(matrix: Matrix, right: Array) -> Array:
 
 
 def logdet(matrix: Matrix) -> Array:
-    return 2 * jnp.log(jnp.diagonal(cholesky(matrix), axis1=-2, axis2=-1)).sum(axis=-1)
+    xp = namespace(matrix)
+    return 2 * xp.log(xp.diagonal(cholesky(matrix), axis1=-2, axis2=-1)).sum(axis=-1)
 
 
 def solve_factored(root: Matrix, right: Array) -> Array:
     """(LL′)⁻¹ times a vector or a matrix. Not differentiable."""
+    if on_host(root, right):
+        return lapack.solve_factored(root, right)
     columns = right if right.ndim == 2 else right[:, None]
     return in_turns(lambda a, b: cho_solve((a, True), b), root, columns).reshape(right.shape)
 
@@ -71,19 +85,20 @@ def damped_cholesky(matrix: Matrix) -> tuple[Matrix, Array]:
 
     Returns the factor and the damping. Not differentiable.
     """
-    precision = jnp.finfo(matrix.dtype)
-    size = jnp.abs(jnp.diagonal(matrix))
-    ridge = jnp.diag(jnp.where(size > precision.tiny, size, 1))
+    xp, precision = namespace(matrix), np.finfo(matrix.dtype)
+    size = xp.abs(xp.diagonal(matrix))
+    ridge = xp.diag(xp.where(size > precision.tiny, size, 1))
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         damping = state[2]
-        following = jnp.maximum(damping * jnp.where(damping < 1e-3, 100, 4), 100 * precision.eps)
+        following = xp.maximum(damping * xp.where(damping < 1e-3, 100, 4), 100 * precision.eps)
         return cholesky(matrix + damping * ridge), damping, following
 
-    zero = jnp.zeros((), matrix.dtype)
-    factor, damping, _ = jax.lax.while_loop(
-        lambda state: ~jnp.isfinite(jnp.trace(state[0])) & (state[2] < 1e8),
+    zero = xp.zeros((), matrix.dtype)
+    factor, damping, _ = while_loop(
+        lambda state: ~xp.isfinite(xp.trace(state[0])) & (state[2] < 1e8),
         attempt,
-        (jnp.full_like(matrix, jnp.nan), zero, zero),
+        (xp.full_like(matrix, xp.nan), zero, zero),
+        on_host(matrix),
     )
     return factor, damping

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxcred.solvers.base import LoopSolver, OptStep
+from jaxcred.solvers.drivers import Array, namespace, select
 from jaxcred.solvers.linalg import damped_cholesky, solve_factored
 
 
@@ -17,7 +17,7 @@ class Evaluation(NamedTuple):
 
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
-    curvature: Float[Array, "p p"] | None = None  # minus the Hessian; None asks for BFGS
+    curvature: Float[Array, "p p"] = None  # minus the Hessian; None asks for BFGS
     carry: Any = None  # handed to the next evaluation, as a warm start
 
 
@@ -33,14 +33,15 @@ class NewtonState(NamedTuple):
 
 def has_converged(decrement: Array) -> Array:
     """Whether the remaining step is negligible. The test is the same in any units."""
-    return decrement < 10 * jnp.finfo(decrement.dtype).eps ** 0.5
+    return decrement < 10 * np.finfo(decrement.dtype).eps ** 0.5
 
 
 def improves(value: Array, trial: Array, slope: Array, trial_slope: Array) -> Array:
     """Whether to accept a step. Where rounding hides the gain in value, the slope decides."""
-    rounding = jnp.finfo(value.dtype).eps ** 0.5 * (1 + jnp.abs(trial))
+    xp = namespace(value, trial)
+    rounding = float(np.finfo(value.dtype).eps) ** 0.5 * (1 + xp.abs(trial))
     level = (trial >= value - rounding) & (trial_slope >= -0.8 * slope)
-    return jnp.isfinite(trial) & jnp.isfinite(trial_slope) & ((trial > value) | level)
+    return xp.isfinite(trial) & xp.isfinite(trial_slope) & ((trial > value) | level)
 
 
 @dataclass(eq=False)
@@ -55,40 +56,41 @@ class Newton(LoopSolver):
     evaluate: Callable[[Array, Any], Evaluation]
     curvature: Array | None = None
     carry: Any = None
-    max_step: ArrayLike | Callable[[Array], Array] = jnp.inf
+    max_step: ArrayLike | Callable[[Array], Array] = np.inf
     tol: ArrayLike | None = None
     maxiter: int = 200
 
     def init_state(self, params: Array) -> NewtonState:
-        zero, never = jnp.zeros_like(params), jnp.array(jnp.inf, params.dtype)
+        xp = namespace(params)
+        zero, never = xp.zeros_like(params), xp.array(xp.inf, params.dtype)
         given = self.curvature
-        curvature = jnp.eye(len(params), dtype=params.dtype) if given is None else given
+        curvature = xp.eye(len(params), dtype=params.dtype) if given is None else given
         point = Evaluation(-never, zero, curvature, self.carry)
-        count = jnp.zeros((), jnp.int32)
-        return NewtonState(count, jnp.array(False), never, point, zero, jnp.ones_like(never), count)
+        count = xp.zeros((), xp.int32)
+        return NewtonState(count, xp.array(False), never, point, zero, xp.ones_like(never), count)
 
     def update(self, params: Array, state: NewtonState) -> OptStep:
-        eps = jnp.finfo(params.dtype).eps
+        xp, eps = namespace(params), float(np.finfo(params.dtype).eps)
         old, step = state.point, state.length * state.direction
         new = self.evaluate(params + step, old.carry)
         exact = new.curvature is not None
         if not exact:
             new = new._replace(curvature=_bfgs(old, new, step))
         accept = improves(old.value, new.value, old.gradient @ step, new.gradient @ step)
-        point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+        point = select(accept, new, old)
 
         factor, _ = damped_cholesky(point.curvature)
         direction = solve_factored(factor, point.gradient)
-        error = jnp.where(jnp.isfinite(point.value), point.gradient @ direction, jnp.nan)
-        params = jnp.where(accept, params + step, params)
+        error = xp.where(xp.isfinite(point.value), point.gradient @ direction, xp.nan)
+        params = xp.where(accept, params + step, params)
         limit = self.max_step(params) if callable(self.max_step) else self.max_step
-        full = 1 / jnp.maximum(1, jnp.max(jnp.abs(direction) / limit, initial=0))
+        full = 1 / xp.maximum(1, xp.max(xp.abs(direction) / limit, initial=0))
         far_off = ~(new.value > old.value - 100 * state.length * state.error)
-        length = jnp.where(accept, full, state.length * jnp.where(far_off, 0.1, 0.4))
+        length = xp.where(accept, full, state.length * xp.where(far_off, 0.1, 0.4))
 
-        polished = jnp.where(error < eps**0.5, state.polished + 1, 0)
+        polished = xp.where(error < eps**0.5, state.polished + 1, 0)
         tol = eps**1.3 if self.tol is None else self.tol
-        done = ~(error > tol) | (polished > (2 if exact else 10)) | (length < eps**2)
+        done = xp.logical_not(error > tol) | (polished > (2 if exact else 10)) | (length < eps**2)
         state = NewtonState(state.iter_num + 1, done, error, point, direction, length, polished)
         return OptStep(params, state)
 
@@ -96,9 +98,10 @@ class Newton(LoopSolver):
 def _bfgs(old: Evaluation, new: Evaluation, step: Array) -> Array:
     """The BFGS update with Powell's damping, which keeps the curvature positive definite."""
     assert old.curvature is not None
+    xp = namespace(step)
     expected, seen = old.curvature @ step, old.gradient - new.gradient
     along, bent = step @ expected, step @ seen
-    share = jnp.where(bent < 0.2 * along, 0.8 * along / (along - bent), 1)
+    share = xp.where(bent < 0.2 * along, 0.8 * along / (along - bent), 1)
     seen = share * seen + (1 - share) * expected
-    change = jnp.outer(seen, seen) / (step @ seen) - jnp.outer(expected, expected) / along
-    return jnp.where(along > 0, old.curvature + change, old.curvature)
+    change = xp.outer(seen, seen) / (step @ seen) - xp.outer(expected, expected) / along
+    return xp.where(along > 0, old.curvature + change, old.curvature)

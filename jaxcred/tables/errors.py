@@ -6,11 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 
+from jaxcred.runtime.exceptions import JaxcredError as JaxcredError
+
 _PACKAGE = str(Path(__file__).parents[1])
-
-
-class JaxcredError(ValueError):
-    """The input cannot be used. The message is one sentence that names the cause and a remedy."""
 
 
 class JaxcredWarning(UserWarning):

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from jaxcred.formulas.arrays import to_device
 from jaxcred.formulas.response import Measures
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.cglm.cluster_likelihood import Clusters
 from jaxcred.models.cglm.tiles import Tiles
-from jaxcred.runtime.padding import aligned, bucket
+from jaxcred.runtime.padding import aligned, bucket, to_device
 
 _HEIGHTS = (4, 8, 16, 32, 64, 128, 256)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models.cglm.clipping import positive_part
 from jaxcred.models.cglm.small_matrices import Stack, invert, only, product, sandwich, times
-from jaxcred.models.glm import across
+from jaxcred.models.groups import across
 from jaxcred.solvers import linalg
 
 COLLECTIVES = ("weighted", "plain")

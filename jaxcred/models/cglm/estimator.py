@@ -19,7 +19,7 @@ from jaxcred.models.cglm.individual import Individual, fit_each
 from jaxcred.models.cglm.small_matrices import only
 from jaxcred.models.cglm.tiles import Tiles
 from jaxcred.models.cglm.within import within_covariances
-from jaxcred.models.glm import across
+from jaxcred.models.groups import across
 
 ABSENT = ("collective", "zero")
 

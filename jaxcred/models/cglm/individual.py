@@ -18,7 +18,8 @@ from jaxcred.models.cglm.small_matrices import invert, only, times
 from jaxcred.models.cglm.steps import ClusterNewton, Maxima
 from jaxcred.models.cglm.tiles import Whitened, whiten_each
 from jaxcred.models.extras import extra_errors, free_parameters, pack_extra, unpack_extra
-from jaxcred.models.glm import across, pearson_scale, start_extra, with_ridge
+from jaxcred.models.glm import pearson_scale, start_extra, with_ridge
+from jaxcred.models.groups import across
 from jaxcred.models.likelihood import total_constant
 from jaxcred.solvers import linalg
 from jaxcred.solvers.implicit import implicit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcred.models.cglm.small_matrices import only
-from jaxcred.models.design import sum_by, take
+from jaxcred.models.groups import sum_by, take
 
 Cells = Float[Array, "tiles rows"]
 # Up to this width, the products of each row's pairs of columns are worth their memory.

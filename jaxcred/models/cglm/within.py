@@ -13,7 +13,7 @@ from jaxcred.models.cglm.cluster_likelihood import Clusters, is_canonical
 from jaxcred.models.cglm.individual import Individual
 from jaxcred.models.cglm.small_matrices import Stack, invert, only, sandwich
 from jaxcred.models.cglm.tiles import Cells, Tiles
-from jaxcred.models.glm import across
+from jaxcred.models.groups import across
 
 # How many estimates are taken at once, and the most numbers that they may make together.
 _CHUNK_POINTS, _CHUNK_NUMBERS = 16, 4_000_000

@@ -4,6 +4,8 @@ Under `jax.distributed` every process calls the same function with its own part.
 concrete arrays, and the results hold NumPy arrays.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any

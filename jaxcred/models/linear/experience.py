@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcred.likelihoods.rows import float_dtype
-from jaxcred.models.design import sum_by, take
+from jaxcred.models.groups import sum_by, take
 
 
 class Experience(NamedTuple):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcred.models.design import sum_by, take
+from jaxcred.models.groups import sum_by, take
 from jaxcred.models.linear.experience import Experience, checked_rows, share, summarise
 from jaxcred.solvers.fixed_point import fixed_point
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.models.design import sum_by, take, whiten
+from jaxcred.models.design import whiten
+from jaxcred.models.groups import sum_by, take
 from jaxcred.models.linear.experience import checked_rows, share
 from jaxcred.solvers import linalg
 from jaxcred.solvers.fixed_point import fixed_point

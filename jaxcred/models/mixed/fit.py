@@ -1,4 +1,6 @@
-"""Mixed models with one grouping factor, on arrays."""
+"""Mixed models on arrays."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
@@ -13,22 +15,36 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import whiten
-from jaxcred.models.glm import across, start_beta
+from jaxcred.models.design import Design, whiten
+from jaxcred.models.glm import start_beta
+from jaxcred.models.groups import across
 from jaxcred.models.likelihood import checked_arrays
+from jaxcred.models.mixed.arguments import arrange
+from jaxcred.models.mixed.blocks import spread
 from jaxcred.models.mixed.methods import choose_model
-from jaxcred.models.mixed.model import Grouping, Model, Problem, Term
-from jaxcred.models.mixed.nested import Nesting
+from jaxcred.models.mixed.plan import Plan
+from jaxcred.models.mixed.rerating import Targets, expected_rates
 from jaxcred.models.mixed.solve import solve_mixed
+from jaxcred.models.mixed.start import held_root, with_presence
+from jaxcred.models.mixed.uncertainty import Probes
+from jaxcred.models.specification import (
+    Model,
+    Modes,
+    Parameters,
+    Problem,
+    term_root,
+)
 
 
 class MixedFit(NamedTuple):
+    """With several grouping factors, `variance` and `effects` are tuples with an entry for each."""
+
     beta: Float[Array, " p"]
     cov: Float[Array, "p p"]
     llf: Float[Array, ""]
     converged: Bool[Array, ""]
-    variance: Array  # a number, or with Z the effects' covariance (q, q)
-    effects: Array  # the modes on the linear predictor's scale: (groups,), or with Z (groups, q)
+    variance: Any  # a number, or with Z the effects' covariance (q, q)
+    effects: Any  # the modes on the linear predictor's scale: (groups,), or with Z (groups, q)
     scale: Float[Array, ""]
     extra: Extra
     extra_bse: Extra
@@ -39,17 +55,17 @@ def fit_mixed(
     family: str | Family,
     X: ArrayLike,
     y: ArrayLike,
-    group: ArrayLike,
-    n_groups: int,
+    group: ArrayLike | tuple[ArrayLike, ...],
+    n_groups: int | tuple[int, ...],
     *,
-    Z: ArrayLike | None = None,
+    Z: Any = None,
     random: str | laws.Law | Callable = "normal",
     method: str = "laplace",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     nodes: int | None = None,
     reml: bool | None = None,
-    variance: ArrayLike | None = None,
+    variance: Any = None,
     scale: ArrayLike | None = None,
     covariance: str = "full",
     solver: Any = None,
@@ -59,78 +75,111 @@ def fit_mixed(
 
     `method` is any of `jaxcred.glmm`'s or `jaxcred.hglm`'s. `variance` and `scale` fix those
     values. The columns of `Z` have a "full" or "diagonal" `covariance`, or one "shared" variance.
+    For several factors, `group` and `n_groups` are tuples, as are `Z` and `variance` if given.
     Under `shard_map`, `axis_name` names the mesh axis that the groups are split over; each device
     numbers its own groups from 0.
     """
     family = as_family(family)
-    X, rows = checked_arrays(X, y, weights, offset, Z)
-    group = jnp.asarray(group)
-    if group.shape != rows.y.shape or not jnp.issubdtype(group.dtype, jnp.integer):
-        raise ValueError(f"group must hold {len(X)} integer codes, not {group.dtype}{group.shape}.")
-    if covariance not in ("full", "diagonal", "shared"):
-        raise ValueError(f"Unknown covariance {covariance!r}: choose from full, diagonal, shared.")
-    slopes = None if Z is None else jnp.asarray(Z, X.dtype)
-    if slopes is not None and (slopes.ndim != 2 or len(slopes) != len(X)):
-        raise ValueError(f"Z must have shape ({len(X)}, q), not {slopes.shape}.")
-
+    X, rows = checked_arrays(X, y, weights, offset, *jax.tree.leaves(Z))
+    law = laws.as_law(random, family)
+    factors = arrange(rows, group, n_groups, Z, variance, law, covariance)
+    if axis_name is not None and len(factors.terms) > 1:
+        raise ValueError("Across devices a model has one grouping factor: fit it on one device.")
     if family.dispersion is None and isinstance(scale, int | float) and scale == 1:
         scale = None
-    width = 1 if slopes is None else slopes.shape[1]
-    blocks = (width,) if covariance == "full" else (1,) * width
-    law = laws.as_law(random, family)
-    term = Term(int(n_groups), law, blocks, covariance == "shared", variance is not None)
     model = choose_model(
         family,
-        (term,),
+        factors.terms,
         method,
-        intercept=Z is None,
+        intercept=factors.groupings[0].Z is None,
         reml=reml,
         nodes=nodes,
         scale_given=scale is not None,
         axis_name=axis_name,
     )
-    given = None if variance is None else jnp.asarray(variance, X.dtype)
-    if given is not None and given.ndim < 2:
-        given = given * jnp.eye(width, dtype=X.dtype)
     held = {} if scale is None else {family.dispersion: jnp.asarray(scale, X.dtype)}
-    return _fit(model, solver, X, rows, Grouping(group, slopes, given), held)
+    fit = _fit(model, solver, X, rows, factors.groupings, factors.plan, held)
+    return fit._replace(
+        converged=fit.converged & (across(factors.faults, axis_name) == 0),
+        variance=factors.as_given(fit.variance),
+        effects=factors.as_given(fit.effects),
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _fit(model: Model, solver: Any, X: Array, rows: Rows, given: Grouping, held: Extra) -> MixedFit:
-    (term,), live = model.terms, rows.weight != 0
-    assert given.group is not None
-    codes = jnp.clip(given.group, 0, term.levels - 1).astype(jnp.int32)
-    faults = (live & (codes != given.group)) | ~by_row.in_support(model.family, rows)
-    slopes = given.Z
-    if slopes is not None:
-        slopes = jnp.where(~live[:, None] & ~jnp.isfinite(slopes), 0, slopes)
-
+def _fit(
+    model: Model, solver: Any, X: Array, rows: Rows, groupings: tuple, plan: Plan, held: Extra
+) -> MixedFit:
     design, basis = whiten(X, rows.weight, model.axis_name)
     start, _ = start_beta(model.family, design, rows, axis_name=model.axis_name)
-    problem = Problem(design, rows, (Grouping(codes, slopes, given.basis),), Nesting(), held)
-    found = solve_mixed(model, problem, start, solver)
+    found = solve_mixed(model, Problem(design, rows, groupings, plan, held), start, solver)
 
-    root = found.bases[0] @ found.triangles[0]
-    if term.law == laws.NORMAL:
-        variance = root @ root.T
-    else:
-        root = jnp.abs(root)
-        variance = term.law.variance_at(root)
-    variance, effects = given.basis if term.held else variance, found.standard[0] @ root.T
+    valid = across(jnp.sum(~by_row.in_support(model.family, rows)), model.axis_name) == 0
+    variances, effects = [], []
+    for k, (term, grouping) in enumerate(zip(model.terms, groupings, strict=True)):
+        root = term_root(term._replace(law=laws.NORMAL), found.at.bases[k], found.entries[k])
+        root = root if term.is_normal else jnp.abs(root)
+        variance = root @ root.T if term.is_normal else term.law.variance_at(root)
+        variance, own = grouping.basis if term.held else variance, found.standard[k] @ root.T
+        valid &= (jnp.diagonal(variance) >= 0).all()
+        variances.append(variance[0, 0] if grouping.Z is None else variance)
+        effects.append(own[:, 0] if grouping.Z is None else own)
     # REML integrates over β, so it depends on β's units.
     units = jnp.log(jnp.abs(jnp.diagonal(basis))).sum() if model.restricted else 0
     exists = found.exists & jnp.isfinite(basis).all()
-    valid = (across(faults.sum(), model.axis_name) == 0) & (jnp.diagonal(variance) >= 0).all()
+    law = model.terms[0].law.own(found.at.shapes[0])
     return MixedFit(
         beta=basis @ found.beta,
         cov=basis @ found.cov @ basis.T,
         llf=found.llf + units,
         converged=found.settled & exists & valid,
-        variance=variance[0, 0] if slopes is None else variance,
-        effects=effects[:, 0] if slopes is None else effects,
+        variance=variances,
+        effects=effects,
         scale=found.scale,
-        extra=found.extra,
+        extra=found.extra | law,
         extra_bse=found.extra_bse,
         exists=exists,
     )
+
+
+def posterior_means(
+    family: str | Family,
+    fit: MixedFit,
+    X: ArrayLike,
+    y: ArrayLike,
+    group: ArrayLike | tuple[ArrayLike, ...],
+    *,
+    Z: Any = None,
+    random: str | laws.Law | Callable = "normal",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+) -> Float[Array, " n"]:
+    """Each row's premium: its expected response, offset included, over the effects' posterior.
+
+    The arguments are those of the `fit_mixed` that gave `fit`. To price a new row, add it with
+    weight 0. Derivatives flow through `fit` and through the experience.
+    """
+    family = as_family(family)
+    X, rows = checked_arrays(X, y, weights, offset, fit.beta)
+    counts = jax.tree.map(len, fit.effects)
+    factors = arrange(rows, group, counts, Z, fit.variance, laws.as_law(random, family), "full")
+    model = Model(family, factors.terms)
+    means = _means(model, X, rows, factors.groupings, factors.plan, fit.beta, fit.extra)
+    return jnp.where(factors.faults == 0, means, jnp.nan)
+
+
+@partial(jax.jit, static_argnums=0)
+def _means(
+    model: Model, X: Array, rows: Rows, groupings: tuple, plan: Plan, beta: Array, extra: Extra
+) -> Array:
+    X = jnp.where((rows.weight == 0)[:, None] & ~jnp.isfinite(X), 0, X)
+    own = {name: extra[name] for name in model.family.extra}
+    problem = with_presence(model, Problem(Design(X), rows, groupings, plan, own))
+    unit, law = jnp.asarray(1e-2, X.dtype), model.terms[0].law
+    roots = [held_root(term, g.basis, unit) for term, g in zip(model.terms, groupings, strict=True)]
+    raw = jnp.array([p.unconstrain(extra[p.name]) for p in law.parameters], X.dtype)
+    at = Parameters(beta, tuple(roots), own, shapes=(raw,) * len(roots))
+    warm = Modes(beta, tuple(jnp.zeros((t.levels, t.width), X.dtype) for t in model.terms))
+    seen = [spread(g.present, g.group) for g in problem.groupings]
+    targets = Targets(problem.fixed, Probes(problem.groupings, seen=seen), rows.y, rows.weight)
+    return expected_rates(model, at, warm, problem, targets)

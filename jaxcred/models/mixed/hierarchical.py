@@ -1,248 +1,283 @@
-"""The h-likelihood (Nelder and Verrall, 3.4), its curvature, and its maximum."""
+"""The h-likelihood (Nelder and Verrall, 3.4) around a point, and its maximum.
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+In lists and pairs of terms, β counts as one more term with one level, wherever it is included.
+"""
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.stats import multivariate_normal
-from jaxtyping import Array, ArrayLike, Float
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
-from jaxcred.likelihoods import laws
+import numpy as np
+
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.family import Family
-from jaxcred.likelihoods.laws import Law
-from jaxcred.likelihoods.special import LOG_2PI
-from jaxcred.models.design import Design
-from jaxcred.models.likelihood import evaluate_at, fisher_weight, total_constant
-from jaxcred.models.mixed.blocks import Factored, Stack
-from jaxcred.models.mixed.model import Grouping, Model, Modes, Parameters, Problem, Term
-from jaxcred.solvers import linalg
+from jaxcred.likelihoods.special import Partials
+from jaxcred.models.design import Design, cross_sums, dots, forms, sums
+from jaxcred.models.mixed.blocks import Blocks, times
+from jaxcred.models.mixed.elimination import Factored
+from jaxcred.models.mixed.priors import law_partials
+from jaxcred.models.passes import (
+    Etas,
+    added,
+    each_tile,
+    fixed_etas,
+    orders,
+    row_extra,
+    row_partials,
+    tiles,
+)
+from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem
+from jaxcred.solvers.drivers import Array, namespace, on_host, still
 from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.separable import SeparableNewton
 
+# After a Newton step from this decrement, the modes are off by about as much in standard errors.
+_LAST_STEP, _ROUGH = 1e-8, 1e-3
 
-def h_likelihood(
-    family: str | Family,
-    beta: ArrayLike,
-    effects: ArrayLike,
-    variance: ArrayLike,
-    X: ArrayLike,
-    y: ArrayLike,
-    group: ArrayLike,
-    *,
-    random: str | Law | Callable = "normal",
-    weights: ArrayLike | None = None,
-    offset: ArrayLike | None = None,
-    Z: ArrayLike | None = None,
-    extra: Mapping[str, ArrayLike] | None = None,
-) -> Float[Array, ""]:
-    """log f(y | v) + log f(v), with all constants.
 
-    `effects` holds each group's v, on the scale of the linear predictor. With `Z` they are normal,
-    with shape (groups, q), and `variance` is their covariance matrix.
-    """
-    family, _, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
-    law = laws.as_law(random, family)
-    effects, variance = jnp.asarray(effects, eta.dtype), jnp.asarray(variance, eta.dtype)
-    by_group = effects.at[jnp.asarray(group)].get(mode="fill", wrap_negative_indices=False)
-    if Z is None:
-        eta, prior = eta + by_group, law.log_probs(effects, variance)
-    elif law == laws.NORMAL:
-        eta = eta + jnp.sum(jnp.asarray(Z) * by_group, axis=1)
-        prior = jnp.asarray(multivariate_normal.logpdf(effects, 0 * effects[0], variance))
-    else:
-        raise ValueError('Random slopes need random="normal": other laws have one effect a level.')
-    data = by_row.varying(family, eta, rows, own).sum() + total_constant(family, rows, own)
-    return data + prior.sum()
+class Side(NamedTuple):
+    """How a term enters the rows."""
+
+    Z: Design | None
+    group: Array | None
+    levels: int
+    predictor: int
+    links: dict[int, Array]
+
+
+def sides(model: Model, groupings: Sequence[Grouping], design: Design | None = None) -> list[Side]:
+    pairs = zip(model.terms, groupings, strict=True)
+    found = [Side(g.Z, g.group, term.levels, term.predictor, g.links or {}) for term, g in pairs]
+    return found if design is None else [*found, Side(design, None, 1, 0, {})]
+
+
+def scaled(at: Parameters, standard: Sequence[Array]) -> list[Array]:
+    """v = Λu."""
+    own = [u * r if r.size == 1 else u @ r.T for u, r in zip(standard, at.roots, strict=False)]
+    return own + list(standard[len(own) :])
+
+
+def unscaled(at: Parameters, scores: Sequence[Array]) -> list[Array]:
+    """Slopes in v as slopes in u."""
+    own = [s * r if r.size == 1 else s @ r for s, r in zip(scores, at.roots, strict=False)]
+    return own + list(scores[len(own) :])
+
+
+def transformed(roots: Sequence[Array], blocks: Blocks) -> Blocks:
+    """root·block·root′."""
+    found = {}
+    for (a, b), block in blocks.items():
+        block = times(block, roots[b].T[None]) if b < len(roots) else block
+        found[a, b] = times(roots[a][None], block) if a < len(roots) else block
+    return found
+
+
+def shifted(etas: Sequence[Any], own: Sequence[Side], effects: Sequence[Array]) -> Etas:
+    """η + Σ Zv (4.1)."""
+    moved = list(etas)
+    for side, values in zip(own, effects, strict=False):
+        moved[side.predictor] = moved[side.predictor] + dots(side.Z, values, side.group)
+    return tuple(moved)
+
+
+def score_sums(own: Sequence[Side], scores: Any) -> list[Array]:
+    """Z′ times the column of each term's predictor."""
+    return [sums(side.Z, scores[side.predictor], side.group, side.levels) for side in own]
+
+
+def _pair(one: Side, other: Side) -> tuple[int, int]:
+    return min(one.predictor, other.predictor), max(one.predictor, other.predictor)
+
+
+def block_sums(own: Sequence[Side], weights: Partials, plan: Any) -> Blocks:
+    """Z′WZ."""
+    found = {}
+    for a, b in combinations_with_replacement(range(len(own)), 2):
+        one, other = own[a], own[b]
+        count = len(plan.link(a, b).first) if b in one.links else one.levels
+        codes = one.links.get(b, one.group)
+        found[a, b] = cross_sums(one.Z, other.Z, weights[_pair(one, other)], codes, count)
+    return found
+
+
+def row_covariances(own: Sequence[Side], blocks: Blocks) -> Partials:
+    """The covariances of each row's predictors, from those of the effects v."""
+    found: Any = {}
+    for (a, b), block in blocks.items():
+        one, other = own[a], own[b]
+        twice = a < b and one.predictor == other.predictor
+        form = forms(one.Z, other.Z, 2 * block if twice else block, one.links.get(b, one.group))
+        key = _pair(one, other)
+        found[key] = found[key] + form if key in found else form
+    return found
+
+
+def unknowns(model: Model, modes: Modes) -> list[Array]:
+    return [*modes.effects, *([modes.beta[None]] if model.joint else [])]
+
+
+def as_modes(model: Model, values: Sequence[Array], like: Modes) -> Modes:
+    count = len(model.terms)
+    return Modes(values[count][0] if model.joint else like.beta, tuple(values[:count]))
 
 
 def coefficients(model: Model, at: Parameters, modes: Modes) -> Array:
     return modes.beta if model.joint else at.beta
 
 
-def predictor(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Array:
-    """η = Xβ + offset + Σ Zv (4.1)."""
-    eta = problem.rows.offset
-    if problem.design.width:
-        eta = eta + problem.design.dot(coefficients(model, at, modes))
-    for grouping, root, effects in zip(problem.groupings, at.roots, modes.effects, strict=True):
-        own = grouping.spread(effects @ root.T if len(root) > 1 else effects * root)
-        eta += own[:, 0] if grouping.Z is None else jnp.sum(grouping.Z * own, axis=1)
-    return eta
+def predictors(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Etas:
+    etas = fixed_etas(problem, coefficients(model, at, modes), at.linked)
+    return shifted(etas, sides(model, problem.groupings), scaled(at, modes.effects))
 
 
-def log_prior(term: Term, grouping: Grouping, root: Array, effects: Array) -> Array:
-    """Each level's log-density of u, plus ½ log 2π for each effect, as Laplace's formula has it.
+class Given:
+    """A problem at given parameters, cut into tiles, with the part of η that the modes leave."""
 
-    A level without data is given the normal law, under which it adds exactly nothing.
+    def __init__(self, model: Model, at: Parameters, problem: Problem, beta: Any = None) -> None:
+        self.model, self.at, self.problem = model, at, problem
+        # With effects in the family's parameters, no part of the likelihood is constant.
+        self.part = "varying" if model.random == (0,) else "both"
+        self.tiles = tiles(model, problem)
+        beta = (at.beta[:0] if model.joint else at.beta) if beta is None else beta
+        self.fixed = each_tile(lambda tile: fixed_etas(tile, beta, at.linked), self.tiles)
+
+    def sides(self, tile: Problem, with_beta: bool) -> list[Side]:
+        return sides(self.model, tile.groupings, tile.design if with_beta else None)
+
+    def priors(
+        self, point: Sequence[Array], wanted: tuple, **options: Any
+    ) -> list[Partials | None]:
+        """The derivatives of each term's law, or None for the normal."""
+        parts = enumerate(zip(self.model.terms, self.problem.groupings, strict=True))
+        return [
+            None if t.is_normal else law_partials(t, g, self.at, k, point[k], wanted, **options)
+            for k, (t, g) in parts
+        ]
+
+    def factor(self, bends: Blocks, priors: Sequence[Partials | None]) -> Factored:
+        """From Z′ℓ″Z and the priors."""
+        blocks = {k: -b for k, b in transformed([r.T for r in self.at.roots], bends).items()}
+        for k, prior in enumerate(priors):
+            unit = np.eye(blocks[k, k].shape[1], dtype=blocks[k, k].dtype)
+            blocks[k, k] += unit if prior is None else -prior[0, 0][:, None, None]
+        last, anchor = len(priors), self.problem.anchor
+        if anchor is not None and (last, last) in blocks:
+            blocks[last, last] += namespace(anchor.precision).diag(anchor.precision)
+        return Factored(blocks, self.problem.plan, last, self.model.axis_name)
+
+
+class Local(NamedTuple):
+    """h around one point."""
+
+    value: Array  # of each level, if asked; without the terms that hold neither β nor the effects
+    slopes: list[Array]  # in u
+    scores: list[Array]  # Z′ℓ′
+    bends: Blocks  # Z′ℓ″Z
+    rows: list[Partials]  # for each tile
+    priors: list[Partials | None]
+
+
+def expand(
+    given: Given,
+    point: Sequence[Array],
+    wanted: tuple,
+    priors: list[Partials | None],
+    *,
+    bends: int | None = None,
+    by_level: bool = False,
+    weights: str = "observed",
+    part: str | None = None,
+) -> Local:
+    """One pass over the rows. `bends` is the number of terms whose curvature is summed.
+
+    The `weights` may also be "expected", or "safe": those always give a definite curvature.
     """
-    normal = -jnp.sum(effects**2, axis=1) / 2
-    if term.law == laws.NORMAL:
-        return normal
-    spread = root[0, 0]
-    own = term.law.log_probs(spread * effects[:, 0], term.law.variance_at(spread))
-    assert grouping.present is not None
-    return jnp.where(grouping.present, own + jnp.log(spread) + LOG_2PI / 2, normal)
+    model, at, effects = given.model, given.at, scaled(given.at, point)
+    bends = len(point) if bends is None else bends
+
+    def of_tile(tile: Problem, fixed: Etas) -> tuple:
+        own = given.sides(tile, True)
+        etas = shifted(fixed, own, effects)
+        found = second = row_partials(model, at, etas, tile, wanted, part or given.part)
+        if weights == "safe":
+            second = {(r, s): -abs(found[r, s]) * (r == s) for r, s in orders(model.random, 2)}
+        elif weights == "expected" and model.random == (0,):
+            extra = row_extra(model, at.extra, etas)
+            second = {(0, 0): -by_row.fisher_weight(model.family, etas[0], tile.rows, extra)}
+        value = sums(None, found[()], own[0].group if by_level else None, own[0].levels)[:, 0]
+        scores = score_sums(own[: len(point)], {r: found[r,] for r in model.random})
+        return (value, scores, block_sums(own[:bends], second, tile.plan)), found
+
+    summed, rows = zip(*each_tile(of_tile, given.tiles, given.fixed), strict=True)
+    value, scores, blocks = added(summed)
+    value, slopes = value if by_level else value[0], unscaled(at, scores)
+    for k, (prior, u) in enumerate(zip(priors, point, strict=False)):
+        density = -(u * u).sum(axis=1) / 2 if prior is None else prior[()]
+        value = value + (density if by_level else density.sum())
+        slopes[k] = slopes[k] + (-u if prior is None else prior[0,][:, None])
+    anchor = given.problem.anchor
+    if anchor is not None and not by_level:
+        gap = (point[-1][0] if model.joint else at.beta) - anchor.centre
+        value = value - anchor.precision @ gap**2 / 2
+        if model.joint:
+            slopes[-1] = slopes[-1] - anchor.precision * gap
+    return Local(value, slopes, scores, blocks, list(rows), priors)
 
 
-def prior_curvature(term: Term, grouping: Grouping, root: Array, effects: Array) -> Stack:
-    """Minus the Hessian of `log_prior` in u, at the given v = Λu."""
-    if term.law == laws.NORMAL:
-        return jnp.broadcast_to(jnp.eye(len(root), dtype=root.dtype), (len(effects), *root.shape))
-    spread = root[0, 0]
-    own = spread**2 * term.law.curvature(effects[:, 0], term.law.variance_at(spread))
-    assert grouping.present is not None
-    return jnp.where(grouping.present, own, 1)[:, None, None]
+def second_order(given: Given, point: Sequence[Array], **options: Any) -> Local:
+    priors = given.priors(point, ((0, 0),))
+    if options.get("weights") == "safe":
+        floor = namespace(*point).minimum
+        priors = [prior and prior | {(0, 0): floor(prior[0, 0], -0.1)} for prior in priors]
+    local = expand(given, point, orders(given.model.random, 2), priors, **options)
+    return local._replace(rows=[])
 
 
-def level_values(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Array:
-    """h for each level of a lone factor."""
-    (term,), (grouping,) = model.terms, problem.groupings
-    data = by_row.varying(
-        model.family, predictor(model, at, modes, problem), problem.rows, at.extra
-    )
-    prior = log_prior(term, grouping, at.roots[0], modes.effects[0])
-    return grouping.total(data, term.levels) + prior
+def curvature(given: Given, modes: Modes, with_beta: bool, weights: str = "observed") -> Factored:
+    count = len(given.model.terms) + with_beta
+    local = second_order(given, unknowns(given.model, modes), bends=count, weights=weights)
+    return given.factor(local.bends, local.priors)
 
 
-def value(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Array:
-    """h, without the terms that hold neither β nor the effects."""
-    eta = predictor(model, at, modes, problem)
-    total = by_row.varying(model.family, eta, problem.rows, at.extra).sum()
-    for parts in zip(model.terms, problem.groupings, at.roots, modes.effects, strict=True):
-        total += log_prior(*parts).sum()
-    return total + anchor_value(coefficients(model, at, modes), problem)
-
-
-def anchor_value(beta: Array, problem: Problem) -> Array | float:
-    anchor = problem.anchor
-    return 0.0 if anchor is None else -anchor.precision @ (beta - anchor.centre) ** 2 / 2
-
-
-class Curvature(NamedTuple):
-    """Minus the Hessian of h: H in the effects, and what is left for β once they are eliminated."""
-
-    effects: Factored
-    pull: list[Stack]  # K = H⁻¹Z′WX: how far each effect's mode falls as β rises
-    schur: Float[Array, "p p"] | None
-
-    def solve(self, right: Modes, linear: bool = False) -> Modes:
-        found = self.effects.solve([part[:, :, None] for part in right.effects], linear)
-        effects = [part[:, :, 0] for part in found]
-        if self.schur is None:
-            return Modes(right.beta, tuple(effects))
-        pushed = sum(jnp.tensordot(r, k, 2) for r, k in zip(right.effects, self.pull, strict=True))
-        beta = linalg.solve(self.schur, right.beta - pushed)
-        return Modes(beta, tuple(u - k @ beta for u, k in zip(effects, self.pull, strict=True)))
-
-
-def curvature_from(
-    problem: Problem,
-    roots: Sequence[Array],
-    weight: Array,
-    priors: Sequence[Stack],
-    with_beta: bool,
-) -> Curvature:
-    """The curvature for given row weights W and prior curvatures."""
-    loadings = [g.loading(root) for g, root in zip(problem.groupings, roots, strict=True)]
-    factored = problem.plan.factor(problem.groupings, loadings, weight, priors)
-    if not with_beta:
-        return Curvature(factored, [], None)
-    return eliminate_effects(problem, roots, weight, factored, priors)
-
-
-def eliminate_effects(
-    problem: Problem,
-    roots: Sequence[Array],
-    weight: Array,
-    factored: Factored,
-    priors: Sequence[Stack],
-) -> Curvature:
-    loadings = [g.loading(root) for g, root in zip(problem.groupings, roots, strict=True)]
-    sides = cross_sums(problem, loadings, weight, [len(prior) for prior in priors])
-    pull = factored.solve(sides, False)
-    schur = problem.design.gram(weight)
-    for side, own in zip(sides, pull, strict=True):
-        schur -= jnp.tensordot(side, own, ((0, 1), (0, 1)))
-    if problem.anchor is not None:
-        schur += jnp.diag(problem.anchor.precision)
-    return Curvature(factored, pull, (schur + schur.T) / 2)
-
-
-def cross_sums(
-    problem: Problem, loadings: Sequence[Array], weight: Array, levels: Sequence[int]
-) -> list[Stack]:
-    """Λ′Z′WX for each term."""
-    sums = []
-    for grouping, loading, count in zip(problem.groupings, loadings, levels, strict=True):
-        assert grouping.group is not None
-        each = jax.vmap(problem.design.group_sums, (1, None, None), 1)
-        sums.append(each(weight[:, None] * loading, grouping.group, count))
-    return sums
-
-
-def weights_at(
-    model: Model, at: Parameters, modes: Modes, problem: Problem, expected: bool = False
-) -> tuple[Array, list[Stack]]:
-    """The rows' observed or expected information, and the priors' curvatures."""
-    eta = predictor(model, at, modes, problem)
-    information = fisher_weight if expected else by_row.observed_information
-    parts = zip(model.terms, problem.groupings, at.roots, modes.effects, strict=True)
-    priors = [prior_curvature(term, g, root, u * root[0, 0]) for term, g, root, u in parts]
-    return information(model.family, eta, problem.rows, at.extra), priors
-
-
-def curvature(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Curvature:
-    return curvature_from(problem, at.roots, *weights_at(model, at, modes, problem), model.joint)
-
-
-def find_modes(model: Model, at: Parameters, start: Modes, problem: Problem) -> Modes:
+def find_modes(given: Given, start: Modes, rough: bool = False) -> Modes:
     """Maximise h, with NaN where that fails. Not differentiable: see `follow_modes`."""
-    at, start, problem = jax.lax.stop_gradient((at, start, problem))
+    model, host = given.model, on_host(given.problem.rows.y, *start.effects)
+    if not host:
+        given, start = Given(model, *still((given.at, given.problem), host)), still(start, host)
     separate = len(model.terms) == 1 and not model.joint
-    if not model.joint and problem.design.width:  # Xβ is the same in every step
-        rows = problem.rows._replace(offset=problem.rows.offset + problem.design.dot(at.beta))
-        problem = without_design(problem._replace(rows=rows))
-        at = at._replace(beta=at.beta[:0])
 
-    def evaluate(modes: Modes) -> tuple[Array, Modes, Modes]:
-        measure = level_values if separate else value
-        values, pull_back = jax.vjp(lambda x: measure(model, at, x, problem), modes)
-        (slope,) = pull_back(jnp.ones_like(values))
-        weight, priors = weights_at(model, at, modes, problem)
-        step = curvature_from(problem, at.roots, weight, priors, model.joint).solve(slope)
-        if not model.is_concave:
-            priors = [jnp.maximum(p, 0.1) if p.shape[1] == 1 else p for p in priors]
-            safe = curvature_from(problem, at.roots, jnp.abs(weight), priors, model.joint)
-            step = jax.tree.map(
-                lambda a, b: jnp.where(jnp.isfinite(a), a, b), step, safe.solve(slope)
-            )
-        return values, slope, step
+    def evaluate(point: list[Array]) -> tuple[Array, list[Array], list[Array]]:
+        local = second_order(given, point, by_level=separate)
+        step = given.factor(local.bends, local.priors).solve(local.slopes)
+        if not (model.is_concave or (host and all(np.isfinite(s).all() for s in step))):
+            safe, xp = second_order(given, point, weights="safe"), namespace(*step)
+            other = given.factor(safe.bends, safe.priors).solve(local.slopes)
+            step = [xp.where(xp.isfinite(a), a, b) for a, b in zip(step, other, strict=True)]
+        return local.value, local.slopes, step
 
+    point = unknowns(model, start)
     if model.is_linear:
-        return jax.tree.map(jnp.add, start, evaluate(start)[2])
-
-    def on_effects(effects: Array) -> tuple[Array, Array, Array]:
-        values, slope, step = evaluate(Modes(start.beta, (effects,)))
-        return values, slope.effects[0], step.effects[0]
-
-    if not separate:
-        return SeparableNewton(evaluate).solve(start)
-    solver = SeparableNewton(on_effects, (model.terms[0].levels,))
-    return Modes(start.beta, (solver.solve(start.effects[0]),))
-
-
-def without_design(problem: Problem) -> Problem:
-    empty = jnp.zeros((len(problem.rows.y), 0), problem.rows.y.dtype)
-    return problem._replace(design=Design(empty), anchor=None)
+        return as_modes(
+            model, [x + d for x, d in zip(point, evaluate(point)[2], strict=True)], start
+        )
+    shape = (model.terms[0].levels,) if separate else ()
+    solver = SeparableNewton(
+        evaluate, shape, tol=(_ROUGH if rough else _LAST_STEP) if host else None
+    )
+    return as_modes(model, solver.solve(point), start)
 
 
 def follow_modes(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Modes:
     """The given maximiser of h, as a differentiable function of the parameters and the data."""
-    return implicit(
-        lambda x, given: jax.grad(lambda x: value(model, given[0], x, given[1]))(x),
-        lambda x, given, b: curvature(model, given[0], x, given[1]).solve(b, linear=True),
-        modes,
-        (at, problem),
-    )
+    if on_host(problem.rows.y, *modes.effects):
+        return modes
+
+    def equation(point: list[Array], inputs: tuple) -> list[Array]:
+        return second_order(Given(model, *inputs), point, bends=0).slopes
+
+    def solve(point: list[Array], inputs: tuple, right: list[Array]) -> list[Array]:
+        factored = curvature(
+            Given(model, *inputs), as_modes(model, point, Modes(point[0][0, :0], ())), model.joint
+        )
+        return factored.solve(right, linear=True)
+
+    return as_modes(model, implicit(equation, solve, unknowns(model, modes), (at, problem)), modes)

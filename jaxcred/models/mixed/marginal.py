@@ -1,212 +1,269 @@
-"""What each method maximises or solves, as a function of the solver's vector.
+"""What each method maximises or solves, and its gradient, at the modes.
 
-Every function here takes `modes` that maximise h at `params`.
+Laplace's objective is h − ½ log det H. Autodiff gives each row's derivatives, and the chain rule
+carries them through H: log det H moves by tr(H⁻¹dH), and the modes by H⁻¹ times the change in h's
+slope. Quadrature puts averages over its nodes in place of h's own derivatives.
 """
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.scipy.special import logsumexp
-from jaxtyping import Array
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from jaxcred.likelihoods import laws
-from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.special import LOG_2PI, stirling_error
-from jaxcred.models.extras import free_parameters
-from jaxcred.models.glm import across
-from jaxcred.models.likelihood import fisher_weight, total_constant
+from jaxcred.likelihoods.correlations import correlation_slopes
+from jaxcred.likelihoods.special import LOG_2PI, Partials
+from jaxcred.models.design import sums
+from jaxcred.models.fixed_part import constant_derivatives, coordinate_designs
+from jaxcred.models.groups import across
 from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed.blocks import inverse_root, outer, times
-from jaxcred.models.mixed.model import (
+from jaxcred.models.mixed.adaptive import Direct, integrate
+from jaxcred.models.mixed.blocks import Blocks, joined, times
+from jaxcred.models.mixed.elimination import Factored
+from jaxcred.models.passes import added, each_tile, orders
+from jaxcred.models.specification import (
+    Layout,
     Model,
     Modes,
-    Parameters,
     Problem,
-    has_lone_dispersion,
+    split,
+    triangle,
     unpack,
 )
 from jaxcred.solvers import linalg
+from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.newton import Evaluation
-from jaxcred.solvers.quadrature import Rule, gauss_hermite, stretched_trapezoid
 
-# Up to this many rows × parameters, all columns of the Hessian are taken at once.
-_AT_ONCE = 2_000_000
+
+class Peak(NamedTuple):
+    """What the search hands from one evaluation to the next, and to the report."""
+
+    modes: Modes
+    cov: Array | None  # β's, if the model is joint
+
+
+def third_order(given: h.Given, point: Sequence[Array], bends: int, method: str = "") -> h.Local:
+    """With every derivative that the gradient needs."""
+    model, problem = given.model, given.problem
+    coordinates = range(len(coordinate_designs(model, problem)))
+    wanted = tuple((*pair, j) for pair in orders(model.random, 2) for j in coordinates)
+    claims, linearised = None, method in ("pseudo", "eql")
+    if method == "exact":
+        weighted = problem.rows.weight * problem.rows.y
+        claims = sums(None, weighted, problem.groupings[0].group, model.terms[0].levels)[:, 0]
+    count = 2 + max(len(term.law.parameters) for term in model.terms)
+    own = tuple((0, 0, j) for j in range(count))
+    priors = given.priors(point, own, claims=claims, linearised=linearised)
+    return h.expand(given, point, wanted, priors, bends=bends, part=method if linearised else None)
+
+
+def tilts(
+    given: h.Given, local: h.Local, inverse: Blocks, coordinates: Sequence[int], count: int
+) -> tuple[list[dict[int, Array]], list[Array]]:
+    """The slopes of −½ tr(inverse·H): in each row's coordinates, and in the first `count` terms."""
+    halved = {k: block / 2 for k, block in h.transformed(given.at.roots, inverse).items()}
+
+    def of_tile(tile: Problem, found: Partials) -> tuple:
+        own = given.sides(tile, True)
+        covariances = h.row_covariances(own, halved).items()
+        slopes = {}
+        for j in coordinates:
+            parts = [(c if r == s else 2 * c) * found[_key(r, s, j)] for (r, s), c in covariances]
+            slopes[j] = sum(parts[1:], parts[0])
+        return slopes, h.score_sums(own[:count], slopes if 0 in slopes else {}) if count else []
+
+    rows, summed = zip(*each_tile(of_tile, given.tiles, local.rows), strict=True)
+    effects = h.unscaled(given.at, added(summed))
+    for k, prior in enumerate(local.priors[:count]):
+        if prior is not None:
+            effects[k] = effects[k] + inverse[k, k][:, 0] * prior[0, 0, 0][:, None] / 2
+    return list(rows), effects
+
+
+def _key(*coordinates: int) -> tuple[int, ...]:
+    return tuple(sorted(coordinates))
+
+
+def evaluate(
+    model: Model, params: Array, warm: Modes, problem: Problem, solved: bool = False
+) -> Evaluation:
+    """On this device, and without the constants that no parameter moves.
+
+    `solved` says that `warm` maximises h already. The result carries a `Peak`.
+    """
+    return _evaluate(model, params, warm, problem, solved, model.method)[0]
 
 
 def objective(model: Model, params: Array, modes: Modes, problem: Problem) -> Array:
-    """The marginal log-likelihood, without the constants that no parameter moves."""
-    return objective_at(model, unpack(model, params, problem), modes, problem)
+    """The marginal log-likelihood at the modes. A linearised method gets Laplace's."""
+    method = "laplace" if model.is_linearised else model.method
+    return _evaluate(model, params, modes, problem, True, method)[0].value
 
 
-def objective_at(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Array:
-    modes = h.follow_modes(model, at, modes, problem)
-    if model.method == "quadrature":
-        _, terms = level_integrands(model, at, modes, problem, quadrature_rule(model))
-        total = logsumexp(terms, axis=0).sum() + h.anchor_value(at.beta, problem)
+def offset_slopes(
+    model: Model, params: Array, modes: Modes, problem: Problem, solved: bool = True
+) -> tuple[Evaluation, Array]:
+    """`evaluate`, and the objective's slope in each row's offset."""
+    found, rows = _evaluate(model, params, modes, problem, solved, model.method)
+    return found, namespace(*rows).concatenate(rows)
+
+
+def _evaluate(
+    model: Model, params: Array, modes: Modes, problem: Problem, solved: bool, method: str
+) -> tuple[Evaluation, list[Array]]:
+    at, count = unpack(model, params, problem), len(model.terms)
+    given, linearised = h.Given(model, at, problem), method in ("pseudo", "eql")
+    # Modes that are slightly off will do, since what their next step would change is added.
+    rough = on_host(params) and method in ("laplace", "exact") and not (solved or model.is_linear)
+    bends, factored = count + (model.joint or model.restricted), None
+    if model.is_linear:  # H is free of the modes, so one factorisation serves for all
+        point = h.unknowns(model, modes)
+        first = h.second_order(given, point, bends=bends)
+        factored = given.factor(first.bends, first.priors)
+        point = [x + d for x, d in zip(point, factored.solve(first.slopes), strict=True)]
+        local = third_order(given, point, 0, method)._replace(bends=first.bends)
     else:
-        weights = h.weights_at(model, at, modes, problem)
-        curvature = h.curvature_from(problem, at.roots, *weights, model.restricted)
-        total = h.value(model, at, modes, problem) + _volume(curvature, model.axis_name)
-    if model.method == "exact" and model.terms[0].law == laws.GAMMA:
-        total += _gamma_remainder(model, at, problem)
-    return total + _moving_constant(model, at, problem)
+        modes = modes if solved else h.find_modes(given, modes, rough)
+        point = h.unknowns(model, h.follow_modes(model, at, modes, problem))
+        local = third_order(given, point, bends, method)
+        factored = given.factor(local.bends, local.priors)
+
+    cov = None if factored.schur is None else linalg.inverse(factored.schur)
+    if method == "quadrature":
+        direct = integrate(given, point[0], factored)
+    else:
+        direct = _at_modes(given, point, local, factored, cov if model.restricted else None)
+    moves = not (linearised or model.is_linear)
+    direct = direct._replace(slopes=local.slopes) if rough else direct
+    gradient, rows, push = _gradient(
+        given, params, point, local, direct, factored if moves else None
+    )
+
+    value, moving = direct.value, len(params) - len(at.beta) - sum(t.free for t in model.terms)
+    if moving and given.part == "varying" and not linearised:
+        rest, xp = constant_derivatives(model, at, problem, 1), namespace(gradient)
+        value += rest.value
+        gradient += xp.concatenate([xp.zeros_like(params[:-moving]), rest.gradient])
+    if rough:
+        steps = factored.solve(local.slopes)
+        value += sum(
+            (s * (p - d / 2)).sum() for s, p, d in zip(local.slopes, push, steps, strict=True)
+        )
+        point = [x + d for x, d in zip(point, steps, strict=True)]
+    peak = Peak(h.as_modes(model, point, modes), cov if model.joint else None)
+    return Evaluation(0 * value if linearised else value, gradient, None, peak), rows
 
 
-def linear_slopes(
-    model: Model, params: Array, warm: Modes, problem: Problem
-) -> tuple[Evaluation, Modes, Array]:
-    """For a linear model, `slopes`, the modes and β's covariance from a single factorisation.
-
-    H is free of the modes and h is level there, so they do not enter the first derivative.
-    """
-
-    def value(params: Array) -> tuple[Array, tuple[Modes, Array]]:
-        at = unpack(model, params, problem)
-        curvature = h.curvature(model, at, warm, problem)
-        slope = jax.grad(h.value, 2)(model, jax.lax.stop_gradient(at), warm, problem)
-        modes = jax.lax.stop_gradient(jax.tree.map(jnp.add, warm, curvature.solve(slope)))
-        volume = _volume(curvature if model.restricted else curvature._replace(schur=None))
-        total = h.value(model, at, modes, problem) + volume + _moving_constant(model, at, problem)
-        assert curvature.schur is not None
-        return total, (modes, curvature.schur)
-
-    (total, (modes, schur)), gradient = jax.value_and_grad(value, has_aux=True)(params)
-    return Evaluation(total, gradient), modes, linalg.inverse(schur)
-
-
-def _moving_constant(model: Model, at: Parameters, problem: Problem) -> Array | float:
-    if not free_parameters(model.family, problem.held):
+def left_out(model: Model, params: Array, problem: Problem) -> Any:
+    """The constants that the objective lacks."""
+    if model.free_own(problem.held) or model.linked:
         return 0.0
-    return total_constant(model.family, problem.rows, at.extra)
+    return constant_derivatives(model, unpack(model, params, problem), problem, 0).value
 
 
-def left_out(model: Model, params: Array, problem: Problem) -> Array | float:
-    """The constants that `objective` lacks."""
-    if free_parameters(model.family, problem.held):
-        return 0.0
-    return total_constant(model.family, problem.rows, unpack(model, params, problem).extra)
+def _at_modes(
+    given: h.Given, point: Sequence[Array], local: h.Local, factored: Factored, cov: Array | None
+) -> Direct:
+    """Laplace's method. With β's `cov`, β is integrated out too: the adjusted profile h."""
+    value = local.value - factored.logdet / 2
+    if cov is not None:  # the devices' objectives are added up, so each takes an equal share
+        shared = (len(cov) * LOG_2PI - linalg.logdet(factored.schur)) / 2
+        value += shared / across(1, given.model.axis_name)
+    inverse = factored.inverse(cov)
+    if cov is None:
+        inverse = {pair: block for pair, block in inverse.items() if pair[1] < len(local.priors)}
+    roots = [
+        score.T @ u for score, u in zip(local.scores, point[: len(local.priors)], strict=False)
+    ]
+    return Direct(value, inverse, local.rows, local.priors, roots, [])
 
 
-def _volume(curvature: h.Curvature, axis_name: str | None = None) -> Array:
-    """Laplace's correction to h. With β integrated out too, this gives the adjusted profile h."""
-    total = -curvature.effects.logdet / 2
-    if curvature.schur is None:
-        return total
-    root = linalg.cholesky(across(curvature.schur, axis_name))
-    # The devices' objectives are added up, so each takes an equal share of β's term.
-    shared = len(root) * LOG_2PI / 2 - jnp.log(jnp.diagonal(root)).sum()
-    return total + shared / across(1, axis_name)
+def _gradient(
+    given: h.Given,
+    params: Array,
+    point: Sequence[Array],
+    local: h.Local,
+    direct: Direct,
+    factored: Factored | None,
+) -> tuple[Array, list[Array], list[Array]]:
+    """Also the slopes in each row's offset, and H⁻¹ times the slopes in the modes.
 
-
-def _gamma_remainder(model: Model, at: Parameters, problem: Problem) -> Array:
-    """For Poisson-gamma, Laplace's formula is Stirling's, so its error is known exactly."""
-    (grouping,), rows = problem.groupings, problem.rows
-    claims = grouping.total(rows.weight * rows.y, model.terms[0].levels)
-    assert grouping.present is not None
-    return jnp.where(grouping.present, stirling_error(at.roots[0][0, 0] ** -2 + claims), 0).sum()
-
-
-def quadrature_rule(model: Model) -> Rule:
-    if model.terms[0].law == laws.NORMAL:
-        return gauss_hermite(model.nodes, model.terms[0].width)
-    points, log_weights = stretched_trapezoid(model.nodes, reach=model.nodes * 2 / 3)
-    return points[:, None], log_weights
-
-
-def level_integrands(
-    model: Model, at: Parameters, modes: Modes, problem: Problem, rule: Rule
-) -> tuple[Array, Array]:
-    """Adaptive quadrature over a lone factor.
-
-    Returns u at the nodes, (nodes, levels, q), and each node's log term, (nodes, levels).
+    Without `factored`, H is taken not to move with the modes.
     """
-    (term,), (grouping,), (centre,) = model.terms, problem.groupings, modes.effects
-    weight, (prior,) = h.weights_at(model, at, modes, problem)
-    loading = grouping.loading(at.roots[0])
-    own = grouping.total(outer(loading * weight[:, None], loading), term.levels)
-    whiten, logdet = inverse_root(own + prior)
-    offset = h.predictor(model, at, modes._replace(effects=(0 * centre,)), problem)
-    problem = h.without_design(problem._replace(rows=problem.rows._replace(offset=offset)))
-    points, log_weights = (jnp.asarray(part, centre.dtype) for part in rule)
+    model, at, problem, inverse = given.model, given.at, given.problem, direct.inverse
+    count, width = len(model.terms), len(coordinate_designs(model, problem))
+    coordinates = range(0 if factored else 1, width)
+    tilted: list[dict] = [{}] * len(given.tiles)
+    push: list[Array] = []
+    if coordinates:
+        tilted, push = tilts(given, local, inverse, coordinates, len(point) if factored else 0)
+    if factored:
+        more = direct.slopes
+        push = factored.solve([a + b for a, b in zip(push, more, strict=True)] if more else push)
+    moved = h.scaled(at, push) if factored else []
 
-    def values(effects: Array) -> Array:
-        return h.level_values(model, at, modes._replace(effects=(effects,)), problem)
+    def of_tile(tile: Problem, own: Partials, found: Partials, tilt: dict[int, Array]) -> tuple:
+        designs, each = coordinate_designs(model, tile), given.sides(tile, True)
+        shifts = h.shifted([0] * len(designs), each, moved)
+        extra = dict(tilt)
+        for j in coordinates if moved else ():
+            extra[j] = sum((shifts[r] * found[_key(r, j)] for r in model.random), tilt[j])
+        rows = [own[j,] + extra[j] if j in extra else own[j,] for j in range(width)]
+        fixed = [
+            sums(d, g, None, 1)[0] for d, g in list(zip(designs, rows, strict=True))[model.joint :]
+        ]
+        return (fixed, h.score_sums(each[:count], extra) if moved else []), rows[0]
 
-    @jax.checkpoint
-    def at_node(point: Array) -> tuple[Array, Array]:
-        effects = centre + times(whiten.mT, point[:, None])[:, :, 0]
-        if model.is_concave and term.law == laws.NORMAL:
-            return effects, values(effects)
-        # A far node may overflow, or leave the link's range, and would spoil the derivatives.
-        valid = jax.lax.stop_gradient(values(effects)) > -(jnp.finfo(centre.dtype).max ** 0.25)
-        effects = jnp.where(valid[:, None], effects, centre)
-        return effects, jnp.where(valid, values(effects), -jnp.inf)
+    summed, rows = zip(
+        *each_tile(of_tile, given.tiles, direct.rows, local.rows, tilted), strict=True
+    )
+    fixed, scores = added(summed)
 
-    effects, terms = jax.lax.map(at_node, points)
-    return effects, terms + log_weights[:, None] - (logdet + term.width * LOG_2PI) / 2
+    pulls, shapes = list(direct.roots), []
+    for (a, b), block in inverse.items():  # the slopes of −½ tr(inverse·H) in Λ
+        bend = local.bends[a, b]
+        if a < count:
+            half = times(block, at.roots[b].T[None]) if b < count else block
+            pulls[a] = pulls[a] + joined(bend.mT, half.mT)[0]
+        if a < b < count:
+            pulls[b] = pulls[b] + joined(bend, times(at.roots[a][None], block))[0]
+    for k, (prior, own) in enumerate(zip(local.priors, direct.priors, strict=True)):
+        if moved:
+            pulls[k] = pulls[k] + scores[k].T @ point[k] + local.scores[k].T @ push[k]
+        slopes = []
+        if prior and own:  # the law's slopes in its spread, and in its own parameters
+            for j in range(1, 2 + len(model.terms[k].law.parameters)):
+                slopes.append(own[j,].sum() + inverse[k, k][:, 0, 0] @ prior[0, 0, j] / 2)
+                slopes[-1] += push[k][:, 0] @ prior[0, j] if moved else 0
+            pulls[k] = pulls[k] + slopes.pop(0)
+        shapes.append(namespace(params).stack(slopes) if slopes else params[:0])
+
+    beta, *others = [params[:0], *fixed] if model.joint else fixed
+    if problem.anchor is not None and not model.joint:
+        beta = beta - problem.anchor.precision * (at.beta - problem.anchor.centre)
+    entries = _term_slopes(given, split(model, params, problem), pulls, shapes)
+    return Layout(beta, entries, shapes, others, params[:0]).joined(), list(rows), push
 
 
-def linearised_equations(model: Model, params: Array, modes: Modes, problem: Problem) -> Array:
-    """The score of the linear mixed model that touches this one at the modes.
-
-    Its weights stay as they are while the variances move. That is pseudo-likelihood (Garrido and
-    Zhou, §2.2.1) with Pearson's residuals, and the extended quasi-h-likelihood with deviances.
-    """
-    family, rows = model.family, problem.rows
-    here = unpack(model, params, problem)
-    modes = h.follow_modes(model, here, modes, problem)
-    eta = h.predictor(model, here, modes, problem)
-
-    def touching(params: Array) -> Array:
-        at = unpack(model, params, problem)
-        if has_lone_dispersion(model, problem.held):
-            squares = by_row.deviances if model.method == "eql" else by_row.pearson_squares
-            ratio = at.extra[family.dispersion or ""] / here.extra[family.dispersion or ""]
-            residual = squares(family, eta, rows, here.extra).sum() / ratio
-            total = h.value(model, at._replace(extra=here.extra), modes, problem)
-            total -= (residual + jnp.sum(rows.weight != 0) * jnp.log(ratio)) / 2
+def _term_slopes(given: h.Given, layout: Layout, pulls: list[Array], shapes: list) -> list[Array]:
+    """From the slopes in each Λ to those in its entries. A correlation's go into `shapes`."""
+    entries, xp = [], namespace(*pulls)
+    parts = zip(given.model.terms, given.problem.groupings, given.at.roots, pulls, strict=True)
+    for k, (term, grouping, root, pull) in enumerate(parts):
+        own, basis = layout.entries[k], given.at.bases[k]
+        if len(own) > 1:
+            entries.append((basis.T @ pull)[term.entries])
+        elif term.is_normal or not len(own):
+            entries.append((basis * pull).sum()[None][: len(own)])
         else:
-            total = h.value(model, at, modes, problem) + total_constant(family, rows, at.extra)
-
-        priors = []
-        parts = zip(
-            model.terms, problem.groupings, at.roots, here.roots, modes.effects, strict=True
-        )
-        for term, grouping, root, root_here, effects in parts:
-            priors.append(h.prior_curvature(term, grouping, root, effects * root_here[0, 0]))
-            if term.law != laws.NORMAL:
-                assert grouping.present is not None
-                total -= grouping.present.sum() * _saddlepoint_error(term.law, root[0, 0])
-        weight = fisher_weight(family, eta, rows, at.extra)
-        return total + _volume(
-            h.curvature_from(problem, at.roots, weight, priors, model.restricted)
-        )
-
-    return jax.grad(touching)(params)
-
-
-def _saddlepoint_error(law: laws.Law, spread: Array) -> Array:
-    """What separates a law's own normalising constant from its quasi-likelihood's."""
-    zero, variance = jnp.zeros_like(spread), law.variance_at(spread)
-    return law.log_probs(zero, variance) - jnp.log(law.curvature(zero, variance)) / 2
-
-
-def slopes(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
-    if model.is_linearised:
-        zero = jnp.zeros((), params.dtype)
-        return Evaluation(zero, linearised_equations(model, params, modes, problem))
-    return Evaluation(*jax.value_and_grad(objective, 1)(model, params, modes, problem))
-
-
-def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
-    """`slopes`, and minus the Jacobian of the gradient."""
-
-    def gradient(params: Array) -> tuple[Array, Array]:
-        found = slopes(model, params, modes, problem)
-        return found.gradient, found.value
-
-    slope, along, value = jax.linearize(gradient, params, has_aux=True)
-    directions = jnp.eye(len(params), dtype=params.dtype)
-    at_once = np.size(problem.rows.y) * len(params) <= _AT_ONCE
-    columns = jax.vmap(along)(directions) if at_once else jax.lax.map(along, directions)
-    return Evaluation(value, slope, -columns.T)
+            entries.append((basis**2 * pull / root)[0] * own)
+        if term.correlation is not None and term.shape_parameters:
+            # Through the Cholesky factor L of the correlations, which the basis is a multiple of.
+            whiten, inner = (
+                linalg.lower_inverse(basis),
+                xp.tril(basis.T @ pull) * triangle(term, own),
+            )
+            inner = (
+                whiten.T @ (inner - xp.diag(xp.diagonal(inner)) / 2) @ whiten * grouping.basis**2
+            )
+            shapes[k] = correlation_slopes(
+                term.correlation, layout.shapes[k], grouping.points, inner
+            )
+    return entries

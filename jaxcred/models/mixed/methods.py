@@ -3,7 +3,7 @@
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
 from jaxcred.models.extras import free_parameters
-from jaxcred.models.mixed.model import Model, Term
+from jaxcred.models.specification import Model, Term
 
 METHODS = ("laplace", "quadrature", "pseudo", "h", "eql", "marginal")
 MAX_NODES = 200
@@ -26,6 +26,7 @@ def choose_model(
     nodes: int | None = None,
     scale_given: bool = False,
     axis_name: str | None = None,
+    linked: tuple[str, ...] = (),
 ) -> Model:
     """`intercept` says that the first term has no Z. An impossible request is a ValueError."""
     if method not in METHODS:
@@ -36,6 +37,12 @@ def choose_model(
         raise ValueError('Random slopes need random="normal": other laws have one effect a level.')
     if scale_given and family.dispersion is None:
         raise ValueError(f"The {family.name} family has no scale to fix: use a quasi family.")
+
+    if linked and (method in ("pseudo", "eql") or family.quasi):
+        raise ValueError(
+            "A formula for a family's parameter needs a likelihood: use a family that has one, "
+            'with method="laplace".'
+        )
 
     linear = Model(family, terms, "laplace").is_linear
     normal = families.is_kind(family, families.NORMAL)
@@ -57,7 +64,7 @@ def choose_model(
     if reml and method in ("quadrature", "exact"):
         raise ValueError('REML cannot be combined with this method: use method="laplace".')
 
-    model = Model(family, terms, method, bool(reml), nodes or 1, axis_name)
+    model = Model(family, terms, method, bool(reml), nodes or 1, axis_name, linked)
     if axis_name and model.joint:
         raise ValueError(
             'Across devices, use maximum likelihood: method="laplace" with reml=False, '

@@ -1,140 +1,127 @@
-"""The fast path for Poisson counts under the log link, with one random intercept.
+"""Poisson counts under the log link, with one random intercept.
 
 A level's rows bear on its effect only through their total claims Y and expected claims M. So the
-general engine runs on one row for each level, and the chain rule gives the exact Hessian. The two
-commonest models have closed forms in Y and M as well.
+general engine can run on one row for each level.
 """
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+from typing import NamedTuple
 
-from jaxcred.likelihoods import laws
+import numpy as np
+
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.likelihoods.special import log1p_minus_x, log_rising
-from jaxcred.models.design import Design
-from jaxcred.models.mixed import hierarchical as h
+from jaxcred.models.design import Design, sums
 from jaxcred.models.mixed import marginal
-from jaxcred.models.mixed.model import Model, Modes, Problem, unpack
+from jaxcred.models.mixed.blocks import spread
+from jaxcred.models.passes import added, each_tile, tiles, total
+from jaxcred.models.specification import Model, Modes, Problem
+from jaxcred.solvers.drivers import Array, namespace
+from jaxcred.solvers.jacobians import STEP, along
 from jaxcred.solvers.newton import Evaluation
-
-
-def is_fast(model: Model, problem: Problem) -> bool:
-    return applies(model, problem) and not model.joint
 
 
 def applies(model: Model, problem: Problem) -> bool:
     return model.is_poisson and model.is_scalar and problem.groupings[0].Z is None
 
 
-def collapse(model: Model, beta: Array, problem: Problem) -> tuple[Problem, Array, Array]:
-    """The problem with y = Y and offset = log M; and each row's η and expected claims."""
-    (grouping,), rows, levels = problem.groupings, problem.rows, model.terms[0].levels
-    eta = problem.design.dot(beta) + rows.offset
-    expected = rows.weight * jnp.exp(eta)
-    assert grouping.present is not None
-    totals = Rows(
-        y=grouping.total(rows.weight * rows.y, levels),
-        weight=grouping.present.astype(eta.dtype),
-        offset=jnp.log(jnp.where(grouping.present, grouping.total(expected, levels), 1)),
+def is_fast(model: Model, problem: Problem) -> bool:
+    return applies(model, problem) and not model.joint
+
+
+class Collapsed(NamedTuple):
+    problem: Problem  # with y = Y, offset = log M, and an intercept that moves every log M
+    tiles: list[Problem]
+    expected: list[Array]  # each tile's rows' claims
+    value: Array  # what the rows' log-likelihood has beyond the levels'
+
+
+def collapse(model: Model, beta: Array, problem: Problem) -> Collapsed:
+    (grouping,), levels = problem.groupings, model.terms[0].levels
+    xp, parts = namespace(beta, problem.rows.y), tiles(model, problem)
+
+    def of_tile(tile: Problem) -> tuple:
+        rows, group = tile.rows, tile.groupings[0].group
+        eta, claims = tile.design.dot(beta) + rows.offset, rows.weight * rows.y
+        expected = rows.weight * xp.exp(eta)
+        return (
+            claims @ eta,
+            *(sums(None, c, group, levels)[:, 0] for c in (claims, expected)),
+        ), expected
+
+    totals, expected = zip(*each_tile(of_tile, parts), strict=True)
+    (value, claims, summed), present = added(totals), grouping.present
+    assert present is not None
+    rows = Rows(claims, present.astype(summed.dtype), xp.log(xp.where(present, summed, 1)))
+    own = grouping._replace(group=None if grouping.group is None else np.arange(levels))
+    small = Problem(Design(xp.ones((levels, 1), summed.dtype)), rows, (own,), problem.plan)
+    return Collapsed(small, parts, list(expected), value - claims @ rows.offset)
+
+
+def _shrunk(params: Array, width: int) -> Array:
+    return namespace(params).concatenate([namespace(params).zeros(1, params.dtype), params[width:]])
+
+
+def _on_rows(
+    found: Evaluation,
+    slopes: Array,
+    beta: Array,
+    collapsed: Collapsed,
+    problem: Problem,
+    order: int,
+) -> tuple[Evaluation, Array | None]:
+    """The chain rule from each log M back to β. At order 2, also the slopes of each log M."""
+    claims, _, log_total, *_ = collapsed.problem.rows
+    xp = namespace(slopes)
+    inverse = xp.exp(-log_total)
+    ratio = (claims - slopes) * inverse
+
+    def of_tile(tile: Problem, expected: Array) -> tuple:
+        design, group = tile.design, tile.groupings[0].group
+        fitted = expected * spread(ratio, group)
+        gradient = design.transposed_dot(tile.rows.weight * tile.rows.y - fitted)
+        if order < 2:
+            return gradient, None, None
+        return gradient, design.gram(fitted), sums(design, expected, group, len(claims))
+
+    gradient, gram, moves = total(of_tile, collapsed.tiles, collapsed.expected)
+    value, anchor = found.value + collapsed.value, problem.anchor
+    if anchor is not None:
+        pull = anchor.precision * (beta - anchor.centre)
+        value, gradient = value - pull @ (beta - anchor.centre) / 2, gradient - pull
+        gram = None if gram is None else gram + xp.diag(anchor.precision)
+    found = Evaluation(value, xp.concatenate([gradient, found.gradient[1:]]), gram, found.carry)
+    return found, None if moves is None else moves * inverse[:, None]
+
+
+def evaluate(
+    model: Model, params: Array, warm: Modes, problem: Problem, solved: bool = False
+) -> Evaluation:
+    """The same as `marginal.evaluate`."""
+    beta = params[: problem.design.width]
+    collapsed = collapse(model, beta, problem)
+    found = marginal.offset_slopes(
+        model, _shrunk(params, len(beta)), warm, collapsed.problem, solved
     )
-    small = problem._replace(rows=totals, groupings=(grouping._replace(group=None),))
-    return h.without_design(small), eta, expected
-
-
-def _has_closed_form(model: Model) -> bool:
-    normal = model.terms[0].law == laws.NORMAL
-    return model.method == "exact" or (model.method == "laplace" and normal)
-
-
-@jax.custom_jvp
-@jax.jit  # so that the loop is traced once for all derivatives
-def _log_fitted(log_total: Array, claims: Array, variance: Array) -> Array:
-    """log M + v̂ under a normal law: the root t of t + variance·(exp t − Y) = log M."""
-    right = log_total + variance * claims
-    # From this upper bound, Newton's steps fall to the root at a rate that no input changes.
-    start = jnp.minimum(right, jnp.log(jnp.maximum(right + jnp.log(variance), 1) / variance))
-
-    def step(_: int, t: Array) -> Array:
-        pull = variance * jnp.exp(t)
-        return t - (t + pull - right) / (1 + pull)
-
-    return jax.lax.fori_loop(0, 6, step, start)
-
-
-@_log_fitted.defjvp
-def _log_fitted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    t, (_, claims, variance) = _log_fitted(*primals), primals
-    push = tangents[0] + variance * tangents[1] + (claims - jnp.exp(t)) * tangents[2]
-    return t, push / (1 + variance * jnp.exp(t))
-
-
-def _closed_form(model: Model, theta: Array, small: Problem) -> tuple[Array, Array]:
-    """Each level's marginal log-likelihood less Y log M, and its mode u."""
-    claims, present, log_total, _ = small.rows
-    spread = unpack(model, theta, small).roots[0][0, 0]
-    variance = spread**2
-    if model.method == "exact":  # the negative binomial
-        total = jnp.exp(log_total)
-        log_growth = jnp.log1p(variance * total)
-        # log_growth / variance, in a form whose derivatives keep their digits near variance 0.
-        spent = total + log1p_minus_x(variance * total) / variance
-        spent = jnp.where(variance * total < 1, spent, log_growth / variance)
-        value = log_rising(1 / variance, claims) - claims * log_growth - spent
-        mode = (jnp.log1p(variance * claims) - log_growth) / spread
-    else:
-        t = _log_fitted(log_total, claims, variance)
-        fitted = jnp.exp(t)
-        value = (t - log_total) * (claims + fitted) / 2 - fitted - jnp.log1p(variance * fitted) / 2
-        mode = spread * (claims - fitted)
-        sharp = variance * fitted > 1  # there Y − m cancels
-        mode = jnp.where(sharp, (t - log_total) / jnp.where(sharp, spread, 1), mode)
-    return present * value, present * mode
-
-
-def find_modes(model: Model, params: Array, warm: Modes, problem: Problem) -> Modes:
-    beta, theta = jnp.split(params, [problem.design.width])
-    small = collapse(model, beta, problem)[0]
-    if _has_closed_form(model):
-        return warm._replace(effects=(_closed_form(model, theta, small)[1][:, None],))
-    return h.find_modes(model, unpack(model, theta, small), warm, small)
+    return _on_rows(*found, beta, collapsed, problem, 1)[0]
 
 
 def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
-    """The same as `marginal.derivatives`, in a few passes over the rows."""
-    design, rows, (grouping,) = problem.design, problem.rows, problem.groupings
-    beta, theta = params[: design.width], params[design.width :]
-    small, eta, expected = collapse(model, beta, problem)
-    claims, log_total = small.rows.y, small.rows.offset
+    """With the curvature. Levels do not interact, so moving every log M gives its diagonal."""
+    beta, xp = params[: problem.design.width], namespace(params)
+    collapsed, point = collapse(model, beta, problem), _shrunk(params, len(beta))
 
-    def by_level(log_total: Array, theta: Array) -> Array:
-        moved = small._replace(rows=small.rows._replace(offset=log_total))
-        if _has_closed_form(model):
-            return _closed_form(model, theta, moved)[0].sum()
-        return marginal.objective(model, theta, modes, moved) - claims @ log_total
+    def slopes(point: Array) -> tuple:
+        found, by_level = marginal.offset_slopes(
+            model, point, modes, collapsed.problem, xp is not np
+        )
+        return (by_level, found.gradient), found
 
-    def second(direction: Array) -> tuple:
-        # Levels do not interact, so moving every log M at once gives the Hessian's diagonal.
-        along = (jnp.full_like(log_total, direction[0]), direction[1:])
-        return jax.jvp(jax.value_and_grad(by_level, (0, 1)), (log_total, theta), along)
-
-    directions = jnp.eye(1 + len(theta), dtype=params.dtype)
-    (value, (slope, theta_slope)), (_, (bend, theta_bend)) = jax.vmap(second, out_axes=(None, 0))(
-        directions
+    step = STEP if xp is np else 1.0
+    (by_level, _), found, changes = along(
+        slopes, point, step * xp.eye(len(point), dtype=point.dtype), True
     )
-
-    inverse_total = jnp.exp(-log_total)
-    fitted = -expected * grouping.spread(slope * inverse_total)
-    assert grouping.group is not None
-    sums = design.group_sums(expected, grouping.group, len(claims))
-    spread = (bend[0] - slope) * inverse_total**2
-    corner = design.gram(fitted) - Design(sums).gram(spread)
-    side = -(bend[1:] * inverse_total) @ sums
-
-    value += (rows.weight * rows.y) @ eta + h.anchor_value(beta, problem)
-    gradient = design.transposed_dot(rows.weight * rows.y - fitted)
-    if problem.anchor is not None:
-        gradient += jax.grad(h.anchor_value)(beta, problem)
-        corner += jnp.diag(problem.anchor.precision)
-    curvature = jnp.block([[corner, side.T], [side, -theta_bend[1:]]])
-    return Evaluation(value, jnp.concatenate([gradient, theta_slope]), curvature)
+    found, moves = _on_rows(found, by_level, beta, collapsed, problem, 2)
+    assert moves is not None and found.curvature is not None
+    bends, own = (change / step for change in changes)
+    corner = found.curvature - Design(moves).gram(bends[0] + collapsed.problem.rows.y - by_level)
+    side = -bends[1:] @ moves
+    return found._replace(curvature=xp.block([[corner, side.T], [side, -own[1:, 1:]]]))

@@ -1,35 +1,36 @@
-"""Start values: a GLM, then a few cheap rounds of Schall's fixed point, one effect at a time."""
+"""Start values: a GLM, then a few cheap rounds of Schall's fixed point, one term at a time."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import accumulate
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
-from jaxtyping import Array
 
-from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.family import Extra
-from jaxcred.likelihoods.links import CLOGLOG, LOG, LOGIT, PROBIT
-from jaxcred.models.extras import pack_extra, unpack_extra
-from jaxcred.models.glm import GLMProblem, across, climb_glm
+from jaxcred.likelihoods.correlations import correlation_root
+from jaxcred.likelihoods.family import boundary_floor
+from jaxcred.models.design import sums
+from jaxcred.models.glm import climb_glm
+from jaxcred.models.groups import across
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import poisson
-from jaxcred.models.mixed.model import (
+from jaxcred.models.mixed.blocks import inverse_root, times
+from jaxcred.models.passes import Etas, orders, row_partials, total
+from jaxcred.models.specification import (
     Grouping,
+    Layout,
     Model,
     Modes,
     Problem,
     Term,
     has_lone_dispersion,
+    raw_own,
     unpack,
-    variance_floor,
 )
+from jaxcred.solvers.drivers import Array, namespace, report, scan, select, still
 from jaxcred.solvers.linalg import cholesky, damped_cholesky, lower_inverse
 
-_ROUNDS = 8
+_ROUNDS = 5
 
 
 class Start(NamedTuple):
@@ -37,169 +38,211 @@ class Start(NamedTuple):
     modes: Modes
     problem: Problem  # with each grouping's basis, in which T starts as the identity
     credibility: list[Array]  # a rough z for each effect
+    own_curvature: Array  # the GLM's, in all but β
 
 
 class _Rough(NamedTuple):
     effects: list[Array]  # (levels, q), on the whitened columns of Z
     variances: list[Array]  # (q,)
     credibility: list[Array]
-    extra: Extra
-    eta: Array
+    extra: dict
+
+
+def with_presence(model: Model, problem: Problem) -> Problem:
+    weight, groupings = abs(problem.rows.weight), []
+    for term, grouping in zip(model.terms, problem.groupings, strict=True):
+        if grouping.present is None:
+            grouping = grouping._replace(
+                present=sums(None, weight, grouping.group, term.levels)[:, 0] > 0
+            )
+        groupings.append(grouping)
+    return problem._replace(groupings=tuple(groupings))
 
 
 def find_start(model: Model, beta: Array, problem: Problem) -> Start:
     """A held term's grouping arrives with its covariance as the `basis`."""
-    groupings = [
-        g._replace(present=g.total(jnp.abs(problem.rows.weight), term.levels) > 0)
-        for term, g in zip(model.terms, problem.groupings, strict=True)
+    report("finding start values")
+    problem, xp, width = with_presence(model, problem), namespace(beta), len(beta)
+    frozen = still(problem, xp is np)
+    plain = Model(model.family, axis_name=model.axis_name, linked=model.linked)
+    params, state, glm = climb_glm(
+        plain, frozen._replace(groupings=(), plan=None), beta, rough=True
+    )
+    at = unpack(plain, params, glm)._replace(raw=None)
+    shapes = [
+        xp.asarray([p.unconstrain(np.asarray(p.start)) for p in term.shape_parameters], beta.dtype)
+        for term in model.terms
     ]
-    problem = problem._replace(groupings=tuple(groupings))
-    still = jax.lax.stop_gradient(problem)
-    extra: Extra = {}
-    if not poisson.is_fast(model, problem):  # with exact Newton steps, a GLM would save little
-        glm = GLMProblem(still.design, still.rows, still.held)
-        params, _, glm = climb_glm(model.family, glm, beta, axis_name=model.axis_name, rough=True)
-        beta, extra = params[: len(beta)], unpack_extra(model.family, params[len(beta) :], glm.held)
+    parts = zip(model.terms, frozen.groupings, shapes, strict=True)
+    whitening = [_whitening(model, term, g, shape, frozen) for term, g, shape in parts]
+    small, known = frozen, at.beta
     if poisson.applies(model, problem):
-        still = poisson.collapse(model, beta, still)[0]
-    eta = still.rows.offset + (still.design.dot(beta) if still.design.width else 0)
-    whitening = [
-        _whitening(model, t, g, still) for t, g in zip(model.terms, still.groupings, strict=True)
-    ]
-    rough = _schall(model, eta, extra, still, whitening)
+        small, known = poisson.collapse(model, at.beta, frozen).problem, beta[:0]
+    rough = _schall(h.Given(model, at, small, known), whitening)
 
-    effects, entries = [], []
+    groupings, effects, entries = list(problem.groupings), [], []
     for k, (term, whiten) in enumerate(zip(model.terms, whitening, strict=True)):
-        sd = jnp.sqrt(rough.variances[k])
+        sd = xp.sqrt(rough.variances[k])
         basis, standard = whiten * sd, rough.effects[k] / sd
         if term.held:
-            basis, standard = _held_root(term, groupings[k].basis, sd[0]), 0 * standard
+            basis, standard = held_root(term, groupings[k].basis, sd[0]), 0 * standard
+        elif term.correlation is not None:
+            basis = sd[None, :1]
         groupings[k] = groupings[k]._replace(basis=basis)
         effects.append(standard)
-        entries.append(jnp.asarray(np.equal(*term.entries)[: term.free], beta.dtype))
-    raw = pack_extra(model.family, rough.extra, problem.held, beta)
-    outer, inner = (beta[:0], beta) if model.joint else (beta, beta[:0])
+        entries.append(xp.asarray(np.equal(*term.entries), beta.dtype))
+    raw = raw_own(model, at._replace(extra=rough.extra), problem.held)
+    outer, inner = (beta[:0], at.beta) if model.joint else (at.beta, beta[:0])
     return Start(
-        jnp.concatenate([outer, *entries, raw]),
+        Layout(outer, entries, shapes, list(at.linked), raw).joined(),
         Modes(inner, tuple(effects)),
         problem._replace(groupings=tuple(groupings)),
         rough.credibility,
+        state.point.curvature[width:, width:],
     )
 
 
-def _held_root(term: Term, covariance: Array, unit: Array) -> Array:
-    if term.law != laws.NORMAL:
-        square = covariance / term.law.variance_at(jnp.ones_like(unit))
-        return jnp.sqrt(jnp.maximum(square, variance_floor(unit.dtype) * unit**2))
+def held_root(term: Term, covariance: Array, unit: Array) -> Array:
+    xp = namespace(covariance, unit)
+    if not term.is_normal:
+        square = covariance / term.law.variance_at(xp.ones_like(unit))
+        return xp.sqrt(xp.maximum(square, boundary_floor(unit.dtype) * unit**2))
     # A trace on the diagonal lets a singular covariance through, with finite derivatives.
-    limits = jnp.finfo(unit.dtype)
-    trace = 4 * limits.eps * jnp.diagonal(covariance) + limits.tiny**0.25 * unit**2
-    return cholesky(covariance + jnp.diag(trace))
+    limits = np.finfo(unit.dtype)
+    trace = 4 * limits.eps * xp.diagonal(covariance) + limits.tiny**0.25 * unit**2
+    return cholesky(covariance + xp.diag(trace))
 
 
-def _whitening(model: Model, term: Term, grouping: Grouping, problem: Problem) -> Array:
+def _whitening(
+    model: Model, term: Term, grouping: Grouping, shape: Array, problem: Problem
+) -> Array:
     """A matrix that gives Z columns of size 1, uncorrelated within each block."""
-    live = (problem.rows.weight != 0).astype(problem.rows.y.dtype)
+    xp, dtype = namespace(problem.rows.y), problem.rows.y.dtype
     if grouping.Z is None:
-        return jnp.ones((1, 1), live.dtype)
-    gram, count = across(((grouping.Z.T * live) @ grouping.Z, live.sum()), model.axis_name)
-    identity = jnp.eye(term.width, dtype=live.dtype)
+        return xp.ones((1, 1), dtype)
+    if term.correlation is not None:
+        return correlation_root(term.correlation, shape, grouping.points)
+    live = (problem.rows.weight != 0).astype(dtype)
+    gram, count = across((grouping.Z.gram(live), live.sum()), model.axis_name)
     if term.shared:
-        return identity / jnp.sqrt(jnp.trace(gram) / count)
-    within = np.zeros((term.width, term.width), bool)
-    within[term.entries] = True
-    root, _ = damped_cholesky(jnp.where(within | within.T, gram / count, 0))
+        return xp.eye(term.width, dtype=dtype) / xp.sqrt(xp.trace(gram) / count)
+    block = np.repeat(np.arange(len(term.blocks)), term.blocks)
+    root, _ = damped_cholesky(xp.where(block[:, None] == block, gram / count, 0))
     return lower_inverse(root).T
 
 
-def _schall(
-    model: Model, eta: Array, extra: Extra, problem: Problem, whitening: Sequence[Array]
-) -> _Rough:
-    family, rows = model.family, problem.rows
-    unitless = family.link in (LOG, LOGIT, PROBIT, CLOGLOG)
-    loadings = [g.loading(w) for g, w in zip(problem.groupings, whitening, strict=True)]
-    layout = list(zip(model.terms, problem.groupings, loadings, strict=True))
+def _schall(given: h.Given, whitening: Sequence[Array]) -> _Rough:
+    model, at, problem = given.model, given.at._replace(roots=tuple(whitening)), given.problem
+    family, xp, wanted = model.family, namespace(at.beta), orders(model.random, 2)
 
-    def total(values: Array) -> Array:
+    # On heavy tails the deviance is far nearer than Pearson's residuals to the likelihood's scale.
+    amounts = family.kernel is not None and not family.support.closed and not model.is_linearised
+    misfit = by_row.deviances if amounts else by_row.pearson_squares
+
+    def summed(values: Array) -> Array:
         return across(values.sum(axis=0), model.axis_name)
 
-    def information(k: int, eta: Array, extra: Extra) -> tuple[Array, Array]:
-        """Each effect's information, and the variance that gives a typical one z = ½."""
-        term, grouping, loading = layout[k]
-        weight = jnp.abs(by_row.working_weight(family, eta, rows, extra))
-        own = grouping.total(weight[:, None] * loading**2, term.levels)
-        assert grouping.present is not None
-        half = total(grouping.present) / total(own)
-        half = jnp.where(jnp.isfinite(half), half, 1)
-        return own, jnp.full_like(half, half.min()) if term.shared else half
+    def over_rows(function: Any, effects: list[Array]) -> Any:
+        moved = h.scaled(at, effects)
 
-    def advance(_: int, old: _Rough) -> _Rough:
-        eta, extra, found = old.eta, old.extra, []
-        for k, (term, grouping, loading) in enumerate(layout):
-            own, half = information(k, eta, extra)
-            cap = jnp.minimum(half, 0.25) if unitless else half
-            variance = jnp.where(old.variances[k] > 0, old.variances[k], 4 * cap)
-            score = by_row.score(family, eta, rows, extra)
-            slope = (
-                grouping.total(score[:, None] * loading, term.levels) - old.effects[k] / variance
+        def of_tile(tile: Problem, fixed: Etas) -> Any:
+            own = given.sides(tile, False)
+            return function(tile, own, h.shifted(fixed, own, moved))
+
+        return total(of_tile, given.tiles, given.fixed)
+
+    def update(k: int, effects: list[Array], old: _Rough) -> tuple[Array, Array, Array]:
+        term, whiten, r = model.terms[k], whitening[k], model.terms[k].predictor
+
+        def of_tile(tile: Problem, own: list[h.Side], etas: Etas) -> tuple:
+            found = row_partials(
+                model, at._replace(extra=old.extra), etas, tile, wanted, given.part
             )
-            # Columns of one level may overlap, so each takes a share of its step.
-            step = slope / (own + 1 / variance) / min(term.width, max(2, term.width / 2))
-            step = jnp.clip(step, -1, 1) if unitless else step
-            eta += jnp.sum(loading * grouping.spread(step), axis=1)
-            effects, z = old.effects[k] + step, own / (own + 1 / variance)
-            squares, spent = total(effects**2), total(z)
-            if term.shared:
-                squares, spent = squares.sum(), spent.sum()
-            found.append((effects, jnp.fmax(squares / spent, 0.04 * cap), z))
-        if has_lone_dispersion(model, problem.held):
-            count = total(rows.weight != 0)
-            left = jnp.maximum(count - sum(total(z).sum() for *_, z in found), count / 10)
-            ratio = total(by_row.pearson_squares(family, eta, rows, extra)) / left
-            name = family.dispersion or ""
-            extra = extra | {name: extra[name] * jnp.clip(ratio, 1e-3, 10)}
-        new = _Rough(
-            [f[0] for f in found], [f[1] for f in found], [f[2] for f in found], extra, eta
-        )
-        valid = jnp.isfinite(total(by_row.varying(family, eta, rows, extra)))
-        # A round that leaves the link's range keeps only its variances.
-        kept = old._replace(variances=[v / 4 for v in new.variances])
-        return jax.tree.map(lambda a, b: jnp.where(valid, a, b), new, kept)
+            side = [own[k]._replace(links={})]
+            return h.score_sums(side, {r: found[r,]})[0], h.block_sums(
+                side, {(r, r): abs(found[r, r])}, None
+            )
 
-    zeros = [jnp.zeros((term.levels, term.width), eta.dtype) for term in model.terms]
-    first = _Rough(zeros, [z[0] for z in zeros], zeros, extra, eta)
-    return jax.lax.fori_loop(0, _ROUNDS, advance, first)
+        score, bends = over_rows(of_tile, effects)
+        information = h.transformed([whiten.T], bends)[0, 0]
+        # The variance that gives a typical effect z = ½.
+        half = summed(problem.groupings[k].present) / summed(
+            xp.diagonal(information, axis1=1, axis2=2)
+        )
+        half = xp.where(xp.isfinite(half), half, 1).astype(score.dtype)
+        half = xp.full_like(half, 1 / (1 / half).mean()) if term.shared else half
+        unitless = model.is_unitless or r > 0
+        cap = xp.minimum(half, 0.25) if unitless else half
+        variance = xp.where(old.variances[k] > 0, old.variances[k], 4 * cap)
+        root, _ = inverse_root(information + xp.diag(1 / variance))
+        slope = score @ whiten - effects[k] / variance
+        step = times(root.mT, times(root, slope[:, :, None]))[:, :, 0]
+        if unitless:
+            step /= xp.maximum(1, abs(step).max(axis=1, keepdims=True))
+        moved, z = effects[k] + step, xp.maximum(1 - (root**2).sum(axis=1) / variance, 0)
+        squares, spent = summed(moved**2), summed(z)
+        if term.shared:
+            squares, spent = squares.sum(), spent.sum()
+        return moved, xp.fmax(squares / spent, 0.04 * cap), z
+
+    def advance(old: _Rough, _: Any) -> tuple[_Rough, None]:
+        new = _Rough(list(old.effects), list(old.variances), list(old.credibility), old.extra)
+        for k in range(len(model.terms)):
+            new.effects[k], new.variances[k], new.credibility[k] = update(k, new.effects, old)
+        if has_lone_dispersion(model, problem.held):
+            count = summed(problem.rows.weight != 0)
+            left = xp.maximum(count - sum(summed(z).sum() for z in new.credibility), count / 10)
+            squares = over_rows(
+                lambda tile, _, etas: summed(misfit(family, etas[0], tile.rows, old.extra)),
+                new.effects,
+            )
+            name = family.dispersion or ""
+            ratio = xp.clip(squares / left, 1e-3, 10).astype(squares.dtype)
+            new = new._replace(extra=old.extra | {name: old.extra[name] * ratio})
+        if model.is_concave:
+            return new, None
+        # A round that leaves the link's range keeps only its variances.
+        value = over_rows(
+            lambda tile, _, etas: summed(
+                row_partials(model, at, etas, tile, wanted, given.part)[()]
+            ),
+            new.effects,
+        )
+        return select(
+            xp.isfinite(value), new, old._replace(variances=[v / 4 for v in new.variances])
+        ), None
+
+    zeros = [xp.zeros((term.levels, term.width), at.beta.dtype) for term in model.terms]
+    first = _Rough(zeros, [z[0] for z in zeros], zeros, at.extra)
+    return scan(advance, first, (np.arange(_ROUNDS),), xp is np)[0]
 
 
 def rough_curvature(model: Model, start: Start) -> Array:
     """For BFGS to start from: β's Schur complement, and the variances' expected information."""
-    problem = jax.lax.stop_gradient(start.problem)
-    family, rows = model.family, problem.rows
-    at = unpack(model, start.params, problem)
-    parts = []
+    xp = namespace(start.params)
+    problem, parts = still(start.problem, xp is np), []
     if not model.joint:
-        weight, priors = h.weights_at(model, at, start.modes, problem, expected=True)
-        priors = [jnp.maximum(p, 0.1) if p.shape[1] == 1 else p for p in priors]
-        parts.append(h.curvature_from(problem, at.roots, jnp.abs(weight), priors, True).schur)
+        given = h.Given(model, unpack(model, start.params, problem), problem)
+        parts.append(h.curvature(given, start.modes, True, "safe").schur)
     for term, z in zip(model.terms, start.credibility, strict=True):
         row, column = term.entries
-        each = (z.T @ z)[row, column] * np.where(row == column, 2, 1)
-        parts.append(
-            jnp.diag((each.sum(keepdims=True) if term.shared else each)[: term.free] + 0.1)
-        )
-
-    raw = pack_extra(family, at.extra, problem.held, start.params)
+        squares = (z**2).sum()[None, None] if term.shared else z.T @ z
+        each = across(squares, model.axis_name)[row, column] * np.where(row == column, 2, 1)
+        shapes = [across((z**2).sum()[None], model.axis_name) / 4] * len(term.shape_parameters)
+        parts.append(xp.diag(xp.concatenate([each, *shapes]).astype(z.dtype) + 0.1))
+    own = start.own_curvature
     if has_lone_dispersion(model, problem.held):
-        count = jnp.sum(rows.weight != 0, dtype=raw.dtype)
+        count = xp.sum(problem.rows.weight != 0, dtype=own.dtype)
         spent = sum((z * (2 - z)).sum() for z in start.credibility)
-        parts.append(jnp.maximum(count - spent, count / 10)[None, None] / 2)
-    elif raw.size:
-        eta = h.predictor(model, at, start.modes, problem)
-
-        def log_probs(raw: Array) -> Array:
-            extra = unpack_extra(family, raw, problem.held)
-            return by_row.varying(family, eta, rows, extra) + by_row.constant(family, rows, extra)
-
-        scores = jax.jacfwd(log_probs)(raw)
-        parts.append(scores.T @ scores + 1e-6 * jnp.eye(len(raw), dtype=raw.dtype))
-    return across(block_diag(*parts), model.axis_name)
+        own = across(xp.maximum(count - spent, count / 10)[None, None] / 2, model.axis_name)
+    elif own.size:
+        root, _ = damped_cholesky(own + 1e-6 * xp.eye(len(own), dtype=own.dtype))
+        own = root @ root.T
+    parts.append(own)
+    sizes = [0, *accumulate(map(len, parts))]
+    return xp.concatenate(
+        [
+            xp.pad(part, [(0, 0), (sizes[i], sizes[-1] - sizes[i + 1])])
+            for i, part in enumerate(parts)
+        ]
+    )

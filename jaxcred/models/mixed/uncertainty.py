@@ -1,74 +1,37 @@
-"""How well the effects are known, from derivatives of log det H.
+"""How well the effects are known, from the part of H⁻¹ that the rows see.
 
-The slope of log det H in a row's weight is a′H⁻¹a for that row's loadings a. So any row is
-examined by adding it as a probe of weight zero, and no inverse is ever built.
+Other rows are examined as probes: the plan gets their links too, and no whole inverse is built.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxcred.models.design import CHUNK, Design, take
-from jaxcred.models.glm import across
+from jaxcred.models.design import Design
 from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed.blocks import Factored, Stack, times
-from jaxcred.models.mixed.model import Grouping, Model, Modes, Parameters, Problem
+from jaxcred.models.mixed.blocks import Stack
+from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem
 from jaxcred.solvers import linalg
+from jaxcred.solvers.drivers import Array
 
 
 class Probes(NamedTuple):
-    """Rows to examine. Each grouping has a Z. `plan` covers the fitted rows and then these."""
+    """Rows to examine. `plan` covers the fitted rows, whose links it gives, and these."""
 
     groupings: tuple[Grouping, ...]
-    plan: Any
+    plan: Any = None
+    fitted_links: Sequence[dict[int, Array] | None] = ()
+    seen: Sequence[Array] = ()  # for each term, whether each row's level has any data
+    unexplained: dict[int, Array] = {}  # variance that a term's fitted effects leave  # noqa: RUF012
 
-    def loadings(self, roots: Sequence[Array]) -> list[Array]:
-        return [g.loading(root) for g, root in zip(self.groupings, roots, strict=True)]
-
-    def apply(self, roots: Sequence[Array], stacks: Sequence[Stack]) -> Float[Array, "n c"]:
-        """Σ a′·stack[level] over the terms."""
-        parts = zip(self.groupings, self.loadings(roots), stacks, strict=True)
-        return jnp.asarray(sum(times(a[:, None], g.spread(s))[:, 0] for g, a, s in parts))
-
-
-def _factor_with(
-    probes: Probes, at: Parameters, problem: Problem, weight: Array, priors: list, added: Array
-) -> Factored:
-    groupings, loadings = [], []
-    parts = zip(problem.groupings, probes.groupings, at.roots, strict=True)
-    for fitted, probe, root in parts:
-        assert fitted.group is not None and probe.group is not None
-        groupings.append(Grouping(jnp.concatenate([fitted.group, probe.group]), None))
-        own = jnp.broadcast_to(fitted.loading(root), (len(weight), len(root)))
-        loadings.append(jnp.vstack([own, probe.loading(root)]))
-    return probes.plan.factor(groupings, loadings, jnp.concatenate([weight, added]), priors)
-
-
-def _no_weight(probes: Probes) -> Array:
-    assert probes.groupings[0].Z is not None
-    return jnp.zeros_like(probes.groupings[0].Z[:, 0])
-
-
-def effect_moments(
-    model: Model, at: Parameters, modes: Modes, problem: Problem, probes: Probes
-) -> tuple[Array, Array]:
-    """The posterior mean and variance of each probe's Σ z′v, by Laplace's method.
-
-    The mean is the mode less ½H⁻¹∇log det H, the first correction for a skewed posterior.
-    """
-
-    def factor(effects: tuple[Array, ...], added: Array) -> Factored:
-        weights = h.weights_at(model, at, modes._replace(effects=effects), problem)
-        return _factor_with(probes, at, problem, *weights, added)
-
-    zero = _no_weight(probes)
-    skew, variance = jax.grad(lambda *x: factor(*x).logdet, (0, 1))(modes.effects, zero)
-    shifts = factor(modes.effects, zero).solve([part[:, :, None] for part in skew], False)
-    means = [u[:, :, None] - shift / 2 for u, shift in zip(modes.effects, shifts, strict=True)]
-    return probes.apply(at.roots, means)[:, 0], variance
+    def widened(self, problem: Problem) -> Problem:
+        if self.plan is None:  # the fitted rows' own plan covers these too
+            return problem
+        pairs = zip(problem.groupings, self.fitted_links, strict=True)
+        return problem._replace(
+            groupings=tuple(g._replace(links=own) for g, own in pairs), plan=self.plan
+        )
 
 
 def prediction_variances(
@@ -87,46 +50,36 @@ def prediction_variances(
     `adjust` carries their covariance of β to the fit's own. `summed` leaves out the covariance
     between the fixed and random parts, as Garrido and Zhou's Example 3.6 does.
     """
-    weight, priors = h.weights_at(model, at, modes, problem, expected=True)
-    weight, zero = multiple * weight, _no_weight(probes)
-    own = jax.grad(lambda t: _factor_with(probes, at, problem, weight, priors, t).logdet)(zero)
-    factored = _factor_with(probes, at, problem, weight, priors, zero)
-    _, pull, schur = h.eliminate_effects(problem, at.roots, weight, factored, priors)
-    assert schur is not None
-    root = adjust @ linalg.cholesky(linalg.inverse(schur))
-
-    def of_row(row: tuple) -> Array:
-        dense, codes, levels, loadings = row
-        cells = [take(block.table, code) for block, code in zip(design.coded, codes, strict=True)]
-        x = jnp.concatenate([dense, *cells])
-        pulled = sum(a @ take(k, g) for a, k, g in zip(loadings, pull, levels, strict=True))
-        parts = [x, pulled] if summed else [x - pulled]
-        return jnp.asarray(sum(jnp.sum((part @ root) ** 2) for part in parts))
-
-    codes, levels = [block.codes for block in design.coded], [g.group for g in probes.groupings]
-    rows = (design.dense, codes, levels, probes.loadings(at.roots))
-    return own + jax.lax.map(of_row, rows, batch_size=CHUNK)
+    given, last = h.Given(model, at, probes.widened(problem)), len(model.terms)
+    local = h.second_order(given, h.unknowns(model, modes), bends=last + 1, weights="expected")
+    factored = given.factor({k: multiple * b for k, b in local.bends.items()}, local.priors)
+    inverse = factored.inverse(adjust @ linalg.inverse(factored.schur) @ adjust.T)
+    inverse = {(a, b): block for (a, b), block in inverse.items() if not (summed and a < b == last)}
+    own = h.sides(model, probes.groupings, design)
+    unexplained = [v for k, v in probes.unexplained.items() if not model.terms[k].predictor]
+    return sum(unexplained, h.row_covariances(own, h.transformed(at.roots, inverse))[0, 0])
 
 
 def effect_covariances(
     model: Model, with_beta: bool, at: Parameters, modes: Modes, problem: Problem
-) -> tuple[list[Stack], list[Stack]]:
+) -> tuple[list[Stack], list[Any]]:
     """Each level's Var(û − u), given β or allowing for its error; and the prior's curvature."""
-    weight, priors = h.weights_at(model, at, modes, problem, expected=model.is_linearised)
-
-    def logdet(priors: list[Stack]) -> Array:
-        found = h.curvature_from(problem, at.roots, weight, priors, with_beta)
-        fixed = 0 if found.schur is None else linalg.logdet(found.schur)
-        return found.effects.logdet + fixed
-
-    return [(block + block.mT) / 2 for block in jax.grad(logdet)(priors)], priors
+    given, count = h.Given(model, at, problem), len(model.terms)
+    weights = "expected" if model.is_linearised else "observed"
+    local = h.second_order(
+        given, h.unknowns(model, modes), bends=count + with_beta, weights=weights
+    )
+    factored = given.factor(local.bends, local.priors)
+    inverse = factored.inverse(linalg.inverse(factored.schur) if with_beta else None)
+    priors = [1.0 if prior is None else -prior[0, 0][:, None, None] for prior in local.priors]
+    return [inverse[k, k] for k in range(count)], priors
 
 
 def henderson_covariance(
     model: Model, expected: bool, at: Parameters, modes: Modes, problem: Problem
 ) -> Float[Array, "p p"]:
     """β's covariance from the curvature of h, with the variances taken as known."""
-    weights = h.weights_at(model, at, modes, problem, expected)
-    schur = h.curvature_from(problem, at.roots, *weights, True).schur
-    assert schur is not None
-    return linalg.inverse(across(schur, model.axis_name))
+    given = h.Given(model, at, problem)
+    return linalg.inverse(
+        h.curvature(given, modes, True, "expected" if expected else "observed").schur
+    )

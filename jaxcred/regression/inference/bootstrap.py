@@ -1,5 +1,7 @@
 """The parametric bootstrap: simulate from the fit, and fit again, many draws at once."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar, Protocol, Self
@@ -12,10 +14,9 @@ from jaxtyping import Array
 
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.models.densities import Outcomes
-from jaxcred.models.mixed.crossed import Crossing
-from jaxcred.models.mixed.model import Model, Modes, Parameters, Problem
+from jaxcred.models.mixed.rerating import Targets, drawn_rates, expected_rates
 from jaxcred.models.refits import Refit, refit, simulate
-from jaxcred.models.rerating import Targets, drawn_rates, expected_rates
+from jaxcred.models.specification import Model, Modes, Parameters, Problem
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.delta import covariance
 from jaxcred.regression.inference.drawing import outcomes_to_draw, require_drawable
@@ -57,8 +58,7 @@ def _simulate(
     return jax.vmap(partial(simulate, model, outcomes, at, problem))(_keys(seed, 0, n))
 
 
-# Small arrays, but run very often: unlike `compiled`, this always makes optimised code.
-@partial(jax.jit, static_argnums=0)
+@partial(compiled, static_argnums=0, hot=True)
 def _refit(model: Model, problem: Problem, beta: Array, responses: Array) -> Refit:
     def one(y: Array) -> Refit:
         rows = problem.rows._replace(y=y)
@@ -97,7 +97,9 @@ def _chunks(description: str, count: int, size: int) -> Iterator[tuple[np.ndarra
 def _chunk_size(model: Model, problem: Problem) -> int:
     terms, design = model.terms, problem.design
     outer = design.width + len(model.family.parameters) + sum(term.free for term in terms)
-    crossed = isinstance(problem.plan, Crossing) * sum(t.levels * t.width for t in terms[1:])
+    crossed = (bool(terms) and not problem.plan.is_nested) * sum(
+        t.levels * t.width for t in terms[1:]
+    )
     flops = max(outer**3, crossed**3, *(t.levels * t.width**3 for t in terms if t.width > 1))
     numbers = len(problem.rows.y) * (design.dense.shape[1] + 8)
     return max(1, min(_MOST_AT_ONCE, _NUMBERS_AT_ONCE // numbers, _FLOPS_AT_ONCE // flops))
@@ -133,7 +135,7 @@ def bootstrap(
         grouping._replace(basis=covariance(term.law, root) if term.held else None)
         for term, grouping, root in zip(model.terms, problem.groupings, at.roots, strict=True)
     )
-    fresh = problem._replace(groupings=groupings)
+    fresh = problem._replace(groupings=groupings, distinct=None)
     for numbers, count in _chunks("Refitting", draws, chunk):
         responses = _simulate(truth, outcomes, at, problem, key, numbers)
         found.append(
@@ -200,7 +202,7 @@ class Bootstrap(Stored):
         fit, found = self._described, {}
         for factor, term, root in zip(fit.factors, fit.model.terms, at.roots, strict=True):
             cov = np.asarray(covariance(term.law, root))
-            for i, j in zip(*term.entries, strict=True):
+            for i, j in zip(*term._replace(held=False).entries, strict=True):
                 one, other = factor.effects[j], factor.effects[i]
                 name = one if i == j else f"covariance of {one} and {other}"
                 found[f"{factor.name}: {name}"] = cov[..., i, j]
@@ -261,7 +263,7 @@ class Bootstrap(Stored):
         return f"<Bootstrap: {self.formula!r}, {self.draws:,} draws, {self.failed:,} failed>"
 
     def state(self) -> dict[str, Any]:
-        _, roots, extra = self._at
+        _, roots, extra, *_ = self._at
         return {
             "fit": {"kind": self.fit.kind, "state": self.fit.state()},
             "params": self.params.to_numpy().T,

@@ -1,7 +1,6 @@
 """Delta-method intervals for any function of a fit."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,9 +12,9 @@ from scipy.linalg import block_diag
 
 from jaxcred.likelihoods import laws
 from jaxcred.models import glm
-from jaxcred.models.mixed import solve
-from jaxcred.models.mixed.model import Model, Modes, Parameters, Problem, unpack
-from jaxcred.models.rerating import expected_rates
+from jaxcred.models.mixed.information import derivatives
+from jaxcred.models.mixed.rerating import expected_rates
+from jaxcred.models.specification import Modes, Parameters, unpack
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.results.confidence import normal_quantile
@@ -77,10 +76,9 @@ def delta_method(
     inner = bool(model.terms) and model.joint  # β is then no part of the solver's vector
     width = len(at.beta)
     labels: list[Any] = []
-    outer = model._replace(restricted=True)  # so that `unpack` looks for no β
 
     def values(vector: Array) -> Array:
-        point = unpack(outer, vector[width:], problem)._replace(beta=vector[:width])
+        point = unpack(model, vector[width * inner :], problem)._replace(beta=vector[:width])
         flat, labels[:] = _flatten(function(Point(fit, point)))
         return flat
 
@@ -115,24 +113,19 @@ def _flatten(returned: Any) -> tuple[Array, list]:
     return jnp.concatenate(list(parts.values())), labels
 
 
-@partial(compiled, static_argnums=0)
-def _curvature(model: Model, params: Array, modes: Modes, problem: Problem) -> Array | None:
-    if model.terms:
-        return solve.derivatives(model, params, modes, problem).curvature
-    plain = glm.GLMProblem(problem.design, problem.rows, {})
-    return glm.derivatives(model.family, params, plain).curvature
-
-
-def _joint_covariance(
-    fit: Description, params: np.ndarray, modes: Modes, inner: bool
-) -> np.ndarray:
+def _joint_covariance(fit: Description, params: Any, modes: Modes, inner: bool) -> np.ndarray:
     """Of β and the other parameters. β's block is the reported one, so `bse` is reproduced."""
     model, _, _, problem = fit.converged_fit()
     reported = fit.cov
     width = 0 if inner else len(reported)
     if len(params) == width:
         return reported
-    curvature = _curvature(model, params, modes, problem)
+    found = (
+        derivatives(model, params, modes, problem)
+        if model.terms
+        else glm.derivatives(model, params, problem)
+    )
+    curvature = found.curvature
     cov = np.linalg.inv(glm.with_ridge((curvature + curvature.T) / 2, width))
     if inner:
         return block_diag(reported, cov)

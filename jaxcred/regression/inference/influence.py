@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.models.mixed.model import Model, Modes, Problem
+from jaxcred.models.mixed.rerating import Targets, expected_rates
 from jaxcred.models.refits import follow_fit
-from jaxcred.models.rerating import Targets, expected_rates
+from jaxcred.models.specification import Model, Modes, Problem
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.columns import match
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 
 @partial(compiled, static_argnums=0)
 def _slopes(model: Model, params: Array, modes: Modes, problem: Problem, targets: Targets) -> Any:
     def premium(y: Array, weight: Array) -> tuple[Array, Array]:
-        moved = problem._replace(rows=problem.rows._replace(y=y, weight=weight))
+        moved = problem._replace(rows=problem.rows._replace(y=y, weight=weight), distinct=None)
         rates = expected_rates(
             model, follow_fit(model, params, modes, moved), modes, moved, targets
         )
@@ -55,6 +56,9 @@ def influence(fit: Description, level: Any, group: str | None = None) -> pd.Data
 
 def _position(table: pd.DataFrame, level: Any) -> int:
     labels = table.index.tolist()
+    if np.isscalar(level) and table.index.nlevels == 1:
+        (found,) = match(table.index, pd.Index([level]))
+        level = level if found < 0 else labels[found]
     if np.ndim(np.array(level, object)) > isinstance(level, tuple) or level not in labels:
         raise JaxcredError(
             f"{quoted(level)} is not a level of {listing(table.index.names)}: choose from "

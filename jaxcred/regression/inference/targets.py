@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.models.mixed.rerating import Targets
 from jaxcred.models.mixed.uncertainty import Probes
-from jaxcred.models.rerating import Targets
+from jaxcred.models.specification import Fixed
 from jaxcred.regression.description import Description
 from jaxcred.regression.problem import with_probes
-from jaxcred.runtime.padding import pad
 from jaxcred.tables.columns import group_levels
 
 
@@ -23,12 +23,12 @@ def rated_by(fit: Description, group: str | None) -> Rated:
     """The rows behind `result.premiums(group)`, each with its share of its level's premium."""
     table, factors = fit.premiums(group), fit.factors
     sample, known = fit.data.own_sample()
-    design, measures = fit.design(sample), sample.measures
-    probes, level = Probes((), None), np.zeros(len(sample.frame), int)
+    measures, probes, level = sample.measures, Probes(()), np.zeros(len(sample.frame), int)
     if factors:
         codes = [factor.levels.codes[known] for factor in factors]
-        slopes = [factor.slopes(sample) for factor in factors]
-        probes = with_probes(fit.fitted, factors, codes, slopes)[1]
+        probes = with_probes(
+            fit.fitted, factors, sample, codes, sample is fit.data.sample, roomy=True
+        )[1]
         level = codes[fit.position(group)]
     elif fit.data.fixed.columns:
         level = group_levels(sample.frame, tuple(table.index.names)).codes
@@ -36,8 +36,5 @@ def rated_by(fit: Description, group: str | None) -> Rated:
     size = np.where(measures.empty, 0, measures.weights * measures.exposure)
     size = np.where(table["weight"].to_numpy()[level] > 0, size, 1)
     share = size / np.bincount(level, size)[level]
-    count = len(probes.groupings[0].group) if factors else len(design.dense)  # type: ignore[arg-type]
-    if count != len(design.dense):
-        design = fit.coefficients.design(sample.fixed, count)
-    offset, level, share = (pad(np.array(c), count) for c in (measures.offset, level, share))
-    return Rated(table, Targets(design, offset, probes, level, share), known)  # type: ignore[arg-type]
+    fixed = (Fixed(fit.design(sample), np.array(measures.offset)),)
+    return Rated(table, Targets(fixed, probes, level, share), known)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,24 +12,22 @@ from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.models.extras import free_parameters
+from jaxcred.models.fixed_part import with_distinct_rows
 from jaxcred.models.mixed.methods import choose_model, has_exact_marginal
-from jaxcred.models.mixed.model import Anchor, Model, Problem
 from jaxcred.models.mixed.solve import Solution, solve_mixed
+from jaxcred.models.specification import Anchor, Model, Problem, Term, triangle
 from jaxcred.regression.density import check_density
-from jaxcred.regression.description import Estimates, collect_estimates
+from jaxcred.regression.description import Estimates, collect_estimates, limit_notes
 from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.mixed.notes import Effects, heavy_tail_notes, singular_notes, sparse_notes
-from jaxcred.regression.problem import make_problem, make_terms
-from jaxcred.runtime.compiled import compiled
+from jaxcred.regression.problem import make_terms, with_factors
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 
 # The decrement at which the search stops: the estimates are then within 1e-5 of a standard error.
 _TOLERANCE = 1e-10
 # The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
 _FAINT = 1e-10
-
-_solve = compiled(solve_mixed, static_argnums=0)
 
 
 def fit_table(
@@ -48,19 +45,16 @@ def fit_table(
     _check_identified(table, factors, model)
 
     prepared = prepare(table)
-    problem = make_problem(table, factors, terms, prepared.design, prepared.rows, held)
+    problem = with_distinct_rows(model, Problem(prepared.design, prepared.rows))
+    problem = with_factors(problem, table, factors, terms, held)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
     fit, problem, notes = _solve_with_care(model, table, prepared, problem)
     estimates = collect_estimates(fit, prepared.coefficients, prepared.notes + notes)
-    estimates.notes.extend(sparse_notes(model, table, factors, fit))
-    estimates.notes.extend(heavy_tail_notes(model, factors, fit))
-    for note in estimates.notes:
-        warn(note)
 
     bases = [
         np.zeros_like(basis) if given is not None and not given.any() else np.asarray(basis)
-        for basis, given in zip(fit.bases, held, strict=True)
+        for basis, given in zip(fit.at.bases, held, strict=True)
     ]
     effects = Effects(
         method=model.method,
@@ -68,18 +62,27 @@ def fit_table(
         nodes=model.nodes,
         held=[term.held for term in terms],
         bases=bases,
-        triangles=[np.asarray(t) if law == laws.NORMAL else np.abs(t) for t in fit.triangles],
+        triangles=list(map(_triangle, terms, fit.entries)),
         standard=[
             np.asarray(u)[: factor.size] for u, factor in zip(fit.standard, factors, strict=True)
         ],
         anchor=None if problem.anchor is None else _named_anchor(problem.anchor, prepared),
         llf=np.nan if family.quasi else float(fit.llf),
     )
-    remarks = singular_notes(factors, effects)
+    estimates.notes.extend(sparse_notes(model, table, factors, effects))
+    estimates.notes.extend(heavy_tail_notes(model, factors, effects))
+    for note in estimates.notes:
+        warn(note)
+    remarks = singular_notes(factors, effects) + limit_notes(family, estimates)
     if model.method == "pseudo" != method:
         remarks.append("A quasi family has no likelihood, so pseudo-likelihood was used.")
     estimates = estimates._replace(notes=table.notes + estimates.notes + remarks)
     return estimates, effects, factors
+
+
+def _triangle(term: Term, entries: Any) -> np.ndarray:
+    found = triangle(term, entries if term.is_normal else np.abs(entries))
+    return np.asarray(found if len(found) == term.width else found * np.eye(term.width))
 
 
 def _solve_with_care(
@@ -88,7 +91,7 @@ def _solve_with_care(
     """Where a coefficient has no finite estimate, anchor it so that the others converge."""
 
     def solve(problem: Problem, start: Any) -> Solution:
-        return jax.device_get(_solve(model, problem, start, None, _TOLERANCE))
+        return solve_mixed(model, problem, start, None, _TOLERANCE)
 
     start, drift = prepared.start, np.zeros(0)
     if not prepared.extreme:
@@ -108,9 +111,9 @@ def _solve_with_care(
 def _information(family: Family, prepared: Prepared) -> Any:
     """Each coefficient's, if every row had the average information."""
     design, rows = prepared.design, prepared.rows
-    extra = {name: jnp.asarray(value) for name, value in family.extra.items()}
+    extra = {name: np.asarray(value) for name, value in family.extra.items()}
     weight = by_row.working_weight(family, design.dot(prepared.start) + rows.offset, rows, extra)
-    return jnp.diagonal(design.gram(rows.weight * jnp.abs(weight).sum() / rows.weight.sum()))
+    return np.diagonal(design.gram(rows.weight * np.abs(weight).sum() / rows.weight.sum()))
 
 
 def _named_anchor(anchor: Anchor, prepared: Prepared) -> list[np.ndarray]:

@@ -10,14 +10,11 @@ from jaxtyping import Array
 from jaxcred import bayes
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import IDENTITY, LOG
-from jaxcred.likelihoods.rows import Rows
 from jaxcred.likelihoods.special import derivative
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.results.risks import GroupRisks
-from jaxcred.runtime.compiled import compiled
-from jaxcred.runtime.padding import pad
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
@@ -82,11 +79,11 @@ def _experience(
     likelihood if the variance is a power of the mean under the log link, or the rows are alike.
     """
     family, sample, size = fit.family, fit.data.sample, len(table)
-    codes, effects = fit.codes(sample)[k], fit.predictor.effects[k][:, 0]
+    codes, effects = fit.codes(sample)[k], fit.effects.standard[k][:, 0] * fit.roots[k][0, 0]
     eta = fit.eta(sample)
     sizes = sample.measures.weights * sample.measures.exposure
     weight, prior = table["weight"].to_numpy(), table["prior"].to_numpy()
-    units = np.asarray(family.link.inverse(jnp.asarray(eta - effects[codes])))
+    units = by_row.unlinked(family, eta - effects[codes])
     level = np.divide(
         np.bincount(codes, sizes * units, size), weight, prior.copy(), where=weight > 0
     )
@@ -96,10 +93,9 @@ def _experience(
         # The table's prior also averages over the uncertainty in the other factors' effects.
         shift = np.log(prior) - (variance / 2 if fit.law == laws.NORMAL else 0) - centre
 
-    rows = fit.arrays[1]
-    moved = fit.fitted_eta() + pad(shift[codes], len(rows.y))
-    parts = _score_and_information(family, moved, rows, fit.extra)
-    score, information = (np.bincount(codes, np.asarray(p)[: len(codes)], size) for p in parts)
+    given = family, fit.fitted_eta() + shift[codes], fit.problem.rows, fit.extra
+    parts = by_row.score(*given), by_row.working_weight(*given)
+    score, information = (np.bincount(codes, part, size) for part in parts)
     mode = jnp.asarray(centre + shift + effects)
     mean, slope = family.link.inverse(mode), derivative(family.link.inverse)(mode)
     evidence = np.asarray(information * family.variance(mean, jnp.ones(size), fit.extra) / slope**2)
@@ -109,11 +105,6 @@ def _experience(
     same = np.isclose(evidence, weight, 1e-9, 0) & (np.abs(seen - observed) < 1e-9 * np.abs(prior))
     same |= weight == 0
     return centre + shift, np.where(same, observed, seen), np.where(same, weight, evidence)
-
-
-@functools.partial(compiled, static_argnums=0)
-def _score_and_information(family: Family, eta: Array, rows: Rows, extra: Extra) -> tuple:
-    return by_row.score(family, eta, rows, extra), by_row.working_weight(family, eta, rows, extra)
 
 
 def _compare(found: GroupRisks, table: pd.DataFrame) -> None:

@@ -3,11 +3,9 @@
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.arrays import to_device
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import laws
@@ -15,28 +13,22 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import BINOMIAL, POISSON, QUASI_BINOMIAL, QUASI_POISSON, is_kind
 from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.models.extras import pack_extra
-from jaxcred.models.likelihood import fisher_weight
+from jaxcred.models.fixed_part import with_distinct_rows
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import uncertainty
-from jaxcred.models.mixed.model import Anchor, Model, Modes, Parameters
-from jaxcred.regression.density import each_row
+from jaxcred.models.specification import Anchor, Model, Modes, Parameters
 from jaxcred.regression.description import Description, Estimates
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.fitting import fit_table
 from jaxcred.regression.mixed.notes import Effects
-from jaxcred.regression.mixed.prediction import Predictor
-from jaxcred.regression.problem import Fitted, make_problem, make_terms
+from jaxcred.regression.mixed.prediction import Predictor, posterior_means
+from jaxcred.regression.problem import Fitted, make_terms, with_factors
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
-from jaxcred.runtime.compiled import compiled
-from jaxcred.runtime.padding import pad
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import warn
 
 _IMBALANCE = 0.05
-
-_predictor = compiled(h.predictor, static_argnums=0)
-_henderson = compiled(uncertainty.henderson_covariance, static_argnums=(0, 1))
 
 
 class MixedDescription(Description):
@@ -55,7 +47,7 @@ class MixedDescription(Description):
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
         normal = self.law == laws.NORMAL
-        values = [r @ r.T if normal else self.law.variance_at(jnp.asarray(r)) for r in self.roots]
+        values = [r @ r.T if normal else self.law.variance_at(r) for r in self.roots]
         return {
             factor.name: pd.DataFrame(np.array(value), factor.effects, factor.effects)
             for factor, value in zip(self.factors, values, strict=True)
@@ -65,13 +57,9 @@ class MixedDescription(Description):
         k = self.position(group)
         sample, known = self.data.own_sample()
         codes = [factor.levels.codes[known] for factor in self.factors]
-        eta = self.fixed_eta(sample)
-        prior = self.predictor.means(eta, sample, codes, without=k)
-        premium = self.predictor.means(eta, sample, codes)
-
-        live = self.data.live[known]
-        weight = self._information_at(prior[live])
-        z = self.predictor.credibility(k, self.data.sample, codes[k][live], weight)
+        cases, probed = self.cases(sample), self.predictor.probe(sample, codes)
+        prior, premium = (posterior_means(*probed, cases, without) for without in ([k], []))
+        z = self.predictor.credibility(k, self._information_at(prior[self.data.live[known]]))
         groups = self.factors[k].levels._replace(codes=codes[k])
         table = premium_table(groups, sample.measures, prior, premium, z)
         self._check_balance(table)
@@ -105,24 +93,19 @@ class MixedDescription(Description):
         terms = tuple(
             term if root.any() else term._replace(law=laws.NORMAL) for term, root in pairs
         )
-        problem = make_problem(self.data, self.factors, terms, *self.arrays, effects.bases)
+        problem = with_distinct_rows(self.model, self.problem)
+        problem = with_factors(problem, self.data, self.factors, terms, effects.bases)
         if effects.anchor is not None:
             order = self.coefficients.order
-            problem = problem._replace(
-                anchor=Anchor(*to_device([a[order] for a in effects.anchor]))
-            )
-        standard = tuple(
-            pad(u, term.levels) for u, term in zip(effects.standard, terms, strict=True)
-        )
-        beta, roots, standard = to_device((self.beta, tuple(self.roots), standard))
-        at = Parameters(beta, roots, self.extra)
+            problem = problem._replace(anchor=Anchor(*(a[order] for a in effects.anchor)))
+        at = Parameters(self.beta, tuple(self.roots), self.extra)
         exact = effects.method == "exact" and terms[0].law == laws.NORMAL  # as Laplace then is
         model = self.model._replace(terms=terms, method="laplace" if exact else effects.method)
-        return Fitted(model, at, Modes(beta, standard), problem)
+        return Fitted(model, at, Modes(at.beta, tuple(effects.standard)), problem)
 
     @cached_property
     def predictor(self) -> Predictor:
-        return Predictor(self.fitted, self.factors)
+        return Predictor(self.fitted, self.factors, self.data.sample)
 
     def codes(self, sample: Sample) -> list[np.ndarray]:
         if sample is self.data.sample:
@@ -131,20 +114,24 @@ class MixedDescription(Description):
 
     def _information_at(self, unit_means: np.ndarray) -> np.ndarray:
         """Each fitted row's Fisher information about η, if it had this mean."""
-        rows, measures = self.arrays[1], self.data.sample.measures
-        eta = pad(unit_means * (measures.exposure if rows.exposure is None else 1), len(rows.y))
-        eta[self.nobs :] = eta[0]
-        found = each_row(_information_at_mean, self.family, eta, rows, self.extra)
-        return np.abs(np.asarray(found)[: self.nobs])
+        rows, measures = self.problem.rows, self.data.sample.measures
+        eta = by_row.linked(
+            self.family, unit_means * (measures.exposure if rows.exposure is None else 1)
+        )
+        return np.abs(by_row.working_weight(self.family, eta, rows, self.extra))
 
     def unit_means(self, sample: Sample, random: str) -> np.ndarray:
+        posterior, probes = self.predictor.probe(
+            sample, None if random == "none" else self.codes(sample)
+        )
         if random == "mode":
-            return np.asarray(self.family.link.inverse(jnp.asarray(self.eta(sample))))
-        codes = None if random == "none" else self.codes(sample)
-        return self.predictor.means(self.fixed_eta(sample), sample, codes)
+            return np.asarray(posterior.at_modes(self.cases(sample), probes))
+        without = range(len(self.factors)) if random == "none" else ()
+        return posterior_means(posterior, probes, self.cases(sample), without)
 
     def eta(self, sample: Sample) -> np.ndarray:
-        return self.fixed_eta(sample) + self.predictor.at_modes(sample, self.codes(sample))
+        posterior, probes = self.predictor.probe(sample, self.codes(sample))
+        return self.fixed_eta(sample) + posterior.shifts(probes)[0]
 
     @cached_property
     def _adjustment(self) -> np.ndarray:
@@ -162,7 +149,7 @@ class MixedDescription(Description):
         return self.predictor.variances(*given, self._adjustment, kind == "sum", multiple)
 
     def fitted_eta(self) -> Any:
-        return _predictor(*self.fitted)
+        return h.predictors(*self.fitted)[0]
 
     @in_float64
     def leverages(self) -> np.ndarray:
@@ -171,20 +158,20 @@ class MixedDescription(Description):
         variances = self.predictor.variances(
             *given, np.eye(len(self.coefficients.names)), False, 1.0
         )
-        return self.by_row(fisher_weight) * variances / self.estimates.scale
+        return self.by_row(by_row.fisher_weight) * variances / self.estimates.scale
 
     def covariance(self, kind: str) -> Any:
-        model, *rest = self.fitted
+        model, rest = self.fitted.model, self.fitted[1:]
         if kind == "robust":
-            return diagnostics.cluster_covariance(self.fitted, self.factors)
+            return diagnostics.cluster_covariance(self.fitted, self.solver_point())
         if kind == "observed" and not self.model.joint:
             return self.cov
-        return np.asarray(_henderson(model, kind == "fisher", *rest))
+        return np.asarray(uncertainty.henderson_covariance(model, kind == "fisher", *rest))
 
     def solver_point(self) -> tuple[np.ndarray, Modes]:
         model, at, modes, _ = self.fitted
         pairs = zip(self.effects.triangles, model.terms, strict=True)
-        entries = [triangle[term.entries][: term.free] for triangle, term in pairs]
+        entries = [triangle[term.entries] for triangle, term in pairs]
         outer, inner = (at.beta[:0], at.beta) if model.joint else (at.beta, at.beta[:0])
         raw = pack_extra(model.family, at.extra, (), at.beta)
         return np.concatenate([outer, *entries, raw]), modes._replace(beta=inner)
@@ -200,7 +187,3 @@ class MixedDescription(Description):
     def state(self) -> dict[str, Any]:
         law = law_state(self.law, self.family)
         return super().state() | {"law": law, "effects": self.effects._asdict()}
-
-
-def _information_at_mean(family: Any, mean: Any, rows: Any, extra: Any) -> Any:
-    return by_row.working_weight(family, family.link.forward(mean), rows, extra)

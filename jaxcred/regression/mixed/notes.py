@@ -7,8 +7,7 @@ import numpy as np
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import laws
-from jaxcred.models.mixed.model import Model
-from jaxcred.models.mixed.solve import Solution
+from jaxcred.models.specification import Model
 from jaxcred.tables.errors import quoted
 
 # Past this share of levels without a claim, Laplace is off by half: see docs/choosing.md.
@@ -31,7 +30,7 @@ class Effects(NamedTuple):
     llf: float
 
 
-def heavy_tail_notes(model: Model, factors: list[Factor], fit: Solution) -> list[str]:
+def heavy_tail_notes(model: Model, factors: list[Factor], fit: Effects) -> list[str]:
     parts = zip(factors, model.terms, fit.bases, fit.triangles, strict=True)
     return [
         f"The levels of {quoted(factor.name)} differ so much that an inverse gamma law has hardly "
@@ -42,7 +41,7 @@ def heavy_tail_notes(model: Model, factors: list[Factor], fit: Solution) -> list
     ]
 
 
-def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Solution) -> list[str]:
+def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Effects) -> list[str]:
     """Where most levels have no claim, Laplace's method can overstate a variance many times."""
     claimed = table.sample.measures.y > model.family.support.low
     if model.method != "laplace" or model.terms[0].law != laws.NORMAL or claimed.all():

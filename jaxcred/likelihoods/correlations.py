@@ -1,0 +1,63 @@
+"""The correlation of a term's effects, as a small JAX function of its parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxcred.likelihoods.family import Extra, Parameter, own_parameters
+from jaxcred.solvers import linalg
+from jaxcred.solvers.drivers import Array, namespace, program
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Correlation:
+    """The correlation of two effects, from `function(a, b, **extra)` of their coordinates.
+
+    `a` and `b` hold one number for each of the term's columns. `extra` and `bounds` are as in
+    `Family`. The fit estimates those parameters, and one variance that scales the whole matrix.
+    """
+
+    function: Callable[..., Array]
+    extra: Mapping[str, float] = field(default_factory=dict, compare=False)
+    _: KW_ONLY
+    bounds: Mapping[str, tuple] = field(default_factory=dict, compare=False)
+    name: str = "custom"
+    parameters: tuple[Parameter, ...] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parameters", own_parameters(self.extra, self.bounds, None))
+
+    def own(self, raw: Array) -> Extra:
+        return {p.name: p.constrain(raw[i]) for i, p in enumerate(self.parameters)}
+
+
+Points = Float[Array, "points coordinates"]
+
+
+@program
+def correlations(correlation: Correlation, raw: Array, left: Points, right: Points) -> Array:
+    def one(a: Array, b: Array) -> Array:
+        return jnp.asarray(correlation.function(a, b, **correlation.own(raw)), raw.dtype).reshape(
+            ()
+        )
+
+    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(left, right)
+
+
+@program
+def correlation_slopes(correlation: Correlation, raw: Array, points: Points, pull: Array) -> Array:
+    """The gradient in `raw` of Σ pull·correlations."""
+    return jax.jacfwd(lambda at: jnp.sum(pull * correlations(correlation, at, points, points)))(raw)
+
+
+def correlation_root(correlation: Correlation, raw: Array, points: Any) -> Array:
+    """A trace on the diagonal lets a correlation of 1 through."""
+    matrix = correlations(correlation, raw, points, points)
+    xp = namespace(matrix)
+    trace = float(jnp.finfo(matrix.dtype).eps) ** 0.65 * xp.diagonal(matrix)
+    return linalg.cholesky(matrix + xp.diag(trace))

@@ -1,0 +1,82 @@
+"""The log-likelihood's derivatives in the coefficients and the family's own parameters.
+
+Its vector is each predictor's coefficients, and then the free parameters.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcred.likelihoods.special import Partials
+from jaxcred.models.design import Design, cross_sums, sums
+from jaxcred.models.passes import fixed_etas, orders, row_partials, tiles, total
+from jaxcred.models.specification import Model, Parameters, Problem
+from jaxcred.solvers.drivers import namespace
+from jaxcred.solvers.newton import Evaluation
+
+_FEW = 1024  # rows, which one call of a program takes anyway
+
+
+def coordinate_designs(model: Model, problem: Problem) -> list[Design | None]:
+    """A free parameter is a predictor with an intercept alone."""
+    return [fixed.design for fixed in problem.fixed] + [None] * len(model.free_own(problem.held))
+
+
+def _summed(found: Partials, designs: list[Design | None], first: int, order: int) -> Evaluation:
+    xp, wanted = namespace(found[()]), range(first, len(designs))
+    gradient = [sums(designs[j], found[j,], None, 1)[0] for j in wanted if order]
+    blocks = {
+        (i, j): -cross_sums(designs[i], designs[j], found[i, j], None, 1)[0]
+        for i, j in (orders(wanted, 2) if order > 1 else ())
+    }
+    curvature = None
+    if blocks:
+        grid = [[blocks[i, j] if i <= j else blocks[j, i].T for j in wanted] for i in wanted]
+        curvature = xp.concatenate([xp.concatenate(row, 1) for row in grid])
+    return Evaluation(found[()].sum(), xp.concatenate([*gradient, found[()][:0]]), curvature)
+
+
+def varying_derivatives(model: Model, at: Parameters, parts: list[Problem]) -> Evaluation:
+    def of_tile(tile: Problem) -> Evaluation:
+        designs, etas = coordinate_designs(model, tile), fixed_etas(tile, at.beta, at.linked)
+        found = row_partials(model, at, etas, tile, orders(range(len(designs)), 2))
+        return _summed(found, designs, 0, 2)
+
+    return total(of_tile, parts)
+
+
+def constant_derivatives(model: Model, at: Parameters, problem: Problem, order: int) -> Evaluation:
+    """Of the terms that are free of the mean, and so without β."""
+    counted = problem.distinct is not None
+    problem = (problem.distinct or problem)._replace(groupings=(), plan=None, held=problem.held)
+
+    def of_tile(tile: Problem) -> Evaluation:
+        designs, etas = coordinate_designs(model, tile), fixed_etas(tile, at.beta[:0], at.linked)
+        wanted = orders(range(1, len(designs)), order)
+        found = row_partials(model, at, etas, tile, wanted, "constant")
+        if counted:
+            found = {key: tile.rows.offset * values for key, values in found.items()}
+        return _summed(found, designs, 1, order)
+
+    return total(of_tile, tiles(Model(model.family), problem))
+
+
+def with_distinct_rows(model: Model, problem: Problem) -> Problem:
+    """Finds the few rows that the constants need. For NumPy arrays."""
+    rows, kernel = problem.rows, model.family.kernel
+    if len(rows.y) <= _FEW:
+        return problem
+    needed: Any = np.flatnonzero(rows.y) if kernel and kernel.sparse else slice(None)
+    small = problem._replace(design=Design(np.empty((len(rows.y), 0))), groupings=(), plan=None)
+    small = small.part(needed)
+    times: Any = np.ones(len(small.rows.y))
+    if not model.linked and not rows.columns and len(times):
+        y, weight = small.rows[:2]
+        key = y if weight.min() == weight.max() else y + 1j * weight
+        if len(np.unique(key[:: len(key) // 256 + 1])) < 128:  # or sorting would not pay
+            key, times = np.unique(key, return_counts=True)
+            weight = key.imag if np.iscomplexobj(key) else np.full(len(key), weight[0])
+            small = small.part(slice(len(key)))
+            small = small._replace(rows=small.rows._replace(y=key.real + 0, weight=weight + 0))
+    small = small._replace(rows=small.rows._replace(offset=times.astype(float)))
+    return problem._replace(distinct=small)

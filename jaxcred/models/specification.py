@@ -1,0 +1,268 @@
+"""A regression's static description, its data, and the layout of its parameters.
+
+A GLM is a model without terms. A term's effects are v = Λu with u close to standard normal, as in
+lme4, so a variance of zero is an ordinary point. Λ = basis·T, where the solver moves the entries
+of the triangular T. Predictor 0 is the mean's, and the others belong to the family's parameters.
+"""
+
+import functools
+from collections.abc import Collection
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcred.likelihoods import families, laws
+from jaxcred.likelihoods.correlations import Correlation, correlation_root
+from jaxcred.likelihoods.family import Extra, Family, Parameter, boundary_floor
+from jaxcred.likelihoods.laws import Law
+from jaxcred.likelihoods.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
+from jaxcred.likelihoods.rows import Rows
+from jaxcred.models.design import Design
+from jaxcred.models.extras import free_parameters, pack_extra, unpack_extra
+from jaxcred.solvers.drivers import Array, namespace
+
+
+class Term(NamedTuple):
+    """One grouping factor. A smooth or a map is a term with one level and many columns."""
+
+    levels: int
+    law: Law = laws.NORMAL
+    blocks: tuple[int, ...] = (1,)  # effects are correlated within each block of columns
+    shared: bool = False  # one variance for all columns
+    held: bool = False  # the covariance is given
+    predictor: int = 0
+    correlation: Correlation | None = None  # of a shared term's columns, if not independent
+
+    @property
+    def width(self) -> int:
+        return sum(self.blocks)
+
+    @property
+    def is_normal(self) -> bool:
+        return self.law is laws.NORMAL or self.law == laws.NORMAL
+
+    @property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the entries of T that the solver moves."""
+        return _entries(() if self.held else (1,) if self.shared else self.blocks)
+
+    @property
+    def shape_parameters(self) -> tuple[Parameter, ...]:
+        """Those of its correlation or its law, which follow T's entries."""
+        return (self.correlation or self.law).parameters
+
+    @property
+    def free(self) -> int:
+        return len(self.entries[0]) + len(self.shape_parameters)
+
+
+@functools.cache
+def _entries(blocks: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    block = np.repeat(np.arange(len(blocks)), blocks)
+    rows, columns = np.nonzero(np.tril(block[:, None] == block))
+    return rows.astype(np.int32), columns.astype(np.int32)  # the same with or without float64
+
+
+class Model(NamedTuple):
+    family: Family
+    terms: tuple[Term, ...] = ()  # the one with most levels first
+    method: str = (
+        "laplace"  # or "quadrature", "exact", "pseudo", "eql", or "known": nothing is estimated
+    )
+    restricted: bool = False  # β is integrated out too: REML, or the adjusted profile h
+    nodes: int = 1
+    axis_name: str | None = None
+    linked: tuple[str, ...] = ()  # the family's parameters that have a linear predictor
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether h is quadratic, so that one Newton step is exact."""
+        normal = families.is_kind(self.family, families.NORMAL) and self.family.link == IDENTITY
+        return normal and all(term.is_normal and not term.predictor for term in self.terms)
+
+    @property
+    def is_linearised(self) -> bool:
+        """Whether the estimates solve equations that are no objective's gradient."""
+        return self.method in ("pseudo", "eql")
+
+    @property
+    def joint(self) -> bool:
+        """Whether β maximises h along with the effects, and not the marginal likelihood."""
+        if (
+            self.axis_name or not self.terms or self.method == "known"
+        ):  # there REML is linear, and needs no inner β
+            return self.is_linearised or (self.restricted and not self.is_linear)
+        return self.restricted or self.is_linearised or (self.is_linear and not self.linked)
+
+    @property
+    def is_concave(self) -> bool:
+        kernel = self.family.kernel
+        natural = kernel is not None and kernel.link == self.family.link
+        natural &= not families.is_kind(self.family, families.INVERSE_GAUSSIAN)
+        known = (t.is_normal or t.law in laws.LAWS.values() for t in self.terms)
+        return natural and all(known) and self.random in ((), (0,))
+
+    @property
+    def is_scalar(self) -> bool:
+        return len(self.terms) == 1 and self.terms[0].width == 1
+
+    @property
+    def is_poisson(self) -> bool:
+        return families.is_kind(self.family, families.POISSON) and self.family.link == LOG
+
+    @property
+    def is_unitless(self) -> bool:
+        """Whether a step of 1 in η is a large one, whatever the data."""
+        return self.family.link in (LOG, LOGIT, PROBIT, CLOGLOG)
+
+    @property
+    def random(self) -> tuple[int, ...]:
+        """The predictors that h is maximised over."""
+        return tuple(sorted({0, *(term.predictor for term in self.terms)}))
+
+    def free_own(self, held: Collection[str] = ()) -> list[Parameter]:
+        """The family's parameters that are estimated as single numbers."""
+        return free_parameters(self.family, [*held, *self.linked])
+
+
+class Grouping(NamedTuple):
+    """One term's data. Without `group` it has one level; without `Z` it is an intercept."""
+
+    group: Int[Array, " n"]
+    Z: Design | None
+    basis: Any = None  # (q, q), or (1, 1) if shared; Λ itself if the term is held
+    present: Bool[Array, " levels"] = None  # the levels that have any weight
+    links: dict[int, Array] | None = None  # each row's link to the later terms that it crosses
+    points: Any = None  # what the term's correlation is a function of
+
+    def part(self, rows: Any) -> "Grouping":
+        group = None if self.group is None else self.group[rows]
+        links = self.links and {k: codes[rows] for k, codes in self.links.items()}
+        return Grouping(group, self.Z and self.Z.part(rows), *self[2:4], links, self.points)
+
+
+class Anchor(NamedTuple):
+    """A faint pull on β, which keeps a coefficient finite where the data would not."""
+
+    centre: Float[Array, " p"]
+    precision: Float[Array, " p"]
+
+
+class Fixed(NamedTuple):
+    """A predictor's fixed part."""
+
+    design: Design
+    offset: Float[Array, " n"]
+
+
+class Problem(NamedTuple):
+    design: Design
+    rows: Rows
+    groupings: tuple[Grouping, ...] = ()
+    plan: Any = None  # an `elimination.Plan`
+    held: Extra = {}  # noqa: RUF012
+    anchor: Anchor | None = None
+    linked: tuple[Fixed, ...] = ()
+    # The rows that give the likelihood's constants, with how often each counts as its offset.
+    distinct: Any = None
+
+    @property
+    def fixed(self) -> tuple[Fixed, ...]:
+        return Fixed(self.design, self.rows.offset), *self.linked
+
+    def part(self, rows: Any) -> "Problem":
+        return Problem(
+            self.design.part(rows),
+            self.rows.part(rows),
+            tuple([grouping.part(rows) for grouping in self.groupings]),
+            *self[3:6],
+            tuple([Fixed(design.part(rows), offset[rows]) for design, offset in self.linked]),
+        )
+
+
+class Modes(NamedTuple):
+    """Where h is greatest. `beta` is empty unless the model is `joint`."""
+
+    beta: Float[Array, " p"]
+    effects: tuple[Float[Array, "levels q"], ...]  # u
+
+
+class Parameters(NamedTuple):
+    beta: Float[Array, " p"]  # empty if the model is `joint`
+    roots: tuple[Float[Array, "q q"], ...]  # Λ
+    extra: Extra
+    linked: tuple[Array, ...] = ()  # the other predictors' coefficients
+    shapes: tuple[Array, ...] = ()  # each term's `shape_parameters`, unconstrained
+    raw: Array | None = None  # the free ones of `extra`, unconstrained
+    bases: tuple[Array, ...] = ()  # Λ where T is the identity
+
+
+class Layout(NamedTuple):
+    """The solver's vector, in its order."""
+
+    beta: Array
+    entries: list[Array]  # of each term's T
+    shapes: list[Array]
+    linked: list[Array]
+    raw: Array
+
+    def joined(self) -> Array:
+        terms = [part for pair in zip(self.entries, self.shapes, strict=True) for part in pair]
+        parts = [self.beta, *terms, *self.linked, self.raw]
+        return namespace(*parts).concatenate(parts)
+
+
+def split(model: Model, params: Any, problem: Problem) -> Layout:
+    sizes = [0, 0 if model.joint else problem.design.width]
+    for term in model.terms:
+        sizes += [len(term.entries[0]), len(term.shape_parameters)]
+    ends = [*accumulate(sizes + [design.width for design, _ in problem.linked]), None]
+    beta, *parts, raw = (params[start:end] for start, end in pairwise(ends))
+    count = 2 * len(model.terms)
+    return Layout(beta, parts[0:count:2], parts[1:count:2], parts[count:], raw)
+
+
+def triangle(term: Term, entries: Array) -> Array:
+    """T, or just its one number if that scales the whole basis."""
+    xp = namespace(entries)
+    if len(entries) <= 1:
+        return entries[None] if len(entries) else xp.ones((1, 1), entries.dtype)
+    place = np.full((term.width, term.width), len(entries))
+    place[term.entries] = np.arange(len(entries))
+    return xp.append(entries, 0 * entries[0])[place]
+
+
+def term_basis(term: Term, grouping: Grouping, shape: Array) -> Array:
+    """Λ where T is the identity."""
+    if term.correlation is not None:
+        return grouping.basis * correlation_root(term.correlation, shape, grouping.points)
+    if len(grouping.basis) == term.width:
+        return grouping.basis
+    return grouping.basis * np.eye(term.width, dtype=grouping.basis.dtype)
+
+
+def term_root(term: Term, basis: Array, entries: Array) -> Array:
+    if not term.is_normal:  # unlike the normal, other laws cannot be evaluated at variance 0
+        entries = namespace(entries).sqrt(entries**2 + boundary_floor(entries.dtype))
+    factor = triangle(term, entries)
+    return basis * factor if len(factor) == 1 else basis @ factor
+
+
+def unpack(model: Model, params: Array, problem: Problem) -> Parameters:
+    beta, entries, shapes, linked, raw = split(model, params, problem)
+    bases = tuple(map(term_basis, model.terms, problem.groupings, shapes))
+    roots = tuple(map(term_root, model.terms, bases, entries))
+    extra = unpack_extra(model.family, raw, problem.held, model.linked)
+    return Parameters(beta, roots, extra, tuple(linked), tuple(shapes), raw, bases)
+
+
+def raw_own(model: Model, at: Parameters, held: Collection[str]) -> Array:
+    if at.raw is not None:
+        return at.raw
+    return pack_extra(model.family, at.extra, [*held, *model.linked], at.beta)
+
+
+def has_lone_dispersion(model: Model, held: Collection[str]) -> bool:
+    return [p.name for p in model.free_own(held)] == [model.family.dispersion] and not model.linked

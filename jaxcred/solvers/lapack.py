@@ -1,0 +1,58 @@
+"""`solvers.linalg` for NumPy arrays. As in JAX, a failure gives NaN and not an exception."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+
+def _is_single(matrix: Any) -> bool:
+    return matrix.size == matrix.shape[-1] ** 2 > 0
+
+
+def _checked(found: tuple[np.ndarray, int], like: Any) -> Any:
+    return np.full_like(like, np.nan) if found[1] else found[0].T.reshape(like.shape)
+
+
+def _upper(lower: Any) -> np.ndarray:
+    """A row-major lower triangle is LAPACK's upper one, without a copy."""
+    return lower.reshape(lower.shape[-2:]).T
+
+
+def cholesky(matrix: Any) -> Any:
+    if _is_single(matrix):
+        return _checked(lapack.dpotrf(_upper(matrix)), matrix)
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:  # it does not say which of the stack failed
+        half = len(matrix) // 2
+        return np.concatenate([cholesky(matrix[:half]), cholesky(matrix[half:])])
+
+
+def lower_inverse(lower: Any) -> Any:
+    if _is_single(lower):
+        return _checked(lapack.dtrtri(_upper(lower)), lower)
+    inverse = np.zeros_like(lower)
+    for i in range(lower.shape[-1]):  # a row at a time, over the whole stack
+        inverse[..., i, :i] = -np.einsum(
+            "...k,...kj->...j", lower[..., i, :i], inverse[..., :i, :i]
+        )
+        inverse[..., i, i] = 1
+        inverse[..., i, :] /= lower[..., i, i, None]
+    return inverse
+
+
+def solve_factored(root: Any, right: Any) -> Any:
+    return lapack.dpotrs(root.T, right)[0] if right.size else right
+
+
+def logdet(root: Any) -> Any:
+    return 2 * np.log(np.diagonal(root)).sum()
+
+
+def inverse(root: Any) -> Any:
+    """(LL′)⁻¹."""
+    lower = _checked(lapack.dpotri(root.T), root)
+    whole = lower + lower.T
+    np.fill_diagonal(whole, np.diagonal(lower))
+    return whole
