@@ -98,8 +98,8 @@ def cross_validate(
 
     Folds are random, or keep each group of `by` together, or are the last periods of `time`, each
     predicted from all earlier ones. `data` is the table that the fit was made from: it gives
-    `by`, `time` and `Validation.by` the columns that the model does not use. A fit of
-    `buhlmann_straub` or `jewell` keeps no rows, so it needs `data`, `observed` and `weights`.
+    `by`, `time` and `Validation.by` the columns that the model does not use. A loaded fit of
+    `buhlmann_straub` or `jewell` has no rows, so it needs `data`.
 
     The result is a `Validation`. A dict or list of fits gives a table that compares them.
     """
@@ -124,8 +124,13 @@ def cross_validate(
                 table = as_frame(data)
                 places = places_in(table, subject.data.frame)[outcomes.positions]
                 outcomes = outcomes._replace(table=table, positions=places)
+        elif data is None and fit.source is not None:
+            source = fit.source
+            own = (source["ratio"], family, source["missing"], {"weights": source.get("weights")})
+            outcomes, _ = read_outcomes(fit, subject, source["data"], *own)
+            rows = outcomes.frame
         elif data is None:
-            raise JaxcredError("This fit keeps no rows: pass its table as data=.")
+            raise JaxcredError("A saved fit of this kind keeps no rows: pass its table as data=.")
         else:
             given = (observed, family, missing, {"weights": weights})
             outcomes, _ = read_outcomes(fit, subject, as_frame(data), *given)

@@ -58,7 +58,10 @@ def subject_of(model: Any) -> Subject:
     if is_hierarchy(model):
         table = model.premiums()
         roles = {} if table["weight"].sum() == model.nobs else {"weights": "(weights)"}
-        return Subject(None, NORMAL, roles, [], list(table.index.names))
+        roles = dict(model.columns or roles)  # an older file does not name them
+        ratio = roles.pop("ratio", "(ratio)")
+        response = None if ratio == "(ratio)" else ratio
+        return Subject(response, NORMAL, roles, [], list(table.index.names))
     if isinstance(model, Tariff):
         part, *more = model.parts.values()
         family = _PREMIUMS
@@ -133,6 +136,8 @@ def _default_response(model: Any, subject: Subject, table: pd.DataFrame) -> pd.S
         raise JaxcredError(
             'The fit does not know its ratio: pass it, as in observed="loss / payroll".'
         )
+    if is_hierarchy(model):
+        return ratio_column(table, subject.response)
     response = Expression(subject.response)
     if isinstance(model, Tariff) and "severity" in model.parts:
         part = model.parts["severity"]

@@ -33,6 +33,8 @@ class Structure(NamedTuple):
     nobs: int
     converged: bool
     notes: list[str]
+    # The ratio's and the weights' columns, with "(ratio)" or "(weights)" for an array.
+    columns: dict[str, str] | None = None
 
 
 def buhlmann_straub(
@@ -51,8 +53,8 @@ def buhlmann_straub(
     "iterative" (Bichsel-Straub).
     """
     choose("method", method, STRAUB_METHODS)
-    structure = _fit(data, ratio, [group], weights, STRAUB_METHODS[method], missing)
-    return BuhlmannStraubResult(structure._replace(method=method))
+    structure, source = _fit(data, ratio, [group], weights, STRAUB_METHODS[method], missing)
+    return BuhlmannStraubResult(structure._replace(method=method), source)
 
 
 def jewell(
@@ -73,15 +75,18 @@ def jewell(
     names = [levels] if isinstance(levels, str) else list(levels)
     if not names or len(set(names)) < len(names):
         raise JaxcredError("levels must name one or more different columns, outermost first.")
-    return JewellResult(_fit(data, ratio, names, weights, method, missing))
+    return JewellResult(*_fit(data, ratio, names, weights, method, missing))
 
 
 _solve = compiled(solve_hierarchy, static_argnums=(2, 3))
 
 
 @in_float64
-def _fit(data: Any, ratio: Any, names: list, weights: Any, method: str, missing: str) -> Structure:
-    y, weight, columns, notes = checked_table(as_frame(data), ratio, weights, names, missing)
+def _fit(
+    data: Any, ratio: Any, names: list, weights: Any, method: str, missing: str
+) -> tuple[Structure, dict[str, Any]]:
+    frame = as_frame(data)
+    y, weight, columns, notes = checked_table(frame, ratio, weights, names, missing)
     codes, labels, parents = _nest(columns, names)
     sizes = tuple(bucket(len(level), "groups") for level in labels)
     experience, nobs = summarise_table(y, codes, sizes[-1], weight)
@@ -107,7 +112,12 @@ def _fit(data: Any, ratio: Any, names: list, weights: Any, method: str, missing:
     for note in found:
         warn(note)
     structure = float(fit.collective), fit.between.tolist(), float(fit.within)
-    return Structure(method, *structure, tables, nobs, bool(fit.converged), notes + found)
+    given = {"ratio": ratio} | ({} if weights is None else {"weights": weights})
+    named = {role: v if isinstance(v, str) else f"({role})" for role, v in given.items()}
+    source = {"data": frame.copy(deep=False), "missing": missing, **given}
+    return Structure(
+        method, *structure, tables, nobs, bool(fit.converged), notes + found, named
+    ), source
 
 
 def _nest(columns: list[Levels], names: list) -> tuple[np.ndarray, list[pd.Index], list]:
@@ -150,8 +160,9 @@ def _check_counts(nodes: np.ndarray, parents: list, rows: int, names: list) -> N
 class _HierarchyResult(Stored):
     _title: str
 
-    def __init__(self, structure: Structure) -> None:
-        self._structure = structure
+    def __init__(self, structure: Structure, source: dict[str, Any] | None = None) -> None:
+        """`source` holds the call's arguments, for cross-validation. A file does not keep it."""
+        self._structure, self.source, self.columns = structure, source, structure.columns
         self.method, self.nobs = structure.method, structure.nobs
         self.collective, self.within = structure.collective, structure.within
         self.converged, self.notes = structure.converged, list(structure.notes)

@@ -134,6 +134,15 @@ def test_linear_models_are_cross_validated():
         np.testing.assert_allclose(check.predictions[held], make(BOOK[~held]).predict(BOOK[held]))
 
 
+def test_a_hierarchy_knows_its_rows_and_columns(tmp_path):
+    fit = jc.buhlmann_straub(BOOK, ratio="claims / exposure", group="region", weights="exposure")
+    fit.save(tmp_path / "fit")
+    loaded, told = jc.load(tmp_path / "fit"), jc.cross_validate(fit, data=BOOK, **LINEAR)
+    assert jc.cross_validate(fit).deviance == told.deviance
+    assert jc.cross_validate(loaded, data=BOOK).deviance == told.deviance
+    assert jc.validate(loaded, BOOK).deviance == jc.validate(fit, BOOK, **LINEAR).deviance
+
+
 def test_a_level_or_value_that_the_other_folds_lack_gets_a_stand_in():
     book = BOOK.assign(age=BOOK["age"].clip(25, 70), claims=BOOK["claims"].mask(BOOK.index == 3, 1))
     book.loc[3, "usage"], book.loc[7, "age"] = "taxi", 95
