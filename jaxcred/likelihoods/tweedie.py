@@ -8,6 +8,7 @@ from jaxtyping import Array
 from jaxcred.likelihoods.special import log_gamma
 
 _TERMS = 28
+_STEEPEST = 7  # of a claim's shapes, beyond which the polynomial's terms could overflow
 
 
 def varying(y: Array, log_mean: Array, weight: Array, power: Array, dispersion: Array) -> Array:
@@ -29,16 +30,25 @@ def constant(y: Array, weight: Array, power: Array, dispersion: Array) -> Array:
     peak, spread = jax.lax.stop_gradient((jnp.exp(log_peak), power - 1))
     stride = jnp.maximum(1, jnp.floor(0.75 * jnp.sqrt(peak * spread) + 0.25))
     first = jnp.maximum(1, jnp.round(peak) - stride * (_TERMS // 2 - 2))
-    slope = (1 + shape) * log_peak + shape * jnp.log(shape)
+    counts = jnp.arange(_TERMS, dtype=amount.dtype)
 
-    def series(first: Array, stride: Array) -> Array:
-        count = first[..., None] + stride[..., None] * jnp.arange(_TERMS, dtype=amount.dtype)
-        sizes = log_gamma(count + 1) + log_gamma(count * shape[..., None])
-        return logsumexp(count * slope[..., None] - sizes, axis=-1)
+    def log_sizes(count: Array) -> Array:
+        """Each term's logarithm where the peak is 1."""
+        size = count * shape[..., None]
+        return size * jnp.log(shape)[..., None] - log_gamma(count + 1) - log_gamma(size)
 
-    # Where no row has many claims, all share their counts, and so their log-gammas.
-    one, few = jnp.ones((), amount.dtype), jnp.all((first == 1) & (stride == 1))
-    total = jax.lax.cond(few, lambda: series(one, one), lambda: series(first, stride))
+    def around_peak() -> Array:
+        count = first[..., None] + stride[..., None] * counts
+        return logsumexp(count * ((1 + shape) * log_peak)[..., None] + log_sizes(count), axis=-1)
+
+    def from_one() -> Array:
+        """Where no row has many claims, all share their log-gammas, and the sum is a polynomial."""
+        slope, sizes = (1 + shape) * log_peak, jnp.exp(log_sizes(counts + 1))
+        return slope + jnp.log(jnp.polyval(sizes[::-1], jnp.exp(slope), unroll=4))
+
+    few = jnp.all((first == 1) & (stride == 1)) & (shape < _STEEPEST)
+    shared = amount.dtype == "float64" and not shape.ndim
+    total = jax.lax.cond(few, from_one, around_peak) if shared else around_peak()
     return jnp.where(y > 0, total + jnp.log(stride / amount), 0)
 
 

@@ -161,7 +161,9 @@ def _cross(one: Block, other: Block, weight: Array, group: Group, count: int) ->
     if other is None or not _leads(one, other, group, count):
         return _cross(other, one, weight, group, count).mT
     cells = len(one.table)
-    if one.codes is None and other.codes is None and group is None:
+    # On a few long columns, BLAS's matrix product is slower than one vector at a time.
+    skinny = on_host(weight) and len(weight) > CHUNK and one.table.shape[1] <= 8
+    if one.codes is None and other.codes is None and group is None and not skinny:
         return ((one.table.T * weight) @ other.table)[None]
     if one.codes is not None and one.codes is other.codes:
         own = sum_by(weight, _cells(one, group), count * cells).reshape(count, 1, cells)

@@ -205,10 +205,11 @@ def climb_glm(
         count = xp.sum(rows.weight != 0, dtype=first.dtype)
         first = maximise_with(solver, lambda x: at(x).value, first, at(first).curvature, count)
     limit = np.where(np.arange(len(first)) < len(first) - len(raw), np.inf, 1.5)
+    exact = float(np.finfo(first.dtype).eps) ** 0.57  # one more step follows
     newton = Newton(
         at,
         max_step=limit.astype(first.dtype),
-        tol=0.1 if rough else float(np.finfo(first.dtype).eps) ** 0.57,  # one more step follows
+        tol=0.1 + len(rows.y) / 5000 if rough else exact,
         maxiter=200 if solver is None else 1,
     )
     params, state = newton.run(first)

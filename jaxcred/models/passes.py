@@ -21,7 +21,7 @@ from jaxcred.models.extras import free_parameters, unpack_extra
 from jaxcred.models.specification import Model, Parameters, Problem, raw_own
 from jaxcred.solvers.drivers import HOST, Array, on_host, rowwise
 
-TILE = 16_384
+TILE = 49_152  # rows: fewer are not worth a thread
 Etas = tuple[Array, ...]  # one column for each predictor
 
 
@@ -41,9 +41,7 @@ def tiles(model: Model, problem: Problem) -> list[Problem]:
         sums += [len(link.first) for link in problem.plan.links.values() if link.first is not None]
     if sum(sums) > count:
         return [problem]
-    pairs = max(1, count // (2 * max(4 * TILE, 4 * sum(sums))))
-    size = -(-count // (2 * pairs))
-    size = -(-size // TILE) * TILE if size > 4 * TILE else size
+    size = -(-count // (2 * -(-count // max(4 * TILE, 8 * sum(sums)))))
     return [problem.part(slice(start, start + size)) for start in range(0, count, size)]
 
 

@@ -86,7 +86,7 @@ def _make(name: tuple, options: dict) -> Callable:
         lowered = lower()
         identity = lowered.as_text(), str(lowered.out_tree)
         if (
-            options == MEDIUM
+            options.items() >= MEDIUM.items()
             and identity[0].count("\n") > _LONG
             and max(map(math.prod, (s for s, _ in shapes))) < 2000
         ):

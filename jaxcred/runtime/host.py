@@ -3,7 +3,8 @@
 import contextvars
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,10 +13,18 @@ import numpy as np
 
 from jaxcred.runtime import progress
 from jaxcred.runtime.compiled import MEDIUM, executable
+from jaxcred.runtime.padding import aligned
 
-# Rows go through in chunks of just two sizes, so that no program depends on a table's size.
-_FEW, _MANY = 1024, 16_384
+# Rows go through in chunks of a few sizes, so that no program depends on a table's own size.
+_SIZES = (1024, 4096, 8192, 16_384, 24_576, 49_152, 98_304)
+# The threads are ours to deal out, so XLA is not to split a chunk again.
+_OPTIONS = MEDIUM | {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
+_used: set[int] = set()
+_buffers = threading.local()
 _inside_map = contextvars.ContextVar("inside map", default=False)
 
 
@@ -33,9 +42,20 @@ def _processor() -> Any:
         return jax.local_devices()[0]
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc keeps freed blocks up to the largest size that it has unmapped, at most 32 MB.
+
+    Otherwise it hands each pass's columns back to the system, and fetching them takes longer than
+    filling them.
+    """
+    np.empty(31_000_000, np.uint8)
+
+
 class Runner:
     def __init__(self, threads: int) -> None:
         self.threads = threads
+        _keep_freed_memory()
 
     def report(self, activity: str) -> None:
         progress.report(activity)
@@ -69,12 +89,12 @@ class Runner:
             program = executable(function, tree, static, shapes, MEDIUM, _processor())
             return jax.tree.map(np.asarray, program(*leaves))
 
-        size = _FEW if count <= 4 * _FEW else _MANY
+        size = _chunk_size(count)
         shapes = tuple([((size,) * leaf.ndim, leaf.dtype) for leaf in leaves])
-        program = executable(function, tree, static, shapes, MEDIUM, _processor())
+        program = executable(function, tree, static, shapes, _OPTIONS, _processor())
 
         def chunk(start: int) -> tuple[list, Any]:
-            found = program(*[_chunk(leaf, start, size) if leaf.ndim else leaf for leaf in leaves])
+            found = program(*_chunks(leaves, start, size))
             columns, layout = jax.tree.flatten(found)
             return [np.asarray(column)[: count - start] for column in columns], layout
 
@@ -82,17 +102,30 @@ class Runner:
             columns, layout = chunk(0)
             return layout.unflatten(columns)
         starts = range(0, count, size)
-        chunks = self.map(chunk, starts) if size == _MANY else [chunk(start) for start in starts]
+        chunks = self.map(chunk, starts) if size > _SIZES[3] else [chunk(start) for start in starts]
         return chunks[0][1].unflatten(
             map(np.concatenate, zip(*(c for c, _ in chunks), strict=True))
         )
 
 
-def _chunk(column: np.ndarray, start: int, size: int) -> np.ndarray:
-    """A short chunk repeats its last row, so that every row is a valid one."""
-    part = column[start : start + size]
-    if len(part) == size:
-        return part
-    padded = np.empty(size, column.dtype)
-    padded[: len(part)], padded[len(part) :] = part, part[-1] if len(part) else 1
-    return padded
+def _chunk_size(count: int) -> int:
+    """The least size that holds the rows, unless a size already in use comes near."""
+    least = next((size for size in _SIZES if size >= count), _SIZES[-1])
+    if least not in _used:
+        near = [size for size in sorted(_used) if count / 4 <= size <= 3 * count]
+        least = next((size for size in near if size >= count), max(near, default=least))
+        least = _SIZES[0] if count <= 3 * _SIZES[0] else least
+    _used.add(least)
+    return least
+
+
+def _chunks(leaves: list[np.ndarray], start: int, size: int) -> Iterator[np.ndarray]:
+    """In this thread's buffers, which JAX reads in place. A short chunk repeats its last row."""
+    for place, leaf in enumerate(leaves):
+        if leaf.ndim:
+            name, part = (place, size, leaf.dtype), leaf[start : start + size]
+            leaf = vars(_buffers).get(name)  # type: ignore[call-overload]
+            if leaf is None:
+                leaf = vars(_buffers)[name] = aligned((size,), part.dtype)  # type: ignore[index]
+            leaf[: len(part)], leaf[len(part) :] = part, part[-1] if len(part) else 1
+        yield leaf

@@ -5,7 +5,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -22,35 +22,31 @@ Result = TypeVar("Result")
 
 
 class _Blas:
-    """Holds BLAS to one thread while any call runs, in any thread.
+    """Holds BLAS to one thread. Of calls that overlap, the first sets the limit and lifts it again.
 
     BLAS's threads spin while they wait, and when they compete with ours for a core, a factorisation
     takes many times as long. What it was allowed is the user's limit, which our threads take over.
     """
 
     def __init__(self) -> None:
-        self._lock, self._calls = threading.Lock(), 0
-        self._allowed: list[tuple[Any, int]] = []
+        self._holding = threading.Lock()
+        self._allowed: list[int] = []
 
     @functools.cached_property
-    def _libraries(self) -> list:
-        return ThreadpoolController().select(user_api="blas").lib_controllers
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
 
     @contextlib.contextmanager
     def held(self) -> Iterator[int]:
-        with self._lock:
-            if not self._calls:
-                self._allowed = [(library, library.num_threads) for library in self._libraries]
-                for library, _ in self._allowed:
-                    library.set_num_threads(1)
-            self._calls += 1
-        try:
-            yield min([_cores(), *(count for _, count in self._allowed if count)])
-        finally:
-            with self._lock:
-                self._calls -= 1
-                for library, count in () if self._calls else self._allowed:
-                    library.set_num_threads(count)
+        with contextlib.ExitStack() as stack:
+            if self._holding.acquire(blocking=False):
+                stack.callback(self._holding.release)
+                self._allowed = [
+                    library.num_threads for library in self._controller.lib_controllers
+                ]
+                if max(filter(None, self._allowed), default=1) > 1:
+                    stack.enter_context(self._controller.limit(limits=1))
+            yield min([_cores(), *filter(None, self._allowed)])
 
 
 def _cores() -> int:

@@ -1,16 +1,16 @@
 """Threads, workers and progress around a table function."""
 
 import _thread
+import contextlib
 import io
 import multiprocessing
 import pickle
 import sys
 import threading
-from functools import partial
 
 import numpy as np
 import pytest
-from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import jaxcred as jc
 from jaxcred.runtime import precision, progress
@@ -36,7 +36,7 @@ def test_a_users_limit_on_threads_holds(monkeypatch):
 
 
 def test_the_result_does_not_depend_on_the_threads(monkeypatch):
-    book, found = jc.datasets.motor(40_000, 10), []
+    book, found = jc.datasets.motor(60_000, 10), []
     monkeypatch.setattr(precision, "_cores", lambda: 2)
     for limit in (1, 2):
         with threadpool_limits(limit):
@@ -45,29 +45,33 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
     assert found[0] == found[1]
 
 
-def test_overlapping_calls_leave_blas_as_it_was(request):
-    def counts():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+def test_overlapping_calls_leave_blas_as_it_was(monkeypatch):
+    class Library:
+        num_threads = 4
+
+        @contextlib.contextmanager
+        def limit(self, limits):
+            before, self.num_threads = self.num_threads, limits
+            yield
+            self.num_threads = before
 
     @precision.in_float64
     def call(entered, go):
         entered.set()
         go.wait(30)
 
-    for library in ThreadpoolController().select(user_api="blas").lib_controllers:
-        request.addfinalizer(partial(library.set_num_threads, library.num_threads))
-        library.set_num_threads(2)
-    before, gates = counts(), [(threading.Event(), threading.Event()) for _ in range(2)]
+    library, gates = Library(), [(threading.Event(), threading.Event()) for _ in range(2)]
+    library.lib_controllers = [library]
+    monkeypatch.setattr(precision._blas, "_controller", library)
     calls = [threading.Thread(target=call, args=gate) for gate in gates]
     for thread, (entered, _) in zip(calls, gates, strict=True):
         thread.start()
         entered.wait(30)
-    during = []
+    assert library.num_threads == 1
     for thread, (_, go) in zip(calls, gates, strict=True):
-        during.append(counts())
         go.set()
         thread.join()
-    assert counts() == before not in during
+    assert library.num_threads == 4
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,12 @@ from jaxcred.models.fixed_part import coordinate_designs
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed.blocks import Blocks, spread, times
 from jaxcred.models.mixed.elimination import Factored
-from jaxcred.models.passes import TILE, orders
+from jaxcred.models.passes import orders
 from jaxcred.models.specification import Model, Modes
 from jaxcred.solvers.drivers import Array, namespace, on_host, scan, still
 from jaxcred.solvers.quadrature import Rule, gauss_hermite, stretched_trapezoid
+
+_BATCH = 16_384  # rows
 
 
 class Direct(NamedTuple):
@@ -46,7 +48,7 @@ def _batched(given: h.Given, rule: Rule) -> tuple[h.Given, tuple]:
         len(problem.rows.y),
         namespace(problem.rows.y),
     )
-    passes = -(-count // max(1, TILE // rows if xp is np else 1))
+    passes = -(-count // max(1, _BATCH // rows if xp is np else 1))
     size = -(-count // passes)
     points = np.resize(rule[0], (passes, size, term.width))
     log_weights = np.append(rule[1], np.full(passes * size - count, -np.inf)).reshape(passes, size)

@@ -30,7 +30,7 @@ from jaxcred.models.specification import (
 from jaxcred.solvers.drivers import Array, namespace, report, scan, select, still
 from jaxcred.solvers.linalg import cholesky, damped_cholesky, lower_inverse
 
-_ROUNDS = 5
+_ROUNDS = 3
 
 
 class Start(NamedTuple):

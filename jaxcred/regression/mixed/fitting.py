@@ -26,6 +26,7 @@ from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 
 # The decrement at which the search stops: the estimates are then within 1e-5 of a standard error.
 _TOLERANCE = 1e-10
+_BEFORE_LAST = 1e-8  # where a step by the exact curvature follows
 # The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
 _FAINT = 1e-10
 
@@ -91,7 +92,7 @@ def _solve_with_care(
     """Where a coefficient has no finite estimate, anchor it so that the others converge."""
 
     def solve(problem: Problem, start: Any) -> Solution:
-        return solve_mixed(model, problem, start, None, _TOLERANCE)
+        return solve_mixed(model, problem, start, None, _TOLERANCE if model.joint else _BEFORE_LAST)
 
     start, drift = prepared.start, np.zeros(0)
     if not prepared.extreme:
