@@ -31,6 +31,7 @@ from .credibility.linear.hachemeister import hachemeister as hachemeister
 from .files.hmd import read_hmd as read_hmd
 from .files.read import read_table as read_table
 from .files.write import write_table as write_table
+from .likelihoods.correlations import Correlation as Correlation
 from .likelihoods.families import family as family
 from .likelihoods.family import Family as Family
 from .likelihoods.laws import Law as Law

@@ -3,6 +3,8 @@
 import numpy as np
 
 from jaxcred.formulas.encoding import Encoded
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.formulas.parts import family_columns
 from jaxcred.formulas.response import Measures
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
@@ -10,7 +12,14 @@ from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Coded, Design
 
 
-def sample_rows(measures: Measures, family: Family) -> Rows:
+def sample_rows(data: ModelData) -> Rows:
+    """The rows that count."""
+    frame = data.sample.frame
+    rows = _measured(data.sample.measures, data.family)
+    return rows._replace(columns=family_columns(data.family, frame, frame) or None)
+
+
+def _measured(measures: Measures, family: Family) -> Rows:
     y, weights, offset = (
         np.ascontiguousarray(getattr(measures, n), float) for n in ("y", "weights", "offset")
     )

@@ -1,11 +1,16 @@
 """A formula's grouping factors."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxcred.formulas.correlated import Placed, learn
 from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.formulas.parts import places
+from jaxcred.formulas.syntax import Structure
+from jaxcred.models.design import Design
 from jaxcred.tables import limits
 from jaxcred.tables.columns import Levels, group_levels, match_groups
 from jaxcred.tables.errors import JaxcredError, listing, quoted
@@ -18,6 +23,8 @@ class Factor(NamedTuple):
     effects: list[str]
     blocks: tuple[int, ...]
     levels: Levels  # over every row of the table, also those that count for nothing
+    predictor: int = 0
+    placed: Placed | None = None  # where its effects lie, if they are correlated or a smooth
 
     @property
     def size(self) -> int:
@@ -27,12 +34,27 @@ class Factor(NamedTuple):
     def is_intercept(self) -> bool:
         return self.effects == ["Intercept"]
 
-    def slopes(self, sample: Sample) -> np.ndarray:
-        """Z."""
-        return np.hstack([sample.effects[i].matrix() for i in self.terms])
+    @property
+    def is_shared(self) -> bool:
+        """Whether it is part of every risk's collective premium, as a smooth or a map is."""
+        return not self.columns and not (self.placed and self.placed.structure.label)
+
+    def design(self, sample: Sample, raw: Any = None) -> tuple[Design | None, np.ndarray | None]:
+        """Z, and what `Placed.design` adds."""
+        if self.placed is not None:
+            placed = self.placed
+            return placed.design(
+                _coordinates(placed.structure, placed.own, sample, self.terms[0]), raw
+            )
+        if self.is_intercept:
+            return None, None
+        slopes = np.hstack([sample.effects[i].matrix() for i in self.terms])
+        return Design(np.asfortranarray(slopes)), None
 
     def locate(self, frame: pd.DataFrame) -> tuple[np.ndarray, int]:
         """Each row's level, with new levels numbered after the known ones; and how many in all."""
+        if not self.columns:
+            return np.zeros(len(frame), np.int32), 1
         codes, labels = group_levels(frame, self.columns)
         known = self.levels.labels
         if isinstance(known, pd.MultiIndex):
@@ -52,12 +74,17 @@ def find_factors(data: ModelData) -> list[Factor]:
     """The grouping factors, from most levels to fewest."""
     if not data.formula.random:
         raise JaxcredError("The formula has no random term: add one, as in + (1 | g), or use glm.")
-    factors: dict[frozenset[str], Factor] = {}
+    factors: dict[Any, Factor] = {}
     for i, (term, encoding) in enumerate(zip(data.formula.random, data.effects, strict=True)):
-        key, names = frozenset(term.group), encoding.names
+        key, names = (term.predictor, frozenset(term.group)), encoding.names
+        if term.structure is not None:
+            factors[i] = _structured(data, i)
+            continue
         if key not in factors:
             found = group_levels(data.frame, term.group)
-            factors[key] = Factor(":".join(term.group), term.group, [], [], (), found)
+            factors[key] = Factor(
+                ":".join(term.group), term.group, [], [], (), found, term.predictor
+            )
         old = factors[key]
         if any(data.effects[j].names == names for j in old.terms):
             continue  # as in (1 | a/b) + (1 | a/c)
@@ -75,4 +102,53 @@ def find_factors(data: ModelData) -> list[Factor]:
                 f"{quoted(old.name)} has more effects for each level than the limit of "
                 f"{limits.RANDOM_EFFECTS}: for a factor, write (1 | g:factor) instead."
             )
-    return sorted(factors.values(), key=lambda factor: -factor.size)
+    named = [_named(factor, factors.values(), data) for factor in factors.values()]
+    return sorted(named, key=lambda factor: (-factor.size, factor.predictor))
+
+
+def _named(factor: Factor, every: Iterable[Factor], data: ModelData) -> Factor:
+    """A structured term goes by its group's name, unless another term has that group too."""
+    name, twins = factor.name, [f for f in every if f.predictor == factor.predictor]
+    if factor.placed and (not factor.columns or sum(f.name == name for f in twins) > 1):
+        name = factor.placed.structure.text
+    prefix = f"{list(data.parts)[factor.predictor - 1]}: " if factor.predictor else ""
+    return factor._replace(name=prefix + name)
+
+
+def _coordinates(structure: Structure, own: Any, sample: Sample, i: int) -> np.ndarray:
+    if structure.label is None:
+        return sample.effects[i].matrix()
+    if structure.label not in sample.frame:  # the collective's premium uses no level
+        return np.zeros((len(sample.frame), 1))
+    return places(own.index, sample.frame[structure.label], structure.label, "the matrix")[:, None]
+
+
+def _structured(data: ModelData, i: int) -> Factor:
+    term, encoding = data.formula.random[i], data.effects[i]
+    structure = term.structure
+    assert structure is not None
+    if encoding.labels or len(encoding.names) != len(term.effects):
+        raise JaxcredError(
+            f"{quoted(structure.text)} needs numbers, but "
+            f"{listing(encoding.labels or encoding.expressions)} is not one column of them: convert it."
+        )
+    found = Levels(np.zeros(len(data.frame), np.int32), pd.Index(["all"]))
+    found = group_levels(data.frame, term.group) if term.group else found
+    own = data.correlations[structure.using] if structure.kind == "correlated" else None
+    if i not in data.bases:
+        coordinates = _coordinates(structure, own, data.sample, i)
+        data.bases[i] = learn(structure, coordinates, len(found.labels))
+    placed = Placed(structure, data.bases[i], own)
+    blocks = (placed.basis.width,)
+    return Factor(
+        ":".join(term.group), term.group, [i], placed.labels, blocks, found, term.predictor, placed
+    )
+
+
+def place_levels(factor: Factor, data: ModelData, sample: Sample) -> Levels:
+    """A term without groups is rated by the values of its columns: a map by its places."""
+    assert factor.placed is not None
+    label = factor.placed.structure.label
+    return group_levels(
+        sample.frame, (label,) if label else tuple(data.effects[factor.terms[0]].columns)
+    )

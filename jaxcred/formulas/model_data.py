@@ -1,12 +1,13 @@
 """A formula applied to a table: checked rows, a design, and grouping factors."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxcred.formulas.correlated import Basis, checked_matrix
 from jaxcred.formulas.encoding import Encoded, Encoding, Values, is_missing
 from jaxcred.formulas.estimability import Relation, find_relation
 from jaxcred.formulas.expression import Expression
@@ -19,6 +20,7 @@ from jaxcred.formulas.intake import (
     refuse_gaps,
     settle_levels,
 )
+from jaxcred.formulas.parts import Part, parse_parts
 from jaxcred.formulas.response import (
     Measures,
     check_response,
@@ -26,7 +28,7 @@ from jaxcred.formulas.response import (
     read_response,
     unrepeated,
 )
-from jaxcred.formulas.syntax import expand_dot, parse_formula
+from jaxcred.formulas.syntax import RandomTerm, expand_dot, parse_formula
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.tables.codes import Levels, distinct
@@ -43,6 +45,7 @@ class Sample(NamedTuple):
     measures: Measures  # new rows have no response, so theirs is NaN
     fixed: Encoded
     effects: list[Encoded]  # one for each random term
+    parts: Sequence[Encoded] = ()  # the fixed terms of each parameter that has a formula
 
     def levels(self, name: str) -> Levels:
         return distinct(self.frame[name])
@@ -64,6 +67,8 @@ class ModelData:
         *,
         missing: str = "raise",
         groups: Iterable[str] = (),
+        formulas: Mapping[str, str] | None = None,
+        correlations: Mapping[str, Any] | None = None,
         **given: Any,
     ) -> None:
         choose("option for missing values", missing, ("raise", "drop"))
@@ -71,13 +76,14 @@ class ModelData:
         given = {role: value for role, value in given.items() if value is not None}
         # An array joins the table as a column, under a name that no formula would use.
         roles = {role: v if isinstance(v, str) else f"({role})" for role, v in given.items()}
-        formula = expand_dot(parsed, data.columns, [*roles.values(), *groups])
-        self._define(formula, family, roles, groups, legacy=False)
+        formula = expand_dot(parsed, data.columns, [*roles.values(), *groups, *family.columns])
+        self.correlations = {k: checked_matrix(k, v) for k, v in (correlations or {}).items()}
+        self._define(formula, family, roles, groups, False, formulas or {})
 
         terms = [e for encoding in self._encodings for e in encoding.expressions.values()]
         every = [self._response, *terms, *self._offsets]
         columns, notes = settle_levels(
-            self._columns(data, self._response.columns, self.group_columns),
+            self._columns(data, self._fitted_only, self.group_columns),
             bare={each.columns[0] for each in terms if each.is_column},
             as_text={name for each in every for name in each.text_columns},
             checked={name for each in terms for name in each.columns} | set(self.group_columns),
@@ -90,12 +96,38 @@ class ModelData:
             warn(note)
 
     def _define(
-        self, formula: str, family: Family, roles: dict[str, str], groups: list[str], legacy: bool
+        self,
+        formula: str,
+        family: Family,
+        roles: dict[str, str],
+        groups: list[str],
+        legacy: bool,
+        formulas: Mapping[str, str],
     ) -> None:
-        self.formula, self.family = parse_formula(formula, legacy), family
+        main, self._part_formulas = parse_formula(formula, legacy), parse_parts(formulas, family)
+        every = enumerate([main, *self._part_formulas.values()])
+        random = [self._placed(term, r) for r, each in every for term in each.random]
+        self.formula, self.family = main._replace(random=random), family
+        self.bases: dict[int, Basis] = {}  # of the structured terms, once they are learned
         self.roles, self.groups, self.legacy = roles, groups, legacy
         self.aliased: list[str] = []
         self._start()
+
+    def _placed(self, term: RandomTerm, predictor: int) -> RandomTerm:
+        """A known matrix is indexed by a column's labels, which are no coordinates to encode."""
+        structure, term = term.structure, term._replace(predictor=predictor)
+        if structure is None or structure.kind != "correlated":
+            return term
+        if structure.using not in self.correlations:
+            raise JaxcredError(
+                f"{quoted(structure.text)} needs its correlation: pass "
+                f"correlations={{{quoted(structure.using)}: ...}}."
+            )
+        if not isinstance(self.correlations[structure.using], pd.DataFrame):
+            return term
+        if len(term.effects) > 1:
+            raise JaxcredError(f"{quoted(structure.text)} has a matrix, which takes one column.")
+        return term._replace(effects=[], structure=structure._replace(label=str(term.effects[0])))
 
     def _start(self) -> None:
         """Make the transforms anew, so that they learn from the rows that count."""
@@ -103,10 +135,23 @@ class ModelData:
         self._offsets = [Expression(text, legacy=self.legacy) for text in self.formula.offsets]
         self.fixed = Encoding(self.formula.fixed, self.legacy)
         self.effects = [Encoding(term.effects, self.legacy) for term in self.formula.random]
+        self.parts = {name: Part(formula) for name, formula in self._part_formulas.items()}
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        return {name: formula.text for name, formula in self._part_formulas.items()}
+
+    @property
+    def _fitted_only(self) -> list[str]:
+        return [*self._response.columns, *self.family.columns]
+
+    def _sample(self, frame: pd.DataFrame, measures: Measures, encoded: list[Encoded]) -> Sample:
+        end = 1 + len(self.effects)
+        return Sample(frame, measures, encoded[0], encoded[1:end], encoded[end:])
 
     @property
     def _encodings(self) -> list[Encoding]:
-        return [self.fixed, *self.effects]
+        return [self.fixed, *self.effects, *(part.fixed for part in self.parts.values())]
 
     @property
     def _gap_reasons(self) -> dict[str, str]:
@@ -115,7 +160,8 @@ class ModelData:
     @property
     def group_columns(self) -> list[str]:
         named = [name for term in self.formula.random for name in term.group]
-        return list(dict.fromkeys(named + self.groups))
+        labels = [term.structure.label for term in self.formula.random if term.structure]
+        return list(dict.fromkeys([*named, *filter(None, labels), *self.groups]))
 
     @property
     def facts(self) -> dict[str, str]:
@@ -126,6 +172,7 @@ class ModelData:
     def _columns(self, data: pd.DataFrame, first: list[str], last: list[str]) -> Columns:
         """The columns of the terms and offsets, between these others."""
         sources: list[Encoding | Expression] = [*self._encodings, *self._offsets]
+        sources += [offset for part in self.parts.values() for offset in part.offsets]
         names = [*first, *(name for source in sources for name in source.columns), *last]
         return {name: column(data, name) for name in dict.fromkeys(names)}
 
@@ -194,6 +241,8 @@ class ModelData:
         used = [name for encoding in encodings for name in encoding.columns]
         gaps = {name: bad & ~empty for name, bad in column_gaps(frame, used).items()}
         gaps |= column_gaps(frame, self.group_columns) | self._bad_sizes(measures)
+        for name in self.family.columns:  # a limit may be infinite
+            gaps.setdefault(name, frame[name].isna().to_numpy() & ~empty)
         if np.isinf(unrepeated(measures.weights)).any() or "weights" in self.roles:
             gaps[self.roles.get("weights", "(weights)")] = np.isinf(measures.weights)
         if "weights" in self.roles:
@@ -214,10 +263,8 @@ class ModelData:
             gaps[name] = np.zeros(len(empty), bool)
             gaps[name][self.live] = bad
         if not gaps:
-            fixed, *effects = (
-                e.learn(v, len(frame)) for e, v in zip(encodings, values, strict=True)
-            )
-            self.sample = Sample(frame, measures, fixed, effects)
+            learned = [e.learn(v, len(frame)) for e, v in zip(encodings, values, strict=True)]
+            self.sample = self._sample(frame, measures, learned)
         return gaps
 
     def new_sample(self, data: Any, *, groups: bool = True, **given: Any) -> Sample:
@@ -231,21 +278,23 @@ class ModelData:
                         f"pass {role}=, or fit with a column's name."
                     )
                 given[role] = self.roles[role]
-        columns = self._columns(data, [], self.group_columns if groups else [])
+        needed = self.family.expected_columns
+        columns = self._columns(data, needed, self.group_columns if groups else [])
         frame = self._table(code_text(columns), data, given)
         measures = self._measures(frame, with_response=False)
         encodings = self._encodings
         used = [name for encoding in encodings for name in encoding.columns]
         gaps = column_gaps(frame, used + (self.group_columns if groups else []))
+        gaps |= {name: frame[name].isna().to_numpy() for name in needed if name not in gaps}
         refuse_gaps(gaps | self._bad_sizes(measures), {}, frame.index, "correct or remove them")
         check_sizes(measures, frame.index, {"exposure": "(exposure)"} | self.roles)
         values = [encoding.evaluate(frame) for encoding in encodings]
         gaps = _transform_gaps(encodings, values)
         refuse_gaps(gaps, self._gap_reasons, frame.index, "correct or remove them")
-        fixed, *effects = (e.apply(v, frame.index) for e, v in zip(encodings, values, strict=True))
+        encoded = [e.apply(v, frame.index) for e, v in zip(encodings, values, strict=True)]
         if self.aliased:
-            self._check_estimable(fixed, frame.index)
-        return Sample(frame, measures, fixed, effects)
+            self._check_estimable(encoded[0], frame.index)
+        return self._sample(frame, measures, encoded)
 
     @cached_property
     def _relation(self) -> Relation:
@@ -290,20 +339,37 @@ class ModelData:
 
     def state(self) -> dict[str, Any]:
         """What `from_state` needs, for a saved file."""
-        named = {"formula": self.formula.text, "roles": self.roles, "groups": self.groups}
-        return named | {"frame": self.frame, "aliased": self.aliased, "legacy": self.legacy}
+        named: dict[str, Any] = {
+            "formula": self.formula.text,
+            "roles": self.roles,
+            "groups": self.groups,
+        }
+        named |= {"frame": self.frame, "aliased": self.aliased, "legacy": self.legacy}
+        # A function cannot be saved, so `load` asks for it again.
+        matrices = {k: v for k, v in self.correlations.items() if isinstance(v, pd.DataFrame)}
+        bases = [[i, basis._asdict()] for i, basis in self.bases.items()]
+        return named | {"formulas": self.formulas, "correlations": matrices, "bases": bases}
 
     def __reduce__(self) -> tuple:
         """Pickled as it is saved, since transforms hold functions that have no name."""
-        return self.from_state, (self.state(), self.family), {"notes": self.notes}
+        return (
+            self.from_state,
+            (self.state(), self.family, self.correlations),
+            {"notes": self.notes},
+        )
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], family: Family) -> "ModelData":
+    def from_state(
+        cls, state: dict[str, Any], family: Family, correlations: Any = None
+    ) -> "ModelData":
         """The frame's levels were settled at fitting, so it is taken just as it is."""
         data = cls.__new__(cls)
-        data._define(state["formula"], family, state["roles"], state["groups"], state["legacy"])
+        data.correlations = dict(correlations or {}) | state.get("correlations", {})
+        given = state["roles"], state["groups"], state["legacy"], state.get("formulas", {})
+        data._define(state["formula"], family, *given)
+        data.bases = {i: Basis(**basis) for i, basis in state.get("bases", ())}
         frame = state["frame"]
-        named = data._columns(frame, data._response.columns, data.group_columns)
+        named = data._columns(frame, data._fitted_only, data.group_columns)
         data.frame = data._table(named, frame, data.roles)
         data.aliased, data.notes = list(state["aliased"]), data._drop_missing("raise")
         return data

@@ -16,10 +16,22 @@ from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 
+class Structure(NamedTuple):
+    """A term whose effects lie at coordinates."""
+
+    text: str
+    kind: str  # "ar1", "spatial", "s" or "correlated"
+    k: int | None = None
+    using: str = ""  # the correlation's name
+    label: str | None = None  # the column whose labels index a known matrix
+
+
 class RandomTerm(NamedTuple):
-    effects: list[Term]
+    effects: list[Term]  # or a structure's coordinates
     group: tuple[str, ...]  # the columns whose combinations are its levels
     correlated: bool
+    structure: Structure | None = None
+    predictor: int = 0
 
 
 class ParsedFormula(NamedTuple):
@@ -70,6 +82,17 @@ def _parsed(source: Source, bounds: tuple[int, ...]) -> ParsedFormula:
     return ParsedFormula(source.text, sides[0], fixed, offsets, random)
 
 
+def parse_part(name: str, text: object, legacy: bool) -> ParsedFormula:
+    """The one-sided formula of a family's parameter."""
+    if not isinstance(text, str):
+        raise JaxcredError(f"The formula of {quoted(name)} must be text, such as '~ age'.")
+    left, mark, right = text.partition("~")
+    if mark and left.strip() not in ("", name):
+        raise unreadable(text, f"the formula of {quoted(name)} has no response, as in '~ age'")
+    parsed = parse_formula(f"`({name})` ~ {right if mark else left}", legacy)
+    return parsed._replace(text=f"~ {(right if mark else left).strip()}")
+
+
 def parse_predictor(text: str, source: Source) -> tuple[list[Term], list[str], list[RandomTerm]]:
     """The fixed terms, offsets and random terms of what follows a `~`."""
     fixed, offsets, random = [], [], []
@@ -80,6 +103,8 @@ def parse_predictor(text: str, source: Source) -> tuple[list[Term], list[str], l
             raise source.refusal(f"{quoted(term)} can only be added")
         if is_random:
             random += _RANDOM[str(name)](inside, source)
+            if name == "s":  # its line is not shrunk
+                fixed.append(f"+ {_split(inside, ',')[0]}")
             _check_random(random, source)
         elif name == "offset":
             offsets.append(inside)
@@ -186,16 +211,61 @@ def _grouped(inside: str, source: Source, correlated: bool | None = None) -> lis
     return terms
 
 
+def _structured(kind: str, inside: str, source: Source) -> list[RandomTerm]:
+    """`coordinates | group, option=value`."""
+    example, options = _STRUCTURES[kind]
+    given, rest = {}, []
+    for part in _split(inside, ","):
+        if found := re.fullmatch(r" *(\w+) *= *(?:(\d{1,9})|['\"](\w+)['\"]) *", part):
+            given[found[1]] = found[3] or int(found[2])
+        else:
+            rest.append(part)
+    places, *group = _split(",".join(rest), "|")
+    names = [re.sub(r"^ *0 *\+|(\+ *0|- *1) *$", "", part).strip() for part in _split(places, ",")]
+    effects = (
+        source.terms(" + ".join(["0", *names]))
+        if all(names) and not any(_split(n, "=")[1:] for n in names)
+        else []
+    )
+    counts = {"s": (1, 0), "ar1": (1, 1), "spatial": (2, 0)}.get(kind, (len(names), bool(group)))
+    using = given.get("kind", "exponential") if kind == "spatial" else given.get("using", "")
+    k = given.get("k")
+    if (
+        (len(names), len(group)) != counts
+        or len(effects) != len(names)
+        or any(len(term.factors) > 1 for term in effects)
+        or not set(given) <= set(options)
+        or given.get("bs", "cr") != "cr"
+        or (kind == "spatial" and using not in ("exponential", "matern"))
+        or (kind == "correlated" and not using)
+        or not (k is None or (isinstance(k, int) and k >= 3))
+    ):
+        raise source.refusal(f"{kind} is written as in {example}")
+    if kind == "s" and isinstance(k, int) and k > limits.BASIS_COLUMNS:
+        raise source.refusal(f"k is over the limit of {limits.BASIS_COLUMNS}")
+    columns = tuple(_group_column(n.strip(), source) for g in group for n in _split(g, ":"))
+    text = f"{kind}({', '.join(names)}{' | ' * bool(group)}{':'.join(columns)})"
+    return [RandomTerm(effects, columns, False, Structure(text, kind, k, str(using)))]
+
+
+_STRUCTURES = {
+    "ar1": ("ar1(year | g)", ()),
+    "spatial": ('spatial(long, lat), or spatial(long, lat, kind="matern", k=300)', ("kind", "k")),
+    "s": ("s(age), or s(age, k=10) with k at least 3", ("k", "bs")),
+    "correlated": ('correlated(x, y | g, using="name")', ("using",)),
+}
 # What reads the inside of each kind of random term, by the name before its brackets.
 _RANDOM: dict[str, Callable[[str, Source], list[RandomTerm]]] = {
     "": _grouped,
     "us": partial(_grouped, correlated=True),
     "diag": partial(_grouped, correlated=False),
+    **{kind: partial(_structured, kind) for kind in _STRUCTURES},
 }
 
 
 def _check_random(terms: list[RandomTerm], source: Source) -> None:
-    effects = [(frozenset(term.group), effect) for term in terms for effect in term.effects]
+    effects: list = [(frozenset(t.group), e) for t in terms if not t.structure for e in t.effects]
+    effects += [term.structure.text for term in terms if term.structure]
     if len(effects) > limits.RANDOM_EFFECTS:
         limit = limits.RANDOM_EFFECTS
         raise source.refusal(f"it has more than the limit of {limit} random effects")

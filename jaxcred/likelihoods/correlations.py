@@ -1,5 +1,7 @@
 """The correlation of a term's effects, as a small JAX function of its parameters."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -55,9 +57,42 @@ def correlation_slopes(correlation: Correlation, raw: Array, points: Points, pul
     return jax.jacfwd(lambda at: jnp.sum(pull * correlations(correlation, at, points, points)))(raw)
 
 
+def _alternating(a: Array, b: Array, rho: Array) -> Array:
+    """For whole gaps. Between them, the size of the correlation still falls smoothly."""
+    gap = jnp.abs(a - b)[0]
+    whole = jnp.floor(gap)
+    return rho ** whole.astype(int) * jnp.where(gap > whole, jnp.abs(rho), 1) ** (gap - whole)
+
+
+def _fading(a: Array, b: Array, rho: Array) -> Array:
+    return rho ** jnp.abs(a - b)[0]
+
+
+def _exponential(a: Array, b: Array, range: Array) -> Array:
+    return jnp.exp(-jnp.linalg.norm(a - b) / range)
+
+
+def _matern(a: Array, b: Array, range: Array) -> Array:
+    """With smoothness 3/2."""
+    distance = jnp.linalg.norm(a - b) / range
+    return (1 + distance) * jnp.exp(-distance)
+
+
+BUILT_IN = {
+    each.name: each
+    for each in (
+        Correlation(_alternating, {"rho": 0.5}, bounds={"rho": (-1, 1)}, name="alternating"),
+        Correlation(_fading, {"rho": 0.5}, bounds={"rho": (0, 1)}, name="fading"),
+        Correlation(_exponential, {"range": 1.0}, name="exponential"),
+        Correlation(_matern, {"range": 1.0}, name="matern"),
+    )
+}
+GIVEN = Correlation(jnp.minimum, name="given")  # stands for a known matrix, given as the points
+
+
 def correlation_root(correlation: Correlation, raw: Array, points: Any) -> Array:
     """A trace on the diagonal lets a correlation of 1 through."""
-    matrix = correlations(correlation, raw, points, points)
+    matrix = points if correlation == GIVEN else correlations(correlation, raw, points, points)
     xp = namespace(matrix)
     trace = float(jnp.finfo(matrix.dtype).eps) ** 0.65 * xp.diagonal(matrix)
     return linalg.cholesky(matrix + xp.diag(trace))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -90,7 +91,8 @@ class Family:
         dispersion: the name of the extra parameter φ, if the variance is φ·V(mean) / weight.
         variance: `variance(mean, weight, **extra)`. An exponential family needs none.
         sample: `sample(key, mean, weight, **extra)` draws one response for each mean.
-        columns: columns of the table that all these functions also get, by keyword.
+        columns: columns of the table that `log_prob` also gets by keyword, as do the other
+            functions if they take them.
         expectation: `expectation(mean, **extra)`, if the expected response is not `mean`.
     """
 
@@ -204,13 +206,37 @@ class Family:
     def variance(self, mean: Array, weight: Array, extra: Extra) -> Array:
         """Var(y). In an exponential family it is 1 / the information about the mean."""
         if self.given_variance is not None:
-            return each_row(self.given_variance, mean, weight, **extra)
+            return each_row(
+                self.given_variance, mean, weight, **self.taken_by(self.given_variance, extra)
+            )
         score = derivative(lambda at: self.log_probs(mean, at, weight, extra, True))
         return -1 / derivative(score)(mean)
 
-    def expected(self, mean: Array, extra: Extra) -> Array:
+    def expected(self, mean: Array, extra: Extra, weight: Array = 1.0) -> Array:
         """E[y]."""
-        return mean if self.expectation is None else each_row(self.expectation, mean, **extra)
+        if self.expectation is None:
+            return mean
+        named = self.taken_by(self.expectation, extra)
+        if "weight" in inspect.signature(self.expectation).parameters:
+            named["weight"] = weight
+        return each_row(self.expectation, mean, **named)
+
+    def taken_by(self, function: Callable, named: Extra) -> Extra:
+        """`named`, without the columns that this one of the family's functions does not take."""
+        if not self.columns:
+            return dict(named)
+        known = inspect.signature(function).parameters
+        every = any(p.kind == p.VAR_KEYWORD for p in known.values())
+        return {k: v for k, v in named.items() if every or k in known or k not in self.columns}
+
+    @property
+    def expected_columns(self) -> list[str]:
+        """The columns that a prediction needs."""
+        return (
+            list(self.taken_by(self.expectation, dict.fromkeys(self.columns)))
+            if self.expectation
+            else []
+        )
 
     def _replace(self, **changes: Any) -> "Family":
         changed = copy.copy(self)

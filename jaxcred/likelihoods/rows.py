@@ -126,7 +126,7 @@ def observed_information(family: Family, eta: Column, rows: Rows, extra: Extra) 
 @rowwise
 def expected(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """E[y]."""
-    return family.expected(mean(family, eta, rows), keywords(rows, extra))
+    return family.expected(mean(family, eta, rows), keywords(rows, extra), rows.weight)
 
 
 @rowwise

@@ -94,7 +94,9 @@ def draw_responses(
 ) -> Array:
     """By the family's `sample`, or else by inverting its density over `outcomes`."""
     if family.sample is not None:
-        return jnp.asarray(family.sample(key, mean, weight, **extra), mean.dtype)
+        return jnp.asarray(
+            family.sample(key, mean, weight, **family.taken_by(family.sample, extra)), mean.dtype
+        )
     assert outcomes is not None
     chance = jax.random.uniform(key, mean.shape, mean.dtype)
     if outcomes.lattice:

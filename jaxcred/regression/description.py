@@ -10,14 +10,18 @@ import pandas as pd
 from jaxcred.formulas.arrays import Coefficients, sample_rows
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.formulas.parts import family_columns
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import NEGATIVE_BINOMIAL, is_kind
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design
-from jaxcred.models.extras import free_parameters
 from jaxcred.models.mixed.averages import Cases
-from jaxcred.models.specification import Model, Modes, Problem
+from jaxcred.models.mixed.hierarchical import predictors
+from jaxcred.models.mixed.rerating import Targets
+from jaxcred.models.passes import Etas, linked_values, row_extra
+from jaxcred.models.specification import Fixed, Model, Modes, Parameters, Problem
+from jaxcred.regression.identification import Prepared
 from jaxcred.regression.problem import Fitted
 from jaxcred.results.own_parts import family_from_state, family_state
 from jaxcred.runtime.precision import in_float64
@@ -41,6 +45,8 @@ class Estimates(NamedTuple):
     extra_bse: dict[str, float]
     converged: bool
     notes: list[str]
+    # For each parameter with a formula: its `beta`, `cov` and `aliased`.
+    parts: dict[str, dict[str, Any]] = {}  # noqa: RUF012
 
 
 class Description:
@@ -59,6 +65,20 @@ class Description:
         self.data, self.estimates, self.factors = data, estimates, factors
         self.family, self.nobs = data.family, len(data.sample.frame)
         self.coefficients = Coefficients(data.fixed.names, data.sample.fixed, estimates.aliased)
+        self.linked = {  # the same for each parameter with a formula
+            name: Coefficients(part.fixed.names, encoded, estimates.parts[name]["aliased"])
+            for (name, part), encoded in zip(data.parts.items(), data.sample.parts, strict=True)
+        }
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """Of every factor, in any predictor."""
+        return {}
+
+    @property
+    def law_extra(self) -> dict[str, float]:
+        """The own parameters of the effects' law."""
+        return {}
 
     def premiums(self, group: str | None) -> pd.DataFrame:
         raise NotImplementedError
@@ -71,9 +91,17 @@ class Description:
         """Each row's expected response for one unit of exposure."""
         raise NotImplementedError
 
+    def part_values(self, sample: Sample, predictor: int, random: str) -> np.ndarray:
+        """Each row's value of a parameter that has a formula."""
+        name = self.model.linked[predictor - 1]
+        return linked_values(self.family, [name], [self.cases(sample).etas[predictor]])[name]
+
+    def fitted_etas(self) -> Etas:
+        """Each predictor of the rows that count, at the modes."""
+        return predictors(*self.fitted)
+
     def fitted_eta(self) -> Any:
-        """η of the rows that count, at the modes."""
-        raise NotImplementedError
+        return self.fitted_etas()[0]
 
     def eta(self, sample: Sample) -> np.ndarray:
         """Each row's η with its offset, without its exposure, at the modes."""
@@ -111,8 +139,9 @@ class Description:
         """A grouping factor's place in `factors`."""
         names = [factor.name for factor in self.factors]
         # The inner factor of (1 | a/b) answers to "a:b" and to "b".
-        inner = [f.name for f in self.factors if f.columns[-1] == group]
-        group = inner[0] if group not in names and len(inner) == 1 else group
+        inner = [f for f in self.factors if group in f.columns[-1:]]
+        if group not in names and len({f.columns for f in inner}) == 1:
+            group = inner[0].name
         if group is not None:
             choose("grouping factor", group, names)
         return 0 if group is None else names.index(group)
@@ -120,19 +149,35 @@ class Description:
     @property
     def parameter_count(self) -> int:
         variances = sum(term.free for term in self.model.terms)
-        return len(self.estimates.beta) + len(free_parameters(self.family)) + variances
+        fixed = sum(len(own.names) for own in (self.coefficients, *self.linked.values()))
+        return fixed + len(self.model.free_own()) + variances
 
     @property
     def own_names(self) -> list[str]:
-        """The family's own parameters, other than its dispersion."""
-        return [p.name for p in self.family.parameters if p.name != self.family.dispersion]
+        """The family's own parameters, other than its dispersion and those with a formula."""
+        others = (self.family.dispersion, *self.linked)
+        return [p.name for p in self.family.parameters if p.name not in others]
 
     @cached_property
     @in_float64
     def problem(self) -> Problem:
         """The rows that count, without any grouping."""
-        rows = sample_rows(self.data.sample.measures, self.family)
-        return Problem(self.coefficients.design(self.data.sample.fixed), rows)
+        design = self.coefficients.design(self.data.sample.fixed)
+        return Problem(design, sample_rows(self.data), linked=self._parts(self.data.sample))
+
+    def _parts(self, sample: Sample) -> tuple[Fixed, ...]:
+        parts = zip(self.linked.values(), self.data.parts.values(), sample.parts, strict=True)
+        return tuple(
+            Fixed(own.design(encoded), part.offset(sample.frame)) for own, part, encoded in parts
+        )
+
+    @property
+    def parameters(self) -> Parameters:
+        """The estimates in the solver's coordinates, without those of any random term."""
+        linked = [
+            own.solved(self.estimates.parts[name]["beta"]) for name, own in self.linked.items()
+        ]
+        return Parameters(self.beta, (), self.extra, tuple(linked))
 
     @property
     def arrays(self) -> tuple[Design, Rows]:
@@ -161,15 +206,26 @@ class Description:
         """Xβ + offset, without the exposure."""
         return np.asarray(self.design(sample).dot(self.beta) + sample.measures.offset)
 
+    def targets(self, sample: Sample) -> Targets:
+        """A sample's rows, without their levels."""
+        own = self.problem.linked if sample is self.data.sample else self._parts(sample)
+        fixed = (Fixed(self.design(sample), np.ascontiguousarray(sample.measures.offset)), *own)
+        if self.family.expectation is None:
+            return Targets(fixed)
+        columns = family_columns(self.family, sample.frame, self.data.sample.frame)
+        return Targets(fixed, np.ascontiguousarray(sample.measures.exposure, float), columns)
+
     def cases(self, sample: Sample) -> Cases:
-        """A sample's rows, as predictions take them."""
-        return Cases((self.fixed_eta(sample),), self.extra)
+        return self.targets(sample).cases(self.parameters)
 
     @in_float64
     def by_row(self, function: Callable) -> np.ndarray:
-        """A function of `likelihoods.rows` on the rows that count, at dispersion 1."""
-        extra = by_row.unit_dispersion(self.family, self.extra)
-        return function(self.family, self.fitted_eta(), self.problem.rows, extra)
+        """A function of `likelihoods.rows` on the rows that count, at a `scale` of 1."""
+        etas, extra = self.fitted_etas(), self.extra
+        extra = (
+            by_row.unit_dispersion(self.family, extra) if self.family.dispersion in extra else extra
+        )
+        return function(self.family, etas[0], self.problem.rows, row_extra(self.model, extra, etas))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -179,13 +235,24 @@ class Description:
         }
 
 
-def restore(state: dict[str, Any], family: Family | None) -> tuple[ModelData, Estimates]:
-    family = family_from_state(state["family"], family)
-    return ModelData.from_state(state["data"], family), Estimates(**state["estimates"])
+def restore(state: dict[str, Any], own: dict[str, Any]) -> tuple[ModelData, Estimates]:
+    family = family_from_state(state["family"], own.get("family"))
+    return ModelData.from_state(state["data"], family, own.get("correlations")), Estimates(
+        **state["estimates"]
+    )
 
 
-def collect_estimates(fit: Any, coefficients: Coefficients, notes: list[str]) -> Estimates:
-    """An array-level fit in the user's coordinates."""
+def collect_estimates(
+    fit: Any, prepared: Prepared, notes: list[str], at: Parameters, joint: Any
+) -> Estimates:
+    """An array-level fit in the user's coordinates. `joint` covers the solver's vector."""
+    coefficients, parts = prepared.coefficients, {}
+    # The parts' coefficients come just before the family's free parameters, which come last.
+    end = 0 if joint is None else len(joint) - len(fit.extra_bse) - sum(map(len, at.linked))
+    for (name, own), beta in zip(prepared.parts.items(), at.linked, strict=True):
+        start, end = end, end + len(beta)
+        cov = own.named_covariance(joint[start:end, start:end])
+        parts[name] = {"beta": own.named(beta), "cov": cov, "aliased": own.aliased}
     return Estimates(
         coefficients.named(fit.beta),
         coefficients.named_covariance(fit.cov),
@@ -195,6 +262,7 @@ def collect_estimates(fit: Any, coefficients: Coefficients, notes: list[str]) ->
         {name: float(value) for name, value in fit.extra_bse.items()},
         bool(fit.settled),
         notes + ([] if fit.settled else [NOT_CONVERGED]),
+        parts,
     )
 
 

@@ -1,11 +1,11 @@
 """`jaxcred.glm` and its result."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import rows as by_row
@@ -13,13 +13,18 @@ from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design
-from jaxcred.models.extras import pack_extra
 from jaxcred.models.fixed_part import with_distinct_rows
-from jaxcred.models.glm import GLMFit, log_likelihood_at, solve_glm, start_beta
+from jaxcred.models.glm import GLMSolution, log_likelihood_at, solve_glm, start_beta
 from jaxcred.models.glm_covariance import covariance
 from jaxcred.models.groups import sum_by
 from jaxcred.models.mixed.averages import unit_means
-from jaxcred.models.specification import Model, Modes, Parameters, Problem, has_lone_dispersion
+from jaxcred.models.specification import (
+    Model,
+    Modes,
+    Problem,
+    has_lone_dispersion,
+    raw_own,
+)
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Description, collect_estimates, limit_notes, restore
 from jaxcred.regression.identification import Prepared, prepare, separation_note
@@ -43,21 +48,25 @@ def glm(
     offset: Any = None,
     weights: Any = None,
     missing: str = "raise",
+    formulas: Mapping[str, str] | None = None,
 ) -> "GLMResult":
     """Fit a generalised linear model by maximum likelihood.
 
     `exposure`, `offset` and `weights` take a column name or an array. Exposure multiplies the
     mean, and weights are prior weights. `missing="drop"` leaves out incomplete rows.
+    `formulas` gives any of the family's own parameters a formula, as in {"dispersion": "~ age"}.
     """
     family = checked_family(family, link)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
-    table = ModelData(formula, data, family, missing=missing, **given)
+    table = ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
     if table.formula.random:
-        raise JaxcredError("The formula has a random term, (… | g): fit it with glmm or hglm.")
+        structure = table.formula.random[0].structure
+        term = "(… | g)" if structure is None else quoted(structure.text)
+        raise JaxcredError(f"The formula has a random term, {term}: fit it with glmm or hglm.")
     prepared = prepare(table)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
-    fit = solve_prepared(family, prepared)
+    fit, at, joint = solve_prepared(family, prepared)
     if not fit.settled:
         check_density(table, prepared.design, prepared.rows, prepared.start)
 
@@ -66,27 +75,21 @@ def glm(
     )
     if np.isnan(fit.scale) and fit.settled:
         notes.append("There are no more rows than coefficients, so the scale cannot be estimated.")
-    estimates = collect_estimates(fit, prepared.coefficients, notes)
+    estimates = collect_estimates(fit, prepared, notes, at, joint)
     for note in estimates.notes:
         warn(note)
-    return GLMResult(
-        GLMDescription(
-            table,
-            estimates._replace(
-                notes=table.notes + estimates.notes + limit_notes(family, estimates)
-            ),
-        )
-    )
+    notes = table.notes + estimates.notes + limit_notes(family, estimates)
+    return GLMResult(GLMDescription(table, estimates._replace(notes=notes)))
 
 
-def solve_prepared(family: Family, prepared: Prepared) -> GLMFit:
+def solve_prepared(family: Family, prepared: Prepared) -> GLMSolution:
     """The log-likelihood's constants can cost more than the fit, so they wait until asked for."""
-    model, problem = Model(family), Problem(prepared.design, prepared.rows)
+    model, problem = Model(family, linked=tuple(prepared.parts)), prepared.problem
     if model.is_poisson and not problem.design.dense.size and len(problem.design.coded) == 1:
         problem = _merged_cells(problem)
-    if model.free_own() and not has_lone_dispersion(model, ()):
+    if (model.linked or model.free_own()) and not has_lone_dispersion(model, ()):
         problem = with_distinct_rows(model, problem)
-    return solve_glm(model, problem, prepared.start, llf=False).fit
+    return solve_glm(model, problem, prepared.start, llf=False)
 
 
 def _merged_cells(problem: Problem) -> Problem:
@@ -103,7 +106,7 @@ def _merged_cells(problem: Problem) -> Problem:
 class GLMDescription(Description):
     @cached_property
     def model(self) -> Model:  # type: ignore[override]
-        return Model(self.family, (), "laplace")
+        return Model(self.family, linked=tuple(self.linked))
 
     @cached_property
     def fitted(self) -> Fitted:  # type: ignore[override]
@@ -111,12 +114,12 @@ class GLMDescription(Description):
         extra = self.extra
         if has_lone_dispersion(self.model, ()):
             extra[self.family.dispersion or ""] = np.asarray(self.estimates.scale)
-        at = Parameters(self.beta, (), extra)
+        at = self.parameters._replace(extra=extra)
         return Fitted(self.model, at, Modes(at.beta, ()), self.problem)
 
     def solver_point(self) -> tuple[np.ndarray, Modes]:
-        _, (beta, _, extra, *_), modes, _ = self.fitted
-        return np.concatenate([beta, pack_extra(self.family, extra, (), beta)]), modes
+        model, at, modes, _ = self.fitted
+        return np.concatenate([at.beta, *at.linked, raw_own(model, at, ())]), modes
 
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
@@ -140,7 +143,10 @@ class GLMDescription(Description):
         return float(log_likelihood_at(self.model, self.fitted.at._replace(extra=extra), problem))
 
     def premiums(self, group: str | None) -> pd.DataFrame:
-        columns = self.data.fixed.columns
+        own = [part.fixed for part in self.data.parts.values() if self.family.expectation]
+        columns = list(
+            dict.fromkeys(name for each in (self.data.fixed, *own) for name in each.columns)
+        )
         if group is not None and group not in columns:
             raise JaxcredError(
                 f"{quoted(group)} is not in the formula: choose from {listing(columns, limit=15)}."
@@ -154,10 +160,6 @@ class GLMDescription(Description):
 
     def unit_means(self, sample: Sample, random: str) -> np.ndarray:
         return unit_means(self.model, self.cases(sample))
-
-    def fitted_eta(self) -> Array:
-        design, rows = self.arrays
-        return design.dot(self.beta) + rows.offset
 
     def covariance(self, kind: str) -> Any:
         if kind == "fisher":
@@ -189,6 +191,10 @@ class GLMResult(RegressionResult):
     def null_deviance(self) -> float:
         """The deviance with an intercept alone, exposure and offset included."""
         family, rows = self.family.fix(**self.extra), self.description.problem.rows
+        if self.parts:
+            raise JaxcredError(
+                "With formulas for its parameters a fit has no null deviance: use compare_lr_test."
+            )
         design = Design(np.ones((len(rows.y), 1)))
         start = start_beta(family, design, rows)[0]
         fit = solve_glm(Model(family), Problem(design, rows), start, llf=False).fit
@@ -202,4 +208,4 @@ class GLMResult(RegressionResult):
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        return cls(GLMDescription(*restore(state, own.get("family"))))
+        return cls(GLMDescription(*restore(state, own)))

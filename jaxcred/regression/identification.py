@@ -1,5 +1,6 @@
 """Which coefficients the data cannot determine, and where to start the others."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,14 @@ from jaxtyping import Array
 from scipy.linalg import lapack
 
 from jaxcred.formulas.arrays import Coefficients, sample_rows
+from jaxcred.formulas.encoding import Encoded, Encoding
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design
 from jaxcred.models.glm import start_beta
-from jaxcred.tables.errors import JaxcredError, listing, plain
+from jaxcred.models.specification import Fixed, Problem
+from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
 
 # The share of a column's sum of squares that earlier columns must leave unexplained.
 _OWN_SHARE = 1e-10
@@ -27,28 +30,49 @@ class Prepared(NamedTuple):
     start: Array
     extreme: list[str]  # levels whose responses all lie on one end of the family's range
     notes: list[str]
+    parts: dict[str, Coefficients]  # of the family's parameters that have a formula
+    linked: tuple[Fixed, ...]
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.design, self.rows, linked=self.linked)
 
 
 def prepare(data: ModelData) -> Prepared:
-    sample, names = data.sample, data.fixed.names
-    rows = sample_rows(sample.measures, data.family)
+    sample, rows = data.sample, sample_rows(data)
     extreme, shift = _extreme_levels(data)
-    aliased: list[str] = []
+    coefficients, design, start, notes = _of_full_rank(
+        data.fixed, sample.fixed, lambda design: start_beta(data.family, design, rows, shift)
+    )
+    data.aliased, parts, linked = coefficients.aliased, {}, []
+    for (name, part), encoded in zip(data.parts.items(), sample.parts, strict=True):
+        parts[name], own, _, more = _of_full_rank(
+            part.fixed, encoded, lambda design: (None, design.gram(np.ones(len(rows.y))))
+        )
+        linked.append(Fixed(own, part.offset(sample.frame)))
+        notes += [f"In the formula of {quoted(name)}: {note}" for note in more]
+    return Prepared(coefficients, design, rows, start, extreme, notes, parts, tuple(linked))
+
+
+def _of_full_rank(
+    encoding: Encoding, encoded: Encoded, solve: Callable[[Design], tuple[Any, Any]]
+) -> tuple[Coefficients, Design, Any, list[str]]:
+    """`solve` gives start values and X′X."""
+    names, aliased = encoding.names, list[str]()
     while True:
-        coefficients = Coefficients(names, sample.fixed, aliased)
-        design = coefficients.design(sample.fixed)
-        start, gram = start_beta(data.family, design, rows, shift)
+        coefficients = Coefficients(names, encoded, aliased)
+        design = coefficients.design(encoded)
+        start, gram = solve(design)
         rank = np.argsort(coefficients.order)
         found = aliased_columns(np.asarray(gram)[np.ix_(rank, rank)])
         if not found:
             break
         aliased = aliased + [coefficients.names[i] for i in found]
-    data.aliased = aliased
     # A factor of one level has no column of its own, unless it stands in for the intercept.
-    lone = [name for name, found in data.fixed.main_effects.items() if len(found.labels) == 1]
+    lone = [name for name, found in encoding.main_effects.items() if len(found.labels) == 1]
     dropped = aliased + [name for name in lone if not any(n.startswith(f"{name}[") for n in names)]
     note = f"Dropped {listing(dropped, limit=20)}: constant, or aliased with earlier columns."
-    return Prepared(coefficients, design, rows, start, extreme, [note] if dropped else [])
+    return coefficients, design, start, [note] if dropped else []
 
 
 def aliased_columns(gram: np.ndarray) -> list[int]:

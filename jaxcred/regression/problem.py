@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
-from jaxcred.likelihoods.laws import Law
-from jaxcred.models.design import Design
+from jaxcred.likelihoods.correlations import correlation_root
+from jaxcred.likelihoods.laws import NORMAL, Law
 from jaxcred.models.mixed.plan import Plan, RowLinks, TooCrossed, make_plan
 from jaxcred.models.mixed.uncertainty import Probes
 from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem, Term
@@ -27,14 +27,23 @@ class Fitted(NamedTuple):
 
 
 def make_terms(factors: Sequence[Factor], law: Law, held: Sequence[bool]) -> tuple[Term, ...]:
+    """The law is that of the mean's ordinary terms. All others are normal."""
     return tuple(
-        Term(f.size, law, f.blocks, held=own) for f, own in zip(factors, held, strict=True)
+        Term(
+            factor.size,
+            NORMAL if factor.placed or factor.predictor else law,
+            factor.blocks,
+            shared=factor.placed is not None,
+            held=own,
+            predictor=factor.predictor,
+            correlation=factor.placed.correlation if factor.placed else None,
+        )
+        for factor, own in zip(factors, held, strict=True)
     )
 
 
-def _grouping(factor: Factor, term: Term, sample: Sample, codes: np.ndarray) -> Grouping:
-    Z = None if factor.is_intercept else Design(np.asfortranarray(factor.slopes(sample)))
-    return Grouping(codes.astype(np.intp) if term.levels > 1 else None, Z)
+def _group(term: Term, codes: np.ndarray) -> np.ndarray | None:
+    return codes.astype(np.intp) if term.levels > 1 else None
 
 
 def with_factors(
@@ -49,9 +58,9 @@ def with_factors(
         codes = factor.levels.codes if table.live.all() else factor.levels.codes[table.live]
         present = np.zeros(term.levels, bool)
         present[codes] = True
-        groupings.append(
-            _grouping(factor, term, table.sample, codes)._replace(basis=basis, present=present)
-        )
+        points = factor.placed.inputs if factor.placed else None
+        Z = factor.design(table.sample)[0]
+        groupings.append(Grouping(_group(term, codes), Z, basis, present, points=points))
     plan, links = _plan(factors, terms, [grouping.group for grouping in groupings])
     linked = (g._replace(links=own) for g, own in zip(groupings, links, strict=True))
     return problem._replace(groupings=tuple(linked), plan=plan)
@@ -88,28 +97,39 @@ def with_probes(
     """
     model, _, modes, problem = fitted
     count, given = len(sample.frame), list(zip(factors, model.terms, strict=True))
-    if codes is None:
-        probes = [_grouping(f, term._replace(levels=1), sample, np.zeros(0)) for f, term in given]
-        return fitted, Probes(tuple(probes), seen=[np.zeros(count, bool)] * len(given))
-    if fitted_rows:
+    if fitted_rows and codes is not None:
         return fitted, Probes(problem.groupings, seen=[np.ones(count, bool)] * len(given))
+    shapes = fitted.at.shapes or [None] * len(given)
+    designs, left = zip(
+        *(f.design(sample, raw) for f, raw in zip(factors, shapes, strict=True)), strict=True
+    )
+    unexplained = {
+        k: share * correlated_variance(fitted, k)
+        for k, share in enumerate(left)
+        if share is not None
+    }
+    if codes is None:
+        unseen = [np.zeros(count, bool)] * len(given)
+        return fitted, Probes(
+            tuple(Grouping(None, Z) for Z in designs), None, (), unseen, unexplained
+        )
 
     terms, effects, groupings, probes, seen = [], [], [], [], []
-    for (factor, term), grouping, u, own in zip(
-        given, problem.groupings, modes.effects, codes, strict=True
+    for (factor, term), Z, grouping, u, own in zip(
+        given, designs, problem.groupings, modes.effects, codes, strict=True
     ):
         levels = max(term.levels, int(own.max(initial=0)) + 1)
         present = pad(np.asarray(grouping.present), levels)
         seen.append(present[own])
         if model.is_scalar and factor.is_intercept and not roomy:  # its posterior needs no room
-            return fitted, Probes((_grouping(factor, term, sample, own * seen[0]),), seen=seen)
+            return fitted, Probes((Grouping(_group(term, own * seen[0]), None),), seen=seen)
         group = grouping.group
         if group is None and levels > 1:
             group = np.zeros(len(problem.rows.y), np.intp)
         terms.append(term._replace(levels=levels))
         effects.append(pad(np.asarray(u), levels))
         groupings.append(grouping._replace(group=group, present=present))
-        probes.append(_grouping(factor, terms[-1], sample, own))
+        probes.append(Grouping(_group(terms[-1], own), Z))
     widened = Fitted(
         model._replace(terms=tuple(terms)),
         fitted.at,
@@ -127,4 +147,21 @@ def with_probes(
         for part in (slice(size), slice(size, None))
     )
     linked = (probe._replace(links=own) for probe, own in zip(probes, theirs, strict=True))
-    return widened, Probes(tuple(linked), plan, ours, seen)
+    return widened, Probes(tuple(linked), plan, ours, seen, unexplained)
+
+
+def first_spread(term: Term, shape: Any, points: Any) -> float:
+    """The sd of a shared term's first effect, if the term's variance is 1."""
+    return (
+        1.0
+        if term.correlation is None
+        else float(correlation_root(term.correlation, shape, points)[0, 0])
+    )
+
+
+def correlated_variance(fitted: Fitted, k: int) -> float:
+    """What a shared term's correlations are multiplied by."""
+    unit = first_spread(
+        fitted.model.terms[k], fitted.at.shapes[k], fitted.problem.groupings[k].points
+    )
+    return float(fitted.at.roots[k][0, 0] / unit) ** 2

@@ -15,11 +15,12 @@ from jaxcred.regression.inference.comparison import LikelihoodRatio, likelihood_
 from jaxcred.regression.inference.credible_cells import full_credibility
 from jaxcred.regression.inference.delta import delta_method
 from jaxcred.regression.inference.influence import influence
+from jaxcred.regression.part_result import PartResult
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.errors import choose
+from jaxcred.tables.errors import choose, plain
 
 
 class RegressionResult(Stored):
@@ -38,8 +39,9 @@ class RegressionResult(Stored):
         self.df_resid = self.nobs - len(self.params)
 
         shown = description.own_names
-        self.extra = {name: estimates.extra[name] for name in shown}
-        self.extra_bse = {k: v for k, v in estimates.extra_bse.items() if k in shown}
+        self.extra = {name: estimates.extra[name] for name in shown} | description.law_extra
+        self.extra_bse = {k: v for k, v in estimates.extra_bse.items() if k in self.extra}
+        self.parts = {name: PartResult(description, name) for name in description.linked}
 
     @property
     def llf(self) -> float:
@@ -164,12 +166,11 @@ class RegressionResult(Stored):
         return self.description.data.spread(self.description.leverages())
 
     def summary(self) -> Summary:
-        interval = self.conf_int()
-        columns = [self.params, self.bse, self.tvalues.map("{:z.2f}".format), self.pvalues]
-        table = pd.concat([*columns, interval], axis=1)
-        # In every table of this library, z is the credibility factor.
-        table.columns = ["estimate", "std err", "est/err", "p-value", "2.5%", "97.5%"]
-        tables = {"Coefficients": table, **self._more_tables()}
+        tables = {"Coefficients": _coefficient_table(self.params, self.bse)}
+        for name, part in self.parts.items():
+            title = f"Coefficients of {name} {part.formula}, {part.link} link"
+            tables[plain(title, 200)] = _coefficient_table(part.params, part.bse)
+        tables |= self._more_tables()
         if self.extra:
             own = pd.DataFrame({"estimate": self.extra, "std err": pd.Series(self.extra_bse)})
             tables["The family's parameters"] = own
@@ -183,7 +184,9 @@ class RegressionResult(Stored):
             "Log-likelihood": f"{self.llf:.2f}" if has_likelihood else "none",
             **({"AIC": f"{self.aic:.2f}"} if has_likelihood else {}),
             "Deviance": self.deviance,
-            "Scale": float(f"{self.scale:.4g}"),
+            "Scale": "by its formula"
+            if self.family.dispersion in self.parts
+            else float(f"{self.scale:.4g}"),
             "Converged": "yes" if self.converged else "NO",
         }
         return make_summary(self._title, facts, tables, self.notes)
@@ -207,3 +210,11 @@ class RegressionResult(Stored):
 
     def state(self) -> dict[str, Any]:
         return self.description.state()
+
+
+def _coefficient_table(params: pd.Series, bse: pd.Series) -> pd.DataFrame:
+    ratio, margin = params / bse, normal_quantile(0.05) * bse
+    # In every table of this library, z is the credibility factor.
+    columns = {"estimate": params, "std err": bse, "est/err": ratio.map("{:z.2f}".format)}
+    ends = {"2.5%": params - margin, "97.5%": params + margin}
+    return pd.DataFrame(columns | {"p-value": 2 * ndtr(-ratio.abs())} | ends)

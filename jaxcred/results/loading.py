@@ -26,12 +26,18 @@ KINDS = {
 
 
 @in_float64
-def load(path: FilePath, *, family: Any = None, random: Any = None) -> Any:
+def load(
+    path: FilePath, *, family: Any = None, random: Any = None, correlations: Any = None
+) -> Any:
     """Open a saved fit. None of the file's content is run as code.
 
-    A fit with your own `family`, link or `random` law needs that object again.
+    A fit with your own `family`, link, `random` law or `Correlation` needs that object again.
     """
-    own = {name: v for name, v in (("family", family), ("random", random)) if v is not None}
+    own = {
+        name: v
+        for name, v in (("family", family), ("random", random), ("correlations", correlations))
+        if v is not None
+    }
     with opened(path, KINDS) as (kind, state):
         return restore(kind, state, **own)
 

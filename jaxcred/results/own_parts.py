@@ -1,7 +1,12 @@
 """Families and laws in a saved file: built-in ones by name, the user's own by asking again."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
+
+from jaxcred.likelihoods.correlations import Correlation
 from jaxcred.likelihoods.families import FAMILIES, as_family, is_kind
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.laws import LAWS, Law, as_law
@@ -18,7 +23,7 @@ def checked_family(family: str | Family, link: str | Link | None = None) -> Fami
 
     def calls(x: Any) -> list:
         named, mean = dict.fromkeys([*found.extra, *found.columns], x), found.link.inverse(x)
-        given = found.given_variance and found.given_variance(x, x, **named)
+        given = found.given_variance and found.variance(x, x, named)
         return [
             found.log_prob(x, mean, x, **named),
             found.link.forward(x),
@@ -66,6 +71,20 @@ def checked_law(random: Any, family: Family) -> Law:
         raise JaxcredError(str(error)) from None
     refresh(law, lambda x: law.log_probs(x, x))
     return law
+
+
+def checked_correlations(given: Any) -> dict[str, Any]:
+    if not isinstance({} if given is None else given, Mapping):
+        raise JaxcredError('correlations must be a dict by name, as in {"kin": matrix}.')
+    for each in (given or {}).values():
+        if isinstance(each, Correlation):
+            refresh(each, partial(_on_points, each))
+    return dict(given or {})
+
+
+def _on_points(correlation: Correlation, x: Any) -> Any:
+    point = jnp.full(8, x)
+    return correlation.function(point, point, **dict.fromkeys(correlation.extra, x))
 
 
 def law_state(law: Law, family: Family) -> dict[str, Any]:

@@ -15,3 +15,5 @@ FILE_CELLS = 500_000_000  # rows × columns of a Parquet file
 SHEET_CELLS = 100_000_000  # rows × columns of a worksheet, the empty cells included
 CROSSED_EFFECTS = 8_000  # beside the largest factor's, which have no limit
 CROSSED_PAIRS = 60_000_000  # of those effects that share a level of the largest factor
+CORRELATED_POINTS = 2_000  # places of an exact map, or years of `ar1`
+CORRELATED_CELLS = 50_000_000  # levels × points²

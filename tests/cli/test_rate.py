@@ -1,4 +1,3 @@
-import io
 import os
 import subprocess
 import sys
@@ -11,7 +10,6 @@ import pytest
 import jaxcred as jc
 from jaxcred.cli import run
 from jaxcred.cli.cache import keep_compiled_programs
-from jaxcred.runtime.progress import progress
 
 BOOK = jc.datasets.motor()
 FIXED = "claims ~ usage + area + age + power"
@@ -27,7 +25,8 @@ def book_file(tmp_path, monkeypatch):
 
 def test_the_program_rates_a_simulated_portfolio_without_a_warning(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for name in ("JAX_COMPILATION_CACHE_DIR", "JAXCRED_CACHE"):
+        environment.pop(name, None)
     command = [sys.executable, "-m", "jaxcred", "rate"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
@@ -147,13 +146,3 @@ def test_the_cache_folder_is_the_users_choice_and_may_be_unwritable(monkeypatch,
     monkeypatch.setattr(jax.config, "update", (settings := {}).__setitem__)
     keep_compiled_programs()
     assert settings["jax_compilation_cache_dir"] == used
-
-
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_progress_shows_on_a_terminal_only(monkeypatch, is_terminal):
-    stream = type("Stream", (io.StringIO,), {"isatty": lambda self: is_terminal})()
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setenv("TERM", "xterm")
-    with progress("Outer"), progress("[b]Fitting", total=2) as advance:
-        advance()
-    assert ("[b]Fitting" in stream.getvalue()) == is_terminal

@@ -1,5 +1,7 @@
 """Predictions set against what happened: deviance, balance, Gini, lift."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from functools import cached_property, partial
 from numbers import Integral

@@ -181,5 +181,5 @@ def _means(
     at = Parameters(beta, tuple(roots), own, shapes=(raw,) * len(roots))
     warm = Modes(beta, tuple(jnp.zeros((t.levels, t.width), X.dtype) for t in model.terms))
     seen = [spread(g.present, g.group) for g in problem.groupings]
-    targets = Targets(problem.fixed, Probes(problem.groupings, seen=seen), rows.y, rows.weight)
+    targets = Targets(problem.fixed, probes=Probes(problem.groupings, seen=seen))
     return expected_rates(model, at, warm, problem, targets)

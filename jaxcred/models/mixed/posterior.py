@@ -60,7 +60,7 @@ class Posterior:
     def means(self, cases: Cases, probes: Probes, without: Collection[int] = ()) -> Array:
         """For one unit of exposure, or NaN where none exists. Terms `without` keep their prior."""
         model = self.model
-        if model.is_linear:
+        if model.is_linear and model.family.expectation is None:
             return self.at_modes(cases, probes, without)
         if not self.is_lone_intercept:
             shifts, covariances = self.moments(probes, without)
@@ -121,6 +121,10 @@ class Posterior:
             means = [u + d for u, d in zip(self.modes.effects, skew, strict=True)]
             self._moments = probes.plan, means, h.transformed(self.at.roots, inverse)
         return self._moments[1:]
+
+    def covariances(self, probes: Probes) -> Blocks:
+        """Of the effects v, for the pairs of levels that meet."""
+        return self._laplace(probes)[1]
 
     def moments(self, probes: Probes, without: Collection[int] = ()) -> tuple[Etas, Partials]:
         """The means and covariances of each probe's Σ z′v, by Laplace's method.

@@ -29,11 +29,11 @@ class Targets(NamedTuple):
     """The rows to rate, and how they average into premiums."""
 
     fixed: tuple[Fixed, ...]  # of each predictor, without the exposure
-    probes: Probes
-    level: Int[Array, " n"]
-    share: Float[Array, " n"]  # of its level's premium
-    exposure: Float[Array, " n"] | None = None
+    exposure: Float[Array, " n"] = None
     columns: Extra | None = None
+    probes: Probes = Probes(())
+    level: Int[Array, " n"] = None
+    share: Float[Array, " n"] = None  # of its level's premium
 
     def cases(self, at: Parameters) -> Cases:
         parts = zip(self.fixed, (at.beta, *at.linked), strict=True)

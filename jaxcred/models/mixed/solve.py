@@ -141,7 +141,8 @@ def _report(
                 h.Given(model, at, problem), h.unknowns(model, followed), bends=0
             )
             drift = cov @ local.slopes[-1][0]
-    if not model.joint or model.linked or set(at.extra) - {family.dispersion}:
+    own_errors = set(at.extra) - {family.dispersion} or any(t.law.parameters for t in model.terms)
+    if not model.joint or model.linked or own_errors:
         found = derivatives(model, *given)
         assert found.curvature is not None and at.raw is not None
         joint = linalg.inverse(with_ridge((found.curvature + found.curvature.T) / 2, len(at.beta)))

@@ -19,9 +19,10 @@ from jaxcred.models.refits import Refit, refit, simulate
 from jaxcred.models.specification import Model, Modes, Parameters, Problem
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.delta import covariance
-from jaxcred.regression.inference.drawing import outcomes_to_draw, require_drawable
+from jaxcred.regression.inference.drawing import drawable_outcomes
 from jaxcred.regression.inference.percentiles import Percentiles
 from jaxcred.regression.inference.targets import rated_by
+from jaxcred.regression.problem import first_spread
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
@@ -125,10 +126,7 @@ def bootstrap(
     truth, at, _, problem = fit.converged_fit()
     draws, seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
     chunk = min(_chunk_size(truth, problem), _whole("chunk", chunk, 1))
-    means = by_row.mean(truth.family, fit.fitted_eta(), problem.rows)
-    outcomes = outcomes_to_draw(truth.family, problem.rows, means, at.extra)
-    for term, root in zip(truth.terms, at.roots, strict=True):
-        require_drawable(term.law, root)
+    outcomes = drawable_outcomes(fit)
 
     model, key, found = fit.model, jax.random.key(seed), []
     groupings = tuple(
@@ -184,6 +182,8 @@ class Bootstrap(Stored):
         self.separated, self.seed = separated, seed
         named = described.coefficients.named(np.transpose(at.beta))
         self.params = pd.DataFrame(named.T, columns=described.coefficients.names)
+        for (name, own), beta in zip(described.linked.items(), at.linked, strict=True):
+            self.params[[f"{name}: {term}" for term in own.names]] = own.named(np.transpose(beta)).T
         self.variances = pd.DataFrame(self._spreads(at, scales), self.params.index)
         # A level without claims gets none in any draw either, so its interval looks falsely sharp.
         self.notes = [note for note in described.estimates.notes if note.startswith("No finite")]
@@ -200,20 +200,32 @@ class Bootstrap(Stored):
 
     def _spreads(self, at: Parameters, scale: Any) -> dict[str, Any]:
         fit, found = self._described, {}
-        for factor, term, root in zip(fit.factors, fit.model.terms, at.roots, strict=True):
+        for k, (factor, term, root) in enumerate(
+            zip(fit.factors, fit.model.terms, at.roots, strict=True)
+        ):
+            for j, parameter in enumerate(term.shape_parameters):
+                value = parameter.constrain(np.asarray(at.shapes[k])[..., j])
+                shown = factor.placed.shown(parameter.name, value) if factor.placed else value
+                found[f"{factor.name}: {parameter.name}"] = shown
+            if factor.placed is not None:
+                unit = first_spread(term, fit.fitted.at.shapes[k], factor.placed.inputs)
+                found[f"{factor.name}: variance"] = (np.asarray(root)[..., 0, 0] / unit) ** 2
+                continue
             cov = np.asarray(covariance(term.law, root))
             for i, j in zip(*term._replace(held=False).entries, strict=True):
                 one, other = factor.effects[j], factor.effects[i]
                 name = one if i == j else f"covariance of {one} and {other}"
                 found[f"{factor.name}: {name}"] = cov[..., i, j]
-        found |= {} if fit.family.dispersion is None else {"scale": scale}
+        found |= {"scale": scale} if fit.family.dispersion in at.extra else {}
         return found | {name: np.asarray(at.extra[name]) for name in fit.own_names}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each coefficient's `estimate`, `std err`, `lower` and `upper`."""
-        return _intervals(
-            pd.Series(self._described.estimates.beta, self.params.columns), self.params, alpha
+        estimates = self._described.estimates
+        beta = np.concatenate(
+            [estimates.beta, *(part["beta"] for part in estimates.parts.values())]
         )
+        return _intervals(pd.Series(beta, self.params.columns), self.params, alpha)
 
     @in_float64
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -263,10 +275,12 @@ class Bootstrap(Stored):
         return f"<Bootstrap: {self.formula!r}, {self.draws:,} draws, {self.failed:,} failed>"
 
     def state(self) -> dict[str, Any]:
-        _, roots, extra, *_ = self._at
+        beta, roots, extra, linked, shapes, *_ = self._at
         return {
             "fit": {"kind": self.fit.kind, "state": self.fit.state()},
-            "params": self.params.to_numpy().T,
+            "params": self.params.to_numpy().T[: beta.shape[1]],
+            "linked": list(linked),
+            "shapes": list(shapes),
             "roots": list(roots),
             "extra": extra,
             "scales": self._scales,
@@ -279,7 +293,8 @@ class Bootstrap(Stored):
 
         fit = restore(state["fit"]["kind"], state["fit"]["state"], **own)
         beta = fit.description.coefficients.solved(state["params"]).T
-        at = Parameters(beta, tuple(state["roots"]), state["extra"])
+        more = (tuple(state.get(name, ())) for name in ("linked", "shapes"))
+        at = Parameters(beta, tuple(state["roots"]), state["extra"], *more)
         return cls(fit, at, state["scales"], *state["counts"])
 
 

@@ -32,7 +32,12 @@ def likelihood_ratio(larger: Description, smaller: Description) -> LikelihoodRat
 
     ours, theirs = _variances(larger), _variances(smaller)
     df = larger.parameter_count - smaller.parameter_count
-    if df < 1 or not set(theirs) <= set(ours) or (theirs and _law(larger) != _law(smaller)):
+    if (
+        df < 1
+        or not set(theirs) <= set(ours)
+        or not set(smaller.linked) <= set(larger.linked)
+        or (theirs and _law(larger) != _law(smaller))
+    ):
         lost = f" It lacks {listing(sorted(set(theirs) - set(ours)))}." * bool(
             set(theirs) - set(ours)
         )
@@ -58,7 +63,11 @@ def likelihood_ratio(larger: Description, smaller: Description) -> LikelihoodRat
 def _variances(fit: Description) -> dict[str, bool]:
     """Each random effect, and whether its variance was estimated."""
     parts = zip(fit.factors, fit.model.terms, strict=True)
-    return {f"{f.name}: {effect}": not term.held for f, term in parts for effect in f.effects}
+    return {
+        f"{f.name}: {effect}": not term.held
+        for f, term in parts
+        for effect in ([f.placed.structure.text] if f.placed else f.effects)
+    }
 
 
 def _law(fit: Description) -> object:

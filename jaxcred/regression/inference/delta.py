@@ -39,10 +39,13 @@ class Point:
         self.params = dict(zip(fit.coefficients.names, self.beta, strict=True))
         self.extra = {name: at.extra[name] for name in fit.own_names}
         name = fit.family.dispersion
-        ratio = 1 if name is None else at.extra[name] / self._fitted.at.extra[name]
+        ratio = 1 if name not in at.extra else at.extra[name] / self._fitted.at.extra[name]
         self.scale = jnp.asarray(fit.estimates.scale * ratio)
         parts = zip(fit.factors, self._fitted.model.terms, at.roots, strict=True)
         self.cov_re = {factor.name: covariance(term.law, root) for factor, term, root in parts}
+        for (name, own), beta in zip(fit.linked.items(), at.linked, strict=True):
+            named = own.named(np.eye(len(beta))) @ beta
+            self.params |= zip((f"{name}: {term}" for term in own.names), named, strict=True)
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.params:

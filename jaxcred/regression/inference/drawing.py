@@ -4,11 +4,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcred.likelihoods import families
+from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.densities import MASS_TOLERANCE, OUTCOMES, Outcomes
+from jaxcred.models.passes import row_extra
 from jaxcred.regression.density_checks import best_reading, law_masses
+from jaxcred.regression.description import Description
 from jaxcred.tables.errors import JaxcredError
 
 _REMEDY = "give the Family a function sample(key, mean, weight, **extra)"
@@ -72,3 +75,17 @@ def require_drawable(law: Law, root: Array) -> None:
                 f"The density of the {law.name} law does not total one, so it cannot be simulated "
                 "and the fitted variance is wrong: include its constants."
             )
+
+
+def drawable_outcomes(fit: Description) -> Outcomes | None:
+    """Checks that the fit can be simulated, and gives what `refits.simulate` takes."""
+    (model, at, _, problem), etas = fit.converged_fit(), fit.fitted_etas()
+    means = by_row.mean(model.family, etas[0], problem.rows)
+    named = by_row.keywords(problem.rows, row_extra(model, at.extra, etas))
+    first = {
+        name: np.ravel(value)[0] for name, value in named.items()
+    }  # one row's serve for a trial
+    outcomes = outcomes_to_draw(model.family, problem.rows, means, first)
+    for term, root in zip(model.terms, at.roots, strict=True):
+        require_drawable(term.law, root)
+    return outcomes

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.formulas.factors import place_levels
 from jaxcred.models.mixed.rerating import Targets
 from jaxcred.models.mixed.uncertainty import Probes
-from jaxcred.models.specification import Fixed
 from jaxcred.regression.description import Description
 from jaxcred.regression.problem import with_probes
 from jaxcred.tables.columns import group_levels
@@ -29,12 +29,16 @@ def rated_by(fit: Description, group: str | None) -> Rated:
         probes = with_probes(
             fit.fitted, factors, sample, codes, sample is fit.data.sample, roomy=True
         )[1]
-        level = codes[fit.position(group)]
-    elif fit.data.fixed.columns:
+        own = factors[fit.position(group)]
+        level = (
+            own.levels.codes[known] if own.columns else place_levels(own, fit.data, sample).codes
+        )
+    elif table.index.names != ["cell"] or "cell" in fit.data.fixed.columns:
         level = group_levels(sample.frame, tuple(table.index.names)).codes
 
     size = np.where(measures.empty, 0, measures.weights * measures.exposure)
     size = np.where(table["weight"].to_numpy()[level] > 0, size, 1)
     share = size / np.bincount(level, size)[level]
-    fixed = (Fixed(fit.design(sample), np.array(measures.offset)),)
-    return Rated(table, Targets(fixed, probes, level, share), known)
+    return Rated(
+        table, fit.targets(sample)._replace(probes=probes, level=level, share=share), known
+    )

@@ -1,7 +1,4 @@
-"""Checks of a mixed model's assumptions, and the uncertainty of its variances."""
-
-from collections.abc import Sequence
-from typing import Any
+"""Checks of a mixed model's assumptions, and its robust covariance."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +10,12 @@ from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import derivative
 from jaxcred.models.design import sums
-from jaxcred.models.extras import free_parameters
-from jaxcred.models.glm import with_ridge
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import marginal, uncertainty
 from jaxcred.models.mixed.information import derivatives
 from jaxcred.models.passes import row_extra
 from jaxcred.models.specification import Modes
 from jaxcred.regression.problem import Fitted
-from jaxcred.results.confidence import normal_quantile
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import rowwise
 from jaxcred.solvers.separable import SeparableNewton
@@ -76,75 +70,6 @@ def _law_residuals(law: laws.Law, effects: Array, spread: Array, raw: tuple) -> 
     lost = 2 * jnp.maximum(log_prob(peak) - log_prob(effects), 0)
     score = -derivative(log_prob)(effects) / jnp.sqrt(law.curvature(peak, variance, raw))
     return jnp.sign(effects - peak) * jnp.sqrt(lost), score
-
-
-def variance_intervals(
-    fitted: Fitted, point: tuple[np.ndarray, Modes], factors: Sequence[Factor], alpha: float
-) -> pd.DataFrame:
-    """Symmetric in log sd and in atanh of a correlation; at a variance of 0, in the sd."""
-    quantile, (model, at, _, problem) = normal_quantile(alpha), fitted
-    params, modes = point
-    place, rows = 0 if model.joint else len(at.beta), {}
-    if len(params) == place:
-        return pd.DataFrame(columns=["estimate", "lower", "upper"], dtype=float)
-    information = derivatives(model, params, modes, problem).curvature
-    cov = np.linalg.inv(with_ridge((information + information.T) / 2, place))
-
-    def margin(slope: np.ndarray, where: slice) -> float:
-        return quantile * np.sqrt(np.abs(slope @ cov[where, where] @ slope))
-
-    for term, factor, estimate, grouping in zip(
-        model.terms, factors, at.roots, problem.groupings, strict=True
-    ):
-        where, place = slice(place, place + term.free), place + term.free
-        if term.held:
-            continue
-        root, (row, column) = np.asarray(estimate), term.entries
-        # How Λ, and then Σ = ΛΛ′, move with each entry of T.
-        moves = np.einsum(
-            "ik,jk->kij", np.asarray(grouping.basis)[:, row], np.eye(term.width)[:, column]
-        )
-        sigma, slopes = root @ root.T, moves @ root.T + root @ moves.transpose(0, 2, 1)
-        unit = float(term.law.variance_at(np.ones(())))
-        for i, effect in enumerate(factor.effects):
-            if sigma[i, i] > 0:
-                ends = sigma[i, i] * _exp(margin(slopes[:, i, i] / sigma[i, i], where) * _SIDES)
-            else:
-                ends = np.array([0, 0, sum(margin(move, where) ** 2 for move in moves[:, i].T)])
-            rows[f"{factor.name}: {effect}"] = unit * ends
-        for i, j in zip(row[row != column], column[row != column], strict=True):
-            name = f"{factor.name}: correlation of {factor.effects[j]} and {factor.effects[i]}"
-            rows[name] = _correlation_interval(sigma, slopes, i, j, lambda s, w=where: margin(s, w))
-
-    for k, parameter in enumerate(free_parameters(model.family), start=place):
-        # Wald's interval is on the scale of the link, whichever scale the solver moves on.
-        value, link = parameter.constrain(params[k]), parameter.linked
-        centre = link.unconstrain(value)
-        slope = np.atleast_1d(parameter.stretch(params[k]) / link.stretch(centre))
-        name = "scale" if parameter.name == model.family.dispersion else parameter.name
-        ends = link.constrain(centre + margin(slope, slice(k, k + 1)) * _SIDES)
-        rows[name] = np.array([ends[0], ends[1:].min(), ends[1:].max()])
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])
-
-
-_SIDES = np.array([0, -1, 1])
-
-
-def _exp(values: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return np.exp(values)
-
-
-def _correlation_interval(
-    sigma: np.ndarray, slopes: np.ndarray, i: int, j: int, margin: Any
-) -> Any:
-    size = np.sqrt(sigma[i, i] * sigma[j, j])
-    rho = sigma[i, j] / size if size else np.nan
-    if not abs(rho) < 1 - 1e-9:  # on the boundary, Wald's interval says nothing
-        return np.array([np.round(rho), -1, 1])
-    own = (slopes[:, i, i] / sigma[i, i] + slopes[:, j, j] / sigma[j, j]) / 2
-    slope = (slopes[:, i, j] / size - rho * own) / (1 - rho**2)
-    return np.tanh(np.arctanh(rho) + margin(slope) * _SIDES)
 
 
 def cluster_covariance(fitted: Fitted, point: tuple[np.ndarray, Modes]) -> Array:

@@ -1,6 +1,6 @@
 """`jaxcred.glmm` and `jaxcred.hglm`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxcred.likelihoods.links import Link
 from jaxcred.regression.mixed.fitting import fit_table
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.mixed_result import MixedResult
-from jaxcred.results.own_parts import checked_family, checked_law
+from jaxcred.results.own_parts import checked_correlations, checked_family, checked_law
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, choose, quoted
 
@@ -31,15 +31,20 @@ def glmm(
     method: str = "laplace",
     nodes: int | None = None,
     reml: bool | None = None,
+    formulas: Mapping[str, str] | None = None,
+    correlations: Mapping[str, Any] | None = None,
 ) -> MixedResult:
     """Fit a generalised linear mixed model: a GLM with normal random effects.
 
     `method` is "laplace", "quadrature" (adaptive Gauss-Hermite, with `nodes`) or "pseudo".
-    `reml=None` means REML for the normal family and for "pseudo". The rest is as in `glm`.
+    `reml=None` means REML for the normal family and for "pseudo".
+    `correlations` names each `Correlation` or known matrix that a `correlated` term uses. The rest
+    is as in `glm`.
     """
     choose("method", method, ("laplace", "quadrature", "pseudo"))
     choose("value of reml", reml, (None, True, False))
     given = {"exposure": exposure, "offset": offset, "weights": weights}
+    given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
     table = ModelData(formula, data, checked_family(family, link), missing=missing, **given)
     found = fit_table(table, laws.NORMAL, method, nodes=nodes, reml=reml)
     return MixedResult(MixedDescription(table, laws.NORMAL, *found))
@@ -60,6 +65,8 @@ def hglm(
     method: str | None = None,
     variance: Any = None,
     scale: float | None = None,
+    formulas: Mapping[str, str] | None = None,
+    correlations: Mapping[str, Any] | None = None,
 ) -> MixedResult:
     """Fit a hierarchical GLM (Nelder and Verrall), whose effects follow the law `random`.
 
@@ -71,6 +78,7 @@ def hglm(
     family = _with_scale(checked_family(family, link), scale)
     law = checked_law(random, family)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
+    given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
     table = ModelData(formula, data, family, missing=missing, **given)
     return MixedResult(MixedDescription(table, law, *fit_table(table, law, method, variance)))
 

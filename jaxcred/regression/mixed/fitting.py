@@ -1,6 +1,6 @@
 """From a checked table to a mixed model's estimates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,17 +10,23 @@ from jaxcred.formulas.factors import Factor, find_factors
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.family import Family, Parameter
 from jaxcred.models.extras import free_parameters
 from jaxcred.models.fixed_part import with_distinct_rows
 from jaxcred.models.mixed.methods import choose_model, has_exact_marginal
 from jaxcred.models.mixed.solve import Solution, solve_mixed
-from jaxcred.models.specification import Anchor, Model, Problem, Term, triangle
+from jaxcred.models.specification import Anchor, Model, Problem, Term, split, triangle
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Estimates, collect_estimates, limit_notes
 from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.identification import Prepared, prepare, separation_note
-from jaxcred.regression.mixed.notes import Effects, heavy_tail_notes, singular_notes, sparse_notes
+from jaxcred.regression.mixed.notes import (
+    Effects,
+    heavy_tail_notes,
+    reach_notes,
+    singular_notes,
+    sparse_notes,
+)
 from jaxcred.regression.problem import make_terms, with_factors
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 
@@ -40,18 +46,21 @@ def fit_table(
     intercept = factors[0].is_intercept
     method = method or ("marginal" if has_exact_marginal(family, terms, intercept) else "h")
     try:
-        model = choose_model(family, terms, method, intercept=intercept, **options)
+        model = choose_model(
+            family, terms, method, intercept=intercept, linked=tuple(table.parts), **options
+        )
     except ValueError as error:
         raise JaxcredError(str(error)) from None
     _check_identified(table, factors, model)
 
     prepared = prepare(table)
-    problem = with_distinct_rows(model, Problem(prepared.design, prepared.rows))
+    problem = with_distinct_rows(model, prepared.problem)
     problem = with_factors(problem, table, factors, terms, held)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
     fit, problem, notes = _solve_with_care(model, table, prepared, problem)
-    estimates = collect_estimates(fit, prepared.coefficients, prepared.notes + notes)
+    estimates = collect_estimates(fit, prepared, prepared.notes + notes, fit.at, fit.joint)
+    estimates.extra_bse.update(_law_errors(model, factors, fit, problem))
 
     bases = [
         np.zeros_like(basis) if given is not None and not given.any() else np.asarray(basis)
@@ -69,16 +78,42 @@ def fit_table(
         ],
         anchor=None if problem.anchor is None else _named_anchor(problem.anchor, prepared),
         llf=np.nan if family.quasi else float(fit.llf),
+        shapes=[np.asarray(shape) for shape in fit.at.shapes],
     )
     estimates.notes.extend(sparse_notes(model, table, factors, effects))
     estimates.notes.extend(heavy_tail_notes(model, factors, effects))
     for note in estimates.notes:
         warn(note)
     remarks = singular_notes(factors, effects) + limit_notes(family, estimates)
+    remarks += reach_notes(factors, effects)
     if model.method == "pseudo" != method:
         remarks.append("A quasi family has no likelihood, so pseudo-likelihood was used.")
     estimates = estimates._replace(notes=table.notes + estimates.notes + remarks)
     return estimates, effects, factors
+
+
+def _law_errors(
+    model: Model, factors: list[Factor], fit: Solution, problem: Problem
+) -> dict[str, float]:
+    if fit.joint is None:
+        return {}
+    places = split(model, np.arange(len(fit.joint)), problem).shapes
+    return {
+        name: float(parameter.stretch(fit.at.shapes[k][j]) * fit.joint[(places[k][j],) * 2] ** 0.5)
+        for name, (k, j, parameter) in law_parameters(model, factors).items()
+    }
+
+
+def law_parameters(
+    model: Model, factors: Sequence[Factor]
+) -> dict[str, tuple[int, int, Parameter]]:
+    """Each with its term and its place there. Where several terms have them, names say whose."""
+    terms = [k for k, term in enumerate(model.terms) if term.law.parameters]
+    return {
+        f"{factors[k].name}: " * (len(terms) > 1) + parameter.name: (k, j, parameter)
+        for k in terms
+        for j, parameter in enumerate(model.terms[k].law.parameters)
+    }
 
 
 def _triangle(term: Term, entries: Any) -> np.ndarray:
@@ -101,7 +136,7 @@ def _solve_with_care(
             return fit, problem, []
         check_density(table, prepared.design, prepared.rows, start)
         _check_law(model.terms[0].law)
-        plain = solve_prepared(model.family, prepared)
+        plain = solve_prepared(model.family, prepared).fit
         if plain.exists:
             return fit._replace(settled=fit.settled & fit.exists), problem, []
         drift = np.asarray(plain.drift)
@@ -147,6 +182,8 @@ def _held_variances(variance: Any, factors: list[Factor]) -> list[np.ndarray | N
 def _covariance(given: Any, factor: Factor) -> np.ndarray | None:
     if given is None:
         return None
+    if factor.placed is not None:
+        raise JaxcredError(f"The variance of {quoted(factor.name)} cannot be fixed: leave it out.")
     width = len(factor.effects)
     try:
         matrix = np.atleast_1d(np.asarray(given, float))
@@ -172,6 +209,8 @@ def _check_identified(table: ModelData, factors: list[Factor], model: Model) -> 
     free_scale = family.dispersion in [p.name for p in free_parameters(family)]
     normal = families.is_kind(family, families.NORMAL)
     for factor, term in zip(factors, model.terms, strict=True):
+        if factor.placed is not None:
+            continue
         seen = np.count_nonzero(np.bincount(factor.levels.codes[table.live]))
         if seen < 2 and not term.held:
             raise JaxcredError(

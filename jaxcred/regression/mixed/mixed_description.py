@@ -6,23 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.factors import Factor
+from jaxcred.formulas.factors import Factor, place_levels
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import BINOMIAL, POISSON, QUASI_BINOMIAL, QUASI_POISSON, is_kind
 from jaxcred.likelihoods.links import LOG, LOGIT
-from jaxcred.models.extras import pack_extra
 from jaxcred.models.fixed_part import with_distinct_rows
-from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import uncertainty
-from jaxcred.models.specification import Anchor, Model, Modes, Parameters
+from jaxcred.models.mixed.posterior import Posterior
+from jaxcred.models.mixed.uncertainty import Probes
+from jaxcred.models.passes import linked_values, orders, row_partials
+from jaxcred.models.specification import Anchor, Layout, Model, Modes, raw_own
 from jaxcred.regression.description import Description, Estimates
 from jaxcred.regression.mixed import diagnostics
-from jaxcred.regression.mixed.fitting import fit_table
+from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.prediction import Predictor, posterior_means
-from jaxcred.regression.problem import Fitted, make_terms, with_factors
+from jaxcred.regression.mixed.spreads import variance_intervals
+from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_factors
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
@@ -43,24 +45,41 @@ class MixedDescription(Description):
         super().__init__(data, estimates, factors)
         self.law, self.effects, self.llf = law, effects, effects.llf
         self.roots = [b @ t for b, t in zip(effects.bases, effects.triangles, strict=True)]  # Λ
+        if law.parameters:  # such a law keeps its place even at a variance of zero
+            self.roots = [
+                np.where(r.size == 1 and r == 0, 1e-5 * b, r)
+                for r, b in zip(self.roots, effects.bases, strict=True)
+            ]
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
-        normal = self.law == laws.NORMAL
-        values = [r @ r.T if normal else self.law.variance_at(r) for r in self.roots]
+        pairs = zip(self.model.terms, self.roots, strict=True)
+        values = [r @ r.T if term.is_normal else term.law.variance_at(r) for term, r in pairs]
         return {
             factor.name: pd.DataFrame(np.array(value), factor.effects, factor.effects)
             for factor, value in zip(self.factors, values, strict=True)
         }
 
+    @property
+    def law_extra(self) -> dict[str, float]:
+        found = law_parameters(self.model, self.factors).items()
+        return {name: float(p.constrain(self.effects.shapes[k][j])) for name, (k, j, p) in found}
+
     def premiums(self, group: str | None) -> pd.DataFrame:
-        k = self.position(group)
-        sample, known = self.data.own_sample()
-        codes = [factor.levels.codes[known] for factor in self.factors]
+        k, (sample, known) = self.position(group), self.data.own_sample()
+        factor, live = self.factors[k], self.data.live[known]
+        codes = [each.levels.codes[known] for each in self.factors]
         cases, probed = self.cases(sample), self.predictor.probe(sample, codes)
-        prior, premium = (posterior_means(*probed, cases, without) for without in ([k], []))
-        z = self.predictor.credibility(k, self._information_at(prior[self.data.live[known]]))
-        groups = self.factors[k].levels._replace(codes=codes[k])
+        # A level's own effects are those of every term that groups by it.
+        own = [j for j, f in enumerate(self.factors) if j == k or f.columns == factor.columns != ()]
+        prior, premium = (posterior_means(*probed, cases, without) for without in (own, []))
+        if factor.columns:
+            groups = factor.levels._replace(codes=codes[k])
+            z = self.predictor.credibility(k, self._information_at(prior[live], factor.predictor))
+        else:
+            groups = place_levels(factor, self.data, sample)
+            learned = self.predictor.learned(k, *probed)
+            z = np.bincount(groups.codes, learned) / np.bincount(groups.codes)
         table = premium_table(groups, sample.measures, prior, premium, z)
         self._check_balance(table)
         return table
@@ -83,7 +102,8 @@ class MixedDescription(Description):
     def model(self) -> Model:  # type: ignore[override]
         effects = self.effects
         terms = make_terms(self.factors, self.law, effects.held)
-        return Model(self.family, terms, effects.method, effects.restricted, effects.nodes)
+        settings = effects.method, effects.restricted, effects.nodes
+        return Model(self.family, terms, *settings, linked=tuple(self.linked))
 
     @cached_property
     @in_float64
@@ -91,14 +111,24 @@ class MixedDescription(Description):
         """An effect of variance zero is 0 under any law, so there the normal law stands in."""
         effects, pairs = self.effects, zip(self.model.terms, self.roots, strict=True)
         terms = tuple(
-            term if root.any() else term._replace(law=laws.NORMAL) for term, root in pairs
+            term if root.any() or term.law.parameters else term._replace(law=laws.NORMAL)
+            for term, root in pairs
         )
         problem = with_distinct_rows(self.model, self.problem)
-        problem = with_factors(problem, self.data, self.factors, terms, effects.bases)
+        shapes = tuple(effects.shapes) or (np.zeros(0),) * len(terms)
+        bases = [  # a correlated term's is a number, which its correlations' root is multiplied by
+            basis[:1, :1] / first_spread(term, shape, factor.placed.inputs)
+            if factor.placed
+            else basis
+            for factor, term, basis, shape in zip(
+                self.factors, terms, effects.bases, shapes, strict=True
+            )
+        ]
+        problem = with_factors(problem, self.data, self.factors, terms, bases)
         if effects.anchor is not None:
             order = self.coefficients.order
             problem = problem._replace(anchor=Anchor(*(a[order] for a in effects.anchor)))
-        at = Parameters(self.beta, tuple(self.roots), self.extra)
+        at = self.parameters._replace(roots=tuple(self.roots), shapes=shapes)
         exact = effects.method == "exact" and terms[0].law == laws.NORMAL  # as Laplace then is
         model = self.model._replace(terms=terms, method="laplace" if exact else effects.method)
         return Fitted(model, at, Modes(at.beta, tuple(effects.standard)), problem)
@@ -112,22 +142,62 @@ class MixedDescription(Description):
             return [factor.levels.codes[self.data.live] for factor in self.factors]
         return [factor.locate(sample.frame)[0] for factor in self.factors]
 
-    def _information_at(self, unit_means: np.ndarray) -> np.ndarray:
-        """Each fitted row's Fisher information about η, if it had this mean."""
+    def _information_at(self, unit_means: np.ndarray, predictor: int) -> np.ndarray:
+        """Each fitted row's information about a predictor: Fisher's, if it had this mean."""
         rows, measures = self.problem.rows, self.data.sample.measures
+        if self.family.expectation is not None or self.linked:
+            given = (
+                self.model,
+                self.fitted.at,
+                self.fitted_etas(),
+                self.problem,
+                orders(self.model.random, 2),
+            )
+            part = "varying" if self.model.random == (0,) else "both"
+            return np.abs(row_partials(*given, part)[predictor, predictor])
         eta = by_row.linked(
             self.family, unit_means * (measures.exposure if rows.exposure is None else 1)
         )
         return np.abs(by_row.working_weight(self.family, eta, rows, self.extra))
 
+    def _probed(self, sample: Sample, random: str) -> tuple[Posterior, Probes, list[int]]:
+        """With the terms that keep their prior: for the collective, all but smooths and maps."""
+        if random != "none":
+            return *self.predictor.probe(sample, self.codes(sample)), []
+        return *self.predictor.probe(sample, None), [
+            k for k, f in enumerate(self.factors) if not f.is_shared
+        ]
+
     def unit_means(self, sample: Sample, random: str) -> np.ndarray:
-        posterior, probes = self.predictor.probe(
-            sample, None if random == "none" else self.codes(sample)
-        )
+        posterior, probes, without = self._probed(sample, random)
         if random == "mode":
             return np.asarray(posterior.at_modes(self.cases(sample), probes))
-        without = range(len(self.factors)) if random == "none" else ()
         return posterior_means(posterior, probes, self.cases(sample), without)
+
+    def part_values(self, sample: Sample, predictor: int, random: str) -> np.ndarray:
+        if predictor not in self.model.random:
+            return super().part_values(sample, predictor, random)
+        (posterior, probes, without), eta = (
+            self._probed(sample, random),
+            self.cases(sample).etas[predictor],
+        )
+        shifts, covariances = (
+            (posterior.shifts(probes), {})
+            if random == "mode"
+            else posterior.moments(probes, without)
+        )
+        spread, name = (
+            np.sqrt(covariances.get((predictor,) * 2, 0.0)),
+            self.model.linked[predictor - 1],
+        )
+        points, weights = np.polynomial.hermite_e.hermegauss(31)
+        values = (
+            linked_values(self.family, [name], [eta + shifts[predictor] + x * spread])[name]
+            for x in points
+        )
+        return np.asarray(
+            sum(w * value for w, value in zip(weights, values, strict=True)) / weights.sum()
+        )
 
     def eta(self, sample: Sample) -> np.ndarray:
         posterior, probes = self.predictor.probe(sample, self.codes(sample))
@@ -147,9 +217,6 @@ class MixedDescription(Description):
     ) -> np.ndarray:
         given = (sample, self.codes(sample), self.design(sample))
         return self.predictor.variances(*given, self._adjustment, kind == "sum", multiple)
-
-    def fitted_eta(self) -> Any:
-        return h.predictors(*self.fitted)[0]
 
     @in_float64
     def leverages(self) -> np.ndarray:
@@ -173,8 +240,12 @@ class MixedDescription(Description):
         pairs = zip(self.effects.triangles, model.terms, strict=True)
         entries = [triangle[term.entries] for triangle, term in pairs]
         outer, inner = (at.beta[:0], at.beta) if model.joint else (at.beta, at.beta[:0])
-        raw = pack_extra(model.family, at.extra, (), at.beta)
-        return np.concatenate([outer, *entries, raw]), modes._replace(beta=inner)
+        layout = Layout(outer, entries, list(at.shapes), list(at.linked), raw_own(model, at, ()))
+        return layout.joined(), modes._replace(beta=inner)
+
+    def spreads(self, alpha: float | None) -> pd.DataFrame:
+        fitted = self.fitted._replace(model=self.model)
+        return variance_intervals(fitted, self.solver_point(), self.factors, alpha)
 
     def maximum_llf(self) -> float:
         """As in lme4, a fit by another criterion is fitted again."""

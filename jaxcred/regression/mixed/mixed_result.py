@@ -37,7 +37,8 @@ class MixedResult(RegressionResult):
     @in_float64
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """Each factor's covariance of effects. For a conjugate law it is 1 / a₂."""
-        return self.description.cov_re
+        own = [factor.name for factor in self.description.factors if not factor.predictor]
+        return {name: cov for name, cov in self.description.cov_re.items() if name in own}
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -70,9 +71,7 @@ class MixedResult(RegressionResult):
     @in_float64
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals for the variances, correlations and the family's own parameters."""
-        found = self.description
-        fitted = found.fitted._replace(model=found.model)
-        return diagnostics.variance_intervals(fitted, found.solver_point(), found.factors, alpha)
+        return self.description.spreads(alpha)
 
     def risks(self, group: str | None = None) -> "GroupRisks":
         """The levels of a factor as `bayes` risks, ready for pricing."""
@@ -98,13 +97,28 @@ class MixedResult(RegressionResult):
             "eql": "extended quasi-h-likelihood",
         }[model.method]
         groups = ", ".join(
-            f"{factor.name} ({factor.size:,})" for factor in self.description.factors
+            f"{factor.name} ({factor.size:,})"
+            for factor in self.description.factors
+            if factor.columns
         )
-        return {"Random law": self.law.name, "Method": method, "Groups": groups}
+        return {"Random law": self.law.name, "Method": method, "Groups": groups or "none"}
 
+    @in_float64
     def _more_tables(self) -> dict[str, pd.DataFrame]:
         rows: dict[str, dict[str, float | str]] = {}
-        for name, cov in self.cov_re.items():
+        fit = self.description
+        placed = [factor.name for factor in fit.factors if factor.placed]
+        values = fit.spreads(None).estimate if placed else pd.Series()
+        for name, cov in fit.cov_re.items():
+            if name in placed:
+                own = {
+                    k.rpartition(": ")[2]: v
+                    for k, v in values.items()
+                    if k.rpartition(": ")[0] == name
+                }
+                own = {"variance": own["variance"], "sd": own["variance"] ** 0.5} | own
+                rows[name] = {k: float(f"{v:.4g}") for k, v in own.items()}
+                continue
             sds = np.sqrt(np.diag(cov))
             for i, effect in enumerate(cov.index):
                 spread = {"variance": sds[i] ** 2, "sd": sds[i]}
@@ -116,7 +130,7 @@ class MixedResult(RegressionResult):
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        data, estimates = restore(state, own.get("family"))
+        data, estimates = restore(state, own)
         law = law_from_state(state["law"], own.get("random"), data.family)
         effects = Effects(**state["effects"])
         return cls(MixedDescription(data, law, estimates, effects, find_factors(data)))

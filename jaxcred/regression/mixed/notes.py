@@ -1,5 +1,6 @@
 """A mixed fit's estimated effects, and what a user should know about their variances."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxcred.tables.errors import quoted
 _SPARSE = 0.75
 # An inverse gamma's shape is 1 + 1 / variance, and at shape 1 it has no mean.
 _HEAVY = 5.0
+_ALIKE = 0.995
 
 
 class Effects(NamedTuple):
@@ -28,6 +30,7 @@ class Effects(NamedTuple):
     standard: list[np.ndarray]
     anchor: list[np.ndarray] | None
     llf: float
+    shapes: Sequence[np.ndarray] = ()  # a correlation's or a law's own parameters, unconstrained
 
 
 def heavy_tail_notes(model: Model, factors: list[Factor], fit: Effects) -> list[str]:
@@ -50,7 +53,11 @@ def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Eff
     for factor, term, basis, triangle in zip(
         factors, model.terms, fit.bases, fit.triangles, strict=True
     ):
-        if factor.is_intercept and not term.held and (basis * triangle).item() ** 2 > 1:
+        if (
+            factor.is_intercept
+            and not (term.held or term.predictor)
+            and (basis * triangle).item() ** 2 > 1
+        ):
             codes = factor.levels.codes[table.live]
             share = 1 - len(np.unique(codes[claimed])) / len(np.unique(codes))
             if share > _SPARSE:
@@ -67,9 +74,35 @@ def singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
     for factor, held, triangle in zip(factors, effects.held, effects.triangles, strict=True):
         if held or np.diag(triangle).all():
             continue
-        if triangle.any():
+        if factor.placed is not None:
+            what = (
+                "a variance of zero, so it is a straight line"
+                if factor.placed.correlation is None
+                else "a variance of zero, so its other parameters mean nothing"
+            )
+        elif triangle.any():
             what = "a variance of zero or a correlation of ±1. Fewer effects would fit as well"
         else:
             what = "a variance of zero. Its levels differ no more than by chance, so z is 0"
         notes.append(f"Singular fit: {quoted(factor.name)} has {what}.")
+    return notes
+
+
+def reach_notes(factors: list[Factor], effects: Effects) -> list[str]:
+    """Where a correlation's parameters have run so far that all effects are alike, or unrelated."""
+    notes = []
+    for factor, basis, triangle, shape in zip(
+        factors, effects.bases, effects.triangles, effects.shapes, strict=True
+    ):
+        if factor.placed is None or not len(shape) or not triangle.any():
+            continue
+        unit = basis / np.linalg.norm(basis, axis=1, keepdims=True)
+        sizes = abs(unit @ unit.T)[np.triu_indices(len(unit), 1)]
+        signed = factor.placed.basis.correlation == "alternating"  # there 0 is no limit
+        if sizes.min() > _ALIKE or (sizes.max() < 1 - _ALIKE and not signed):
+            what = "move as one" if sizes.min() > _ALIKE else "are unrelated"
+            notes.append(
+                f"The correlation of {quoted(factor.name)} is at its limit: its effects {what}, "
+                "so an ordinary random intercept would fit as well."
+            )
     return notes

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import Sample
-from jaxcred.models.design import Design, cross_sums, sums
+from jaxcred.models.design import Design, cross_sums, forms, sums
 from jaxcred.models.mixed import uncertainty
 from jaxcred.models.mixed.averages import Cases
 from jaxcred.models.mixed.blocks import inverse_root, times
@@ -51,6 +51,18 @@ class Predictor:
         given = (*fitted[1:], probes, design, adjust, multiple)
         found = uncertainty.prediction_variances(fitted.model, summed, *given)
         return np.asarray(found)
+
+    def learned(self, k: int, posterior: Posterior, probes: Probes) -> np.ndarray:
+        """For each row, the share of a one-level term's variance that the data remove."""
+        Z, root = probes.groupings[k].Z, self._fitted.at.roots[k]
+        after, left = (
+            forms(Z, Z, posterior.covariances(probes)[k, k], None),
+            probes.unexplained.get(k, 0.0),
+        )
+        before = forms(Z, Z, (root @ root.T)[None], None) + left
+        return np.clip(
+            1 - np.divide(after + left, before, np.ones(len(before)), where=before > 0), 0, 1
+        )
 
     def credibility(self, k: int, weight: np.ndarray) -> np.ndarray:
         """Each level's z: the share of its prior variance that its information `weight` removes.

@@ -1,0 +1,235 @@
+"""Terms whose effects lie at coordinates: `ar1`, `spatial`, `s`, and a user's `correlated`.
+
+Each has one variance. Its effects are those at some points, with a correlation between them, and a
+row's effect is a weighted sum of those.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.encoding import check_design_size
+from jaxcred.formulas.syntax import Structure
+from jaxcred.likelihoods import correlations as known
+from jaxcred.likelihoods.correlations import Correlation, correlation_root, correlations
+from jaxcred.models.design import Coded, Design
+from jaxcred.solvers import linalg
+from jaxcred.tables import limits
+from jaxcred.tables.columns import cross
+from jaxcred.tables.errors import JaxcredError, quoted
+
+_KNOTS = 10
+_MOST_CODED = 4096  # distinct values of a smooth: beyond, its columns are stored for every row
+
+
+class Basis(NamedTuple):
+    """What a term learned from the fitted rows. These names are part of the saved format."""
+
+    correlation: str  # a built-in one, the name of the user's, or "" for independent effects
+    points: np.ndarray  # (points, coordinates): where the effects lie, or a smooth's knots
+    unit: float = 1.0  # the distance that the correlation sees as 1
+    mixing: np.ndarray | None = None  # from a smooth's or a reduced map's functions to its effects
+
+    @property
+    def width(self) -> int:
+        return len(self.points) if self.mixing is None else self.mixing.shape[1]
+
+    def scaled(self, points: np.ndarray | None = None) -> np.ndarray:
+        return (self.points if points is None else points) / self.unit
+
+
+def distinct_points(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's code, and the points in order."""
+    parts = [pd.factorize(column, sort=True) for column in coordinates.T]
+    codes, example = cross((codes for codes, _ in parts), (len(values) for _, values in parts))
+    return codes.astype(np.intp), coordinates[example]
+
+
+def learn(structure: Structure, coordinates: np.ndarray, levels: int) -> Basis:
+    points, name = distinct_points(coordinates)[1], quoted(structure.text)
+    least = (
+        max(structure.k or 0, 4)
+        if structure.kind == "s"
+        else 3
+        if structure.kind == "spatial"
+        else 2
+    )
+    if len(points) < least:
+        raise JaxcredError(
+            f"{name} needs at least {least} distinct values, but the rows have {len(points)}: "
+            f"{'lower k, or ' * (least > 4)}use an ordinary term."
+        )
+    if structure.kind == "s":
+        return _spline(points[:, 0], coordinates[:, 0], structure.k or min(_KNOTS, len(points)))
+    reduced = structure.k is not None and structure.k < len(points)
+    size = structure.k if reduced and structure.k else len(points)
+    if size > limits.CORRELATED_POINTS or levels * size**2 > limits.CORRELATED_CELLS:
+        remedy = (
+            "give a number of basis functions, as in k=300"
+            if structure.kind == "spatial"
+            else "round the values"
+        )
+        raise JaxcredError(
+            f"{name} has {size:,} distinct values for each of {levels:,} levels, over the limit of "
+            f"{limits.CORRELATED_POINTS:,} values or {limits.CORRELATED_CELLS:,} pairs in all: "
+            f"{remedy}."
+        )
+    if structure.kind == "correlated":
+        return Basis(structure.using, points)
+    if structure.kind == "ar1":
+        gaps = np.diff(points[:, 0])
+        if (gaps == gaps.round()).all() and np.median(gaps) <= 2 and (gaps % 2).any():
+            return Basis("alternating", points)  # only whole gaps allow a negative ρ
+        return Basis("fading", points, float(np.median(gaps)))
+    basis = Basis(structure.using, points, float(np.sqrt(points.var(axis=0).sum())) / 4)
+    if not reduced:
+        return basis
+    basis = basis._replace(points=_centres(points, size))
+    return basis._replace(
+        mixing=linalg.inverse(_at_start(basis, basis.points) + 1e-9 * np.eye(size))
+    )
+
+
+def _at_start(basis: Basis, points: np.ndarray) -> np.ndarray:
+    """Kriging's weights hardly depend on the range, so a reduced map keeps those of one range."""
+    return correlations(
+        known.BUILT_IN[basis.correlation], np.zeros(1), basis.scaled(points), basis.scaled()
+    )
+
+
+def _centres(points: np.ndarray, count: int) -> np.ndarray:
+    """k-means, started from points that lie far apart."""
+    from scipy.cluster.vq import vq  # slow to import
+
+    chosen, gaps = [0], np.full(len(points), np.inf)
+    while len(chosen) < count:
+        gaps = np.minimum(gaps, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
+        chosen.append(int(gaps.argmax()))
+    centres = points[chosen]
+    for _ in range(10):
+        nearest = vq(points, centres)[0]
+        sizes = np.bincount(nearest, minlength=count)[:, None]
+        sums = np.column_stack([np.bincount(nearest, column, count) for column in points.T])
+        centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
+    return centres
+
+
+def _cardinal(knots: np.ndarray) -> Any:
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+
+
+def _spline_columns(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The natural cubic spline that is 1 at each knot, continued in a line beyond the last."""
+    curves, inside = _cardinal(knots), values.clip(knots[0], knots[-1])
+    return curves(inside) + (values - inside)[:, None] * curves(inside, 1)
+
+
+def _spline(distinct: np.ndarray, values: np.ndarray, count: int) -> Basis:
+    """Effects whose sum of squares is ∫f″², and whose curves hold no line: that is a fixed term."""
+    knots = np.quantile(distinct, np.linspace(0, 1, count))
+    gaps, bends = np.diff(knots), _cardinal(knots)(knots[1:-1], 2)
+    overlap = (
+        np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
+    )
+    mixing = np.linalg.pinv(np.linalg.cholesky(overlap).T @ bends)
+    weights = np.sqrt(np.bincount(np.searchsorted(distinct, values)) / len(values))[:, None]
+    line = np.vander((distinct - values.mean()) / values.std(), 2)
+    curves = _spline_columns(knots, distinct) @ mixing
+    slopes = np.linalg.lstsq(weights * line, weights * curves)[0]
+    mixing -= np.vander((knots - values.mean()) / values.std(), 2) @ slopes
+    # The variance is then the curve's own, on average over the rows.
+    return Basis(
+        "", knots[:, None], 1.0, mixing / np.linalg.norm(weights * (curves - line @ slopes))
+    )
+
+
+class Placed(NamedTuple):
+    """A term with all that it learned, and the user's correlation or matrix if it has one."""
+
+    structure: Structure
+    basis: Basis
+    own: Correlation | pd.DataFrame | None
+
+    @property
+    def correlation(self) -> Correlation | None:
+        if self.own is None:
+            return known.BUILT_IN.get(self.basis.correlation)
+        return self.own if isinstance(self.own, Correlation) else known.GIVEN
+
+    @property
+    def labels(self) -> list:
+        """Of its effects."""
+        if self.basis.mixing is not None:
+            return list(range(1, self.basis.width + 1))
+        if isinstance(self.own, pd.DataFrame):
+            return self.own.index[self.basis.points[:, 0].astype(int)].tolist()
+        return [", ".join(f"{x:.12g}" for x in point) for point in self.basis.points]
+
+    @property
+    def inputs(self) -> np.ndarray | None:
+        """What the engine's correlation takes."""
+        if isinstance(self.own, pd.DataFrame):
+            return self._between(np.zeros(0), self.basis.points, self.basis.points)
+        return None if self.correlation is None else self.basis.scaled()
+
+    def _between(self, raw: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if isinstance(self.own, pd.DataFrame):
+            return self.own.to_numpy(float)[np.ix_(left[:, 0].astype(int), right[:, 0].astype(int))]
+        assert self.correlation is not None
+        return correlations(
+            self.correlation, raw, self.basis.scaled(left), self.basis.scaled(right)
+        )
+
+    def design(self, coordinates: np.ndarray, raw: Any = None) -> tuple[Design, np.ndarray | None]:
+        """Z, and each row's variance that the fitted effects leave, if the term's own is 1.
+
+        Rows at new points need the correlation's parameters, `raw`.
+        """
+        (codes, points), basis, left = distinct_points(coordinates), self.basis, None
+        if self.correlation is None:
+            table = _spline_columns(basis.points[:, 0], points[:, 0]) @ basis.mixing
+            if len(table) > _MOST_CODED:
+                return Design(np.asfortranarray(table[codes])), None
+        elif basis.mixing is not None:
+            table = _at_start(basis, points) @ basis.mixing
+        elif np.array_equal(points, basis.points):
+            table = np.eye(len(points))
+        else:  # kriging
+            check_design_size(len(points), basis.width, basis.width)
+            whiten = linalg.lower_inverse(correlation_root(self.correlation, raw, self.inputs))
+            shared = self._between(raw, points, basis.points) @ whiten.T
+            blocks = np.array_split(points, -(-len(points) // 256) or 1)
+            own = np.concatenate([np.diagonal(self._between(raw, part, part)) for part in blocks])
+            table, left = shared @ whiten, np.maximum(own - (shared**2).sum(axis=1), 0)[codes]
+        return Design(np.empty((len(codes), 0)), (Coded(codes, table),)), left
+
+    def shown(self, name: str, value: Any) -> Any:
+        """A parameter of the correlation, in the coordinates' own units."""
+        if self.own is not None or self.basis.unit == 1:
+            return value
+        return value * self.basis.unit if name == "range" else value ** (1 / self.basis.unit)
+
+
+def checked_matrix(name: str, matrix: Any) -> Correlation | pd.DataFrame:
+    if isinstance(matrix, Correlation):
+        return matrix
+    if not (
+        isinstance(matrix, pd.DataFrame)
+        and matrix.index.is_unique
+        and set(matrix.index) == set(matrix.columns)
+    ):
+        raise JaxcredError(
+            f"correlations[{quoted(name)}] must be a Correlation, or a DataFrame that has the same "
+            "labels as its index and its columns."
+        )
+    matrix = matrix[matrix.index]
+    values = matrix.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    padded = values + 1e-10 * np.diag(np.diag(values))
+    if not (np.allclose(values, values.T) and np.isfinite(linalg.cholesky(padded)).all()):
+        raise JaxcredError(
+            f"The matrix {quoted(name)} must be symmetric and positive semi-definite."
+        )
+    return pd.DataFrame(values, matrix.index, matrix.index)

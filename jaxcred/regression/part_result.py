@@ -1,0 +1,58 @@
+"""The estimates of one of a family's parameters that has a formula."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.model_data import Sample
+from jaxcred.regression.description import Description
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.errors import choose
+
+
+class PartResult:
+    """`params` and `bse` are on the scale of its `link`: "log", "logit" or "identity"."""
+
+    def __init__(self, description: Description, name: str) -> None:
+        self._description, self.name = description, name
+        self._predictor = 1 + list(description.data.parts).index(name)
+        own, names = description.estimates.parts[name], description.linked[name].names
+        self.formula = description.data.formulas[name]
+        self.params = pd.Series(own["beta"], names, float)
+        self.bse = pd.Series(np.sqrt(np.diag(own["cov"])), names, float)
+        (parameter,) = (p for p in description.family.parameters if p.name == name)
+        self.link = ("identity", "log", "logit")[np.isfinite([parameter.low, parameter.high]).sum()]
+
+    def cov_params(self) -> pd.DataFrame:
+        names = self.params.index
+        return pd.DataFrame(
+            self._description.estimates.parts[self.name]["cov"], names, names, copy=True
+        )
+
+    @property
+    @in_float64
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """The covariance of each of its factors' effects."""
+        every = self._description.cov_re
+        own = (f.name for f in self._description.factors if f.predictor == self._predictor)
+        return {name.removeprefix(f"{self.name}: "): every[name] for name in own}
+
+    @in_float64
+    def predict(self, data: Any = None, random: str = "mean") -> pd.Series:
+        """The parameter of each row, on its own scale. `random` is as in the fit's `predict`."""
+        choose("value of random", random, ("mean", "mode", "none"))
+        table = self._description.data
+
+        def values(sample: Sample) -> np.ndarray:
+            return self._description.part_values(sample, self._predictor, random)
+
+        if data is not None:
+            sample = table.new_sample(data, groups=random != "none", exposure=1.0, offset=0.0)
+            return pd.Series(values(sample), sample.frame.index)
+        (sample, known), found = table.own_sample(), np.full(len(table.frame), np.nan)
+        found[known] = values(sample)
+        return pd.Series(found, table.frame.index)
+
+    def __repr__(self) -> str:
+        return f"<PartResult: {self.name} {self.formula}, {self.link} link>"
