@@ -130,7 +130,8 @@ def _structured(data: ModelData, i: int) -> Factor:
     if encoding.labels or len(encoding.names) != len(term.effects):
         raise JaxcredError(
             f"{quoted(structure.text)} needs numbers, but "
-            f"{listing(encoding.labels or encoding.expressions)} is not one column of them: convert it."
+            f"{listing(encoding.labels or encoding.expressions)} is not one column of them: "
+            "convert it."
         )
     found = Levels(np.zeros(len(data.frame), np.int32), pd.Index(["all"]))
     found = group_levels(data.frame, term.group) if term.group else found

@@ -30,8 +30,8 @@ from jaxcred.regression.mixed.notes import (
 from jaxcred.regression.problem import make_terms, with_factors
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 
-# The decrement at which the search stops: the estimates are then within 1e-5 of a standard error.
-_TOLERANCE = 1e-10
+# The decrement at which the search stops: the estimates are then within 1e-6 of a standard error.
+_TOLERANCE = 1e-12
 _BEFORE_LAST = 1e-8  # where a step by the exact curvature follows
 # The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
 _FAINT = 1e-10
