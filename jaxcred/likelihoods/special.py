@@ -105,10 +105,30 @@ def log1p_minus_x(x: Array) -> Array:
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    """log(1 + exp x). Its higher derivatives are far shorter than those of JAX's own."""
-    return jnp.logaddexp(x, 0)
+    """log(1 + exp x), by the series of atanh, which XLA runs several times as fast as a log.
+
+    Its higher derivatives are far shorter than those of JAX's own, and share one exponential.
+    """
+    small = jnp.exp(-jnp.abs(x))
+    z = small / (2 + small)
+    return jnp.where(x >= 0, x, 0) + 2 * z * _polynomial(z * z, [1 / k for k in range(1, 35, 2)])
 
 
-softplus.defjvps(lambda change, _, x: change * jax.lax.logistic(x))
+@jax.custom_jvp
+def _logistic(x: Array) -> tuple[Array, Array]:
+    """With its complement, each to full precision."""
+    small = jnp.exp(-jnp.abs(x))
+    large = 1 / (1 + small)
+    return jnp.where(x >= 0, large, small * large), jnp.where(x >= 0, small * large, large)
+
+
+@_logistic.defjvp
+def _logistic_jvp(primals: tuple, tangents: tuple) -> tuple:
+    share, rest = _logistic(*primals)
+    change = tangents[0] * share * rest
+    return (share, rest), (change, -change)
+
+
+softplus.defjvps(lambda change, _, x: change * _logistic(x)[0])
 expm1_minus_x.defjvps(lambda change, _, x: change * jnp.expm1(x))
 log1p_minus_x.defjvps(lambda change, _, x: -change * x / (1 + x))

@@ -5,17 +5,19 @@ import sys
 
 from jaxcred.runtime.exceptions import JaxcredError
 
-_forked = False
+_used = _forked = False
 
 
 def _note_fork() -> None:
     global _forked
     # JAX has no public way to ask whether it has started, without starting it.
     bridge = sys.modules.get("jax._src.xla_bridge")
-    _forked = _forked or bool(getattr(bridge, "_backends", None))
+    _forked = _forked or _used or bool(getattr(bridge, "_backends", None))
 
 
 def refuse_forked() -> None:
+    global _used
+    _used = True
     if _forked:
         raise JaxcredError(
             "This process was forked after JAX had started, and JAX would hang in it: start "

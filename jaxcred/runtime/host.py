@@ -35,11 +35,17 @@ def _workers() -> ThreadPoolExecutor:
 
 @functools.cache
 def _processor() -> Any:
-    """The chunks are too small to be worth a journey to an accelerator."""
+    """A CPU that runs a program on the calling thread.
+
+    The chunks are too small to be worth a journey to an accelerator, or even to another thread.
+    JAX's own client hands each program over, and only a global setting would change that.
+    """
     try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    except (ImportError, TypeError):  # jaxlib does not promise to keep it
         return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]
 
 
 @functools.cache

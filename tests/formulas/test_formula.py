@@ -135,8 +135,7 @@ def test_a_formula_past_a_limit_is_refused(terms):
 
 def test_the_data_are_pickled_without_their_transforms():
     data = prepared("C(usage, Sum) + I(!age > 30) + ns(power, 3)")
-    rebuild, (state, family), _ = data.__reduce__()
-    back = pickle.loads(pickle.dumps(rebuild))(pickle.loads(pickle.dumps(state)), family)
+    back = pickle.loads(pickle.dumps(data))
     np.testing.assert_array_equal(back.new_sample(BOOK).fixed.matrix(), data.sample.fixed.matrix())
 
 
