@@ -16,7 +16,7 @@ except ImportError as error:
 from jaxcred.applications.validation.refitting import predict_nearest
 from jaxcred.applications.validation.scores import mean_deviance
 from jaxcred.applications.validation.subjects import read_outcomes, subject_of
-from jaxcred.formulas.syntax import parse_formula
+from jaxcred.formulas.syntax import has_random_term
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm, hglm
 from jaxcred.tables.columns import as_frame, numbers, per_row
@@ -31,10 +31,10 @@ _TARGET = "(y)"
 class CredibilityRegressor(RegressorMixin, BaseEstimator):
     """`glm`, `glmm` or `hglm` for pipelines and searches. `X` is a DataFrame.
 
-    `exposure`, `offset` and `weights` name its columns. `model` is by default "hglm" if the
+    `exposure`, `offset` and `weights` name its columns. `model` is by default "hglm" if a
     formula has a random term, and otherwise "glm". `options` is a dict of further arguments, such
-    as `variance`. With `unseen="nearest"`, a level or value that the fit lacks is priced as in
-    `cross_validate`, and is no error. The fit itself is `result_`.
+    as `variance` or `formulas`. With `unseen="nearest"`, a level or value that the fit lacks is
+    priced as in `cross_validate`, and is no error. The fit itself is `result_`.
     """
 
     def __init__(
@@ -68,7 +68,8 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             name = response.strip() if response.strip().isidentifier() else _TARGET
             table = table.assign(**{name: _by_position(table, y, "y")})
             formula = f"{name if name.isidentifier() else f'`{name}`'} ~ {terms.strip()}"
-        model = self.model or ("hglm" if parse_formula(formula).random else "glm")
+        is_mixed = has_random_term(formula, (self.options or {}).get("formulas"))
+        model = self.model or ("hglm" if is_mixed else "glm")
         if model == "glm" and self.method is not None:
             raise JaxcredError("A GLM has no choice of method: leave it out.")
         self.result_ = _ESTIMATORS[model](

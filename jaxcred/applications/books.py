@@ -1,14 +1,38 @@
 """A fit's rows as a book of business: how much each stands for, and where it came from."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.response import Measures
+from jaxcred.likelihoods.families import NORMAL, POISSON, TWEEDIE
+from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.tables.columns import is_numeric, levels, numbers
 from jaxcred.tables.errors import JaxcredError
 from jaxcred.tables.labels import match
+
+# One power for every premium, so that their deviances can be compared.
+PREMIUMS = TWEEDIE.fix(power=1.5)
+
+
+def scoring_family(result: Any) -> Family:
+    """The family whose deviance judges a regression's expected responses.
+
+    A parameter with a formula takes its median, so that one rule scores every row. A family whose
+    mean is not the expected response has no such deviance, so a plain one stands in.
+    """
+    fit, family = result.description, result.family
+    if family.expectation is not None:
+        y = fit.data.sample.measures.y
+        plain = POISSON if (y == y.round()).all() else PREMIUMS
+        return (plain if family.support.low >= 0 else NORMAL).with_link(family.link)
+    own = {name: result.extra[name] for name in fit.own_names}
+    for name in set(result.parts) - {family.dispersion}:
+        own[name] = np.median(result.parts[name].predict(random="mode").to_numpy()[fit.data.live])
+    return family.fix(**own)
 
 
 def volumes(data: ModelData, measures: Measures) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A fitted result, from a command's options."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -12,9 +13,9 @@ from jaxcred.cli.reading import read
 from jaxcred.datasets import motor
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.model_data import ModelData
-from jaxcred.formulas.syntax import ParsedFormula, parse_formula
+from jaxcred.formulas.syntax import ParsedFormula, parse_formula, parse_part
 from jaxcred.runtime.progress import progress
-from jaxcred.tables.errors import JaxcredError, choose
+from jaxcred.tables.errors import JaxcredError, choose, plain, quoted
 
 _CLASSICAL = "buhlmann-straub"
 _FIXED = "claims ~ usage + area + age + power"
@@ -32,12 +33,24 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         model = _for_built_in(model, formula)
     if model.formula is None:
         raise JaxcredError('Give the model with --formula, such as "claims ~ age + (1 | region)".')
-    parsed = parse_formula(model.formula)
+    formulas = _part_formulas(model.part or [])
+    parsed = _joined(model.formula, formulas)
     name = name or ("hglm" if parsed.random else "glm")
     if model.family is None and name != _CLASSICAL:
         raise JaxcredError("Give the response's distribution with --family, such as poisson.")
     if name == "glm" and parsed.random:
-        raise JaxcredError("The formula has a random term, (… | g): use --model hglm or glmm.")
+        term = parsed.random[0].structure
+        raise JaxcredError(
+            f"The formula has a random term, {plain(term.text) if term else '(… | g)'}: use "
+            "--model hglm or glmm."
+        )
+    if any(term.structure and term.structure.kind == "correlated" for term in parsed.random):
+        raise JaxcredError(
+            "A correlated(…) term needs its matrix or function, which only Python can give: fit "
+            "it there, or use ar1 or spatial."
+        )
+    if name == _CLASSICAL and formulas:
+        raise JaxcredError("Bühlmann-Straub has no family with parameters: leave out --part.")
     if name == "glm" and model.method is not None:
         raise JaxcredError("A GLM has no choice of method: leave out --method.")
 
@@ -50,15 +63,40 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         if name == _CLASSICAL:
             return _buhlmann_straub(table, parsed, model), table
         options = {k: v for k, v in dataclasses.asdict(model).items() if v is not None}
-        options.pop("model", None)
-        return getattr(jaxcred, name)(data=table, **options), table
+        options = {k: v for k, v in options.items() if k not in ("model", "part")}
+        return getattr(jaxcred, name)(data=table, formulas=formulas, **options), table
+
+
+def _part_formulas(entries: list[str]) -> dict[str, str]:
+    formulas = {}
+    for entry in entries:
+        name, mark, _ = (side.strip() for side in entry.partition("~"))
+        if not (name and mark) or name in formulas:
+            raise JaxcredError(
+                "--part takes each parameter once, with its formula, as in 'zero ~ age', not "
+                f"{quoted(entry)}."
+            )
+        formulas[name] = entry
+    return formulas
+
+
+def _joined(formula: str, formulas: Mapping[str, str]) -> ParsedFormula:
+    """The mean's formula, with the terms of the others."""
+    main = parse_formula(formula)
+    every = [main, *(parse_part(name, text, False) for name, text in formulas.items())]
+    return main._replace(
+        fixed=list(dict.fromkeys(term for each in every for term in each.fixed)),
+        random=[term for each in every for term in each.random],
+    )
 
 
 def group_labels(formula: ParsedFormula) -> list[str]:
     """The columns that name groups, and serve as nothing else."""
     terms = [formula.fixed, *(term.effects for term in formula.random)]
     covariates = {name for part in terms for name in Encoding(part).columns}
-    return [name for term in formula.random for name in term.group if name not in covariates]
+    groups = [name for term in formula.random for name in term.group]
+    groups += [t.structure.label for t in formula.random if t.structure and t.structure.label]
+    return [name for name in groups if name not in covariates]
 
 
 def label_columns(result: Any) -> list[str]:
@@ -73,7 +111,8 @@ def label_columns(result: Any) -> list[str]:
     if not isinstance(data, ModelData):
         return list(result.premiums().index.names) if hasattr(result, "premiums") else []
     was_text = [str(name) for name, values in data.frame.items() if values.dtype == "category"]
-    return [*was_text, *group_labels(data.formula)]
+    groups = [name for name in group_labels(data.formula) if name not in data.term_columns]
+    return [*was_text, *groups]
 
 
 def _for_built_in(model: Model, formula: str | None) -> Model:

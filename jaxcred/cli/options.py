@@ -50,7 +50,12 @@ class Model:
     """What to fit."""
 
     formula: Annotated[str | None, option("Such as 'claims ~ age + (1 | region)'.", "TEXT")] = None
-    family: Annotated[str | None, option("Such as poisson, gamma or tweedie.", "NAME")] = None
+    family: Annotated[
+        str | None, option("Such as poisson, gamma, tweedie or 'zero_inflated(poisson)'.", "NAME")
+    ] = None
+    part: Annotated[
+        list[str] | None, option("A parameter's formula, such as 'zero ~ age'. May repeat.", "TEXT")
+    ] = None
     link: Annotated[str | None, option("Such as log, logit or identity.", "NAME")] = None
     exposure: Annotated[str | None, option("Multiplies the mean.", "COLUMN")] = None
     offset: Annotated[str | None, option("Adds to the linear predictor.", "COLUMN")] = None
@@ -58,7 +63,7 @@ class Model:
     model: Annotated[
         str | None,
         option(
-            "hglm, glmm, glm or buhlmann-straub. The default is hglm if the formula has a "
+            "hglm, glmm, glm or buhlmann-straub. The default is hglm if a formula has a "
             "random term, and otherwise glm.",
             "NAME",
         ),
@@ -66,7 +71,7 @@ class Model:
     method: Annotated[
         str | None,
         option(
-            "glmm: laplace, quadrature or pseudo. hglm: marginal, h or eql. "
+            "glmm: laplace, quadrature or pseudo. hglm: marginal, h, eql or moments. "
             "buhlmann-straub: unbiased or iterative.",
             "NAME",
         ),

@@ -188,23 +188,28 @@ class Placed(NamedTuple):
 
         Rows at new points need the correlation's parameters, `raw`.
         """
-        (codes, points), basis, left = distinct_points(coordinates), self.basis, None
+        codes, points = distinct_points(coordinates)
+        table, left = self.weights(points, raw)
+        if self.correlation is None and len(table) > _MOST_CODED:
+            return Design(np.asfortranarray(table[codes])), None
+        design = Design(np.empty((len(codes), 0)), (Coded(codes, table),))
+        return design, None if left is None else left[codes]
+
+    def weights(self, points: np.ndarray, raw: Any = None) -> tuple[np.ndarray, np.ndarray | None]:
+        """The same as a plain matrix, with a row for each point."""
+        basis = self.basis
         if self.correlation is None:
-            table = _spline_columns(basis.points[:, 0], points[:, 0]) @ basis.mixing
-            if len(table) > _MOST_CODED:
-                return Design(np.asfortranarray(table[codes])), None
-        elif basis.mixing is not None:
-            table = _at_start(basis, points) @ basis.mixing
-        elif np.array_equal(points, basis.points):
-            table = np.eye(len(points))
-        else:  # kriging
-            check_design_size(len(points), basis.width, basis.width)
-            whiten = linalg.lower_inverse(correlation_root(self.correlation, raw, self.inputs))
-            shared = self._between(raw, points, basis.points) @ whiten.T
-            blocks = np.array_split(points, -(-len(points) // 256) or 1)
-            own = np.concatenate([np.diagonal(self._between(raw, part, part)) for part in blocks])
-            table, left = shared @ whiten, np.maximum(own - (shared**2).sum(axis=1), 0)[codes]
-        return Design(np.empty((len(codes), 0)), (Coded(codes, table),)), left
+            return _spline_columns(basis.points[:, 0], points[:, 0]) @ basis.mixing, None
+        if basis.mixing is not None:
+            return _at_start(basis, points) @ basis.mixing, None
+        if np.array_equal(points, basis.points):
+            return np.eye(len(points)), None
+        check_design_size(len(points), basis.width, basis.width)
+        whiten = linalg.lower_inverse(correlation_root(self.correlation, raw, self.inputs))
+        shared = self._between(raw, points, basis.points) @ whiten.T  # kriging
+        blocks = np.array_split(points, -(-len(points) // 256) or 1)
+        own = np.concatenate([np.diagonal(self._between(raw, part, part)) for part in blocks])
+        return shared @ whiten, np.maximum(own - (shared**2).sum(axis=1), 0)
 
     def shown(self, name: str, value: Any) -> Any:
         """A parameter of the correlation, in the coordinates' own units."""

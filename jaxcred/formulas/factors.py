@@ -35,6 +35,10 @@ class Factor(NamedTuple):
         return self.effects == ["Intercept"]
 
     @property
+    def is_smooth(self) -> bool:
+        return self.placed is not None and self.placed.structure.kind == "s"
+
+    @property
     def is_shared(self) -> bool:
         """Whether it is part of every risk's collective premium, as a smooth or a map is."""
         return not self.columns and not (self.placed and self.placed.structure.label)
@@ -71,7 +75,7 @@ class Factor(NamedTuple):
 
 
 def find_factors(data: ModelData) -> list[Factor]:
-    """The grouping factors, from most levels to fewest."""
+    """The grouping factors, from most levels to fewest, and smooths last."""
     if not data.formula.random:
         raise JaxcredError("The formula has no random term: add one, as in + (1 | g), or use glm.")
     factors: dict[Any, Factor] = {}
@@ -103,7 +107,7 @@ def find_factors(data: ModelData) -> list[Factor]:
                 f"{limits.RANDOM_EFFECTS}: for a factor, write (1 | g:factor) instead."
             )
     named = [_named(factor, factors.values(), data) for factor in factors.values()]
-    return sorted(named, key=lambda factor: (-factor.size, factor.predictor))
+    return sorted(named, key=lambda factor: (-factor.size, factor.predictor, factor.is_smooth))
 
 
 def _named(factor: Factor, every: Iterable[Factor], data: ModelData) -> Factor:

@@ -164,6 +164,13 @@ class ModelData:
         return list(dict.fromkeys([*named, *filter(None, labels), *self.groups]))
 
     @property
+    def term_columns(self) -> list[str]:
+        """Those that the terms and offsets of any predictor read."""
+        sources: list[Encoding | Expression] = [*self._encodings, *self._offsets]
+        sources += [offset for part in self.parts.values() for offset in part.offsets]
+        return list(dict.fromkeys(name for source in sources for name in source.columns))
+
+    @property
     def facts(self) -> dict[str, str]:
         """What a summary says of the data: each role's column, and a binomial's success."""
         facts = {role.capitalize(): name for role, name in self.roles.items()}
@@ -171,9 +178,7 @@ class ModelData:
 
     def _columns(self, data: pd.DataFrame, first: list[str], last: list[str]) -> Columns:
         """The columns of the terms and offsets, between these others."""
-        sources: list[Encoding | Expression] = [*self._encodings, *self._offsets]
-        sources += [offset for part in self.parts.values() for offset in part.offsets]
-        names = [*first, *(name for source in sources for name in source.columns), *last]
+        names = [*first, *self.term_columns, *last]
         return {name: column(data, name) for name in dict.fromkeys(names)}
 
     def _table(self, columns: Columns, data: pd.DataFrame, given: dict[str, Any]) -> pd.DataFrame:

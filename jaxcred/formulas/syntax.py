@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -91,6 +91,13 @@ def parse_part(name: str, text: object, legacy: bool) -> ParsedFormula:
         raise unreadable(text, f"the formula of {quoted(name)} has no response, as in '~ age'")
     parsed = parse_formula(f"`({name})` ~ {right if mark else left}", legacy)
     return parsed._replace(text=f"~ {(right if mark else left).strip()}")
+
+
+def has_random_term(formula: str, formulas: object = None) -> bool:
+    """Whether a model needs `glmm` or `hglm`, given the formulas of its family's parameters."""
+    parts = formulas.items() if isinstance(formulas, Mapping) else ()
+    every = [parse_formula(formula), *(parse_part(name, text, False) for name, text in parts)]
+    return any(each.random for each in every)
 
 
 def parse_predictor(text: str, source: Source) -> tuple[list[Term], list[str], list[RandomTerm]]:

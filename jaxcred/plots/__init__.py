@@ -1,6 +1,7 @@
 """Results in, matplotlib figures out."""
 
 from jaxcred.plots.cells import full_credibility
+from jaxcred.plots.curves import smooths, spatial
 from jaxcred.plots.estimates import coefficients, effects
 from jaxcred.plots.fit_checks import qq, residuals
 from jaxcred.plots.frontier import frontier
@@ -22,5 +23,7 @@ __all__ = [
     "rates",
     "relativities",
     "residuals",
+    "smooths",
+    "spatial",
     "write_report",
 ]

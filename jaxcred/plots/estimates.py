@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxcred.plots.curves import predictor_link, smooths, spatial
 from jaxcred.plots.style import BLUE, GREY, PALE, dots, label, new_figure, regression, tick_labels
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.tables.errors import JaxcredError, listing, quoted
@@ -16,11 +17,18 @@ _DRAWN_INTERVALS = 3000
 
 
 def coefficients(result: Any, alpha: float = 0.05) -> Figure:
-    """The fixed effects and their Wald intervals, without the intercept unless it stands alone."""
-    result = regression(result)
-    shown = (result.params.index != "Intercept") | (len(result.params) == 1)
-    scale = f"Coefficient on the {label(result.family.link.name)} scale"
-    return _intervals(result.params[shown], result.bse[shown], alpha, 0, "Fixed effects", scale)
+    """The fixed effects and their Wald intervals, without the intercept unless it stands alone.
+
+    Those of a parameter with a formula follow the mean's, under its name.
+    """
+    owners = {"": regression(result)} | {f"{name}: ": part for name, part in result.parts.items()}
+    tables = []
+    for prefix, owner in owners.items():
+        table = pd.DataFrame({"estimate": owner.params, "error": owner.bse})
+        tables.append(table[(table.index != "Intercept") | (len(table) == 1)].add_prefix(prefix, 0))
+    links = dict.fromkeys(label(predictor_link(result, r)) for r in range(len(owners)))
+    shown, scale = pd.concat(tables), f"Coefficient on the {' or '.join(links)} scale"
+    return _intervals(shown["estimate"], shown["error"], alpha, 0, "Fixed effects", scale)
 
 
 def effects(
@@ -28,17 +36,25 @@ def effects(
 ) -> Figure:
     """The random effects of a grouping factor in order, with intervals. A GLM has its coefficients.
 
-    `term` chooses among an intercept and slopes, and is by default the first.
+    `term` chooses among an intercept and slopes, and is by default the first; or among the years
+    of `ar1`, by default the last. A smooth or a map gets its own plot.
     """
     result = regression(result)
     if not result.description.data.formula.random:
         return coefficients(result, alpha)
     group = _one_of(group, list(result.random_effects), "grouping factor")
+    factor = result.description.factors[result.description.position(group)]
+    kind = factor.placed.structure.kind if factor.placed else None
+    if kind in ("s", "spatial"):
+        return smooths(result, group, alpha) if kind == "s" else spatial(result, group)
     modes, errors = result.random_effects[group], result.random_effects_bse[group]
-    term = _one_of(term, list(modes), "random effect")
+    if not factor.columns:  # its one level holds all the effects
+        modes, errors = (table.set_axis(["Effect"]).T for table in (modes, errors))
+    term = _one_of(term, list(modes)[:: -1 if kind == "ar1" else 1], "random effect")
     order = np.argsort(modes[term].to_numpy(), kind="stable")[::-1]
     title = f"Random effects of {label(group)}"
-    scale = f"{label(term)} on the {label(result.family.link.name)} scale"
+    name = f"Effect at {term}" if kind and factor.columns else term
+    scale = f"{label(name)} on the {label(predictor_link(result, factor.predictor))} scale"
     return _intervals(modes[term].iloc[order], errors[term].iloc[order], alpha, 0, title, scale)
 
 

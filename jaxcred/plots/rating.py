@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.tariff.tabulation import tariff
 from jaxcred.applications.validation.scores import Validation
+from jaxcred.plots.curves import draw_places
 from jaxcred.plots.style import (
     BLUE,
     COLOURS,
@@ -47,6 +48,11 @@ def relativities(result: Any, factor: Any = None, alpha: float = 0.05) -> Figure
     for axes, name in zip(panels, names, strict=False):
         table = made.table(name, alpha)
         keys = [made.keys[k] for k in made.tables[name].keys]
+        axes.set_title(label(name), loc="left")
+        if keys[0].unlisted == "map" and len(keys[0].columns) == 2:
+            places = table.index.to_frame().to_numpy()
+            draw_places(axes, keys[0].columns, places, made.tables[name].logs, "log")
+            continue
         scales = [key.is_scale for key in keys]
         longest = int(np.argmax([len(key.labels) for key in keys]))
         if len(keys) == 2 and scales[longest]:
@@ -55,7 +61,6 @@ def relativities(result: Any, factor: Any = None, alpha: float = 0.05) -> Figure
             _estimates(axes, table, scales == [True])
         axes.axhline(1, color=GREY, linestyle="--", linewidth=1)
         axes.set_ylabel(f"Relativity, {100 * (1 - alpha):.10g}% interval")
-        axes.set_title(label(name), loc="left")
     for axes in panels[len(names) :]:
         axes.remove()
     return figure

@@ -19,6 +19,7 @@ from jaxcred.files.atomic import whole_file
 from jaxcred.files.unpack import FilePath
 from jaxcred.plots import markup
 from jaxcred.plots.cells import full_credibility
+from jaxcred.plots.curves import smooths, spatial, terms_of
 from jaxcred.plots.estimates import coefficients, effects
 from jaxcred.plots.fit_checks import qq, residuals
 from jaxcred.plots.markup import amount, paragraph
@@ -109,13 +110,16 @@ def _tariff_sections(made: Tariff, validation: Any) -> dict[str, str]:
 def _fit_sections(fit: Any, group: str | None, validation: Any) -> dict[str, str]:
     premiums = fit.premiums() if group is None else fit.premiums(group)
     is_regression = isinstance(fit, RegressionResult)
-    shrinks = not is_regression or bool(fit.description.factors)
+    factor = _rated_factor(fit, group) if is_regression else None
+    shrinks = not is_regression or factor is not None
     rated = {"Rows": f"{fit.nobs:,}"} if hasattr(fit, "nobs") else {}
     rated["Exposure"] = amount(premiums["weight"].sum())
     made, refusal = None, ""
     if is_regression:
         data = fit.description.data
-        factors = ", ".join(data.fixed.columns) or "none"
+        every = fit.description.factors
+        maps = [f.name for f in every if not (f.columns or f.predictor or f.is_smooth)]
+        factors = ", ".join([*data.fixed.columns, *maps]) or "none"
         rated = {"Response": data.formula.response, **rated, "Rating factors": factors}
         try:
             made = _quietly(tariff, fit)
@@ -136,12 +140,31 @@ def _fit_sections(fit: Any, group: str | None, validation: Any) -> dict[str, str
         "What was rated": html_facts(rated) + markup.notes((made or fit).notes),
         "Totals and balance": markup.cards(totals) + paragraph(words),
         "Relativities": refusal if made is None else _relativities(made),
+        "Smooths and maps": _curves(fit) if is_regression else "",
         "Groups that moved most": _fit_movers(premiums) if shrinks else "",
         "Validation": _validation(validation, made),
         "Premiums": _premiums(premiums),
         "Diagnostics": fit.summary().html
-        + markup.grid(map(markup.image, _diagnostics(fit, premiums, shrinks))),
+        + markup.grid(map(markup.image, _diagnostics(fit, premiums, factor))),
     }
+
+
+def _rated_factor(fit: Any, group: str | None) -> str | None:
+    """The term whose premiums are shown, if credibility moves them as groups."""
+    if not fit.description.factors:
+        return None
+    factor = fit.description.factors[fit.description.position(group)]
+    return None if factor.predictor or factor.is_smooth else factor.name
+
+
+def _curves(fit: Any) -> str:
+    figures = [smooths(fit, name) for name in terms_of(fit, "s")]
+    figures += [spatial(fit, name) for name in terms_of(fit, "spatial")]
+    words = (
+        "Neighbouring values and places lend each other experience, so a rate changes gradually. "
+        "Each picture is relative to the average policy."
+    )
+    return paragraph(words) + markup.grid(map(markup.image, figures)) if figures else ""
 
 
 def _quietly(function: Any, fit: Any) -> Any:
@@ -253,7 +276,8 @@ def _premiums(premiums: pd.DataFrame) -> str:
     return markup.folded(title, note + markup.table(premiums))
 
 
-def _diagnostics(fit: Any, premiums: pd.DataFrame, shrinks: bool) -> Iterator[Figure]:
+def _diagnostics(fit: Any, premiums: pd.DataFrame, factor: str | None) -> Iterator[Figure]:
     if isinstance(fit, RegressionResult):
         yield from (residuals(fit), qq(fit), full_credibility(fit), coefficients(fit))
-        yield effects(fit, ":".join(map(str, premiums.index.names))) if shrinks else rates(premiums)
+        if factor not in terms_of(fit, "spatial"):
+            yield rates(premiums) if factor is None else effects(fit, factor)

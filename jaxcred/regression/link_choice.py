@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcred.formulas.syntax import parse_formula
+from jaxcred.formulas.syntax import has_random_term
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.regression.glm import glm
@@ -27,7 +27,7 @@ def compare_links(
     """Each row's probability of lying within `tolerance` under each link, and the `best` link.
 
     This is Garrido and Zhou's Theorem 3.5. It compares precision, not fit. `options` go to `glm`,
-    or to `glmm` if the formula has a random term. A link whose fit fails to converge gets NaN.
+    or to `glmm` if a formula has a random term. A link whose fit fails to converge gets NaN.
     """
     check_fraction("tolerance", tolerance, 0.1)
     families = [checked_family(family, k) for k in ([links] if isinstance(links, str) else links)]
@@ -36,7 +36,7 @@ def compare_links(
         raise JaxcredError(
             f"Cannot compare the links {listing(names)}: give two or more, with different names."
         )
-    fit: Callable = glmm if parse_formula(formula).random else glm
+    fit: Callable = glmm if has_random_term(formula, options.get("formulas")) else glm
     results = {
         name: fit(formula, data, f, **options) for name, f in zip(names, families, strict=True)
     }

@@ -1,4 +1,4 @@
-"""A fit's fixed terms as tables, and as curves for the numbers that no table lists."""
+"""A fit's fixed terms and smooths as tables, and as curves for the numbers that no table lists."""
 
 import itertools
 import math
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.applications.tariff.keys import Key, Learned, as_matrix, is_relabelling
+from jaxcred.applications.tariff.surfaces import surfaces_of
 from jaxcred.formulas.encoding import Values, is_missing
-from jaxcred.regression.description import Description
+from jaxcred.regression.mixed.shared_effects import contrast_variances
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import match
@@ -37,7 +38,7 @@ class Curve(NamedTuple):
 class FixedTerms:
     """Adds the fit's keys to `keys`, which the fits of one tariff share."""
 
-    def __init__(self, fit: Description, role: str, keys: list[Key]) -> None:
+    def __init__(self, fit: Any, role: str, keys: list[Key]) -> None:
         self._fit, self._role, self._keys = fit, role, keys
         self._encoding, self._rows = fit.data.fixed, fit.data.sample.frame
         self._kept = [self._encoding.names.index(name) for name in fit.coefficients.names]
@@ -47,6 +48,22 @@ class FixedTerms:
             [factor.expr for factor in term.factors if factor.expr in self._keys_of]
             for term in self._encoding.terms
         ]
+        self.smooths = surfaces_of(fit, "s")
+        self._lines = {k: self._line(k) for k in self.smooths}
+        # A design here ends in each smooth's weights, and then the sum of their logs.
+        sizes = [len(self._kept), *(len(smooth.mean) for smooth in self.smooths.values())]
+        self._ends = np.cumsum(sizes)
+
+    def _line(self, k: int) -> str:
+        """The fixed term that a smooth bends."""
+        factor = self._fit.factors[k]
+        (name,) = self._fit.data.effects[factor.terms[0]].expressions
+        if [name] not in self._terms:
+            raise JaxcredError(
+                f"{quoted(factor.name)} has lost its line, so it cannot be tabulated: do not "
+                f"remove {quoted(name)} from the formula."
+            )
+        return name
 
     def _find_keys(self, name: str) -> list[int]:
         expression, value = self._encoding.expressions[name], self._values[name]
@@ -71,7 +88,7 @@ class FixedTerms:
 
     def constant(self) -> float:
         """log(premium) with every key at its base."""
-        return float(self._design_at({}, 1)[0] @ self._fit.estimates.beta)
+        return float(self._moments(self._design_at({}, 1))[0][0])
 
     def tables(self) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray]]:
         """Each table's keys, log relativities and their variances.
@@ -109,10 +126,10 @@ class FixedTerms:
 
     def _contrast(self, design: Callable, shape: dict[Any, int]) -> tuple[np.ndarray, np.ndarray]:
         """What moving all of some variables adds to moving fewer, on their whole grid."""
-        sizes, estimates = list(shape.values()), self._fit.estimates
+        sizes = list(shape.values())
         grid = np.indices(sizes).reshape(len(sizes), -1)
-        pieces = -(-grid.shape[1] * len(self._encoding.names) // _NUMBERS_AT_ONCE)
-        values, variances = [], []
+        pieces = -(-grid.shape[1] * int(self._ends[-1] + 1) // _NUMBERS_AT_ONCE)
+        found = []
         for part in np.array_split(grid, pieces, axis=1):
             places = dict(zip(shape, part, strict=True))
             rows = sum(
@@ -120,11 +137,20 @@ class FixedTerms:
                 * design({name: places[name] for name in moved}, part.shape[1] if moved else 1)
                 for moved in [(), *_subsets([shape])]
             )
-            used = np.flatnonzero(np.any(rows, axis=0))
-            rows, cov = np.take(rows, used, axis=1), estimates.cov[np.ix_(used, used)]
-            values.append(rows @ estimates.beta[used])
-            variances.append(np.sum((rows @ cov) * rows, axis=1))
-        return np.concatenate(values).reshape(sizes), np.concatenate(variances).reshape(sizes)
+            found.append(self._moments(rows))
+        values, variances = np.hstack(found)
+        return values.reshape(sizes), variances.reshape(sizes)
+
+    def _moments(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's part of log(premium), and its variance."""
+        estimates, (fixed, *bends, logs) = self._fit.estimates, np.split(rows, self._ends, axis=1)
+        used = np.flatnonzero(np.any(fixed, axis=0))
+        own, cov = np.take(fixed, used, axis=1), estimates.cov[np.ix_(used, used)]
+        values = own @ estimates.beta[used] + logs.sum(axis=1)
+        bent = {k: z for k, z in zip(self.smooths, bends, strict=True) if z.any()}
+        if bent:
+            return values, contrast_variances(self._fit, fixed, bent)
+        return values, np.sum((own @ cov) * own, axis=1)
 
     def _design_at(self, moved: dict[int, np.ndarray], count: int) -> np.ndarray:
         """The design with some keys at the given places, and the others at their bases."""
@@ -137,7 +163,12 @@ class FixedTerms:
             pairs = zip((self._keys[k] for k in keys), places, strict=True)
             frame = pd.DataFrame({key.columns[0]: key.labels[at] for key, at in pairs})
             values[name] = self._numbers(name, frame)
-        return self._design(values, count)
+        columns, logs = [self._design(values, count)], np.zeros(count)
+        for k, smooth in self.smooths.items():
+            table, left = smooth.weights(as_matrix(values[self._lines[k]]))
+            columns.append(table)
+            logs += smooth.logs(table, left)
+        return np.column_stack([*columns, logs]) if self.smooths else columns[0]
 
     def _design_of_units(self, moved: dict[str, np.ndarray], count: int) -> np.ndarray:
         """The design with numeric expressions at 0, but for a 1 in the given basis columns."""

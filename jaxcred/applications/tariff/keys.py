@@ -68,7 +68,7 @@ class Key(NamedTuple):
     """One dimension of a table. These names are part of the saved format.
 
     `unlisted` says what a value gets that is not among the labels: it is "refused", or is on a
-    "curve", or is a "new" level of a grouping factor.
+    "curve" or a "map", or is a "new" level of a grouping factor.
     """
 
     name: str
@@ -96,6 +96,9 @@ class Key(NamedTuple):
             places = np.append(match(self.labels, pd.Index(names.tolist())), -1)[bands]
         elif self.is_scale:
             places = self.labels.astype(float).get_indexer(numbers(cells[0].to_series(), self.name))
+        elif self.unlisted == "map":
+            own = [numbers(c.to_series(), n) for c, n in zip(cells, self.columns, strict=True)]
+            places = self.labels.get_indexer(pd.MultiIndex.from_arrays(own))
         elif self.unlisted == "new":
             places = self._find_groups(cells)
         else:

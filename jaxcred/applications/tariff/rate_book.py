@@ -1,5 +1,6 @@
 """A tariff: a base rate and tables, which price a policy without the fits or their rows."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxcred.applications.tariff.fixed_terms import Curve
 from jaxcred.applications.tariff.keys import Key, Learned, inputs
 from jaxcred.applications.tariff.random_terms import NEW
+from jaxcred.applications.tariff.surfaces import Surface
 from jaxcred.files.unpack import FilePath
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
@@ -17,6 +19,7 @@ from jaxcred.tables.columns import as_frame, numbers, per_row, refuse_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
 
 ROUNDING = 1e-9  # a smaller gap to the fits is none
+_CONTINUED = ("curve", "map")
 
 
 class Table(NamedTuple):
@@ -44,6 +47,7 @@ class Part(NamedTuple):
     actual: float
     expected: float
     summary: str
+    scored_as: str = ""  # the family that `deviance` belongs to, if it is another
 
 
 class Tariff(Stored):
@@ -65,11 +69,12 @@ class Tariff(Stored):
         gap: float = 0.0,
         loading: float = 1.0,
         collected: float | None = None,
+        surfaces: Sequence[Surface] = (),
     ) -> None:
         self.base_rate, self.keys, self.parts, self.notes = base_rate, keys, parts, notes
         self.gap, self.loading, self.collected = gap, loading, collected
         self.tables = {":".join(keys[k].name for k in table.keys): table for table in tables}
-        self._curves = curves
+        self._curves, self._surfaces = curves, list(surfaces)
 
     def table(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
         """One factor's `relativity`, `lower`, `upper` and `weight`, by level."""
@@ -108,7 +113,7 @@ class Tariff(Stored):
     def label_columns(self) -> list[str]:
         """The columns that are read as labels, and never as numbers."""
         measured = {
-            c for key in self.keys if key.band or key.unlisted == "curve" for c in key.columns
+            c for key in self.keys if key.band or key.unlisted in _CONTINUED for c in key.columns
         }
         named = (key for key in self.keys if key.unlisted == "new" or key.labels.dtype.kind == "O")
         return [name for key in named for name in key.columns if name not in measured]
@@ -129,7 +134,7 @@ class Tariff(Stored):
         unlisted = {
             k: (places < 0)[codes]
             for k, (codes, places) in enumerate(found)
-            if self.keys[k].unlisted == "curve" and (places < 0).any()
+            if self.keys[k].unlisted in _CONTINUED and (places < 0).any()
         }
         for k in unlisted:
             found[k][1][found[k][1] < 0] = self.keys[k].base
@@ -168,14 +173,21 @@ class Tariff(Stored):
         self, frame: pd.DataFrame, places: list[np.ndarray], unlisted: list[int]
     ) -> np.ndarray:
         """What rows' own values add to the listed ones at `places`."""
-        moved = {self.keys[k].columns[0]: self.keys[k].labels[places[k]] for k in unlisted}
+        listed: dict[int | None, dict[str, Any]] = {}  # by a map's key, or None for the curves
+        for k in unlisted:
+            key, values = self.keys[k], self.keys[k].labels[places[k]]
+            listed.setdefault(k if key.unlisted == "map" else None, {}).update(
+                {name: values.get_level_values(j) for j, name in enumerate(key.columns)}
+            )
         change = np.zeros(len(frame))
-        for curve in self._curves:
+        functions: list[Curve | Surface] = [*self._curves, *self._surfaces]
+        for curve in functions:
+            moved = listed.get(curve.key if isinstance(curve, Surface) else None, {})
             names = list(dict.fromkeys(c for e in curve.expressions for c in e.columns))
             if set(names) & set(moved):
                 own = inputs(frame, names)
                 change += curve.at(places, own) - curve.at(places, own.assign(**moved))
-                problem = f"{quoted(curve.expressions[0].text)} is missing or infinite"
+                problem = f"{listing(e.text for e in curve.expressions)} is missing or infinite"
                 refuse_rows(~np.isfinite(change), frame.index, problem, "correct or remove them")
         return np.exp(change)
 
@@ -240,6 +252,7 @@ class Tariff(Stored):
             "gap": self.gap,
             "loading": self.loading,
             "collected": self.collected,
+            "surfaces": [surface.state() for surface in self._surfaces],
         }
 
     @classmethod
@@ -255,6 +268,7 @@ class Tariff(Stored):
         built: dict[str, Any] = {
             "keys": keys,
             "tables": tables,
+            "surfaces": [Surface.from_state(surface) for surface in state.get("surfaces", ())],
             "curves": [Curve(k, learned(states), c) for k, states, c in state["curves"]],
             "parts": {
                 name: Part(**part | {"offsets": learned(part["offsets"])})
@@ -269,6 +283,8 @@ def axis_size(key: Key) -> int:
 
 
 def _levels(key: Key) -> pd.Index:
+    if key.unlisted == "map":
+        return key.labels.set_names(key.columns)
     labels = key.labels.tolist()
     if isinstance(key.labels, pd.MultiIndex):
         return pd.MultiIndex.from_tuples([*labels, (NEW,) * len(key.columns)], names=key.columns)

@@ -24,7 +24,8 @@ _FORMATS = dict.fromkeys(("relativity", "lower", "upper"), "0.0000") | {"weight"
 _READING = (
     "Multiply the base rate by one relativity of each factor. A group that is not listed takes the "
     f"row {NEW}. For a number that is not listed, interpolate the relativity's logarithm: that is "
-    "exact for a linear term. lower and upper are the ends of 95% intervals."
+    "exact for a linear term. For a place that is not listed, use the saved tariff. "
+    "lower and upper are the ends of 95% intervals."
 )
 
 

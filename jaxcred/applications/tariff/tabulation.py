@@ -9,18 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.applications.books import places_in, volumes
-from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, FixedTerms
+from jaxcred.applications.books import places_in, scoring_family, volumes
+from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, TABLE_CELLS, FixedTerms
 from jaxcred.applications.tariff.keys import Key, Learned
 from jaxcred.applications.tariff.random_terms import NEW, Multipliers, check_kinds, random_tables
 from jaxcred.applications.tariff.rate_book import ROUNDING, Part, Table, Tariff, axis_size
+from jaxcred.applications.tariff.surfaces import Surface, map_table, surfaces_of
+from jaxcred.formulas.correlated import distinct_points
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.links import LOG
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import family_state
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import as_frame, column, numbers
+from jaxcred.tables.columns import as_frame, column, is_numeric, numbers
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.labels import match
 
@@ -57,8 +59,13 @@ def tariff(
     fixed = [FixedTerms(fit.description, role, keys) for role, fit in fits.items()]
     random = [random_tables(fit) for fit in fits.values()]
     grouped = _merge([table for _, tables in random for table in tables], keys)
-    _name_apart(keys)
     books = _books(list(fits.values()), data)
+    maps: list[tuple[Any, int, Any]] = [
+        (fit.description, k, surface._replace(key=_map_key(surface, keys, books)))
+        for fit in fits.values()
+        for k, surface in surfaces_of(fit.description, "spatial").items()
+    ]
+    _name_apart(keys)
     _choose_bases(keys, books, base)
 
     constant = sum(terms.constant() for terms in fixed) + sum(
@@ -70,13 +77,21 @@ def tariff(
     for k, (logs, variances) in grouped.items():
         found[k,] = np.array([logs - logs[keys[k].base], variances])
         constant += logs[keys[k].base]
+    for fit, k, surface in maps:
+        key, own = keys[surface.key], (surface.key,)
+        logs, variances = map_table(fit, k, surface, key.labels.to_frame(index=False), key.base)
+        found[own] = found.get(own, 0) + np.array([logs - logs[key.base], variances])
+        constant += logs[key.base]
     tables = [
         Table(own, found[own][0], found[own][1], _weights([keys[k] for k in own], books))
         for own in sorted(found, key=len)
     ]
     curves = [curve for terms in fixed for curve in terms.curves()]
     parts = {role: _part(fit, role, frequency.description.data) for role, fit in fits.items()}
-    made = Tariff(float(np.exp(constant)), keys, tables, curves, parts, _notes(fits, keys, books))
+    surfaces = [smooth for terms in fixed for smooth in terms.smooths.values()]
+    surfaces += [surface for *_, surface in maps]
+    notes = _notes(fits, keys, books)
+    made = Tariff(float(np.exp(constant)), keys, tables, curves, parts, notes, surfaces=surfaces)
     _settle(made, list(fits.values()), books[0][0], total)
     return made
 
@@ -113,6 +128,26 @@ def _merge(tables: list[Multipliers], keys: list[Key]) -> dict[int, np.ndarray]:
             merged[len(keys)] += [table.logs[places], table.variances[places]]
         keys.append(key)
     return merged
+
+
+def _map_key(surface: Surface, keys: list[Key], books: list[Book]) -> int:
+    """Maps over the same columns share a key, which lists the places of every fit's rows."""
+    columns, name = surface.columns, quoted(surface.placed.structure.text)
+    for k, key in enumerate(keys):
+        if (key.unlisted, key.columns) == ("map", columns):
+            return k
+    frames = [frame[columns] for frame, _ in books if all(c in frame for c in columns)]
+    if not all(is_numeric(frames[-1][c]) for c in columns):
+        raise JaxcredError(f"{name} cannot be tabulated: give its coordinates as two columns.")
+    points = distinct_points(np.vstack([frame.to_numpy(float) for frame in frames]))[1]
+    if len(points) > TABLE_CELLS:
+        raise JaxcredError(
+            f"{name} would need a table of {len(points):,} places, over the limit of "
+            f"{TABLE_CELLS:,}: round the coordinates."
+        )
+    labels = pd.MultiIndex.from_arrays(list(points.T), names=columns)
+    keys.append(Key(", ".join(columns), columns, labels, "map"))
+    return len(keys) - 1
 
 
 def _places(key: Key, frame: pd.DataFrame) -> np.ndarray:
@@ -154,10 +189,12 @@ def _offsets(data: ModelData) -> list[Expression]:
 
 
 def _columns(data: ModelData) -> list[str]:
-    """Those that a prediction reads."""
+    """Those that the tariff reads, which leaves out any that only a dispersion uses."""
     offsets = [name for offset in _offsets(data) for name in offset.columns]
     sizes = [name for role, name in data.roles.items() if role != "weights" and name[0] != "("]
-    return [*data.fixed.columns, *data.group_columns, *offsets, *sizes]
+    pairs = zip(data.formula.random, data.effects, strict=True)
+    random = [c for term, own in pairs if not term.predictor for c in (*own.columns, *term.group)]
+    return [*data.fixed.columns, *random, *offsets, *sizes]
 
 
 def _weights(keys: list[Key], books: list[Book]) -> np.ndarray:
@@ -224,13 +261,13 @@ def _part(fit: RegressionResult, role: str, frequency: ModelData) -> Part:
                 f"The severity depends on {listing(unusable)}, which a new policy lacks: fit the "
                 "average claim, with the number of claims as weights."
             )
-    family = family_state(fit.family.fix(**fit.extra))
+    family = family_state(scoring_family(fit))
     expected = fit.predict().to_numpy()[data.live]
     return Part(
         formula=fit.formula,
         response=data.formula.response,
         aliased=bool(fit.aliased),
-        family=family["name"],
+        family=fit.family.name,
         deviance=family["fixed"] if family["built_in"] else None,
         roles=dict(data.roles),
         sizes=sizes,
@@ -240,6 +277,7 @@ def _part(fit: RegressionResult, role: str, frequency: ModelData) -> Part:
         actual=float(measures.weights @ measures.y),
         expected=float(measures.weights @ expected),
         summary=fit.summary().as_text(),
+        scored_as=family["name"],
     )
 
 
@@ -274,17 +312,20 @@ def _settle(
         )
     # A column that only one fit uses has no bearing on the gap, so any of its values will do.
     rows = book.assign(**{name: last.sample.frame[name].iloc[0] for name in lacking})
+    # Nor has the severity's dispersion, whose formula may not know the frequency's levels.
+    others = {*last.term_columns, *last.group_columns} - set(_columns(last))
+    costs = rows.assign(**{name: last.sample.frame[name].iloc[0] for name in others})
     premiums = made.predict(rows).to_numpy()
     own = fits[0].predict().to_numpy()[first.live]
     if len(fits) > 1:
         per_claim = None if "exposure" in made.parts["severity"].sizes else 1.0
-        own = own * fits[1].predict(rows, exposure=per_claim).to_numpy()
+        own = own * fits[1].predict(costs, exposure=per_claim).to_numpy()
     made.gap = float(np.max(np.abs(premiums - own) / np.where(own > 0, own, 1)))
     if made.gap > ROUNDING:
         made.notes.append(
             f"The tables differ from the fits' own premiums by up to {100 * made.gap:.2g}%, "
-            "because the posterior means of crossed effects are no exact product. predict "
-            "follows the tables."
+            "because the posterior means of crossed effects, smooths and maps are no exact "
+            "product. predict follows the tables."
         )
     if made.gap > _WIDE_GAP:
         warn(made.notes[-1])

@@ -16,6 +16,7 @@ from jaxcred.likelihoods.laws import NORMAL
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm, hglm
 from jaxcred.regression.mixed.mixed_result import MixedResult
+from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import is_numeric, levels, numbers
 from jaxcred.tables.errors import JaxcredError
 from jaxcred.tables.labels import match
@@ -32,23 +33,28 @@ def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -
     if isinstance(fit, HachemeisterResult):
         return hachemeister(fit.formula, rows, group=data.groups[0], **roles)
     estimator, options = _mixed_options(fit) if isinstance(fit, MixedResult) else (glm, {})
+    options["formulas"] = data.formulas
     again = estimator(fit.formula, rows, fit.family, **roles, **options)
     if again.description.data.facts != data.facts:  # a fit saved in format 1 chose it otherwise
         raise JaxcredError("The other outcome would now be the success: fit the model again.")
     return again
 
 
+@in_float64
 def _mixed_options(fit: MixedResult) -> tuple[Any, dict[str, Any]]:
     """The call that leads to the method which the fit records."""
     effects = fit.description.effects
     method, restricted = effects.method, bool(effects.restricted)
-    held = {name: cov for (name, cov), h in zip(fit.cov_re.items(), effects.held, strict=True) if h}
+    every = zip(fit.description.cov_re.items(), effects.held, strict=True)
+    held = {name: cov for (name, cov), is_held in every if is_held}
+    shared = {"correlations": fit.description.data.correlations}
     if fit.law == NORMAL and not held and method in ("laplace", "quadrature", "pseudo"):
         nodes = int(effects.nodes) if method == "quadrature" else None
-        return glmm, {"method": method, "nodes": nodes, "reml": restricted}
+        return glmm, shared | {"method": method, "nodes": nodes, "reml": restricted}
     laplace = "h" if restricted else "marginal" if fit.description.model.is_linear else "laplace"
     names = {"exact": "marginal", "quadrature": "marginal", "pseudo": "h", "laplace": laplace}
-    return hglm, {"random": fit.law, "method": names.get(method, method), "variance": held or None}
+    own = {"random": fit.law, "method": names.get(method, method), "variance": held or None}
+    return hglm, shared | own
 
 
 def predict_nearest(fit: Any, rows: pd.DataFrame) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -63,7 +69,7 @@ def predict_nearest(fit: Any, rows: pd.DataFrame) -> tuple[np.ndarray, dict[str,
         if (data := model_data(fit)) is None:
             raise
     changed: dict[str, np.ndarray] = {}
-    for encoding in (data.fixed, *data.effects):
+    for encoding in (data.fixed, *data.effects, *(part.fixed for part in data.parts.values())):
         own = inputs(rows, encoding.columns)
         changed |= _clip_numbers(own, encoding, data.sample.frame)
         changed |= _replace_levels(own, encoding, data)

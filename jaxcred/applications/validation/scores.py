@@ -37,10 +37,12 @@ class Outcomes(NamedTuple):
     volumes: np.ndarray
     family: Family  # whose deviance counts
     name: str  # of the response
+    columns: dict[str, np.ndarray]  # those that the family asks for
 
     def take(self, rows: np.ndarray) -> "Outcomes":
         names = ("positions", "y", "weights", "volumes")
-        return self._replace(**{name: getattr(self, name)[rows] for name in names})
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return self._replace(columns=columns, **{name: getattr(self, name)[rows] for name in names})
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -184,14 +186,16 @@ def _banded(found: Levels, volumes: np.ndarray, bands: int) -> Levels:
 @in_float64
 def mean_deviance(outcomes: Outcomes, means: np.ndarray) -> float:
     family = outcomes.family.with_link(IDENTITY)
-    total = _total_deviance(family, outcomes.y, np.asarray(outcomes.weights), means)
+    total = _total_deviance(
+        family, outcomes.y, np.asarray(outcomes.weights), means, outcomes.columns
+    )
     return float(total) / float(outcomes.weights.sum())
 
 
 @partial(jax.jit, static_argnums=0)
-def _total_deviance(family: Family, y: Any, weights: Any, means: Any) -> Any:
+def _total_deviance(family: Family, y: Any, weights: Any, means: Any, columns: Any) -> Any:
     extra = {name: jnp.asarray(value, float) for name, value in family.extra.items()}
-    rows = by_row.Rows(y, weights, jnp.zeros_like(y))
+    rows = by_row.Rows(y, weights, jnp.zeros_like(y), columns=columns or None)
     return by_row.deviances(family, means, rows, by_row.unit_dispersion(family, extra)).sum()
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.applications.books import volumes
+from jaxcred.applications.books import PREMIUMS, scoring_family, volumes
 from jaxcred.applications.tariff.keys import as_matrix, inputs
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.validation.scores import Outcomes
@@ -15,16 +15,15 @@ from jaxcred.credibility.linear.hachemeister import HachemeisterResult
 from jaxcred.credibility.linear.long_table import ratio_column
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.model_data import ModelData
-from jaxcred.likelihoods.families import NORMAL, TWEEDIE
+from jaxcred.formulas.parts import family_columns
+from jaxcred.likelihoods.families import NORMAL
 from jaxcred.likelihoods.family import Family
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
 from jaxcred.tables.columns import column, is_numeric, levels, per_row, refuse_rows
-from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import match
 
-# One power for every tariff, so that their deviances can be compared.
-_PREMIUMS = TWEEDIE.fix(power=1.5)
 _POSITION = "(row)"
 
 
@@ -49,9 +48,8 @@ def model_data(model: Any) -> ModelData | None:
 
 def subject_of(model: Any) -> Subject:
     if (data := model_data(model)) is not None:
-        family = data.family.fix(**getattr(model, "extra", {}))
-        columns = [name for part in (data.fixed, *data.effects) for name in part.columns]
-        columns += data.group_columns
+        family = scoring_family(model) if isinstance(model, RegressionResult) else data.family
+        columns = [*data.term_columns, *data.group_columns, *data.family.expected_columns]
         return Subject(
             data.formula.response, family, data.roles, data.formula.offsets, columns, data
         )
@@ -64,9 +62,9 @@ def subject_of(model: Any) -> Subject:
         return Subject(response, NORMAL, roles, [], list(table.index.names))
     if isinstance(model, Tariff):
         part, *more = model.parts.values()
-        family = _PREMIUMS
+        family = PREMIUMS
         if not more and part.deviance is not None:
-            family = checked_family(part.family, "log").fix(**part.deviance)
+            family = checked_family(part.scored_as or part.family, "log").fix(**part.deviance)
         columns = [name for key in model.keys for name in key.columns]
         return Subject(part.response, family, part.roles, [e.text for e in part.offsets], columns)
     raise JaxcredError(
@@ -78,7 +76,15 @@ def subject_of(model: Any) -> Subject:
 def own_outcomes(subject: Subject, data: ModelData, family: Any) -> Outcomes:
     measures, positions = data.sample.measures, np.flatnonzero(data.live)
     sizes = (measures.y, measures.weights, volumes(data, measures))
-    return Outcomes(data.frame, positions, *sizes, _scoring(subject, family), data.formula.response)
+    scoring, frame = _scoring(subject, family), data.sample.frame
+    fitted = frame if subject.data is None else subject.data.sample.frame
+    if lacking := [name for name in scoring.columns if name not in frame or name not in fitted]:
+        raise JaxcredError(
+            f"The {scoring.name} family needs {listing(lacking)}, which the fit does not hold: "
+            "judge it by another family."
+        )
+    columns = family_columns(scoring, frame, fitted)
+    return Outcomes(data.frame, positions, *sizes, scoring, data.formula.response, columns)
 
 
 def read_outcomes(

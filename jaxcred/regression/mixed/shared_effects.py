@@ -1,0 +1,49 @@
+"""One smooth or map on its own: its effects, and the errors of differences along it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcred.models.design import Coded, Design
+from jaxcred.models.mixed import uncertainty
+from jaxcred.models.mixed.uncertainty import Probes
+from jaxcred.regression.mixed.mixed_description import MixedDescription
+
+
+def no_effect(count: int, width: int) -> Design:
+    """The Z of a term that these rows leave out."""
+    if width == 1:
+        return Design(np.zeros((count, 1)))
+    return Design(np.empty((count, 0)), (Coded(np.zeros(count, np.intp), np.zeros((1, width))),))
+
+
+def _probes(fit: MixedDescription, count: int, designs: Mapping[int, np.ndarray]) -> Probes:
+    """Rows that have these Z, by the term's place, and nothing of any other term."""
+    groupings = [
+        own.part(np.zeros(count, np.intp))._replace(
+            Z=Design(np.asfortranarray(designs[k])) if k in designs else no_effect(count, width)
+        )
+        for k, own in enumerate(fit.fitted.problem.groupings)
+        for width in [len(fit.factors[k].effects)]
+    ]
+    return Probes(tuple(groupings), seen=[np.ones(count, bool)] * len(groupings))
+
+
+def effect_moments(fit: MixedDescription, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior mean and covariance of the effects of a term that has one level."""
+    factor, posterior = fit.factors[k], fit.predictor.posterior
+    probes = _probes(fit, len(factor.effects), {k: np.eye(len(factor.effects))})
+    mean = posterior.moments(probes)[0][factor.predictor]
+    return np.asarray(mean), np.asarray(posterior.covariances(probes)[k, k][0])
+
+
+def contrast_variances(
+    fit: MixedDescription, fixed: np.ndarray, designs: Mapping[int, np.ndarray]
+) -> np.ndarray:
+    """The variance of each row's error in x′β + Σ z′v. `fixed` has a column for each of β."""
+    unit: Any = np.eye(fixed.shape[1])
+    design = Design(np.asfortranarray(fixed @ fit.coefficients.named(unit)))
+    model, *rest = fit.fitted
+    given: Any = (*rest, _probes(fit, len(fixed), designs), design, unit, 1.0)
+    return np.asarray(uncertainty.prediction_variances(model, False, *given))
