@@ -55,7 +55,9 @@ def workers():
     """The gamma family takes no year without losses, but the last year is judged whole."""
     book = pd.read_csv(data_path("workers_comp.csv")).query("PR > 0")
     book = book.assign(rate=100 * book.LOSS / book.PR, payroll=book.PR / book.PR.mean())
-    seen, unseen = book[book.YR < book.YR.max()], book[book.YR == book.YR.max()]
+    seen, unseen = book.query("YR < 7"), book.query("YR == 7")
+    years = book.groupby("YR").sum()
+    print("Losses for 100 of payroll, by year:", *(100 * years.LOSS / years.PR).round(2))
     scoring = jc.family("tweedie", power=1.5)
     print("Workers' compensation, the last year unseen: Tweedie deviance, weighted by payroll")
     unseen = unseen.assign(one=unseen.payroll)
