@@ -4,8 +4,8 @@ import subprocess
 import sys
 
 NAMES = (
-    *("warm", "first_call", "streaming", "growth"),
-    *("buhlmann_straub", "cglm", "pricing", "derivatives"),
+    *("first_call", "race", "warm", "streaming", "growth", "predictors", "correlated"),
+    *("buhlmann_straub", "cglm", "pricing", "derivatives", "h_likelihood", "tariff", "intervals"),
 )
 
 for name in sys.argv[1:] or NAMES:

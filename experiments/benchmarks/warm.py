@@ -9,6 +9,7 @@ from experiments.benchmarks.cases import CASES, TWEEDIE_POWER, check_optimum
 from experiments.benchmarks.timing import alternate, seconds
 
 POWERS = {"poisson": 1, "gamma": 2, "tweedie": TWEEDIE_POWER}
+RACED = ("Belgian GLMM", "French GLMM")  # in `race`
 
 
 def check(case, table):
@@ -41,8 +42,8 @@ def compare(name, rounds):
 
 
 def main(names=()):
-    for name in names or [name for name in CASES if name not in ("cbpp", "sleepstudy")]:
-        compare(name, rounds=3 if name == "French GLMM" else 7)
+    for name in names or [name for name in CASES if name not in RACED]:
+        compare(name, rounds=7)
 
 
 if __name__ == "__main__":

@@ -75,6 +75,9 @@ def partials(
         )
         return {tuple(sorted((*key, j))): slope for key, slope in slopes.items()} | values
 
+    wanted = list(wanted)
+    if len(wanted) > 1 and all(len(key) == 1 for key in wanted):  # one trace serves for all
+        return _first_partials(function, point, [j for (j,) in wanted])
     found: Partials = {}
     for key in sorted(wanted, key=len, reverse=True):
         if tuple(sorted(key)) not in found:
@@ -83,6 +86,21 @@ def partials(
                 chain = partial(along, chain, j)
             found = chain(list(point)) | found
     return found
+
+
+def _first_partials(
+    function: Callable[..., Array], point: Sequence[Array], moving: list[int]
+) -> Partials:
+    def at(*values: Array) -> Array:
+        moved = dict(zip(moving, values, strict=True))
+        return function(*(moved.get(j, x) for j, x in enumerate(point)))
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        own = [point[j] for j in moving]
+        return jax.jvp(at, own, [jnp.full_like(x, d) for x, d in zip(own, direction, strict=True)])
+
+    value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving), dtype=point[0].dtype))
+    return {(): value} | {(j,): slope for j, slope in zip(moving, slopes, strict=True)}
 
 
 def log_rising(a: Array, count: Array) -> Array:
