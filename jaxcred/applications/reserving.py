@@ -4,14 +4,17 @@ from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.applications.triangle import read_triangle
+from jaxcred.likelihoods.families import POISSON
+from jaxcred.likelihoods.laws import GAMMA
+from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.development import ChainLadder, chain_ladder, estimation_covariance
-from jaxcred.models.mixed.fit import MixedFit, fit_mixed
+from jaxcred.models.mixed.lone import solve_lone
+from jaxcred.models.specification import Grouping, Model, Term
 from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
@@ -139,10 +142,24 @@ def _check_ladder(triangle: pd.DataFrame, ladder: ChainLadder) -> None:
         )
 
 
-@compiled
-def _solve(X: Array, y: Array, origin: Array, log_size: Array, variance: Any) -> MixedFit:
-    options = {"random": "gamma", "method": "h", "offset": log_size[origin], "variance": variance}
-    return fit_mixed("poisson", X, y, origin, len(log_size), **options)
+def _solve(
+    X: np.ndarray, y: np.ndarray, origin: np.ndarray, sizes: np.ndarray, variance: Any
+) -> tuple:
+    """Each period's rate, each origin's multiplier, their variance, and whether it converged."""
+    term = Term(len(sizes), GAMMA, held=variance is not None)
+    given = None if variance is None else np.full((1, 1), float(variance))
+    rows, model = (
+        Rows(y, np.ones(len(y)), np.log(sizes)[origin]),
+        Model(POISSON, (term,), restricted=True),
+    )
+    fit, root = solve_lone(model, X, rows, Grouping(origin, None, given), {})
+    found = root.item() ** 2 if variance is None else float(variance)
+    return (
+        np.exp(fit.beta),
+        np.exp(fit.standard[0] @ root[0]),
+        found,
+        bool(fit.settled & fit.exists),
+    )
 
 
 def _random_years(
@@ -164,15 +181,16 @@ def _random_years(
         return _Years(ultimate, ladder.pattern, informed.astype(float))
     origin, period = np.nonzero((seen & live)[informed])
     X, y = np.eye(len(live))[period][:, live], ladder.fitted[informed][origin, period]
-    given = None if variance is None else jnp.asarray(float(variance))
-    fit = jax.device_get(_solve(X, y / ladder.scale, origin, np.log(sizes[informed]), given))
+    found, effects, variance, converged = _solve(
+        X, y / ladder.scale, origin, sizes[informed], variance
+    )
 
     rates, levels = np.zeros(len(live)), np.ones(len(seen))
-    rates[live], levels[informed] = np.exp(fit.beta), np.exp(fit.effects)
-    counts = float(fit.variance) * sizes * (seen @ rates)
+    rates[live], levels[informed] = found, effects
+    counts = variance * sizes * (seen @ rates)
     ultimate = ladder.scale * sizes * levels * rates.sum()
     z = counts / (1 + counts)
-    return _Years(ultimate, rates / rates.sum(), z, float(fit.variance), bool(fit.converged))
+    return _Years(ultimate, rates / rates.sum(), z, variance, converged)
 
 
 def _notes(found: _Years, unpaid: pd.Index, given: float | None) -> list[str]:

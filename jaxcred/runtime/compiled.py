@@ -102,14 +102,28 @@ def _make(name: tuple, options: dict) -> Callable:
             return _load(content, len(shapes), device)
         except Exception:  # whatever is wrong with it, compiling gives the right program
             pass
-    made = _compile(lowered or lower(), options)
-    if folder is not None:
+    hits = _cache_hits()
+    before, made = len(hits), _compile(lowered or lower(), options)
+    if folder is not None and len(hits) == before:
         try:
             code, _, results = serialize_executable.serialize(made)
             store.write(folder, key, pickle.dumps((code, results)))
         except Exception:  # not every program can be written down
             pass
     return made
+
+
+@functools.cache
+def _cache_hits() -> list[str]:
+    """Those of JAX's own cache. A program from there is written down without its machine code."""
+    hits: list[str] = []
+
+    def listen(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    return hits
 
 
 def _load(content: bytes, count: int, device: Any) -> Callable:

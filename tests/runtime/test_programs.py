@@ -118,3 +118,15 @@ def test_an_unknown_option_is_dropped_alone(compilations, monkeypatch):
     assert compiled.compiled(jnp.cumsum)(np.ones(3, "float32")).tolist() == [1, 2, 3]
     assert "xla_no_such_option" in compiled._unknown_options
     assert "xla_backend_optimization_level" not in compiled._unknown_options
+
+
+def test_a_program_from_jaxs_own_cache_is_not_stored(compilations, monkeypatch):
+    """It would load, and then fail to run."""
+    compile_ = compiled._compile
+
+    def hit(*given):
+        compiled.jax.monitoring.record_event("/jax/compilation_cache/cache_hits")
+        return compile_(*given)
+
+    monkeypatch.setattr(compiled, "_compile", hit)
+    assert np.isfinite(rate()).all() and not list(store.folder().iterdir())
