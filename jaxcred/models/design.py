@@ -167,7 +167,8 @@ def _cross(one: Block, other: Block, weight: Array, group: Group, count: int) ->
         return ((one.table.T * weight) @ other.table)[None]
     if one.codes is not None and one.codes is other.codes:
         own = sum_by(weight, _cells(one, group), count * cells).reshape(count, 1, cells)
-        return (one.table.T * own) @ other.table
+        scaled = one.table.T * own
+        return linalg.product(scaled[0], other.table)[None] if count == 1 else scaled @ other.table
     if _is_tabled(one, group, count * other.table.shape[1]):
         own = _sums(other, weight, _cells(one, group), count * cells)
         return one.table.T @ own.reshape(count, cells, -1)
@@ -191,7 +192,8 @@ def _forms(one: Block, other: Block, values: Array, group: Group) -> Array:
     if one.codes is None and other.codes is None and group is None:
         return ((values[0].T @ one.table.T) * other.table.T).sum(axis=0)
     if one.codes is not None and one.codes is other.codes:
-        return take(((one.table @ values) * other.table).sum(axis=2).ravel(), _cells(one, group))
+        half = linalg.product(one.table, values[0])[None] if group is None else one.table @ values
+        return take((half * other.table).sum(axis=2).ravel(), _cells(one, group))
     if _is_tabled(one, group, len(values) * other.table.shape[1]):
         own = (one.table @ values).reshape(len(values) * len(one.table), -1)
         return _dots(other, own, _cells(one, group))

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import bandwidth, blas, lapack
 
 
 def _is_single(matrix: Any) -> bool:
@@ -56,3 +56,22 @@ def inverse(root: Any) -> Any:
     whole = lower + lower.T
     np.fill_diagonal(whole, np.diagonal(lower))
     return whole
+
+
+def product(left: Any, right: Any) -> Any:
+    """Of two large matrices. A diagonal one costs next to nothing, and a triangular one half."""
+    bands = [bandwidth(m) if m.shape[0] == m.shape[1] else (1, 1) for m in (left, right)]
+    if bands[0] == (0, 0):
+        return np.diagonal(left)[:, None] * right
+    if bands[1] == (0, 0):
+        return left * np.diagonal(right)
+    for side, (triangle, other) in enumerate(((left, right), (right, left))):
+        if 0 in bands[side]:  # BLAS sees the transposes, without a copy
+            flipped = not triangle.flags.c_contiguous
+            given = {
+                "side": 1 - side,
+                "lower": (bands[side][0] == 0) != flipped,
+                "trans_a": flipped,
+            }
+            return blas.dtrmm(1.0, triangle if flipped else triangle.T, other.T, **given).T
+    return left @ right

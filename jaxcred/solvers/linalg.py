@@ -56,6 +56,13 @@ _lower_inverse.defjvps(lambda change, inverse, _: -inverse @ jnp.tril(change) @ 
 general_inverse.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
 
 
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """`left @ right`, which for large NumPy matrices skips their zeros."""
+    if left.ndim == 2 and min(*left.shape, right.shape[1]) > 150 and on_host(left, right):
+        return lapack.product(left, right)
+    return left @ right
+
+
 def inverse(matrix: Matrix) -> Matrix:
     """For a symmetric positive definite matrix, as are `solve` and `logdet`."""
     whiten = lower_inverse(cholesky(matrix))

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,3 +35,10 @@ def test_derivatives_are_jaxs_own(ours, plain):
         return jax.jit(jax.grad(jax.grad(lambda t: jnp.sin(function(base + t * change)).sum())))
 
     np.testing.assert_allclose(bend(ours)(0.3), bend(plain)(0.3), rtol=1e-10)
+
+
+def test_a_product_that_skips_zeros_is_the_plain_one():
+    full = np.random.default_rng(0).normal(size=(160, 160))
+    kinds = [full, np.tril(full), np.triu(full), np.diag(full[0]), full[:, :155] @ full[:155]]
+    for left, right in itertools.product([*kinds, *(m.T for m in kinds)], repeat=2):
+        np.testing.assert_allclose(linalg.product(left, right), left @ right, atol=1e-9)

@@ -4,7 +4,7 @@ from jaxtyping import Float
 
 from jaxcred.models.groups import sum_by, take
 from jaxcred.solvers.drivers import Array, namespace, on_host
-from jaxcred.solvers.linalg import cholesky, lower_inverse
+from jaxcred.solvers.linalg import cholesky, lower_inverse, product
 
 Stack = Float[Array, "levels a b"]
 Blocks = dict[tuple[int, int], Stack]  # of a symmetric matrix, by pairs of terms a ≤ b
@@ -17,7 +17,7 @@ def times(left: Stack, right: Stack) -> Stack:
         return left * right
     if len(right) == 1:
         flat = left.reshape(left.shape[0] * left.shape[1], inner)
-        return (flat @ right[0]).reshape(*left.shape[:2], right.shape[2])
+        return product(flat, right[0]).reshape(*left.shape[:2], right.shape[2])
     if len(left) == 1:
         return times(right.mT, left.mT).mT
     if inner > 4 or on_host(left, right):
@@ -35,7 +35,7 @@ def joined(left: Stack, right: Stack, codes: Array | None = None, count: int = 1
     if codes is not None:
         return sum_by(times(left.mT, right), codes, count)
     rows = left.shape[0] * left.shape[1]
-    return (left.reshape(rows, left.shape[2]).T @ right.reshape(rows, right.shape[2]))[None]
+    return product(left.reshape(rows, left.shape[2]).T, right.reshape(rows, right.shape[2]))[None]
 
 
 def inverse_root(blocks: Stack) -> tuple[Stack, Float[Array, " levels"]]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.likelihoods.special import Partials
-from jaxcred.models.design import cross_sums, dots
+from jaxcred.models.design import cross_sums, dots, sums
 from jaxcred.models.groups import across
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import marginal, poisson
@@ -79,8 +79,11 @@ def _has_block(given: h.Given) -> bool:
     if model.joint or model.method == "quadrature" or len(model.terms) > 1 or model.random != (0,):
         return False
     Z, width = problem.groupings[0].Z, problem.design.width
-    narrow = Z is None or (not Z.coded and Z.width < width)
-    return narrow and len(problem.rows.y) * width > _BY_GROUP
+    if Z is not None and Z.coded:  # its rows are few, as a map's places are
+        fits = not Z.dense.size and len(Z.coded) == 1 and len(Z.coded[0].table) <= 4 * Z.width
+    else:
+        fits = Z is None or Z.width < width
+    return fits and len(problem.rows.y) * width > _BY_GROUP
 
 
 def beta_block(given: h.Given, modes: Modes) -> Array:
@@ -103,11 +106,18 @@ def beta_block(given: h.Given, modes: Modes) -> Array:
         weight = (
             h.row_covariances(own, halved)[0, 0] * found[0, 0, 0, 0] + dots(Z, moved, group) * third
         )
-        weights = [third] if Z is None else [third * column for column in Z.dense.T]
-        changes = [
-            np.stack([cross_sums(Z, other, w, group, levels) for w in weights], axis=1)
-            for other in (Z, tile.design)
-        ]
+        if Z is not None and Z.coded:
+            ((codes, table),) = Z.coded
+            cells = codes if group is None else group * len(table) + codes
+            changes = [
+                sums(other, third, cells, levels * len(table)) for other in (None, tile.design)
+            ]
+        else:
+            weights = [third] if Z is None else [third * column for column in Z.dense.T]
+            changes = [
+                np.stack([cross_sums(Z, other, w, group, levels) for w in weights], axis=1)
+                for other in (Z, tile.design)
+            ]
         return h.block_sums(own, {(0, 0): weight}, tile.plan), changes
 
     bends, (own, change) = total(of_tile, given.tiles, local.rows)
@@ -118,13 +128,22 @@ def beta_block(given: h.Given, modes: Modes) -> Array:
             bends[0, 0] + extra[:, None, None],
             own + (prior[0, 0, 0] / root**3).reshape(-1, 1, 1, 1),
         )
-    q, width = side.shape[1:]
-    change = change.reshape(levels, q * q, width) - times(
-        own.reshape(levels, q * q, q), times(root[None], pull)
-    )
-    half = times(whiten, root.T[None])
-    change = times(
-        (half[:, :, None, :, None] * half[:, None, :, None, :]).reshape(levels, q * q, -1), change
+    moves, half, Z = (
+        times(root[None], pull),
+        times(whiten, root.T[None]),
+        given.problem.groupings[0].Z,
     )
     crossed = joined(pull, bends[0, 1] - times(bends[0, 0], pull) / 2)[0]
-    return factored.schur - bends[1, 1][0] + crossed + crossed.T - joined(change, change)[0] / 2
+    shape = (levels, -1, side.shape[2])
+    if Z is not None and Z.coded:  # H changes by one number for each row of the table
+        table = Z.coded[0].table[None]
+        change = change.reshape(shape) - own.reshape(levels, -1, 1) * times(table, moves)
+        half = times(half, table.mT)
+        squares = joined(change, times(times(half.mT, half) ** 2, change))[0]
+    else:
+        q = len(root)
+        change = change.reshape(shape) - times(own.reshape(levels, q * q, q), moves)
+        both = half[:, :, None, :, None] * half[:, None, :, None, :]
+        change = times(both.reshape(levels, q * q, -1), change)
+        squares = joined(change, change)[0]
+    return factored.schur - bends[1, 1][0] + crossed + crossed.T - squares / 2

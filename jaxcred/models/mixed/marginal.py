@@ -256,13 +256,9 @@ def _term_slopes(given: h.Given, layout: Layout, pulls: list[Array], shapes: lis
             entries.append((basis**2 * pull / root)[0] * own)
         if term.correlation is not None and term.shape_parameters:
             # Through the Cholesky factor L of the correlations, which the basis is a multiple of.
-            whiten, inner = (
-                linalg.lower_inverse(basis),
-                xp.tril(basis.T @ pull) * triangle(term, own),
-            )
-            inner = (
-                whiten.T @ (inner - xp.diag(xp.diagonal(inner)) / 2) @ whiten * grouping.basis**2
-            )
+            inner = xp.tril(linalg.product(basis.T, pull)) * triangle(term, own) * grouping.basis**2
+            inner, whiten = inner - xp.diag(xp.diagonal(inner)) / 2, linalg.lower_inverse(basis)
+            inner = linalg.product(whiten.T, linalg.product(inner, whiten))
             shapes[k] = correlation_slopes(
                 term.correlation, layout.shapes[k], grouping.points, inner
             )

@@ -83,6 +83,7 @@ def test_the_gradient_is_the_objectives_slope(fit, formula, family, options):
     [
         (jc.glmm, "any ~ x + kind + (1 + x | a)", "binomial"),
         (jc.hglm, "n ~ x + kind + (1 | wide)", "poisson"),
+        (jc.glmm, "any ~ x + kind + ar1(b | a)", "binomial"),
     ],
 )
 @in_float64
