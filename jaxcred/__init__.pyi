@@ -33,6 +33,9 @@ from .files.read import read_table as read_table
 from .files.write import write_table as write_table
 from .likelihoods.correlations import Correlation as Correlation
 from .likelihoods.families import family as family
+from .likelihoods.families import hurdle as hurdle
+from .likelihoods.families import truncated as truncated
+from .likelihoods.families import zero_inflated as zero_inflated
 from .likelihoods.family import Family as Family
 from .likelihoods.laws import Law as Law
 from .likelihoods.links import Link as Link

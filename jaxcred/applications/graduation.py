@@ -74,6 +74,11 @@ def graduate(
         raise JaxcredError(f"The order is {quoted(order)}, but it must be 1, 2, 3 or 4.")
     if smoothing is not None and not (isinstance(smoothing, Real) and 0 < smoothing < np.inf):
         raise JaxcredError(f"The smoothing is {quoted(smoothing)}, but must be finite and above 0.")
+    if family.is_beyond_glm or family.why_not_plain():
+        raise JaxcredError(
+            f"Rows of the {family.name} family cannot be pooled into one rate for each level: "
+            "use glmm with a smooth, as in s(age)."
+        )
     if exposure is not None and not is_kind(family, POISSON, QUASI_POISSON):
         raise JaxcredError(
             f"Rows of the {family.name} family cannot be pooled by exposure: give a ratio as the "

@@ -54,6 +54,11 @@ class Model(Risk):
         if not callable(log_prior):
             raise ValueError("log_prior must be a function that gives the log-density of a mean.")
         self.family = as_family(family)
+        if reason := self.family.why_not_plain():
+            raise ValueError(
+                f"A risk is known only by its mean claim and weight, but {reason}: write the "
+                "density in terms of the expected response alone."
+            )
         unknown = set(extra or {}) - set(self.family.extra)
         if unknown:
             raise ValueError(f"The {self.family.name} family has no {min(unknown)!r}.")

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.expression import Expression
-from jaxcred.likelihoods.families import BINOMIAL, QUASI_BINOMIAL, is_kind
 from jaxcred.likelihoods.family import Family
 from jaxcred.tables.codes import distinct, in_order
 from jaxcred.tables.columns import is_numeric, is_truth, numbers, refuse_rows
@@ -45,13 +44,17 @@ class Response(NamedTuple):
     note: str | None = None
 
 
+def _has_trials(family: Family) -> bool:
+    return family.nature is not None and family.nature.values == "trials"
+
+
 def read_response(
     response: Expression, frame: pd.DataFrame, family: Family, legacy: bool = False
 ) -> Response:
     """`legacy` takes the second level for the success, as a fit saved in format 1 did."""
     values = response.evaluate(frame)
     values = getattr(values, "__wrapped__", values)
-    binomial = is_kind(family, BINOMIAL, QUASI_BINOMIAL)
+    binomial = _has_trials(family)
     if binomial and np.shape(values) == (len(frame), 2):
         counts = np.asarray(values, float)
         problem = f"{quoted(response.text)} has a negative count"
@@ -63,7 +66,7 @@ def read_response(
     if np.shape(values) != (len(frame),):
         raise JaxcredError(
             f"The response {quoted(response.text)} must be one number for each row: "
-            "cbind(successes, failures) is for the binomial family alone."
+            "cbind(successes, failures) is for the binomial families alone."
         )
     if binomial and not is_numeric(values) and (found := _outcomes(values, response.text, legacy)):
         return found
@@ -144,9 +147,9 @@ def check_response(
     outside = ((y < low) | (y > high)) if closed else ((y <= low) | (y >= high))
     if np.isfinite(high):
         needed = f"between {low:g} and {high:g}"
-        proportion = is_kind(family, BINOMIAL, QUASI_BINOMIAL)
+        proportion = _has_trials(family)
         remedy = "give a proportion, with the trials as weights" if proportion else "correct them"
-        problem = f"is not {needed}"
+        problem = f"is not {needed}" if closed else f"is not strictly {needed}"
     elif closed:
         problem, remedy = (
             "is negative" if low == 0 else f"is below {low:g}",
@@ -157,3 +160,32 @@ def check_response(
         remedy = "remove them, or use the tweedie family for amounts that can be zero"
     problem = f"The response {name} {problem}, which is outside the {family.name} family's range,"
     refuse_rows(outside & ~empty, index, problem, remedy)
+    for value in family.excluded:
+        problem = f"The response {name} is {value:g}, which the {family.name} family never is,"
+        remedy = "remove them, or use hurdle()" if value == 0 else "correct or remove them"
+        refuse_rows((y == value) & ~empty, index, problem, remedy)
+    if family.is_beyond_glm:
+        _check_whole(measures, index, names, family)
+
+
+def _check_whole(
+    measures: Measures, index: pd.Index, names: dict[str, str], family: Family
+) -> None:
+    """Only in an exponential family is a rate with its weight as good as the count."""
+    assert family.nature is not None
+    if family.nature.values == "counts":
+        counts, slack, what = measures.y, 1e-6, "a whole number"
+        remedy = "give the counts themselves, with exposure"
+    elif family.nature.values == "trials":
+        if "weights" in names and names["y"].startswith("cbind("):
+            raise JaxcredError(
+                f"In the {family.name} family the weights are the trials, which cbind already "
+                "gives: leave weights out, and repeat the rows instead."
+            )
+        # A proportion may have been rounded.
+        counts, slack, what = measures.y * measures.weights, 0.05, "a whole number of successes"
+        remedy = "give the trials as weights, or use cbind(successes, failures)"
+    else:
+        return
+    problem = f"The response {quoted(names['y'])} is not {what}, as the {family.name} family needs,"
+    refuse_rows((abs(counts - counts.round()) > slack) & ~measures.empty, index, problem, remedy)

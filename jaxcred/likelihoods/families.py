@@ -10,10 +10,28 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array
 
 from jaxcred.likelihoods import tweedie
-from jaxcred.likelihoods.family import DISPERSED, Family, Parameter, Support, kernel_family
+from jaxcred.likelihoods.beyond_glm import (
+    BETA,
+    BETA_BINOMIAL,
+    LOGNORMAL,
+    NEGATIVE_BINOMIAL_1,
+    PARETO,
+)
+from jaxcred.likelihoods.family import (
+    AMOUNTS,
+    COUNTS,
+    DISPERSED,
+    TRIALS,
+    Family,
+    Nature,
+    Parameter,
+    Support,
+    kernel_family,
+)
 from jaxcred.likelihoods.kernels import Kernel
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
 from jaxcred.likelihoods.special import LOG_2PI, log_rising, softplus, stirling_error
+from jaxcred.likelihoods.zeros import with_zeros
 
 _COUNTS = Support(0.0, math.inf)
 _AMOUNTS = Support(0.0, math.inf, closed=False)
@@ -119,24 +137,30 @@ def _quasi_binomial_constant(y: Array, weight: Array, dispersion: Array) -> Arra
     return -weight / dispersion * best - jnp.log(dispersion) / 2
 
 
-def _family(name: str, kernel: Kernel, **options: Any) -> Family:
-    return kernel_family(kernel, kernel.link, name=name, **options)
+def _family(name: str, nature: Nature, kernel: Kernel, **options: Any) -> Family:
+    return kernel_family(kernel, kernel.link, nature=nature, name=name, **options)
 
 
 NORMAL = _family(
-    "normal", Kernel(IDENTITY, _normal, _normal_constant), sample=_draw_normal, **DISPERSED
+    "normal", AMOUNTS, Kernel(IDENTITY, _normal, _normal_constant), sample=_draw_normal, **DISPERSED
 )
 POISSON = _family(
-    "poisson", Kernel(LOG, _poisson, _poisson_constant), support=_COUNTS, sample=_draw_poisson
+    "poisson",
+    COUNTS,
+    Kernel(LOG, _poisson, _poisson_constant),
+    support=_COUNTS,
+    sample=_draw_poisson,
 )
 BINOMIAL = _family(
     "binomial",
+    TRIALS,
     Kernel(LOGIT, _binomial, _binomial_constant),
     support=_PROPORTIONS,
     sample=_draw_binomial,
 )
 GAMMA = _family(
     "gamma",
+    AMOUNTS,
     Kernel(LOG, _gamma, _gamma_constant),
     support=_AMOUNTS,
     sample=_draw_gamma,
@@ -144,6 +168,7 @@ GAMMA = _family(
 )
 INVERSE_GAUSSIAN = _family(
     "inverse_gaussian",
+    AMOUNTS,
     Kernel(LOG, _inverse_gaussian, _inverse_gaussian_constant),
     support=_AMOUNTS,
     sample=_draw_inverse_gaussian,
@@ -151,6 +176,7 @@ INVERSE_GAUSSIAN = _family(
 )
 NEGATIVE_BINOMIAL = _family(
     "negative_binomial",
+    COUNTS,
     Kernel(LOG, _negative_binomial, _negative_binomial_constant, sparse=True),
     extra={"shape": 1.0},
     support=_COUNTS,
@@ -159,6 +185,7 @@ NEGATIVE_BINOMIAL = _family(
 NEGATIVE_BINOMIAL.parameters = (Parameter("shape", 1.0, may_be_infinite=True),)  # Poisson
 TWEEDIE = _family(
     "tweedie",
+    AMOUNTS._replace(has_zeros=True),
     Kernel(LOG, tweedie.varying, tweedie.constant, sparse=True),
     extra={"power": 1.5, "dispersion": 1.0},
     bounds={"power": (1.0, 2.0)},
@@ -168,6 +195,7 @@ TWEEDIE = _family(
 )
 QUASI_POISSON = _family(
     "quasi_poisson",
+    COUNTS,
     Kernel(LOG, _quasi_poisson, _quasi_poisson_constant),
     quasi=True,
     support=_COUNTS,
@@ -176,6 +204,7 @@ QUASI_POISSON = _family(
 )
 QUASI_BINOMIAL = _family(
     "quasi_binomial",
+    TRIALS,
     Kernel(LOGIT, _quasi_binomial, _quasi_binomial_constant),
     quasi=True,
     support=_PROPORTIONS,
@@ -187,29 +216,82 @@ FAMILIES = {
     for family in (
         *(NORMAL, POISSON, BINOMIAL, GAMMA, INVERSE_GAUSSIAN),
         *(NEGATIVE_BINOMIAL, TWEEDIE, QUASI_POISSON, QUASI_BINOMIAL),
+        *(NEGATIVE_BINOMIAL_1, BETA, BETA_BINOMIAL, LOGNORMAL, PARETO),
     )
 }
 _SPELLINGS = {name.replace("_", ""): family for name, family in FAMILIES.items()} | {
     "gaussian": NORMAL,
     "nbinom2": NEGATIVE_BINOMIAL,
     "negbin": NEGATIVE_BINOMIAL,
+    "negativebinomial2": NEGATIVE_BINOMIAL,
+    "nbinom1": NEGATIVE_BINOMIAL_1,
+    "betafamily": BETA,
+    "lomax": PARETO,
+    "pareto2": PARETO,
 }
+_MAKERS = {"zeroinflated": "zero_inflated", "zi": "zero_inflated"} | {
+    name: name for name in ("hurdle", "truncated")
+}
+# As in "hurdle(gamma)", and glmmTMB's "truncated_poisson" and "ziGamma".
+_MADE = re.compile(rf"({'|'.join(_MAKERS)})(?:\((.{{1,80}})\)|(\w{{1,80}}))")
+
+
+def _by_name(name: str) -> Family | None:
+    made = _MADE.fullmatch(name)
+    if made is None:
+        return _SPELLINGS.get(name)
+    inner = _by_name(made[2] or made[3])
+    return inner and with_zeros(_MAKERS[made[1]], inner)
 
 
 def as_family(family: str | Family, link: str | Link | None = None, **fixed: float) -> Family:
-    """A family by name, with any of its own parameters fixed: `family("tweedie", power=1.6)`."""
+    """A family by name, with any of its own parameters fixed: `family("tweedie", power=1.6)`.
+
+    A name may also be that of a made family, such as "zero_inflated(poisson)".
+    """
     if not isinstance(family, Family):
-        found = _SPELLINGS.get(re.sub(r"[\s._-]", "", str(family).lower()))
+        found = _by_name(re.sub(r"""[\s._'"-]""", "", str(family).lower()))
         if found is None:
-            names = ", ".join(FAMILIES)
-            raise ValueError(f"Unknown family {family!r}: choose from {names}, or pass a Family.")
+            raise ValueError(
+                f"Unknown family {family!r}: choose from {', '.join(FAMILIES)}, put one of them in "
+                "zero_inflated(), hurdle() or truncated(), or pass a Family."
+            )
         family = found
     return family.with_link(link).fix(**fixed)
 
 
+def zero_inflated(family: str | Family) -> Family:
+    """A response that is 0 with the probability `zero`, and otherwise comes from `family`.
+
+    The formula describes the mean of `family`, and predictions are (1 − `zero`) times that.
+    """
+    return with_zeros("zero_inflated", as_family(family))
+
+
+def hurdle(family: str | Family) -> Family:
+    """A response that is 0 with the probability `zero`, and otherwise a non-zero one of `family`.
+
+    The formula describes the mean of `family` with its own zeros. Predictions are E[y].
+    """
+    return with_zeros("hurdle", as_family(family))
+
+
+def truncated(family: str | Family) -> Family:
+    """`family`, given that the response is not 0.
+
+    The formula describes the mean of `family` with its zeros. Predictions are E[y | y > 0].
+    """
+    return with_zeros("truncated", as_family(family))
+
+
 def is_kind(family: Family, *kinds: Family) -> bool:
     """Whether `family` is one of these built-in ones, with any link or fixed values."""
-    return any(family.kernel == kind.kernel for kind in kinds)
+    return any(family.nature == kind.nature and family.log_prob == kind.log_prob for kind in kinds)
+
+
+def is_built_in(family: Family) -> bool:
+    """Whether `as_family` makes it again from its name, link and fixed values."""
+    return is_kind(family.innermost, *FAMILIES.values())
 
 
 family = as_family  # its public name

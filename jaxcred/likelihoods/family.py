@@ -30,6 +30,18 @@ class Support(NamedTuple):
     closed: bool = True
 
 
+class Nature(NamedTuple):
+    """What a log-density does not show."""
+
+    values: str  # whole "counts", the share of successes in "trials", or any "amounts"
+    has_zeros: bool  # the density at 0 is a probability
+    repeats: bool  # a weight multiplies the log-density
+
+
+COUNTS, TRIALS = Nature("counts", True, True), Nature("trials", True, False)
+AMOUNTS = Nature("amounts", False, False)
+
+
 class Parameter(NamedTuple):
     """A family's own parameter, and its map to and from the whole real line."""
 
@@ -123,6 +135,10 @@ class Family:
         self.given_variance = variance  # None: it follows from the log-density
         self.kernel: Kernel | None = None  # the log-density in two parts, if it is known so
         self.quasi = False  # only a mean and a variance: there is no true likelihood
+        self.nature: Nature | None = None  # unknown for a user's family
+        self.excluded: tuple[float, ...] = ()  # values in `support` that the response never takes
+        self.information: Callable[..., Array] | None = None  # Fisher's, if far from 1 / variance
+        self.zeros: Any = None  # the `Zeros` of a family that is made from another
 
     @staticmethod
     def from_cumulant(
@@ -187,6 +203,11 @@ class Family:
 
         With `varying`, only the terms that hold the mean, or only the others.
         """
+        if lacking := [name for name in self.columns if name not in extra]:
+            raise ValueError(
+                f"The {self.name} family reads the column {lacking[0]!r}, which only a table has: "
+                "fit it with glm, glmm or hglm."
+            )
 
         def one(y: Array, mean: Array, weight: Array, **own: Array) -> Array:
             def density(mean: Array) -> Array:
@@ -217,9 +238,33 @@ class Family:
         if self.expectation is None:
             return mean
         named = self.taken_by(self.expectation, extra)
-        if "weight" in inspect.signature(self.expectation).parameters:
+        if self.expects_weight:
             named["weight"] = weight
         return each_row(self.expectation, mean, **named)
+
+    @property
+    def expects_weight(self) -> bool:
+        """Whether the expected response depends on the weight."""
+        function = self.expectation
+        return function is not None and "weight" in inspect.signature(function).parameters
+
+    @property
+    def innermost(self) -> "Family":
+        """The family that this one is made from, or else itself."""
+        return self if self.zeros is None else self.zeros.inner.innermost
+
+    @property
+    def is_beyond_glm(self) -> bool:
+        """Whether it is known to be no exponential family, so that rows cannot be pooled."""
+        return self.nature is not None and self.kernel is None
+
+    def why_not_plain(self) -> str | None:
+        """For a method that knows only each row's mean: what this family needs beyond it."""
+        if self.columns:
+            return f"the {self.name} family reads the column {self.columns[0]!r}"
+        if self.expectation is not None:
+            return f"the expected response of the {self.name} family is not its `mean`"
+        return None
 
     def taken_by(self, function: Callable, named: Extra) -> Extra:
         """`named`, without the columns that this one of the family's functions does not take."""
@@ -265,8 +310,14 @@ def each_row(function: Callable[..., Array], *columns: Array, **named: Array) ->
     return jnp.vectorize(one)(*columns, *(named[name] for name in by_row))
 
 
-def kernel_family(kernel: Kernel, link: str | Link, quasi: bool = False, **options: Any) -> Family:
-    return Family(kernel, link, **options)._replace(kernel=kernel, quasi=quasi)
+def kernel_family(
+    kernel: Kernel,
+    link: str | Link,
+    quasi: bool = False,
+    nature: Nature | None = None,
+    **options: Any,
+) -> Family:
+    return Family(kernel, link, **options)._replace(kernel=kernel, quasi=quasi, nature=nature)
 
 
 def own_parameters(

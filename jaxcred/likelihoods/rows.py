@@ -53,6 +53,8 @@ def float_dtype(*arrays: Any) -> Any:
 def in_support(family: Family, rows: Rows) -> Array:
     low, high, closed = family.support
     inside = (rows.y >= low) & (rows.y <= high) if closed else (rows.y > low) & (rows.y < high)
+    for value in family.excluded:
+        inside &= rows.y != value
     return inside | (rows.weight == 0)
 
 
@@ -132,6 +134,11 @@ def expected(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
 @rowwise
 def working_weight(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """(dE[y]/dη)² / Var(y), which in an exponential family is Fisher's information."""
+    if family.information is not None:
+        (eta,) = filled(rows, eta)
+        at, weight = filled(rows, mean(family, eta, rows), rows.weight)
+        slope = derivative(lambda at: mean(family, at, rows))(eta)
+        return jnp.where(rows.weight != 0, slope**2 * family.information(at, weight, **extra), 0)
     if family.given_variance is None:
         return observed_information(family, eta, rows._replace(y=mean(family, eta, rows)), extra)
     slope = derivative(lambda at: expected(family, at, rows, extra))(eta)
@@ -170,21 +177,43 @@ def fisher_weight(family: Family, eta: Column, rows: Rows, extra: Extra) -> Colu
 
 @rowwise
 def pearson_squares(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
-    """(y − E[y])² / Var(y), at the dispersion in `extra`."""
+    """(y − E[y])² / Var(y), at the dispersion in `extra`. NaN if there is no variance."""
     gap = jnp.where(rows.weight != 0, rows.y - expected(family, eta, rows, extra), 0)
-    return gap**2 * precision(family, eta, rows, extra)
+    scale = precision(family, eta, rows, extra)
+    if family.is_beyond_glm:
+        scale = jnp.where((scale == 0) & (rows.weight != 0), jnp.nan, scale)
+    return gap**2 * scale
 
 
 @rowwise
 def deviances(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
-    """Twice the log-likelihood that a mean equal to y would add, at the dispersion in `extra`."""
+    """Twice the log-likelihood that the row's best mean would add, at the dispersion in `extra`."""
     y, weight = filled(rows, rows.y, rows.weight)
     limits, own = jnp.finfo(y.dtype), keywords(rows, extra)
     best = varying_at(family, y, y, weight, own)
     # A mean may not sit on the edge of the support, so approach it.
     nearby = jnp.where(y == 0, limits.tiny**0.45, y * (1 - limits.epsneg))
     best = jnp.where(jnp.isfinite(best), best, varying_at(family, y, nearby, weight, own))
+    if not family.quasi and (family.given_variance is not None or family.columns):
+        peak = _best_mean(family, *jax.lax.stop_gradient((y, nearby, weight, own)))
+        best = jnp.fmax(best, varying_at(family, y, peak, weight, own))
     return jnp.where(rows.weight != 0, 2 * (best - varying(family, eta, rows, extra)), 0)
+
+
+def _best_mean(family: Family, y: Column, start: Column, weight: Column, own: Extra) -> Column:
+    """Outside the exponential family it is not y. Found by halving, within a factor of e¹⁶."""
+
+    def height(at: Column) -> Column:
+        value = varying_at(family, y, at, weight, own)
+        return jnp.where(jnp.isfinite(value) & (at < family.support.high), value, -jnp.inf)
+
+    def advance(state: tuple[Column, Column], factor: Array) -> tuple[tuple[Column, Column], None]:
+        at, best = state
+        value = height(at * factor)
+        return (jnp.where(value > best, at * factor, at), jnp.maximum(value, best)), None
+
+    steps = jnp.outer(8 * 0.5 ** jnp.arange(24), jnp.array([1, -1])).ravel().astype(y.dtype)
+    return jax.lax.scan(advance, (start, height(start)), jnp.exp(steps))[0][0]
 
 
 def unit_dispersion(family: Family, extra: Extra) -> Extra:

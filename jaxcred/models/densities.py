@@ -1,5 +1,6 @@
 """Sums, integrals and draws from nothing but a log-density."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class Outcomes(NamedTuple):
     domain: str  # "real", "positive" or "unit"
     lattice: str | None = None  # whole numbers: "y", or "weight·y"
     atoms: tuple[float, ...] = ()  # where a continuous density gives a probability instead
+    cap: float = math.inf  # no value lies above it
 
 
 OUTCOMES = (
@@ -39,6 +41,7 @@ OUTCOMES = (
     Outcomes("numbers between 0 and 1", "unit"),
     Outcomes("positive numbers and 0", "positive", atoms=(0.0,)),
     Outcomes("numbers from 0 to 1", "unit", atoms=(0.0, 1.0)),
+    Outcomes("real numbers and 0", "real", atoms=(0.0,)),
 )
 
 
@@ -55,6 +58,8 @@ def _log_density(family: Family, y: Array, mean: Array, weight: Array, extra: Ex
     """NaN, like anything outside the family's support, is no mass."""
     value = family.log_probs(y, mean, weight, extra)
     inside = (y >= family.support.low) & (y <= family.support.high) & ~jnp.isnan(value)
+    for never in family.excluded:
+        inside &= y != never
     return jnp.where(inside, value, -jnp.inf)
 
 
@@ -77,9 +82,15 @@ def response_masses(
     def log_density(y: Array) -> Array:
         return _log_density(family, y, mean, weight, extra)
 
-    values, masses = integration_rule(log_density, outcomes.domain, mean, size)
+    def between_atoms(x: Array) -> Array:
+        # Far out, a node can round to an atom, whose probability is no density.
+        y = unit * x
+        return jnp.where(jnp.isin(y, atoms), -jnp.inf, log_density(y) + math.log(unit))
+
     atoms = jnp.array(outcomes.atoms, mean.dtype)
-    return jnp.append(values, atoms), jnp.append(masses, jnp.exp(log_density(atoms)))
+    unit, domain = (outcomes.cap, "unit") if outcomes.cap < math.inf else (1, outcomes.domain)
+    values, masses = integration_rule(between_atoms, domain, mean, size)
+    return jnp.append(unit * values, atoms), jnp.append(masses, jnp.exp(log_density(atoms)))
 
 
 def _invert(rule: Masses, chance: Array) -> Array:

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.likelihoods import families, laws
-from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.family import Extra, Family, own_parameters
 from jaxcred.models import densities
 from jaxcred.models.densities import OUTCOMES, Outcomes
 from jaxcred.results.own_parts import checked_family, checked_law
@@ -91,8 +91,10 @@ def _has_finite_slopes(function: Any, point: Any) -> Array:
 def _masses(
     family: Family, outcomes: Outcomes, size: int, means: Array, weights: Array, extra: Extra
 ) -> densities.Masses:
-    one = partial(densities.response_masses, family, outcomes, size, extra=extra)
-    return jax.vmap(one)(means, weights)
+    one = partial(densities.response_masses, family, outcomes, size)
+    return jax.vmap(one)(
+        means, weights, {k: jnp.broadcast_to(v, len(means)) for k, v in extra.items()}
+    )
 
 
 def best_reading(
@@ -100,12 +102,13 @@ def best_reading(
 ) -> tuple[Outcomes, np.ndarray, np.ndarray]:
     """The first outcomes over which the density is right, or else the nearest; and its masses."""
     reach = np.clip(np.abs(means * np.maximum(weights, 1)).max() * 100, 2**14, _LONGEST_SUM)
-    tried = []
+    tried, expected = [], np.asarray(family.expected(jnp.asarray(means), extra, weights))
     for outcomes in candidates:
         size = 2 ** int(np.ceil(np.log2(reach))) if outcomes.lattice else PANELS
         values, masses = jax.device_get(_masses(family, outcomes, size, means, weights, extra))
         total, mean, _ = _moments(values, masses)
-        errors = [np.abs(total - 1).max(), (np.abs(mean - means) / (np.abs(means) + 1e-3)).max()]
+        gaps = np.abs(mean - expected) / (np.abs(expected) + 1e-3)
+        errors = [np.abs(total - 1).max(), gaps.max()]
         if all(error < _TOLERANCE for error in errors):
             return outcomes, values, masses
         miss = np.clip(np.nan_to_num(errors, nan=9), 1e-9, 9).prod()
@@ -117,9 +120,10 @@ def best_reading(
 def _family_slopes(family: Family, ys: Array, means: Array, weights: Array, extra: Extra) -> Array:
     def one(y: Array, mean: Array, weight: Array) -> Array:
         def log_prob(at: Array) -> Array:
-            return family.log_probs(y, at[0], weight, dict(zip(extra, at[1:], strict=True)))
+            own = dict(zip(family.extra, at[1:], strict=True))
+            return family.log_probs(y, at[0], weight, extra | own)
 
-        return _has_finite_slopes(log_prob, jnp.array([mean, *extra.values()]))
+        return _has_finite_slopes(log_prob, jnp.array([mean, *map(extra.get, family.extra)]))
 
     return jax.vmap(jax.vmap(one, (0, None, None)))(ys, means, weights).all(axis=1)
 
@@ -130,6 +134,14 @@ def _usual_means(family: Family) -> np.ndarray:
     if np.isinf(high) and np.isfinite(family.link.forward(jnp.asarray(low + 9.0))):
         return low + np.array([0.3, 2.0, 9.0])
     return low + (high - low if np.isfinite(high) else 1) * np.array([0.1, 0.5, 0.8])
+
+
+def _capped(columns: dict[str, float]) -> Iterator[Outcomes]:
+    """Any column may be a limit, at which the amounts above it are recorded."""
+    for name, cap in columns.items():
+        if 0 < cap < np.inf:
+            yield Outcomes(f"positive numbers up to {name}", "positive", atoms=(cap,), cap=cap)
+            yield Outcomes(f"numbers from 0 to {name}", "positive", atoms=(0.0, cap), cap=cap)
 
 
 @in_float64
@@ -144,7 +156,8 @@ def check_family(
     """Whether the density totals one, has the stated mean, and has finite derivatives.
 
     It also checks the link's inverse, and any `variance` and `sample`. `extra` sets the family's
-    own parameters. `outcomes`, such as "counts", is by default whichever suits the density best.
+    own parameters, and gives each of its `columns` a value. `outcomes`, such as "counts", is by
+    default whichever suits the density best.
     """
     family = checked_family(family)
     choose("kind of outcomes", outcomes, [None, *(each.name for each in OUTCOMES)])
@@ -153,14 +166,21 @@ def check_family(
             f"The {family.name} family has only a mean and a variance, and no density to check: "
             "give from_cumulant its constant, or write the log-density."
         )
-    candidates = [each for each in OUTCOMES if outcomes in (None, each.name)]
+    if lacking := [name for name in family.columns if name not in extra]:
+        raise JaxcredError(
+            f"The {family.name} family reads the column {listing(lacking)}: give a value to check "
+            f"it at, as in check_family(family, {lacking[0]}=2)."
+        )
     with _evaluating(f"{family.name} family"):
-        own = {name: jnp.asarray(value, float) for name, value in family.fix(**extra).extra.items()}
+        row = {name: float(extra.pop(name)) for name in family.columns}
+        candidates = [each for each in (*OUTCOMES, *_capped(row)) if outcomes in (None, each.name)]
+        own = {k: jnp.asarray(v, float) for k, v in (family.fix(**extra).extra | row).items()}
         at = _usual_means(family) if means is None else np.atleast_1d(np.asarray(means, float))
         weights = np.full(len(at), float(weight))
         found, values, masses = best_reading(family, candidates, at, weights, own)
         smooth = np.asarray(_family_slopes(family, _likely(values, masses), at, weights, own))
         stated = np.asarray(family.variance(jnp.asarray(at), jnp.asarray(weights), own))
+        expected = np.asarray(family.expected(jnp.asarray(at), own, weights))
         back = np.asarray(family.link.inverse(family.link.forward(jnp.asarray(at))))
         total, mean, variance = _moments(values, masses)
         unlike = np.zeros(len(at), bool)
@@ -170,15 +190,23 @@ def check_family(
             unlike = _differ(np.asarray(drawn).reshape(_DRAWS, -1), values, masses)
 
     other_variance = ~_close(stated, variance, 100 * _TOLERANCE)
+    other_mean = ~_close(mean, expected)
+    # The mean of capped claims, say, is rightly below the `mean` that is to be predicted.
+    latent = bool(family.columns) and family.expectation is None
     faults = {
         "The density does not total one": ~_close(total, 1),
-        "The density's mean is not the stated one": ~_close(mean, at),
+        "The density's mean is not the stated one": other_mean & (not latent),
         "The log-density or a derivative is NaN or infinite": ~smooth,
         "The link's inverse does not undo it": ~_close(back, at),
         "`variance` is not the density's": other_variance & (family.given_variance is not None),
         "`sample` does not draw from the density": unlike,
     }
     notes = []
+    if latent and other_mean.any():
+        notes.append(
+            "The density's mean is not `mean`, which is what predictions give: pass expectation= "
+            "to Family if they are to be the expected response."
+        )
     if family.given_variance is None and other_variance.any():
         notes.append(
             "This is no exponential family, so pass variance= to Family: Pearson residuals, "
@@ -212,10 +240,12 @@ def _differ(drawn: np.ndarray, values: np.ndarray, masses: np.ndarray) -> np.nda
 
 
 @partial(compiled, static_argnums=0)
-def law_masses(law: laws.Law, variances: Array, tilts: Array) -> densities.Masses:
+def law_masses(
+    law: laws.Law, variances: Array, tilts: Array, raw: Array | None = None
+) -> densities.Masses:
     def one(variance: Array, tilt: Array) -> densities.Masses:
         def log_density(effect: Array) -> Array:
-            return law.log_probs(effect, variance) + tilt * effect
+            return law.log_probs(effect, variance, raw) + tilt * effect
 
         return densities.integration_rule(log_density, "real", variance)
 
@@ -223,32 +253,38 @@ def law_masses(law: laws.Law, variances: Array, tilts: Array) -> densities.Masse
 
 
 @partial(compiled, static_argnums=0)
-def _law_slopes(law: laws.Law, effects: Array, variances: Array) -> Array:
+def _law_slopes(law: laws.Law, effects: Array, variances: Array, raw: Array) -> Array:
     def one(effect: Array, variance: Array) -> Array:
-        return _has_finite_slopes(lambda at: law.log_probs(*at), jnp.array([effect, variance]))
+        point = jnp.array([effect, variance, *raw])
+        return _has_finite_slopes(lambda at: law.log_probs(at[0], at[1], at[2:]), point)
 
     return jax.vmap(jax.vmap(one, (0, None)))(effects, variances).all(axis=1)
 
 
 @in_float64
-def check_law(law: Any, variances: Sequence[float] = (0.001, 0.1, 0.5)) -> Report:
+def check_law(law: Any, variances: Sequence[float] = (0.001, 0.1, 0.5), **extra: float) -> Report:
     """Whether a random effect's density totals one, closes in on 0, and has finite derivatives.
 
     The table also has the mean of v, and of exp(v), which premiums under the log link need.
+    `extra` sets the law's own parameters, which otherwise keep their start values.
     """
     law = checked_law(law, families.POISSON)
     at = np.atleast_1d(np.asarray(variances, float))
     if not (at > 0).all():
         raise JaxcredError(f"variances must all be positive, not {listing(at.tolist())}.")
     with _evaluating(f"{law.name} law"):
-        values, masses = jax.device_get(law_masses(law, at, 0 * at))
-        multiplier = np.asarray(law_masses(law, at, 1 + 0 * at)[1]).sum(axis=1)
+        for name in extra:
+            choose("parameter of the law", name, list(law.extra))
+        own = own_parameters({**law.extra, **extra}, law.bounds, None)
+        raw = np.array([p.unconstrain(np.asarray(p.start)) for p in own])
+        values, masses = jax.device_get(law_masses(law, at, 0 * at, raw))
+        multiplier = np.asarray(law_masses(law, at, 1 + 0 * at, raw)[1]).sum(axis=1)
         marks = _likely(values, masses)
-        smooth = np.asarray(_law_slopes(law, np.column_stack([marks, 0 * at]), at))
-        tiny = _likely(*jax.device_get(law_masses(law, 1e-6 * at, 0 * at)))
+        smooth = np.asarray(_law_slopes(law, np.column_stack([marks, 0 * at]), at, raw))
+        tiny = _likely(*jax.device_get(law_masses(law, 1e-6 * at, 0 * at, raw)))
         unlike = np.zeros(len(at), bool)
         if law.sample is not None:
-            draw = partial(densities.draw_effects, law, jax.random.key(0), shape=(_DRAWS,))
+            draw = partial(densities.draw_effects, law, jax.random.key(0), shape=(_DRAWS,), raw=raw)
             unlike = _differ(np.column_stack([draw(jnp.asarray(v)) for v in at]), values, masses)
 
     total, mean, variance = _moments(values, masses)

@@ -10,9 +10,11 @@ from scipy.linalg import lapack
 from jaxcred.formulas.arrays import Coefficients, sample_rows
 from jaxcred.formulas.encoding import Encoded, Encoding
 from jaxcred.formulas.model_data import ModelData
+from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design
+from jaxcred.models.extras import free_parameters
 from jaxcred.models.glm import start_beta
 from jaxcred.models.specification import Fixed, Problem
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
@@ -40,18 +42,73 @@ class Prepared(NamedTuple):
 
 def prepare(data: ModelData) -> Prepared:
     sample, rows = data.sample, sample_rows(data)
+    _check_family(data.family, rows)
     extreme, shift = _extreme_levels(data)
     coefficients, design, start, notes = _of_full_rank(
         data.fixed, sample.fixed, lambda design: start_beta(data.family, design, rows, shift)
     )
+    if _is_hurdle(data.family):
+        _check_positive_part(data.family, coefficients, design, rows)
     data.aliased, parts, linked = coefficients.aliased, {}, []
     for (name, part), encoded in zip(data.parts.items(), sample.parts, strict=True):
         parts[name], own, _, more = _of_full_rank(
             part.fixed, encoded, lambda design: (None, design.gram(np.ones(len(rows.y))))
         )
         linked.append(Fixed(own, part.offset(sample.frame)))
+        more += _unbounded_zeros(part.fixed, rows.y) if name == "zero" and data.family.zeros else []
         notes += [f"In the formula of {quoted(name)}: {note}" for note in more]
     return Prepared(coefficients, design, rows, start, extreme, notes, parts, tuple(linked))
+
+
+def _check_family(family: Family, rows: Rows) -> None:
+    if family.expects_weight and (rows.weight != 1).any():
+        raise JaxcredError(
+            f"The expected response of the {family.name} family depends on the weights or trials, "
+            "which predictions do not see: use zero_inflated(), or leave the weights out."
+        )
+    if not family.is_beyond_glm or family.nature is None:
+        return
+    free = [parameter.name for parameter in free_parameters(family)]
+    if family.nature.values == "trials" and free and np.isin(rows.y, (0, 1)).all():
+        raise JaxcredError(
+            f"Every row is all successes or all failures, so the {family.name} family's "
+            f"{listing(free)} cannot be estimated: sum the trials by group, or use binomial."
+        )
+    if family.zeros and not rows.y.any():
+        raise JaxcredError("The response is 0 in every row, so there is no mean to estimate.")
+
+
+def _is_hurdle(family: Family) -> bool:
+    """Whether the zeros say nothing about the mean."""
+    zeros = family.zeros
+    return bool(zeros and zeros.adds and (zeros.cuts or not zeros.nature.has_zeros))
+
+
+def _check_positive_part(
+    family: Family, coefficients: Coefficients, design: Design, rows: Rows
+) -> None:
+    rank = np.argsort(coefficients.order)
+    gram = np.asarray(design.gram((rows.y != 0).astype(float)))[np.ix_(rank, rank)]
+    if lost := [coefficients.names[i] for i in aliased_columns(gram)]:
+        raise JaxcredError(
+            f"The {family.name} family learns its mean only from the rows that are not 0, and "
+            f"those cannot determine {listing(lost, limit=20)}: merge any level that has only "
+            "zeros with another, or give its factor a random effect."
+        )
+
+
+def _unbounded_zeros(encoding: Encoding, y: np.ndarray) -> list[str]:
+    names = []
+    for name, (codes, labels) in encoding.main_effects.items():
+        zeros, others = (
+            np.bincount(codes[part], minlength=len(labels)) for part in (y == 0, y != 0)
+        )
+        names += [f"{plain(name)} = {plain(label)}" for label in labels[zeros * others == 0]]
+    note = (
+        f"No finite coefficient exists for {listing(names, limit=20)}, where the response is "
+        "never 0 or always 0, so those standard errors mean nothing."
+    )
+    return [note] if names else []
 
 
 def _of_full_rank(
@@ -94,6 +151,14 @@ def aliased_columns(gram: np.ndarray) -> list[int]:
     return aliased
 
 
+def _is_cut_count(family: Family) -> bool:
+    """Whether a mean near 0 gives counts of 1."""
+    zeros = family.zeros
+    return bool(
+        zeros and zeros.nature.values == "counts" and (zeros.cuts or _is_cut_count(zeros.inner))
+    )
+
+
 def _extreme_levels(data: ModelData) -> tuple[list[str], np.ndarray]:
     """The levels with no claims, or with nothing else, and a start for their rows' η."""
     y, support = data.sample.measures.y, data.family.support
@@ -101,6 +166,8 @@ def _extreme_levels(data: ModelData) -> tuple[list[str], np.ndarray]:
     ends = [(end, sign) for end, sign in ((support.low, -1), (support.high, 1)) if np.isfinite(end)]
     for end, sign in ends if support.closed else []:
         inside = np.flatnonzero(y != end)
+        if sign < 0 and _is_cut_count(data.family):
+            inside = np.flatnonzero(y > 1)
         for name, (codes, labels) in data.fixed.main_effects.items():
             stuck = np.bincount(codes[inside], minlength=len(labels)) == 0
             if stuck.any():

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcred.likelihoods.correlations import Correlation
-from jaxcred.likelihoods.families import FAMILIES, as_family, is_kind
+from jaxcred.likelihoods.families import as_family, is_built_in
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.laws import LAWS, Law, as_law
 from jaxcred.likelihoods.links import LINKS, Link
@@ -38,7 +38,7 @@ def checked_family(family: str | Family, link: str | Link | None = None) -> Fami
 def family_state(family: Family) -> dict[str, Any]:
     return {
         "name": family.name,
-        "built_in": is_kind(family, *FAMILIES.values()),
+        "built_in": is_built_in(family),
         "link": family.link.name if family.link in LINKS.values() else None,
         "fixed": dict(family.fixed),
         "parameters": [parameter.name for parameter in family.parameters],

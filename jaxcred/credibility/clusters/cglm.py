@@ -75,6 +75,8 @@ def cglm(
     if not isinstance(cluster, str):
         raise JaxcredError(f"cluster must be the name of one column, not {quoted(cluster)}.")
     family = checked_family(family, link)
+    if reason := family.why_not_plain():
+        raise JaxcredError(f"cglm rates by the linear predictor alone, but {reason}: use glmm.")
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     table = ModelData(formula, data, family, missing=missing, groups=[cluster], **given)
     codes, labels = _clusters(table)

@@ -35,7 +35,8 @@ def outcomes_to_draw(family: Family, rows: Rows, means: Array, extra: Extra) -> 
     """None if the family has its own `sample`. Else the outcomes over which it is a density."""
     live = np.asarray(rows.weight) != 0
     y, weight, mean = (np.asarray(column)[live] for column in (rows.y, rows.weight, means))
-    if families.is_kind(family, families.BINOMIAL) and not _are_whole(weight):
+    nature = family.nature
+    if nature and nature.values == "trials" and not family.quasi and not _are_whole(weight):
         raise JaxcredError(
             "Binomial responses can be simulated only from whole numbers of trials: round the "
             "weights, or use delta_method."
@@ -49,6 +50,11 @@ def outcomes_to_draw(family: Family, rows: Rows, means: Array, extra: Extra) -> 
             "The negative binomial's shape is estimated as if weights were repeats of a row, which "
             "no simulation reproduces: give them as exposure, fix the shape, or use delta_method."
         )
+    if nature and nature.repeats and family.is_beyond_glm and any(weight != 1):
+        raise JaxcredError(
+            f"In the {family.name} family weights are repeats of a row, which no simulation "
+            "reproduces: repeat the rows instead, or use delta_method."
+        )
     if family.sample is not None:
         return None
     if family.quasi:
@@ -57,6 +63,9 @@ def outcomes_to_draw(family: Family, rows: Rows, means: Array, extra: Extra) -> 
             f"simulate from: {_REMEDY}, or use delta_method."
         )
     tried = [mean.argmin(), mean.argmax(), weight.argmin(), weight.argmax()]
+    by_name = {name: np.broadcast_to(value, live.shape)[live] for name, value in extra.items()}
+    tried += [find(by_name[name]) for name in family.columns for find in (np.argmin, np.argmax)]
+    extra = {name: values[tried] for name, values in by_name.items()}
     candidates = [each for each in OUTCOMES if _allows(each, y, weight)]
     outcomes, _, masses = best_reading(family, candidates, mean[tried], weight[tried], extra)
     if not (np.abs(masses.sum(axis=1) - 1) < MASS_TOLERANCE / 10).all():
@@ -67,10 +76,10 @@ def outcomes_to_draw(family: Family, rows: Rows, means: Array, extra: Extra) -> 
     return outcomes
 
 
-def require_drawable(law: Law, root: Array) -> None:
+def require_drawable(law: Law, root: Array, raw: Array | None = None) -> None:
     if law.sample is None:
         variance = law.variance_at(root[0, 0])[None]
-        if not abs(law_masses(law, variance, 0 * variance)[1].sum() - 1) < MASS_TOLERANCE:
+        if not abs(law_masses(law, variance, 0 * variance, raw)[1].sum() - 1) < MASS_TOLERANCE:
             raise JaxcredError(
                 f"The density of the {law.name} law does not total one, so it cannot be simulated "
                 "and the fitted variance is wrong: include its constants."
@@ -82,10 +91,7 @@ def drawable_outcomes(fit: Description) -> Outcomes | None:
     (model, at, _, problem), etas = fit.converged_fit(), fit.fitted_etas()
     means = by_row.mean(model.family, etas[0], problem.rows)
     named = by_row.keywords(problem.rows, row_extra(model, at.extra, etas))
-    first = {
-        name: np.ravel(value)[0] for name, value in named.items()
-    }  # one row's serve for a trial
-    outcomes = outcomes_to_draw(model.family, problem.rows, means, first)
-    for term, root in zip(model.terms, at.roots, strict=True):
-        require_drawable(term.law, root)
+    outcomes = outcomes_to_draw(model.family, problem.rows, means, named)
+    for k, (term, root) in enumerate(zip(model.terms, at.roots, strict=True)):
+        require_drawable(term.law, root, at.shapes[k] if term.law.parameters else None)
     return outcomes

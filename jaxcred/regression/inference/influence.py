@@ -38,6 +38,7 @@ def influence(fit: Description, level: Any, group: str | None = None) -> pd.Data
 
     Every estimate moves with the row: coefficients, variances and the family's own parameters.
     `level` is a label of `result.premiums(group)`. A row that counts for nothing gets 0.
+    Where a family adds zeros, the premium jumps as a response leaves 0, and that slope is NaN.
     """
     model, _, _, problem = fit.converged_fit()
     table, targets, known = rated_by(fit, group)
@@ -46,6 +47,8 @@ def influence(fit: Description, level: Any, group: str | None = None) -> pd.Data
     targets = targets._replace(share=targets.share * inside)
     slopes, rates = jax.device_get(_slopes(model, *fit.solver_point(), problem, targets))
     response, weight = (np.array(slope[: fit.nobs]) for slope in slopes)
+    if fit.family.zeros is not None:
+        response[fit.data.sample.measures.y == 0] = np.nan
 
     # A row's weight is also its say in the level's average.
     counts = np.flatnonzero(fit.data.live[known])

@@ -26,6 +26,16 @@ def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
     """A factor's levels, whose posterior means are the premiums."""
     table, k = fit.premiums(group), fit.position(group)
     factor, family, law, extra = fit.factors[k], fit.family, fit.law, fit.estimates.extra
+    reason = family.why_not_plain()
+    if fit.linked:
+        reason = f"{listing(fit.linked)} differs from row to row"
+    elif family.is_beyond_glm and not reason:
+        reason = f"the {family.name} family learns from more than that"
+    if reason:
+        raise JaxcredError(
+            f"A risk is known only by its mean claim and weight, but {reason}: use premiums(), "
+            "or fit an exponential family without formulas."
+        )
     if not factor.is_intercept:
         raise JaxcredError(
             f"{quoted(factor.name)} has random slopes, so a level has no single mean to price: "
@@ -52,7 +62,8 @@ def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
     ):
         risk = bayes.GammaInverseGamma(1 / variance + 1, prior / variance, extra["dispersion"])
     else:
-        risk = _model(family, law)._replace(params=(centre, variance), extra=dict(extra))
+        raw = fit.effects.shapes[k] if law.parameters else ()
+        risk = _model(family, law)._replace(params=(centre, variance, *raw), extra=dict(extra))
     found = GroupRisks(risk, observed, weight, table.index)
     if len(fit.factors) > 1 or not (family.link == LOG and families.is_kind(family, *_COUNTS)):
         _compare(found, table)
@@ -63,11 +74,17 @@ def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
 def _model(family: Family, law: laws.Law) -> bayes.Model:
     """One object for each family and law, so that their compiled programs are used again."""
 
-    def log_prior(mean: Array, centre: Array, variance: Array) -> Array:
+    def log_prior(mean: Array, centre: Array, variance: Array, *raw: Array) -> Array:
         stretch = jnp.abs(derivative(family.link.forward)(mean))
-        return law.log_prob(family.link.forward(mean) - centre, variance) + jnp.log(stretch)
+        effect = family.link.forward(mean) - centre
+        return law.log_prob(effect, variance, **law.own(raw)) + jnp.log(stretch)
 
-    return bayes.Model(family, log_prior, (0.0, 1.0), smooth=law in laws.LAWS.values())
+    return bayes.Model(
+        family,
+        log_prior,
+        (0.0, 1.0, *[0.0] * len(law.parameters)),
+        smooth=law in laws.LAWS.values(),
+    )
 
 
 def _experience(
