@@ -33,10 +33,15 @@ class Zeros:
         return (jnp.ones_like(weight), weight, own) if self.nature.repeats else (weight, 1, own)
 
     def log_chance_of_zero(self, mean: Array, weight: Array, own: Extra) -> Array:
-        kernel, zero = self.inner.kernel, jnp.zeros_like(mean)
-        if kernel is not None and kernel.sparse:
-            return kernel.varying(zero, kernel.link.forward(mean), weight, **own)
-        return self.inner.log_prob(zero, mean, weight, **own)
+        inner, zero = self.inner, jnp.zeros_like(mean)
+        if inner.kernel is not None and inner.nature is not None:  # its constant is 0 there
+            return inner.kernel.varying(zero, inner.kernel.link.forward(mean), weight, **own)
+        if not self.cuts:
+            return inner.log_prob(zero, mean, weight, **own)
+        # JAX's log Γ(1) is not quite 0, and that would swamp a tiny chance of a claim.
+        main, rest = (inner.log_probs(zero, mean, weight, own, part) for part in (True, False))
+        noise = jnp.where(abs(rest) < 16 * jnp.finfo(rest.dtype).eps, rest, 0)
+        return main + (rest - jax.lax.stop_gradient(noise))
 
     def kept(self, mean: Array, weight: Array, named: Extra) -> Array:
         """What the inner density is multiplied by, away from zero."""

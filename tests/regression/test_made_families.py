@@ -92,6 +92,13 @@ def test_a_deviance_is_measured_from_the_rows_best_mean():
     assert_allclose(fit.predict(), y.mean())
 
 
+def test_a_level_with_only_single_claims_is_rated_at_one():
+    book = {"y": [1, 1, 2, 3, 7, 1, 1], "kind": list("aaaaabb")}
+    with pytest.warns(jc.JaxcredWarning, match="kind = b"):
+        fit = jc.glm("y ~ kind", book, jc.truncated("poisson"))
+    assert_allclose(fit.premiums("kind")["premium"], [2.8, 1])
+
+
 def test_a_hurdle_around_amounts_is_a_gamma_fit_and_a_share_of_zeros():
     book = BOOK.assign(y=(BOOK.claims > 0) * 1e5 * MEAN * rng.gamma(2, 0.5, ROWS))
     fit, sizes = (
