@@ -24,31 +24,36 @@ def our_map(book):
     return jc.glmm(f"nclaims ~ {BELGIAN} + spatial(long, lat)", book, "poisson", exposure="expo")
 
 
-def their_map(book):
+def their_process(book):
     import gpboost
 
-    X = np.asarray(model_matrix(BELGIAN, book, output="numpy"), float)
-    model = gpboost.GPModel(
-        gp_coords=book[["long", "lat"]].to_numpy(),
-        cov_function="exponential",
-        gp_approx="none",
-        likelihood="poisson",
+    places = book[["long", "lat"]].to_numpy()
+    return gpboost.GPModel(
+        gp_coords=places, cov_function="exponential", gp_approx="none", likelihood="poisson"
     )
+
+
+def their_map(book):
+    model, X = their_process(book), np.asarray(model_matrix(BELGIAN, book, output="numpy"), float)
     model.fit(book.nclaims.to_numpy(float), X, offset=np.log(book.expo.to_numpy()))
     model.get_coef(std_err=True)
     return model
 
 
+def their_llf(book, ours, spreads):
+    eta = (model_matrix(BELGIAN, book) @ ours.params + np.log(book.expo)).to_numpy()
+    return -their_process(book).neg_log_likelihood(spreads, book.nclaims.to_numpy(float), eta)
+
+
 def compare_maps(book, ours, theirs):
-    """Both maximise Laplace's likelihood, so the race counts only if ours is no lower."""
-    peer = -theirs.get_current_neg_log_likelihood()
+    """The race counts only if GPBoost gives our likelihood at our estimates, and finds no more."""
+    peer, own = -theirs.get_current_neg_log_likelihood(), ours.variance_intervals().estimate
     if not (ours.converged and ours.llf >= peer - 0.005):
         raise SystemExit(f"The log-likelihood {ours.llf:.4f} is short of GPBoost's {peer:.4f}.")
-    own, other = ours.variance_intervals().estimate, np.ravel(theirs.get_cov_pars())
-    return (
-        f"llf {ours.llf:.3f} and {peer:.3f}, variance {own.iloc[0]:.4f} and {other[0]:.4f}, "
-        f"range {own.iloc[1]:.3f} and {other[1]:.3f}"
-    )
+    same = their_llf(book, ours, own.to_numpy())
+    if not abs(same - ours.llf) < 0.005:
+        raise SystemExit(f"At our estimates GPBoost gives {same:.4f}, and not {ours.llf:.4f}.")
+    return f"llf {ours.llf:.3f} and {peer:.3f}"
 
 
 def our_smooths(book):
