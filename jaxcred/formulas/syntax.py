@@ -116,6 +116,9 @@ def parse_predictor(text: str, source: Source) -> tuple[list[Term], list[str], l
         elif name == "offset":
             offsets.append(inside)
         else:
+            for piece in (piece for part in _split(term, ":") for piece in _split(part, "*")):
+                if _call(piece.strip())[0] in _STRUCTURES:
+                    raise source.refusal(f"{quoted(piece.strip())} cannot be in an interaction")
             fixed.append(f"{sign} {term}")
     if not source.legacy:  # like any other term, an offset counts once
         offsets = list({_without_spaces(text): text for text in offsets}.values())
@@ -125,7 +128,8 @@ def parse_predictor(text: str, source: Source) -> tuple[list[Term], list[str], l
 def expand_dot(formula: ParsedFormula, columns: Collection[object], taken: Iterable[str]) -> str:
     """The formula with its `.` written out: every column that has no other part to play.
 
-    Those parts are the response, an offset, a random term's group, and the columns `taken`.
+    Those parts are the response, an offset, a random term's group, a map's coordinates, and the
+    columns `taken`.
     """
     blank = masked(formula.text)
     dots = [found.start() for found in DOT.finditer(blank, blank.index("~"))]
@@ -134,6 +138,8 @@ def expand_dot(formula: ParsedFormula, columns: Collection[object], taken: Itera
     sources = map(Expression, [formula.response, *formula.offsets])
     taken = [*taken, *(name for source in sources for name in source.columns)]
     taken += [name for term in formula.random for name in term.group]
+    maps = (t for t in formula.random if t.structure and t.structure.kind not in ("s", "ar1"))
+    taken += [effect.factors[0].expr for term in maps for effect in term.effects]
     names = {folded(name): str(name) for name in columns}
     used = set(map(folded, taken))
     left = [str(name) for name in columns if folded(name) not in used]

@@ -122,7 +122,7 @@ def draw_places(
     marks = axes.scatter(
         places[:, 0],
         places[:, 1],
-        s=np.clip(1000 * np.prod(axes.bbox.size / axes.figure.dpi) / len(places), 2, 100),
+        s=np.clip(1000 * np.prod(axes.bbox.size) / axes.figure.dpi**2 / len(places), 2, 100),
         c=shown(effect),
         cmap="RdBu_r",
         norm=(LogNorm if link == "log" else Normalize)(shown(-reach), shown(reach)),

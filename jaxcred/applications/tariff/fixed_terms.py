@@ -137,7 +137,7 @@ class FixedTerms:
                 * design({name: places[name] for name in moved}, part.shape[1] if moved else 1)
                 for moved in [(), *_subsets([shape])]
             )
-            found.append(self._moments(rows))
+            found.append(self._moments(np.asarray(rows)))
         values, variances = np.hstack(found)
         return values.reshape(sizes), variances.reshape(sizes)
 

@@ -132,6 +132,11 @@ def test_a_reduced_map_is_near_the_exact_one(monkeypatch):
     assert np.std(reduced.predict() - exact.predict()) < 0.03
 
 
+def test_a_dot_leaves_out_a_maps_coordinates():
+    fit = jc.glmm("y ~ . + spatial(long, lat)", BOOK[["y", "x", "long", "lat"]], "normal")
+    assert list(fit.params.index) == ["Intercept", "x"]
+
+
 def test_a_correlation_at_its_limit_gets_a_note():
     book = pd.DataFrame({"g": np.arange(240) // 12, "year": np.arange(240) % 4})
     noise = pd.Series(rng.normal(size=240))
@@ -149,6 +154,7 @@ def test_a_correlation_at_its_limit_gets_a_note():
         (jc.glmm, "spatial(long)", "written as in"),
         (jc.glmm, "s(year, k=6)", "at least 6 distinct"),
         (jc.glmm, "s(x, by=g)", "written as in"),
+        (jc.glmm, "word * s(x)", "cannot be in an interaction"),
         (jc.glmm, 'correlated(x, using="mine")', "correlations="),
         (jc.glm, "s(x)", r"s\(x\).*glmm"),
     ],
