@@ -211,6 +211,16 @@ class Placed(NamedTuple):
         own = np.concatenate([np.diagonal(self._between(raw, part, part)) for part in blocks])
         return shared @ whiten, np.maximum(own - (shared**2).sum(axis=1), 0)
 
+    def overshoot(self, points: np.ndarray, cov: np.ndarray) -> np.ndarray:
+        """What a smooth's variance at these points has gained since its nearest end.
+
+        It grows with the square of the distance. Premiums leave it out, or they would not continue
+        in a line but run away.
+        """
+        ends = self.basis.points[[0, -1]]
+        own, near = (self.weights(each)[0] for each in (points, points.clip(*ends)))
+        return np.sum(((own - near) @ cov) * (own + near), axis=1)
+
     def shown(self, name: str, value: Any) -> Any:
         """A parameter of the correlation, in the coordinates' own units."""
         if self.own is not None or self.basis.unit == 1:

@@ -55,6 +55,13 @@ class Factor(NamedTuple):
         slopes = np.hstack([sample.effects[i].matrix() for i in self.terms])
         return Design(np.asfortranarray(slopes)), None
 
+    def beyond(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows lie outside a smooth's fitted range, and their values."""
+        assert self.placed is not None
+        values, knots = sample.effects[self.terms[0]].matrix(), self.placed.basis.points
+        rows = np.flatnonzero((values < knots[0]) | (values > knots[-1]))
+        return rows, values[rows]
+
     def locate(self, frame: pd.DataFrame) -> tuple[np.ndarray, int]:
         """Each row's level, with new levels numbered after the known ones; and how many in all."""
         if not self.columns:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from html import escape
 from importlib.resources import files
 from string import Template
@@ -278,6 +279,9 @@ def _premiums(premiums: pd.DataFrame) -> str:
 
 def _diagnostics(fit: Any, premiums: pd.DataFrame, factor: str | None) -> Iterator[Figure]:
     if isinstance(fit, RegressionResult):
-        yield from (residuals(fit), qq(fit), full_credibility(fit), coefficients(fit))
+        yield from (residuals(fit), qq(fit))
+        with suppress(JaxcredError):  # some families have no standard of full credibility
+            yield full_credibility(fit)
+        yield coefficients(fit)
         if factor not in terms_of(fit, "spatial"):
             yield rates(premiums) if factor is None else effects(fit, factor)

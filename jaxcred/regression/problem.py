@@ -10,6 +10,7 @@ from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods.correlations import correlation_root
 from jaxcred.likelihoods.laws import NORMAL, Law
 from jaxcred.models.mixed.plan import Plan, RowLinks, TooCrossed, make_plan
+from jaxcred.models.mixed.posterior import Posterior
 from jaxcred.models.mixed.uncertainty import Probes
 from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem, Term
 from jaxcred.runtime.padding import pad
@@ -94,6 +95,7 @@ def with_probes(
     """Probes for a sample's rows, and the fit with room for any new levels among them.
 
     A code past a factor's known levels is a new level. Without `codes`, no level is used.
+    `roomy` probes serve errors and intervals, and the others premiums.
     """
     model, _, modes, problem = fitted
     count, given = len(sample.frame), list(zip(factors, model.terms, strict=True))
@@ -108,6 +110,8 @@ def with_probes(
         for k, share in enumerate(left)
         if share is not None
     }
+    if not roomy:
+        unexplained |= _held_variances(fitted, factors, sample)
     if codes is None:
         unseen = [np.zeros(count, bool)] * len(given)
         return fitted, Probes(
@@ -148,6 +152,20 @@ def with_probes(
     )
     linked = (probe._replace(links=own) for probe, own in zip(probes, theirs, strict=True))
     return widened, Probes(tuple(linked), plan, ours, seen, unexplained)
+
+
+def _held_variances(
+    fitted: Fitted, factors: Sequence[Factor], sample: Sample
+) -> dict[int, np.ndarray]:
+    """What keeps each smooth's variance, beyond its range, at that of the nearest end."""
+    found, blocks = {}, None
+    for k, factor in enumerate(factors):
+        if factor.placed and factor.is_smooth and len((beyond := factor.beyond(sample))[0]):
+            own = Probes(fitted.problem.groupings)
+            blocks = blocks or Posterior(*fitted, solved=True).covariances(own)
+            found[k] = np.zeros(len(sample.frame))
+            found[k][beyond[0]] = -factor.placed.overshoot(beyond[1], np.asarray(blocks[k, k][0]))
+    return found
 
 
 def first_spread(term: Term, shape: Any, points: Any) -> float:

@@ -44,8 +44,10 @@ class Surface(NamedTuple):
         return np.hstack([each.basis(frame) for each in self.expressions])
 
     def weights(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's weights on the effects, and the variance that those leave."""
+        """Each point's weights on the effects, and what its variance has beside theirs."""
         table, left = self.placed.weights(points, self.raw)
+        if self.placed.correlation is None:
+            return table, -self.placed.overshoot(points, self.cov)
         return table, np.zeros(len(points)) if left is None else self.variance * left
 
     def logs(self, table: np.ndarray, left: np.ndarray) -> np.ndarray:

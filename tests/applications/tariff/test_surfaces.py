@@ -3,7 +3,6 @@
 import functools
 import pickle
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -97,28 +96,20 @@ def test_the_map_shows_each_places_relativity():
         jc.plots.smooths(fit)
 
 
-def inflated(y, mean, weight, zero):
-    count = jnp.log1p(-zero) + y * jnp.log(mean) - mean
-    return weight * jnp.where(y == 0, jnp.logaddexp(jnp.log(zero), count), count)
+INFLATED = jc.zero_inflated("poisson")
 
 
-INFLATED = jc.Family(
-    inflated,
-    extra={"zero": 0.3},
-    bounds={"zero": (0, 1)},
-    support=(0, np.inf),
-    expectation=lambda mean, zero: (1 - zero) * mean,
-)
-
-
-def test_one_zero_probability_is_in_the_base_rate_and_a_formula_for_it_is_refused():
+def test_one_zero_probability_is_in_the_base_rate_and_a_formula_for_it_is_refused(tmp_path):
     fit = jc.glm("n ~ use", BOOK, INFLATED)
     made = jc.tariff(fit)
     assert_allclose(made.predict(BOOK), fit.predict())
     expected = metrics.mean_poisson_deviance(BOOK.n, fit.predict())
     assert_allclose([jc.validate(model, BOOK).deviance for model in (fit, made)], expected)
+    fit = jc.glm("n ~ use", BOOK, INFLATED, formulas={"zero": "~ use"})
     with pytest.raises(jc.JaxcredError, match="formula of 'zero'"):
-        jc.tariff(jc.glm("n ~ use", BOOK, INFLATED, formulas={"zero": "~ use"}))
+        jc.tariff(fit)
+    jc.plots.write_report(fit, tmp_path / "page.html", validation=False)
+    assert "no product of relativities" in (tmp_path / "page.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,15 @@ def test_a_smooth_with_a_knot_at_each_value_is_the_smoothing_spline():
     assert_allclose(np.diff(fit.predict({"x": [7, 8, 9, 10]}), 2), 0, atol=1e-9)
 
 
+def test_premiums_continue_in_a_line_while_their_errors_grow():
+    counts = np.random.default_rng(1).poisson(np.exp(np.sin(BOOK.x)))
+    fit = jc.glmm("n ~ s(x)", BOOK.assign(n=counts), "poisson")
+    for end, step in (BOOK.x.max(), 2), (BOOK.x.min(), -2):
+        rows = {"x": end + step * np.arange(4)}
+        assert_allclose(np.diff(np.log(fit.predict(rows)), 2), 0, atol=1e-9)
+        assert (np.diff(fit.full_credibility(rows)["variance"], 2) > 0.1).all()
+
+
 def test_own_correlations_and_known_matrices_are_terms_like_the_others(tmp_path):
     built_in = jc.glmm("y ~ spatial(long, lat)", BOOK, "normal")
     own = {"mine": jc.Correlation(lambda a, b, s: jnp.exp(-jnp.linalg.norm(a - b) / s), {"s": 2.0})}
