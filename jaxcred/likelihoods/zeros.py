@@ -43,7 +43,7 @@ class Zeros:
         noise = jnp.where(abs(rest) < 16 * jnp.finfo(rest.dtype).eps, rest, 0)
         return main + (rest - jax.lax.stop_gradient(noise))
 
-    def kept(self, mean: Array, weight: Array, named: Extra) -> Array:
+    def kept(self, mean: Array, weight: Array, named: Extra) -> Any:
         """What the inner density is multiplied by, away from zero."""
         weight, _, own = self.split(weight, named)
         share = 1 - named["zero"] if self.adds else 1

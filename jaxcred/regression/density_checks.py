@@ -160,7 +160,6 @@ def check_family(
     default whichever suits the density best.
     """
     family = checked_family(family)
-    choose("kind of outcomes", outcomes, [None, *(each.name for each in OUTCOMES)])
     if family.quasi:
         raise JaxcredError(
             f"The {family.name} family has only a mean and a variance, and no density to check: "
@@ -173,7 +172,10 @@ def check_family(
         )
     with _evaluating(f"{family.name} family"):
         row = {name: float(extra.pop(name)) for name in family.columns}
-        candidates = [each for each in (*OUTCOMES, *_capped(row)) if outcomes in (None, each.name)]
+    known = [*OUTCOMES, *_capped(row)]
+    choose("kind of outcomes", outcomes, [None, *(each.name for each in known)])
+    candidates = [each for each in known if outcomes in (None, each.name)]
+    with _evaluating(f"{family.name} family"):
         own = {k: jnp.asarray(v, float) for k, v in (family.fix(**extra).extra | row).items()}
         at = _usual_means(family) if means is None else np.atleast_1d(np.asarray(means, float))
         weights = np.full(len(at), float(weight))
@@ -276,7 +278,7 @@ def check_law(law: Any, variances: Sequence[float] = (0.001, 0.1, 0.5), **extra:
         for name in extra:
             choose("parameter of the law", name, list(law.extra))
         own = own_parameters({**law.extra, **extra}, law.bounds, None)
-        raw = np.array([p.unconstrain(np.asarray(p.start)) for p in own])
+        raw = jnp.array([p.unconstrain(np.asarray(p.start)) for p in own])
         values, masses = jax.device_get(law_masses(law, at, 0 * at, raw))
         multiplier = np.asarray(law_masses(law, at, 1 + 0 * at, raw)[1]).sum(axis=1)
         marks = _likely(values, masses)

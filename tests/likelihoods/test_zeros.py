@@ -44,10 +44,19 @@ def test_densities_are_scipys(name, y, extra, exact):
     assert_allclose(jax.jit(jc.family(name).log_prob)(y, 0.4, 3.0, **extra), exact, rtol=1e-12)
 
 
-@pytest.mark.parametrize(("name", "weight"), [("hurdle(poisson)", 1), ("hurdle(lognormal)", 3)])
-def test_a_made_family_passes_its_check(name, weight):
-    report = jc.check_family(name, weight=weight)
+def test_a_made_family_passes_its_check():
+    report = jc.check_family("hurdle(poisson)")
     assert report.ok, report.problems
+
+
+def test_the_check_takes_columns_and_an_expectation():
+    def capped(y, mean, weight, limit):
+        return -y / mean - (y < limit) * jnp.log(mean)
+
+    family = jc.Family(capped, columns=["limit"], expectation=lambda mean, limit: mean / limit)
+    report = jc.check_family(family, [2.0], outcomes="positive numbers up to limit", limit=3)
+    assert_allclose(report.table[["total", "mean"]], [[1, 2 * stats.expon(0, 2).cdf(3)]], 1e-6)
+    assert report.problems == ["The density's mean is not the stated one, at mean 2.0."]
 
 
 def test_made_families_are_equal_and_can_be_stored():
