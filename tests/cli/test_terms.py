@@ -21,7 +21,7 @@ def files(tmp_path, monkeypatch):
 
 
 def test_smooths_a_map_and_a_part_are_rated_reported_and_applied(tmp_path):
-    formula, part = "y ~ s(year) + spatial(long, lat)", "dispersion ~ (1 | g)"
+    formula, part = "y ~ s(year) + spatial(long, lat)", "dispersion ~ year"
     outputs = ["--save", "fit", "--report", "page.html", "--no-validate"]
     assert run(["rate", *MODEL, formula, "--part", part, *outputs]) == 0
     fit = jc.hglm(formula, BOOK, "gamma", formulas={"dispersion": part})
