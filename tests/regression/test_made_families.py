@@ -96,7 +96,8 @@ def test_a_level_with_only_single_claims_is_rated_at_one():
     book = {"y": [1, 1, 2, 3, 7, 1, 1], "kind": list("aaaaabb")}
     with pytest.warns(jc.JaxcredWarning, match="kind = b"):
         fit = jc.glm("y ~ kind", book, jc.truncated("poisson"))
-    assert_allclose(fit.premiums("kind")["premium"], [2.8, 1])
+    # Under separation the solver stops within 3e-5 standard errors, and takes no last step.
+    assert_allclose(fit.premiums("kind")["premium"], [2.8, 1], rtol=1e-5)
 
 
 def test_a_hurdle_around_amounts_is_a_gamma_fit_and_a_share_of_zeros():
