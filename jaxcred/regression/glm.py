@@ -28,6 +28,7 @@ from jaxcred.models.specification import (
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Description, collect_estimates, limit_notes, restore
 from jaxcred.regression.identification import Prepared, prepare, separation_note
+from jaxcred.regression.plausibility import check_glm
 from jaxcred.regression.problem import Fitted
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
@@ -79,7 +80,9 @@ def glm(
     for note in estimates.notes:
         warn(note)
     notes = table.notes + estimates.notes + limit_notes(family, estimates)
-    return GLMResult(GLMDescription(table, estimates._replace(notes=notes)))
+    described = GLMDescription(table, estimates._replace(notes=notes))
+    check_glm(described, prepared.problem)
+    return GLMResult(described)
 
 
 def solve_prepared(family: Family, prepared: Prepared) -> GLMSolution:

@@ -7,10 +7,11 @@ from jaxcred.files.unpack import FilePath
 from jaxcred.results.archive import opened
 from jaxcred.runtime.precision import in_float64
 
-# Each kind's class, by its name in `jaxcred`. A file chooses only among these.
+# Each kind's class, by its name in `jaxcred` or as module:name. A file chooses only among these.
 KINDS = {
     "glm": "GLMResult",
     "mixed": "MixedResult",
+    "moments": "jaxcred.regression.mixed.moment_result:MomentResult",
     "cglm": "CGLMResult",
     "combine": "CombinedResult",
     "cbd": "CBDResult",
@@ -43,4 +44,5 @@ def load(
 
 
 def restore(kind: str, state: dict[str, Any], **own: Any) -> Any:
-    return pkgutil.resolve_name(f"jaxcred:{KINDS[kind]}").from_state(state, **own)
+    name = KINDS[kind]
+    return pkgutil.resolve_name(name if ":" in name else f"jaxcred:{name}").from_state(state, **own)

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models.groups import sum_by, take
+from jaxcred.solvers.drivers import Array, namespace
 
 
 class Experience(NamedTuple):
@@ -17,7 +18,8 @@ class Experience(NamedTuple):
 
 def share(top: Array, bottom: Array) -> Array:
     """`top / bottom`, and 0 with finite slopes where `bottom` is 0."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+    xp = namespace(top, bottom)
+    return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
 
 
 def checked_rows(
@@ -41,10 +43,10 @@ def checked_rows(
 def summarise(
     ratio: Float[Array, " n"], group: Int[Array, " n"], n_groups: int, weight: Float[Array, " n"]
 ) -> Experience:
-    total = sum_by(weight, group, n_groups)
+    xp, total = namespace(ratio, group, weight), sum_by(weight, group, n_groups)
     mean = share(sum_by(weight * ratio, group, n_groups), total)
     squares = weight @ (ratio - take(mean, group)) ** 2
-    freedom = jnp.count_nonzero(weight) - jnp.count_nonzero(total)
+    freedom = xp.count_nonzero(weight) - xp.count_nonzero(total)
     return Experience(
-        total, mean, squares / jnp.where(freedom > 0, freedom, jnp.nan).astype(mean.dtype)
+        total, mean, squares / xp.where(freedom > 0, freedom, xp.nan).astype(mean.dtype)
     )

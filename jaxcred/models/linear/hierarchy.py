@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxcred.models.groups import sum_by, take
 from jaxcred.models.linear.experience import Experience, checked_rows, share, summarise
+from jaxcred.solvers.drivers import Array, namespace
 from jaxcred.solvers.fixed_point import fixed_point
 
 JEWELL_METHODS = ("buhlmann_gisler", "ohlsson", "iterative")
@@ -128,29 +129,39 @@ def _fit(
 
 
 def solve_hierarchy(
-    experience: Experience, parents: tuple[Array, ...], sizes: tuple[int, ...], method: str
+    experience: Experience,
+    parents: tuple[Array, ...],
+    sizes: tuple[int, ...],
+    method: str,
+    held: Sequence[float | None] = (),
+    collective: float | None = None,
 ) -> JewellFit:
-    weight, mean, noise = experience
-    parents = (jnp.zeros(sizes[0], jnp.int32), *parents)
-    climbed, converged = [], jnp.array(True)
-    for parent, count in zip(parents[::-1], (1, *sizes)[-2::-1], strict=True):
+    """`held` gives any level's variance, outermost first. `collective` is the mean, if known."""
+    xp, (weight, mean, noise) = namespace(*experience), experience
+    known = held or [None] * len(sizes)
+    parents = (xp.zeros(sizes[0], xp.int32), *parents)
+    climbed, converged = [], xp.array(True)
+    for parent, count, given in zip(parents[::-1], (1, *sizes)[-2::-1], known[::-1], strict=True):
         nodes = _Siblings(weight, mean, noise, parent)
         between, unbiased, settled = _between(nodes, count, method)
+        between = between if given is None else xp.full_like(between, given)
         z = share(weight * between, weight * between + noise)
         climbed.append((nodes, z, between, unbiased))
         converged &= settled
         # Without a variance of its own, a level passes its weights up as they are.
-        weight, mean = _pool(jnp.where(between == 0, weight, z), nodes, count)
-        noise = jnp.where(between == 0, noise, between)
+        weight, mean = _pool(xp.where(between == 0, weight, z), nodes, count)
+        noise = xp.where(between == 0, noise, between)
 
+    if collective is not None:
+        mean, noise = xp.full_like(mean, collective), 0
     premium, mse, levels = mean, noise / weight, []
     for nodes, z, between, _ in climbed[::-1]:
         prior = take(premium, nodes.parent)
         premium = prior + z * (nodes.mean - prior)
         mse = (1 - z) * between + (1 - z) ** 2 * take(mse, nodes.parent)
         levels.append(Level(nodes.weight, nodes.mean, prior, premium, z, mse))
-    between, unbiased = jnp.array([step[2:] for step in climbed[::-1]]).T
-    converged &= jnp.isfinite(mean[0])
+    between, unbiased = xp.array([step[2:] for step in climbed[::-1]]).T
+    converged &= xp.isfinite(mean[0])
     return JewellFit(mean[0], between, experience.within, tuple(levels), unbiased, converged)
 
 
@@ -166,23 +177,23 @@ def _pool(weight: Array, nodes: _Siblings, count: int) -> tuple[Array, Array]:
 
 def _between(nodes: _Siblings, count: int, method: str) -> tuple[Array, Array, Array]:
     """The variance among siblings, its pooled unbiased estimate, and whether it converged."""
-    total, centre = _pool(nodes.weight, nodes, count)
+    xp, (total, centre) = namespace(*nodes), _pool(nodes.weight, nodes, count)
     children = _by_parent((nodes.weight != 0).astype(total.dtype), nodes, count)
-    freedom = jnp.maximum(children - 1, 0)
+    freedom = xp.maximum(children - 1, 0)
     squares = _by_parent(
         nodes.weight * (nodes.mean - take(centre, nodes.parent)) ** 2, nodes, count
     )
-    excess = jnp.where(freedom > 0, squares, 0) - freedom * nodes.noise
+    excess = xp.where(freedom > 0, squares, 0) - freedom * nodes.noise
     others = 1 - share(nodes.weight, take(total, nodes.parent))
     volume = _by_parent(nodes.weight * others, nodes, count)
-    unbiased = excess.sum() / jnp.where(freedom.sum() > 0, volume.sum(), jnp.nan)
+    unbiased = excess.sum() / xp.where(freedom.sum() > 0, volume.sum(), xp.nan)
 
     if method == "buhlmann_gisler":
-        each = jnp.maximum(share(excess, volume), 0)
-        average = each.sum() / jnp.sum(children > 0, dtype=each.dtype)
-        return jnp.where(jnp.isnan(unbiased), jnp.nan, average), unbiased, jnp.array(True)
+        each = xp.maximum(share(excess, volume), 0)
+        average = each.sum() / xp.sum(children > 0, dtype=each.dtype)
+        return xp.where(xp.isnan(unbiased), xp.nan, average), unbiased, xp.array(True)
     if method == "ohlsson":
-        return jnp.maximum(unbiased, 0), unbiased, jnp.array(True)
+        return xp.maximum(unbiased, 0), unbiased, xp.array(True)
 
     # The iteration has a positive solution just when the unbiased estimate is positive.
     exists = unbiased > 0

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxcred.formulas.model_data import ModelData
-from jaxcred.likelihoods import laws
+from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.regression.mixed.fitting import fit_table
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.mixed_result import MixedResult
+from jaxcred.regression.mixed.moment_fitting import fit_by_moments
+from jaxcred.regression.mixed.moment_result import MomentResult
+from jaxcred.regression.plausibility import check_mixed
 from jaxcred.results.own_parts import checked_correlations, checked_family, checked_law
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, choose, quoted
@@ -47,7 +50,7 @@ def glmm(
     given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
     table = ModelData(formula, data, checked_family(family, link), missing=missing, **given)
     found = fit_table(table, laws.NORMAL, method, nodes=nodes, reml=reml)
-    return MixedResult(MixedDescription(table, laws.NORMAL, *found))
+    return _checked(MixedDescription(table, laws.NORMAL, *found))
 
 
 @in_float64
@@ -72,15 +75,37 @@ def hglm(
 
     `method` is "h" (adjusted profile h-likelihood), "eql", "marginal" or "laplace". None means
     the exact marginal likelihood for Poisson-gamma with one factor, and "h" otherwise.
+    "moments" needs no likelihood: it fits a GLM and linear credibility in turns (Ohlsson, 2008),
+    under the log link, for one factor or nested ones. Use it for heavy-tailed claim amounts.
     `variance` and `scale` fix those values; with several factors, `variance` is a dict by name.
     """
-    choose("method", method, (None, "h", "eql", "marginal", "laplace"))
-    family = _with_scale(checked_family(family, link), scale)
+    choose("method", method, (None, "h", "eql", "marginal", "laplace", "moments"))
+    family = checked_family(family, link)
+    if method == "moments" and scale is not None:
+        family = _dispersed(family)
+    family = _with_scale(family, scale)
     law = checked_law(random, family)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
     table = ModelData(formula, data, family, missing=missing, **given)
-    return MixedResult(MixedDescription(table, law, *fit_table(table, law, method, variance)))
+    if method == "moments":
+        return MomentResult(fit_by_moments(table, law, variance))
+    return _checked(MixedDescription(table, law, *fit_table(table, law, method, variance)))
+
+
+def _checked(fit: MixedDescription) -> MixedResult:
+    pairs = zip(fit.effects.standard, fit.roots, strict=True)
+    check_mixed(fit, [standard @ root.T for standard, root in pairs])
+    return MixedResult(fit)
+
+
+def _dispersed(family: Family) -> Family:
+    """The same variance function with a scale to fix, since moments estimate even a Poisson's."""
+    if families.is_kind(family, families.POISSON):
+        return families.QUASI_POISSON.with_link(family.link)
+    if family.dispersion is None:
+        raise JaxcredError(f"The {family.name} family has no scale to fix: leave scale out.")
+    return family
 
 
 def _with_scale(family: Family, scale: float | None) -> Family:

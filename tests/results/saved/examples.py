@@ -70,6 +70,10 @@ EXAMPLES = {
     "glm": (lambda: counts(jc.glm, "usage + area + bs(age, df=4)"), predictions),
     "glmm": (lambda: counts(jc.glmm, "area + center(age) + (1 | region)"), predictions),
     "hglm": (lambda: counts(jc.hglm, "area + center(age) + (1 | region)"), predictions),
+    "moments": (
+        lambda: counts(jc.hglm, "center(age) + (1 | region/area)", method="moments"),
+        predictions,
+    ),
     "cglm": (lambda: counts(jc.cglm, "I(age - 65)", cluster="region"), predictions),
     "combine": (lambda: jc.combine([1.0, 2.0, 4.0], [0.5, 0.2, 1.0]), lambda fit: fit.params),
     "cbd": (lambda: jc.cbd(mortality(), population="region"), predictions),

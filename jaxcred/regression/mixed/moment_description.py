@@ -1,0 +1,138 @@
+"""A fit by moments, as its predictions and inference see it."""
+
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.factors import Factor
+from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.likelihoods import families, laws
+from jaxcred.likelihoods.rows import Rows
+from jaxcred.models.linear.multiplicative import standardised
+from jaxcred.models.mixed.uncertainty import henderson_covariance
+from jaxcred.models.passes import Etas
+from jaxcred.models.specification import Model, Modes, Parameters, Problem
+from jaxcred.regression.description import Estimates
+from jaxcred.regression.mixed import diagnostics
+from jaxcred.regression.mixed.mixed_description import MixedDescription
+from jaxcred.regression.mixed.notes import Effects
+from jaxcred.regression.mixed.prediction import Predictor
+from jaxcred.regression.problem import Fitted, make_terms, with_factors
+from jaxcred.results.premium_table import premium_table
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.errors import JaxcredError
+
+
+def _refuse() -> NoReturn:
+    raise JaxcredError(
+        'This needs a likelihood, and a fit by method="moments" has none: use its standard errors, '
+        "jaxcred.cross_validate, or another method."
+    )
+
+
+class MomentDescription(MixedDescription):
+    """A premium is the GLM's mean times a multiplier for each factor, which is 1 for a new level.
+
+    Errors come from `linear`, and all that asks for the engine's `fitted` is refused.
+    """
+
+    def __init__(
+        self,
+        data: ModelData,
+        law: laws.Law,
+        estimates: Estimates,
+        effects: Effects,
+        factors: list[Factor],
+        z: list[np.ndarray],
+    ) -> None:
+        super().__init__(data, law, estimates, effects, factors)
+        self.z = z
+        self.logs = [(u @ root)[:, 0] for u, root in zip(effects.standard, self.roots, strict=True)]
+
+    @property
+    def fitted(self) -> Fitted:  # type: ignore[override]
+        _refuse()
+
+    def maximum_llf(self) -> float:
+        _refuse()
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        return {
+            factor.name: pd.DataFrame(root**2, factor.effects, factor.effects)
+            for factor, root in zip(self.factors, self.roots, strict=True)
+        }
+
+    def _shifts(self, codes: list[np.ndarray]) -> list[np.ndarray]:
+        """Each factor's log multiplier, for each row."""
+        pairs = zip(self.logs, codes, strict=True)
+        return [np.append(logs, 0).take(own, mode="clip") for logs, own in pairs]
+
+    def eta(self, sample: Sample) -> np.ndarray:
+        return sum(self._shifts(self.codes(sample)), self.fixed_eta(sample))
+
+    def fitted_etas(self) -> Etas:
+        sample = self.data.sample
+        return (self.eta(sample) + np.log(sample.measures.exposure),)
+
+    def unit_means(self, sample: Sample, random: str) -> np.ndarray:
+        return np.exp(self.fixed_eta(sample) if random == "none" else self.eta(sample))
+
+    def premiums(self, group: str | None) -> pd.DataFrame:
+        k, (sample, known) = self.position(group), self.data.own_sample()
+        codes = [factor.levels.codes[known] for factor in self.factors]
+        shifts = self._shifts(codes)
+        eta, groups = sum(shifts, self.fixed_eta(sample)), self.factors[k].levels
+        prior, premium = np.exp(eta - shifts[k]), np.exp(eta)
+        return premium_table(
+            groups._replace(codes=codes[k]), sample.measures, prior, premium, self.z[k]
+        )
+
+    @cached_property
+    @in_float64
+    def linear(self) -> Fitted:
+        """The linear mixed model of the standardised data, which has the same two moments.
+
+        Its effects are the multipliers' differences from their parents'.
+        """
+        beta, design, codes = self.beta, self.problem.design, self.codes(self.data.sample)
+        ratio, weight = standardised(self.family, beta, self.problem, self.extra)
+        problem = Problem(design, Rows(design.dot(beta) + ratio - 1, weight, np.zeros(len(ratio))))
+        terms = make_terms(self.factors, laws.NORMAL, self.effects.held)
+        problem = with_factors(problem, self.data, self.factors, terms, self.effects.bases)
+        shifts, modes = self._shifts(codes), []
+        for k, (logs, root) in enumerate(zip(self.logs, self.roots, strict=True)):
+            above = np.zeros(len(logs))
+            above[codes[k]] = sum(shifts[k + 1 :])
+            modes.append((np.exp(above) * np.expm1(logs))[:, None] / (root.item() or 1))
+        extra = {"dispersion": np.asarray(self.estimates.scale)}
+        at = Parameters(beta, tuple(self.roots), extra, shapes=(np.zeros(0),) * len(terms))
+        return Fitted(Model(families.NORMAL, terms), at, Modes(beta, tuple(modes)), problem)
+
+    @cached_property
+    def _errors(self) -> Predictor:
+        return Predictor(self.linear, self.factors, self.data.sample)
+
+    def covariance(self, kind: str) -> Any:
+        model, at, modes, problem = self.linear
+        if kind == "observed":
+            _refuse()
+        if kind == "robust":
+            return diagnostics.cluster_covariance(self.linear, (at.beta, modes))
+        return np.asarray(henderson_covariance(model, True, at, modes, problem))
+
+    def eta_variances(
+        self, sample: Sample, kind: str = "prediction", multiple: float = 1.0
+    ) -> np.ndarray:
+        given = (sample, self.codes(sample), self.design(sample), np.eye(len(self.beta)))
+        return self._errors.variances(*given, kind == "sum", multiple)
+
+    @in_float64
+    def leverages(self) -> np.ndarray:
+        information = self.linear.problem.rows.weight / self.estimates.scale
+        return information * self.eta_variances(self.data.sample)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"z": self.z}

@@ -1,0 +1,171 @@
+"""From a checked table to the estimates of `hglm(method="moments")`."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from jaxcred.formulas.factors import Factor, find_factors
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.likelihoods import laws
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.links import LOG
+from jaxcred.models.glm import GLMFit
+from jaxcred.models.linear.multiplicative import MultiplicativeFit, Nesting, fit_multiplicative
+from jaxcred.regression.density import check_density
+from jaxcred.regression.description import NOT_CONVERGED, Estimates
+from jaxcred.regression.glm import solve_prepared
+from jaxcred.regression.identification import Prepared, prepare, separation_note
+from jaxcred.regression.mixed.moment_description import MomentDescription
+from jaxcred.regression.mixed.notes import Effects, singular_notes
+from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+
+
+def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDescription:
+    family, factors = table.family, find_factors(table)
+    _check_model(table, law, factors)
+    held = _given_variances(variance, [factor.name for factor in factors])
+    nesting, prepared = _nesting(table, factors, held), prepare(table)
+    plain = _plain_fit(table, prepared)
+    fit = fit_multiplicative(family, prepared.problem, plain, nesting)
+    found = fit.credibility
+    if not (found.within > 0 and (found.levels[-1].premium > 0).all()):
+        raise JaxcredError(
+            f"The response {quoted(table.formula.response)} does not vary within groups, or leaves "
+            "a group no positive premium: check the data, or use buhlmann_straub."
+        )
+
+    notes = prepared.notes + separation_note(
+        prepared, plain.drift, bool(plain.exists or not plain.settled)
+    )
+    notes += [] if fit.settled else [NOT_CONVERGED]
+    for note in notes:
+        warn(note)
+    effects = _effects(fit, held)
+    notes = table.notes + notes + singular_notes(factors, effects)
+    if own := [name for name in plain.extra_bse if name != family.dispersion]:
+        notes.append(f"The family's {listing(own)} is that of the GLM without the groups.")
+    extra = {name: float(value) for name, value in plain.extra.items()}
+    coefficients, scale = prepared.coefficients, float(found.within)
+    estimates = Estimates(
+        beta=coefficients.named(fit.beta),
+        cov=np.empty(0),
+        aliased=coefficients.aliased,
+        scale=scale,
+        extra=extra | ({family.dispersion: scale} if family.dispersion else {}),
+        extra_bse={name: float(plain.extra_bse[name]) for name in own},
+        converged=fit.settled,
+        notes=notes,
+    )
+    z = [level.z for level in found.levels[::-1]]
+    described = MomentDescription(table, law, estimates, effects, factors, z)
+    cov = coefficients.named_covariance(described.covariance("fisher"))
+    described.estimates = estimates._replace(cov=cov)
+    return described
+
+
+def _refusal(reason: str) -> JaxcredError:
+    return JaxcredError(f'method="moments" {reason}.')
+
+
+def _check_model(table: ModelData, law: laws.Law, factors: list[Factor]) -> None:
+    family, y = table.family, table.sample.measures.y
+    if family.link != LOG:
+        raise _refusal(f'needs link="log", not the {family.link.name} link')
+    if table.parts:
+        raise _refusal("has no likelihood, so it takes no formulas=: use another method")
+    if law != laws.as_law("conjugate", family):
+        raise _refusal("assumes no law for the effects: leave random out")
+    for factor in factors:
+        if factor.placed is not None:
+            text = quoted(factor.placed.structure.text)
+            raise _refusal(f"takes only terms like (1 | g), not {text}: use another method")
+        if not factor.is_intercept:
+            raise _refusal(f"takes no random slopes, as {quoted(factor.name)} has: use glmm")
+    if y.min() == y.max():
+        raise JaxcredError(
+            f"The response {quoted(table.formula.response)} is {y[0]:g} in every row, "
+            "so there is no experience to rate: check the data."
+        )
+
+
+def _given_variances(variance: Any, names: list[str]) -> list[float | None]:
+    if not isinstance(variance, Mapping):
+        if variance is not None and len(names) > 1:
+            raise JaxcredError(f"variance must be a dict by factor: {listing(names)}.")
+        variance = {names[0]: variance}
+    held: dict[str, float | None] = dict.fromkeys(names)
+    for name, given in variance.items():
+        choose("grouping factor", name, names)
+        if given is not None:
+            value = np.ravel(given)
+            if not (value.size == 1 and value.dtype.kind in "iuf" and 0 <= value[0] < np.inf):
+                raise JaxcredError(f"The variance of {quoted(name)} must be a number, 0 or more.")
+            held[name] = float(value[0])
+    return list(held.values())
+
+
+def _plain_fit(table: ModelData, prepared: Prepared) -> GLMFit:
+    family, design, rows = table.family, prepared.design, prepared.rows
+    if family.expectation is None:
+        if family.kernel is None:
+            check_density(table, design, rows, prepared.start)
+        fit = solve_prepared(family, prepared).fit
+        if by_row.is_exponential(family, design.dot(fit.beta) + rows.offset, rows, fit.extra):
+            return fit
+    raise _refusal(
+        f"needs a family that a variance function defines, which {quoted(family.name)} is not: "
+        'use "gamma", "tweedie" or "poisson"'
+    )
+
+
+def _nesting(table: ModelData, factors: list[Factor], held: list[float | None]) -> Nesting:
+    """`factors` and `held` run from the innermost level."""
+    codes = [factor.levels.codes[table.live].astype(np.intp) for factor in factors]
+    parents = []
+    for (inner, ours), (outer, theirs) in pairwise(zip(factors, codes, strict=True)):
+        parents.append(np.zeros(inner.size, np.intp))
+        parents[-1][ours] = theirs
+        if (parents[-1][ours] != theirs).any():
+            raise _refusal(
+                f"needs nested factors, but {quoted(inner.name)} and {quoted(outer.name)} are "
+                "crossed: write (1 | outer/inner), make one a fixed factor, or use another method"
+            )
+    counts = [int(np.count_nonzero(np.bincount(own))) for own in codes]
+    for factor, given, (count, above) in zip(factors, held, pairwise([*counts, 1]), strict=True):
+        if count == above and given is None:
+            raise JaxcredError(
+                f"{quoted(factor.name)} has only one level{' in each outer group' * (above > 1)}, "
+                "so the variance between its levels cannot be estimated: add groups, or drop it."
+            )
+    family = table.family
+    within = dict(family.fixed).get(family.dispersion or "")
+    if within is None and counts[0] == len(codes[0]):
+        if family.dispersion is not None:
+            raise JaxcredError(
+                f"Every level of {quoted(factors[0].name)} has just one row, so its effect cannot "
+                "be told from the noise: add periods, or fix scale."
+            )
+        within = 1.0
+    sizes = tuple(factor.size for factor in factors[::-1])
+    return Nesting(codes[0], sizes, tuple(parents[::-1]), held[::-1], within)
+
+
+def _effects(fit: MultiplicativeFit, held: list[float | None]) -> Effects:
+    """A level's effect is the log of its multiplier over its parent's."""
+    levels, spreads = fit.credibility.levels[::-1], np.sqrt(fit.credibility.between[::-1])
+    return Effects(
+        method="moments",
+        restricted=False,
+        nodes=1,
+        held=[given is not None for given in held],
+        bases=[np.ones((1, 1)) for _ in levels],
+        triangles=[np.full((1, 1), spread) for spread in spreads],
+        standard=[
+            np.log(level.premium / level.prior)[:, None] / (spread or 1)
+            for level, spread in zip(levels, spreads, strict=True)
+        ],
+        anchor=None,
+        llf=np.nan,
+    )
