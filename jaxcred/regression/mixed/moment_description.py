@@ -1,7 +1,8 @@
 """A fit by moments, as its predictions and inference see it."""
 
+from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.linear.multiplicative import standardised
-from jaxcred.models.mixed.uncertainty import henderson_covariance
+from jaxcred.models.mixed.averages import Cases
+from jaxcred.models.mixed.uncertainty import Probes, henderson_covariance
 from jaxcred.models.passes import Etas
-from jaxcred.models.specification import Model, Modes, Parameters, Problem
+from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem
 from jaxcred.regression.description import Estimates
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.mixed_description import MixedDescription
@@ -30,6 +32,24 @@ def _refuse() -> NoReturn:
         'This needs a likelihood, and a fit by method="moments" has none: use its standard errors, '
         "jaxcred.cross_validate, or another method."
     )
+
+
+class _Multipliers(NamedTuple):
+    """Stands in for a `Predictor` and its `Posterior`, where only means are asked for."""
+
+    logs: list[np.ndarray]
+
+    def shifts(self, codes: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Each factor's log multiplier, for each row."""
+        pairs = zip(self.logs, codes, strict=True)
+        return [np.append(logs, 0).take(own, mode="clip") for logs, own in pairs]
+
+    def probe(self, sample: Sample, codes: Sequence[np.ndarray]) -> tuple[Self, Probes]:
+        return self, Probes(tuple(Grouping(own, None) for own in codes))
+
+    def means(self, cases: Cases, probes: Probes, without: Collection[int] = ()) -> np.ndarray:
+        shifts = enumerate(self.shifts([grouping.group for grouping in probes.groupings]))
+        return np.exp(sum((shift for k, shift in shifts if k not in without), cases.etas[0]))
 
 
 class MomentDescription(MixedDescription):
@@ -65,13 +85,12 @@ class MomentDescription(MixedDescription):
             for factor, root in zip(self.factors, self.roots, strict=True)
         }
 
-    def _shifts(self, codes: list[np.ndarray]) -> list[np.ndarray]:
-        """Each factor's log multiplier, for each row."""
-        pairs = zip(self.logs, codes, strict=True)
-        return [np.append(logs, 0).take(own, mode="clip") for logs, own in pairs]
+    @property
+    def predictor(self) -> _Multipliers:  # type: ignore[override]
+        return _Multipliers(self.logs)
 
     def eta(self, sample: Sample) -> np.ndarray:
-        return sum(self._shifts(self.codes(sample)), self.fixed_eta(sample))
+        return sum(self.predictor.shifts(self.codes(sample)), self.fixed_eta(sample))
 
     def fitted_etas(self) -> Etas:
         sample = self.data.sample
@@ -83,7 +102,7 @@ class MomentDescription(MixedDescription):
     def premiums(self, group: str | None) -> pd.DataFrame:
         k, (sample, known) = self.position(group), self.data.own_sample()
         codes = [factor.levels.codes[known] for factor in self.factors]
-        shifts = self._shifts(codes)
+        shifts = self.predictor.shifts(codes)
         eta, groups = sum(shifts, self.fixed_eta(sample)), self.factors[k].levels
         prior, premium = np.exp(eta - shifts[k]), np.exp(eta)
         return premium_table(
@@ -102,7 +121,7 @@ class MomentDescription(MixedDescription):
         problem = Problem(design, Rows(design.dot(beta) + ratio - 1, weight, np.zeros(len(ratio))))
         terms = make_terms(self.factors, laws.NORMAL, self.effects.held)
         problem = with_factors(problem, self.data, self.factors, terms, self.effects.bases)
-        shifts, modes = self._shifts(codes), []
+        shifts, modes = self.predictor.shifts(codes), []
         for k, (logs, root) in enumerate(zip(self.logs, self.roots, strict=True)):
             above = np.zeros(len(logs))
             above[codes[k]] = sum(shifts[k + 1 :])
