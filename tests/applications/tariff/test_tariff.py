@@ -198,7 +198,8 @@ def test_the_belgian_workbook_multiplies_out_with_pandas_alone(real, tmp_path):
         f"nclaims ~ {terms}", seen[seen["postcode"] != 9990], "poisson", exposure="expo"
     )
     formula = "pmin(amount / nclaims, 20000) ~ coverage + bm"
-    costs = jc.glm(formula, seen[seen["nclaims"] > 0], "gamma", weights="nclaims")
+    with pytest.warns(jc.JaxcredWarning, match="much heavier"):
+        costs = jc.glm(formula, seen[seen["nclaims"] > 0], "gamma", weights="nclaims")
     made = jc.tariff(counts, costs, total=seen["amount"].sum())
     made.write(tmp_path / "tariff.xlsx")
 

@@ -140,7 +140,7 @@ def test_an_inverse_gamma_without_a_mean_warns(book):
     wild = book.assign(amount=book.amount * np.exp(np.linspace(-4, 4, 20))[book.a])
     with pytest.warns(jc.JaxcredWarning) as caught:
         jc.hglm("amount ~ 1 + (1 | a)", wild, "gamma", weights="w", method="marginal")
-    assert "has hardly any mean" in str(caught[-1].message)
+    assert any("has hardly any mean" in str(each.message) for each in caught)
 
 
 def test_crossed_gamma_effects_balance_and_price_new_levels(book):
@@ -163,9 +163,11 @@ def test_biased_methods_warn_on_sparse_counts():
     group = np.repeat(np.arange(2000), 3)
     y = rng.poisson(0.03 * np.exp(rng.normal(0, 1.2, 2000))[group])
     table = pd.DataFrame({"g": group, "y": y})
-    with pytest.warns(jc.JaxcredWarning, match="overstates the variance"):
-        assert jc.glmm("y ~ (1 | g)", table, "poisson").cov_re["g"].iat[0, 0] > 1.5 * 1.2**2
-    fit = jc.glmm("y ~ (1 | g)", table, "poisson", method="pseudo")
+    with pytest.warns(jc.JaxcredWarning, match="overstates the variance|out of balance"):
+        fit = jc.glmm("y ~ (1 | g)", table, "poisson")
+    assert fit.cov_re["g"].iat[0, 0] > 1.5 * 1.2**2 and "overstates the variance" in fit.notes[0]
+    with pytest.warns(jc.JaxcredWarning, match="over the total claims.*thin data"):
+        fit = jc.glmm("y ~ (1 | g)", table, "poisson", method="pseudo")
     with pytest.warns(jc.JaxcredWarning, match=r"add up to 1\d\d% of the claims"):
         fit.premiums()
 
