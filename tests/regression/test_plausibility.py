@@ -62,7 +62,7 @@ def test_each_row_is_judged_at_its_own_dispersion():
     assert not jc.glm("y ~ 1", book, "gamma", formulas=formulas).notes
     book["y"] = np.where(wild, book["y"], 5 + rng.pareto(2.2, ROWS))
     with pytest.warns(jc.JaxcredWarning, match="much heavier"):
-        jc.glm("y ~ 1", book, "gamma", formulas=formulas)
+        jc.glm("y ~ wild", book, "gamma", formulas=formulas)
 
 
 def test_totals_that_miss_the_claims_get_the_cause_and_the_rate_does_not():

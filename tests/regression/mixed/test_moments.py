@@ -135,7 +135,8 @@ def test_it_makes_a_tariff_and_is_validated_by_its_own_method(book, fit):
     assert_allclose(tariff.predict(book), fit.predict())
     assert refit(fit, fit.description.data, book).summary() == fit.summary()
     seen, unseen = jc.validate(fit, book).deviance, jc.cross_validate(fit, folds=2).deviance
-    assert seen < unseen < jc.validate(jc.glm("y ~ 1", book, "gamma", weights="w"), book).deviance
+    flat = book.y / np.average(book.y, weights=book.w)
+    assert seen < unseen < np.average(2 * (flat - 1 - np.log(flat)), weights=book.w)
 
 
 def test_what_needs_a_likelihood_is_refused(book, fit):
