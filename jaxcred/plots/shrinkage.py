@@ -1,5 +1,6 @@
 """How credibility moves each group's rate."""
 
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -54,20 +55,43 @@ def _prior(axes: Axes, table: pd.DataFrame) -> None:
         axes.plot(table["weight"].to_numpy(), prior, color="0.3", label="Prior", **style)
 
 
-def rates(result: Any, group: str | None = None) -> Figure:
-    """Each group's observed rate and premium, and the prior that it shrinks to, by weight."""
+def _intervals(axes: Axes, table: pd.DataFrame) -> None:
+    """An interval without an upper end runs off the top."""
+    lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
+    upper = np.where(np.isfinite(upper), upper, 100 * table[["observed", "premium"]].max(axis=None))
+    width = 1.5 if len(table) <= _JOINED else 0.5
+    style: dict[str, Any] = {"alpha": 0.35, "linewidth": width, "zorder": 1.5, "label": "Interval"}
+    axes.vlines(table["weight"].to_numpy(), lower, upper, color=BLUE, **style)
+
+
+def rates(result: Any, group: str | None = None, alpha: float | None = None) -> Figure:
+    """Each group's observed rate and premium, and the prior that it shrinks to, by weight.
+
+    With `alpha`, or a table that has `lower` and `upper`, each premium's interval is drawn too.
+    """
+    if alpha is not None:
+        if not (hasattr(result, "premiums") and "alpha" in signature(result.premiums).parameters):
+            raise JaxcredError("alpha needs a fit whose premiums() takes it: leave it out.")
+        result = result.premiums(group, alpha=alpha)
     table = _weighted(result, group, {"weight", "observed", "premium"})
     figure, (axes,) = new_figure()
     weight, observed, premium = (
         table[name].to_numpy() for name in ("weight", "observed", "premium")
     )
-    if len(table) <= _JOINED:
+    has_intervals = {"lower", "upper"} <= set(table)
+    if has_intervals:
+        _intervals(axes, table)
+    elif len(table) <= _JOINED:
         axes.vlines(weight, observed, premium, color="0.8", linewidth=0.8)
     axes.plot(weight, observed, color=ORANGE, label="Observed", **dots(len(table)))
     axes.plot(weight, premium, color=BLUE, label="Premium", **dots(len(table)))
     _prior(axes, table)
     # A few groups of tiny weight would flatten all the others.
     top = max(3 * np.quantile(observed, 0.95), 1.2 * premium.max())
+    if has_intervals:
+        top = max(top, 1.05 * np.quantile(table["upper"].clip(upper=3 * top), 0.95))
+        if observed.min() >= 0 and observed.max() <= top < table["upper"].max():
+            axes.set_ylim(-0.03 * top, top)
     if observed.min() >= 0 and 0 < top < observed.max():
         axes.set_ylim(-0.03 * top, top)
         beyond = f"{(observed > top).sum():,} observed above the top"

@@ -15,16 +15,20 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import NEGATIVE_BINOMIAL, is_kind
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.models import glm
 from jaxcred.models.design import Design
 from jaxcred.models.mixed.averages import Cases
 from jaxcred.models.mixed.hierarchical import predictors
 from jaxcred.models.mixed.rerating import Targets
+from jaxcred.models.mixtures import Mixture
 from jaxcred.models.passes import Etas, linked_values, row_extra
 from jaxcred.models.specification import Fixed, Model, Modes, Parameters, Problem
+from jaxcred.models.true_means import Scale, wald_means
 from jaxcred.regression.identification import Prepared
 from jaxcred.regression.problem import Fitted
 from jaxcred.results.own_parts import family_from_state, family_state
 from jaxcred.runtime.precision import in_float64
+from jaxcred.solvers import linalg
 from jaxcred.tables.errors import JaxcredError, choose
 
 NOT_CONVERGED = (
@@ -82,6 +86,25 @@ class Description:
 
     def premiums(self, group: str | None) -> pd.DataFrame:
         raise NotImplementedError
+
+    def true_means(self, targets: Targets, scale: Scale, home: int = 0) -> Mixture:
+        """What is known of each unit's true mean. A unit lies in one level of the factor `home`."""
+        if self.factors:
+            raise JaxcredError("This method of fitting gives no intervals: use a likelihood's.")
+        (model, at, _, problem), cov = self.converged_fit(), self.cov
+        if self.family.expectation is not None:  # then all the parameters move the mean
+            bend = glm.derivatives(model, self.solver_point()[0], problem).curvature
+            cov = linalg.inverse(glm.with_ridge(bend, len(cov))) if len(bend) > len(cov) else cov
+        return wald_means(model, at, cov, targets, scale)
+
+    def row_means(self, sample: Sample, scale: Scale) -> Mixture:
+        """The same for each row, with one unit of exposure."""
+        return self.true_means(self.targets(sample), scale)
+
+    @property
+    def estimated_model(self) -> Model:
+        """The model to evaluate away from the estimates."""
+        return self.model
 
     def covariance(self, kind: str) -> Any:
         """β's, in the solver's coordinates."""

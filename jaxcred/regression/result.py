@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtrit
 
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.regression.description import Description
@@ -15,6 +15,11 @@ from jaxcred.regression.inference.comparison import LikelihoodRatio, likelihood_
 from jaxcred.regression.inference.credible_cells import full_credibility
 from jaxcred.regression.inference.delta import delta_method
 from jaxcred.regression.inference.influence import influence
+from jaxcred.regression.inference.mean_intervals import prediction_intervals, premium_intervals
+from jaxcred.regression.inference.profile import coefficient_intervals
+from jaxcred.regression.inference.satterthwaite import Satterthwaite
+from jaxcred.regression.inference.simulation import simulate
+from jaxcred.regression.inference.term_tests import wald_test_terms
 from jaxcred.regression.part_result import PartResult
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
@@ -64,10 +69,35 @@ class RegressionResult(Stored):
     def pvalues(self) -> pd.Series:
         return 2 * ndtr(-self.tvalues.abs())
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for the coefficients, with the ends in columns 0 and 1."""
-        margin = normal_quantile(alpha) * self.bse
+    @in_float64
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Intervals for the coefficients, with the ends in columns 0 and 1.
+
+        `method` is "wald", "profile", or for a linear model "satterthwaite".
+        """
+        choose("method", method, ("wald", "profile", "satterthwaite"))
+        if method == "profile":
+            return coefficient_intervals(self.description, alpha)
+        quantile = normal_quantile(alpha)
+        if method == "satterthwaite":
+            quantile = -stdtrit(np.minimum(self.df_satterthwaite, 1e12), alpha / 2)
+        margin = quantile * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    @property
+    @in_float64
+    def df_satterthwaite(self) -> pd.Series:
+        """In a linear model, the degrees of freedom of each coefficient's t statistic."""
+        found = Satterthwaite(self.description).each(np.eye(len(self.params)))
+        return pd.Series(found, self.params.index)
+
+    @in_float64
+    def wald_test_terms(self, method: str = "wald") -> pd.DataFrame:
+        """For each term, the χ² test that all its coefficients are zero.
+
+        In a linear model, "satterthwaite" gives F tests, with their `df_denom`.
+        """
+        return wald_test_terms(self.description, method)
 
     @in_float64
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
@@ -95,13 +125,31 @@ class RegressionResult(Stored):
         return self.description.data.predict(means, data, random != "none", **given)
 
     @in_float64
-    def premiums(self, group: str | None = None) -> pd.DataFrame:
+    def get_prediction(
+        self, data: Any = None, alpha: float = 0.05, *, exposure: Any = None, offset: Any = None
+    ) -> pd.DataFrame:
+        """Each row's `mean` as in `predict`, its `std err`, and `lower` and `upper`.
+
+        The interval is for the row's true mean, and not for its response.
+        """
+        return prediction_intervals(self.description, data, alpha, exposure=exposure, offset=offset)
+
+    @in_float64
+    def simulate(self, draws: int = 1, seed: int = 0) -> pd.DataFrame:
+        """New responses for the fitted rows, with new effects: a column for each draw."""
+        return simulate(self.description, draws, seed)
+
+    @in_float64
+    def premiums(self, group: str | None = None, alpha: float | None = None) -> pd.DataFrame:
         """`weight`, `observed`, `prior`, `premium` and `z` for each level of `group`.
 
         A mixed model's `group` is a grouping factor, by default the one with most levels. Its
         `prior` is the premium without the level's own effect, with the other factors' kept.
         A GLM's is one of the formula's columns, by default the rating cell, and its `z` is 0.
+        `alpha` adds `lower` and `upper`, which miss the level's true mean with that chance.
         """
+        if alpha is not None:
+            return premium_intervals(self.description, group, alpha)
         return self.description.premiums(group)
 
     def full_credibility(

@@ -2,15 +2,18 @@
 
 from numbers import Real
 
+import numpy as np
 from scipy.special import ndtri
 
 from jaxcred.tables.errors import JaxcredError, quoted
 
 
 def normal_quantile(alpha: float) -> float:
-    if not 0 < alpha < 1:
-        raise JaxcredError(f"alpha is {alpha}, but it must lie between 0 and 1, such as 0.05.")
-    return float(ndtri(1 - alpha / 2))
+    if np.ndim(alpha) or np.asarray(alpha).dtype.kind not in "iuf" or not 0 < alpha < 1:
+        raise JaxcredError(
+            f"alpha is {quoted(alpha)}, but it must lie between 0 and 1, such as 0.05."
+        )
+    return -float(ndtri(alpha / 2))
 
 
 def check_fraction(name: str, value: object, example: float) -> None:

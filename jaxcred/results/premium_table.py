@@ -32,3 +32,9 @@ def premium_table(
         "z": z,
     }
     return pd.DataFrame(columns, index=labels)
+
+
+def with_interval(table: pd.DataFrame, ends: np.ndarray) -> pd.DataFrame:
+    """The premium takes the variances as known, so rarely an interval must stretch to hold it."""
+    premium = table["premium"].to_numpy()
+    return table.assign(lower=np.minimum(ends[0], premium), upper=np.maximum(ends[1], premium))

@@ -1,6 +1,7 @@
 """`jaxcred.buhlmann_straub`, `jaxcred.jewell` and their results."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
@@ -9,7 +10,10 @@ import pandas as pd
 
 from jaxcred.credibility.linear.long_table import checked_table, summarise_table, too_few_groups
 from jaxcred.models.linear.hierarchy import JEWELL_METHODS, STRAUB_METHODS, solve_hierarchy
+from jaxcred.models.linear.normal_theory import hierarchy_means
 from jaxcred.regression.description import NOT_CONVERGED
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.results.premium_table import with_interval
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
@@ -35,6 +39,7 @@ class Structure(NamedTuple):
     notes: list[str]
     # The ratio's and the weights' columns, with "(ratio)" or "(weights)" for an array.
     columns: dict[str, str] | None = None
+    signed: bool = False  # whether any ratio is negative
 
 
 def buhlmann_straub(
@@ -116,7 +121,14 @@ def _fit(
     named = {role: v if isinstance(v, str) else f"({role})" for role, v in given.items()}
     source = {"data": frame.copy(deep=False), "missing": missing, **given}
     return Structure(
-        method, *structure, tables, nobs, bool(fit.converged), notes + found, named
+        method,
+        *structure,
+        tables,
+        nobs,
+        bool(fit.converged),
+        notes + found,
+        named,
+        bool(y.min() < 0 and y[weight > 0].min() < 0),
     ), source
 
 
@@ -168,17 +180,39 @@ class _HierarchyResult(Stored):
         self.converged, self.notes = structure.converged, list(structure.notes)
         self._names = list(structure.tables[-1].index.names)
 
-    def premiums(self, group: str | None = None) -> pd.DataFrame:
+    def premiums(self, group: str | None = None, alpha: float | None = None) -> pd.DataFrame:
         """One row for each group of the named level, by default the innermost.
 
         `premium = z·observed + (1 − z)·prior`, and `mse` is its mean squared error about the
-        group's true mean.
+        group's true mean. `alpha` adds `lower` and `upper`, which miss that mean with that chance.
         """
         if group is not None and group not in self._names:
             raise JaxcredError(
                 f"{quoted(group)} is not a level of this fit: choose from {listing(self._names)}."
             )
-        return self._structure.tables[-1 if group is None else self._names.index(group)].copy()
+        depth = self._names.index(self._names[-1] if group is None else group)
+        table = self._structure.tables[depth].copy()
+        return table if alpha is None else with_interval(table, self._interval(depth, alpha))
+
+    @in_float64
+    def _interval(self, depth: int, alpha: float) -> np.ndarray:
+        normal_quantile(alpha)
+        tables, between = self._structure.tables, np.array(self._structure.between)
+        weight, observed = (
+            tables[-1][name].fillna(0).to_numpy() for name in ("weight", "observed")
+        )
+        premium = tables[depth]["premium"].to_numpy()
+        if not self.within > 1e-20 * weight @ observed**2 / len(weight):
+            raise JaxcredError(
+                "No ratio differs from its group's mean, so there is no noise to give an interval "
+                "its width: check the data, or leave out alpha."
+            )
+        parents = [np.zeros(len(tables[0]), int)]
+        parents += [a.index.get_indexer(b.index.droplevel(-1)) for a, b in pairwise(tables)]
+        given = (between / self.within, self.within, self.nobs, depth)
+        never_negative = not self._structure.signed and observed.min() >= 0
+        mixture = hierarchy_means(weight, observed, parents, *given)
+        return mixture.interval(alpha, never_negative & (premium > 0))
 
     def predict(self, data: Any) -> pd.Series:
         """Each row's premium for one unit of weight. A new group gets its parent's."""

@@ -10,9 +10,11 @@ from jaxcred.credibility.linear.long_table import ratio_column, too_few_groups
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.formulas.syntax import parse_formula
 from jaxcred.likelihoods.families import NORMAL
+from jaxcred.models.linear.normal_theory import regression_means
 from jaxcred.models.linear.trends import HachemeisterFit, solve_regression
 from jaxcred.regression.description import NOT_CONVERGED
-from jaxcred.results.premium_table import premium_table
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.results.premium_table import premium_table, with_interval
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
@@ -131,11 +133,15 @@ class HachemeisterResult(Stored):
         values = self._premium(sample.fixed.matrix(), self._codes(sample))
         return pd.Series(values, sample.frame.index)
 
-    def premiums(self, group: str | None = None, *, at: dict | None = None) -> pd.DataFrame:
+    @in_float64
+    def premiums(
+        self, group: str | None = None, alpha: float | None = None, *, at: dict | None = None
+    ) -> pd.DataFrame:
         """One row for each group, at its own average covariates or `at`, such as {"quarter": 13}.
 
         `z` is how far the premium moves when all the group's ratios rise by 1, with the
-        collective and the variances held.
+        collective and the variances held. `alpha` adds `lower` and `upper`, which miss the group's
+        true mean with that chance.
         """
         if group not in (None, self._group):
             raise JaxcredError(f"This fit's groups are {quoted(self._group)}, not {quoted(group)}.")
@@ -152,12 +158,20 @@ class HachemeisterResult(Stored):
         # Z·(X′WX)⁻¹ = (I − Z)·between / within, and X′W1 is the weight times the average row.
         gain = (np.eye(X.shape[1]) - fit.credibility) @ fit.between / fit.within
         z = np.einsum("gi,gij,gj->g", x, gain, np.nan_to_num(own)) * table["weight"]
-        return table.assign(
+        table = table.assign(
             prior=x @ fit.collective,
             premium=np.sum(x * fit.beta, axis=1),
             z=z,
             mse=np.einsum("gi,gij,gj->g", x, fit.mse, x),
         )
+        if alpha is None:
+            return table
+        normal_quantile(alpha)
+        rows = self._data.sample
+        (y, weight), ratio = rows.measures[:2], fit.between / fit.within
+        mixture = regression_means(rows.fixed.matrix(), y, weight, self._codes(rows), x, ratio)
+        positive = (y.min() >= 0) & (table["premium"].to_numpy() > 0)
+        return with_interval(table, mixture.interval(alpha, positive))
 
     def summary(self) -> Summary:
         facts = {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar, Protocol, Self
 
@@ -13,14 +12,21 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.models.densities import Outcomes
 from jaxcred.models.mixed.rerating import Targets, drawn_rates, expected_rates
-from jaxcred.models.refits import Refit, refit, simulate
+from jaxcred.models.refits import Refit, refit
 from jaxcred.models.specification import Model, Modes, Parameters, Problem
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.delta import covariance
 from jaxcred.regression.inference.drawing import drawable_outcomes
 from jaxcred.regression.inference.percentiles import Percentiles
+from jaxcred.regression.inference.simulation import (
+    MOST_AT_ONCE,
+    NUMBERS_AT_ONCE,
+    chunks,
+    draw_keys,
+    responses,
+    whole_number,
+)
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.regression.problem import first_spread
 from jaxcred.results.confidence import normal_quantile
@@ -28,12 +34,8 @@ from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
-from jaxcred.runtime.progress import progress
-from jaxcred.tables.errors import JaxcredError, choose, quoted, warn
+from jaxcred.tables.errors import JaxcredError, choose, warn
 
-# Draws in one chunk wait for the slowest of them, so a larger chunk gains nothing on a CPU.
-_MOST_AT_ONCE = 32
-_NUMBERS_AT_ONCE = 2_000_000  # draws × the size of the model's arrays
 # jaxlib 0.10 hands a larger batch of factorisations to its own threads, and can deadlock there.
 _FLOPS_AT_ONCE = 100_000
 
@@ -47,26 +49,14 @@ class Described(Protocol):
     def state(self) -> dict[str, Any]: ...
 
 
-def _keys(seed: Array, stream: int, numbers: Array) -> Array:
-    """A draw's key depends on its number alone, so the chunk's size changes nothing."""
-    return jax.vmap(partial(jax.random.fold_in, jax.random.fold_in(seed, stream)))(numbers)
-
-
-@partial(compiled, static_argnums=(0, 1))
-def _simulate(
-    model: Model, outcomes: Outcomes | None, at: Parameters, problem: Problem, seed: Array, n: Array
-) -> Array:
-    return jax.vmap(partial(simulate, model, outcomes, at, problem))(_keys(seed, 0, n))
-
-
 @partial(compiled, static_argnums=0, hot=True)
-def _refit(model: Model, problem: Problem, beta: Array, responses: Array) -> Refit:
+def _refit(model: Model, problem: Problem, beta: Array, drawn: Array) -> Refit:
     def one(y: Array) -> Refit:
         rows = problem.rows._replace(y=y)
         found = refit(model, problem._replace(rows=rows), beta)
         return found._replace(settled=found.settled & by_row.in_support(model.family, rows).all())
 
-    return jax.vmap(one)(responses)
+    return jax.vmap(one)(drawn)
 
 
 @partial(compiled, static_argnums=(0, 1))
@@ -87,14 +77,6 @@ def _rerate(
     return jax.vmap(one)(draws, keys)
 
 
-def _chunks(description: str, count: int, size: int) -> Iterator[tuple[np.ndarray, int]]:
-    """Draws' numbers, and how many of them count: the last chunk repeats one, to keep its shape."""
-    with progress(description, count) as advance:
-        for first in range(0, count, size):
-            yield np.minimum(np.arange(first, first + size), count - 1), min(size, count - first)
-            advance(min(size, count - first))
-
-
 def _chunk_size(model: Model, problem: Problem) -> int:
     terms, design = model.terms, problem.design
     outer = design.width + len(model.family.parameters) + sum(term.free for term in terms)
@@ -103,20 +85,12 @@ def _chunk_size(model: Model, problem: Problem) -> int:
     )
     flops = max(outer**3, crossed**3, *(t.levels * t.width**3 for t in terms if t.width > 1))
     numbers = len(problem.rows.y) * (design.dense.shape[1] + 8)
-    return max(1, min(_MOST_AT_ONCE, _NUMBERS_AT_ONCE // numbers, _FLOPS_AT_ONCE // flops))
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise JaxcredError(
-            f"{name} is {quoted(value)}, but must be a whole number, {least} or more."
-        )
-    return int(value)
+    return max(1, min(MOST_AT_ONCE, NUMBERS_AT_ONCE // numbers, _FLOPS_AT_ONCE // flops))
 
 
 @in_float64
 def bootstrap(
-    result: Described, draws: int = 1000, *, seed: int = 0, chunk: int = _MOST_AT_ONCE
+    result: Described, draws: int = 1000, *, seed: int = 0, chunk: int = MOST_AT_ONCE
 ) -> "Bootstrap":
     """Refit `result` to `draws` tables simulated from it, with new effects and new responses.
 
@@ -124,8 +98,8 @@ def bootstrap(
     """
     fit = result.description
     truth, at, _, problem = fit.converged_fit()
-    draws, seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
-    chunk = min(_chunk_size(truth, problem), _whole("chunk", chunk, 1))
+    draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
+    chunk = min(_chunk_size(truth, problem), whole_number("chunk", chunk, 1))
     outcomes = drawable_outcomes(fit)
 
     model, key, found = fit.model, jax.random.key(seed), []
@@ -134,11 +108,9 @@ def bootstrap(
         for term, grouping, root in zip(model.terms, problem.groupings, at.roots, strict=True)
     )
     fresh = problem._replace(groupings=groupings, distinct=None)
-    for numbers, count in _chunks("Refitting", draws, chunk):
-        responses = _simulate(truth, outcomes, at, problem, key, numbers)
-        found.append(
-            _select(jax.device_get(_refit(model, fresh, at.beta, responses)), slice(count))
-        )
+    for numbers, count in chunks("Refitting", draws, chunk):
+        drawn = responses(truth, outcomes, at, problem, key, numbers)
+        found.append(_select(jax.device_get(_refit(model, fresh, at.beta, drawn)), slice(count)))
     refits = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
     kept = _select(refits, refits.settled)
     if len(kept.scale) < 2:
@@ -249,8 +221,8 @@ class Bootstrap(Stored):
         model, (table, targets, _) = self._described.model, rated_by(self._described, group)
         count, seed = len(self._scales), jax.random.key(self.seed)
         found = Percentiles(table["premium"], count, alpha)
-        for numbers, used in _chunks("Rating", count, _chunk_size(model, problem)):
-            keys = _keys(seed, 1, jnp.asarray(numbers)) if kind == "prediction" else None
+        for numbers, used in chunks("Rating", count, _chunk_size(model, problem)):
+            keys = draw_keys(seed, 1, jnp.asarray(numbers)) if kind == "prediction" else None
             at = _select(self._at, numbers)
             found.add(
                 np.asarray(_rerate(model, len(table), at, modes, problem, targets, keys))[:used]

@@ -15,16 +15,20 @@ from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.models.fixed_part import with_distinct_rows
 from jaxcred.models.mixed import uncertainty
 from jaxcred.models.mixed.posterior import Posterior
+from jaxcred.models.mixed.ranges import TrueMeans
+from jaxcred.models.mixed.rerating import Targets
 from jaxcred.models.mixed.uncertainty import Probes
+from jaxcred.models.mixtures import Mixture
 from jaxcred.models.passes import linked_values, orders, row_partials
 from jaxcred.models.specification import Anchor, Layout, Model, Modes, raw_own
+from jaxcred.models.true_means import Scale
 from jaxcred.regression.description import Description, Estimates
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.prediction import Predictor, posterior_means
 from jaxcred.regression.mixed.spreads import variance_intervals
-from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_factors
+from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_factors, with_probes
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
@@ -83,6 +87,29 @@ class MixedDescription(Description):
         table = premium_table(groups, sample.measures, prior, premium, z)
         self._check_balance(table)
         return table
+
+    def true_means(
+        self, targets: Targets, scale: Scale, home: int = 0, roomy: Fitted | None = None
+    ) -> Mixture:
+        """`roomy` is the fit with room for the targets' new levels."""
+        fitted = self.converged_fit()
+        wide, _, _, problem = roomy or fitted
+        means = TrueMeans(
+            self.estimated_model, fitted.problem, (wide, problem), targets, home, scale
+        )
+        return means.mixture(*self.solver_point())
+
+    def row_means(self, sample: Sample, scale: Scale) -> Mixture:
+        given = (self.factors, sample, self.codes(sample), sample is self.data.sample)
+        roomy, probes = with_probes(self.converged_fit(), *given, roomy=True)
+        return self.true_means(self.targets(sample)._replace(probes=probes), scale, 0, roomy)
+
+    @property
+    def estimated_model(self) -> Model:
+        """A term keeps its law, unless its variance is held at zero."""
+        pairs = zip(self.model.terms, self.fitted.model.terms, strict=True)
+        terms = tuple(fitted if own.held else own for own, fitted in pairs)
+        return (self.fitted.model if terms[0].held else self.model)._replace(terms=terms)
 
     def _check_balance(self, table: pd.DataFrame) -> None:
         """Under a canonical link, exact posterior means add up to the claims."""

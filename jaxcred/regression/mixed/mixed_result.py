@@ -8,9 +8,11 @@ import pandas as pd
 from jaxcred.formulas.factors import find_factors
 from jaxcred.likelihoods import laws
 from jaxcred.regression.description import restore
+from jaxcred.regression.inference.profile import require_likelihood
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.notes import Effects
+from jaxcred.regression.mixed.profiled_spreads import profile_intervals
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import law_from_state
 from jaxcred.runtime.precision import in_float64
@@ -69,9 +71,13 @@ class MixedResult(RegressionResult):
         return diagnostics.effect_residuals(self.description.fitted, k, self.description.factors[k])
 
     @in_float64
-    def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for the variances, correlations and the family's own parameters."""
-        return self.description.spreads(alpha)
+    def variance_intervals(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """For the variances, correlations and the family's own parameters: "wald" or "profile"."""
+        choose("method", method, ("wald", "profile"))
+        if method == "wald":
+            return self.description.spreads(alpha)
+        require_likelihood(self.description, "Profile intervals")
+        return profile_intervals(self.description, self.description.spreads(None).estimate, alpha)
 
     def risks(self, group: str | None = None) -> "GroupRisks":
         """The levels of a factor as `bayes` risks, ready for pricing."""

@@ -102,9 +102,12 @@ def _covariances(
             ends = np.array([0, 0, sum(margin(move) ** 2 for move in moves[:, i].T)])
         rows[f"{factor.name}: {effect}"] = unit * ends
     for i, j in zip(row[row != column], column[row != column], strict=True):
-        name = f"{factor.name}: correlation of {factor.effects[j]} and {factor.effects[i]}"
-        rows[name] = _correlation(sigma, slopes, i, j, margin)
+        rows[correlation_name(factor, i, j)] = _correlation(sigma, slopes, i, j, margin)
     return rows
+
+
+def correlation_name(factor: Factor, i: int, j: int) -> str:
+    return f"{factor.name}: correlation of {factor.effects[j]} and {factor.effects[i]}"
 
 
 def _correlation(sigma: np.ndarray, slopes: np.ndarray, i: int, j: int, margin: Margin) -> Any:

@@ -1,0 +1,62 @@
+"""Intervals for true means: of a premium's level, or of a row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.model_data import Sample
+from jaxcred.likelihoods.links import IDENTITY, INVERSE, INVERSE_SQUARED, SQRT
+from jaxcred.models.mixtures import Mixture
+from jaxcred.models.true_means import Scale
+from jaxcred.regression.description import Description
+from jaxcred.regression.inference.targets import rated_by
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.results.premium_table import with_interval
+
+
+def premium_intervals(fit: Description, group: str | None, alpha: float) -> pd.DataFrame:
+    normal_quantile(alpha)
+    scale = Scale(fit.converged_fit().model)
+    table, targets, _ = rated_by(fit, group)
+    mixture = fit.true_means(targets, scale, fit.position(group) if fit.factors else 0)
+    never_negative = scale.link == IDENTITY and fit.problem.rows.y.min() >= 0
+    positive = never_negative & (table["premium"].to_numpy() > 0)
+    return with_interval(table, _ends(fit, mixture, scale, alpha, positive))
+
+
+def prediction_intervals(fit: Description, data: Any, alpha: float, **given: Any) -> pd.DataFrame:
+    normal_quantile(alpha)
+    scale = Scale(fit.converged_fit().model, keep_link=not fit.factors)
+    found: dict[str, np.ndarray] = {}
+
+    def means(sample: Sample) -> np.ndarray:
+        mean = error = np.asarray(fit.unit_means(sample, "mean"))
+        ends = np.array([mean, mean])
+        if len(mean):
+            mixture = fit.row_means(sample, scale)
+            error = np.sqrt(mixture.variance) / abs(scale.slope(mean))
+            ends = _ends(fit, mixture, scale, alpha)
+        columns = {"std err": error, "lower": np.minimum(ends[0], mean)}
+        columns["upper"] = np.maximum(ends[1], mean)
+        exposure = sample.measures.exposure
+        found.update({k: np.where(exposure > 0, v * exposure, 0) for k, v in columns.items()})
+        return mean
+
+    mean = fit.data.predict(means, data, True, **given)
+    # A fitted row that cannot be predicted has a mean of 0 or NaN, and so has the rest of it.
+    rows = slice(None) if len(found["lower"]) == len(mean) else fit.data.own_sample()[1]
+    columns = {name: mean.to_numpy(copy=True) for name in ("mean", *found)}
+    for name, values in found.items():
+        columns[name][rows] = values
+    return pd.DataFrame(columns, mean.index)
+
+
+def _ends(
+    fit: Description, mixture: Mixture, scale: Scale, alpha: float, positive: Any = False
+) -> np.ndarray:
+    ends = mixture.interval(alpha, positive)
+    if scale.link in (INVERSE, INVERSE_SQUARED, SQRT):  # these are monotone on one side of zero
+        ends = np.where(ends * mixture.mean > 0, ends, np.copysign(0, mixture.mean))
+    ends = np.sort([scale.inverse(end) for end in ends], axis=0)
+    return np.clip(ends, *fit.family.support[:2]) if scale.link == IDENTITY else ends

@@ -1,0 +1,163 @@
+"""Profile-likelihood intervals.
+
+An interval's ends are the least and the greatest value of a quantity among the parameters whose
+likelihood is within half a χ² quantile of its maximum. That needs no grid, and no parameters in
+which the quantity is a coordinate.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from jaxcred.models import glm
+from jaxcred.models.averaging import definite
+from jaxcred.models.mixed.information import derivatives
+from jaxcred.models.mixed.ranges import evaluate, least_curvature
+from jaxcred.models.specification import has_lone_dispersion
+from jaxcred.regression.description import Description
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.solvers.newton import Evaluation, Newton, has_converged
+from jaxcred.tables.errors import JaxcredError, listing, warn
+
+Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # of the parameters, with its slopes
+_FAR = 200.0  # standard errors: a profile that has not crossed its level by then never will
+
+
+def require_likelihood(fit: Description, what: str) -> None:
+    if np.isnan(fit.llf):
+        raise JaxcredError(f'{what} need a likelihood, and this fit has none: use method="wald".')
+
+
+class Profile:
+    """Of the full likelihood, as in lme4, whichever criterion gave the fit's estimates.
+
+    `peak` is the solver's vector at the maximum, and always starts with β.
+    """
+
+    def __init__(self, fit: Description, alpha: float) -> None:
+        self._quantile = normal_quantile(alpha)
+        require_likelihood(fit, "Profile intervals")
+        (_, at, modes, problem), params = fit.converged_fit(), fit.solver_point()[0]
+        model, width = fit.estimated_model, len(at.beta)
+        if model.terms and model.joint:
+            params = np.concatenate([at.beta, params])
+            # Under "known", even a linear model leaves β in the solver's vector.
+            model = model._replace(
+                restricted=False, method="known" if model.is_linear else "laplace"
+            )
+        elif not model.terms and has_lone_dispersion(model, ()):  # as in R, Pearson's scale is held
+            params, problem = params[:width], problem._replace(held=at.extra)
+        self.model, self.problem = model, problem
+        self._modes = modes._replace(beta=at.beta[:0])
+
+        weight = problem.rows.weight
+        # Where a coefficient runs off to infinity, a step is a modest change of the predictor.
+        gram = problem.design.gram(weight / weight.sum()) / 9 * (model.is_unitless or 1e-30)
+        floor = block_diag(gram, least_curvature(model, params, problem))[
+            : len(params), : len(params)
+        ]
+
+        def curvature(params: np.ndarray) -> np.ndarray:
+            if not model.terms:
+                return definite(glm.derivatives(model, params, problem).curvature, floor)
+            found = evaluate(model, params, self._modes, problem).carry.modes
+            return definite(derivatives(model, params, found, problem).curvature, floor)
+
+        if model.terms and fit.model.joint:
+            climb = Newton(lambda x, _: self._evaluate(x), curvature(params), tol=1e-10)
+            params, state = climb.run(params)
+            if not has_converged(state.error):
+                raise JaxcredError(
+                    "The full likelihood has no maximum near the estimates, so it cannot be "
+                    'profiled: simplify the model, or use method="wald".'
+                )
+        self.peak, self._top = params, self._evaluate(params).value
+        self._root = np.linalg.inv(np.linalg.cholesky(curvature(params))).T
+
+    def _evaluate(self, params: np.ndarray) -> Evaluation:
+        if not self.model.terms:
+            return glm.derivatives(self.model, params, self.problem)
+        return evaluate(self.model, params, self._modes, self.problem)
+
+    def ends(self, quantity: Quantity) -> np.ndarray:
+        """Infinite where the profile never crosses its level, and NaN where the search fails."""
+        return np.array([self._end(quantity, side) for side in (-1, 1)])
+
+    def _end(self, quantity: Quantity, side: int) -> float:
+        """In coordinates where the region is about a ball of radius one."""
+        from scipy.optimize import brentq, minimize  # slow to import
+
+        root, level = self._root * self._quantile, self._quantile**2 / 2
+
+        @lru_cache(4)
+        def room(point: tuple) -> tuple[float, np.ndarray]:
+            found = self._evaluate(self.peak + root @ point)
+            if not np.isfinite(found.value + found.gradient.sum()):
+                return -1e6, -np.array(point)
+            return 1 + (found.value - self._top) / level, found.gradient @ root / level
+
+        def gain(point: np.ndarray) -> float:
+            return side * quantity(self.peak + root @ point)[0]
+
+        def slopes(point: np.ndarray) -> np.ndarray:
+            return side * quantity(self.peak + root @ point)[1] @ root
+
+        # A variance of zero has no slope, so look from a little way off.
+        inside = np.zeros(len(root))
+        line = slopes(inside + 1e-4 * np.cos(np.arange(len(root))))
+        line = line / np.linalg.norm(line)
+        start = line / 2
+        while room(tuple(start))[0] > 0 and gain(start) > gain(inside):
+            if np.linalg.norm(start) * self._quantile > _FAR:
+                return side * np.inf
+            inside, start = start, 2 * start
+        if room(tuple(start))[0] < 0:
+            span = start - inside
+            start = inside + span * brentq(
+                lambda t: room(tuple(inside + t * span))[0], 0, 1, xtol=1e-2
+            )
+        unit = max(abs(gain(start) - gain(0 * start)), np.linalg.norm(slopes(start)))
+        base, far = gain(start), 2 * _FAR / self._quantile
+        found = minimize(
+            lambda x: ((base - gain(x)) / unit, -slopes(x) / unit),
+            start,
+            jac=True,
+            method="SLSQP",
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: room(tuple(x))[0],
+                "jac": lambda x: room(tuple(x))[1],
+            },
+            options={"ftol": 1e-8, "maxiter": 200},
+        )
+        if not room(tuple(found.x))[0] > -1e-4 or found.status not in (0, 8):
+            return np.nan
+        # Where the likelihood has levelled off, nothing holds the quantity back.
+        loose = room(tuple(found.x))[0] > 1e-3 and np.linalg.norm(found.x) > far
+        return side * (np.inf if loose else gain(found.x))
+
+
+def warn_of_open_ends(table: pd.DataFrame, never_crosses: list[str]) -> None:
+    if never_crosses:
+        warn(
+            f"The profile of {listing(never_crosses)} never crosses its level on one side, so the "
+            "interval runs to the end of the range there: the data do not bound it."
+        )
+    if lost := table.index[table.iloc[:, -2:].isna().any(axis=1)].tolist():
+        warn(
+            f"The profile of {listing(lost)} could not be followed to its level, so that end is "
+            "NaN: simplify the model, or use the bootstrap."
+        )
+
+
+def coefficient_intervals(fit: Description, alpha: float) -> pd.DataFrame:
+    profile, names = Profile(fit, alpha), fit.coefficients.names
+    rows = np.zeros((len(names), len(profile.peak)))
+    rows[:, : len(names)] = fit.coefficients.named(np.eye(len(names)))
+    ends = [profile.ends(lambda x, row=row: (row @ x, row)) for row in rows]  # type: ignore[misc]
+    table = pd.DataFrame(np.reshape(ends, (-1, 2)), names, [0, 1])
+    warn_of_open_ends(table, table.index[np.isinf(table).any(axis=1)].tolist())
+    return table

@@ -1,0 +1,92 @@
+"""Profile intervals for a mixed fit's variances, correlations and other parameters of spread."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.factors import Factor
+from jaxcred.likelihoods.family import Parameter
+from jaxcred.models.specification import Term, split, triangle
+from jaxcred.regression.description import Description
+from jaxcred.regression.inference.profile import Profile, warn_of_open_ends
+from jaxcred.regression.mixed.spreads import correlation_name
+
+_ZERO = 1e-6  # of the interval's other end
+Row = tuple[str, np.ndarray, bool]  # a name, the ends, and whether the profile leaves one open
+
+
+def profile_intervals(fit: Description, estimates: pd.Series, alpha: float) -> pd.DataFrame:
+    """`estimates` are the fit's own, by the names of Wald's table."""
+    profile = Profile(fit, alpha)
+    model, rows = profile.model, list[Row]()
+    places = split(model, np.arange(len(profile.peak)), profile.problem)
+    for k, (term, factor) in enumerate(zip(model.terms, fit.factors, strict=True)):
+        if not term.held:
+            basis = np.asarray(profile.problem.groupings[k].basis)
+            rows += _covariances(profile, term, factor, basis, places.entries[k])
+        for parameter, place in zip(term.shape_parameters, places.shapes[k], strict=True):
+            ends, is_open = _parameter(profile, parameter, place)
+            ends = factor.placed.shown(parameter.name, ends) if factor.placed else ends
+            rows.append((f"{factor.name}: {parameter.name}", ends, is_open))
+    for parameter, place in zip(model.free_own(), places.raw, strict=True):
+        name = "scale" if parameter.name == model.family.dispersion else parameter.name
+        rows.append((name, *_parameter(profile, parameter, place)))
+    found = [(estimates[name], *ends) for name, ends, _ in rows]
+    table = pd.DataFrame(found, [row[0] for row in rows], ["estimate", "lower", "upper"], float)
+    warn_of_open_ends(table, [name for name, _, is_open in rows if is_open])
+    return table
+
+
+def _ends(profile: Profile, function: Callable[[np.ndarray], Any], places: Any) -> np.ndarray:
+    """Of a rational function of some parameters, whose slopes a complex step gives exactly."""
+
+    def quantity(params: np.ndarray) -> tuple[float, np.ndarray]:
+        slopes, steps = np.zeros(len(params)), 1e-30j * np.eye(len(places))
+        slopes[places] = [function(params[places] + step).imag * 1e30 for step in steps]
+        return function(params[places]), slopes
+
+    return profile.ends(quantity)
+
+
+def _from_zero(ends: np.ndarray) -> np.ndarray:
+    """Of a square, which the search brings only close to zero."""
+    return np.where(ends < _ZERO * np.where(np.isfinite(ends[1]), ends[1], 1), 0, ends)
+
+
+def _parameter(profile: Profile, parameter: Parameter, place: int) -> tuple[np.ndarray, bool]:
+    if parameter.may_be_infinite:
+        ends = _from_zero(_ends(profile, lambda raw: raw[0] ** 2, [place]))
+        values = np.where(ends == 0, np.inf, parameter.constrain(np.sqrt(ends)))
+        return values[::-1], bool(np.isinf([ends, values]).any())
+    ends = _ends(profile, lambda raw: raw[0], [place])
+    falls = parameter.constrain(np.ones(())) < parameter.constrain(np.zeros(()))
+    return parameter.constrain(ends[::-1] if falls else ends), bool(np.isinf(ends).any())
+
+
+def _covariances(
+    profile: Profile, term: Term, factor: Factor, basis: np.ndarray, places: np.ndarray
+) -> Iterator[Row]:
+    def covariance(i: int, j: int, entries: np.ndarray) -> Any:
+        root = basis * entries if len(entries) == 1 else basis @ triangle(term, entries)
+        return root[i] @ root[j]
+
+    def correlation(i: int, j: int, entries: np.ndarray) -> Any:
+        return covariance(i, j, entries) / np.sqrt(
+            covariance(i, i, entries) * covariance(j, j, entries)
+        )
+
+    unit, may_vanish = float(term.law.variance_at(np.ones(()))), []
+    for i, effect in enumerate(["variance"] if factor.placed else factor.effects):
+        ends = unit * _from_zero(_ends(profile, partial(covariance, i, i), places))
+        may_vanish.append(ends[0] == 0)
+        yield f"{factor.name}: {effect}", ends, bool(np.isinf(ends[1]))
+    for i, j in zip(*term.entries, strict=True):
+        if i != j:
+            ends = np.array([-1.0, 1.0])  # beside a variance of zero, any correlation fits
+            if not (may_vanish[i] or may_vanish[j]):
+                ends = _ends(profile, partial(correlation, i, j), places)
+                ends = np.where(abs(ends) > 1 - _ZERO, np.sign(ends), ends)
+            yield correlation_name(factor, i, j), ends, bool((abs(ends) == 1).any())
