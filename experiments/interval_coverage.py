@@ -47,6 +47,7 @@ def buhlmann_straub(groups, rng):
 
 
 MODELS = {model.__name__: model for model in (poisson_gamma, binomial, buhlmann_straub)}
+BOOKS = {"poisson_gamma": 400, "binomial": 400, "buhlmann_straub": 2000}
 
 
 def trial(model, groups, rng):
@@ -58,9 +59,10 @@ def trial(model, groups, rng):
     return {"held": held, "below": below, "above": above, "z = 0": table.z.max() < 1e-6}
 
 
-def main(books=2000, names=(), sizes=SIZES):
+def main(count=None, names=(), sizes=SIZES):
     warnings.simplefilter("ignore", jc.JaxcredWarning)
     for name in names or MODELS:
+        books = count or BOOKS[name]
         for groups in sizes:
             rng = np.random.default_rng([books, groups])
             trials = 100 * pd.DataFrame([trial(MODELS[name], groups, rng) for _ in range(books)])

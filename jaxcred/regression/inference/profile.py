@@ -120,7 +120,7 @@ class Profile:
                 lambda t: room(tuple(inside + t * span))[0], 0, 1, xtol=1e-2
             )
         unit = max(abs(gain(start) - gain(0 * start)), np.linalg.norm(slopes(start)))
-        base, far = gain(start), 2 * _FAR / self._quantile
+        base = gain(start)
         found = minimize(
             lambda x: ((base - gain(x)) / unit, -slopes(x) / unit),
             start,
@@ -133,11 +133,10 @@ class Profile:
             },
             options={"ftol": 1e-8, "maxiter": 200},
         )
-        if not room(tuple(found.x))[0] > -1e-4 or found.status not in (0, 8):
-            return np.nan
-        # Where the likelihood has levelled off, nothing holds the quantity back.
-        loose = room(tuple(found.x))[0] > 1e-3 and np.linalg.norm(found.x) > far
-        return side * (np.inf if loose else gain(found.x))
+        if np.linalg.norm(found.x) * self._quantile > _FAR:
+            return side * np.inf
+        settled = room(tuple(found.x))[0] > -1e-4 and found.status in (0, 8)
+        return side * gain(found.x) if settled else np.nan
 
 
 def warn_of_open_ends(table: pd.DataFrame, never_crosses: list[str]) -> None:
