@@ -23,6 +23,7 @@ nav:
       - limited-fluctuation.md
       - linear-credibility.md
       - bayes.md
+      - intervals.md
       - full-credibility.md
       - cglm.md
       - mortality.md
