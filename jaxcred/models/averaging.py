@@ -56,7 +56,7 @@ def average(
         parts = zip(*(found.moments for found in visits), strict=True)
         mixtures.append(Mixture(weights, Moments(*map(np.array, parts))))
         if len(mixtures) > 1:
-            mixtures = [_widened(*mixtures, centre.moments)]
+            mixtures = [_widened(mixtures[0], mixtures[1], centre.moments)]
     return (
         mixtures[0] if order else Mixture(np.ones(1), Moments(*np.array(centre.moments)[:, None]))
     )
@@ -91,7 +91,7 @@ def _along_spread(
         error *= 2 if fall < 0 else 0.4
     gap = min(0.5, _GAP * error / np.hypot(size, error))
     first, top = int(np.arcsinh(size / error) / gap), -np.inf
-    logs, visits = [], []
+    logs, visits = [], list[Visit]()
     for nodes in (range(first, first + _MOST), range(first - 1, max(first - _MOST, -1), -1)):
         near = visits[0] if visits else centre
         for node in nodes:

@@ -20,10 +20,10 @@ from jaxcred.models.design import Design
 from jaxcred.models.mixed.averages import Cases
 from jaxcred.models.mixed.hierarchical import predictors
 from jaxcred.models.mixed.rerating import Targets
+from jaxcred.models.mixed.true_means import Scale, wald_means
 from jaxcred.models.mixtures import Mixture
 from jaxcred.models.passes import Etas, linked_values, row_extra
 from jaxcred.models.specification import Fixed, Model, Modes, Parameters, Problem
-from jaxcred.models.true_means import Scale, wald_means
 from jaxcred.regression.identification import Prepared
 from jaxcred.regression.problem import Fitted
 from jaxcred.results.own_parts import family_from_state, family_state
@@ -93,7 +93,8 @@ class Description:
             raise JaxcredError("This method of fitting gives no intervals: use a likelihood's.")
         (model, at, _, problem), cov = self.converged_fit(), self.cov
         if self.family.expectation is not None:  # then all the parameters move the mean
-            bend = glm.derivatives(model, self.solver_point()[0], problem).curvature
+            params: Any = self.solver_point()[0]
+            bend = glm.derivatives(model, params, problem).curvature
             cov = linalg.inverse(glm.with_ridge(bend, len(cov))) if len(bend) > len(cov) else cov
         return wald_means(model, at, cov, targets, scale)
 

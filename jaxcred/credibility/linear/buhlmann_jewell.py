@@ -119,17 +119,10 @@ def _fit(
     structure = float(fit.collective), fit.between.tolist(), float(fit.within)
     given = {"ratio": ratio} | ({} if weights is None else {"weights": weights})
     named = {role: v if isinstance(v, str) else f"({role})" for role, v in given.items()}
+    signed = bool(y.min() < 0 and y[weight > 0].min() < 0)
     source = {"data": frame.copy(deep=False), "missing": missing, **given}
-    return Structure(
-        method,
-        *structure,
-        tables,
-        nobs,
-        bool(fit.converged),
-        notes + found,
-        named,
-        bool(y.min() < 0 and y[weight > 0].min() < 0),
-    ), source
+    status = bool(fit.converged), notes + found
+    return Structure(method, *structure, tables, nobs, *status, named, signed), source
 
 
 def _nest(columns: list[Levels], names: list) -> tuple[np.ndarray, list[pd.Index], list]:

@@ -168,7 +168,7 @@ class HachemeisterResult(Stored):
             return table
         normal_quantile(alpha)
         rows = self._data.sample
-        (y, weight), ratio = rows.measures[:2], fit.between / fit.within
+        (y, weight), ratio = rows.measures[:2], np.asarray(fit.between / fit.within)
         mixture = regression_means(rows.fixed.matrix(), y, weight, self._codes(rows), x, ratio)
         positive = (y.min() >= 0) & (table["premium"].to_numpy() > 0)
         return with_interval(table, mixture.interval(alpha, positive))

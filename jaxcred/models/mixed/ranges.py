@@ -19,9 +19,9 @@ from jaxcred.models.mixed.combinations import sum_variances
 from jaxcred.models.mixed.elimination import Factored
 from jaxcred.models.mixed.information import derivatives
 from jaxcred.models.mixed.rerating import Targets
+from jaxcred.models.mixed.true_means import Scale, averaged, mean_slopes, unit_count
 from jaxcred.models.mixtures import Mixture, Moments
 from jaxcred.models.specification import Model, Modes, Parameters, Problem, split, unpack
-from jaxcred.models.true_means import Scale, averaged, mean_slopes, unit_count
 from jaxcred.solvers import linalg
 from jaxcred.solvers.newton import Evaluation
 
@@ -215,7 +215,7 @@ class TrueMeans:
         side, prior = self._sides[k], local.priors[k]
         if side.Z is not None or side.predictor or self._level is None:
             return 0.0
-        bend = sum(
+        bend: Any = sum(
             sums(None, rows[0, 0, 0], tile.groupings[k].group, side.levels)[:, 0]
             for rows, tile in zip(local.rows, given.tiles, strict=True)
         )

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxcred.formulas.model_data import Sample
 from jaxcred.likelihoods.links import IDENTITY, INVERSE, INVERSE_SQUARED, SQRT
+from jaxcred.models.mixed.true_means import Scale
 from jaxcred.models.mixtures import Mixture
-from jaxcred.models.true_means import Scale
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.results.confidence import normal_quantile

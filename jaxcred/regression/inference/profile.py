@@ -19,6 +19,7 @@ from jaxcred.models.mixed.ranges import evaluate, least_curvature
 from jaxcred.models.specification import has_lone_dispersion
 from jaxcred.regression.description import Description
 from jaxcred.results.confidence import normal_quantile
+from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.newton import Evaluation, Newton, has_converged
 from jaxcred.tables.errors import JaxcredError, listing, warn
 
@@ -60,7 +61,7 @@ class Profile:
             : len(params), : len(params)
         ]
 
-        def curvature(params: np.ndarray) -> np.ndarray:
+        def curvature(params: Array) -> np.ndarray:
             if not model.terms:
                 return definite(glm.derivatives(model, params, problem).curvature, floor)
             found = evaluate(model, params, self._modes, problem).carry.modes
@@ -77,7 +78,7 @@ class Profile:
         self.peak, self._top = params, self._evaluate(params).value
         self._root = np.linalg.inv(np.linalg.cholesky(curvature(params))).T
 
-    def _evaluate(self, params: np.ndarray) -> Evaluation:
+    def _evaluate(self, params: Array) -> Evaluation:
         if not self.model.terms:
             return glm.derivatives(self.model, params, self.problem)
         return evaluate(self.model, params, self._modes, self.problem)
@@ -119,7 +120,7 @@ class Profile:
             start = inside + span * brentq(
                 lambda t: room(tuple(inside + t * span))[0], 0, 1, xtol=1e-2
             )
-        unit = max(abs(gain(start) - gain(0 * start)), np.linalg.norm(slopes(start)))
+        unit = max(abs(gain(start) - gain(0 * start)), float(np.linalg.norm(slopes(start))))
         base = gain(start)
         found = minimize(
             lambda x: ((base - gain(x)) / unit, -slopes(x) / unit),

@@ -17,11 +17,11 @@ from jaxcred.models.mixed import uncertainty
 from jaxcred.models.mixed.posterior import Posterior
 from jaxcred.models.mixed.ranges import TrueMeans
 from jaxcred.models.mixed.rerating import Targets
+from jaxcred.models.mixed.true_means import Scale
 from jaxcred.models.mixed.uncertainty import Probes
 from jaxcred.models.mixtures import Mixture
 from jaxcred.models.passes import linked_values, orders, row_partials
 from jaxcred.models.specification import Anchor, Layout, Model, Modes, raw_own
-from jaxcred.models.true_means import Scale
 from jaxcred.regression.description import Description, Estimates
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.fitting import fit_table, law_parameters
