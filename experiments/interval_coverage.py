@@ -47,7 +47,8 @@ def buhlmann_straub(groups, rng):
 
 
 MODELS = {model.__name__: model for model in (poisson_gamma, binomial, buhlmann_straub)}
-BOOKS = {"poisson_gamma": 400, "binomial": 400, "buhlmann_straub": 2000}
+# For each size. A larger book's coverage varies less, so fewer are needed.
+BOOKS = {"poisson_gamma": (400, 200), "binomial": (400, 200), "buhlmann_straub": (2000, 2000)}
 
 
 def trial(model, groups, rng):
@@ -59,11 +60,11 @@ def trial(model, groups, rng):
     return {"held": held, "below": below, "above": above, "z = 0": table.z.max() < 1e-6}
 
 
-def main(count=None, names=(), sizes=SIZES):
+def main(count=None, names=()):
     warnings.simplefilter("ignore", jc.JaxcredWarning)
     for name in names or MODELS:
-        books = count or BOOKS[name]
-        for groups in sizes:
+        for groups, usual in zip(SIZES, BOOKS[name], strict=True):
+            books = count or usual
             rng = np.random.default_rng([books, groups])
             trials = 100 * pd.DataFrame([trial(MODELS[name], groups, rng) for _ in range(books)])
             mean = trials.mean()

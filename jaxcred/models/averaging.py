@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from jaxcred.models.mixtures import Mixture, Moments
 
 _GAP = 1.2  # between nodes, in standard errors
 _NEGLIGIBLE = 7.0  # a fall in log weight
 _MOST = 16  # nodes on each side: with two groups the posterior's tail never ends
+_POINTS, _TAILS = 1000, 3  # of the lattice, and the degrees of freedom that spread it
 
 
 class Visit(NamedTuple):
@@ -60,6 +62,28 @@ def average(
     return (
         mixtures[0] if order else Mixture(np.ones(1), Moments(*np.array(centre.moments)[:, None]))
     )
+
+
+def average_jointly(
+    visit: Visitor, centre: Visit, estimates: np.ndarray, cov: np.ndarray, spreads: Sequence[int]
+) -> Mixture:
+    """As `average`, over all of a few parameters at once: for visits that cost next to nothing.
+
+    The points are a golden-ratio lattice, spread as Student's distribution and then reweighted.
+    """
+    count, ratio = len(estimates), 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (count + 1))
+    lattice = (0.5 + np.outer(np.arange(_POINTS), ratio ** -np.arange(1, count + 1))) % 1
+    scores = stdtrit(_TAILS, lattice)
+    points = estimates + scores @ np.linalg.cholesky(cov).T
+    kept = (points * np.where(estimates < 0, -1, 1))[:, list(spreads)].min(axis=1) >= 0
+    visits = [visit(point, centre) for point in points[kept]]
+    logs = (_TAILS + 1) / 2 * np.log1p(scores[kept] ** 2 / _TAILS).sum(axis=1)
+    logs += [found.value for found in visits]
+    used = np.flatnonzero(logs > np.nanmax(logs) - _NEGLIGIBLE)
+    weights, parts = np.exp(logs[used] - logs[used].max()), (visits[i].moments for i in used)
+    return Mixture(weights / weights.sum(), Moments(*map(np.array, zip(*parts, strict=True))))
 
 
 def _widened(main: Mixture, other: Mixture, centre: Moments) -> Mixture:

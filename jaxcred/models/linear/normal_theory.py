@@ -9,12 +9,13 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from jaxcred.models.averaging import Visit, average, definite
+from jaxcred.models.averaging import Visit, average, average_jointly, definite
 from jaxcred.models.mixtures import Mixture, Moments
 
 # Of the parameters: log det of the covariance, the squares left, and means with their variances.
 Solved = tuple[float, float, np.ndarray, np.ndarray]
 _STEP = 1e-3
+_FEW_PARAMETERS, _FEW_MEANS = 6, 300  # among more means, the variances are well known
 
 
 def _averaged(
@@ -36,7 +37,10 @@ def _averaged(
         change = sum(a * b * visit(peak + a * steps[i] + b * steps[j]).value for a, b in corners)
         bend[i, j] = bend[j, i] = -change / (4 * steps[i, i] * steps[j, j])
     cov = np.linalg.inv(definite(bend, np.diag(size**-2)))
-    return average(visit, visit(peak), peak, cov, spreads)._replace(freedom=freedom)
+    centre = visit(peak)
+    jointly = 1 < len(peak) <= _FEW_PARAMETERS and len(centre.moments.mean) <= _FEW_MEANS
+    over = average_jointly if jointly else average
+    return over(visit, centre, peak, cov, spreads)._replace(freedom=freedom)
 
 
 def hierarchy_means(

@@ -85,6 +85,7 @@ class TrueMeans:
         self._wide = wide._replace(
             groupings=tuple(g._replace(present=np.ones_like(g.present)) for g in wide.groupings)
         )
+        self._empty = [~grouping.present for grouping in wide.groupings]
         self._sides = h.sides(self._known, targets.probes.groupings, targets.fixed[0].design)
         self._level = group = self._sides[home].group
         if targets.level is not None and group is not None:
@@ -133,12 +134,25 @@ class TrueMeans:
             np.concatenate([u, np.zeros((term.levels - len(u), term.width))])
             for u, term in zip(modes.effects, self._known.terms, strict=True)
         ]
+        point = self._without_data(given, point)
         local = marginal.third_order(given, point, self._count + 1)
         bends, factored = local.bends, given.factor(local.bends, local.priors)
         if not np.isfinite(factored.logdet + linalg.logdet(factored.schur)):
             bends = h.second_order(given, point, bends=self._count + 1, weights="safe").bends
             factored = given.factor(bends, local.priors)
         return _Expansion(given, point, local, bends, factored)
+
+    def _without_data(self, given: h.Given, point: list[np.ndarray]) -> list[np.ndarray]:
+        """Moves the levels without data to their law's mode, which need not be zero."""
+        for k, (term, empty) in enumerate(zip(self._known.terms, self._empty, strict=True)):
+            reach = 1 / abs(given.at.roots[k][0, 0])
+            for _ in range(30 if empty.any() and not term.is_normal else 0):
+                prior: Any = given.priors(point, ((0, 0),))[k]
+                step = np.where(empty, np.clip(prior[0,] / abs(prior[0, 0]), -reach, reach), 0)
+                point[k] = point[k] + step[:, None]
+                if not (abs(step * prior[0,]) > 1e-8).any():
+                    break
+        return point
 
     def _moments(self, around: _Expansion, pull: np.ndarray) -> Moments:
         model, targets, at = self._known, self._targets, around.given.at

@@ -56,16 +56,32 @@ def test_jewell_is_close_to_the_exact_posterior(book, level):
     np.testing.assert_allclose(found.T, [[0.05, 0.95]] * len(table), atol=0.01)
 
 
-def test_hachemeister_agrees_with_its_neighbours(book):
+def test_hachemeister_without_a_trend_is_buhlmann_straub(book):
     flat = jc.hachemeister("y ~ 1", book, group="g", weights="w").premiums(alpha=0.1)
     same = jc.buhlmann_straub(book, ratio="y", group="g", weights="w").premiums(alpha=0.1)
     np.testing.assert_allclose(flat[ENDS], same[ENDS], atol=2e-3)
 
-    trend = jc.hachemeister("y ~ year", book, group="g", weights="w")
-    mixed = jc.glmm("y ~ year + (1 + year | g)", book, "normal", weights="w")
-    theirs = mixed.get_prediction({"g": np.arange(24), "year": np.full(24, 5)}, 0.1)
-    gaps = trend.premiums(alpha=0.1, at={"year": 5})[ENDS].to_numpy() - theirs[ENDS].to_numpy()
-    assert (0.15 * theirs["std err"].to_numpy() > abs(gaps).T).all()
+
+def test_hachemeisters_trend_is_close_to_the_exact_posterior(book):
+    fit = jc.hachemeister("y ~ year", book, group="g", weights="w")
+    ends = fit.premiums(alpha=0.1, at={"year": 5})[ENDS].to_numpy()
+    # The flat prior is on the Cholesky factor, with time measured from its mean.
+    time, own = np.append(book.year, 5) - np.average(book.year, weights=book.w), np.eye(24)
+    fixed, last = np.column_stack([np.ones(120), time[:-1]]), np.array([1, time[-1]])
+    groups, logs, found = own[book.g], [], []
+    for a, b, c in np.mgrid[0.2:1.6:0.16, -0.2:0.3:0.06, 0.02:0.36:0.05].reshape(3, -1).T:
+        root = np.array([[a, 0], [b, c]])
+        rows = np.hstack([fixed, *(groups * z[:, None] for z in (fixed @ root).T)])
+        target = np.hstack([np.tile(last, (24, 1)), *(own * z for z in last @ root)])
+        cov = np.linalg.inv(rows.T * book.w.to_numpy() @ rows + np.diag([0, 0, *[1] * 48]))
+        score = rows.T @ (book.w.to_numpy() * book.y.to_numpy())
+        left = book.w.to_numpy() @ book.y.to_numpy() ** 2 - score @ cov @ score
+        logs.append(np.linalg.slogdet(cov)[1] - 118 * np.log(left))
+        scale = np.sqrt((target @ cov * target).sum(axis=1) * left / 118)
+        found.append((ends.T - target @ cov @ score) / scale)
+    weights = np.exp((np.array(logs) - max(logs)) / 2)
+    below = np.average(stats.t.cdf(found, 118), axis=0, weights=weights)
+    np.testing.assert_allclose(below.T, [[0.05, 0.95]] * 24, atol=0.01)
 
 
 def test_a_variance_of_zero_still_gives_positive_wide_intervals():
