@@ -109,3 +109,14 @@ def test_rates_draws_the_intervals(book):
     np.testing.assert_allclose(
         np.array(lines.get_segments())[:, :, 1], fit.premiums(alpha=0.1)[ENDS]
     )
+
+
+def test_a_fit_by_moments_refuses(book):
+    fit = jc.hglm("n ~ x + (1 | g)", book, "poisson", method="moments")
+    for ask in (
+        fit.get_prediction,
+        lambda: fit.premiums(alpha=0.1),
+        lambda: fit.conf_int(0.1, "profile"),
+    ):
+        with pytest.raises(jc.JaxcredError, match="likelihood"):
+            ask()
