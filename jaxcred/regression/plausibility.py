@@ -104,7 +104,9 @@ def _tail_notes(fit: Description, mean: np.ndarray, rows: Rows, groups: Groups |
 
 
 def _has_balance(fit: Description) -> bool:
-    return fit.family.link == LOG and "Intercept" in fit.coefficients.names
+    """A family with columns, such as a limit, may rightly predict more than was recorded."""
+    family = fit.family
+    return family.link == LOG and "Intercept" in fit.coefficients.names and not family.columns
 
 
 def _counts_balance(fit: Description) -> bool:

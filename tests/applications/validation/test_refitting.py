@@ -31,6 +31,7 @@ def test_a_refit_keeps_the_formulas_and_the_correlations():
     assert_allclose(check.predictions[last.index], fit(BOOK[BOOK.year < 2]).predict(last))
 
 
+@pytest.mark.filterwarnings("default:.*out of balance")  # one mean for groups that differ
 def test_a_random_term_of_the_dispersion_makes_a_mixed_model():
     model = CredibilityRegressor("y ~ 1", "gamma", options={"formulas": FORMULAS}).fit(BOOK)
     assert list(model.result_.parts["dispersion"].cov_re) == ["g"]
