@@ -20,6 +20,7 @@ nav:
   - Methods:
       - glm.md
       - mixed-models.md
+      - correlated.md
       - limited-fluctuation.md
       - linear-credibility.md
       - bayes.md
