@@ -48,7 +48,7 @@ def buhlmann_straub(groups, rng):
 
 MODELS = {model.__name__: model for model in (poisson_gamma, binomial, buhlmann_straub)}
 # For each size. A larger book's coverage varies less, so fewer are needed.
-BOOKS = {"poisson_gamma": (400, 200), "binomial": (400, 200), "buhlmann_straub": (2000, 2000)}
+BOOKS = {"poisson_gamma": (2000, 200), "binomial": (400, 200), "buhlmann_straub": (2000, 2000)}
 
 
 def trial(model, groups, rng):
