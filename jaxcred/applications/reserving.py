@@ -182,7 +182,7 @@ def _random_years(
     origin, period = np.nonzero((seen & live)[informed])
     X, y = np.eye(len(live))[period][:, live], ladder.fitted[informed][origin, period]
     found, effects, variance, converged = _solve(
-        X, y / ladder.scale, origin, sizes[informed], variance
+        X, np.asarray(y / ladder.scale), origin, sizes[informed], variance
     )
 
     rates, levels = np.zeros(len(live)), np.ones(len(seen))

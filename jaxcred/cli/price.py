@@ -6,7 +6,7 @@ from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
 from jaxcred.runtime.progress import progress
-from jaxcred.tables.errors import JaxcredError, choose, listing, quoted
+from jaxcred.tables.errors import JaxcredError, choose
 
 # Assumptions for the simulated portfolio, whose response is a number of claims.
 _BUILT_IN = {"sensitivity": 0.004, "severity": 2000.0}
@@ -18,24 +18,6 @@ def _keeping(help: str, metavar: str | None = "NUMBER") -> Any:
 
 def _aiming(help: str) -> Any:
     return option(help, "NUMBER", "What to aim for")
-
-
-def _check_risks(result: Any, group: str | None) -> None:
-    """A group is priced as one risk, whose only unknown is its mean."""
-    fit = getattr(result, "description", None)
-    if fit is None or not fit.factors:
-        return
-    if placed := fit.factors[fit.position(group)].placed:
-        raise JaxcredError(
-            f"The effects of {quoted(placed.structure.text)} are not separate risks, so they "
-            "cannot be priced: add a term such as (1 | region), and name it with --group."
-        )
-    if fit.linked or fit.family.expectation is not None:
-        cause = f"a formula for {listing(fit.linked)}" if fit.linked else quoted(fit.family.name)
-        raise JaxcredError(
-            f"Groups cannot be priced as single risks with {cause}: use a plain family, without "
-            "--part."
-        )
 
 
 def price(
@@ -69,7 +51,6 @@ def price(
         severity = _BUILT_IN["severity"] if severity is None else severity
     check_outputs([source.file], output)
     result, _ = fit(source, model)
-    _check_risks(result, group)
     with progress("Pricing"):
         table = portfolio.price(
             result,

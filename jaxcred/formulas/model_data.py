@@ -80,7 +80,7 @@ class ModelData:
         self.correlations = {k: checked_matrix(k, v) for k, v in (correlations or {}).items()}
         self._define(formula, family, roles, groups, False, formulas or {})
 
-        terms = [e for encoding in self._encodings for e in encoding.expressions.values()]
+        terms = [e for encoding in self.encodings for e in encoding.expressions.values()]
         every = [self._response, *terms, *self._offsets]
         columns, notes = settle_levels(
             self._columns(data, self._fitted_only, self.group_columns),
@@ -150,12 +150,13 @@ class ModelData:
         return Sample(frame, measures, encoded[0], encoded[1:end], encoded[end:])
 
     @property
-    def _encodings(self) -> list[Encoding]:
+    def encodings(self) -> list[Encoding]:
+        """The terms of every predictor, fixed and random."""
         return [self.fixed, *self.effects, *(part.fixed for part in self.parts.values())]
 
     @property
     def _gap_reasons(self) -> dict[str, str]:
-        return {k: v for encoding in self._encodings for k, v in encoding.gap_reasons.items()}
+        return {k: v for encoding in self.encodings for k, v in encoding.gap_reasons.items()}
 
     @property
     def group_columns(self) -> list[str]:
@@ -166,7 +167,7 @@ class ModelData:
     @property
     def term_columns(self) -> list[str]:
         """Those that the terms and offsets of any predictor read."""
-        sources: list[Encoding | Expression] = [*self._encodings, *self._offsets]
+        sources: list[Encoding | Expression] = [*self.encodings, *self._offsets]
         sources += [offset for part in self.parts.values() for offset in part.offsets]
         return list(dict.fromkeys(name for source in sources for name in source.columns))
 
@@ -242,7 +243,7 @@ class ModelData:
         frame, names = self.frame, {"y": self._response.text, **self.roles}
         measures = self.measures = self._measures(frame, with_response=True)
         empty = measures.empty
-        encodings = self._encodings
+        encodings = self.encodings
         used = [name for encoding in encodings for name in encoding.columns]
         gaps = {name: bad & ~empty for name, bad in column_gaps(frame, used).items()}
         gaps |= column_gaps(frame, self.group_columns) | self._bad_sizes(measures)
@@ -287,7 +288,7 @@ class ModelData:
         columns = self._columns(data, needed, self.group_columns if groups else [])
         frame = self._table(code_text(columns), data, given)
         measures = self._measures(frame, with_response=False)
-        encodings = self._encodings
+        encodings = self.encodings
         used = [name for encoding in encodings for name in encoding.columns]
         gaps = column_gaps(frame, used + (self.group_columns if groups else []))
         gaps |= {name: frame[name].isna().to_numpy() for name in needed if name not in gaps}
@@ -319,7 +320,7 @@ class ModelData:
         if self.live.all():
             return self.sample, self.live
         known = np.ones(len(self.frame), bool)
-        for encoding in self._encodings:
+        for encoding in self.encodings:
             known &= encoding.is_known(encoding.evaluate(self.frame), len(self.frame))
         measures = Measures(*(part[known] for part in self.measures))
         return self.new_sample(self.frame[known])._replace(measures=measures), known

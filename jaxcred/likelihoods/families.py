@@ -103,7 +103,7 @@ def _draw_inverse_gaussian(key: Array, mean: Array, weight: Array, dispersion: A
 
 
 def _negative_binomial(y: Array, log_mean: Array, weight: Array, shape: Array) -> Array:
-    return weight * (y * log_mean - (y + shape) * jnp.log1p(jnp.exp(log_mean) / shape))
+    return weight * (y * log_mean - (y + shape) * softplus(log_mean - jnp.log(shape)))
 
 
 def _negative_binomial_constant(y: Array, weight: Array, shape: Array) -> Array:

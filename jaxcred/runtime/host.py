@@ -43,7 +43,8 @@ def _processor() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
     except (ImportError, TypeError):  # jaxlib does not promise to keep it
         return jax.local_devices(backend="cpu")[0]
 

@@ -91,7 +91,7 @@ def credibility_by_cell(
     """
     data = fit.data
     frame, measures = data.sample.frame, data.sample.measures
-    names = [name for encoding in (data.fixed, *data.effects) for name in encoding.columns]
+    names = [name for encoding in data.encodings for name in encoding.columns]
     columns = tuple(dict.fromkeys(names + data.group_columns))
     codes, labels = np.zeros(len(frame), np.int32), pd.Index(["all"], name="cell")
     if columns:

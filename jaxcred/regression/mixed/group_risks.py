@@ -24,8 +24,13 @@ _COUNTS = (families.POISSON, families.QUASI_POISSON)
 @in_float64
 def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
     """A factor's levels, whose posterior means are the premiums."""
-    table, k = fit.premiums(group), fit.position(group)
+    k = fit.position(group)
     factor, family, law, extra = fit.factors[k], fit.family, fit.law, fit.estimates.extra
+    if factor.placed:
+        raise JaxcredError(
+            f"The effects of {quoted(factor.placed.structure.text)} are not separate risks, so "
+            "they cannot be priced: add a term such as (1 | region), and name it as the group."
+        )
     reason = family.why_not_plain()
     if fit.linked:
         reason = f"{listing(fit.linked)} differs from row to row"
@@ -41,6 +46,7 @@ def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
             f"{quoted(factor.name)} has random slopes, so a level has no single mean to price: "
             "fit a random intercept alone, as in (1 | group)."
         )
+    table = fit.premiums(group)
     variance, prior = float(fit.cov_re[factor.name].iloc[0, 0]), table["prior"].to_numpy()
     if variance == 0:
         noise = np.asarray(family.variance(jnp.asarray(prior), jnp.ones(len(prior)), fit.extra))
