@@ -15,6 +15,8 @@ from jaxcred.solvers.drivers import namespace
 from jaxcred.solvers.newton import Evaluation
 
 _FEW = 1024  # rows, which one call of a program takes anyway
+# A series costs each row of a call what it costs the largest, so rows go in order, few at a time.
+_ALIKE = 3 * _FEW
 
 
 def coordinate_designs(model: Model, problem: Problem) -> list[Design | None]:
@@ -58,6 +60,9 @@ def constant_derivatives(model: Model, at: Parameters, problem: Problem, order: 
             found = {key: tile.rows.offset * values for key, values in found.items()}
         return _summed(found, designs, 1, order)
 
+    count, kernel = len(problem.rows.y), model.family.kernel
+    if counted and kernel and kernel.sparse and count > _ALIKE:
+        return total(of_tile, [problem.part(slice(i, i + _ALIKE)) for i in range(0, count, _ALIKE)])
     return total(of_tile, tiles(Model(model.family), problem))
 
 
@@ -66,7 +71,10 @@ def with_distinct_rows(model: Model, problem: Problem) -> Problem:
     rows, kernel = problem.rows, model.family.kernel
     if len(rows.y) <= _FEW:
         return problem
-    needed: Any = np.flatnonzero(rows.y) if kernel and kernel.sparse else slice(None)
+    needed: Any = slice(None)
+    if kernel and kernel.sparse:
+        needed = np.flatnonzero(rows.y)
+        needed = needed[np.argsort(rows.y[needed] * rows.weight[needed])]
     small = problem._replace(design=Design(np.empty((len(rows.y), 0))), groupings=(), plan=None)
     small = small.part(needed)
     times: Any = np.ones(len(small.rows.y))

@@ -19,7 +19,7 @@ _FEWEST = 30  # degrees of freedom
 
 class Groups(NamedTuple):
     codes: np.ndarray
-    count: int
+    size: int
     prior: np.ndarray  # each row's mean without its group's effect
 
 
@@ -88,7 +88,7 @@ def _unequal_shares(ratio: np.ndarray, shape: np.ndarray, groups: Groups) -> flo
     """
 
     def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(groups.codes, values, groups.count)
+        return np.bincount(groups.codes, values, groups.size)
 
     def expected_deviance(shape: np.ndarray) -> np.ndarray:
         """Close to 2k(log k − ψ(k)), for the shape k."""

@@ -12,8 +12,7 @@ from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.formulas.parts import family_columns
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.families import NEGATIVE_BINOMIAL, is_kind
-from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models import glm
 from jaxcred.models.design import Design
@@ -35,7 +34,6 @@ NOT_CONVERGED = (
     "The fit did not converge, so do not use its estimates: simplify the model, or try another "
     "link or family."
 )
-_NO_SPREAD = 1e7  # a negative binomial's shape
 
 
 class Estimates(NamedTuple):
@@ -288,14 +286,3 @@ def collect_estimates(
         notes + ([] if fit.settled else [NOT_CONVERGED]),
         parts,
     )
-
-
-def limit_notes(family: Family, estimates: Estimates) -> list[str]:
-    if not (is_kind(family, NEGATIVE_BINOMIAL) and "shape" in estimates.extra_bse):
-        return []
-    if not estimates.extra["shape"] > _NO_SPREAD:
-        return []
-    return [
-        "The shape has run to infinity: the counts vary no more than a Poisson's, so this fit is "
-        'that of family="poisson".'
-    ]

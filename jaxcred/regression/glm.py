@@ -25,8 +25,9 @@ from jaxcred.models.specification import (
     has_lone_dispersion,
     raw_own,
 )
+from jaxcred.regression.boundaries import limit_notes
 from jaxcred.regression.density import check_density
-from jaxcred.regression.description import Description, collect_estimates, limit_notes, restore
+from jaxcred.regression.description import Description, collect_estimates, restore
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.plausibility import check_glm
 from jaxcred.regression.problem import Fitted

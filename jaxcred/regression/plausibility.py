@@ -15,6 +15,7 @@ from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.passes import row_extra
 from jaxcred.models.specification import Problem
 from jaxcred.models.tails import Groups, excess_variance
+from jaxcred.regression.boundaries import is_poisson_in_the_limit
 from jaxcred.regression.description import Description
 from jaxcred.tables.errors import warn
 
@@ -61,7 +62,10 @@ def check_mixed(fit: Description, effects: list[np.ndarray]) -> None:
             groups = Groups(codes[k], fit.factors[k].size, _mean(fit, eta - shifts[k], rows))
         notes += _tail_notes(fit, mean, rows, groups)
     if balance and not (simple and _surely_balanced(fit, mean, list(codes.values()))):
-        notes += _balance_notes(fit, _predicted(fit))
+        lone = simple and len(codes) == 1 and fit.model.terms[0].is_normal and _is_poisson(fit)
+        notes += _balance_notes(
+            fit, _poisson_means(fit, mean, codes[0]) if lone else _predicted(fit)
+        )
     _tell(fit, notes)
 
 
@@ -109,10 +113,14 @@ def _has_balance(fit: Description) -> bool:
     return family.link == LOG and "Intercept" in fit.coefficients.names and not family.columns
 
 
+def _is_poisson(fit: Description) -> bool:
+    return is_kind(fit.family, *_COUNTS) or is_poisson_in_the_limit(fit.family, fit.estimates)
+
+
 def _counts_balance(fit: Description) -> bool:
     """Whether the method alone ensures it: exact posterior means of counts add up to the claims."""
     model = fit.model
-    if not is_kind(fit.family, *_COUNTS):
+    if not _is_poisson(fit):
         return False
     if model.method == "exact" or (model.is_scalar and model.terms[0].law == laws.GAMMA):
         return True
@@ -138,6 +146,19 @@ def _surely_balanced(fit: Description, at_modes: np.ndarray, codes: list[np.ndar
     return bool(low.sum() > 1 - _IMBALANCE and high.sum() < 1 + _IMBALANCE)
 
 
+def _poisson_means(fit: Description, at_modes: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Near enough `_predicted` for the total, from one sum for each level and a short quadrature."""
+    variance = next(iter(fit.cov_re.values())).iat[0, 0]
+    information = np.bincount(
+        codes, fit.problem.rows.weight * at_modes / _variance_function(fit)[1]
+    )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    gap = nodes[:, None] * np.sqrt(variance / (1 + variance * information))
+    ratio = np.exp(gap)
+    density = weights[:, None] * np.exp(information * (1 + gap + gap**2 / 2 - ratio))
+    return at_modes * ((density * ratio).sum(axis=0) / density.sum(axis=0))[codes]
+
+
 def _predicted(fit: Description) -> np.ndarray:
     sample = fit.data.sample
     return fit.unit_means(sample, "mean") * sample.measures.exposure
@@ -149,7 +170,7 @@ def _balance_notes(fit: Description, predicted: np.ndarray) -> list[str]:
     miss = measures.weights @ predicted / claims - 1
     if not (claims > 0 and abs(miss) > _IMBALANCE):
         return []
-    if is_kind(fit.family, *_COUNTS):
+    if _is_poisson(fit):
         cause = (
             "The method is biased on such thin data: use gamma effects, or maximum likelihood "
             'with method="quadrature" in glmm.'

@@ -98,7 +98,8 @@ def test_a_users_function_is_known_by_what_it_computes(compilations, monkeypatch
     assert rate(jc.Family(lambda *given: scaled(*given))) == first and len(compilations) == count
     jc.glm("claims ~ age", BOOK, family)
     monkeypatch.setitem(SETTING, "factor", 2.0)
-    doubled = jc.glm("claims ~ age", BOOK, family).params
+    with pytest.warns(jc.JaxcredWarning, match="100% over"):
+        doubled = jc.glm("claims ~ age", BOOK, family).params
     np.testing.assert_allclose(doubled, [first[0] + np.log(2), first[1]], rtol=1e-7)
 
 

@@ -5,7 +5,7 @@ follows the credibility model, with the weight w·m² / V(m).
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,9 +73,10 @@ def fit_multiplicative(
         shift = np.log(found.levels[-1].premium / found.collective)[nesting.group]
         return problem._replace(rows=rows._replace(offset=rows.offset + shift), held=extra)
 
-    weight = standardised(family, plain.beta, problem, extra)[1]
+    weight = standardised(family, np.asarray(plain.beta), problem, extra)[1]
     sizes, axes = np.linalg.eigh(design.gram(weight / weight.sum()))
     metric = np.sqrt(np.maximum(sizes, 0))[:, None] * axes.T
+    beta: Any
     mixer, beta, settled = _Anderson(metric), plain.beta, False
     for turn in range(_TURNS):
         report(f"credibility and the GLM, turn {turn + 1}")

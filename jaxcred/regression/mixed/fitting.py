@@ -16,8 +16,9 @@ from jaxcred.models.fixed_part import with_distinct_rows
 from jaxcred.models.mixed.methods import choose_model, has_exact_marginal
 from jaxcred.models.mixed.solve import Solution, solve_mixed
 from jaxcred.models.specification import Anchor, Model, Problem, Term, split, triangle
+from jaxcred.regression.boundaries import limit_notes
 from jaxcred.regression.density import check_density
-from jaxcred.regression.description import Estimates, collect_estimates, limit_notes
+from jaxcred.regression.description import Estimates, collect_estimates
 from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.mixed.notes import (
@@ -33,6 +34,7 @@ from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 # The decrement at which the search stops: the estimates are then within 1e-6 of a standard error.
 _TOLERANCE = 1e-12
 _BEFORE_LAST = 1e-8  # where a step by the exact curvature follows
+_PLENTY = 10_000  # rows: with fewer, the curvature changes more over that last step
 # The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
 _FAINT = 1e-10
 
@@ -41,7 +43,7 @@ def fit_table(
     table: ModelData, law: laws.Law, method: str | None, variance: Any = None, **options: Any
 ) -> tuple[Estimates, Effects, list[Factor]]:
     family, factors = table.family, find_factors(table)
-    held = _held_variances(variance, factors)
+    held = held_variances(variance, factors)
     terms = make_terms(factors, law, [given is not None for given in held])
     intercept = factors[0].is_intercept
     method = method or ("marginal" if has_exact_marginal(family, terms, intercept) else "h")
@@ -126,8 +128,10 @@ def _solve_with_care(
 ) -> tuple[Solution, Problem, list[str]]:
     """Where a coefficient has no finite estimate, anchor it so that the others converge."""
 
+    share = 0 if model.joint else min(len(problem.rows.y) / _PLENTY, 1)
+
     def solve(problem: Problem, start: Any) -> Solution:
-        return solve_mixed(model, problem, start, None, _TOLERANCE if model.joint else _BEFORE_LAST)
+        return solve_mixed(model, problem, start, None, max(_TOLERANCE, _BEFORE_LAST * share**2))
 
     start, drift = prepared.start, np.zeros(0)
     if not prepared.extreme:
@@ -166,7 +170,7 @@ def _check_law(law: laws.Law) -> None:
         )
 
 
-def _held_variances(variance: Any, factors: list[Factor]) -> list[np.ndarray | None]:
+def held_variances(variance: Any, factors: list[Factor]) -> list[np.ndarray | None]:
     names = [factor.name for factor in factors]
     if variance is not None and not isinstance(variance, Mapping):
         if len(factors) > 1:

@@ -271,8 +271,7 @@ class MixedDescription(Description):
         return layout.joined(), modes._replace(beta=inner)
 
     def spreads(self, alpha: float | None) -> pd.DataFrame:
-        fitted = self.fitted._replace(model=self.model)
-        return variance_intervals(fitted, self.solver_point(), self.factors, alpha)
+        return variance_intervals(self.model, self.fitted, self.solver_point(), self.factors, alpha)
 
     def maximum_llf(self) -> float:
         """As in lme4, a fit by another criterion is fitted again."""

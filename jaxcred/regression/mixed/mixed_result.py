@@ -132,7 +132,9 @@ class MixedResult(RegressionResult):
                 pairs = [cov.iat[i, j] / (sds[i] * sds[j] or np.inf) for j in range(i)]
                 if any(pairs):
                     rows[f"{name}: {effect}"]["correlations"] = " ".join(f"{c:.3f}" for c in pairs)
-        return {"Random effects": pd.DataFrame.from_dict(rows, orient="index").fillna("")}
+        return {
+            "Random effects": pd.DataFrame.from_dict(rows, orient="index").astype(object).fillna("")
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:

@@ -1,6 +1,5 @@
 """From a checked table to the estimates of `hglm(method="moments")`."""
 
-from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -17,15 +16,16 @@ from jaxcred.regression.density import check_density
 from jaxcred.regression.description import NOT_CONVERGED, Estimates
 from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.identification import Prepared, prepare, separation_note
+from jaxcred.regression.mixed.fitting import held_variances
 from jaxcred.regression.mixed.moment_description import MomentDescription
 from jaxcred.regression.mixed.notes import Effects, singular_notes
-from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
 
 def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDescription:
     family, factors = table.family, find_factors(table)
     _check_model(table, law, factors)
-    held = _given_variances(variance, [factor.name for factor in factors])
+    held = [None if v is None else v.item() for v in held_variances(variance, factors)]
     nesting, prepared = _nesting(table, factors, held), prepare(table)
     plain = _plain_fit(table, prepared)
     fit = fit_multiplicative(family, prepared.problem, plain, nesting)
@@ -88,22 +88,6 @@ def _check_model(table: ModelData, law: laws.Law, factors: list[Factor]) -> None
             f"The response {quoted(table.formula.response)} is {y[0]:g} in every row, "
             "so there is no experience to rate: check the data."
         )
-
-
-def _given_variances(variance: Any, names: list[str]) -> list[float | None]:
-    if not isinstance(variance, Mapping):
-        if variance is not None and len(names) > 1:
-            raise JaxcredError(f"variance must be a dict by factor: {listing(names)}.")
-        variance = {names[0]: variance}
-    held: dict[str, float | None] = dict.fromkeys(names)
-    for name, given in variance.items():
-        choose("grouping factor", name, names)
-        if given is not None:
-            value = np.ravel(given)
-            if not (value.size == 1 and value.dtype.kind in "iuf" and 0 <= value[0] < np.inf):
-                raise JaxcredError(f"The variance of {quoted(name)} must be a number, 0 or more.")
-            held[name] = float(value[0])
-    return list(held.values())
 
 
 def _plain_fit(table: ModelData, prepared: Prepared) -> GLMFit:

@@ -11,7 +11,7 @@ from jaxcred.likelihoods.family import Parameter
 from jaxcred.models.glm import with_ridge
 from jaxcred.models.mixed.information import derivatives
 from jaxcred.models.mixed.uncertainty import effect_covariances
-from jaxcred.models.specification import Term, split
+from jaxcred.models.specification import Model, Term, split
 from jaxcred.regression.problem import Fitted, correlated_variance
 from jaxcred.results.confidence import normal_quantile
 
@@ -21,13 +21,14 @@ _SIDES = np.array([0, -1, 1])
 
 
 def variance_intervals(
-    fitted: Fitted, point: tuple, factors: Any, alpha: float | None
+    model: Model, fitted: Fitted, point: tuple, factors: Any, alpha: float | None
 ) -> pd.DataFrame:
     """Symmetric in log sd and in atanh of a correlation; at a variance of 0, in the sd.
 
-    Without `alpha` the intervals have no width, and cost nothing.
+    Without `alpha` the intervals have no width, and cost nothing. `model` has the laws as they were
+    estimated, and `fitted` a stand-in for any whose variance is 0.
     """
-    (model, at, _, problem), (params, modes) = fitted, point
+    (_, at, _, problem), (params, modes) = fitted, point
     places = split(model, np.arange(len(params)), problem)
     rows: Rows = {}
     cov, quantile = np.zeros((len(params),) * 2), 0.0 if alpha is None else normal_quantile(alpha)
