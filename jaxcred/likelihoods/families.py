@@ -186,7 +186,7 @@ NEGATIVE_BINOMIAL.parameters = (Parameter("shape", 1.0, may_be_infinite=True),) 
 TWEEDIE = _family(
     "tweedie",
     AMOUNTS._replace(has_zeros=True),
-    Kernel(LOG, tweedie.varying, tweedie.constant, sparse=True),
+    Kernel(LOG, tweedie.varying, tweedie.constant, sparse=True, series=True),
     extra={"power": 1.5, "dispersion": 1.0},
     bounds={"power": (1.0, 2.0)},
     dispersion="dispersion",

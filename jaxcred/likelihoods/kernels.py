@@ -24,6 +24,7 @@ class Kernel:
     varying: Callable[..., Array]  # (y, link(mean), weight, **extra), zero at weight 0
     constant: Callable[..., Array]  # (y, weight, **extra)
     sparse: bool = False  # `constant` is zero where y is
+    series: bool = False  # `constant` is dear, and dearer for a larger y
 
     def __call__(self, y: Array, mean: Array, weight: Array, **extra: Array) -> Array:
         dtype = jnp.result_type(float, y, mean, weight)

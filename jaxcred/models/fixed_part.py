@@ -60,10 +60,27 @@ def constant_derivatives(model: Model, at: Parameters, problem: Problem, order: 
             found = {key: tile.rows.offset * values for key, values in found.items()}
         return _summed(found, designs, 1, order)
 
-    count, kernel = len(problem.rows.y), model.family.kernel
-    if counted and kernel and kernel.sparse and count > _ALIKE:
-        return total(of_tile, [problem.part(slice(i, i + _ALIKE)) for i in range(0, count, _ALIKE)])
+    if counted and _is_long_series(model, problem):
+        starts = range(0, len(problem.rows.y), _ALIKE)
+        return total(of_tile, [problem.part(slice(i, i + _ALIKE)) for i in starts])
     return total(of_tile, tiles(Model(model.family), problem))
+
+
+def _is_long_series(model: Model, distinct: Problem) -> bool:
+    kernel = model.family.kernel
+    return bool(kernel and kernel.series and len(distinct.rows.y) > _ALIKE)
+
+
+def steering_constants(model: Model, at: Parameters, problem: Problem) -> Evaluation:
+    """The same to the second order, with a long series' curvature from a sample of its rows."""
+    distinct = problem.distinct
+    if distinct is None or model.linked or not _is_long_series(model, distinct):
+        return constant_derivatives(model, at, problem, 2)
+    times, stride = distinct.rows.offset, len(distinct.rows.y) // _FEW + 1
+    sample = distinct.part(np.arange(stride // 2, len(times), stride))
+    few = constant_derivatives(model, at, problem._replace(distinct=sample), 2).curvature
+    whole = constant_derivatives(model, at, problem, 1)
+    return whole._replace(curvature=few * times.sum() / sample.rows.offset.sum())
 
 
 def with_distinct_rows(model: Model, problem: Problem) -> Problem:

@@ -17,7 +17,7 @@ from jaxcred.likelihoods.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.design import Design, whiten
 from jaxcred.models.extras import extra_errors, free_parameters, pack_extra
-from jaxcred.models.fixed_part import constant_derivatives, varying_derivatives
+from jaxcred.models.fixed_part import constant_derivatives, steering_constants, varying_derivatives
 from jaxcred.models.groups import across
 from jaxcred.models.likelihood import checked_arrays
 from jaxcred.models.passes import Etas, fixed_etas, row_extra, tiles, total
@@ -143,12 +143,13 @@ def pearson_scale(
     return summed / xp.where(count > spent, count - spent, np.nan).astype(eta.dtype)
 
 
-def derivatives(model: Model, params: Array, problem: Problem) -> Evaluation:
+def derivatives(model: Model, params: Array, problem: Problem, rough: bool = False) -> Evaluation:
     """The log-likelihood, without the constants that no parameter moves, over all devices."""
     at, width = unpack(model, params, problem), problem.design.width
     found = varying_derivatives(model, at, tiles(model, problem))
     if len(params) > width:
-        xp, rest = namespace(found.value), constant_derivatives(model, at, problem, 2)
+        xp, given = namespace(found.value), (model, at, problem)
+        rest = steering_constants(*given) if rough else constant_derivatives(*given, 2)
         value, gradient = (
             found.value + rest.value,
             found.gradient + xp.pad(rest.gradient, (width, 0)),
@@ -199,7 +200,7 @@ def climb_glm(
     first = xp.concatenate([start, *linked, raw])
 
     def at(params: Array, _: None = None) -> Any:
-        return derivatives(model, params, problem)
+        return derivatives(model, params, problem, rough)
 
     if solver is not None:
         count = xp.sum(rows.weight != 0, dtype=first.dtype)

@@ -147,7 +147,7 @@ def _surely_balanced(fit: Description, at_modes: np.ndarray, codes: list[np.ndar
 
 
 def _poisson_means(fit: Description, at_modes: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Near enough `_predicted` for the total, from one sum for each level and a short quadrature."""
+    """Near enough `_predicted` for the total, by one sum and a short quadrature for each level."""
     variance = next(iter(fit.cov_re.values())).iat[0, 0]
     information = np.bincount(
         codes, fit.problem.rows.weight * at_modes / _variance_function(fit)[1]
