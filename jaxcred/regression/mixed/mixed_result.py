@@ -132,9 +132,8 @@ class MixedResult(RegressionResult):
                 pairs = [cov.iat[i, j] / (sds[i] * sds[j] or np.inf) for j in range(i)]
                 if any(pairs):
                     rows[f"{name}: {effect}"]["correlations"] = " ".join(f"{c:.3f}" for c in pairs)
-        return {
-            "Random effects": pd.DataFrame.from_dict(rows, orient="index").astype(object).fillna("")
-        }
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        return {"Random effects": table.map(lambda cell: "" if pd.isna(cell) else cell)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
