@@ -9,13 +9,11 @@ import pandas as pd
 
 from jaxcred.applications.time_order import is_text, time_order
 from jaxcred.applications.wide_triangle import TOTAL, wide_amounts
-from jaxcred.tables.codes import Levels
 from jaxcred.tables.columns import (
     as_frame,
     column,
     complete_levels,
     folded,
-    is_numeric,
     numbers,
     refuse_rows,
 )
@@ -146,14 +144,6 @@ def _unordered(name: Any) -> JaxcredError:
         f"Column {quoted(name)} is text, so its order is unknown: give numbers, or a "
         "categorical column with its categories in order."
     )
-
-
-def ordered_levels(frame: pd.DataFrame, name: Any) -> Levels:
-    """The levels of a column that has an order of its own. Text has none: "10" precedes "2"."""
-    values = column(frame, name)
-    if not is_numeric(values) and pd.api.types.is_string_dtype(values.dtype):
-        raise _unordered(name)
-    return complete_levels(frame, name)
 
 
 def _check_shape(triangle: pd.DataFrame) -> None:

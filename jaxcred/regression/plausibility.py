@@ -19,7 +19,7 @@ from jaxcred.regression.boundaries import is_poisson_in_the_limit
 from jaxcred.regression.description import Description
 from jaxcred.tables.errors import warn
 
-_IMBALANCE = 0.05
+IMBALANCE = 0.05  # the share by which predictions may miss the claims without a warning
 _COUNTS = (families.POISSON, families.QUASI_POISSON)
 _AMOUNTS = (families.GAMMA, families.INVERSE_GAUSSIAN, families.TWEEDIE)
 # On counts, effects of variance v cost at most exp(v/2) of the balance, and under Laplace's
@@ -143,7 +143,7 @@ def _surely_balanced(fit: Description, at_modes: np.ndarray, codes: list[np.ndar
     for own, cov in zip(codes, fit.cov_re.values(), strict=True):
         variance = cov.iat[0, 0]
         high = high * np.exp(variance / (1 + variance * np.bincount(own, information)))[own]
-    return bool(low.sum() > 1 - _IMBALANCE and high.sum() < 1 + _IMBALANCE)
+    return bool(low.sum() > 1 - IMBALANCE and high.sum() < 1 + IMBALANCE)
 
 
 def _poisson_means(fit: Description, at_modes: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -168,7 +168,7 @@ def _balance_notes(fit: Description, predicted: np.ndarray) -> list[str]:
     measures = fit.data.sample.measures
     claims = measures.weights @ measures.y
     miss = measures.weights @ predicted / claims - 1
-    if not (claims > 0 and abs(miss) > _IMBALANCE):
+    if not (claims > 0 and abs(miss) > IMBALANCE):
         return []
     if _is_poisson(fit):
         cause = (

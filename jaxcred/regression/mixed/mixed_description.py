@@ -28,13 +28,12 @@ from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.prediction import Predictor, posterior_means
 from jaxcred.regression.mixed.spreads import variance_intervals
+from jaxcred.regression.plausibility import IMBALANCE
 from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_factors, with_probes
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import warn
-
-_IMBALANCE = 0.05
 
 
 class MixedDescription(Description):
@@ -118,7 +117,7 @@ class MixedDescription(Description):
         if not (counts or shares) or "Intercept" not in self.coefficients.names:
             return
         ratio = (table.weight * table.premium).sum() / (table.weight * table.observed).sum()
-        if abs(ratio - 1) > _IMBALANCE:
+        if abs(ratio - 1) > IMBALANCE:
             warn(
                 f"These premiums add up to {ratio:.0%} of the claims, because the fitting method "
                 "is biased on such thin data: use gamma effects for counts, or maximum "
