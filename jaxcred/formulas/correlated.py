@@ -13,7 +13,7 @@ from jaxcred.formulas.encoding import check_design_size
 from jaxcred.formulas.syntax import Structure
 from jaxcred.likelihoods import correlations as known
 from jaxcred.likelihoods.correlations import Correlation, correlation_root, correlations
-from jaxcred.models.design import Coded, Design
+from jaxcred.models.design import Coded, Design, Indicator
 from jaxcred.solvers import linalg
 from jaxcred.tables import limits
 from jaxcred.tables.columns import cross
@@ -192,7 +192,8 @@ class Placed(NamedTuple):
         table, left = self.weights(points, raw)
         if self.correlation is None and len(table) > _MOST_CODED:
             return Design(np.asfortranarray(table[codes])), None
-        design = Design(np.empty((len(codes), 0)), (Coded(codes, table),))
+        block = Indicator if left is None and self.basis.mixing is None else Coded
+        design = Design(np.empty((len(codes), 0)), (block(codes, table),))
         return design, None if left is None else left[codes]
 
     def weights(self, points: np.ndarray, raw: Any = None) -> tuple[np.ndarray, np.ndarray | None]:

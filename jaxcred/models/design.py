@@ -3,7 +3,8 @@
 In the functions on designs, None is an intercept. A `group` of None puts all rows in one group.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcred.models.groups import CHUNK, dot_rows, sum_by, sum_rows, take
+from jaxcred.models.groups import CHUNK, dot_rows, sum_rows, take
+from jaxcred.models.tallies import (
+    Axes,
+    Axis,
+    Part,
+    Tally,
+    cell_codes,
+    cell_count,
+    gathered,
+    same_codes,
+)
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.stacks import in_turns
@@ -25,6 +36,17 @@ class Coded(NamedTuple):
     codes: Int[Array, " n"]
     table: Float[Array, "cells k"]
 
+    def part(self, rows: Any) -> "Coded":
+        if self.codes is None:
+            return Coded(None, self.table[rows])
+        return type(self)(self.codes[rows], self.table)
+
+
+class Indicator(Coded):
+    """The same where the table is the identity, which no product then needs."""
+
+    __slots__ = ()
+
 
 class Design(NamedTuple):
     """X: the dense columns, followed by each coded block's."""
@@ -37,8 +59,7 @@ class Design(NamedTuple):
         return self.dense.shape[1] + sum(block.table.shape[1] for block in self.coded)
 
     def part(self, rows: Any) -> "Design":
-        coded = (Coded(block.codes[rows], block.table) for block in self.coded)
-        return Design(self.dense[rows], tuple(coded))
+        return Design(self.dense[rows], tuple([block.part(rows) for block in self.coded]))
 
     def dot(self, beta: Float[Array, " p"]) -> Float[Array, " n"]:
         """Xβ."""
@@ -55,6 +76,34 @@ class Design(NamedTuple):
     def quadratic(self, matrix: Float[Array, "p p"]) -> Float[Array, " n"]:
         """Each row's x′Ax."""
         return forms(self, self, matrix[None], None)
+
+
+def on_shared_codes(design: Design, others: Sequence[Coded]) -> Design:
+    """The same columns, with each dense one that follows the codes of another block put on those.
+
+    For NumPy arrays. A smooth's line then costs no pass of its own over the rows.
+    """
+
+    def recoded(column: Array) -> Coded | None:
+        for codes, table in others:
+            values = np.zeros(len(table))
+            for rows in (slice(CHUNK), slice(None)):  # most pairs fail on the first rows
+                values[codes[rows]] = column[rows]
+                if not np.array_equal(take(values, codes[rows]), column[rows]):
+                    break
+            else:
+                return Coded(codes, values[:, None])
+        return None
+
+    found = [recoded(column) for column in design.dense.T]
+    if not any(found):
+        return design
+    blocks: list[Any] = []
+    for is_dense, run in groupby(range(len(found)), lambda j: found[j] is None):
+        own = list(run)
+        dense = Coded(None, design.dense[:, own[0] : own[-1] + 1])
+        blocks += [dense] if is_dense else [found[j] for j in own]
+    return Design(design.dense[:, :0], (*blocks, *design.coded))
 
 
 Block = Coded | None
@@ -77,77 +126,100 @@ def _joined(parts: list[Array], axis: int) -> Array:
     return parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts, axis)
 
 
-def sums(design: Design | None, weight: Array, group: Group, count: int) -> Array:
+def _by(group: Group, count: int) -> Axes:
+    return () if group is None else (Axis(group, count),)
+
+
+def sums(design: Design | None, weight: Array | Tally, group: Group, count: int) -> Array:
     """The weighted rows, summed within each group: (count, width)."""
-    return _joined([_sums(block, weight, group, count) for block, _ in _blocks(design)], 1)
+    tally, by = weight if isinstance(weight, Tally) else Tally(weight), _by(group, count)
+    return _joined([_sums(block, tally, by) for block, _ in _blocks(design)], 1)
+
+
+def dot_parts(design: Design | None, values: Float[Array, "count width"], group: Group) -> list:
+    """Each row times its group's `values`, in parts: the transpose of `sums`."""
+    by = _by(group, len(values))
+    return [_dots(block, values[:, own], by) for block, own in _blocks(design)]
 
 
 def dots(design: Design | None, values: Float[Array, "count width"], group: Group) -> Array:
-    """Each row times its group's `values`: the transpose of `sums`."""
-    first, *others = (_dots(block, values[:, own], group) for block, own in _blocks(design))
-    return sum(others, first)
+    return gathered(dot_parts(design, values, group))
 
 
 def cross_sums(
-    left: Design | None, right: Design | None, weight: Array, group: Group, count: int
+    left: Design | None, right: Design | None, weight: Array | Tally, group: Group, count: int
 ) -> Float[Array, "count a b"]:
     """Σ weight·zz′ within each group, for the rows z of two designs."""
+    tally, by = weight if isinstance(weight, Tally) else Tally(weight), _by(group, count)
     grid: list[list[Array]] = []
     for i, (one, _) in enumerate(_blocks(left)):
         grid.append([])
         for j, (other, _) in enumerate(_blocks(right)):
             mirrored = left is right and j < i
-            grid[i].append(grid[j][i].mT if mirrored else _cross(one, other, weight, group, count))
+            grid[i].append(grid[j][i].mT if mirrored else _cross(one, other, tally, by))
     return _joined([_joined(row, 2) for row in grid], 1)
 
 
-def forms(left: Design | None, right: Design | None, values: Array, group: Group) -> Array:
-    """Each row's z′·values[group]·z: the transpose of `cross_sums`."""
-    first, *others = (
-        _forms(one, other, values[:, rows, columns], group)
+def form_parts(left: Design | None, right: Design | None, values: Array, group: Group) -> list:
+    """Each row's z′·values[group]·z, in parts: the transpose of `cross_sums`."""
+    by = _by(group, len(values))
+    return [
+        _forms(one, other, values[:, rows, columns], by)
         for one, rows in _blocks(left)
         for other, columns in _blocks(right)
-    )
-    return sum(others, first)
+    ]
 
 
-def _cells(block: Coded, group: Group) -> Any:
-    """A code for each pair of a group and a row of the table."""
-    return block.codes if group is None else group * len(block.table) + block.codes
+def forms(left: Design | None, right: Design | None, values: Array, group: Group) -> Array:
+    return gathered(form_parts(left, right, values, group))
 
 
-def _is_tabled(block: Coded, group: Group, numbers: int) -> bool:
-    """Whether `numbers` for each row of the table are few beside the data."""
+def _within(block: Coded, by: Axes) -> Axes:
+    """Each group, cut by the rows of the table."""
+    return (*by, Axis(block.codes, len(block.table)))
+
+
+def _is_tabled(block: Coded, by: Axes, each: int = 1) -> bool:
+    """Whether `each` numbers for a group and a row of the table are few, beside data or result."""
     if block.codes is None:
         return False
-    return group is None or numbers * len(block.table) <= 2 * len(block.codes) + CHUNK
+    cells, width = block.table.shape
+    return not by or cells <= width or cell_count(by) * each * cells <= 2 * len(block.codes) + CHUNK
 
 
-def _sums(block: Block, weight: Array, group: Group, count: int) -> Array:
+def _to_columns(values: Array, block: Coded) -> Array:
+    """From a number for each row of the table, along the last axis, to one for each column."""
+    return values if isinstance(block, Indicator) else values @ block.table
+
+
+def _to_cells(values: Array, block: Coded) -> Array:
+    return values if isinstance(block, Indicator) else values @ block.table.T
+
+
+def _sums(block: Block, tally: Tally, by: Axes) -> Array:
     if block is None:
-        return (weight.sum()[None] if group is None else sum_by(weight, group, count))[:, None]
-    if _is_tabled(block, group, count):
-        cells = sum_by(weight, _cells(block, group), count * len(block.table))
-        return cells.reshape(count, -1) @ block.table
-    if group is None:
-        return (weight @ block.table)[None]
-    return sum_rows(weight, block.table, block.codes, group, count)
+        return tally.by(by)[:, None]
+    if _is_tabled(block, by):
+        return _to_columns(tally.by(_within(block, by)).reshape(cell_count(by), -1), block)
+    if not by:
+        return (tally.weight @ block.table)[None]
+    return sum_rows(tally.weight, block.table, block.codes, cell_codes(by), cell_count(by))
 
 
-def _dots(block: Block, values: Array, group: Group) -> Array:
+def _dots(block: Block, values: Array, by: Axes) -> Part:
     if block is None:
-        return values[0, 0] if group is None else take(values[:, 0], group)
-    if _is_tabled(block, group, len(values)):
-        return take((values @ block.table.T).ravel(), _cells(block, group))
-    if group is None:
-        return block.table @ values[0]
-    return dot_rows(values, block.table, block.codes, group)
+        return Part(values[:, 0] if by else values[0, 0], by)
+    if _is_tabled(block, by):
+        return Part(_to_cells(values, block).ravel(), _within(block, by))
+    if not by:
+        return Part(block.table @ values[0])
+    return Part(dot_rows(values, block.table, block.codes, cell_codes(by)))
 
 
-def _leads(one: Coded, other: Coded, group: Group, count: int) -> bool:
+def _leads(one: Coded, other: Coded, by: Axes) -> bool:
     """Whether to take `one` apart: the wider block by its codes, else the narrower by columns."""
     a, b = one.table.shape[1], other.table.shape[1]
-    tabled = _is_tabled(one, group, count * b), _is_tabled(other, group, count * a)
+    tabled = _is_tabled(one, by, b), _is_tabled(other, by, a)
     return (a >= b if tabled[0] else a <= b) if tabled[0] == tabled[1] else tabled[0]
 
 
@@ -155,26 +227,28 @@ def _columns(block: Coded) -> Array:
     return (block.table if block.codes is None else take(block.table, block.codes)).T
 
 
-def _cross(one: Block, other: Block, weight: Array, group: Group, count: int) -> Array:
+def _cross(one: Block, other: Block, tally: Tally, by: Axes) -> Array:
     if one is None:
-        return _sums(other, weight, group, count)[:, None, :]
-    if other is None or not _leads(one, other, group, count):
-        return _cross(other, one, weight, group, count).mT
-    cells = len(one.table)
+        return _sums(other, tally, by)[:, None, :]
+    if other is None or not _leads(one, other, by):
+        return _cross(other, one, tally, by).mT
+    weight, cells, count = tally.weight, len(one.table), cell_count(by)
     # On a few long columns, BLAS's matrix product is slower than one vector at a time.
     skinny = on_host(weight) and len(weight) > CHUNK and one.table.shape[1] <= 8
-    if one.codes is None and other.codes is None and group is None and not skinny:
+    if one.codes is None and other.codes is None and not by and not skinny:
         return ((one.table.T * weight) @ other.table)[None]
-    if one.codes is not None and one.codes is other.codes:
-        own = sum_by(weight, _cells(one, group), count * cells).reshape(count, 1, cells)
-        scaled = one.table.T * own
-        return linalg.product(scaled[0], other.table)[None] if count == 1 else scaled @ other.table
-    if _is_tabled(one, group, count * other.table.shape[1]):
-        own = _sums(other, weight, _cells(one, group), count * cells)
-        return one.table.T @ own.reshape(count, cells, -1)
+    if same_codes(one.codes, other.codes):
+        own = tally.by(_within(one, by)).reshape(count, cells, 1) * other.table
+        if count == 1 and not isinstance(one, Indicator):
+            return linalg.product(one.table.T, own[0])[None]
+        return _to_columns(own.mT, one).mT
+    if _is_tabled(one, by, other.table.shape[1]):
+        return _to_columns(
+            _sums(other, tally, _within(one, by)).reshape(count, cells, -1).mT, one
+        ).mT
 
     def by_column(column: Array) -> Array:
-        return _sums(other, weight * column, group, count)
+        return _sums(other, Tally(weight * column), by)
 
     if not on_host(weight, one.table, other.table):
         return jax.vmap(by_column, out_axes=1)(_columns(one))
@@ -184,24 +258,28 @@ def _cross(one: Block, other: Block, weight: Array, group: Group, count: int) ->
     return found
 
 
-def _forms(one: Block, other: Block, values: Array, group: Group) -> Array:
+def _forms(one: Block, other: Block, values: Array, by: Axes) -> Part:
     if one is None:
-        return _dots(other, values[:, 0], group)
-    if other is None or not _leads(one, other, group, len(values)):
-        return _forms(other, one, values.mT, group)
-    if one.codes is None and other.codes is None and group is None:
-        return ((values[0].T @ one.table.T) * other.table.T).sum(axis=0)
-    if one.codes is not None and one.codes is other.codes:
-        half = linalg.product(one.table, values[0])[None] if group is None else one.table @ values
-        return take((half * other.table).sum(axis=2).ravel(), _cells(one, group))
-    if _is_tabled(one, group, len(values) * other.table.shape[1]):
-        own = (one.table @ values).reshape(len(values) * len(one.table), -1)
-        return _dots(other, own, _cells(one, group))
+        return _dots(other, values[:, 0], by)
+    if other is None or not _leads(one, other, by):
+        return _forms(other, one, values.mT, by)
+    if one.codes is None and other.codes is None and not by:
+        return Part(((values[0].T @ one.table.T) * other.table.T).sum(axis=0))
+    if same_codes(one.codes, other.codes):
+        if isinstance(one, Indicator) and isinstance(other, Indicator):
+            return Part(values.diagonal(0, 1, 2).ravel(), _within(one, by))
+        half = _to_cells(values.mT, one).mT if by else linalg.product(one.table, values[0])[None]
+        return Part((half * other.table).sum(axis=2).ravel(), _within(one, by))
+    if _is_tabled(one, by, other.table.shape[1]):
+        own = _to_cells(values.mT, one).mT.reshape(len(values) * len(one.table), -1)
+        return _dots(other, own, _within(one, by))
+
+    def by_column(own: Array) -> Array:
+        return gathered([_dots(other, own, by)])
+
     if not on_host(values, one.table, other.table):
-        each = jax.vmap(lambda own: _dots(other, own, group), 1)(values)
-        return (_columns(one) * each).sum(axis=0)
-    parts = (c * _dots(other, values[:, j], group) for j, c in enumerate(_columns(one)))
-    return sum(parts)
+        return Part((_columns(one) * jax.vmap(by_column, 1)(values)).sum(axis=0))
+    return Part(sum(c * by_column(values[:, j]) for j, c in enumerate(_columns(one))))
 
 
 def _upper_root(matrix: Array) -> Array:

@@ -3,7 +3,9 @@
 In lists and pairs of terms, β counts as one more term with one level, wherever it is included.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import Partials
-from jaxcred.models.design import Design, cross_sums, dots, forms, sums
+from jaxcred.models.design import Design, cross_sums, dot_parts, form_parts, sums
 from jaxcred.models.mixed.blocks import Blocks, times
 from jaxcred.models.mixed.elimination import Factored
 from jaxcred.models.mixed.priors import law_partials
@@ -26,6 +28,7 @@ from jaxcred.models.passes import (
     tiles,
 )
 from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem
+from jaxcred.models.tallies import Part, Tally, gathered
 from jaxcred.solvers.drivers import Array, namespace, on_host, still
 from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.separable import SeparableNewton
@@ -73,15 +76,20 @@ def transformed(roots: Sequence[Array], blocks: Blocks) -> Blocks:
 
 def shifted(etas: Sequence[Any], own: Sequence[Side], effects: Sequence[Array]) -> Etas:
     """η + Σ Zv (4.1)."""
-    moved = list(etas)
+    parts = [[Part(eta)] for eta in etas]
     for side, values in zip(own, effects, strict=False):
-        moved[side.predictor] = moved[side.predictor] + dots(side.Z, values, side.group)
-    return tuple(moved)
+        parts[side.predictor] += dot_parts(side.Z, values, side.group)
+    return tuple(map(gathered, parts))
+
+
+def _tallies(weights: Any) -> Callable[[Any], Tally]:
+    return cache(lambda key: Tally(weights[key]))
 
 
 def score_sums(own: Sequence[Side], scores: Any) -> list[Array]:
     """Z′ times the column of each term's predictor."""
-    return [sums(side.Z, scores[side.predictor], side.group, side.levels) for side in own]
+    tally = _tallies(scores)
+    return [sums(side.Z, tally(side.predictor), side.group, side.levels) for side in own]
 
 
 def _pair(one: Side, other: Side) -> tuple[int, int]:
@@ -90,25 +98,23 @@ def _pair(one: Side, other: Side) -> tuple[int, int]:
 
 def block_sums(own: Sequence[Side], weights: Partials, plan: Any) -> Blocks:
     """Z′WZ."""
-    found = {}
+    found, tally = {}, _tallies(weights)
     for a, b in combinations_with_replacement(range(len(own)), 2):
         one, other = own[a], own[b]
         count = len(plan.link(a, b).first) if b in one.links else one.levels
         codes = one.links.get(b, one.group)
-        found[a, b] = cross_sums(one.Z, other.Z, weights[_pair(one, other)], codes, count)
+        found[a, b] = cross_sums(one.Z, other.Z, tally(_pair(one, other)), codes, count)
     return found
 
 
 def row_covariances(own: Sequence[Side], blocks: Blocks) -> Partials:
     """The covariances of each row's predictors, from those of the effects v."""
-    found: Any = {}
+    parts: dict[tuple[int, ...], list[Part]] = defaultdict(list)
     for (a, b), block in blocks.items():
         one, other = own[a], own[b]
-        twice = a < b and one.predictor == other.predictor
-        form = forms(one.Z, other.Z, 2 * block if twice else block, one.links.get(b, one.group))
-        key = _pair(one, other)
-        found[key] = found[key] + form if key in found else form
-    return found
+        block = 2 * block if a < b and one.predictor == other.predictor else block
+        parts[_pair(one, other)] += form_parts(one.Z, other.Z, block, one.links.get(b, one.group))
+    return {pair: gathered(each) for pair, each in parts.items()}
 
 
 def unknowns(model: Model, modes: Modes) -> list[Array]:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxcred.likelihoods.family import Extra
+from jaxcred.models.design import on_shared_codes
 from jaxcred.models.extras import extra_errors
 from jaxcred.models.glm import check_solver, runs_off, with_ridge
 from jaxcred.models.groups import across
@@ -16,7 +17,7 @@ from jaxcred.models.mixed.start import Start, find_start, rough_curvature
 from jaxcred.models.mixed.uncertainty import henderson_covariance
 from jaxcred.models.specification import Model, Modes, Parameters, Problem, split, unpack
 from jaxcred.solvers import linalg
-from jaxcred.solvers.drivers import Array, namespace, report, still
+from jaxcred.solvers.drivers import Array, namespace, on_host, report, still
 from jaxcred.solvers.external import maximise_with
 from jaxcred.solvers.implicit import already, implicit
 from jaxcred.solvers.newton import Evaluation, Newton, NewtonState, has_converged
@@ -103,6 +104,9 @@ def solve_mixed(
 ) -> Solution:
     """Fit from the coefficients `beta`. `tol` bounds the last Newton decrement."""
     check_solver(solver, model.axis_name)
+    shared = [block for grouping in problem.groupings if grouping.Z for block in grouping.Z.coded]
+    if shared and on_host(beta, problem.rows.y):
+        problem = problem._replace(design=on_shared_codes(problem.design, shared))
     start = find_start(model, beta, problem)
     problem, xp = start.problem, namespace(start.params)
     params, state = _climb(model, start, solver, tol)
