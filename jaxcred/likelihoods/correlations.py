@@ -90,9 +90,13 @@ BUILT_IN = {
 GIVEN = Correlation(jnp.minimum, name="given")  # stands for a known matrix, given as the points
 
 
-def correlation_root(correlation: Correlation, raw: Array, points: Any) -> Array:
+def correlation_matrix(correlation: Correlation, raw: Array, points: Any) -> Array:
     """A trace on the diagonal lets a correlation of 1 through."""
     matrix = points if correlation == GIVEN else correlations(correlation, raw, points, points)
     xp = namespace(matrix)
     trace = float(jnp.finfo(matrix.dtype).eps) ** 0.65 * xp.diagonal(matrix)
-    return linalg.cholesky(matrix + xp.diag(trace))
+    return matrix + xp.diag(trace)
+
+
+def correlation_root(correlation: Correlation, raw: Array, points: Any) -> Array:
+    return linalg.cholesky(correlation_matrix(correlation, raw, points))

@@ -19,9 +19,9 @@ def _upper(lower: Any) -> np.ndarray:
     return lower.reshape(lower.shape[-2:]).T
 
 
-def cholesky(matrix: Any) -> Any:
+def cholesky(matrix: Any, overwrite: bool = False) -> Any:
     if _is_single(matrix):
-        return _checked(lapack.dpotrf(_upper(matrix)), matrix)
+        return _checked(lapack.dpotrf(_upper(matrix), overwrite_a=overwrite), matrix)
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:  # it does not say which of the stack failed
@@ -50,9 +50,13 @@ def logdet(root: Any) -> Any:
     return 2 * np.log(np.diagonal(root)).sum()
 
 
+def lower_of_inverse(root: Any) -> Any:
+    return _checked(lapack.dpotri(root.T), root)
+
+
 def inverse(root: Any) -> Any:
     """(LL′)⁻¹."""
-    lower = _checked(lapack.dpotri(root.T), root)
+    lower = lower_of_inverse(root)
     whole = lower + lower.T
     np.fill_diagonal(whole, np.diagonal(lower))
     return whole

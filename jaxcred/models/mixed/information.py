@@ -11,7 +11,7 @@ from jaxcred.likelihoods.special import Partials
 from jaxcred.models.design import cross_sums, dots, sums
 from jaxcred.models.groups import across
 from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed import marginal, poisson
+from jaxcred.models.mixed import marginal, poisson, routes
 from jaxcred.models.mixed.blocks import joined, times
 from jaxcred.models.passes import total
 from jaxcred.models.specification import Model, Modes, Problem, split, unpack
@@ -37,7 +37,7 @@ def _derivatives(model: Model, params: Array, modes: Modes, problem: Problem) ->
     host = on_host(params, problem.rows.y)
 
     def gradient(params: Array) -> tuple[Array, Array]:
-        found = marginal.evaluate(model, params, modes, problem, solved=not host)
+        found = routes.evaluate(model, params, modes, problem, solved=not host)
         return found.gradient, found.value
 
     if not host:

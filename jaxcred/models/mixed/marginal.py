@@ -5,7 +5,7 @@ carries them through H: log det H moves by tr(H⁻¹dH), and the modes by H⁻¹
 slope. Quadrature puts averages over its nodes in place of h's own derivatives.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jaxcred.likelihoods.correlations import correlation_slopes
@@ -31,6 +31,8 @@ from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.newton import Evaluation
 
+Solve = Callable[[Sequence[Array]], list[Array]]
+
 
 class Peak(NamedTuple):
     """What the search hands from one evaluation to the next, and to the report."""
@@ -39,11 +41,14 @@ class Peak(NamedTuple):
     cov: Array | None  # β's, if the model is joint
 
 
+def needed(given: h.Given) -> tuple:
+    """The rows' derivatives that the gradient needs."""
+    coordinates = range(len(coordinate_designs(given.model, given.problem)))
+    return tuple((*pair, j) for pair in orders(given.model.random, 2) for j in coordinates)
+
+
 def third_order(given: h.Given, point: Sequence[Array], bends: int, method: str = "") -> h.Local:
-    """With every derivative that the gradient needs."""
-    model, problem = given.model, given.problem
-    coordinates = range(len(coordinate_designs(model, problem)))
-    wanted = tuple((*pair, j) for pair in orders(model.random, 2) for j in coordinates)
+    model, problem, wanted = given.model, given.problem, needed(given)
     claims, linearised = None, method in ("pseudo", "eql")
     if method == "exact":
         weighted = problem.rows.weight * problem.rows.y
@@ -132,23 +137,29 @@ def _evaluate(
         direct = _at_modes(given, point, local, factored, cov if model.restricted else None)
     moves = not (linearised or model.is_linear)
     direct = direct._replace(slopes=local.slopes) if rough else direct
-    gradient, rows, push = _gradient(
-        given, params, point, local, direct, factored if moves else None
-    )
-
-    value, moving = direct.value, len(params) - len(at.beta) - sum(t.free for t in model.terms)
-    if moving and given.part == "varying" and not linearised:
-        rest, xp = constant_derivatives(model, at, problem, 1), namespace(gradient)
-        value += rest.value
-        gradient += xp.concatenate([xp.zeros_like(params[:-moving]), rest.gradient])
+    carried = through_rows(given, local, direct, factored.solve if moves else None)
+    value, gradient = direct.value, _gradient(given, params, point, local, direct, carried)
+    if not linearised:
+        value, gradient = with_constants(given, value, gradient)
     if rough:
         steps = factored.solve(local.slopes)
-        value += sum(
-            (s * (p - d / 2)).sum() for s, p, d in zip(local.slopes, push, steps, strict=True)
-        )
+        parts = zip(local.slopes, carried.push, steps, strict=True)
+        value += sum((s * (p - d / 2)).sum() for s, p, d in parts)
         point = [x + d for x, d in zip(point, steps, strict=True)]
     peak = Peak(h.as_modes(model, point, modes), cov if model.joint else None)
-    return Evaluation(0 * value if linearised else value, gradient, None, peak), rows
+    return Evaluation(0 * value if linearised else value, gradient, None, peak), carried.rows
+
+
+def with_constants(given: h.Given, value: Array, gradient: Array) -> tuple[Array, Array]:
+    """Add the terms that are free of the mean, if any parameter moves them."""
+    at, xp = given.at, namespace(gradient)
+    assert at.raw is not None
+    moving = len(at.raw) + sum(map(len, at.linked))
+    if not moving or given.part != "varying":
+        return value, gradient
+    rest = constant_derivatives(given.model, at, given.problem, 1)
+    slopes = xp.concatenate([xp.zeros_like(gradient[:-moving]), rest.gradient])
+    return value + rest.value, gradient + slopes
 
 
 def left_out(model: Model, params: Array, problem: Problem) -> Any:
@@ -175,29 +186,30 @@ def _at_modes(
     return Direct(value, inverse, local.rows, local.priors, roots, [])
 
 
-def _gradient(
-    given: h.Given,
-    params: Array,
-    point: Sequence[Array],
-    local: h.Local,
-    direct: Direct,
-    factored: Factored | None,
-) -> tuple[Array, list[Array], list[Array]]:
-    """Also the slopes in each row's offset, and H⁻¹ times the slopes in the modes.
+class Carried(NamedTuple):
+    """The objective's slopes through the rows."""
 
-    Without `factored`, H is taken not to move with the modes.
-    """
-    model, at, problem, inverse = given.model, given.at, given.problem, direct.inverse
+    beta: Array
+    others: list[Array]  # in the other predictors' coefficients, and the family's parameters
+    rows: list[Array]  # in each row's offset, by tile
+    scores: list[Array]  # Z′ times what those have beyond ℓ′
+    push: list[Array]  # H⁻¹ times the slopes in the modes
+
+
+def through_rows(given: h.Given, local: h.Local, direct: Direct, solve: Solve | None) -> Carried:
+    """`solve` multiplies by H⁻¹. Without it, H is taken not to move with the modes."""
+    model, at, problem = given.model, given.at, given.problem
     count, width = len(model.terms), len(coordinate_designs(model, problem))
-    coordinates = range(0 if factored else 1, width)
+    coordinates = range(0 if solve else 1, width)
     tilted: list[dict] = [{}] * len(given.tiles)
     push: list[Array] = []
     if coordinates:
-        tilted, push = tilts(given, local, inverse, coordinates, len(point) if factored else 0)
-    if factored:
+        moving = len(local.slopes) if solve else 0
+        tilted, push = tilts(given, local, direct.inverse, coordinates, moving)
+    if solve:
         more = direct.slopes
-        push = factored.solve([a + b for a, b in zip(push, more, strict=True)] if more else push)
-    moved = h.scaled(at, push) if factored else []
+        push = solve([a + b for a, b in zip(push, more, strict=True)] if more else push)
+    moved = h.scaled(at, push) if solve else []
 
     def of_tile(tile: Problem, own: Partials, found: Partials, tilt: dict[int, Array]) -> tuple:
         designs, each = coordinate_designs(model, tile), given.sides(tile, True)
@@ -215,7 +227,22 @@ def _gradient(
         *each_tile(of_tile, given.tiles, direct.rows, local.rows, tilted), strict=True
     )
     fixed, scores = added(summed)
+    beta, *others = [at.beta, *fixed] if model.joint else fixed
+    if problem.anchor is not None and not model.joint:
+        beta = beta - problem.anchor.precision * (at.beta - problem.anchor.centre)
+    return Carried(beta, others, list(rows), scores, push)
 
+
+def _gradient(
+    given: h.Given,
+    params: Array,
+    point: Sequence[Array],
+    local: h.Local,
+    direct: Direct,
+    carried: Carried,
+) -> Array:
+    model, at, inverse, count = given.model, given.at, direct.inverse, len(given.model.terms)
+    scores, push = carried.scores, carried.push
     pulls, shapes = list(direct.roots), []
     for (a, b), block in inverse.items():  # the slopes of −½ tr(inverse·H) in Λ
         bend = local.bends[a, b]
@@ -225,21 +252,18 @@ def _gradient(
         if a < b < count:
             pulls[b] = pulls[b] + joined(bend, times(at.roots[a][None], block))[0]
     for k, (prior, own) in enumerate(zip(local.priors, direct.priors, strict=True)):
-        if moved:
+        if push:
             pulls[k] = pulls[k] + scores[k].T @ point[k] + local.scores[k].T @ push[k]
         slopes = []
         if prior and own:  # the law's slopes in its spread, and in its own parameters
             for j in range(1, 2 + len(model.terms[k].law.parameters)):
                 slopes.append(own[j,].sum() + inverse[k, k][:, 0, 0] @ prior[0, 0, j] / 2)
-                slopes[-1] += push[k][:, 0] @ prior[0, j] if moved else 0
+                slopes[-1] += push[k][:, 0] @ prior[0, j] if push else 0
             pulls[k] = pulls[k] + slopes.pop(0)
         shapes.append(namespace(params).stack(slopes) if slopes else params[:0])
 
-    beta, *others = [params[:0], *fixed] if model.joint else fixed
-    if problem.anchor is not None and not model.joint:
-        beta = beta - problem.anchor.precision * (at.beta - problem.anchor.centre)
-    entries = _term_slopes(given, split(model, params, problem), pulls, shapes)
-    return Layout(beta, entries, shapes, others, params[:0]).joined(), list(rows), push
+    entries = _term_slopes(given, split(model, params, given.problem), pulls, shapes)
+    return Layout(carried.beta, entries, shapes, carried.others, params[:0]).joined()
 
 
 def _term_slopes(given: h.Given, layout: Layout, pulls: list[Array], shapes: list) -> list[Array]:

@@ -4,6 +4,7 @@ A level's rows bear on its effect only through their total claims Y and expected
 general engine can run on one row for each level.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,8 @@ def collapse(model: Model, beta: Array, problem: Problem) -> Collapsed:
         ), expected
 
     totals, expected = zip(*each_tile(of_tile, parts), strict=True)
-    (value, claims, summed), present = added(totals), grouping.present
-    assert present is not None
+    value, claims, summed = added(totals)
+    present = summed > 0 if grouping.present is None else grouping.present
     rows = Rows(claims, present.astype(summed.dtype), xp.log(xp.where(present, summed, 1)))
     own = grouping._replace(group=None if grouping.group is None else np.arange(levels))
     small = Problem(Design(xp.ones((levels, 1), summed.dtype)), rows, (own,), problem.plan)
@@ -96,12 +97,20 @@ def evaluate(
     model: Model, params: Array, warm: Modes, problem: Problem, solved: bool = False
 ) -> Evaluation:
     """The same as `marginal.evaluate`."""
+    return by_level(
+        lambda point, small: marginal.offset_slopes(model, point, warm, small, solved),
+        model,
+        params,
+        problem,
+    )
+
+
+def by_level(offset_slopes: Callable, model: Model, params: Array, problem: Problem) -> Evaluation:
+    """The evaluation that `offset_slopes(params, problem)` gives, from one row for each level."""
     beta = params[: problem.design.width]
     collapsed = collapse(model, beta, problem)
-    found = marginal.offset_slopes(
-        model, _shrunk(params, len(beta)), warm, collapsed.problem, solved
-    )
-    return _on_rows(*found, beta, collapsed, problem, 1)[0]
+    found, slopes = offset_slopes(_shrunk(params, len(beta)), collapsed.problem)
+    return _on_rows(found, slopes, beta, collapsed, problem, 1)[0]
 
 
 def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
@@ -110,18 +119,18 @@ def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> 
     collapsed, point = collapse(model, beta, problem), _shrunk(params, len(beta))
 
     def slopes(point: Array) -> tuple:
-        found, by_level = marginal.offset_slopes(
+        found, each = marginal.offset_slopes(
             model, point, modes, collapsed.problem, xp is not np
         )
-        return (by_level, found.gradient), found
+        return (each, found.gradient), found
 
     step = STEP if xp is np else 1.0
-    (by_level, _), found, changes = along(
+    (each, _), found, changes = along(
         slopes, point, step * xp.eye(len(point), dtype=point.dtype), True
     )
-    found, moves = _on_rows(found, by_level, beta, collapsed, problem, 2)
+    found, moves = _on_rows(found, each, beta, collapsed, problem, 2)
     assert moves is not None and found.curvature is not None
     bends, own = (change / step for change in changes)
-    corner = found.curvature - Design(moves).gram(bends[0] + collapsed.problem.rows.y - by_level)
+    corner = found.curvature - Design(moves).gram(bends[0] + collapsed.problem.rows.y - each)
     side = -bends[1:] @ moves
     return found._replace(curvature=xp.block([[corner, side.T], [side, -own[1:, 1:]]]))

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from jaxcred.models.averaging import Visit, average, definite
 from jaxcred.models.design import Design, sums
 from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed import marginal, poisson
+from jaxcred.models.mixed import marginal, routes
 from jaxcred.models.mixed.averages import Cases, normal_average
 from jaxcred.models.mixed.blocks import Blocks
 from jaxcred.models.mixed.combinations import sum_variances
@@ -23,14 +23,8 @@ from jaxcred.models.mixed.true_means import Scale, averaged, mean_slopes, unit_c
 from jaxcred.models.mixtures import Mixture, Moments
 from jaxcred.models.specification import Model, Modes, Parameters, Problem, split, unpack
 from jaxcred.solvers import linalg
-from jaxcred.solvers.newton import Evaluation
 
 _NEAR = 1.0  # a Newton decrement in β, within which one more step is as good as exact
-
-
-def evaluate(model: Model, params: np.ndarray, warm: Modes, problem: Problem) -> Evaluation:
-    each = poisson.evaluate if poisson.is_fast(model, problem) else marginal.evaluate
-    return each(model, params, warm, problem)
 
 
 def least_curvature(model: Model, params: np.ndarray, problem: Problem) -> np.ndarray:
@@ -110,7 +104,7 @@ class TrueMeans:
         model, width, (start, modes, slope) = self._model, self._width, near.carry
         params = np.concatenate([start[:width], others])
         for _ in range(8):
-            found = evaluate(model, params, modes, self._problem)
+            found = routes.evaluate(model, params, modes, self._problem)
             if not np.isfinite(found.value + found.gradient.sum()):
                 return near._replace(value=np.nan)
             modes, pull = found.carry.modes, found.gradient[:width]

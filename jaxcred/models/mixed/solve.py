@@ -11,7 +11,7 @@ from jaxcred.models.extras import extra_errors
 from jaxcred.models.glm import check_solver, runs_off, with_ridge
 from jaxcred.models.groups import across
 from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed import marginal, poisson
+from jaxcred.models.mixed import marginal, routes
 from jaxcred.models.mixed.information import derivatives
 from jaxcred.models.mixed.start import Start, find_start, rough_curvature
 from jaxcred.models.mixed.uncertainty import henderson_covariance
@@ -44,8 +44,7 @@ class Solution(NamedTuple):
 def _slopes(
     model: Model, params: Array, modes: Modes, problem: Problem, *, solved: bool
 ) -> Evaluation:
-    evaluate = poisson.evaluate if poisson.is_fast(model, problem) else marginal.evaluate
-    found = evaluate(model, params, modes, problem, solved)
+    found = routes.evaluate(model, params, modes, problem, solved)
     value, gradient = across(found[:2], model.axis_name)
     return Evaluation(value, gradient, None, found.carry)
 

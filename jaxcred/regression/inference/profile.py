@@ -15,7 +15,8 @@ from scipy.linalg import block_diag
 from jaxcred.models import glm
 from jaxcred.models.averaging import definite
 from jaxcred.models.mixed.information import derivatives
-from jaxcred.models.mixed.ranges import evaluate, least_curvature
+from jaxcred.models.mixed.ranges import least_curvature
+from jaxcred.models.mixed.routes import evaluate
 from jaxcred.models.specification import has_lone_dispersion
 from jaxcred.regression.description import Description
 from jaxcred.results.confidence import normal_quantile
