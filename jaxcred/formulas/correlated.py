@@ -47,7 +47,7 @@ def distinct_points(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def learn(structure: Structure, coordinates: np.ndarray, levels: int) -> Basis:
-    points, name = distinct_points(coordinates)[1], quoted(structure.text)
+    (codes, points), name = distinct_points(coordinates), quoted(structure.text)
     least = (
         max(structure.k or 0, 4)
         if structure.kind == "s"
@@ -61,7 +61,9 @@ def learn(structure: Structure, coordinates: np.ndarray, levels: int) -> Basis:
             f"{'lower k, or ' * (least > 4)}use an ordinary term."
         )
     if structure.kind == "s":
-        return _spline(points[:, 0], coordinates[:, 0], structure.k or min(_KNOTS, len(points)))
+        return _spline(
+            points[:, 0], np.bincount(codes) / len(codes), structure.k or min(_KNOTS, len(points))
+        )
     reduced = structure.k is not None and structure.k < len(points)
     size = structure.k if reduced and structure.k else len(points)
     if size > limits.CORRELATED_POINTS or levels * size**2 > limits.CORRELATED_CELLS:
@@ -127,7 +129,7 @@ def _spline_columns(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     return curves(inside) + (values - inside)[:, None] * curves(inside, 1)
 
 
-def _spline(distinct: np.ndarray, values: np.ndarray, count: int) -> Basis:
+def _spline(distinct: np.ndarray, shares: np.ndarray, count: int) -> Basis:
     """Effects whose sum of squares is ∫f″², and whose curves hold no line: that is a fixed term."""
     knots = np.quantile(distinct, np.linspace(0, 1, count))
     gaps, bends = np.diff(knots), _cardinal(knots)(knots[1:-1], 2)
@@ -135,11 +137,12 @@ def _spline(distinct: np.ndarray, values: np.ndarray, count: int) -> Basis:
         np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
     )
     mixing = np.linalg.pinv(np.linalg.cholesky(overlap).T @ bends)
-    weights = np.sqrt(np.bincount(np.searchsorted(distinct, values)) / len(values))[:, None]
-    line = np.vander((distinct - values.mean()) / values.std(), 2)
+    weights, mean = np.sqrt(shares)[:, None], shares @ distinct
+    sd = np.sqrt(shares @ (distinct - mean) ** 2)
+    line = np.vander((distinct - mean) / sd, 2)
     curves = _spline_columns(knots, distinct) @ mixing
     slopes = np.linalg.lstsq(weights * line, weights * curves)[0]
-    mixing -= np.vander((knots - values.mean()) / values.std(), 2) @ slopes
+    mixing -= np.vander((knots - mean) / sd, 2) @ slopes
     # The variance is then the curve's own, on average over the rows.
     return Basis(
         "", knots[:, None], 1.0, mixing / np.linalg.norm(weights * (curves - line @ slopes))

@@ -68,13 +68,18 @@ def _fading(a: Array, b: Array, rho: Array) -> Array:
     return rho ** jnp.abs(a - b)[0]
 
 
+def _distance(a: Array, b: Array) -> Array:
+    """Written out, since XLA does not vectorise a reduction over so short an axis."""
+    return jnp.sqrt(sum(gap**2 for gap in a - b))
+
+
 def _exponential(a: Array, b: Array, range: Array) -> Array:
-    return jnp.exp(-jnp.linalg.norm(a - b) / range)
+    return jnp.exp(-_distance(a, b) / range)
 
 
 def _matern(a: Array, b: Array, range: Array) -> Array:
     """With smoothness 3/2."""
-    distance = jnp.linalg.norm(a - b) / range
+    distance = _distance(a, b) / range
     return (1 + distance) * jnp.exp(-distance)
 
 

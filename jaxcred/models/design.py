@@ -27,6 +27,7 @@ from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.stacks import in_turns
 
+_FEW_CELLS = 64
 Group = Int[Array, " n"] | None
 
 
@@ -78,11 +79,24 @@ class Design(NamedTuple):
         return forms(self, self, matrix[None], None)
 
 
+def _refined(block: Coded, columns: Array) -> Coded:
+    """With its cells cut further by each column that has two values, while they stay few."""
+    for column in columns.T:
+        if len(block.table) <= _FEW_CELLS and len(np.unique(column[:CHUNK])) <= 2:
+            other = column != column[0]
+            if np.count_nonzero(column == column[other.argmax()]) == np.count_nonzero(other):
+                block = Coded(2 * block.codes + other, np.repeat(block.table, 2, axis=0))
+    return block
+
+
 def on_shared_codes(design: Design, others: Sequence[Coded]) -> Design:
     """The same columns, with each dense one that follows the codes of another block put on those.
 
-    For NumPy arrays. A smooth's line then costs no pass of its own over the rows.
+    For NumPy arrays. A smooth's line, or a column of 0 and 1, then costs no pass of its own.
     """
+    if design.coded:
+        design = design._replace(coded=(_refined(design.coded[0], design.dense), *design.coded[1:]))
+        others = [design.coded[0], *others]
 
     def recoded(column: Array) -> Coded | None:
         for codes, table in others:

@@ -35,8 +35,11 @@ def tiles(model: Model, problem: Problem) -> list[Problem]:
         return [problem]
     # Each tile has sums of its own for every level, link and table: that must stay a small part.
     designs = [fixed.design for fixed in problem.fixed] + [g.Z for g in problem.groupings if g.Z]
+    coded = [block for design in designs for block in design.coded if block.codes is not None]
     sums = [term.levels * term.width**2 for term in model.terms]
-    sums += [block.table.size * block.table.shape[1] // 100 for d in designs for block in d.coded]
+    sums += [block.table.size * block.table.shape[1] // 100 for block in coded]
+    cells = sum(len(block.table) for g in problem.groupings if g.Z for block in g.Z.coded)
+    sums += [cells * term.levels for term in model.terms]
     if problem.plan is not None:
         sums += [len(link.first) for link in problem.plan.links.values() if link.first is not None]
     if sum(sums) > count:

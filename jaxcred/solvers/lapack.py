@@ -43,6 +43,8 @@ def lower_inverse(lower: Any) -> Any:
 
 
 def solve_factored(root: Any, right: Any) -> Any:
+    if right.ndim == 1 and len(right) > 100:  # LAPACK would copy the matrix into panels first
+        return blas.dtrsv(root.T, blas.dtrsv(root.T, right, trans=True))
     return lapack.dpotrs(root.T, right)[0] if right.size else right
 
 

@@ -34,7 +34,8 @@ from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.separable import SeparableNewton
 
 # After a Newton step from this decrement, the modes are off by about as much in standard errors.
-_LAST_STEP, _ROUGH = 1e-8, 1e-3
+_LAST_STEP, ROUGH = 1e-8, 1e-3
+_FAR = 1000  # a decrement beyond which an earlier curvature is no guide
 
 
 class Side(NamedTuple):
@@ -244,16 +245,43 @@ def curvature(given: Given, modes: Modes, with_beta: bool, weights: str = "obser
     return given.factor(local.bends, local.priors)
 
 
-def find_modes(given: Given, start: Modes, rough: bool = False) -> Modes:
-    """Maximise h, with NaN where that fails. Not differentiable: see `follow_modes`."""
+def is_joined(model: Model) -> bool:
+    """Whether h is more than a sum of separate problems, one for each level."""
+    return len(model.terms) > 1 or model.joint or model.terms[0].levels == 1
+
+
+def decrement(slopes: Sequence[Array], steps: Sequence[Array]) -> Any:
+    return sum(np.vdot(slope, step) for slope, step in zip(slopes, steps, strict=True))
+
+
+def find_modes(
+    given: Given, start: Modes, rough: bool = False, near: Blocks | None = None
+) -> Modes:
+    """Maximise h, with NaN where that fails. Not differentiable: see `follow_modes`.
+
+    `near` is Z′ℓ″Z at some point close by. It spares those sums while the steps shrink fast.
+    """
     model, host = given.model, on_host(given.problem.rows.y, *start.effects)
     if not host:
         given, start = Given(model, *still((given.at, given.problem), host)), still(start, host)
-    separate = len(model.terms) == 1 and not model.joint
+    separate, bound = not is_joined(model), _FAR
+    kept = near and given.factor(near, given.priors(unknowns(model, start), ((0, 0),)))
 
     def evaluate(point: list[Array]) -> tuple[Array, list[Array], list[Array]]:
+        nonlocal kept, bound
+        if kept:
+            local = second_order(given, point, bends=0)
+            step = kept.solve(local.slopes)
+            size = decrement(local.slopes, step)
+            if size < bound:
+                bound = size / 30
+                return local.value, local.slopes, step
         local = second_order(given, point, by_level=separate)
-        step = given.factor(local.bends, local.priors).solve(local.slopes)
+        factored = given.factor(local.bends, local.priors)
+        step = factored.solve(local.slopes)
+        if near:
+            size = decrement(local.slopes, step)
+            kept, bound = factored if size < _FAR else None, size / 30
         if not (model.is_concave or (host and all(np.isfinite(s).all() for s in step))):
             safe, xp = second_order(given, point, weights="safe"), namespace(*step)
             other = given.factor(safe.bends, safe.priors).solve(local.slopes)
@@ -267,7 +295,7 @@ def find_modes(given: Given, start: Modes, rough: bool = False) -> Modes:
         )
     shape = (model.terms[0].levels,) if separate else ()
     solver = SeparableNewton(
-        evaluate, shape, tol=(_ROUGH if rough else _LAST_STEP) if host else None
+        evaluate, shape, tol=(ROUGH if rough else _LAST_STEP) if host else None
     )
     return as_modes(model, solver.solve(point), start)
 

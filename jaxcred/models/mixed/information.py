@@ -34,10 +34,12 @@ def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> 
 
 
 def _derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
-    host = on_host(params, problem.rows.y)
+    host, centre = on_host(params, problem.rows.y), marginal.Peak(modes, None)
 
-    def gradient(params: Array) -> tuple[Array, Array]:
-        found = routes.evaluate(model, params, modes, problem, solved=not host)
+    def gradient(point: Array) -> tuple[Array, Array]:
+        nonlocal centre
+        found = routes.evaluate(model, point, centre.modes, problem, not host, centre.bends)
+        centre = found.carry if host and point is params else centre
         return found.gradient, found.value
 
     if not host:

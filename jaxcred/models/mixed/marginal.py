@@ -39,6 +39,7 @@ class Peak(NamedTuple):
 
     modes: Modes
     cov: Array | None  # β's, if the model is joint
+    bends: Blocks | None = None  # for NumPy arrays
 
 
 def needed(given: h.Given) -> tuple:
@@ -87,13 +88,19 @@ def _key(*coordinates: int) -> tuple[int, ...]:
 
 
 def evaluate(
-    model: Model, params: Array, warm: Modes, problem: Problem, solved: bool = False
+    model: Model,
+    params: Array,
+    warm: Modes,
+    problem: Problem,
+    solved: bool = False,
+    near: Blocks | None = None,
 ) -> Evaluation:
     """On this device, and without the constants that no parameter moves.
 
-    `solved` says that `warm` maximises h already. The result carries a `Peak`.
+    `solved` says that `warm` maximises h already. The result carries a `Peak`, whose `bends` may
+    serve as `near` for the next evaluation.
     """
-    return _evaluate(model, params, warm, problem, solved, model.method)[0]
+    return _evaluate(model, params, warm, problem, solved, model.method, near)[0]
 
 
 def objective(model: Model, params: Array, modes: Modes, problem: Problem) -> Array:
@@ -111,7 +118,13 @@ def offset_slopes(
 
 
 def _evaluate(
-    model: Model, params: Array, modes: Modes, problem: Problem, solved: bool, method: str
+    model: Model,
+    params: Array,
+    modes: Modes,
+    problem: Problem,
+    solved: bool,
+    method: str,
+    near: Blocks | None = None,
 ) -> tuple[Evaluation, list[Array]]:
     at, count = unpack(model, params, problem), len(model.terms)
     given, linearised = h.Given(model, at, problem), method in ("pseudo", "eql")
@@ -125,10 +138,13 @@ def _evaluate(
         point = [x + d for x, d in zip(point, factored.solve(first.slopes), strict=True)]
         local = third_order(given, point, 0, method)._replace(bends=first.bends)
     else:
-        modes = modes if solved else h.find_modes(given, modes, rough)
-        point = h.unknowns(model, h.follow_modes(model, at, modes, problem))
+        found = modes if solved else h.find_modes(given, modes, rough, near if rough else None)
+        point = h.unknowns(model, h.follow_modes(model, at, found, problem))
         local = third_order(given, point, bends, method)
         factored = given.factor(local.bends, local.priors)
+    steps = factored.solve(local.slopes) if rough else []
+    if rough and near and not h.decrement(local.slopes, steps) < h.ROUGH**2 * 10:
+        return _evaluate(model, params, modes, problem, solved, method)  # `near` misled the search
 
     cov = None if factored.schur is None else linalg.inverse(factored.schur)
     if method == "quadrature":
@@ -142,11 +158,11 @@ def _evaluate(
     if not linearised:
         value, gradient = with_constants(given, value, gradient)
     if rough:
-        steps = factored.solve(local.slopes)
         parts = zip(local.slopes, carried.push, steps, strict=True)
         value += sum((s * (p - d / 2)).sum() for s, p, d in parts)
         point = [x + d for x, d in zip(point, steps, strict=True)]
-    peak = Peak(h.as_modes(model, point, modes), cov if model.joint else None)
+    kept = local.bends if rough and h.is_joined(model) else None
+    peak = Peak(h.as_modes(model, point, modes), cov if model.joint else None, kept)
     return Evaluation(0 * value if linearised else value, gradient, None, peak), carried.rows
 
 

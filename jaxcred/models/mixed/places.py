@@ -11,7 +11,6 @@ import numpy as np
 from scipy.linalg import blas
 
 from jaxcred.likelihoods.correlations import correlation_matrix, correlation_slopes
-from jaxcred.likelihoods.special import Partials
 from jaxcred.models.design import Indicator
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import marginal, poisson
@@ -109,7 +108,7 @@ def _maximise(given: h.Given, matrix: np.ndarray, variance: float, start: np.nda
 
 
 def _expand(given: h.Given, effects: np.ndarray, alpha: np.ndarray, wanted: tuple) -> h.Local:
-    prior: Partials = {(): -alpha * effects / 2, (0,): -alpha}
+    prior: Any = {(): -alpha * effects / 2, (0,): -alpha}
     return h.expand(given, [effects[:, None]], wanted, [prior])._replace(priors=[None])
 
 

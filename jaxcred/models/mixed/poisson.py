@@ -119,9 +119,7 @@ def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> 
     collapsed, point = collapse(model, beta, problem), _shrunk(params, len(beta))
 
     def slopes(point: Array) -> tuple:
-        found, each = marginal.offset_slopes(
-            model, point, modes, collapsed.problem, xp is not np
-        )
+        found, each = marginal.offset_slopes(model, point, modes, collapsed.problem, xp is not np)
         return (each, found.gradient), found
 
     step = STEP if xp is np else 1.0

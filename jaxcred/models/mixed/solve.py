@@ -42,9 +42,9 @@ class Solution(NamedTuple):
 
 
 def _slopes(
-    model: Model, params: Array, modes: Modes, problem: Problem, *, solved: bool
+    model: Model, params: Array, modes: Modes, problem: Problem, *, solved: bool, near: Any = None
 ) -> Evaluation:
-    found = routes.evaluate(model, params, modes, problem, solved)
+    found = routes.evaluate(model, params, modes, problem, solved, near)
     value, gradient = across(found[:2], model.axis_name)
     return Evaluation(value, gradient, None, found.carry)
 
@@ -68,7 +68,7 @@ def _climb(
 
     def evaluate(params: Array, last: marginal.Peak) -> Evaluation:
         report("estimating the variances")
-        return _slopes(model, params, last.modes, problem, solved=False)
+        return _slopes(model, params, last.modes, problem, solved=False, near=last.bends)
 
     def max_step(params: Array) -> Array:
         return xp.where(is_entry, 0.7 * abs(params) + 0.15, limits)
@@ -129,7 +129,7 @@ def _report(
     model: Model, params: Array, problem: Problem, state: NewtonState, zeroed: tuple[Array, ...]
 ) -> Solution:
     family, width, last, xp = model.family, problem.design.width, state.point, namespace(params)
-    modes, cov = last.carry
+    modes, cov, _ = last.carry
     given, at = (params, modes, problem), unpack(model, params, problem)
     followed = h.follow_modes(model, at, modes, problem)
     settled, errors, joint, entries = has_converged(state.error), {}, None, zeroed
