@@ -52,16 +52,29 @@ def logdet(root: Any) -> Any:
     return 2 * np.log(np.diagonal(root)).sum()
 
 
+def _mirrored(lower: Any) -> Any:
+    whole = lower + lower.T
+    np.fill_diagonal(whole, np.diagonal(lower))
+    return whole
+
+
 def lower_of_inverse(root: Any) -> Any:
     return _checked(lapack.dpotri(root.T), root)
 
 
 def inverse(root: Any) -> Any:
     """(LL′)⁻¹."""
-    lower = lower_of_inverse(root)
-    whole = lower + lower.T
-    np.fill_diagonal(whole, np.diagonal(lower))
-    return whole
+    return _mirrored(lower_of_inverse(root))
+
+
+def sandwich(outer: Any, middle: Any) -> Any:
+    """outer·middle·outer′. An upper triangle around a diagonal of one sign costs a sixth."""
+    if outer.shape == middle.shape and bandwidth(outer)[0] == 0 and bandwidth(middle) == (0, 0):
+        sign = np.sign(np.trace(middle))
+        if (sign * np.diagonal(middle) >= 0).all() and sign:
+            half = outer * np.sqrt(sign * np.diagonal(middle))
+            return _mirrored(sign * lapack.dlauum(half, overwrite_c=True)[0].T)
+    return product(outer, product(middle, outer.T))
 
 
 def product(left: Any, right: Any) -> Any:
@@ -71,6 +84,10 @@ def product(left: Any, right: Any) -> Any:
         return np.diagonal(left)[:, None] * right
     if bands[1] == (0, 0):
         return left * np.diagonal(right)
+    if left.__array_interface__ == right.T.__array_interface__:
+        if bands[0][0] == 0:
+            return _mirrored(lapack.dlauum(left)[0].T)
+        return left @ right  # NumPy sees the symmetry
     for side, (triangle, other) in enumerate(((left, right), (right, left))):
         if 0 in bands[side]:  # BLAS sees the transposes, without a copy
             flipped = not triangle.flags.c_contiguous

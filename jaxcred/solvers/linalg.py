@@ -58,9 +58,11 @@ general_inverse.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
 
 def product(left: Matrix, right: Matrix) -> Matrix:
     """`left @ right`, which for large NumPy matrices skips their zeros."""
-    if left.ndim == 2 and min(*left.shape, right.shape[1]) > 150 and on_host(left, right):
-        return lapack.product(left, right)
-    return left @ right
+    return lapack.product(left, right) if is_large(left, right) else left @ right
+
+
+def is_large(left: Matrix, right: Matrix) -> bool:
+    return left.ndim == 2 and min(*left.shape, right.shape[1]) > 150 and on_host(left, right)
 
 
 def inverse(matrix: Matrix) -> Matrix:

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxcred.solvers.base import LoopSolver, OptStep
 from jaxcred.solvers.drivers import Array, namespace, select
-from jaxcred.solvers.linalg import damped_cholesky, solve_factored
+from jaxcred.solvers.linalg import cholesky, damped_cholesky, lower_inverse, solve_factored
 
 
 class Evaluation(NamedTuple):
@@ -19,6 +19,7 @@ class Evaluation(NamedTuple):
     gradient: Float[Array, " p"]
     curvature: Float[Array, "p p"] = None  # minus the Hessian; None asks for BFGS
     carry: Any = None  # handed to the next evaluation, as a warm start
+    guide: Any = None  # a rough curvature in the first parameters, whose changes BFGS follows
 
 
 class NewtonState(NamedTuple):
@@ -75,7 +76,7 @@ class Newton(LoopSolver):
         new = self.evaluate(params + step, old.carry)
         exact = new.curvature is not None
         if not exact:
-            new = new._replace(curvature=_bfgs(old, new, step))
+            new = new._replace(curvature=_guided(old, new, step))
         accept = improves(old.value, new.value, old.gradient @ step, new.gradient @ step)
         point = select(accept, new, old)
 
@@ -95,13 +96,32 @@ class Newton(LoopSolver):
         return OptStep(params, state)
 
 
-def _bfgs(old: Evaluation, new: Evaluation, step: Array) -> Array:
+def _guided(old: Evaluation, new: Evaluation, step: Array) -> Array:
+    """The change in the gradient tells of the curvature halfway, so BFGS is applied there."""
+    seen = old.gradient - new.gradient
+    if new.guide is not None and not step.any():  # the first evaluation
+        return _stretched(
+            old.curvature, old.curvature[: len(new.guide), : len(new.guide)], new.guide
+        )
+    if new.guide is None or old.guide is None:
+        return _bfgs(old.curvature, step, seen)
+    halfway = (old.guide + new.guide) / 2
+    found = _bfgs(_stretched(old.curvature, old.guide, halfway), step, seen)
+    return _stretched(found, halfway, new.guide)
+
+
+def _stretched(curvature: Any, before: Any, after: Any) -> Any:
+    """By the change of coordinates that takes one guide to the other, so it stays definite."""
+    stretch = np.eye(len(curvature))
+    stretch[: len(after), : len(after)] = cholesky(after) @ lower_inverse(cholesky(before))
+    return stretch @ curvature @ stretch.T
+
+
+def _bfgs(curvature: Any, step: Array, seen: Array) -> Array:
     """The BFGS update with Powell's damping, which keeps the curvature positive definite."""
-    assert old.curvature is not None
-    xp = namespace(step)
-    expected, seen = old.curvature @ step, old.gradient - new.gradient
+    xp, expected = namespace(step), curvature @ step
     along, bent = step @ expected, step @ seen
     share = xp.where(bent < 0.2 * along, 0.8 * along / (along - bent), 1)
     seen = share * seen + (1 - share) * expected
     change = xp.outer(seen, seen) / (step @ seen) - xp.outer(expected, expected) / along
-    return xp.where(along > 0, old.curvature + change, old.curvature)
+    return xp.where(along > 0, curvature + change, curvature)

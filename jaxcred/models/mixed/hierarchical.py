@@ -29,6 +29,7 @@ from jaxcred.models.passes import (
 )
 from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem
 from jaxcred.models.tallies import Part, Tally, gathered
+from jaxcred.solvers import lapack, linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host, still
 from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.separable import SeparableNewton
@@ -70,6 +71,9 @@ def transformed(roots: Sequence[Array], blocks: Blocks) -> Blocks:
     """root·block·root′."""
     found = {}
     for (a, b), block in blocks.items():
+        if a == b < len(roots) and len(block) == 1 and linalg.is_large(roots[a], block[0]):
+            found[a, a] = lapack.sandwich(roots[a], block[0])[None]
+            continue
         block = times(block, roots[b].T[None]) if b < len(roots) else block
         found[a, b] = times(roots[a][None], block) if a < len(roots) else block
     return found

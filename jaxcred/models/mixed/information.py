@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.likelihoods.special import Partials
-from jaxcred.models.design import cross_sums, dots, sums
+from jaxcred.models.design import Indicator, cross_sums, dots, sums
 from jaxcred.models.groups import across
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import marginal, poisson, routes
@@ -97,10 +97,13 @@ def beta_block(given: h.Given, modes: Modes) -> Array:
     (root,), (effects,), levels = given.at.roots, modes.effects, given.model.terms[0].levels
     local = h.expand(given, [effects], ((0,) * 4,), given.priors([effects], ((0,) * 4,)), bends=2)
     factored, (prior,) = given.factor(local.bends, local.priors), local.priors
-    whiten, side = factored.steps[0][0], factored.steps[0][1][1]
-    inverse, pull = times(whiten.mT, whiten), times(whiten.mT, side)
-    (push,) = factored.solve(marginal.tilts(given, local, {(0, 0): inverse}, [0], 1)[1])
-    halved, moved = h.transformed([root], {(0, 0): inverse / 2}), push @ root.T
+    half = times(factored.steps[0][0], root.T[None])
+    cov = times(half.mT, half)  # of v
+    moves, halved = -times(cov, local.bends[0, 1]), {(0, 0): cov / 2}
+    tilted = marginal.row_tilts(given, local, halved, [0], 1)[1][0]
+    if prior is not None:
+        tilted = tilted + cov[:, 0] * prior[0, 0, 0][:, None] / (2 * root**3)
+    moved = times(cov, tilted[:, :, None])[:, :, 0]
 
     def of_tile(tile: Problem, found: Partials) -> tuple:
         own, third = given.sides(tile, True), found[0, 0, 0]
@@ -123,25 +126,18 @@ def beta_block(given: h.Given, modes: Modes) -> Array:
         return h.block_sums(own, {(0, 0): weight}, tile.plan), changes
 
     bends, (own, change) = total(of_tile, given.tiles, local.rows)
-    bends = h.transformed([root.T], bends)
     if prior is not None:  # the law is one more row of each level, with x = 0
-        extra = inverse[:, 0, 0] * prior[0, 0, 0, 0] / 2 + push[:, 0] * prior[0, 0, 0]
-        bends[0, 0], own = (
-            bends[0, 0] + extra[:, None, None],
-            own + (prior[0, 0, 0] / root**3).reshape(-1, 1, 1, 1),
-        )
-    moves, half, Z = (
-        times(root[None], pull),
-        times(whiten, root.T[None]),
-        given.problem.groupings[0].Z,
-    )
-    crossed = joined(pull, bends[0, 1] - times(bends[0, 0], pull) / 2)[0]
-    shape = (levels, -1, side.shape[2])
+        third, fourth = (prior[(0,) * order].reshape(-1, 1, 1) / root**order for order in (3, 4))
+        bends[0, 0] = bends[0, 0] + cov * fourth / 2 + moved[:, :, None] * third
+        own = own + third[:, None]
+    crossed = joined(moves, bends[0, 1] - times(bends[0, 0], moves) / 2)[0]
+    Z, shape = given.problem.groupings[0].Z, (levels, -1, moves.shape[2])
     if Z is not None and Z.coded:  # H changes by one number for each row of the table
-        table = Z.coded[0].table[None]
-        change = change.reshape(shape) - own.reshape(levels, -1, 1) * times(table, moves)
-        half = times(half, table.mT)
-        squares = joined(change, times(times(half.mT, half) ** 2, change))[0]
+        if not isinstance(Z.coded[0], Indicator):
+            table = Z.coded[0].table
+            moves, cov = times(table[None], moves), h.transformed([table], {(0, 0): cov})[0, 0]
+        change = change.reshape(shape) - own.reshape(levels, -1, 1) * moves
+        squares = joined(change, times(cov**2, change))[0]
     else:
         q = len(root)
         change = change.reshape(shape) - times(own.reshape(levels, q * q, q), moves)

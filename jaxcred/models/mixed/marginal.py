@@ -17,6 +17,7 @@ from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed.adaptive import Direct, integrate
 from jaxcred.models.mixed.blocks import Blocks, joined, times
 from jaxcred.models.mixed.elimination import Factored
+from jaxcred.models.mixed.steering import sd_curvature
 from jaxcred.models.passes import added, each_tile, orders
 from jaxcred.models.specification import (
     Layout,
@@ -65,6 +66,18 @@ def tilts(
 ) -> tuple[list[dict[int, Array]], list[Array]]:
     """The slopes of −½ tr(inverse·H): in each row's coordinates, and in the first `count` terms."""
     halved = {k: block / 2 for k, block in h.transformed(given.at.roots, inverse).items()}
+    rows, scores = row_tilts(given, local, halved, coordinates, count)
+    effects = h.unscaled(given.at, scores)
+    for k, prior in enumerate(local.priors[:count]):
+        if prior is not None:
+            effects[k] = effects[k] + inverse[k, k][:, 0] * prior[0, 0, 0][:, None] / 2
+    return rows, effects
+
+
+def row_tilts(
+    given: h.Given, local: h.Local, halved: Blocks, coordinates: Sequence[int], count: int
+) -> tuple[list[dict[int, Array]], list[Array]]:
+    """The rows' part of those, in v and from half of v's covariance."""
 
     def of_tile(tile: Problem, found: Partials) -> tuple:
         own = given.sides(tile, True)
@@ -76,11 +89,7 @@ def tilts(
         return slopes, h.score_sums(own[:count], slopes if 0 in slopes else {}) if count else []
 
     rows, summed = zip(*each_tile(of_tile, given.tiles, local.rows), strict=True)
-    effects = h.unscaled(given.at, added(summed))
-    for k, prior in enumerate(local.priors[:count]):
-        if prior is not None:
-            effects[k] = effects[k] + inverse[k, k][:, 0] * prior[0, 0, 0][:, None] / 2
-    return list(rows), effects
+    return list(rows), added(summed)
 
 
 def _key(*coordinates: int) -> tuple[int, ...]:
@@ -163,7 +172,8 @@ def _evaluate(
         point = [x + d for x, d in zip(point, steps, strict=True)]
     kept = local.bends if rough and h.is_joined(model) else None
     peak = Peak(h.as_modes(model, point, modes), cov if model.joint else None, kept)
-    return Evaluation(0 * value if linearised else value, gradient, None, peak), carried.rows
+    guide = sd_curvature(model, params, point, factored, direct.inverse) if rough else None
+    return Evaluation(0 * value if linearised else value, gradient, None, peak, guide), carried.rows
 
 
 def with_constants(given: h.Given, value: Array, gradient: Array) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ def _slopes(
 ) -> Evaluation:
     found = routes.evaluate(model, params, modes, problem, solved, near)
     value, gradient = across(found[:2], model.axis_name)
-    return Evaluation(value, gradient, None, found.carry)
+    return found._replace(value=value, gradient=gradient)
 
 
 def _is_entry(model: Model, params: Array, problem: Problem) -> np.ndarray:

@@ -33,6 +33,7 @@ from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_fa
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
+from jaxcred.solvers import linalg
 from jaxcred.tables.errors import warn
 
 
@@ -47,7 +48,7 @@ class MixedDescription(Description):
     ) -> None:
         super().__init__(data, estimates, factors)
         self.law, self.effects, self.llf = law, effects, effects.llf
-        self.roots = [b @ t for b, t in zip(effects.bases, effects.triangles, strict=True)]  # Λ
+        self.roots = list(map(linalg.product, effects.bases, effects.triangles))  # Λ
         if law.parameters:  # such a law keeps its place even at a variance of zero
             self.roots = [
                 np.where(r.size == 1 and r == 0, 1e-5 * b, r)
