@@ -124,9 +124,9 @@ def _counts_balance(fit: Description) -> bool:
         return False
     if model.method == "exact" or (model.is_scalar and model.terms[0].law == laws.GAMMA):
         return True
-    if not all(factor.is_intercept for factor in fit.factors):
-        return False
-    variance = sum(cov.iat[0, 0] for cov in fit.cov_re.values())
+    if not all(f.is_intercept or (f.placed and f.placed.basis.mixing is None) for f in fit.factors):
+        return False  # else each row has one effect of each term
+    variance = sum(np.diagonal(cov).max() for cov in fit.cov_re.values())
     return bool(variance < (_SAFE_VARIANCE if model.joint else _SAFE_FOR_LAPLACE))
 
 

@@ -38,7 +38,7 @@ def _derivatives(model: Model, params: Array, modes: Modes, problem: Problem) ->
 
     def gradient(point: Array) -> tuple[Array, Array]:
         nonlocal centre
-        found = routes.evaluate(model, point, centre.modes, problem, not host, centre.bends)
+        found = routes.evaluate(model, point, centre.modes, problem, not host, centre.near)
         centre = found.carry if host and point is params else centre
         return found.gradient, found.value
 

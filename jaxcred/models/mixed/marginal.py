@@ -40,7 +40,7 @@ class Peak(NamedTuple):
 
     modes: Modes
     cov: Array | None  # β's, if the model is joint
-    bends: Blocks | None = None  # for NumPy arrays
+    near: Any = None  # what speeds up the search for modes close by, such as Z′ℓ″Z
 
 
 def needed(given: h.Given) -> tuple:
@@ -106,8 +106,8 @@ def evaluate(
 ) -> Evaluation:
     """On this device, and without the constants that no parameter moves.
 
-    `solved` says that `warm` maximises h already. The result carries a `Peak`, whose `bends` may
-    serve as `near` for the next evaluation.
+    `solved` says that `warm` maximises h already. The result carries a `Peak`, whose `near` may
+    be passed to the next evaluation.
     """
     return _evaluate(model, params, warm, problem, solved, model.method, near)[0]
 

@@ -46,7 +46,7 @@ def applies(model: Model, problem: Problem) -> bool:
 
 
 def evaluate(
-    model: Model, params: np.ndarray, warm: Modes, problem: Problem, solved: bool = False
+    model: Model, params: np.ndarray, warm: Modes, problem: Problem, near: Any = None
 ) -> Evaluation:
     """The same as `marginal.evaluate`, to which it leaves a D that is negative somewhere."""
     (grouping,), count = problem.groupings, model.terms[0].width
@@ -58,14 +58,15 @@ def evaluate(
     def offset_slopes(params: np.ndarray, flat: Problem) -> tuple[Evaluation, np.ndarray]:
         layout = split(model, params, flat)
         at = unpack(by_place, layout._replace(entries=[], shapes=[]).joined(), flat)
-        return _evaluate(model.terms[0], grouping, layout, warm, h.Given(by_place, at, flat))
+        return _evaluate(model.terms[0], grouping, layout, warm, h.Given(by_place, at, flat), near)
 
     try:
         if model.is_poisson:
             return poisson.by_level(offset_slopes, by_place, params, flat)
         return offset_slopes(params, flat)[0]
     except _Convex:
-        return marginal.evaluate(model, params, warm, problem, solved)
+        found = marginal.evaluate(model, params, warm, problem)
+        return found._replace(carry=found.carry._replace(near=None))
 
 
 class _Convex(Exception):
@@ -90,18 +91,22 @@ class _Factor:
         return self.half * lapack.solve_factored(self.root, right / self.half)
 
 
-def _maximise(given: h.Given, matrix: np.ndarray, variance: float, start: np.ndarray) -> np.ndarray:
-    factor: Any = None
+def _maximise(
+    given: h.Given, matrix: np.ndarray, variance: float, start: np.ndarray, factor: _Factor | None
+) -> np.ndarray:
+    """An earlier `factor` serves for as long as the steps shrink fast."""
+    bound = _NEAR
 
     def evaluate(alpha: np.ndarray) -> tuple:
-        nonlocal factor
+        nonlocal factor, bound
         local = _expand(given, variance * (matrix @ alpha), alpha, ((0, 0),))
         slope = local.slopes[0][:, 0]
         gradient = variance * (matrix @ slope)
         step = None if factor is None else factor.solve(slope)
-        if step is None or not gradient @ step < _NEAR:
+        if step is None or not 0 <= gradient @ step < bound:
             factor = _Factor(matrix, variance, local)
             step = factor.solve(slope)
+        bound = min(gradient @ step / 30, _NEAR)
         return local.value, gradient, step
 
     return SeparableNewton(evaluate, tol=_LAST_STEP).solve(start)
@@ -113,14 +118,14 @@ def _expand(given: h.Given, effects: np.ndarray, alpha: np.ndarray, wanted: tupl
 
 
 def _evaluate(
-    term: Term, grouping: Grouping, layout: Layout, warm: Modes, given: h.Given
+    term: Term, grouping: Grouping, layout: Layout, warm: Modes, given: h.Given, near: Any
 ) -> tuple[Evaluation, np.ndarray]:
     assert term.correlation is not None
     (entry,), (shape,), unit = layout.entries[0], layout.shapes, grouping.basis.item()
     matrix, sd = correlation_matrix(term.correlation, shape, grouping.points), entry * unit
     root, variance = lapack.cholesky(matrix), sd**2
     start = blas.dtrsv(root.T, warm.effects[0][0]) / (sd or np.inf)
-    alpha = _maximise(given, matrix, variance, start)
+    alpha = _maximise(given, matrix, variance, start, near)
 
     local = _expand(given, variance * (matrix @ alpha), alpha, marginal.needed(given))
     factor = _Factor(matrix, variance, local)
@@ -142,6 +147,6 @@ def _evaluate(
     if len(shape):
         shape = variance * correlation_slopes(term.correlation, shape, grouping.points, pull)
     gradient = Layout(carried.beta, [entries], [shape], carried.others, entries[:0]).joined()
-    peak = marginal.Peak(Modes(warm.beta, (sd * (alpha @ root)[None],)), None)
+    peak = marginal.Peak(Modes(warm.beta, (sd * (alpha @ root)[None],)), None, factor)
     found = Evaluation(*marginal.with_constants(given, value, gradient), None, peak)
     return found, np.concatenate(carried.rows)

@@ -13,7 +13,7 @@ from jaxcred.models.groups import across
 from jaxcred.models.mixed import hierarchical as h
 from jaxcred.models.mixed import marginal, routes
 from jaxcred.models.mixed.information import derivatives
-from jaxcred.models.mixed.start import Start, find_start, rough_curvature
+from jaxcred.models.mixed.start import Start, find_start, with_curvature
 from jaxcred.models.mixed.uncertainty import henderson_covariance
 from jaxcred.models.specification import Model, Modes, Parameters, Problem, split, unpack
 from jaxcred.solvers import linalg
@@ -57,8 +57,9 @@ def _is_entry(model: Model, params: Array, problem: Problem) -> np.ndarray:
 def _climb(
     model: Model, start: Start, solver: Any, tol: ArrayLike | None
 ) -> tuple[Array, NewtonState]:
+    start, rough = with_curvature(model, start)
     params, xp = start.params, namespace(start.params)
-    problem, rough = still(start.problem, xp is np), rough_curvature(model, start)
+    problem = still(start.problem, xp is np)
     is_entry, places = (
         _is_entry(model, params, problem),
         split(model, np.arange(len(params)), problem),
@@ -68,7 +69,7 @@ def _climb(
 
     def evaluate(params: Array, last: marginal.Peak) -> Evaluation:
         report("estimating the variances")
-        return _slopes(model, params, last.modes, problem, solved=False, near=last.bends)
+        return _slopes(model, params, last.modes, problem, solved=False, near=last.near)
 
     def max_step(params: Array) -> Array:
         return xp.where(is_entry, 0.7 * abs(params) + 0.15, limits)

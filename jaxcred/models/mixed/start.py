@@ -27,7 +27,7 @@ from jaxcred.models.specification import (
     raw_own,
     unpack,
 )
-from jaxcred.solvers.drivers import Array, namespace, report, scan, select, still
+from jaxcred.solvers.drivers import Array, namespace, on_host, report, scan, select, still
 from jaxcred.solvers.linalg import cholesky, damped_cholesky, lower_inverse
 
 _ROUNDS = 3
@@ -217,13 +217,30 @@ def _schall(given: h.Given, whitening: Sequence[Array]) -> _Rough:
     return scan(advance, first, (np.arange(_ROUNDS),), xp is np)[0]
 
 
-def rough_curvature(model: Model, start: Start) -> Array:
+def _stepped(model: Model, start: Start, problem: Problem) -> tuple[Start, Array]:
+    """After a Newton step in β and the effects, if it is short. Also β's Schur complement."""
+    at = unpack(model, start.params, problem)
+    if not (on_host(at.beta) and model.is_unitless and model.random == (0,)):
+        return start, h.curvature(h.Given(model, at, problem), start.modes, True, "safe").schur
+    given = h.Given(model._replace(restricted=True), at, problem)
+    point = [*start.modes.effects, at.beta[None]]
+    local = h.second_order(given, point, weights="safe")
+    factored = given.factor(local.bends, local.priors)
+    steps = factored.solve(local.slopes)
+    if abs(h.shifted([0.0], given.sides(problem, True), h.scaled(at, steps))[0]).max() < 1:
+        *effects, (beta,) = (x + d for x, d in zip(point, steps, strict=True))
+        params = np.concatenate([beta, start.params[len(beta) :]])
+        start = start._replace(params=params, modes=Modes(beta[:0], tuple(effects)))
+    return start, factored.schur
+
+
+def with_curvature(model: Model, start: Start) -> tuple[Start, Array]:
     """For BFGS to start from: β's Schur complement, and the variances' expected information."""
     xp = namespace(start.params)
     problem, parts = still(start.problem, xp is np), []
     if not model.joint:
-        given = h.Given(model, unpack(model, start.params, problem), problem)
-        parts.append(h.curvature(given, start.modes, True, "safe").schur)
+        start, schur = _stepped(model, start, problem)
+        parts.append(schur)
     for term, z in zip(model.terms, start.credibility, strict=True):
         row, column = term.entries
         squares = (z**2).sum()[None, None] if term.shared else z.T @ z
@@ -240,7 +257,7 @@ def rough_curvature(model: Model, start: Start) -> Array:
         own = root @ root.T
     parts.append(own)
     sizes = [0, *accumulate(map(len, parts))]
-    return xp.concatenate(
+    return start, xp.concatenate(
         [
             xp.pad(part, [(0, 0), (sizes[i], sizes[-1] - sizes[i + 1])])
             for i, part in enumerate(parts)

@@ -178,7 +178,7 @@ def _climb(
         return point.gradient @ linalg.solve(point.curvature, point.gradient)
 
     def run(state: tuple[int, Array, Evaluation]) -> tuple[int, Array, Evaluation]:
-        runs, flat, (_, _, curvature, carry) = state
+        runs, flat, (_, _, curvature, carry, _) = state
         assert curvature is not None
         objective = partial(_total, h, nodes, batches=batches._replace(effects=carry[0]))
         size = batches.live.sum().astype(flat.dtype)

@@ -12,7 +12,7 @@ import jaxcred as jc
 from jaxcred import models
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.models import differences, passes
-from jaxcred.models.mixed import information, marginal, poisson
+from jaxcred.models.mixed import information, marginal, places, poisson, routes
 from jaxcred.runtime.precision import in_float64
 
 rng = np.random.default_rng(0)
@@ -25,6 +25,8 @@ BOOK["other"], BOOK["kind"] = rng.integers(250, size=ROWS), rng.choice(list("pqr
 ETA = 0.3 * BOOK.x + sum(rng.normal(0, 0.5, 300)[BOOK[name]] for name in ("a", "b", "top", "wide"))
 BOOK["n"] = rng.negative_binomial(4, 4 / (4 + np.exp(1 + ETA)))
 BOOK["y"], BOOK["any"] = rng.gamma(3, np.exp(ETA)), 1 * (BOOK.n > 2)
+BOOK["east"], BOOK["north"] = BOOK.wide % 17, BOOK.wide // 17
+BOOK["mapped"] = BOOK.n + rng.poisson(4 + 4 * np.sin(BOOK.east / 3))
 X = np.column_stack([np.ones(ROWS), BOOK.x])
 
 
@@ -84,6 +86,8 @@ def test_the_gradient_is_the_objectives_slope(fit, formula, family, options):
         (jc.glmm, "any ~ x + kind + (1 + x | a)", "binomial"),
         (jc.hglm, "n ~ x + kind + (1 | wide)", "poisson"),
         (jc.glmm, "any ~ x + kind + ar1(b | a)", "binomial"),
+        (jc.glmm, "mapped ~ x + kind + spatial(east, north)", "poisson"),
+        (jc.glmm, "mapped ~ x + kind + spatial(east, north, k=30)", "poisson"),
     ],
 )
 @in_float64
@@ -95,6 +99,48 @@ def test_each_way_to_the_information_gives_the_same(fit, formula, family, monkey
     for least in (0, np.inf):
         monkeypatch.setattr(information, "_BY_GROUP", least)
         assert_allclose(information.derivatives(*given).curvature, first, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "link"),
+    [("mapped", "poisson", None), ("mapped", "negative_binomial", None), ("y", "normal", "log")],
+)
+@pytest.mark.filterwarnings("ignore:The predictions are")
+@in_float64
+def test_a_lone_maps_own_way_is_the_general_one(response, family, link):
+    """One place has no weight. Under the normal's log link, some places bend upwards."""
+    formula, weights = f"{response} ~ x + spatial(east, north)", 1.0 * (BOOK.wide != BOOK.wide[0])
+    fit = jc.glmm(formula, BOOK, family, link=link)
+    model, params, modes, problem = away_from_the_optimum(fit)
+    problem = problem._replace(rows=problem.rows._replace(weight=weights.to_numpy()))
+    assert places.applies(model, problem)
+    own = routes.evaluate(model, params, modes, problem)
+    again = routes.evaluate(model, params + 0.01, own.carry.modes, problem, near=own.carry.near)
+    for point, found in ((params, own), (params + 0.01, again)):
+        general = marginal.evaluate(model, point, found.carry.modes, problem)
+        assert_allclose(found.value, general.value, rtol=1e-9)
+        assert_allclose(found.gradient, general.gradient, rtol=1e-5, atol=1e-5)
+        assert_allclose(found.carry.modes.effects, general.carry.modes.effects, atol=1e-5)
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1.02, 1e9])
+@in_float64
+def test_a_wrong_curvature_does_not_move_the_modes(factor):
+    fit = jc.glmm("n ~ x + (1 | a) + (1 | b)", BOOK, "poisson")
+    model, params, modes, problem = away_from_the_optimum(fit)
+    right = marginal.evaluate(model, params, modes, problem)
+    near = {pair: factor * block for pair, block in right.carry.near.items()}
+    found = marginal.evaluate(model, params, modes, problem, near=near)
+    assert_allclose(found.value, right.value, rtol=1e-9)
+    assert_allclose(found.gradient, right.gradient, atol=1e-3)
+
+
+@in_float64
+def test_the_guide_is_near_the_curvature():
+    description = jc.glmm("n ~ x + (1 | wide) + (1 | b)", BOOK, "poisson", reml=True).description
+    given = description.model, *description.solver_point(), description.fitted.problem
+    exact = information.derivatives(*given).curvature
+    assert_allclose(np.diag(marginal.evaluate(*given).guide), np.diag(exact), rtol=0.15)
 
 
 def test_tiles_change_nothing(monkeypatch):
