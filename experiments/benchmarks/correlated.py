@@ -1,11 +1,13 @@
 """An exact map beside GPBoost's Gaussian process, and four smooths beside superglm's.
 
-`python -m experiments.benchmarks.correlated [ROUNDS [map] [smooths]]`. superglm needs Python 3.12.
+`python -m experiments.benchmarks.correlated [ROUNDS [map] [smooths] [defaults]]`.
+superglm needs Python 3.12.
 """
 
 import importlib.util
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -56,24 +58,24 @@ def compare_maps(book, ours, theirs):
     return f"llf {ours.llf:.3f} and {peer:.3f}"
 
 
-def our_smooths(book):
+def our_smooths(book, reml=True):
     terms = " + ".join([*FACTORS, *(f"s({name})" for name in SMOOTHED), "(1 | postcode)"])
-    return jc.glmm(f"nclaims ~ {terms}", book, "poisson", exposure="expo", reml=True)
+    return jc.glmm(f"nclaims ~ {terms}", book, "poisson", exposure="expo", reml=reml)
 
 
-def their_smooths(book):
-    """With `discrete=True`, its fastest way, which is exact for columns of so few values."""
+def their_smooths(book, discrete=True):
+    """`discrete=True` is its fastest way, and is exact for columns of so few values."""
     import superglm
 
     features = {name: superglm.Categorical() for name in FACTORS}
     features |= {name: superglm.Spline("cr", k=10, knot_strategy="quantile") for name in SMOOTHED}
     features["postcode"] = superglm.RandomEffect()
-    model = superglm.SuperGLM("poisson", features=features, selection_penalty=0, discrete=True)
+    model = superglm.SuperGLM("poisson", features=features, selection_penalty=0, discrete=discrete)
     return model.fit_reml(book, book.nclaims.to_numpy(float), offset=np.log(book.expo.to_numpy()))
 
 
 def compare_smooths(book, ours, theirs):
-    """Both use REML, but count knots in their own ways, so their rates are near and not equal."""
+    """The two count knots in their own ways, so their rates are near and not equal."""
     own = ours.predict(random="mode").to_numpy()
     peer = theirs.predict(book, offset=np.log(book.expo.to_numpy()))
     gap = np.std(np.log(own / peer))
@@ -85,6 +87,12 @@ def compare_smooths(book, ours, theirs):
 RACES = {
     "map": ("gpboost", our_map, their_map, compare_maps),
     "smooths": ("superglm", our_smooths, their_smooths, compare_smooths),
+    "defaults": (
+        "superglm",
+        partial(our_smooths, reml=None),
+        partial(their_smooths, discrete=False),
+        compare_smooths,
+    ),
 }
 
 

@@ -22,6 +22,8 @@ from jaxcred.solvers.external import maximise_with
 from jaxcred.solvers.implicit import already, implicit
 from jaxcred.solvers.newton import Evaluation, Newton, NewtonState, has_converged
 
+_FLAT = 1e-3  # the curvature of a logarithm whose standard error is over 30
+
 
 class Solution(NamedTuple):
     """The engine's result, with one entry for each term in `entries` and `standard`."""
@@ -126,6 +128,16 @@ def _joint_cov(model: Model, params: Array, modes: Modes, problem: Problem) -> A
     return henderson_covariance(model, model.is_linearised, at, modes, problem)
 
 
+def _definite(model: Model, curvature: Array, problem: Problem) -> Array:
+    """A correlation that has run to its limit is on a flat tail, which may bend either way."""
+    xp, places = namespace(curvature), np.arange(len(curvature))
+    layout, own = split(model, places, problem), xp.diagonal(curvature)
+    shapes = [s for term, s in zip(model.terms, layout.shapes, strict=True) if term.correlation]
+    flat = np.isin(places, np.concatenate([places[:0], *shapes])) & (abs(own) < _FLAT)
+    floor = xp.diag(xp.where(flat, _FLAT - own, 0))
+    return with_ridge((curvature + curvature.T) / 2 + floor, len(layout.beta))
+
+
 def _report(
     model: Model, params: Array, problem: Problem, state: NewtonState, zeroed: tuple[Array, ...]
 ) -> Solution:
@@ -149,7 +161,7 @@ def _report(
     if not model.joint or model.linked or own_errors:
         found = derivatives(model, *given)
         assert found.curvature is not None and at.raw is not None
-        joint = linalg.inverse(with_ridge((found.curvature + found.curvature.T) / 2, len(at.beta)))
+        joint = linalg.inverse(_definite(model, found.curvature, problem))
         own = xp.diagonal(joint)[len(params) - len(at.raw) :]
         errors = extra_errors(family, at.raw, [*problem.held, *model.linked], own)
     if not model.joint:

@@ -45,26 +45,29 @@ def heavy_tail_notes(model: Model, factors: list[Factor], fit: Effects) -> list[
 
 
 def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Effects) -> list[str]:
-    """Where most levels have no claim, Laplace's method can overstate a variance many times."""
-    claimed = table.sample.measures.y > model.family.support.low
-    if model.method != "laplace" or model.terms[0].law != laws.NORMAL or claimed.all():
+    """Where most levels have no claim, Laplace's method can overstate a variance many times.
+
+    The same holds at a response's upper end.
+    """
+    if model.method != "laplace" or model.terms[0].law != laws.NORMAL:
         return []
-    notes = []
-    for factor, term, basis, triangle in zip(
-        factors, model.terms, fit.bases, fit.triangles, strict=True
-    ):
-        if (
-            factor.is_intercept
-            and not (term.held or term.predictor)
-            and (basis * triangle).item() ** 2 > 1
+    y, (low, high, _), notes = table.sample.measures.y, model.family.support, []
+    parts = zip(factors, model.terms, fit.bases, fit.triangles, strict=True)
+    for factor, term, basis, triangle in parts:
+        plain = factor.is_intercept and not (term.held or term.predictor)
+        if not (plain and (basis * triangle).item() ** 2 > 1):
+            continue
+        codes = factor.levels.codes[table.live]
+        for inside, what, harm, remedy in (
+            (y > low, "no claim", " and the collective's premium", ", or gamma effects in hglm"),
+            (y < high, "only successes", "", ""),
         ):
-            codes = factor.levels.codes[table.live]
-            share = 1 - len(np.unique(codes[claimed])) / len(np.unique(codes))
+            share = 1 - len(np.unique(codes[inside])) / len(np.unique(codes))
             if share > _SPARSE:
                 notes.append(
-                    f"{share:.0%} of the levels of {quoted(factor.name)} have no claim, and there "
-                    "Laplace's method overstates the variance and the collective's premium: use "
-                    'method="quadrature", or gamma effects in hglm.'
+                    f"{share:.0%} of the levels of {quoted(factor.name)} have {what}, and there "
+                    f"Laplace's method overstates the variance{harm}: use "
+                    f'method="quadrature"{remedy}.'
                 )
     return notes
 

@@ -154,6 +154,16 @@ def test_a_correlation_at_its_limit_gets_a_note():
     assert fit.converged and "at its limit" in fit.notes[-1]
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_map_of_unrelated_places_converges(seed):
+    own = np.random.default_rng(seed)
+    place, points = own.integers(100, size=2000), own.random((100, 2))
+    book = pd.DataFrame(points[place], columns=["e", "n"]).assign(place=place)
+    book["y"] = own.poisson(np.exp(own.normal(0, 0.15, 100))[place])
+    fit, plain = (jc.glmm(f"y ~ {t}", book, "poisson") for t in ("spatial(e, n)", "(1 | place)"))
+    assert fit.converged and fit.llf > plain.llf - 1e-4 and np.isfinite(fit.bse).all()
+
+
 @pytest.mark.parametrize(
     ("fit", "terms", "message"),
     [

@@ -158,6 +158,14 @@ def test_a_quasi_family_gets_pearsons_scale(book):
     assert fit.scale == pytest.approx(np.sum(fit.resid_pearson**2) / free, rel=1e-5)
 
 
+def test_laplace_warns_where_most_levels_have_only_successes():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(600), 3)
+    y = 1 * (rng.logistic(size=1800) < 4 + rng.normal(0, 2, 600)[group])
+    with pytest.warns(jc.JaxcredWarning, match="only successes"):
+        fit = jc.glmm("y ~ (1 | g)", {"g": group, "y": y}, "binomial", method="laplace")
+    assert fit.cov_re["g"].iat[0, 0] > 2 * 2**2
+
+
 def test_biased_methods_warn_on_sparse_counts():
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(2000), 3)
