@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.likelihoods.special import Partials
+from jaxcred.models import differences
 from jaxcred.models.design import Indicator, cross_sums, dots, sums
 from jaxcred.models.groups import across
 from jaxcred.models.mixed import hierarchical as h
@@ -35,11 +36,11 @@ def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> 
 
 def _derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
     host, centre = on_host(params, problem.rows.y), marginal.Peak(modes, None)
+    if host:  # differences magnify the modes' error, so every search starts from settled modes
+        centre = routes.evaluate(model, params, modes, problem).carry
 
     def gradient(point: Array) -> tuple[Array, Array]:
-        nonlocal centre
         found = routes.evaluate(model, point, centre.modes, problem, not host, centre.near)
-        centre = found.carry if host and point is params else centre
         return found.gradient, found.value
 
     if not host:
@@ -63,7 +64,9 @@ def _derivatives(model: Model, params: Array, modes: Modes, problem: Problem) ->
 def _steps(given: h.Given, params: Array, modes: Modes, known: int) -> np.ndarray:
     """One step in each column. Coefficients move along directions that the data tell apart."""
     problem, layout = given.problem, split(given.model, params, given.problem)
-    steps = np.diag(STEP * np.maximum(abs(params), 0.1))
+    # A gradient that has differences in it is too noisy for the usual short step.
+    step = differences.STEP if differences.is_long(given.model.family) else STEP
+    steps = np.diag(step * np.maximum(abs(params), 0.1))
     places = split(given.model, np.arange(len(params)), problem)
     grams = [
         design.gram(problem.rows.weight / problem.rows.weight.sum()) for design, _ in problem.linked
@@ -72,7 +75,7 @@ def _steps(given: h.Given, params: Array, modes: Modes, known: int) -> np.ndarra
     if len(layout.beta) > known:
         pairs.append((places.beta, h.curvature(given, modes, True, "safe").schur / 9))
     for place, gram in pairs:
-        steps[np.ix_(place, place)] = STEP * linalg.lower_inverse(linalg.damped_cholesky(gram)[0]).T
+        steps[np.ix_(place, place)] = step * linalg.lower_inverse(linalg.damped_cholesky(gram)[0]).T
     return steps[known:, known:]
 
 

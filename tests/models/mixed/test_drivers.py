@@ -110,7 +110,7 @@ def test_each_way_to_the_information_gives_the_same(fit, formula, family, monkey
 def test_a_lone_maps_own_way_is_the_general_one(response, family, link):
     """One place has no weight. Under the normal's log link, some places bend upwards."""
     formula, weights = f"{response} ~ x + spatial(east, north)", 1.0 * (BOOK.wide != BOOK.wide[0])
-    fit = jc.glmm(formula, BOOK, family, link=link)
+    fit = jc.glmm(formula, BOOK, family, link=link, reml=False)
     model, params, modes, problem = away_from_the_optimum(fit)
     problem = problem._replace(rows=problem.rows._replace(weight=weights.to_numpy()))
     assert places.applies(model, problem)
@@ -133,6 +133,17 @@ def test_a_wrong_curvature_does_not_move_the_modes(factor):
     found = marginal.evaluate(model, params, modes, problem, near=near)
     assert_allclose(found.value, right.value, rtol=1e-9)
     assert_allclose(found.gradient, right.gradient, atol=1e-3)
+
+
+@in_float64
+def test_unsettled_modes_do_not_move_the_information():
+    description = jc.glmm("any ~ x + (1 + x | a)", BOOK, "binomial").description
+    (params, modes), problem = description.solver_point(), description.fitted.problem
+    off = modes._replace(effects=(modes.effects[0] + 1e-4,))
+    one, other = (
+        information.derivatives(description.model, params, m, problem) for m in (modes, off)
+    )
+    assert_allclose(other.curvature, one.curvature, rtol=1e-5, atol=1e-5)
 
 
 @in_float64
@@ -175,11 +186,22 @@ def test_a_users_density_is_split_at_the_mean():
 
 @pytest.mark.parametrize("long", [False, True])
 def test_a_users_density_gives_the_built_in_fit_however_long_it_is(long, monkeypatch):
-    monkeypatch.setattr(passes, "is_long", lambda family: long and not family.kernel)
-    ours, own = (jc.glmm("n ~ x + (1 | a)", BOOK, f) for f in ("negative_binomial", OWN))
     assert not differences.is_long(OWN)
+    for module in (passes, differences):
+        monkeypatch.setattr(module, "is_long", lambda family: long and not family.kernel)
+    ours, own = (jc.glmm("n ~ x + (1 | a)", BOOK, f) for f in ("negative_binomial", OWN))
     assert_allclose([own.llf, *own.params], [ours.llf, *ours.params], rtol=1e-7)
     assert_allclose([*own.bse, own.extra_bse["shape"]], [*ours.bse, ours.extra_bse["shape"]], 1e-4)
+
+
+@in_float64
+def test_the_information_of_a_long_density_is_not_noisy():
+    formulas = {"zero": "x", "shape": "x"}
+    fit = jc.glmm("n ~ x + (1 | a)", BOOK, "zero_inflated(nbinom2)", formulas=formulas)
+    model, params, modes, problem = away_from_the_optimum(fit)
+    assert differences.is_long(model.family)
+    one, other = (information.derivatives(model, params + d, modes, problem) for d in (0, 1e-11))
+    assert_allclose(one.curvature, other.curvature, rtol=0, atol=5e-5)
 
 
 def test_a_negative_binomial_without_spread_is_poisson():
