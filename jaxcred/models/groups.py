@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.sparse import coo_array, csc_array
 
 from jaxcred.solvers.drivers import Array, on_host
 
@@ -61,21 +60,13 @@ def _count(values: Any, codes: Any, count: int) -> Any:
         starts = np.concatenate([[0], np.flatnonzero(codes[1:] != codes[:-1]) + 1])
         values, codes = np.add.reduceat(values.T, starts, axis=-1).T, codes[starts]
     if not shape:
-        return _tally(codes, values, count)
+        return np.bincount(codes, values, count).astype(float, copy=False)
     width = int(np.prod(shape))
     flat = values.reshape(len(codes), width)
     if width > 1 and (len(codes) < CHUNK or not flat.flags.f_contiguous):
         cells = (codes[:, None] * width + np.arange(width)).ravel()
-        return _tally(cells, flat.ravel(), count * width).reshape(count, *shape)
-    return np.array([_tally(codes, c, count) for c in flat.T]).T.reshape(count, *shape)
-
-
-def _tally(codes: Any, values: Any, count: int) -> Any:
-    """`np.bincount`. A sparse column adds up twice as fast, but does not check its codes."""
-    long = len(codes) > 8 * CHUNK and codes.dtype == np.int64 and values.dtype == np.float64
-    if long and codes.view(np.uint64).max() < count:
-        return csc_array((values, codes, np.array([0, len(codes)])), (count, 1)) @ np.ones(1)
-    return np.bincount(codes, values, count).astype(float, copy=False)
+        return np.bincount(cells, flat.ravel(), count * width).reshape(count, *shape)
+    return np.array([np.bincount(codes, c, count) for c in flat.T]).T.reshape(count, *shape)
 
 
 def sum_rows(weight: Array, table: Array, codes: Array | None, group: Array, count: int) -> Array:
@@ -91,6 +82,8 @@ def sum_rows(weight: Array, table: Array, codes: Array | None, group: Array, cou
     if codes is None or len(codes) * table.shape[1] < 4 * CHUNK:
         rows = table if codes is None else take(table, codes)
         return sum_by(rows * weight[:, None], group, count)
+    from scipy.sparse import coo_array  # slow to import
+
     return coo_array((weight, (group, codes)), (count, len(table))) @ table
 
 

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxcred.models.design import Coded, Design, Indicator, cross_sums, forms, on_shared_codes
-from jaxcred.models.groups import sum_by
 from jaxcred.solvers import lapack
 
 rng = np.random.default_rng(0)
@@ -39,11 +38,6 @@ def test_sums_and_forms_are_those_of_the_matrices(block, group):
         assert_allclose(cross_sums(left, right, WEIGHT, group, count), summed, atol=1e-8)
         each = sum(((A @ summed[k]) * B).sum(axis=1) * (codes == k) for k in range(count))
         assert_allclose(forms(left, right, summed, group), each, atol=1e-6)
-
-
-def test_a_long_sum_refuses_a_negative_code():
-    with pytest.raises(ValueError, match="negative"):
-        sum_by(WEIGHT, AGE - 1, 30)
 
 
 FULL = rng.normal(size=(9, 9))
