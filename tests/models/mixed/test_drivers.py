@@ -196,12 +196,13 @@ def test_a_users_density_gives_the_built_in_fit_however_long_it_is(long, monkeyp
 
 @in_float64
 def test_the_information_of_a_long_density_is_not_noisy():
-    formulas = {"zero": "x", "shape": "x"}
-    fit = jc.glmm("n ~ x + (1 | a)", BOOK, "zero_inflated(nbinom2)", formulas=formulas)
+    book, formulas = BOOK.assign(n=BOOK.n * (BOOK.kind != "p")), {"zero": "x", "shape": "x"}
+    fit = jc.glmm("n ~ x + (1 | a)", book, "zero_inflated(nbinom2)", formulas=formulas)
     model, params, modes, problem = away_from_the_optimum(fit)
     assert differences.is_long(model.family)
     one, other = (information.derivatives(model, params + d, modes, problem) for d in (0, 1e-11))
-    assert_allclose(one.curvature, other.curvature, rtol=0, atol=5e-5)
+    units = np.sqrt(np.outer(*[np.diag(one.curvature)] * 2))
+    assert_allclose((one.curvature - other.curvature) / units, 0, atol=1e-5)
 
 
 def test_a_negative_binomial_without_spread_is_poisson():
