@@ -67,8 +67,9 @@ def _make(name: tuple, options: dict) -> Callable:
         def flat(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(tree, leaves), **dict(static))
 
+        place = jax.sharding.make_single_device_sharding(device)
         # Tracing makes many objects that all stay alive: collecting among them takes a fifth of it.
-        collecting, place = gc.isenabled(), jax.sharding.SingleDeviceSharding(device)
+        collecting = gc.isenabled()
         gc.disable()
         try:
             return jax.jit(flat).lower(
