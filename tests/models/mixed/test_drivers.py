@@ -202,7 +202,7 @@ def test_the_information_of_a_long_density_is_not_noisy():
     assert differences.is_long(model.family)
     one, other = (information.derivatives(model, params + d, modes, problem) for d in (0, 1e-11))
     units = np.sqrt(np.outer(*[np.diag(one.curvature)] * 2))
-    assert_allclose((one.curvature - other.curvature) / units, 0, atol=1e-5)
+    assert_allclose((one.curvature - other.curvature) / units, 0, atol=1e-6)
 
 
 def test_a_negative_binomial_without_spread_is_poisson():
