@@ -20,7 +20,7 @@ from jaxcred.cli.predict import predict
 from jaxcred.cli.price import price
 from jaxcred.cli.rate import rate
 from jaxcred.cli.tariff import tariff
-from jaxcred.tables.errors import JaxcredError, JaxcredWarning, plain
+from jaxcred.tables.errors import JaxcredError, held_warnings, plain
 
 
 class _BareFlags:
@@ -62,10 +62,9 @@ def _start(
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A mistake ends in one sentence."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxcredWarning)
+    with held_warnings() as messages:
         status, error = _attempt(arguments)
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in dict.fromkeys(messages):
         complain(f"Warning: {message}")
     if error:
         complain(f"Error: {_as_options(error)}")
@@ -81,7 +80,9 @@ def _as_options(message: str) -> str:
 
 def _attempt(arguments: Any) -> tuple[int, str]:
     try:
-        return app(arguments, prog_name="jaxcred", standalone_mode=False) or 0, ""
+        # On Windows the arguments would be expanded, and a formula's %%, * or ~ with them.
+        options = {"standalone_mode": False, "windows_expand_args": False}
+        return app(arguments, prog_name="jaxcred", **options) or 0, ""
     except JaxcredError as error:
         return 1, str(error)
     except MemoryError:
@@ -101,5 +102,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """The `jaxcred` program."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Other packages' warnings, in one line like our own.
+    warnings.showwarning = lambda message, *_, **__: complain(f"Warning: {message}")
     keep_compiled_programs()
     sys.exit(run(arguments))

@@ -5,13 +5,13 @@ plain floats, merges columns of one name, and fails on objects that merely lie b
 """
 
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxcred._warnings import ignoring
 from jaxcred.files.layout import choose_table
 from jaxcred.files.text import decode_cells
 from jaxcred.files.typed import check_cells, integers
@@ -45,8 +45,7 @@ def read_r(content: bytes, path: FilePath, sheet: str | None, encoding: str | No
         ) from None
     is_workspace = content.startswith(b"RD")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the file's ending, which is not given
+        with ignoring("Unknown file type|Tag not implemented"):
             parsed = parse_data(content, expand_altrep=False)
         native = parsed.extra.encoding
         reader = _Reader(path, len(content), encoding, native)

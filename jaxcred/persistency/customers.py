@@ -1,6 +1,5 @@
 """What one customer, known by a posterior, brings at a price; and the price that is best."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcred._warnings import issue
 from jaxcred.bayes.posteriors import Posterior
 from jaxcred.bayes.validity import has_failed, is_traced, only_if
 from jaxcred.persistency.functions import Exponential, Linear, Logistic, Persistency
@@ -46,7 +46,7 @@ def report(result: Any, negative: Array | None, explain: Callable[[], None]) -> 
             f"The persistency turns negative with probability {worst:.2g}, so the result counts "
             "negative business: use an exponential or logistic persistency."
         )
-        warnings.warn(message, NegativePersistencyWarning, stacklevel=3)
+        issue(message, NegativePersistencyWarning, stacklevel=3)
     return result
 
 

@@ -2,13 +2,13 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Iterable, Mapping
 from html import escape
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxcred._warnings import ignoring
 from jaxcred.results.summary import html_table
 from jaxcred.tables.errors import plain
 
@@ -48,8 +48,7 @@ def grid(cells: Iterable[str]) -> str:
 def image(figure: Figure) -> str:
     height = figure.get_figheight()
     figure.set_size_inches(_INCHES, height if height > 4.2 else min(height, 3.6))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the tables show such labels
+    with ignoring("Glyph .* missing from"):  # the tables show such labels
         figure.savefig(content := io.BytesIO(), format="png", dpi=170, metadata={"Software": None})
     description = escape(figure.axes[0].get_title("left"))
     data = base64.b64encode(content.getvalue()).decode()

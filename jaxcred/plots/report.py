@@ -1,6 +1,5 @@
 """One self-contained HTML page about a fit or a tariff, for a reader who did not make it."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from html import escape
@@ -28,7 +27,7 @@ from jaxcred.plots.rating import actual_expected, lift, relativities
 from jaxcred.plots.shrinkage import credibility, rates
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.summary import html_facts
-from jaxcred.tables.errors import JaxcredError, JaxcredWarning, plain
+from jaxcred.tables.errors import JaxcredError, held_warnings, plain
 
 _ROWS = 5000  # a browser slows down on a longer table
 _MOVERS = 10
@@ -170,8 +169,7 @@ def _curves(fit: Any) -> str:
 
 def _quietly(function: Any, fit: Any) -> Any:
     """Its warnings are among its result's notes, which the page shows."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxcredWarning)
+    with held_warnings():
         return function(fit)
 
 

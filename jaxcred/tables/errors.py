@@ -1,11 +1,12 @@
 """Errors and warnings in the user's own terms."""
 
 import sys
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 
+from jaxcred._warnings import held_warnings as held_warnings
+from jaxcred._warnings import issue
 from jaxcred.runtime.exceptions import JaxcredError as JaxcredError
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -21,7 +22,7 @@ def warn(message: str) -> None:
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, JaxcredWarning, stacklevel=depth)
+    issue(message, JaxcredWarning, depth)
 
 
 def plain(label: object, limit: int = 60) -> str:

@@ -1,6 +1,5 @@
 """`jaxcred.price`."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from jaxcred.persistency.functions import as_persistency
 from jaxcred.results.risks import GroupRisks
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import check_once, match, numbers
-from jaxcred.tables.errors import JaxcredError, listing, warn
+from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
 
 
 @in_float64
@@ -59,8 +58,7 @@ def price(
     size = table["weight"].to_numpy() if size is None else _by_group(size, "size", table.index)
     severity = _by_group(severity, "severity", table.index)
     targets = {"min_gain": min_gain, "min_business": min_business, "severity": severity}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", persistency.NegativePersistencyWarning)
+    with held_warnings() as messages:
         try:
             keep = as_persistency(keep.keep if isinstance(keep, PersistencyResult) else keep)
             if market is not None:
@@ -75,8 +73,8 @@ def price(
             )
         except ValueError as error:
             raise JaxcredError(_naming_group(str(error), risks)) from None
-    for warning in caught:
-        warn(str(warning.message))
+    for message in messages:
+        warn(message)
 
     found = jax.device_get(found)
     table = table.assign(

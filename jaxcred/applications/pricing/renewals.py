@@ -1,6 +1,5 @@
 """`jaxcred.persistency_fit`: a persistency function from renewal records, as a GLM of staying."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import as_frame, finite_numbers, refuse_rows, truths
-from jaxcred.tables.errors import JaxcredError, JaxcredWarning, choose, plain, quoted, warn
+from jaxcred.tables.errors import JaxcredError, choose, held_warnings, plain, quoted, warn
 
 FORMS = {
     "exponential": persistency.Exponential,
@@ -75,8 +74,7 @@ def persistency_fit(
     counts = np.ones(len(frame)) if weights is None else finite_numbers(frame, weights)
     problem = f"The weights column {quoted(weights)} is negative"
     refuse_rows(counts < 0, frame.index, problem, "correct or remove them")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxcredWarning)  # only the chosen fit's notes count
+    with held_warnings():  # only the chosen fit's notes count
         fit, notes = _fit(form, formula, frame.assign(**{_STAYS: 1 - left, _GAP: gap}), counts)
     if "Intercept" not in fit.params or _GAP not in fit.params:
         raise JaxcredError("The covariates must leave the intercept and the gap in the model.")

@@ -1,6 +1,5 @@
 """`jaxcred.validate` and `jaxcred.cross_validate`."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -24,7 +23,7 @@ from jaxcred.likelihoods.family import Family
 from jaxcred.regression.result import RegressionResult
 from jaxcred.runtime.progress import progress
 from jaxcred.tables.columns import as_frame
-from jaxcred.tables.errors import JaxcredError, JaxcredWarning, listing, warn
+from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
 
 
 def validate(
@@ -169,8 +168,7 @@ def _out_of_fold(
     with progress("Cross-validating", len(folds)) as advance:
         for number, (fitted, held) in enumerate(folds, 1):
             ratios = {"ratio": outcomes.y, "weights": outcomes.weights} if data is None else {}
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", JaxcredWarning)
+            with held_warnings() as messages:
                 try:
                     own = {name: values[fitted] for name, values in ratios.items()}
                     again = refit(fit, data, rows.take(fitted), **own)
@@ -179,7 +177,7 @@ def _out_of_fold(
                     means[held], changed = predict_nearest(again, rows.take(held))
                 except JaxcredError as error:
                     raise JaxcredError(f"Without fold {number} of {len(folds)}: {error}") from None
-            remarks.update({str(warning.message) for warning in caught} - set(fit.notes))
+            remarks.update(set(messages) - set(fit.notes))
             for bad in changed.values():
                 stood_in[held[bad]] = True
             terms |= changed
