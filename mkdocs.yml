@@ -42,5 +42,6 @@ nav:
       - saving.md
       - plots.md
       - performance.md
+      - support.md
       - limits.md
   - api.md

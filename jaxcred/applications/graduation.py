@@ -26,6 +26,7 @@ from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import Levels, as_frame, column, complete_levels, is_numeric, match
 from jaxcred.tables.errors import JaxcredError, plain, quoted, warn
 
@@ -75,21 +76,12 @@ def graduate(
     if smoothing is not None and not (isinstance(smoothing, Real) and 0 < smoothing < np.inf):
         raise JaxcredError(f"The smoothing is {quoted(smoothing)}, but must be finite and above 0.")
     if family.is_beyond_glm or family.why_not_plain():
-        raise JaxcredError(
-            f"Rows of the {family.name} family cannot be pooled into one rate for each level: "
-            "use glmm with a smooth, as in s(age)."
-        )
+        raise refusal("graduate", "unpooled", family=family.name)
     if exposure is not None and not is_kind(family, POISSON, QUASI_POISSON):
-        raise JaxcredError(
-            f"Rows of the {family.name} family cannot be pooled by exposure: give a ratio as the "
-            "response, and its denominator as weights."
-        )
+        raise refusal("graduate", "exposure_without_counts", family=family.name)
     free = [parameter.name for parameter in free_parameters(family)]
     if family.dispersion in free and len(free) > 1:
-        raise JaxcredError(
-            f"Pooled rates cannot estimate all of the {family.name} family's parameters: fix all "
-            "but the dispersion, with jaxcred.family(name).fix(...)."
-        )
+        raise refusal("graduate", "several_free_parameters", family=family.name)
     frame = as_frame(data)
     name = f"`{response}`" if response in frame.columns else response
     given = {"exposure": exposure, "weights": weights}

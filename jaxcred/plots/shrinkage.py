@@ -1,6 +1,5 @@
 """How credibility moves each group's rate."""
 
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -70,7 +69,7 @@ def rates(result: Any, group: str | None = None, alpha: float | None = None) -> 
     With `alpha`, or a table that has `lower` and `upper`, each premium's interval is drawn too.
     """
     if alpha is not None:
-        if not (hasattr(result, "premiums") and "alpha" in signature(result.premiums).parameters):
+        if not hasattr(result, "premiums"):
             raise JaxcredError("alpha needs a fit whose premiums() takes it: leave it out.")
         result = result.premiums(group, alpha=alpha)
     table = _weighted(result, group, {"weight", "observed", "premium"})

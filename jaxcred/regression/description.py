@@ -28,7 +28,8 @@ from jaxcred.regression.problem import Fitted
 from jaxcred.results.own_parts import family_from_state, family_state
 from jaxcred.runtime.precision import in_float64
 from jaxcred.solvers import linalg
-from jaxcred.tables.errors import JaxcredError, choose
+from jaxcred.support.refusals import refusal
+from jaxcred.tables.errors import choose
 
 NOT_CONVERGED = (
     "The fit did not converge, so do not use its estimates: simplify the model, or try another "
@@ -87,8 +88,6 @@ class Description:
 
     def true_means(self, targets: Targets, scale: Scale, home: int = 0) -> Mixture:
         """What is known of each unit's true mean. A unit lies in one level of the factor `home`."""
-        if self.factors:
-            raise JaxcredError("This method of fitting gives no intervals: use a likelihood's.")
         (model, at, _, problem), cov = self.converged_fit(), self.cov
         if self.family.expectation is not None:  # then all the parameters move the mean
             params: Any = self.solver_point()[0]
@@ -151,10 +150,7 @@ class Description:
 
     def converged_fit(self) -> Fitted:
         if not self.estimates.converged:
-            raise JaxcredError(
-                "The fit did not converge, so it has no estimates to examine: simplify the model, "
-                "or try another link or family."
-            )
+            raise refusal("estimates", "not_converged")
         return self.fitted
 
     def position(self, group: str | None) -> int:

@@ -28,6 +28,7 @@ from jaxcred.models.specification import (
 from jaxcred.regression.boundaries import limit_notes
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Description, collect_estimates, restore
+from jaxcred.regression.features import Request, require
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.plausibility import check_glm
 from jaxcred.regression.problem import Fitted
@@ -61,10 +62,7 @@ def glm(
     family = checked_family(family, link)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     table = ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
-    if table.formula.random:
-        structure = table.formula.random[0].structure
-        term = "(… | g)" if structure is None else quoted(structure.text)
-        raise JaxcredError(f"The formula has a random term, {term}: fit it with glmm or hglm.")
+    require(Request(table), "glm")
     prepared = prepare(table)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
@@ -195,10 +193,7 @@ class GLMResult(RegressionResult):
     def null_deviance(self) -> float:
         """The deviance with an intercept alone, exposure and offset included."""
         family, rows = self.family.fix(**self.extra), self.description.problem.rows
-        if self.parts:
-            raise JaxcredError(
-                "With formulas for its parameters a fit has no null deviance: use compare_lr_test."
-            )
+        require(self.description, "null_deviance")
         design = Design(np.ones((len(rows.y), 1)))
         start = start_beta(family, design, rows)[0]
         fit = solve_glm(Model(family), Problem(design, rows), start, llf=False).fit

@@ -17,6 +17,7 @@ from jaxcred.models.design import Design
 from jaxcred.models.extras import free_parameters
 from jaxcred.models.glm import start_beta
 from jaxcred.models.specification import Fixed, Problem
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
 
 # The share of a column's sum of squares that earlier columns must leave unexplained.
@@ -62,10 +63,7 @@ def prepare(data: ModelData) -> Prepared:
 
 def _check_family(family: Family, rows: Rows) -> None:
     if family.expects_weight and (rows.weight != 1).any():
-        raise JaxcredError(
-            f"The expected response of the {family.name} family depends on the weights or trials, "
-            "which predictions do not see: use zero_inflated(), or leave the weights out."
-        )
+        raise refusal("glm", "weighted_expectation", family=family.name)
     if not family.is_beyond_glm or family.nature is None:
         return
     free = [parameter.name for parameter in free_parameters(family)]

@@ -10,6 +10,7 @@ from scipy.special import ndtr, stdtrit
 
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.regression.description import Description
+from jaxcred.regression.features import require
 from jaxcred.regression.inference.bootstrap import Bootstrap, bootstrap
 from jaxcred.regression.inference.comparison import LikelihoodRatio, likelihood_ratio
 from jaxcred.regression.inference.credible_cells import full_credibility
@@ -104,6 +105,8 @@ class RegressionResult(Stored):
         """The coefficients' covariance: "fisher", "observed" or "robust" (the sandwich)."""
         choose("kind of covariance", kind, (None, "fisher", "observed", "robust"))
         cov = self.description.estimates.cov
+        if kind in ("observed", "robust"):
+            require(self.description, f"{kind}_covariance")
         if kind is not None:
             cov = self.description.coefficients.named_covariance(
                 np.asarray(self.description.covariance(kind))
@@ -132,11 +135,13 @@ class RegressionResult(Stored):
 
         The interval is for the row's true mean, and not for its response.
         """
+        require(self.description, "intervals")
         return prediction_intervals(self.description, data, alpha, exposure=exposure, offset=offset)
 
     @in_float64
     def simulate(self, draws: int = 1, seed: int = 0) -> pd.DataFrame:
         """New responses for the fitted rows, with new effects: a column for each draw."""
+        require(self.description, "simulate")
         return simulate(self.description, draws, seed)
 
     @in_float64
@@ -149,6 +154,7 @@ class RegressionResult(Stored):
         `alpha` adds `lower` and `upper`, which miss the level's true mean with that chance.
         """
         if alpha is not None:
+            require(self.description, "intervals")
             return premium_intervals(self.description, group, alpha)
         return self.description.premiums(group)
 
@@ -169,14 +175,17 @@ class RegressionResult(Stored):
 
     def influence(self, level: Any, group: str | None = None) -> pd.DataFrame:
         """How one level's premium moves with each row's response and weight, through the refit."""
+        require(self.description, "influence")
         return influence(self.description, level, group)
 
     def delta_method(self, function: Callable, alpha: float = 0.05) -> pd.DataFrame:
         """The estimate, standard error and interval of a JAX function of the estimates."""
+        require(self.description, "delta_method")
         return delta_method(self.description, function, alpha)
 
     def bootstrap(self, draws: int = 1000, **options: Any) -> Bootstrap:
         """A parametric bootstrap, whose premium intervals allow for the variances' error."""
+        require(self.description, "bootstrap")
         return bootstrap(self, draws, **options)
 
     @in_float64

@@ -1,7 +1,20 @@
 """What a result must provide to be saved and loaded."""
 
 import os
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from jaxcred.support.exceptions import NoSuchMember
+from jaxcred.support.refusals import refusal
+
+
+class _Absent:
+    """A method that most results have. One that lacks it refuses by name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: object, owner: type) -> Any:
+        raise refusal(self._name, "other_result", NoSuchMember, kind=owner.__name__)
 
 
 class Stored:
@@ -13,6 +26,9 @@ class Stored:
     """
 
     kind: ClassVar[str]
+
+    if not TYPE_CHECKING:
+        predict, premiums = _Absent(), _Absent()
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a versioned file that `jaxcred.load` opens. It holds no code."""

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from jaxcred.runtime.exceptions import JaxcredError
+from jaxcred.support.exceptions import JaxcredError
 
 _used = _forked = False
 

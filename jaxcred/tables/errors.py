@@ -7,7 +7,7 @@ from types import FrameType
 
 from jaxcred._warnings import held_warnings as held_warnings
 from jaxcred._warnings import issue
-from jaxcred.runtime.exceptions import JaxcredError as JaxcredError
+from jaxcred.support.exceptions import JaxcredError as JaxcredError
 
 _PACKAGE = str(Path(__file__).parents[1])
 

@@ -12,6 +12,7 @@ from jaxcred.applications.pricing.renewals import PersistencyResult
 from jaxcred.persistency.functions import as_persistency
 from jaxcred.results.risks import GroupRisks
 from jaxcred.runtime.precision import in_float64
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import check_once, match, numbers
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
 
@@ -47,13 +48,10 @@ def price(
     the order of `fit.premiums()`.
     """
     if not hasattr(fit, "risks"):
-        raise JaxcredError(
-            f"A {type(fit).__name__} has no groups with a posterior: fit the table with hglm, "
-            "glmm or buhlmann_straub."
-        )
+        raise refusal("price", "other_result", kind=type(fit).__name__)
     risks = fit.risks(group)
     if not fit.converged:
-        raise JaxcredError("The fit did not converge, so it cannot be priced: simplify the model.")
+        raise refusal("price", "not_converged")
     table = fit.premiums(group)[["weight", "observed", "premium"]]
     size = table["weight"].to_numpy() if size is None else _by_group(size, "size", table.index)
     severity = _by_group(severity, "severity", table.index)

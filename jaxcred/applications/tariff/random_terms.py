@@ -12,7 +12,8 @@ from jaxcred.models.passes import linked_values
 from jaxcred.regression.description import Description
 from jaxcred.regression.mixed.prediction import posterior_means
 from jaxcred.regression.mixed.shared_effects import no_effect
-from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.support.refusals import refusal
+from jaxcred.tables.errors import listing
 
 NEW = "(new)"
 
@@ -26,23 +27,7 @@ class Multipliers(NamedTuple):
     variances: np.ndarray
 
 
-def check_kinds(fit: Description) -> None:
-    _check_expectation(fit)
-    for factor in (factor for factor in fit.factors if not factor.predictor):
-        if factor.placed and factor.placed.structure.kind not in ("s", "spatial"):
-            raise JaxcredError(
-                f"{quoted(factor.placed.structure.text)} cannot be tabulated: a tariff takes "
-                "random intercepts, smooths and maps. Price with the fit's own predict."
-            )
-        if not (factor.placed or factor.is_intercept):
-            slopes = listing(name for name in factor.effects if name != "Intercept")
-            raise JaxcredError(
-                f"The random slope {slopes} of {quoted(factor.name)} cannot be tabulated: a "
-                "tariff takes random intercepts, as in (1 | g) or (1 | g:band)."
-            )
-
-
-def _check_expectation(fit: Description) -> None:
+def check_expectation(fit: Description) -> None:
     """The expected response must be the same multiple of the mean in every row."""
     family = fit.family
     if family.expectation is None:
@@ -62,10 +47,7 @@ def _check_expectation(fit: Description) -> None:
             return
         cause = f"moves with the formula of {listing(moving)}"
         cause = cause if moving else "is no fixed multiple of its mean"
-    raise JaxcredError(
-        f"The expected response of the {family.name} family {cause}, so it is no product of "
-        "relativities: price with the fit's own predict."
-    )
+    raise refusal("tariff", "uneven_expectation", family=family.name, cause=cause)
 
 
 def random_tables(result: Any) -> tuple[float, list[Multipliers]]:

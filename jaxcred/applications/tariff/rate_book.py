@@ -15,6 +15,7 @@ from jaxcred.files.unpack import FilePath
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import as_frame, numbers, per_row, refuse_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
 
@@ -118,8 +119,10 @@ class Tariff(Stored):
         named = (key for key in self.keys if key.unlisted == "new" or key.labels.dtype.kind == "O")
         return [name for key in named for name in key.columns if name not in measured]
 
-    def predict(self, data: Any, *, exposure: Any = None, offset: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, *, exposure: Any = None, offset: Any = None) -> pd.Series:
         """Each row's premium, exposure and offset included. `exposure=1` gives the yearly rate."""
+        if data is None:
+            raise refusal("predict_fitted", "tariff")
         frame = as_frame(data)
         premium = self.rates(frame)
         given = {"exposure": exposure, "offset": offset}

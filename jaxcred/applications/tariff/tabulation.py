@@ -12,16 +12,22 @@ import pandas as pd
 from jaxcred.applications.books import places_in, scoring_family, volumes
 from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, TABLE_CELLS, FixedTerms
 from jaxcred.applications.tariff.keys import Key, Learned
-from jaxcred.applications.tariff.random_terms import NEW, Multipliers, check_kinds, random_tables
+from jaxcred.applications.tariff.random_terms import (
+    NEW,
+    Multipliers,
+    check_expectation,
+    random_tables,
+)
 from jaxcred.applications.tariff.rate_book import ROUNDING, Part, Table, Tariff, axis_size
 from jaxcred.applications.tariff.surfaces import Surface, map_table, surfaces_of
 from jaxcred.formulas.correlated import distinct_points
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.model_data import ModelData
-from jaxcred.likelihoods.links import LOG
+from jaxcred.regression.features import require
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import family_state
 from jaxcred.runtime.precision import in_float64
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import as_frame, column, is_numeric, numbers
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.labels import match
@@ -98,17 +104,9 @@ def tariff(
 
 def _check_fit(fit: Any, role: str) -> None:
     if not isinstance(fit, RegressionResult):
-        raise JaxcredError(
-            f"A tariff needs fits of glm, glmm or hglm, but its {role} is a {type(fit).__name__}."
-        )
-    if fit.family.link != LOG:
-        raise JaxcredError(
-            f"The {role} has the {fit.family.link.name} link, so its effects do not multiply: a "
-            'tariff needs link="log".'
-        )
-    if not fit.converged:
-        raise JaxcredError(f"The {role} did not converge, so it makes no tariff: simplify it.")
-    check_kinds(fit.description)
+        raise refusal("tariff", "other_result", role=role, kind=type(fit).__name__)
+    require(fit.description, "tariff", role=role)
+    check_expectation(fit.description)
 
 
 def _merge(tables: list[Multipliers], keys: list[Key]) -> dict[int, np.ndarray]:

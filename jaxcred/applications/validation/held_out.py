@@ -20,8 +20,10 @@ from jaxcred.applications.validation.subjects import (
 )
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.family import Family
+from jaxcred.regression.features import require
 from jaxcred.regression.result import RegressionResult
 from jaxcred.runtime.progress import progress
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import as_frame
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
 
@@ -111,10 +113,9 @@ def cross_validate(
 
     def check(fit: Any) -> Validation:
         if isinstance(fit, Tariff):
-            raise JaxcredError(
-                "A tariff holds no rows to fit again: cross-validate its fits, or validate it on "
-                "rows that they have not seen."
-            )
+            raise refusal("cross_validate", "tariff")
+        if isinstance(fit, RegressionResult):
+            require(fit.description, "cross_validate")
         subject = subject_of(fit)
         if subject.data is not None:
             outcomes = own_outcomes(subject, subject.data, family)
@@ -129,7 +130,7 @@ def cross_validate(
             outcomes, _ = read_outcomes(fit, subject, source["data"], *own)
             rows = outcomes.frame
         elif data is None:
-            raise JaxcredError("A saved fit of this kind keeps no rows: pass its table as data=.")
+            raise refusal("cross_validate", "saved_without_rows")
         else:
             given = (observed, family, missing, {"weights": weights})
             outcomes, _ = read_outcomes(fit, subject, as_frame(data), *given)

@@ -18,8 +18,10 @@ from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.parts import family_columns
 from jaxcred.likelihoods.families import NORMAL
 from jaxcred.likelihoods.family import Family
+from jaxcred.regression.features import require
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import column, is_numeric, levels, per_row, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import match
@@ -47,6 +49,8 @@ def model_data(model: Any) -> ModelData | None:
 
 
 def subject_of(model: Any) -> Subject:
+    if isinstance(model, RegressionResult):
+        require(model.description, "validate")
     if (data := model_data(model)) is not None:
         family = scoring_family(model) if isinstance(model, RegressionResult) else data.family
         columns = [*data.term_columns, *data.group_columns, *data.family.expected_columns]
@@ -67,10 +71,7 @@ def subject_of(model: Any) -> Subject:
             family = checked_family(part.scored_as or part.family, "log").fix(**part.deviance)
         columns = [name for key in model.keys for name in key.columns]
         return Subject(part.response, family, part.roles, [e.text for e in part.offsets], columns)
-    raise JaxcredError(
-        f"A {type(model).__name__} cannot be validated: give a tariff, or a fit of glm, glmm, "
-        "hglm, buhlmann_straub, jewell or hachemeister."
-    )
+    raise refusal("validate", "other_result", kind=type(model).__name__)
 
 
 def own_outcomes(subject: Subject, data: ModelData, family: Any) -> Outcomes:

@@ -22,11 +22,13 @@ from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.models.cglm.estimator import CGLMFit, Options, solve_cglm
 from jaxcred.regression.density import check_density
+from jaxcred.regression.features import Request, require
 from jaxcred.regression.identification import aliased_columns, prepare
 from jaxcred.results.own_parts import checked_family, family_from_state, family_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.columns import locate_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
@@ -76,7 +78,7 @@ def cglm(
         raise JaxcredError(f"cluster must be the name of one column, not {quoted(cluster)}.")
     family = checked_family(family, link)
     if reason := family.why_not_plain():
-        raise JaxcredError(f"cglm rates by the linear predictor alone, but {reason}: use glmm.")
+        raise refusal("cglm", "beyond_mean", reason=reason)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     table = ModelData(formula, data, family, missing=missing, groups=[cluster], **given)
     codes, labels = _clusters(table)
@@ -116,11 +118,7 @@ def _clusters(table: ModelData) -> Levels:
 
 
 def _check_model(table: ModelData, X: np.ndarray, has_rows: np.ndarray, labels: pd.Index) -> None:
-    if table.formula.random:
-        raise JaxcredError(
-            "The formula has a random term, (… | g), but in cglm every coefficient already varies "
-            "by cluster: remove it."
-        )
+    require(Request(table), "cglm")
     if not X.shape[1]:
         raise JaxcredError("The formula has no term to estimate: keep its intercept.")
     check_usable(has_rows, labels, "cluster", f"check the column {quoted(labels.name)}")
@@ -232,8 +230,10 @@ class CGLMResult(CombinedResult):
         return self.predict()
 
     @in_float64
-    def premiums(self, group: str | None = None) -> pd.DataFrame:
+    def premiums(self, group: str | None = None, alpha: float | None = None) -> pd.DataFrame:
         """A row for each cluster. `z` is the mean eigenvalue of its credibility matrix."""
+        if alpha is not None:
+            raise refusal("intervals", "cglm")
         choose("group", group, (None, self._data.groups[0]))
         sample, known = self._data.own_sample()
         codes, labels = _clusters(self._data)

@@ -19,7 +19,8 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import Levels, as_frame, cross, locate_rows
+from jaxcred.support.refusals import refusal
+from jaxcred.tables.columns import Levels, as_frame, column, cross, levels, locate_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
 
 if TYPE_CHECKING:
@@ -207,8 +208,10 @@ class _HierarchyResult(Stored):
         mixture = hierarchy_means(weight, observed, parents, *given)
         return mixture.interval(alpha, never_negative & (premium > 0))
 
-    def predict(self, data: Any) -> pd.Series:
+    def predict(self, data: Any = None) -> pd.Series:
         """Each row's premium for one unit of weight. A new group gets its parent's."""
+        if data is None:
+            return self._fitted_premiums()
         frame = as_frame(data)
         premium, fitted, given = np.full(len(frame), self.collective), [], []
         for name, table in zip(self._names, self._structure.tables, strict=True):
@@ -218,6 +221,16 @@ class _HierarchyResult(Stored):
             nodes = [k.get_indexer(table.index.get_level_values(k.name)) for k in fitted]
             found = pd.MultiIndex.from_arrays(nodes).get_indexer(pd.MultiIndex.from_arrays(given))
             premium = np.where(found >= 0, table["premium"].to_numpy()[found], premium)
+        return pd.Series(premium, frame.index)
+
+    def _fitted_premiums(self) -> pd.Series:
+        """A row that was dropped for a missing group has none."""
+        if self.source is None:
+            raise refusal("predict_fitted", "saved_without_rows")
+        frame = self.source["data"]
+        known = np.all([levels(column(frame, name)).codes >= 0 for name in self._names], axis=0)
+        premium = np.full(len(frame), np.nan)
+        premium[known] = self.predict(frame[known])
         return pd.Series(premium, frame.index)
 
     def summary(self) -> Summary:

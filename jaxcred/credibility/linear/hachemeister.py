@@ -20,6 +20,7 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad
 from jaxcred.runtime.precision import in_float64
+from jaxcred.support.refusals import refusal
 from jaxcred.tables import limits
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.columns import as_frame, locate_rows, per_row
@@ -39,10 +40,7 @@ def hachemeister(
     """
     parsed, frame = parse_formula(formula), as_frame(data)
     if parsed.random or parsed.offsets:
-        raise JaxcredError(
-            "hachemeister takes no (… | g) term or offset: write one group's regression, and "
-            "name the groups with group=."
-        )
+        raise refusal("hachemeister", "random_term_or_offset")
     if weights is not None and (sizes := per_row(frame, weights, "weights")).hasnans:
         gap = sizes.isna() & ratio_column(frame, parsed.response).isna()
         weights = sizes.mask(gap, 0) if gap.any() else weights

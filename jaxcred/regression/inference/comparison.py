@@ -9,6 +9,7 @@ from jaxcred.likelihoods import families
 from jaxcred.likelihoods.family import Family
 from jaxcred.models.extras import free_parameters
 from jaxcred.regression.description import Description
+from jaxcred.regression.features import require
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 _LIMITS = (
@@ -25,8 +26,8 @@ class LikelihoodRatio(NamedTuple):
 
 
 def likelihood_ratio(larger: Description, smaller: Description) -> LikelihoodRatio:
-    if larger.family.quasi or smaller.family.quasi:
-        raise JaxcredError("A quasi family has no likelihood to compare: use the Wald tests.")
+    require(larger, "likelihood_ratio")
+    require(smaller, "likelihood_ratio")
     pairs = zip(larger.data.sample.measures[:2], smaller.data.sample.measures[:2], strict=True)
     if not all(np.array_equal(ours, theirs) for ours, theirs in pairs):
         raise JaxcredError("The two fits have different rows or weights: fit both to one table.")

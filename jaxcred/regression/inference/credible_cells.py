@@ -11,12 +11,13 @@ from jaxtyping import Array
 from jaxcred.likelihoods.links import LOG, Link
 from jaxcred.models.full_credibility import interval, probability, sufficient_variance
 from jaxcred.regression.description import Description
+from jaxcred.regression.features import require
 from jaxcred.results.confidence import check_fraction
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import group_levels
-from jaxcred.tables.errors import JaxcredError, choose, warn
+from jaxcred.tables.errors import choose, warn
 
 # A mixed model's multiple is sought within this factor of today's data, and is infinite beyond.
 _REACH = 2.0**20
@@ -41,11 +42,7 @@ def full_credibility(
     choose("variance", variance, ("prediction", "sum"))
     for name in given:
         choose("option", name, ("exposure", "offset"))
-    if fit.family.expectation is not None:
-        raise JaxcredError(
-            f"Full credibility is judged on the linear predictor, which in the {fit.family.name} "
-            "family is not the whole expected response: use delta_method or bootstrap."
-        )
+    require(fit, "full_credibility")
     if not fit.estimates.converged:
         warn("The fit did not converge, so do not rely on its credibility.")
     if data is None and all(value is None for value in given.values()):

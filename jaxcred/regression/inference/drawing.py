@@ -12,9 +12,7 @@ from jaxcred.models.densities import MASS_TOLERANCE, OUTCOMES, Outcomes
 from jaxcred.models.passes import row_extra
 from jaxcred.regression.density_checks import best_reading, law_masses
 from jaxcred.regression.description import Description
-from jaxcred.tables.errors import JaxcredError
-
-_REMEDY = "give the Family a function sample(key, mean, weight, **extra)"
+from jaxcred.support.refusals import refusal
 
 
 def _are_whole(values: np.ndarray) -> bool:
@@ -37,31 +35,19 @@ def outcomes_to_draw(family: Family, rows: Rows, means: Array, extra: Extra) -> 
     y, weight, mean = (np.asarray(column)[live] for column in (rows.y, rows.weight, means))
     nature = family.nature
     if nature and nature.values == "trials" and not family.quasi and not _are_whole(weight):
-        raise JaxcredError(
-            "Binomial responses can be simulated only from whole numbers of trials: round the "
-            "weights, or use delta_method."
-        )
+        raise refusal("simulate", "fractional_trials")
     if (
         families.is_kind(family, families.NEGATIVE_BINOMIAL)
         and not family.fixed
         and any(weight != 1)
     ):
-        raise JaxcredError(
-            "The negative binomial's shape is estimated as if weights were repeats of a row, which "
-            "no simulation reproduces: give them as exposure, fix the shape, or use delta_method."
-        )
+        raise refusal("simulate", "weighted_shape")
     if nature and nature.repeats and family.is_beyond_glm and any(weight != 1):
-        raise JaxcredError(
-            f"In the {family.name} family weights are repeats of a row, which no simulation "
-            "reproduces: repeat the rows instead, or use delta_method."
-        )
+        raise refusal("simulate", "repeated_rows", family=family.name)
     if family.sample is not None:
         return None
     if family.quasi:
-        raise JaxcredError(
-            f"The {family.name} family has only a mean and a variance, which is too little to "
-            f"simulate from: {_REMEDY}, or use delta_method."
-        )
+        raise refusal("simulate", "quasi_without_sampler", family=family.name)
     tried = [mean.argmin(), mean.argmax(), weight.argmin(), weight.argmax()]
     by_name = {name: np.broadcast_to(value, live.shape)[live] for name, value in extra.items()}
     tried += [find(by_name[name]) for name in family.columns for find in (np.argmin, np.argmax)]
@@ -69,10 +55,7 @@ def outcomes_to_draw(family: Family, rows: Rows, means: Array, extra: Extra) -> 
     candidates = [each for each in OUTCOMES if _allows(each, y, weight)]
     outcomes, _, masses = best_reading(family, candidates, mean[tried], weight[tried], extra)
     if not (np.abs(masses.sum(axis=1) - 1) < MASS_TOLERANCE / 10).all():
-        raise JaxcredError(
-            f"The density of the {family.name} family does not total one at this fit's means and "
-            f"weights, so it cannot be simulated: include its constants, or {_REMEDY}."
-        )
+        raise refusal("simulate", "improper_density", family=family.name)
     return outcomes
 
 
@@ -80,10 +63,7 @@ def require_drawable(law: Law, root: Array, raw: Array | None = None) -> None:
     if law.sample is None:
         variance = law.variance_at(root[0, 0])[None]
         if not abs(law_masses(law, variance, 0 * variance, raw)[1].sum() - 1) < MASS_TOLERANCE:
-            raise JaxcredError(
-                f"The density of the {law.name} law does not total one, so it cannot be simulated "
-                "and the fitted variance is wrong: include its constants."
-            )
+            raise refusal("simulate", "improper_law", law=law.name)
 
 
 def drawable_outcomes(fit: Description) -> Outcomes | None:

@@ -19,6 +19,7 @@ from jaxcred.models.mixed.ranges import least_curvature
 from jaxcred.models.mixed.routes import evaluate
 from jaxcred.models.specification import has_lone_dispersion
 from jaxcred.regression.description import Description
+from jaxcred.regression.features import require
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.newton import Evaluation, Newton, has_converged
@@ -26,11 +27,6 @@ from jaxcred.tables.errors import JaxcredError, listing, warn
 
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # of the parameters, with its slopes
 _FAR = 200.0  # standard errors: a profile that has not crossed its level by then never will
-
-
-def require_likelihood(fit: Description, what: str) -> None:
-    if np.isnan(fit.llf):
-        raise JaxcredError(f'{what} need a likelihood, and this fit has none: use method="wald".')
 
 
 class Profile:
@@ -41,7 +37,7 @@ class Profile:
 
     def __init__(self, fit: Description, alpha: float) -> None:
         self._quantile = normal_quantile(alpha)
-        require_likelihood(fit, "Profile intervals")
+        require(fit, "profile")
         (_, at, modes, problem), params = fit.converged_fit(), fit.solver_point()[0]
         model, width = fit.estimated_model, len(at.beta)
         if model.terms and model.joint:

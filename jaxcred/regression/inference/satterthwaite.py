@@ -6,8 +6,7 @@ from jaxcred.models.glm import with_ridge
 from jaxcred.models.mixed import marginal
 from jaxcred.models.mixed.information import derivatives
 from jaxcred.regression.description import Description
-from jaxcred.regression.inference.profile import require_likelihood
-from jaxcred.tables.errors import JaxcredError
+from jaxcred.regression.features import require
 
 _STEP = 1e-3  # in standard errors
 
@@ -16,13 +15,8 @@ class Satterthwaite:
     """An estimated variance v is taken as a multiple of χ², which then has 2v² / Var(v) degrees."""
 
     def __init__(self, fit: Description) -> None:
-        require_likelihood(fit, "Satterthwaite's degrees of freedom")
+        require(fit, "satterthwaite")
         (model, _, _, problem), self._cov = fit.converged_fit(), fit.estimates.cov
-        if not fit.model.is_linear or model.linked:
-            raise JaxcredError(
-                "Satterthwaite's degrees of freedom are for the normal family with the identity "
-                'link, normal effects and no further formulas: use method="wald" or "profile".'
-            )
         params, modes = fit.solver_point()
         # How β's covariance changes with one standard error of each independent variance.
         self._changes = np.zeros((0, *self._cov.shape))

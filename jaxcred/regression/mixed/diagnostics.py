@@ -19,7 +19,7 @@ from jaxcred.regression.problem import Fitted
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import rowwise
 from jaxcred.solvers.separable import SeparableNewton
-from jaxcred.tables.errors import JaxcredError
+from jaxcred.support.refusals import refusal
 
 
 def effect_errors(fitted: Fitted, with_beta: bool) -> list[np.ndarray]:
@@ -79,10 +79,7 @@ def cluster_covariance(fitted: Fitted, point: tuple[np.ndarray, Modes]) -> Array
     """
     model, at, modes, problem = fitted
     if not problem.plan.is_nested or problem.groupings[-1].group is None:
-        raise JaxcredError(
-            "A robust covariance needs independent clusters, and crossed factors leave none: "
-            'use kind="fisher" or kind="observed".'
-        )
+        raise refusal("robust_covariance", "crossed")
     if model.joint:
         etas = h.predictors(*fitted)
         scores = by_row.score(model.family, etas[0], problem.rows, row_extra(model, at.extra, etas))

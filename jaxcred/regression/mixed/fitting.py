@@ -19,6 +19,7 @@ from jaxcred.models.specification import Anchor, Model, Problem, Term, split, tr
 from jaxcred.regression.boundaries import limit_notes
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Estimates, collect_estimates
+from jaxcred.regression.features import Request, require
 from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.mixed.notes import (
@@ -43,6 +44,7 @@ def fit_table(
     table: ModelData, law: laws.Law, method: str | None, variance: Any = None, **options: Any
 ) -> tuple[Estimates, Effects, list[Factor]]:
     family, factors = table.family, find_factors(table)
+    require(Request(table, factors, law), "mixed")
     held = held_variances(variance, factors)
     terms = make_terms(factors, law, [given is not None for given in held])
     intercept = factors[0].is_intercept
@@ -51,6 +53,8 @@ def fit_table(
         model = choose_model(
             family, terms, method, intercept=intercept, linked=tuple(table.parts), **options
         )
+    except JaxcredError:
+        raise
     except ValueError as error:
         raise JaxcredError(str(error)) from None
     _check_identified(table, factors, model)

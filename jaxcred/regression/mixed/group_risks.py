@@ -13,10 +13,12 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import IDENTITY, LOG
 from jaxcred.likelihoods.special import derivative
+from jaxcred.regression.features import require
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.results.risks import GroupRisks
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.support.refusals import refusal
+from jaxcred.tables.errors import listing, quoted, warn
 
 _COUNTS = (families.POISSON, families.QUASI_POISSON)
 
@@ -27,25 +29,10 @@ def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
     k = fit.position(group)
     factor, family, law, extra = fit.factors[k], fit.family, fit.law, fit.estimates.extra
     if factor.placed:
-        raise JaxcredError(
-            f"The effects of {quoted(factor.placed.structure.text)} are not separate risks, so "
-            "they cannot be priced: add a term such as (1 | region), and name it as the group."
-        )
-    reason = family.why_not_plain()
-    if fit.linked:
-        reason = f"{listing(fit.linked)} differs from row to row"
-    elif family.is_beyond_glm and not reason:
-        reason = f"the {family.name} family learns from more than that"
-    if reason:
-        raise JaxcredError(
-            f"A risk is known only by its mean claim and weight, but {reason}: use premiums(), "
-            "or fit an exponential family without formulas."
-        )
+        raise refusal("price", "structured_group", term=quoted(factor.placed.structure.text))
+    require(fit, "price")
     if not factor.is_intercept:
-        raise JaxcredError(
-            f"{quoted(factor.name)} has random slopes, so a level has no single mean to price: "
-            "fit a random intercept alone, as in (1 | group)."
-        )
+        raise refusal("price", "sloped_group", factor=quoted(factor.name))
     table = fit.premiums(group)
     variance, prior = float(fit.cov_re[factor.name].iloc[0, 0]), table["prior"].to_numpy()
     if variance == 0:
@@ -135,10 +122,7 @@ def _compare(found: GroupRisks, table: pd.DataFrame) -> None:
     try:
         means = np.asarray(found.posterior().mean)
     except ValueError:
-        raise JaxcredError(
-            "Under this link some groups have no posterior mean, so they cannot be priced: "
-            "use the log link."
-        ) from None
+        raise refusal("price", "no_posterior_mean") from None
     premium = table["premium"].to_numpy()
     error = np.abs(means - premium) / np.maximum(np.abs(premium), np.abs(premium).mean() / 10)
     if (far := error > 0.02).any():

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxcred.formulas.factors import find_factors
 from jaxcred.likelihoods import laws
 from jaxcred.regression.description import restore
-from jaxcred.regression.inference.profile import require_likelihood
+from jaxcred.regression.features import require
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.notes import Effects
@@ -75,8 +75,9 @@ class MixedResult(RegressionResult):
         """For the variances, correlations and the family's own parameters: "wald" or "profile"."""
         choose("method", method, ("wald", "profile"))
         if method == "wald":
+            require(self.description, "variance_intervals")
             return self.description.spreads(alpha)
-        require_likelihood(self.description, "Profile intervals")
+        require(self.description, "profile")
         return profile_intervals(self.description, self.description.spreads(None).estimate, alpha)
 
     def risks(self, group: str | None = None) -> "GroupRisks":

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -24,14 +24,7 @@ from jaxcred.regression.mixed.prediction import Predictor
 from jaxcred.regression.problem import Fitted, make_terms, with_factors
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.errors import JaxcredError
-
-
-def _refuse() -> NoReturn:
-    raise JaxcredError(
-        'This needs a likelihood, and a fit by method="moments" has none: use its standard errors, '
-        "jaxcred.cross_validate, or another method."
-    )
+from jaxcred.support.refusals import refusal
 
 
 class _Multipliers(NamedTuple):
@@ -73,10 +66,10 @@ class MomentDescription(MixedDescription):
 
     @property
     def fitted(self) -> Fitted:  # type: ignore[override]
-        _refuse()
+        raise refusal("estimates", "moments")
 
     def maximum_llf(self) -> float:
-        _refuse()
+        raise refusal("likelihood_ratio", "moments")
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
@@ -136,8 +129,6 @@ class MomentDescription(MixedDescription):
 
     def covariance(self, kind: str) -> Any:
         model, at, modes, problem = self.linear
-        if kind == "observed":
-            _refuse()
         if kind == "robust":
             return diagnostics.cluster_covariance(self.linear, (at.beta, modes))
         return np.asarray(henderson_covariance(model, True, at, modes, problem))

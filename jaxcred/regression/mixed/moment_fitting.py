@@ -9,22 +9,24 @@ from jaxcred.formulas.factors import Factor, find_factors
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.links import LOG
 from jaxcred.models.glm import GLMFit
 from jaxcred.models.linear.multiplicative import MultiplicativeFit, Nesting, fit_multiplicative
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import NOT_CONVERGED, Estimates
+from jaxcred.regression.features import Request, require
 from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.mixed.fitting import held_variances
 from jaxcred.regression.mixed.moment_description import MomentDescription
 from jaxcred.regression.mixed.notes import Effects, singular_notes
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
 
 def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDescription:
     family, factors = table.family, find_factors(table)
-    _check_model(table, law, factors)
+    require(Request(table, factors, law), "moments")
+    _check_varies(table)
     held = [None if v is None else v.item() for v in held_variances(variance, factors)]
     nesting, prepared = _nesting(table, factors, held), prepare(table)
     plain = _plain_fit(table, prepared)
@@ -65,24 +67,8 @@ def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDesc
     return described
 
 
-def _refusal(reason: str) -> JaxcredError:
-    return JaxcredError(f'method="moments" {reason}.')
-
-
-def _check_model(table: ModelData, law: laws.Law, factors: list[Factor]) -> None:
-    family, y = table.family, table.sample.measures.y
-    if family.link != LOG:
-        raise _refusal(f'needs link="log", not the {family.link.name} link')
-    if table.parts:
-        raise _refusal("has no likelihood, so it takes no formulas=: use another method")
-    if law != laws.as_law("conjugate", family):
-        raise _refusal("assumes no law for the effects: leave random out")
-    for factor in factors:
-        if factor.placed is not None:
-            text = quoted(factor.placed.structure.text)
-            raise _refusal(f"takes only terms like (1 | g), not {text}: use another method")
-        if not factor.is_intercept:
-            raise _refusal(f"takes no random slopes, as {quoted(factor.name)} has: use glmm")
+def _check_varies(table: ModelData) -> None:
+    y = table.sample.measures.y
     if y.min() == y.max():
         raise JaxcredError(
             f"The response {quoted(table.formula.response)} is {y[0]:g} in every row, "
@@ -98,10 +84,7 @@ def _plain_fit(table: ModelData, prepared: Prepared) -> GLMFit:
         fit = solve_prepared(family, prepared).fit
         if by_row.is_exponential(family, design.dot(fit.beta) + rows.offset, rows, fit.extra):
             return fit
-    raise _refusal(
-        f"needs a family that a variance function defines, which {quoted(family.name)} is not: "
-        'use "gamma", "tweedie" or "poisson"'
-    )
+    raise refusal("moments", "not_exponential", family=family.name)
 
 
 def _nesting(table: ModelData, factors: list[Factor], held: list[float | None]) -> Nesting:
@@ -112,10 +95,7 @@ def _nesting(table: ModelData, factors: list[Factor], held: list[float | None]) 
         parents.append(np.zeros(inner.size, np.intp))
         parents[-1][ours] = theirs
         if (parents[-1][ours] != theirs).any():
-            raise _refusal(
-                f"needs nested factors, but {quoted(inner.name)} and {quoted(outer.name)} are "
-                "crossed: write (1 | outer/inner), make one a fixed factor, or use another method"
-            )
+            raise refusal("moments", "crossed", inner=quoted(inner.name), outer=quoted(outer.name))
     counts = [int(np.count_nonzero(np.bincount(own))) for own in codes]
     for factor, given, (count, above) in zip(factors, held, pairwise([*counts, 1]), strict=True):
         if count == above and given is None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.likelihoods import families
+from jaxcred.regression.features import require
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.mixed_result import MixedResult
 from jaxcred.regression.mixed.moment_description import MomentDescription
@@ -46,6 +47,7 @@ class MomentResult(MixedResult):
         from jaxcred import bayes  # slow to import
         from jaxcred.results.risks import GroupRisks
 
+        require(self.description, "price")
         fit, table = self.description, self.premiums(group)
         columns = table[["weight", "observed", "prior", "premium", "z"]]
         weight, observed, prior, premium, z = columns.to_numpy().T

@@ -1,0 +1,16 @@
+"""The library's own error."""
+
+
+class JaxcredError(ValueError):
+    """The input cannot be used. The message is one sentence that names the cause and a remedy."""
+
+
+class Unsupported(JaxcredError):
+    """A refusal from the table of what is supported, with the keys of its row."""
+
+    use: str
+    feature: str
+
+
+class NoSuchMember(Unsupported, AttributeError):
+    """A result lacks a method that other results have, so `hasattr` is false."""

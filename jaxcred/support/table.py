@@ -1,0 +1,344 @@
+"""The table of which fit supports what. What it does not refuse is meant to work.
+
+A *use* is something that a user asks for, and a *feature* is something that a model has. Each
+feature lists the uses that it rules out, with the message "cause: remedy." Where several features
+rule out a use, the first one speaks. `regression.features` finds a regression's features, and
+`python docs/support_page.py` writes this table as a page of the manual.
+"""
+
+from typing import NamedTuple
+
+
+class Feature(NamedTuple):
+    label: str  # in the manual
+    refuses: dict[str, str]  # by use, or by several with spaces between
+
+
+USES = {
+    "glm": "`glm`",
+    "mixed": "`glmm` and `hglm`",
+    "moments": '`hglm(method="moments")`',
+    "cglm": "`cglm`",
+    "hachemeister": "`hachemeister`",
+    "graduate": "`graduate`",
+    "predict": "`predict(data)`",
+    "predict_fitted": "`predict()`",
+    "premiums": "`premiums()`",
+    "intervals": "`premiums(alpha=)` and `get_prediction`",
+    "variance_intervals": "`variance_intervals`",
+    "profile": 'Intervals by `method="profile"`',
+    "satterthwaite": 'Intervals and tests by `method="satterthwaite"`',
+    "observed_covariance": '`cov_params("observed")`',
+    "robust_covariance": '`cov_params("robust")`',
+    "likelihood_ratio": "`compare_lr_test`",
+    "null_deviance": "`null_deviance`",
+    "delta_method": "`delta_method`",
+    "influence": "`influence`",
+    "simulate": "`simulate`",
+    "bootstrap": "`bootstrap`",
+    "full_credibility": "`full_credibility`",
+    "tariff": "`tariff`",
+    "price": "`price` and `risks`",
+    "validate": "`validate`",
+    "cross_validate": "`cross_validate`",
+    "estimates": "Anything else that examines the likelihood at the estimates",
+}
+
+# Each kind of result, by its name in a saved file: what makes it, and which of these uses it has.
+RESULT_USES = ("predict", "predict_fitted", "premiums", "intervals")
+RESULT_USES += ("tariff", "price", "validate", "cross_validate")
+_PREDICTED = {"predict", "predict_fitted"}
+_RATED = {*_PREDICTED, "premiums", "intervals", "validate", "cross_validate"}
+RESULTS: dict[str, tuple[str, set[str]]] = {
+    "glm": ("`glm`", _RATED | {"tariff"}),
+    "mixed": ("`glmm`, `hglm`", _RATED | {"tariff", "price"}),
+    "moments": ('`hglm(method="moments")`', _RATED - {"intervals"} | {"tariff", "price"}),
+    "buhlmann_straub": ("`buhlmann_straub`", _RATED | {"price"}),
+    "jewell": ("`jewell`", _RATED),
+    "hachemeister": ("`hachemeister`", _RATED),
+    "cglm": ("`cglm`", _PREDICTED | {"premiums"}),
+    "cbd": ("`cbd`", _PREDICTED),
+    "tariff": ("`tariff`", {"predict", "validate"}),
+    "bootstrap": ("`bootstrap`", {"premiums", "intervals"}),
+    "combine": ("`combine`", set()),
+    "graduation": ("`graduate`", set()),
+    "persistency": ("`persistency_fit`", set()),
+    "reserves": ("`reserve`", set()),
+}
+
+_EXAMINING = "intervals variance_intervals delta_method influence simulate bootstrap estimates"
+_DRAWING = "simulate bootstrap"
+_SAMPLER = "give the Family a function sample(key, mean, weight, **extra)"
+_BY_MEAN_ALONE = (
+    "A risk is known only by its mean claim and weight, but {reason}: use premiums(), or fit an "
+    "exponential family without formulas."
+)
+
+FEATURES = {
+    # Kinds of result
+    "other_result": Feature(
+        "A result without a mark in the first table",
+        {
+            "predict": "A {kind} predicts no rows: see its summary() for what it holds.",
+            "premiums": "A {kind} has no premiums by group: see its summary() for what it holds.",
+            "tariff": "A tariff needs fits of glm, glmm or hglm, but its {role} is a {kind}.",
+            "price": "A {kind} has no groups with a posterior: fit the table with hglm, glmm or "
+            "buhlmann_straub.",
+            "validate cross_validate": "A {kind} cannot be validated: give a tariff, or a fit of "
+            "glm, glmm, hglm, buhlmann_straub, jewell or hachemeister.",
+        },
+    ),
+    "tariff": Feature(
+        "A tariff",
+        {
+            "predict_fitted": "A tariff holds no rows: pass the policies, as in predict(data).",
+            "cross_validate": "A tariff holds no rows to fit again: cross-validate its fits, or "
+            "validate it on rows that they have not seen.",
+        },
+    ),
+    "saved_without_rows": Feature(
+        "A loaded fit of `buhlmann_straub` or `jewell`",
+        {
+            "predict_fitted cross_validate": "A saved fit of this kind keeps no rows: pass its "
+            "table as data=.",
+        },
+    ),
+    "cglm": Feature(
+        "A fit of `cglm`",
+        {
+            "intervals": "A cglm fit has intervals for its coefficients, but none for its "
+            "premiums: leave out alpha and use conf_int(), or fit random slopes with glmm.",
+        },
+    ),
+    # Methods of fitting
+    "no_likelihood": Feature(
+        'A fit without a likelihood, as of a quasi family or by `"pseudo"`, `"eql"` or `"moments"`',
+        {
+            "profile": "Profile intervals need a likelihood, and this fit has none: use "
+            'method="wald".',
+            "satterthwaite": "Satterthwaite's degrees of freedom need a likelihood, and this fit "
+            'has none: use method="wald".',
+        },
+    ),
+    "not_converged": Feature(
+        "A fit that did not converge",
+        {
+            f"profile satterthwaite {_EXAMINING}": "The fit did not converge, so it has no "
+            "estimates to examine: simplify the model, or try another link or family.",
+            "tariff": "The {role} did not converge, so it makes no tariff: simplify it.",
+            "price": "The fit did not converge, so it cannot be priced: simplify the model.",
+        },
+    ),
+    "quasi": Feature(
+        "A quasi family",
+        {"likelihood_ratio": "A quasi family has no likelihood to compare: use the Wald tests."},
+    ),
+    "moments": Feature(
+        'A fit by `method="moments"`',
+        {
+            f"observed_covariance likelihood_ratio {_EXAMINING}": "This needs a likelihood, and a "
+            'fit by method="moments" has none: use its standard errors, jaxcred.cross_validate, '
+            "or another method.",
+        },
+    ),
+    # Families, links and laws
+    "other_link": Feature(
+        "A link other than the log",
+        {
+            "moments": 'method="moments" needs link="log", not the {link} link.',
+            "tariff": "The {role} has the {link} link, so its effects do not multiply: a tariff "
+            'needs link="log".',
+        },
+    ),
+    "formulas": Feature(
+        "A formula for a family's parameter",
+        {
+            "moments": 'method="moments" has no likelihood, so it takes no formulas=: use another '
+            "method.",
+            "null_deviance": "With formulas for its parameters a fit has no null deviance: use "
+            "compare_lr_test.",
+            "price": _BY_MEAN_ALONE.format(reason="{parameters} differs from row to row"),
+        },
+    ),
+    "chosen_law": Feature(
+        "A law given as `random=`",
+        {"moments": 'method="moments" assumes no law for the effects: leave random out.'},
+    ),
+    "not_linear": Feature(
+        "Any model but a normal one with the identity link, normal effects and one formula",
+        {
+            "satterthwaite": "Satterthwaite's degrees of freedom are for the normal family with "
+            'the identity link, normal effects and no further formulas: use method="wald" or '
+            '"profile".',
+        },
+    ),
+    "beyond_mean": Feature(
+        "A family that reads a column, or whose expected response is not its `mean`",
+        {
+            "cglm": "cglm rates by the linear predictor alone, but {reason}: use glmm.",
+            "price": _BY_MEAN_ALONE,
+        },
+    ),
+    "expectation": Feature(
+        "A family whose expected response is not its `mean`, as with added or missing zeros",
+        {
+            "full_credibility": "Full credibility is judged on the linear predictor, which in the "
+            "{family} family is not the whole expected response: use delta_method or bootstrap.",
+        },
+    ),
+    "uneven_expectation": Feature(
+        "An expected response that is not the same multiple of the `mean` in every row",
+        {
+            "tariff": "The expected response of the {family} family {cause}, so it is no product "
+            "of relativities: price with the fit's own predict.",
+        },
+    ),
+    "weighted_expectation": Feature(
+        "Weights or trials in a family whose expected response depends on them",
+        {
+            "glm mixed": "The expected response of the {family} family depends on the weights or "
+            "trials, which predictions do not see: use zero_inflated(), or leave the weights out.",
+        },
+    ),
+    "not_exponential": Feature(
+        "A family that is no exponential family",
+        {
+            "moments": 'method="moments" needs a family that a variance function defines, which '
+            '\'{family}\' is not: use "gamma", "tweedie" or "poisson".',
+            "price": _BY_MEAN_ALONE.format(reason="the {family} family learns from more than that"),
+        },
+    ),
+    "unpooled": Feature(
+        "A family that learns from more than each level's mean",
+        {
+            "graduate": "Rows of the {family} family cannot be pooled into one rate for each "
+            "level: use glmm with a smooth, as in s(age).",
+        },
+    ),
+    "exposure_without_counts": Feature(
+        "Exposure in any family but the Poisson or quasi-Poisson",
+        {
+            "graduate": "Rows of the {family} family cannot be pooled by exposure: give a ratio "
+            "as the response, and its denominator as weights.",
+        },
+    ),
+    "several_free_parameters": Feature(
+        "A family with a free parameter beside its dispersion",
+        {
+            "graduate": "Pooled rates cannot estimate all of the {family} family's parameters: "
+            "fix all but the dispersion, with jaxcred.family(name).fix(...).",
+        },
+    ),
+    "no_posterior_mean": Feature(
+        "A link under which a group has no posterior mean",
+        {
+            "price": "Under this link some groups have no posterior mean, so they cannot be "
+            "priced: use the log link.",
+        },
+    ),
+    # What cannot be drawn
+    "fractional_trials": Feature(
+        "Binomial trials that are not whole",
+        {
+            _DRAWING: "Binomial responses can be simulated only from whole numbers of trials: "
+            "round the weights, or use delta_method.",
+        },
+    ),
+    "weighted_shape": Feature(
+        "A negative binomial with weights and an estimated shape",
+        {
+            _DRAWING: "The negative binomial's shape is estimated as if weights were repeats of a "
+            "row, which no simulation reproduces: give them as exposure, fix the shape, or use "
+            "delta_method.",
+        },
+    ),
+    "repeated_rows": Feature(
+        "Weights in a family that takes them as repeats of a row",
+        {
+            _DRAWING: "In the {family} family weights are repeats of a row, which no simulation "
+            "reproduces: repeat the rows instead, or use delta_method.",
+        },
+    ),
+    "quasi_without_sampler": Feature(
+        "A quasi family without a sampler",
+        {
+            _DRAWING: "The {family} family has only a mean and a variance, which is too little to "
+            f"simulate from: {_SAMPLER}, or use delta_method.",
+        },
+    ),
+    "improper_density": Feature(
+        "A density that does not total one, and has no sampler",
+        {
+            _DRAWING: "The density of the {family} family does not total one at this fit's means "
+            f"and weights, so it cannot be simulated: include its constants, or {_SAMPLER}.",
+        },
+    ),
+    "improper_law": Feature(
+        "A law that does not total one, and has no sampler",
+        {
+            _DRAWING: "The density of the {law} law does not total one, so it cannot be simulated "
+            "and the fitted variance is wrong: include its constants.",
+        },
+    ),
+    # Terms
+    "random_term": Feature(
+        "A random term",
+        {
+            "glm": "The formula has a random term, {term}: fit it with glmm or hglm.",
+            "cglm": "The formula has a random term, (… | g), but in cglm every coefficient "
+            "already varies by cluster: remove it.",
+        },
+    ),
+    "random_term_or_offset": Feature(
+        "A random term or an offset",
+        {
+            "hachemeister": "hachemeister takes no (… | g) term or offset: write one group's "
+            "regression, and name the groups with group=.",
+        },
+    ),
+    "structured_term": Feature(
+        "A smooth, a map or another correlated term",
+        {
+            "moments": 'method="moments" takes only terms like (1 | g), not {term}: use another '
+            "method.",
+        },
+    ),
+    "untabulated_term": Feature(
+        "`ar1` or `correlated` in the mean's formula",
+        {
+            "tariff": "{term} cannot be tabulated: a tariff takes random intercepts, smooths and "
+            "maps. Price with the fit's own predict.",
+        },
+    ),
+    "slopes": Feature(
+        "Random slopes in the mean's formula",
+        {
+            "moments": 'method="moments" takes no random slopes, as {factor} has: use glmm.',
+            "tariff": "The random slope {slopes} of {factor} cannot be tabulated: a tariff takes "
+            "random intercepts, as in (1 | g) or (1 | g:band).",
+        },
+    ),
+    "structured_group": Feature(
+        "A smooth, a map or another correlated term as the group",
+        {
+            "price": "The effects of {term} are not separate risks, so they cannot be priced: add "
+            "a term such as (1 | region), and name it as the group.",
+        },
+    ),
+    "sloped_group": Feature(
+        "A group with random slopes",
+        {
+            "price": "{factor} has random slopes, so a level has no single mean to price: fit a "
+            "random intercept alone, as in (1 | group).",
+        },
+    ),
+    "crossed": Feature(
+        "Crossed factors",
+        {
+            "moments": 'method="moments" needs nested factors, but {inner} and {outer} are '
+            "crossed: write (1 | outer/inner), make one a fixed factor, or use another method.",
+            "robust_covariance": "A robust covariance needs independent clusters, and crossed "
+            'factors leave none: use kind="fisher" or kind="observed".',
+        },
+    ),
+}
