@@ -1,5 +1,6 @@
 """Regressions with credibility as a scikit-learn estimator."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted
+    from sklearn.utils.validation import check_array, check_is_fitted
 except ImportError as error:
     raise ImportError(
         "CredibilityRegressor needs scikit-learn: install it, or jaxcred's extra [sklearn]."
@@ -17,6 +18,7 @@ from jaxcred.applications.validation.refitting import predict_nearest
 from jaxcred.applications.validation.scores import mean_deviance
 from jaxcred.applications.validation.subjects import read_outcomes, subject_of
 from jaxcred.formulas.syntax import has_random_term
+from jaxcred.formulas.terms import masked
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm, hglm
 from jaxcred.tables.columns import as_frame, numbers, per_row
@@ -29,8 +31,9 @@ _TARGET = "(y)"
 
 
 class CredibilityRegressor(RegressorMixin, BaseEstimator):
-    """`glm`, `glmm` or `hglm` for pipelines and searches. `X` is a DataFrame.
+    """`glm`, `glmm` or `hglm` for pipelines and searches.
 
+    `X` is a DataFrame, or an array whose columns are then called x0, x1 and so on.
     `exposure`, `offset` and `weights` name its columns. `model` is by default "hglm" if a
     formula has a random term, and otherwise "glm". `options` is a dict of further arguments, such
     as `variance` or `formulas`. With `unseen="nearest"`, a level or value that the fit lacks is
@@ -57,13 +60,15 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """`y` takes the place of the formula's response, which may then be left out."""
+        for name in ("result_", "n_features_in_", "feature_names_in_"):
+            vars(self).pop(name, None)  # so that a failure leaves no earlier fit behind
         choose("model", self.model, (None, *_ESTIMATORS))
         choose("value of unseen", self.unseen, ("raise", "nearest"))
-        table, formula = as_frame(X), self.formula
-        self.feature_names_in_ = np.asarray(table.columns, object)
-        self.n_features_in_ = table.shape[1]
-        if y is not None:
-            response, _, terms = str(formula).rpartition("~")
+        table, formula = self._table(X), self.formula
+        features = np.asarray(table.columns, object)
+        if y is not None and isinstance(formula, str):
+            tilde = masked(formula).find("~")  # one within quotes belongs to a label
+            response, terms = formula[: max(tilde, 0)], formula[tilde + 1 :]
             # A column of X that holds the response would otherwise be among a formula's ".".
             name = response.strip() if response.strip().isidentifier() else _TARGET
             table = table.assign(**{name: _by_position(table, y, "y")})
@@ -83,19 +88,20 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             **({} if self.method is None else {"method": self.method}),
             **(self.options or {}),
         )
+        self.n_features_in_ = len(features)
+        if _has_names(X):
+            self.feature_names_in_ = features
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """Each row's expected response, exposure and offset included."""
         check_is_fitted(self, "result_")
-        if self.unseen == "nearest":
-            return np.array(predict_nearest(self.result_, as_frame(X))[0])
-        return np.array(self.result_.predict(X))
+        return self._predict(self._table(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """D²: the share of the family's deviance that is explained, against one rate for all."""
         check_is_fitted(self, "result_")
-        table, subject = as_frame(X), subject_of(self.result_)
+        table, subject = self._table(X), subject_of(self.result_)
         weights = self._weights(table, sample_weight)
         if y is not None:
             name = subject.response.strip("`")  # type: ignore[union-attr]
@@ -105,7 +111,31 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         given = {"weights": 1.0 if weights is None and "weights" in subject.roles else weights}
         found, _ = read_outcomes(self.result_, subject, table, None, None, "raise", given)
         flat = found.volumes / found.weights * (found.weights @ found.y) / found.volumes.sum()
-        return 1 - mean_deviance(found, self.predict(found.frame)) / mean_deviance(found, flat)
+        return 1 - mean_deviance(found, self._predict(found.frame)) / mean_deviance(found, flat)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False  # the response may be a column of X
+        return tags
+
+    def _predict(self, table: pd.DataFrame) -> np.ndarray:
+        if self.unseen == "nearest":
+            return np.array(predict_nearest(self.result_, table)[0])
+        return np.array(self.result_.predict(table))
+
+    def _table(self, X: Any) -> pd.DataFrame:
+        """X with named columns. An array's are taken by position, as scikit-learn does."""
+        if _has_names(X):
+            return as_frame(X)
+        width = getattr(self, "n_features_in_", None)
+        cells = check_array(X, dtype=None, ensure_all_finite=False)
+        if width not in (None, cells.shape[1]):
+            raise JaxcredError(
+                f"X has {cells.shape[1]} features, but {type(self).__name__} is expecting {width} "
+                "features as input: pass the columns that it was fitted to, in their order."
+            )
+        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(cells.shape[1])])
+        return pd.DataFrame(cells, columns=names).infer_objects()
 
     def _weights(self, table: pd.DataFrame, sample_weight: Any) -> Any:
         if sample_weight is None:
@@ -114,6 +144,10 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         if self.weights is None:
             return given
         return given * numbers(per_row(table, self.weights, "weights"), self.weights)
+
+
+def _has_names(X: Any) -> bool:
+    return isinstance(X, Mapping) or any(hasattr(X, a) for a in ("collect", "to_pandas", "columns"))
 
 
 def _by_position(table: pd.DataFrame, values: Any, role: str) -> pd.Series:

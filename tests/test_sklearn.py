@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.utils.validation import check_is_fitted
 
 import jaxcred as jc
 from jaxcred.sklearn import CredibilityRegressor
@@ -51,3 +53,32 @@ def test_a_parallel_search_finds_the_better_formula():
     assert search.best_params_ == {"formula": "claims ~ area + usage"}
     first = clone(model).fit(X[2500:], Y[2500:]).score(X[:2500], Y[:2500])
     assert search.cv_results_["split0_test_score"][0] == pytest.approx(first)
+
+
+@pytest.mark.parametrize("response", ["claims ~", "`a~b` ~", "~", ""])
+def test_a_tilde_in_a_label_is_not_the_formulas(response):
+    young = (X["age"] < 26).to_numpy()
+    bands = X.assign(band=np.where(young, "18~25", "26~"))
+    model = CredibilityRegressor(f"{response} I(band == '18~25')").fit(bands, Y)
+    np.testing.assert_allclose(model.predict(bands)[young], Y[young].mean())
+
+
+def test_an_array_from_a_scaler_gives_scikit_learns_own_fit():
+    numeric = X[["age", "power"]]
+    ours = make_pipeline(StandardScaler(), CredibilityRegressor("~ .")).fit(numeric, Y)
+    peer = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-10).fit(numeric, Y)
+    np.testing.assert_allclose(ours.predict(numeric), peer.predict(numeric), rtol=1e-6)
+    assert ours.score(numeric, Y) == pytest.approx(peer.score(numeric, Y))
+    assert not hasattr(ours[-1], "feature_names_in_")
+    with pytest.raises(jc.JaxcredError, match="expecting 2 features"):
+        ours[-1].predict(np.ones((4, 3)))
+    named = CredibilityRegressor("~ usage + age").fit(X, Y)
+    np.testing.assert_array_equal(named.predict(X.to_numpy()), named.predict(X))
+
+
+def test_a_failed_fit_leaves_the_estimator_unfitted():
+    model = CredibilityRegressor("~ usage").fit(X, Y)
+    with pytest.raises(jc.JaxcredError, match="usage"):
+        model.fit(X[["age"]], Y)
+    with pytest.raises(NotFittedError):
+        check_is_fitted(model)
