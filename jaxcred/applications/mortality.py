@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcred.credibility.clusters.combined_result import (
     CombinedResult,
     Estimates,
+    between_notes,
     check_usable,
     collect,
     not_invertible,
@@ -75,7 +76,7 @@ def cbd(
     fitted = ages[grids[1].any(axis=(0, 1))].to_numpy(float)
     if len(fitted) < 2:
         raise JaxcredError(
-            f"No population can identify the slope κ₂ from one {quoted(age)}: give at least two."
+            f"No population can identify a slope from one {quoted(age)}: give at least two."
         )
     centre = (fitted[0] + fitted[-1]) / 2
     X = np.column_stack([np.ones(len(ages)), ages.to_numpy(float) - centre])
@@ -95,6 +96,7 @@ def cbd(
         )
     for note in notes:
         warn(note)
+    notes += _rank_notes(known, between) + between_notes(fit.combined.raw_between, psd)
     index = pd.MultiIndex.from_product([KAPPAS, years], names=["kappa", year])
     own = {"individual": np.where(fit.known, fit.individual, np.nan), "within": fit.within}
     normed = collect(fit.combined, populations, index, exists=exists, notes=notes, **own)
@@ -162,6 +164,23 @@ def _check_years(known: np.ndarray, populations: pd.Index, years: pd.Index, betw
         check_usable(known.min(axis=1), populations, "population", remedy)
 
 
+def _rank_notes(known: np.ndarray, between: str) -> list[str]:
+    """N populations differ in at most N − 1 directions, however large each of them is."""
+    if between == "full":
+        count, size = int(known.all(axis=1).sum()), 2 * known.shape[1]
+        remedy = 'between="yearly" needs only three populations, and '
+    else:
+        count, size, remedy = int(known.sum(axis=0).min()), 2, ""
+    if count > size:
+        return []
+    return [
+        f"The covariance between populations is singular: {count} populations can differ in at "
+        f"most {count - 1} of its {size} directions. In the others even the largest population "
+        "gets no credibility, so its mean z is low, and it may do better on its own: "
+        f'{remedy}rates(random="individual") gives its own estimates.'
+    ]
+
+
 def _rescaled(normed: Estimates, unit: np.ndarray) -> Estimates:
     """From the normed design, in which T was clipped, to κ₁ and κ₂ as they stand in (7.1)."""
     vectors = ("individual", "beta", "collective")
@@ -203,7 +222,7 @@ class CBDResult(CombinedResult):
         years = pd.Index(finite_numbers(frame, names["year"]))
         when = self.years.astype(float).get_indexer(years)
         problem = f"Column {quoted(names['year'])} has a year that was not fitted"
-        refuse_rows(when < 0, frame.index, problem, "project κ with a time series model for those")
+        refuse_rows(when < 0, frame.index, problem, "project kappa with a time series model")
         own = self._estimates.individual if random == "individual" else self._estimates.beta
         paths, who = np.vstack([own, self._estimates.collective]), np.full(len(frame), -1)
         if random != "none":

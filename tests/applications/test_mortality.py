@@ -108,3 +108,10 @@ def test_a_population_in_two_spellings_is_one(men, fit):
     mixed = men.assign(country=[str(c) if i % 2 else c for i, c in enumerate(codes.tolist())])
     again = jc.cbd(mixed, population="country")
     np.testing.assert_allclose(again.predict(men.assign(country=codes)), fit.predict(men))
+
+
+def test_a_singular_covariance_between_populations_is_noted(men, fit):
+    assert np.linalg.matrix_rank(fit.between, 1e-12) <= 13
+    assert "singular: 14 populations can differ in at most 13 of its 60" in fit.notes[0]
+    assert "singular" in fit.summary()
+    assert "singular" not in jc.cbd(men, population="country", between="yearly").summary()
