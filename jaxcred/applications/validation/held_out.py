@@ -11,7 +11,7 @@ from jaxcred.applications.books import places_in
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.validation.folds import Fold, make_folds
 from jaxcred.applications.validation.refitting import predict_nearest, refit
-from jaxcred.applications.validation.scores import Outcomes, Validation, comparison
+from jaxcred.applications.validation.scores import Outcomes, Validation, comparison, offset_notes
 from jaxcred.applications.validation.subjects import (
     is_hierarchy,
     own_outcomes,
@@ -154,7 +154,11 @@ def _named(models: Any) -> Mapping[Any, Any]:
 
 def _for_each(models: Any, check: Callable[[Any], Validation]) -> Any:
     if not isinstance(models, list | tuple | Mapping):
-        return check(models)
+        validation = check(models)
+        for note in offset_notes(validation.outcomes):
+            validation.notes.append(note)
+            warn(note)
+        return validation
     if not models:
         raise JaxcredError("There is no model to compare.")
     return comparison({name: check(model) for name, model in _named(models).items()})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from functools import cached_property, partial
 from numbers import Integral
@@ -19,10 +20,11 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.codes import Levels
 from jaxcred.tables.columns import column, is_numeric, levels, per_row
-from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
 # Rates that differ by less than this are one rate that was rounded in two ways.
 _TIED = 1e-12
+_EXPOSURE = re.compile(r"(np\.)?(log|ln)[ _.(`]*expo(sures?)?[ `)]*", re.IGNORECASE)
 _DECILES = 10
 _FRACTIONAL_LEVELS = 100
 
@@ -38,6 +40,7 @@ class Outcomes(NamedTuple):
     family: Family  # whose deviance counts
     name: str  # of the response
     columns: dict[str, np.ndarray]  # those that the family asks for
+    offset: str = ""  # the offset's text, if the volumes come from it
 
     def take(self, rows: np.ndarray) -> "Outcomes":
         names = ("positions", "y", "weights", "volumes")
@@ -136,8 +139,10 @@ class Validation:
     def facts(self) -> dict[str, object]:
         family = self.outcomes.family
         own = [f"{name} {value:.3g}" for name, value in family.fixed if name != family.dispersion]
+        offset = self.outcomes.offset
         return {
             "Response": self.outcomes.name,
+            **({"Exposure": f"from the offset {offset}"} if offset else {}),
             "Rows": f"{self.nobs:,}, {self.method}",
             "Actual": self.actual,
             "Expected": self.expected,
@@ -200,7 +205,7 @@ def _total_deviance(family: Family, y: Any, weights: Any, means: Any, columns: A
 
 
 def comparison(checks: dict[Any, Validation]) -> pd.DataFrame:
-    """A row for each model. All are scored on the first one's scale, exposure and family."""
+    """A row for each model. All are scored on the first one's scale and family."""
     (leader, first), rows = next(iter(checks.items())), {}
     ours = first.outcomes
     for name, check in checks.items():
@@ -213,9 +218,41 @@ def comparison(checks: dict[Any, Validation]) -> pd.DataFrame:
                 f"{quoted(name)} and {quoted(leader)} are not judged on the same rows and claims, "
                 "so their scores cannot be compared: validate each on its own."
             )
-        means = check.predictions.to_numpy() * theirs.weights / ours.weights
+    ours = ours._replace(volumes=_common_volumes({n: c.outcomes for n, c in checks.items()}))
+    for name, check in checks.items():
+        means = check.predictions.to_numpy() * check.outcomes.weights / ours.weights
         alike = Validation(ours, means, check.method)
         scores = ("deviance", "balance", "gini", "actual", "expected")
         rows[name] = [getattr(alike, score) for score in scores]
     index = pd.Index(list(rows), name="model", tupleize_cols=False)
     return pd.DataFrame(list(rows.values()), index, list(scores))
+
+
+def _common_volumes(models: dict[Any, Outcomes]) -> np.ndarray:
+    """The exposure by which every model's Gini is measured, whatever the models' order.
+
+    An exposure or weight that a fit names comes before one that is inferred from an offset.
+    """
+    named = {name: o for name, o in models.items() if not o.offset and np.ptp(o.volumes) > 0}
+    candidates = named or models
+    first, *others = (o.volumes / o.volumes.mean() for o in candidates.values())
+    if all(np.allclose(first, other, rtol=1e-6, atol=0) for other in others):
+        for note in dict.fromkeys(n for o in candidates.values() for n in offset_notes(o)):
+            warn(note)
+        return first
+    warn(
+        f"The models {listing(candidates)} differ in their {'exposure' if named else 'offset'}, so "
+        "the Gini counts every row alike: fit them with the same exposure=."
+    )
+    return np.ones_like(first)
+
+
+def offset_notes(outcomes: Outcomes) -> list[str]:
+    """An offset may as well be a premium or a discount, unless its column is called exposure."""
+    if not outcomes.offset or _EXPOSURE.fullmatch(outcomes.offset):
+        return []
+    return [
+        f"The offset {quoted(outcomes.offset)} was taken for the log of the exposure, so the Gini "
+        "and the lift rank the rates relative to it: if it is part of the rate, fit with "
+        "exposure= too, which may be a column of ones."
+    ]

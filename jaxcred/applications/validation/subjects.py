@@ -85,7 +85,10 @@ def own_outcomes(subject: Subject, data: ModelData, family: Any) -> Outcomes:
             "judge it by another family."
         )
     columns = family_columns(scoring, frame, fitted)
-    return Outcomes(data.frame, positions, *sizes, scoring, data.formula.response, columns)
+    offset = ""
+    if not np.array_equal(sizes[2], measures.weights * measures.exposure):
+        offset = " + ".join(filter(None, [*data.formula.offsets, data.roles.get("offset")]))
+    return Outcomes(data.frame, positions, *sizes, scoring, data.formula.response, columns, offset)
 
 
 def read_outcomes(

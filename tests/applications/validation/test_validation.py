@@ -192,3 +192,21 @@ def test_incomplete_rows_can_be_dropped():
 def test_a_mistake_is_named(call, message):
     with pytest.raises(jc.JaxcredError, match=message):
         call()
+
+
+@pytest.mark.parametrize("judge", [jc.validate, jc.cross_validate])
+def test_a_gini_does_not_depend_on_the_order_of_the_models(judge):
+    book = BOOK.assign(current=counts().predict(BOOK))
+    check = functools.partial(judge, data=book)
+    rows = jc.glm("claims ~ usage", book, "poisson")
+    exposed = jc.glm("claims ~ usage", book, "poisson", exposure="exposure")
+    on_top = jc.glm("claims ~ age + offset(log(current))", book, "poisson")
+    for pair in ([exposed, on_top], [exposed, rows]):
+        np.testing.assert_allclose(check(pair).gini, check(pair[::-1]).gini[::-1])
+        assert check(pair[::-1]).gini[2] == pytest.approx(check(exposed).gini)
+    with pytest.warns(jc.JaxcredWarning, match="differ in their offset"):
+        forth, back = check([rows, on_top]), check([on_top, rows])
+    np.testing.assert_allclose(forth.gini, back.gini[::-1])
+    assert back.gini[2] == pytest.approx(check(rows).gini)
+    with pytest.warns(jc.JaxcredWarning, match=r"offset 'log\(current\)' was taken for"):
+        assert "from the offset log(current)" in check(on_top).summary()
