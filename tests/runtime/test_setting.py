@@ -5,6 +5,7 @@ import contextlib
 import io
 import multiprocessing
 import pickle
+import signal
 import sys
 import threading
 
@@ -128,7 +129,15 @@ def test_long_work_shows_on_a_terminal_only(monkeypatch, is_terminal):
     assert not stream.getvalue().rstrip("\r").rsplit("\r")[-1].strip()  # wiped at the end
 
 
-def test_ctrl_c_ends_the_wait_for_a_compilation():
+@pytest.fixture
+def ctrl_c():
+    """A shell starts a background job with Ctrl-C ignored, and Python then sets no handler."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_ctrl_c_ends_the_wait_for_a_compilation(ctrl_c):
     release = threading.Event()
     with pytest.raises(KeyboardInterrupt):
         progress.interruptibly("compiling", lambda: (_thread.interrupt_main(), release.wait(60)))
