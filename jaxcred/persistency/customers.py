@@ -16,7 +16,7 @@ from jaxcred.solvers.roots import falling_root
 
 UNBOUNDED = (
     "The problem is unbounded, so no finite price is best: the risk's tail is too heavy for the "
-    "moment generating function at sensitivity·(1 − own_weight), or the persistency does not fall "
+    "moment generating function at sensitivity·(1 - own_weight), or the persistency does not fall "
     "smoothly to 0 as the price rises"
 )
 _MARGINS = 2.0 ** np.arange(-12, 24, 0.5)

@@ -68,7 +68,7 @@ class Risks(NamedTuple):
             t = self.keep.straight().on_mean  # type: ignore[attr-defined]
             message = (
                 "The problem is unbounded, so no finite price is best: the prior's rate plus the "
-                "weight must exceed sensitivity·(1 − own_weight)"
+                "weight must exceed sensitivity·(1 - own_weight)"
             )
             require((self.risk.rate + self.weight > t, message))
         defined(self.risk.posterior(self.observed, self.weight).mean, UNBOUNDED)

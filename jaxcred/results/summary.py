@@ -1,6 +1,7 @@
 """Summaries: plain text for a terminal, and the same content as tables for a notebook or a page."""
 
 import math
+import sys
 import textwrap
 from collections.abc import Iterable, Mapping
 from html import escape
@@ -19,11 +20,22 @@ class Summary(str):
 
     html: str | None = None
 
+    def __str__(self) -> str:
+        """What `print` gets. A character that its stream would refuse is written as an escape."""
+        encoding = getattr(sys.stdout, "encoding", None)
+        if isinstance(encoding, str):
+            try:
+                self.encode(encoding, getattr(sys.stdout, "errors", None) or "strict")
+            except UnicodeEncodeError:  # on Windows, output to a file or a pipe is in a code page
+                return self.encode(encoding, "backslashreplace").decode(encoding)
+        return self.as_text()
+
     def __repr__(self) -> str:
         return str(self)
 
     def as_text(self) -> str:
-        return str(self)
+        """The whole text, whatever the terminal can show."""
+        return super().__str__()
 
     def _repr_html_(self) -> str | None:
         return self.html

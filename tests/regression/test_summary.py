@@ -1,3 +1,5 @@
+import contextlib
+import io
 import pickle
 import re
 
@@ -29,3 +31,13 @@ def test_a_summary_has_no_p_value_of_zero_and_is_a_table_in_a_notebook():
     page = fit._repr_html_()
     assert "<td>&lt;0.001</td>" in page and "urban&lt;b&gt;" in page and "<b>" not in page
     assert pickle.loads(pickle.dumps(fit.summary()))._repr_html_() == page
+
+
+@pytest.mark.parametrize(("encoding", "shown"), [("cp1252", "\\u0141ód\\u017a"), ("utf-8", "Łódź")])
+def test_a_summary_prints_in_any_code_page(encoding, shown):
+    book = jc.datasets.motor().replace({"area": {"urban": "Łódź"}})
+    summary = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure").summary()
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding)) as stream:
+        print(summary, f"{summary}", repr(summary), flush=True)
+        assert "Łódź" in summary.as_text()
+    assert stream.buffer.getvalue().decode(encoding).count(shown) == 3

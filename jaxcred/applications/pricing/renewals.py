@@ -61,7 +61,7 @@ def persistency_fit(
         refuse_rows(compared <= 0, frame.index, problem, "correct them, or leave relative=False")
     gap = offered / compared - 1 if relative else offered - compared
     name = (
-        f"{plain(price)} / {plain(anchor)} − 1" if relative else f"{plain(price)} − {plain(anchor)}"
+        f"{plain(price)} / {plain(anchor)} - 1" if relative else f"{plain(price)} - {plain(anchor)}"
     )
     if np.ptp(gap) <= 1e-12 * (1 if relative else np.abs(offered).max()):
         raise JaxcredError(
