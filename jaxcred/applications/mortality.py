@@ -76,7 +76,7 @@ def cbd(
     fitted = ages[grids[1].any(axis=(0, 1))].to_numpy(float)
     if len(fitted) < 2:
         raise JaxcredError(
-            f"No population can identify a slope from one {quoted(age)}: give at least two."
+            f"No population can identify the slope from one {quoted(age)}: give at least two."
         )
     centre = (fitted[0] + fitted[-1]) / 2
     X = np.column_stack([np.ones(len(ages)), ages.to_numpy(float) - centre])
