@@ -29,6 +29,7 @@ from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import Levels, as_frame, column, complete_levels, is_numeric, match
 from jaxcred.tables.errors import JaxcredError, plain, quoted, warn
+from jaxcred.tables.notes import Note
 
 MAX_LEVELS = 200
 
@@ -108,11 +109,14 @@ def graduate(
         graduated=np.asarray(family.link.inverse(fit.eta)), lower=lower, upper=upper
     )
 
-    notes = [] if fit.converged else [NOT_CONVERGED]
+    notes: list[str] = [] if fit.converged else [NOT_CONVERGED]
     if roughness == 0 and fit.converged:
         notes.append(
-            "The data show no more shape than chance explains, so the smoothing is infinite and "
-            f"the curve is a polynomial of degree {order - 1} on the scale of the link."
+            Note(
+                "polynomial",
+                "The data show no more shape than chance explains, so the smoothing is infinite "
+                f"and the curve is a polynomial of degree {order - 1} on the scale of the link.",
+            )
         )
     for note in notes:
         warn(note)

@@ -28,6 +28,7 @@ from jaxcred.tables.columns import (
     refuse_rows,
 )
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.notes import Note
 
 KAPPAS = ("kappa1", "kappa2")
 # Populations × (2 · years)², for each of the result's stacks of matrices.
@@ -91,8 +92,12 @@ def cbd(
     if not exists.all():
         where = [f"{populations[i]} in {years[t]}" for i, t in np.argwhere(~known)[:5]]
         notes.append(
-            f"No estimate exists for {listing(where, int((~known).sum()))}: no data, no deaths, or "
-            "deaths only at the first or last age. The other populations stand in for such a year."
+            Note(
+                "no_estimate",
+                f"No estimate exists for {listing(where, int((~known).sum()))}: no data, no "
+                "deaths, or deaths only at the first or last age. The other populations stand in "
+                "for such a year.",
+            )
         )
     for note in notes:
         warn(note)
@@ -116,7 +121,12 @@ def _checked_rows(
     gaps = frame.isna() | frame.isin([np.inf, -np.inf])
     notes = label_notes(labels, names["population"])
     if missing == "drop" and 0 < (dropped := gaps.any(axis=1).to_numpy()).sum() < len(frame):
-        notes.append(f"Dropped {dropped.sum():,} of {len(frame):,} rows with a missing value.")
+        notes.append(
+            Note(
+                "dropped_rows",
+                f"Dropped {dropped.sum():,} of {len(frame):,} rows with a missing value.",
+            )
+        )
         frame, gaps = frame[~dropped], gaps[~dropped]
 
     def refuse(bad: pd.Series, role: str, problem: str, remedy: str) -> None:

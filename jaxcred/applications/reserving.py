@@ -21,6 +21,7 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.notes import Note
 
 _MERGE = "merge it with a neighbour, or treat recoveries apart"
 
@@ -194,16 +195,23 @@ def _random_years(
 
 
 def _notes(found: _Years, unpaid: pd.Index, given: float | None) -> list[str]:
-    notes = [] if found.converged else [NOT_CONVERGED]
+    notes: list[str] = [] if found.converged else [NOT_CONVERGED]
     if len(unpaid):
         notes.append(
-            f"Origin {listing(unpaid.tolist())} has paid nothing, so the chain ladder gives it no "
-            'reserve and no error: years="random" gives it the other years\' level.'
+            Note(
+                "unpaid_origin",
+                f"Origin {listing(unpaid.tolist())} has paid nothing, so the chain ladder gives it "
+                "no "
+                'reserve and no error: years="random" gives it the other years\' level.',
+            )
         )
     if found.z.max() < 1e-6 and given is None:
         notes.append(
-            "The variance between origins is estimated at 0, so z = 0: every origin is reserved at "
-            "the common loss ratio, as in the Cape Cod method."
+            Note(
+                "singular",
+                "The variance between origins is estimated at 0, so z = 0: every origin is "
+                "reserved at the common loss ratio, as in the Cape Cod method.",
+            )
         )
     return notes
 
@@ -212,7 +220,7 @@ def _netting_notes(triangle: pd.DataFrame, ladder: ChainLadder) -> list[str]:
     """Payments and recoveries that nearly cancel have tiny means, and so huge residuals."""
     paid, fitted = triangle.fillna(0).to_numpy(), ladder.fitted
     squares = np.divide((paid - fitted) ** 2, fitted, out=np.zeros_like(paid), where=fitted > 0)
-    notes = []
+    notes: list[str] = []
     for axis, labels, name in (
         (0, triangle.columns, "development period"),
         (1, triangle.index, "origin"),
@@ -220,8 +228,12 @@ def _netting_notes(triangle: pd.DataFrame, ladder: ChainLadder) -> list[str]:
         cancels = paid.sum(axis) < 0.1 * np.abs(paid).sum(axis)
         if (found := cancels & (squares.sum(axis) > squares.sum() / 2)).any():
             notes.append(
-                f"The payments and recoveries of {name} {listing(labels[found].tolist())} nearly "
-                f"cancel, which makes up most of the scale and inflates the errors: {_MERGE}."
+                Note(
+                    "netting",
+                    f"The payments and recoveries of {name} {listing(labels[found].tolist())} "
+                    "nearly cancel, which makes up most of the scale and inflates the errors: "
+                    f"{_MERGE}.",
+                )
             )
     return notes
 

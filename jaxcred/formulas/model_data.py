@@ -34,6 +34,7 @@ from jaxcred.likelihoods.links import LOG
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.columns import DROP_HINT, as_frame, column, label_notes, numbers, per_row
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.notes import Note
 
 ROLES = ("exposure", "offset", "weights")
 
@@ -234,8 +235,11 @@ class ModelData:
             return []
         why = "".join(f" In some, {reason.rstrip(',')}." for reason in reasons)
         return [
-            f"Dropped {size - len(self.frame):,} of {size:,} rows with a missing or infinite "
-            f"value in {listing(causes)}.{why}"
+            Note(
+                "dropped_rows",
+                f"Dropped {size - len(self.frame):,} of {size:,} rows with a missing or infinite "
+                f"value in {listing(causes)}.{why}",
+            )
         ]
 
     def _encode(self) -> Gaps:

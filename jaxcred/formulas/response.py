@@ -12,6 +12,7 @@ from jaxcred.tables.codes import distinct, in_order
 from jaxcred.tables.columns import is_numeric, is_truth, numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import blurred, spelling, truth
+from jaxcred.tables.notes import Note
 
 
 class Measures(NamedTuple):
@@ -86,10 +87,11 @@ def _outcomes(values: pd.Series, name: str, legacy: bool) -> Response | None:
     if len(items) == 2 and (legacy or is_declared):  # as in R, the second level
         wins = [False, True]
         if said == [True, False] and not is_ordered and codes[codes >= 0][0] == 0:
-            note = (
+            note = Note(
+                "success_level",
                 f"The success of {quoted(name)} is {quoted(items[1])}, its second category, but "
                 "the categories may just be in the order of the rows: pass the column as text to "
-                f"model {quoted(items[0])}, or as an ordered category to confirm."
+                f"model {quoted(items[0])}, or as an ordered category to confirm.",
             )
     elif legacy or not items:
         return None
@@ -111,9 +113,10 @@ def _outcomes(values: pd.Series, name: str, legacy: bool) -> Response | None:
         second = list(dict.fromkeys(keys))[1] if is_declared else max(keys)
         wins = [key == second for key in keys]
         if len(items) > 2:
-            note = (
+            note = Note(
+                "similar_labels",
                 f"The response {quoted(name)} has levels that differ only in case or spaces, "
-                f"among {listing(items)}. They are taken as one."
+                f"among {listing(items)}. They are taken as one.",
             )
     success = " or ".join(spelling(label) for label, won in zip(items, wins, strict=True) if won)
     success = success or ("yes" if "no" in blurred(spelling(items[0])) else "true")

@@ -22,6 +22,7 @@ from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.solvers.adaptive import PANELS
 from jaxcred.tables.errors import JaxcredError, choose, listing
+from jaxcred.tables.notes import Note
 
 _TOLERANCE = 1e-5
 _DRAWS = 20_000
@@ -203,16 +204,22 @@ def check_family(
         "`variance` is not the density's": other_variance & (family.given_variance is not None),
         "`sample` does not draw from the density": unlike,
     }
-    notes = []
+    notes: list[str] = []
     if latent and other_mean.any():
         notes.append(
-            "The density's mean is not `mean`, which is what predictions give: pass expectation= "
-            "to Family if they are to be the expected response."
+            Note(
+                "other_mean",
+                "The density's mean is not `mean`, which is what predictions give: pass "
+                "expectation= to Family if they are to be the expected response.",
+            )
         )
     if family.given_variance is None and other_variance.any():
         notes.append(
-            "This is no exponential family, so pass variance= to Family: Pearson residuals, "
-            "credibility factors and pseudo-likelihood use it."
+            Note(
+                "not_exponential",
+                "This is no exponential family, so pass variance= to Family: Pearson residuals, "
+                "credibility factors and pseudo-likelihood use it.",
+            )
         )
     columns = {"total": total, "mean": mean, "variance": variance, "finite derivatives": smooth}
     table = pd.DataFrame(columns, pd.Index(at, name="stated mean"))
@@ -297,11 +304,14 @@ def check_law(law: Any, variances: Sequence[float] = (0.001, 0.1, 0.5), **extra:
         "The log-density or a derivative is NaN or infinite": ~smooth,
         "`sample` does not draw from the density": unlike,
     }
-    notes = []
+    notes: list[str] = []
     if not np.isfinite(multiplier).all():
         notes.append(
-            "E[exp(v)] does not exist, so under the log link a group without data has no mean "
-            "premium: the value at the effect's mode stands in, with a warning."
+            Note(
+                "no_mean",
+                "E[exp(v)] does not exist, so under the log link a group without data has no mean "
+                "premium: the value at the effect's mode stands in, with a warning.",
+            )
         )
     columns = {"total": total, "mean": mean, "variance": variance}
     columns |= {"E[exp(v)]": np.nan_to_num(multiplier, nan=np.inf), "finite derivatives": smooth}

@@ -30,10 +30,12 @@ from jaxcred.runtime.precision import in_float64
 from jaxcred.solvers import linalg
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import choose
+from jaxcred.tables.notes import Note
 
-NOT_CONVERGED = (
+NOT_CONVERGED = Note(
+    "not_converged",
     "The fit did not converge, so do not use its estimates: simplify the model, or try another "
-    "link or family."
+    "link or family.",
 )
 
 

@@ -38,6 +38,7 @@ from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import Levels, group_levels
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tables.notes import Note
 
 
 @in_float64
@@ -74,7 +75,12 @@ def glm(
         prepared, fit.drift, bool(fit.exists or not fit.settled)
     )
     if np.isnan(fit.scale) and fit.settled:
-        notes.append("There are no more rows than coefficients, so the scale cannot be estimated.")
+        notes.append(
+            Note(
+                "no_scale",
+                "There are no more rows than coefficients, so the scale cannot be estimated.",
+            )
+        )
     estimates = collect_estimates(fit, prepared, notes, at, joint)
     for note in estimates.notes:
         warn(note)

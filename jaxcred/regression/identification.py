@@ -19,6 +19,7 @@ from jaxcred.models.glm import start_beta
 from jaxcred.models.specification import Fixed, Problem
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
+from jaxcred.tables.notes import Note, prefixed
 
 # The share of a column's sum of squares that earlier columns must leave unexplained.
 _OWN_SHARE = 1e-10
@@ -57,7 +58,7 @@ def prepare(data: ModelData) -> Prepared:
         )
         linked.append(Fixed(own, part.offset(sample.frame)))
         more += _unbounded_zeros(part.fixed, rows.y) if name == "zero" and data.family.zeros else []
-        notes += [f"In the formula of {quoted(name)}: {note}" for note in more]
+        notes += [prefixed(f"In the formula of {quoted(name)}", note) for note in more]
     return Prepared(coefficients, design, rows, start, extreme, notes, parts, tuple(linked))
 
 
@@ -102,9 +103,10 @@ def _unbounded_zeros(encoding: Encoding, y: np.ndarray) -> list[str]:
             np.bincount(codes[part], minlength=len(labels)) for part in (y == 0, y != 0)
         )
         names += [f"{plain(name)} = {plain(label)}" for label in labels[zeros * others == 0]]
-    note = (
+    note = Note(
+        "separation",
         f"No finite coefficient exists for {listing(names, limit=20)}, where the response is "
-        "never 0 or always 0, so those standard errors mean nothing."
+        "never 0 or always 0, so those standard errors mean nothing.",
     )
     return [note] if names else []
 
@@ -126,7 +128,10 @@ def _of_full_rank(
     # A factor of one level has no column of its own, unless it stands in for the intercept.
     lone = [name for name, found in encoding.main_effects.items() if len(found.labels) == 1]
     dropped = aliased + [name for name in lone if not any(n.startswith(f"{name}[") for n in names)]
-    note = f"Dropped {listing(dropped, limit=20)}: constant, or aliased with earlier columns."
+    note = Note(
+        "aliased",
+        f"Dropped {listing(dropped, limit=20)}: constant, or aliased with earlier columns.",
+    )
     return coefficients, design, start, [note] if dropped else []
 
 
@@ -179,9 +184,12 @@ def separation_note(prepared: Prepared, drift: Any, exists: bool) -> list[str]:
     advice = "Their premiums and standard errors mean nothing, but the other estimates stand."
     if prepared.extreme:
         return [
-            f"No finite coefficient exists for {listing(prepared.extreme, limit=20)}: the response "
-            "there is always at one end of its range, such as no claims (separation). "
-            f"{advice} Merge such a level with another, or give its factor a random effect."
+            Note(
+                "separation",
+                f"No finite coefficient exists for {listing(prepared.extreme, limit=20)}: the "
+                "response there is always at one end of its range, such as no claims (separation). "
+                f"{advice} Merge such a level with another, or give its factor a random effect.",
+            )
         ]
     if exists:
         return []
@@ -190,6 +198,10 @@ def separation_note(prepared: Prepared, drift: Any, exists: bool) -> list[str]:
     running = np.sort(coefficients.order[reach > 1e-3 * reach.max()])
     names = [coefficients.names[i] for i in running]
     return [
-        f"No finite estimate exists for {listing(names, limit=20)}: some rows are predicted "
-        f"exactly, such as a cell with no claims (separation). {advice} Merge or drop these terms."
+        Note(
+            "separation",
+            f"No finite estimate exists for {listing(names, limit=20)}: some rows are predicted "
+            f"exactly, such as a cell with no claims (separation). {advice} Merge or drop these "
+            "terms.",
+        )
     ]

@@ -18,6 +18,7 @@ from jaxcred.models.tails import Groups, excess_variance
 from jaxcred.regression.boundaries import is_poisson_in_the_limit
 from jaxcred.regression.description import Description
 from jaxcred.tables.errors import warn
+from jaxcred.tables.notes import Note
 
 IMBALANCE = 0.05  # the share by which predictions may miss the claims without a warning
 _COUNTS = (families.POISSON, families.QUASI_POISSON)
@@ -102,8 +103,11 @@ def _tail_notes(fit: Description, mean: np.ndarray, rows: Rows, groups: Groups |
         'claims may decide its relativities: cap them, and for groups use hglm(method="moments").'
     )
     return [
-        f"The data's tail is much heavier than the {fit.family.name} family's: their variance is "
-        f"{excess:.1f} times what the likelihood finds. {harm}"
+        Note(
+            "heavy_tail",
+            f"The data's tail is much heavier than the {fit.family.name} family's: their variance "
+            f"is {excess:.1f} times what the likelihood finds. {harm}",
+        )
     ]
 
 
@@ -187,4 +191,9 @@ def _balance_notes(fit: Description, predicted: np.ndarray) -> list[str]:
             + ('use hglm(method="moments").' if fit.factors else "rescale with tariff(total=).")
         )
     side = "over" if miss > 0 else "under"
-    return [f"The predictions are {abs(miss):.0%} {side} the total claims, out of balance. {cause}"]
+    return [
+        Note(
+            "out_of_balance",
+            f"The predictions are {abs(miss):.0%} {side} the total claims, out of balance. {cause}",
+        )
+    ]

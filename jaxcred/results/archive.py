@@ -14,6 +14,7 @@ import numpy as np
 from jaxcred.files.atomic import whole_file
 from jaxcred.files.unpack import FilePath, check_archive, file_name, read_packed
 from jaxcred.results.codec import PLAIN_KINDS, decode, encode
+from jaxcred.results.note_codes import codes_in, restore_codes
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, plain, quoted
 
@@ -30,6 +31,7 @@ def save(kind: str, state: dict[str, Any], path: FilePath) -> None:
         "written_by": importlib.metadata.version("jaxcred"),
         "kind": kind,
         "state": encode(state, arrays),
+        "note_codes": codes_in(state),
     }
     members = {_CONTENTS: json.dumps(contents, allow_nan=False).encode()}
     for number, array in enumerate(arrays):
@@ -67,6 +69,7 @@ def opened(path: FilePath, kinds: Container[str]) -> Iterator[tuple[str, dict[st
             _check_format(contents, kinds, path)
             unread = set(archive.namelist())
             state = decode(contents["state"], lambda number: _array(archive, number, unread))
+        restore_codes(state, contents.get("note_codes", {}))
         yield contents["kind"], _from_format_one(state) if contents["version"] < 2 else state
     except (JaxcredError, ImportError):
         raise

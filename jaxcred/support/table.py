@@ -45,8 +45,8 @@ USES = {
 }
 
 # Each kind of result, by its name in a saved file: what makes it, and which of these uses it has.
-RESULT_USES = ("predict", "predict_fitted", "premiums", "intervals")
-RESULT_USES += ("tariff", "price", "validate", "cross_validate")
+RESULT_USES = ["predict", "predict_fitted", "premiums", "intervals"]
+RESULT_USES += ["tariff", "price", "validate", "cross_validate"]
 _PREDICTED = {"predict", "predict_fitted"}
 _RATED = {*_PREDICTED, "premiums", "intervals", "validate", "cross_validate"}
 RESULTS: dict[str, tuple[str, set[str]]] = {

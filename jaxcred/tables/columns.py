@@ -13,6 +13,7 @@ from jaxcred.tables.codes import Levels, compress, cross, distinct
 from jaxcred.tables.containers import native, to_frame
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted, warn
 from jaxcred.tables.labels import has_lost_digits, lookalikes, match, merged, near_misses, truth
+from jaxcred.tables.notes import Note
 
 DROP_HINT = 'correct or remove them, or pass missing="drop"'
 
@@ -220,15 +221,21 @@ def label_notes(labels: pd.Index | pd.Series, name: object) -> list[str]:
     """What a fit should say of a column's labels: they may not be the levels that were meant."""
     if has_lost_digits(labels):
         return [
-            f"Column {quoted(name)} holds ids as floats that are too long to keep every digit, so "
-            "different ids may have become one: read it as integers or text."
+            Note(
+                "lost_digits",
+                f"Column {quoted(name)} holds ids as floats that are too long to keep every digit, "
+                "so different ids may have become one: read it as integers or text.",
+            )
         ]
     pairs = lookalikes(labels) if isinstance(labels, pd.Index) else []
     if not pairs:
         return []
     return [
-        f"Column {quoted(name)} has levels that differ only in case or spaces, {_pairs(pairs)}. "
-        "They are rated apart: spell them alike if they are one."
+        Note(
+            "similar_labels",
+            f"Column {quoted(name)} has levels that differ only in case or spaces, "
+            f"{_pairs(pairs)}. They are rated apart: spell them alike if they are one.",
+        )
     ]
 
 

@@ -31,6 +31,7 @@ from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import as_frame, column, is_numeric, numbers
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.labels import match
+from jaxcred.tables.notes import Note, prefixed
 
 # Rows, and each one's volume of business.
 Book = tuple[pd.DataFrame, np.ndarray]
@@ -280,19 +281,27 @@ def _part(fit: RegressionResult, role: str, frequency: ModelData) -> Part:
 
 
 def _notes(fits: dict[str, RegressionResult], keys: list[Key], books: list[Book]) -> list[str]:
-    notes = [f"{role.capitalize()}: {note}" for role, fit in fits.items() for note in fit.notes]
+    notes: list[str] = [
+        prefixed(role.capitalize(), note) for role, fit in fits.items() for note in fit.notes
+    ]
     for key in keys:
         frame = next(frame for frame, _ in books if all(c in frame for c in key.columns))
         if key.unlisted == "curve" and frame[key.columns[0]].nunique() > LISTED_VALUES:
             notes.append(
-                f"{quoted(key.name)} has over {LISTED_VALUES:,} values, so its table lists round "
-                "ones. predict is exact between them. For a table with every policy's value, round "
-                "or band the column."
+                Note(
+                    "rounded_values",
+                    f"{quoted(key.name)} has over {LISTED_VALUES:,} values, so its table lists "
+                    "round ones. predict is exact between them. For a table with every policy's "
+                    "value, round or band the column.",
+                )
             )
         if frame is not books[0][0]:
             notes.append(
-                f"The frequency fit's rows lack {quoted(key.name)}, so its weights are the "
-                "severity fit's. Pass data= to weigh it by exposure."
+                Note(
+                    "severity_weights",
+                    f"The frequency fit's rows lack {quoted(key.name)}, so its weights are the "
+                    "severity fit's. Pass data= to weigh it by exposure.",
+                )
             )
     return notes
 
@@ -321,9 +330,12 @@ def _settle(
     made.gap = float(np.max(np.abs(premiums - own) / np.where(own > 0, own, 1)))
     if made.gap > ROUNDING:
         made.notes.append(
-            f"The tables differ from the fits' own premiums by up to {100 * made.gap:.2g}%, "
-            "because the posterior means of crossed effects, smooths and maps are no exact "
-            "product. predict follows the tables."
+            Note(
+                "tariff_gap",
+                f"The tables differ from the fits' own premiums by up to {100 * made.gap:.2g}%, "
+                "because the posterior means of crossed effects, smooths and maps are no exact "
+                "product. predict follows the tables.",
+            )
         )
     if made.gap > _WIDE_GAP:
         warn(made.notes[-1])

@@ -26,6 +26,7 @@ from jaxcred.runtime.progress import progress
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import as_frame
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
+from jaxcred.tables.notes import Note
 
 
 def validate(
@@ -72,8 +73,11 @@ def validate(
         notes = list(read.notes)
         if isinstance(model, Tariff) and model.loading != 1 and response is None:
             notes.append(
-                f"The tariff's base rate is loaded by {model.loading:.4g}, but the fits' responses "
-                "are not: name the whole claims with observed=."
+                Note(
+                    "loading",
+                    f"The tariff's base rate is loaded by {model.loading:.4g}, but the fits' "
+                    "responses are not: name the whole claims with observed=.",
+                )
             )
             warn(notes[-1])
         means = model.predict(outcomes.frame, **sizes).to_numpy()
@@ -187,11 +191,17 @@ def _out_of_fold(
                 stood_in[held[bad]] = True
             terms |= changed
             advance()
-    notes = [f"In {count} of {len(folds)} folds: {text}" for text, count in sorted(remarks.items())]
+    notes: list[str] = [
+        Note("in_folds", f"In {count} of {len(folds)} folds: {text}")
+        for text, count in sorted(remarks.items())
+    ]
     if terms:
         notes.append(
-            f"In {stood_in.sum():,} of the rows, {listing(terms)} had a level or value that the "
-            "other folds lack. They were priced at the factor's largest level, or at the nearest "
-            "value."
+            Note(
+                "unseen_in_folds",
+                f"In {stood_in.sum():,} of the rows, {listing(terms)} had a level or value that "
+                "the other folds lack. They were priced at the factor's largest level, or at the "
+                "nearest value.",
+            )
         )
     return means, notes

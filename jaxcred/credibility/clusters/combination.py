@@ -24,6 +24,7 @@ from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import as_frame, check_once, label_notes, match, numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.labels import spelling
+from jaxcred.tables.notes import Note
 
 # Covariances that were printed and read again are symmetric and definite only to this share.
 _ROUNDING = 1e-4
@@ -61,7 +62,11 @@ def combine(
     notes = label_notes(clusters, clusters.name or "cluster")
     if not exists.all():
         absent = listing(clusters[~exists].tolist())
-        notes.append(f"There are no estimates for {absent}, so the collective's stand in.")
+        notes.append(
+            Note(
+                "no_estimate", f"There are no estimates for {absent}, so the collective's stand in."
+            )
+        )
     for note in notes:
         warn(note)
     notes += between_notes(fit.raw_between, psd)

@@ -10,6 +10,7 @@ from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.tables.errors import JaxcredError, listing
+from jaxcred.tables.notes import Note
 
 
 class Estimates(NamedTuple):
@@ -63,10 +64,25 @@ def between_notes(raw: np.ndarray, psd: bool) -> list[str]:
         return []
     count = f"The covariance between clusters is negative in {negative} of {len(raw)} directions"
     if not psd:
-        return [f"{count} and was not clipped, so credibility can be negative or above 1."]
+        return [
+            Note(
+                "not_clipped",
+                f"{count} and was not clipped, so credibility can be negative or above 1.",
+            )
+        ]
     if negative < len(raw):
-        return [f"{count}. It was set to zero there, where clusters get the collective's value."]
-    return ["The clusters differ by no more than their noise, so all get the collective's values."]
+        return [
+            Note(
+                "singular",
+                f"{count}. It was set to zero there, where clusters get the collective's value.",
+            )
+        ]
+    return [
+        Note(
+            "singular",
+            "The clusters differ by no more than their noise, so all get the collective's values.",
+        )
+    ]
 
 
 class CombinedResult(Stored):

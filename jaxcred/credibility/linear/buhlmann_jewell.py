@@ -22,6 +22,7 @@ from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import Levels, as_frame, column, cross, levels, locate_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
+from jaxcred.tables.notes import Note
 
 if TYPE_CHECKING:
     from jaxcred.results.risks import GroupRisks
@@ -109,9 +110,12 @@ def _fit(
         raise JaxcredError("The ratios or weights are too large to square: use larger units.")
 
     found = [
-        f"The variance between the groups of {quoted(name)} is estimated at {unbiased:.6g}, which "
-        "is not positive, so it is set to 0 and z = 0: the groups differ no more than chance "
-        "explains."
+        Note(
+            "singular",
+            f"The variance between the groups of {quoted(name)} is estimated at {unbiased:.6g}, "
+            "which is not positive, so it is set to 0 and z = 0: the groups differ no more than "
+            "chance explains.",
+        )
         for name, between, unbiased in zip(names, fit.between, fit.unbiased, strict=True)
         if between == 0
     ] + ([] if fit.converged else [NOT_CONVERGED])

@@ -25,6 +25,7 @@ from jaxcred.tables import limits
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.columns import as_frame, locate_rows, per_row
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted, warn
+from jaxcred.tables.notes import Note
 
 _solve = compiled(solve_regression, static_argnums=3)
 _BY_GROUP = ("beta", "individual", "exists", "credibility", "mse")
@@ -84,11 +85,14 @@ def _checked(fit: HachemeisterFit, labels: pd.Index, group: str) -> list[str]:
             "The regression fits every group exactly, so there is no noise for credibility to "
             "weigh: use each group's own coefficients."
         )
-    notes = [] if fit.converged else [NOT_CONVERGED]
+    notes: list[str] = [] if fit.converged else [NOT_CONVERGED]
     if fit.rank == 0:
         notes.append(
-            "The variance between groups is estimated at 0, so z = 0: the groups differ no more "
-            "than chance explains."
+            Note(
+                "singular",
+                "The variance between groups is estimated at 0, so z = 0: the groups differ no "
+                "more than chance explains.",
+            )
         )
     return notes
 
@@ -188,8 +192,12 @@ class HachemeisterResult(Stored):
         notes, short = list(self.notes), self.exists.index[~self.exists]
         if len(short):
             notes.append(
-                f"Groups {listing(short[:5].tolist(), len(short))} have too few periods for a "
-                "regression of their own. They get premiums, but take no part in the variances."
+                Note(
+                    "no_estimate",
+                    f"Groups {listing(short[:5].tolist(), len(short))} have too few periods for a "
+                    "regression of their own. They get premiums, but take no part in the "
+                    "variances.",
+                )
             )
         return make_summary("Hachemeister's regression credibility", facts, tables, notes, 10)
 

@@ -21,6 +21,7 @@ from jaxcred.tables.columns import (
     refuse_rows,
 )
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.notes import Note
 
 _CACHED_ROWS = 2**15
 
@@ -60,8 +61,12 @@ def checked_table(
             lost = frame.index[(weight == 0) & np.isinf(y)]
             if len(lost):
                 notes.append(
-                    f"Rows {listing(lost[:5].tolist(), len(lost))} have an infinite ratio and no "
-                    "weight, so their claims are left out: give them a weight to count them."
+                    Note(
+                        "claims_without_weight",
+                        f"Rows {listing(lost[:5].tolist(), len(lost))} have an infinite ratio and "
+                        "no weight, so their claims are left out: give them a weight to count "
+                        "them.",
+                    )
                 )
             y = np.where(weight == 0, 0, y)
             gaps |= {ratios.name: ~np.isfinite(y), sizes.name: ~np.isfinite(weight)}
@@ -79,8 +84,11 @@ def checked_table(
         y, weight = y[kept], weight[kept]
         found = [compress(part.codes[kept], part.labels) for part in found]
         notes.append(
-            f"Dropped {len(frame) - len(y):,} of {len(frame):,} rows with a missing or infinite "
-            f"value in {listing(gaps)}."
+            Note(
+                "dropped_rows",
+                f"Dropped {len(frame) - len(y):,} of {len(frame):,} rows with a missing or "
+                f"infinite value in {listing(gaps)}.",
+            )
         )
     if not weight.max(initial=0):
         raise JaxcredError("No row has a ratio and a weight above 0: there is nothing to fit.")

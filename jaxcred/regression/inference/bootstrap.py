@@ -35,6 +35,7 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, choose, warn
+from jaxcred.tables.notes import Note, with_code
 
 # jaxlib 0.10 hands a larger batch of factorisations to its own threads, and can deadlock there.
 _FLOPS_AT_ONCE = 100_000
@@ -158,16 +159,22 @@ class Bootstrap(Stored):
             self.params[[f"{name}: {term}" for term in own.names]] = own.named(np.transpose(beta)).T
         self.variances = pd.DataFrame(self._spreads(at, scales), self.params.index)
         # A level without claims gets none in any draw either, so its interval looks falsely sharp.
-        self.notes = [note for note in described.estimates.notes if note.startswith("No finite")]
+        self.notes = with_code(described.estimates.notes, "separation")
         if self.failed:
             self.notes.append(
-                f"{self.failed:,} of {draws:,} refits failed and were left out, so the intervals "
-                "may be too narrow."
+                Note(
+                    "failed_refits",
+                    f"{self.failed:,} of {draws:,} refits failed and were left out, so the "
+                    "intervals may be too narrow.",
+                )
             )
         if separated:
             self.notes.append(
-                f"In {separated:,} of {draws:,} refits a coefficient had no finite estimate, as "
-                "for a level without claims. They were kept, so use only the percentiles."
+                Note(
+                    "separated_refits",
+                    f"In {separated:,} of {draws:,} refits a coefficient had no finite estimate, "
+                    "as for a level without claims. They were kept, so use only the percentiles.",
+                )
             )
 
     def _spreads(self, at: Parameters, scale: Any) -> dict[str, Any]:

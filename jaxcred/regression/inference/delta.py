@@ -21,6 +21,7 @@ from jaxcred.results.confidence import normal_quantile
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tables.notes import with_code
 
 _DIRECTIONS_AT_ONCE = 16
 _expected_rates = compiled(expected_rates, static_argnums=0)
@@ -97,7 +98,7 @@ def delta_method(
     slopes = np.vstack([jax.vmap(along)(batch) for batch in batches])
     cov = _joint_covariance(fit, params, modes, inner)
     estimate, error = np.asarray(estimate), np.sqrt(np.sum(slopes * (cov @ slopes), axis=0))
-    if any(note.startswith("Singular fit") for note in fit.estimates.notes):
+    if with_code(fit.estimates.notes, "singular"):
         warn("The delta method takes a variance on its boundary as known: prefer the bootstrap.")
     ends = {"lower": estimate - quantile * error, "upper": estimate + quantile * error}
     return pd.DataFrame({"estimate": estimate, "std err": error, **ends}, labels)

@@ -31,6 +31,7 @@ from jaxcred.regression.mixed.notes import (
 )
 from jaxcred.regression.problem import make_terms, with_factors
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.notes import Note
 
 # The decrement at which the search stops: the estimates are then within 1e-6 of a standard error.
 _TOLERANCE = 1e-12
@@ -93,7 +94,12 @@ def fit_table(
     remarks = singular_notes(factors, effects) + limit_notes(family, estimates)
     remarks += reach_notes(factors, effects)
     if model.method == "pseudo" != method:
-        remarks.append("A quasi family has no likelihood, so pseudo-likelihood was used.")
+        remarks.append(
+            Note(
+                "pseudo_likelihood",
+                "A quasi family has no likelihood, so pseudo-likelihood was used.",
+            )
+        )
     estimates = estimates._replace(notes=table.notes + estimates.notes + remarks)
     return estimates, effects, factors
 

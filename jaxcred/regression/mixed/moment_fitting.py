@@ -21,6 +21,7 @@ from jaxcred.regression.mixed.moment_description import MomentDescription
 from jaxcred.regression.mixed.notes import Effects, singular_notes
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tables.notes import Note
 
 
 def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDescription:
@@ -47,7 +48,12 @@ def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDesc
     effects = _effects(fit, held)
     notes = table.notes + notes + singular_notes(factors, effects)
     if own := [name for name in plain.extra_bse if name != family.dispersion]:
-        notes.append(f"The family's {listing(own)} is that of the GLM without the groups.")
+        notes.append(
+            Note(
+                "parameter_from_glm",
+                f"The family's {listing(own)} is that of the GLM without the groups.",
+            )
+        )
     extra = {name: float(value) for name, value in plain.extra.items()}
     coefficients, scale = prepared.coefficients, float(found.within)
     estimates = Estimates(

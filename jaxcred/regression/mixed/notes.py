@@ -10,6 +10,7 @@ from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import laws
 from jaxcred.models.specification import Model
 from jaxcred.tables.errors import quoted
+from jaxcred.tables.notes import Note
 
 # Past this share of levels without a claim, Laplace is off by half: see docs/choosing.md.
 _SPARSE = 0.75
@@ -36,9 +37,13 @@ class Effects(NamedTuple):
 def heavy_tail_notes(model: Model, factors: list[Factor], fit: Effects) -> list[str]:
     parts = zip(factors, model.terms, fit.bases, fit.triangles, strict=True)
     return [
-        f"The levels of {quoted(factor.name)} differ so much that an inverse gamma law has hardly "
-        "any mean, so do not use the intercept, the collective's premium or that of a thin or new "
-        'level: use random="normal".'
+        Note(
+            "no_mean",
+            f"The levels of {quoted(factor.name)} differ so much that an inverse gamma law has "
+            "hardly any mean, so do not use the intercept, the collective's premium or that of a "
+            "thin or new "
+            'level: use random="normal".',
+        )
         for factor, term, basis, triangle in parts
         if term.law == laws.INVERSE_GAMMA and (basis * triangle).item() ** 2 > _HEAVY
     ]
@@ -51,7 +56,8 @@ def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Eff
     """
     if model.method != "laplace" or model.terms[0].law != laws.NORMAL:
         return []
-    y, (low, high, _), notes = table.sample.measures.y, model.family.support, []
+    y, (low, high, _) = table.sample.measures.y, model.family.support
+    notes: list[str] = []
     parts = zip(factors, model.terms, fit.bases, fit.triangles, strict=True)
     for factor, term, basis, triangle in parts:
         plain = factor.is_intercept and not (term.held or term.predictor)
@@ -65,15 +71,18 @@ def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Eff
             share = 1 - len(np.unique(codes[inside])) / len(np.unique(codes))
             if share > _SPARSE:
                 notes.append(
-                    f"{share:.0%} of the levels of {quoted(factor.name)} have {what}, and there "
-                    f"Laplace's method overstates the variance{harm}: use "
-                    f'method="quadrature"{remedy}.'
+                    Note(
+                        "sparse_levels",
+                        f"{share:.0%} of the levels of {quoted(factor.name)} have {what}, and "
+                        f"there Laplace's method overstates the variance{harm}: use "
+                        f'method="quadrature"{remedy}.',
+                    )
                 )
     return notes
 
 
 def singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
-    notes = []
+    notes: list[str] = []
     for factor, held, triangle in zip(factors, effects.held, effects.triangles, strict=True):
         if held or np.diag(triangle).all():
             continue
@@ -87,13 +96,13 @@ def singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
             what = "a variance of zero or a correlation of ±1. Fewer effects would fit as well"
         else:
             what = "a variance of zero. Its levels differ no more than by chance, so z is 0"
-        notes.append(f"Singular fit: {quoted(factor.name)} has {what}.")
+        notes.append(Note("singular", f"Singular fit: {quoted(factor.name)} has {what}."))
     return notes
 
 
 def reach_notes(factors: list[Factor], effects: Effects) -> list[str]:
     """Where a correlation's parameters have run so far that all effects are alike, or unrelated."""
-    notes = []
+    notes: list[str] = []
     for factor, basis, triangle, shape in zip(
         factors, effects.bases, effects.triangles, effects.shapes, strict=True
     ):
@@ -105,7 +114,10 @@ def reach_notes(factors: list[Factor], effects: Effects) -> list[str]:
         if sizes.min() > _ALIKE or (sizes.max() < 1 - _ALIKE and not signed):
             what = "move as one" if sizes.min() > _ALIKE else "are unrelated"
             notes.append(
-                f"The correlation of {quoted(factor.name)} is at its limit: its effects {what}, "
-                "so an ordinary random intercept would fit as well."
+                Note(
+                    "correlation_at_limit",
+                    f"The correlation of {quoted(factor.name)} is at its limit: its effects "
+                    f"{what}, so an ordinary random intercept would fit as well.",
+                )
             )
     return notes
