@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxcred.files.layout import SAMPLE_ROWS, Cells, Grid, find_header
+from jaxcred.files.single_quotes import protect_separators
 from jaxcred.files.text import setting
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, quoted
@@ -31,6 +32,7 @@ def read_delimited(text: str, separator: str | None, skip_rows: int | None) -> G
         raise JaxcredError(
             f"The separator must be one character, such as ';', or 'tab', not {quoted(separator)}."
         )
+    text = protect_separators(text, separator)
     sample = list(itertools.islice(_records(text, separator), (skip_rows or 0) + SAMPLE_ROWS))
     header = find_header([cells for cells, _ in sample], skip_rows)
     names, end = sample[header]

@@ -14,6 +14,8 @@ from jaxcred.tables.columns import looks_like_number
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
 SAMPLE_ROWS = 200
+# These mean "missing" among numbers only. Among labels, NA is Namibia.
+MISSING = r"(?i)^(|na|n/a|n\.a\.|nan|null|none|<na>|\.|#n/a|\\N)$"
 
 
 class Cells(NamedTuple):
@@ -63,6 +65,73 @@ def find_header(sample: Sequence[Sequence[Any]], skip_rows: int | None) -> int:
         raise JaxcredError("The file is empty: it needs a row of column names, and rows of data.")
     if skip_rows is not None:
         return rows[0]
+    header = _first_full_row(sample, _after_labelled_lines(sample, rows))
+    header = _below_description(sample, [i for i in rows if i >= header])
+    if _numeric(sample[header]) == _filled(sample[header]):
+        raise JaxcredError(
+            f"Row {header + 1} holds numbers where the column names should be: add a row of names, "
+            f"or say how many rows lie above them, as in {setting('skip_rows', header)}."
+        )
+    return header
+
+
+def _after_labelled_lines(sample: Sequence[Sequence[Any]], rows: list[int]) -> list[int]:
+    """The rows below an opening description of lines such as `Provider:, An institute`."""
+    labelled: list[int] = []
+    for position, i in enumerate(rows[:-2]):
+        first, *others = (str(sample[i][at]).strip() for at in sorted(_filled(sample[i])))
+        if first.endswith(":") and not (others and all(cell.endswith(":") for cell in others)):
+            labelled.append(position)
+        elif position >= (labelled[-1] + 3 if labelled else 0) and others:
+            break
+    if len(labelled) < 2:
+        return rows
+    below = rows[labelled[-1] + 1 :]
+    is_data = _numeric(sample[below[0]]) == _numeric(sample[below[1]]) != set()
+    return rows if is_data else below
+
+
+def _below_description(sample: Sequence[Sequence[Any]], rows: list[int]) -> int:
+    """The row of names, if `rows` may start with a description that is as wide as the table.
+
+    That shows by its words in the columns where the table's last rows have numbers.
+    """
+    header, body = rows[0], [i for i in rows[1:] if len(_filled(sample[i])) > 1]
+    if len(body) < 4:
+        return header
+    numeric = set.intersection(*(_numeric(sample[i]) for i in body[-2:]))
+
+    def words(i: int) -> set[int]:
+        cells = sample[i]
+        return {at for at in numeric & _filled(cells) - _numeric(cells) if not _is_gap(cells[at])}
+
+    def is_apart(i: int) -> bool:
+        return not _filled(sample[i - 1])
+
+    start = next((i for i in reversed(body) if words(i) or is_apart(i)), header)
+    above = [i for i in body if i <= start]
+    wordy = [i for i in above if words(i)]
+    data = [i for i in above[:-1] if not words(i) or numeric & _numeric(sample[i])]
+    is_full = _filled(sample[start]) >= _filled(sample[body[-1]]) - {0}
+    if len(wordy) < 2 or 2 * len(data) >= len(above) or start in body[-2:] or not is_full:
+        return header
+    earlier = {sample[i][at] for i in above[:-1] for at in words(i)}
+    is_new = not earlier & {sample[start][at] for at in words(start)}
+    if is_apart(start) and words(start) and is_new:
+        return start
+    warn(
+        f"The column names were taken from row {header + 1}, but words stand among the numbers "
+        f"down to row {start + 1}: if the names are there, pass {setting('skip_rows', start)}."
+    )
+    return header
+
+
+def _is_gap(cell: str) -> bool:
+    return re.fullmatch(MISSING, cell.strip()) is not None
+
+
+def _first_full_row(sample: Sequence[Sequence[Any]], rows: list[int]) -> int:
+    """The first row that fills the table's columns, and is no title."""
     filled = {i: _filled(sample[i]) for i in rows}
     used = set().union(*(filled[i] for i in rows[len(rows) // 2 :]))
     needed = (used - {min(used)}) or used  # a column of row labels often has no name
@@ -79,11 +148,6 @@ def find_header(sample: Sequence[Sequence[Any]], skip_rows: int | None) -> int:
         first, second = (_numeric(sample[i]) for i in below)
         is_names = second and not first and len(set(sample[below[0]])) >= len(needed) + 1
         header = below[0] if is_title and is_names else header
-    if _numeric(sample[header]) == filled[header]:
-        raise JaxcredError(
-            f"Row {header + 1} holds numbers where the column names should be: add a row of names, "
-            f"or say how many rows lie above them, as in {setting('skip_rows', header)}."
-        )
     return header
 
 

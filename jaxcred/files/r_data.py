@@ -4,6 +4,7 @@
 plain floats, merges columns of one name, and fails on objects that merely lie beside the table.
 """
 
+import contextlib
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import pandas as pd
 
 from jaxcred._warnings import ignoring
 from jaxcred.files.layout import choose_table
+from jaxcred.files.r_pruning import only_data
 from jaxcred.files.text import decode_cells
 from jaxcred.files.typed import check_cells, integers
 from jaxcred.files.unpack import FilePath, check_unpacked_size, file_name
@@ -46,7 +48,10 @@ def read_r(content: bytes, path: FilePath, sheet: str | None, encoding: str | No
     is_workspace = content.startswith(b"RD")
     try:
         with ignoring("Unknown file type|Tag not implemented"):
-            parsed = parse_data(content, expand_altrep=False)
+            try:
+                parsed = parse_data(content, expand_altrep=False)
+            except Exception:  # perhaps at a part of a model that lies beside the table
+                parsed = parse_data(only_data(content), expand_altrep=False)
         native = parsed.extra.encoding
         reader = _Reader(path, len(content), encoding, native)
         objects = _pairs(parsed.object) if is_workspace else {"": parsed.object}
@@ -64,7 +69,7 @@ def read_r(content: bytes, path: FilePath, sheet: str | None, encoding: str | No
         raise
     except Exception:  # the parser raises whatever the damage leads to
         raise JaxcredError(
-            f"{file_name(path)} is a damaged R file, or holds an object that rdata cannot read: "
+            f"{file_name(path)} holds an object that rdata cannot read, or is damaged: "
             "save the data frame alone, with saveRDS."
         ) from None
 
@@ -155,7 +160,7 @@ class _Reader(NamedTuple):
             if not all(re.fullmatch(r"[\d.]+", label) for label in labels):  # left by a subset
                 names, columns = ["row_names"], [pd.Series(labels)]
         for name, node in zip(self.texts(found.attributes.get("names")), found.value, strict=True):
-            values = self._column(node, count)
+            values = self._column(name, node, count)
             if values is None:
                 warn(f"Left out column {quoted(name)}, since its cells hold several values each.")
             else:
@@ -179,11 +184,15 @@ class _Reader(NamedTuple):
             table.insert(0, (titles and titles[0]) or "row_names", rows, allow_duplicates=True)
         return table
 
-    def _column(self, node: Any, count: int) -> pd.Series | None:
+    def _column(self, name: str, node: Any, count: int) -> pd.Series | None:
         found = self.open(node)
         if found.kind not in (*_VECTORS, "DEFERRED") or len(found.value) != count:
             return None
-        return self._values(found)
+        values = self._values(found)
+        if "POSIXct" in self.texts(found.attributes.get("class")):
+            zone = next(iter(self.texts(found.attributes.get("tzone"))), None)
+            return _in_zone(name, values, zone)
+        return values
 
     def _values(self, found: _Object) -> pd.Series:
         kind, value, attributes = found
@@ -208,10 +217,23 @@ class _Reader(NamedTuple):
         if "Date" in classes:
             return _durations(values * 86_400.0) + np.datetime64(0, "ms")
         if "POSIXct" in classes:
-            moments = _durations(values) + np.datetime64(0, "ms")
-            zone = next(iter(self.texts(attributes.get("tzone"))), None)
-            return moments.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else moments
+            return _durations(values) + np.datetime64(0, "ms")
         return values
+
+
+def _in_zone(name: str, moments: pd.Series, zone: str | None) -> pd.Series:
+    """R shows a time without a zone by its computer's clock, of which the file says nothing."""
+    if zone:
+        with contextlib.suppress(KeyError, ValueError):  # a zone that is not known here
+            return moments.dt.tz_localize("UTC").dt.tz_convert(zone)
+    known = moments.dropna()
+    if (odd := known[known != known.dt.normalize()]).size:
+        warn(
+            f"Column {quoted(name)} has times without a known zone, which were read in UTC, as "
+            f"{odd.iloc[0]}, and may fall on another day than in R: convert them with "
+            ".dt.tz_localize('UTC').dt.tz_convert(your zone), or save them from R as dates."
+        )
+    return moments
 
 
 def _durations(seconds: pd.Series) -> pd.Series:

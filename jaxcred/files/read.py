@@ -8,11 +8,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxcred.files.arff import ARFF_FILE, read_arff
 from jaxcred.files.delimited import read_delimited
 from jaxcred.files.layout import Cells, Grid, count_notes
 from jaxcred.files.parquet import read_parquet
 from jaxcred.files.r_data import R_FILE, read_r
 from jaxcred.files.sas_stata import SAS_FILE, STATA_FILE, read_sas, read_stata
+from jaxcred.files.single_quotes import unquoted_column, without_quotes
 from jaxcred.files.text import decode
 from jaxcred.files.typed import tidy
 from jaxcred.files.unpack import ZIP, FilePath, file_name, read_bytes
@@ -38,7 +40,7 @@ def read_table(
     text: str | Iterable[str] = (),
     row_numbers: bool = False,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (also compressed), a workbook, Parquet, or a file of R, SAS or Stata.
+    """Read CSV or TSV (also compressed), a workbook, Parquet, ARFF, or a file of R, SAS or Stata.
 
     The file's own content tells its format, encoding, separator, decimal mark and title rows.
     Where it is ambiguous, the message names the option that settles it. `skip_rows` counts the
@@ -53,15 +55,17 @@ def read_table(
     content = read_bytes(path)
     table = _read_typed(content, path, sheet, encoding)
     if table is not None:
-        table = tidy(table, as_text)
-    else:
-        if content.startswith((ZIP, _OLD_EXCEL)):
-            from jaxcred.files.workbook import read_workbook
+        table = tidy(table.set_axis(pd.RangeIndex(1, len(table) + 1)), as_text)
+    elif content.startswith((ZIP, _OLD_EXCEL)):
+        from jaxcred.files.workbook import read_workbook
 
-            grid = read_workbook(content, path, sheet, skip_rows)
-        else:
-            grid = read_delimited(decode(content, path, encoding), separator, skip_rows)
-        del content
+        grid = read_workbook(content, path, sheet, skip_rows)
+    elif ARFF_FILE.match(decoded := decode(content, path, encoding)):
+        table = tidy(read_arff(decoded, path), as_text)
+    else:
+        grid = read_delimited(decoded, separator, skip_rows)
+        del content, decoded
+    if table is None:
         if len(grid.names) == 1 and grid.names[0].split()[:2] == ["Year", "Age"]:
             raise JaxcredError(
                 f"{file_name(path)} lines up its columns with spaces, as the Human Mortality "
@@ -98,11 +102,12 @@ def _keep(grid: Grid, rows: np.ndarray) -> Grid:
 
 def _trim(grid: Grid) -> Grid:
     """The grid without padding, empty rows and columns, repeated headers and closing notes."""
-    header = unescape(pa.array([" ".join(name.split()) for name in grid.names])).to_pylist()
+    spaced = pa.array([" ".join(name.split()) for name in grid.names])
+    header = unescape(without_quotes(spaced)).to_pylist()
     names, columns, filled = [], [], []
     repeats = np.ones(len(grid.rows), bool)
     for position, (name, (text, typed)) in enumerate(zip(header, grid.columns, strict=True)):
-        text = pc.utf8_trim_whitespace(pc.utf8_trim(text, " \u200b"))
+        text = unquoted_column(name, pc.utf8_trim_whitespace(pc.utf8_trim(text, " \u200b")))
         has_value = np.asarray(pc.not_equal(text, ""), bool)
         has_value = has_value if typed is None else has_value | typed.notna().to_numpy()
         if name or has_value.any():

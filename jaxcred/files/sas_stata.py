@@ -1,6 +1,7 @@
 """A table from a SAS or Stata file, through pandas."""
 
 import contextlib
+import datetime
 import io
 import re
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import pandas as pd
 
 from jaxcred.files.layout import choose_table
 from jaxcred.files.text import decode_cells
-from jaxcred.files.typed import EXACT, check_cells, relabelled
+from jaxcred.files.typed import check_cells, relabelled, widened
 from jaxcred.files.unpack import FilePath, check_unpacked_size, file_name
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.labels import spelling
@@ -56,7 +57,7 @@ def read_sas(
         if values.dtype == object:
             table.isetitem(position, relabelled(values, decoded))
         else:
-            table.isetitem(position, _widened(values))
+            table.isetitem(position, widened(values))
     return table
 
 
@@ -118,6 +119,11 @@ def read_stata(content: bytes, path: FilePath, encoding: str | None) -> pd.DataF
                 f"{file_name(path)} gives one value label to several codes: make the labels "
                 "distinct in Stata, or turn the column into text with decode."
             ) from None
+        if dated := [name for name, values in table.items() if _are_new_years(values)]:
+            # pandas turns the format %ty into dates. Only there is the stored number the year.
+            for name, stored in read(columns=dated, convert_dates=False).items():
+                if [day.year for day in table[name].dropna()] == stored.dropna().tolist():
+                    table[name] = stored
     check_cells(path, *table.shape)
     is_unicode = re.match(rb"<stata_dta><header><release>(11[89]|12)", content)
 
@@ -139,14 +145,12 @@ def read_stata(content: bytes, path: FilePath, encoding: str | None) -> pd.DataF
                 )
                 values = values.astype(object)
         is_text = values.dtype.kind == "O"
-        table.isetitem(position, relabelled(values, decoded) if is_text else _widened(values))
+        table.isetitem(position, relabelled(values, decoded) if is_text else widened(values))
     return table
 
 
-def _widened(values: pd.Series) -> pd.Series:
-    """Numbers in 64 bits, since the square of an age overflows a byte. Whole ones are integers."""
-    if values.dtype.kind not in "iuf":
-        return values
-    values = values.astype(np.float64)
-    is_whole = ((values.abs() < EXACT) & (values == values.round())).all()
-    return values.astype(np.int64) if is_whole else values
+def _are_new_years(values: pd.Series) -> bool:
+    days = values.dropna()
+    return len(days) > 0 and all(
+        isinstance(day, datetime.datetime) and (day.month, day.day) == (1, 1) for day in days
+    )

@@ -1,4 +1,4 @@
-"""What calamine does not tell of a workbook: its size, a code's digits, and some merged cells."""
+"""What calamine does not tell of a workbook: its size, codes, formulas and some merged cells."""
 
 import io
 import posixpath
@@ -37,6 +37,10 @@ class Formats:
     def merges(self, sheet: str) -> list[Merge]:
         return []
 
+    def uncalculated(self, sheet: str) -> list[str]:
+        """The cells, such as B2, with a formula that no spreadsheet program has worked out."""
+        return []
+
 
 def open_formats(content: bytes, path: FilePath) -> Formats:
     """This comes first, and checks the limits.
@@ -67,6 +71,10 @@ def _check_span(path: FilePath, height: int, width: int) -> None:
 
 def _column(letters: bytes) -> int:
     return sum((letter - 64) * 26**power for power, letter in enumerate(letters[:-9:-1])) - 1
+
+
+def _letters(column: int) -> str:
+    return (_letters(column // 26 - 1) if column > 25 else "") + chr(65 + column % 26)
 
 
 def _padding(number_format: str) -> str:
@@ -123,6 +131,25 @@ class _Excel(Formats):
             long = [(int(row) - 1, _column(at), text.decode()) for at, row, text in found_cells]
             yield from long if _are_exact(text for *_, text in long) else ()
 
+    def uncalculated(self, sheet: str) -> list[str]:
+        cells = self._sheet(sheet)
+        if not re.search(rb"[<:]f[ >/]", cells):
+            return []
+        empty, zero, count = [], [], 0
+        for _, cell in ElementTree.iterparse(io.BytesIO(cells)):
+            if (tag := cell.tag.rpartition("}")[2]) == "row":
+                cell.clear()
+            elif tag == "c" and cell.find("{*}f") is not None:
+                count, value = count + 1, cell.findtext("{*}v")
+                if value == "0":
+                    zero.append(cell.get("r", "?"))
+                elif not value and cell.get("t") not in ("str", "inlineStr"):  # "" is a result
+                    empty.append(cell.get("r", "?"))
+        # XlsxWriter stores 0 for every formula, and asks for them to be worked out on opening.
+        settings = self._find("xl/workbook.xml", "{*}calcPr")
+        is_due = any(entry.get("fullCalcOnLoad") in ("1", "true") for entry in settings)
+        return empty + (zero if is_due and len(empty + zero) == count else [])
+
 
 def _are_exact(numbers: Iterable[str]) -> bool:
     """Whether long numbers were written from integers: some have digits that no float has."""
@@ -157,6 +184,7 @@ class _OpenDocument(Formats):
         self._codes: dict[str, list[tuple[range, range, str]]] = defaultdict(list)
         self._long: dict[str, list[tuple[range, range, str]]] = defaultdict(list)
         self._merges: dict[str, list[Merge]] = defaultdict(list)
+        self._uncalculated: dict[str, list[str]] = defaultdict(list)
         sheet, top, width = "", 0, 0
         with archive.open("content.xml") as file:
             for event, element in ElementTree.iterparse(file, ("start", "end")):
@@ -174,6 +202,8 @@ class _OpenDocument(Formats):
         for cell in row:
             columns = range(left, left := left + _count(cell, "columns-repeated"))
             if f"{_OFFICE}value-type" not in cell.attrib:
+                if f"{_TABLE}formula" in cell.attrib and cell.find("{*}p") is None:
+                    self._uncalculated[sheet].append(f"{_letters(columns[0])}{rows[0] + 1}")
                 continue
             used = left
             down, across = _count(cell, "rows-spanned"), _count(cell, "columns-spanned")
@@ -196,6 +226,9 @@ class _OpenDocument(Formats):
 
     def merges(self, sheet: str) -> list[Merge]:
         return self._merges[sheet]
+
+    def uncalculated(self, sheet: str) -> list[str]:
+        return self._uncalculated[sheet]
 
 
 def _count(element: ElementTree.Element, what: str) -> int:

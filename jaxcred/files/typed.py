@@ -33,6 +33,15 @@ def integers(values: np.ndarray, missing: np.ndarray) -> pd.Series:
     return pd.Series(pd.arrays.IntegerArray(values, missing))
 
 
+def widened(values: pd.Series) -> pd.Series:
+    """Numbers in 64 bits, since the square of an age overflows a byte. Whole ones are integers."""
+    if values.dtype.kind not in "iuf":
+        return values
+    values = values.astype(np.float64)
+    is_whole = ((values.abs() < EXACT) & (values == values.round())).all()
+    return values.astype(np.int64) if is_whole else values
+
+
 def relabelled(values: pd.Series, rename: Callable[[list[Any]], list[Any]]) -> pd.Series:
     """The column with its distinct values renamed, all in one call. None makes one missing."""
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -47,8 +56,7 @@ def relabelled(values: pd.Series, rename: Callable[[list[Any]], list[Any]]) -> p
 
 
 def tidy(table: pd.DataFrame, as_text: set[str]) -> pd.DataFrame:
-    """The table with its text in NFC, the columns `as_text` as labels, and rows counted from 1."""
-    table = table.set_axis(pd.RangeIndex(1, len(table) + 1))
+    """The table with its text in NFC, and the columns `as_text` as labels."""
     table = table.rename(columns=lambda name: spelling(name) if isinstance(name, str) else name)
     for position, (name, values) in enumerate(table.items()):
         cells = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values

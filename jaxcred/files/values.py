@@ -8,15 +8,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcred.files.layout import Cells
+from jaxcred.files.layout import MISSING, Cells
 from jaxcred.files.text import setting
 from jaxcred.files.typed import EXACT, integers
 from jaxcred.tables.columns import levels, stray_words
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.labels import spelling
 
-# These mean "missing" among numbers only. Among labels, NA is Namibia.
-_MISSING = r"(?i)^(|na|n/a|n\.a\.|nan|null|none|<na>|\.|#n/a|\\N)$"
 _SPACES = "[ '’\xa0\u202f\u2009]"
 _OTHER = {".": ",", ",": "."}
 
@@ -50,7 +48,7 @@ class Column:
         coded = pc.dictionary_encode(cells.text)
         coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
         self.codes, self.cells = coded.indices.to_numpy(), coded.dictionary
-        self.missing = _matches(self.cells, _MISSING)
+        self.missing = _matches(self.cells, MISSING)
         self.bare, self.unit = self._without_unit()
         self.valid = {mark: _matches(self.bare, _number_pattern(mark)) for mark in _OTHER}
         self.figures = self.valid["."] | self.valid[","]

@@ -22,7 +22,7 @@ def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: 
         formats = open_formats(content, path)
         chosen = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(content)), sheet, path)
         rows: Rows = chosen.to_python(skip_empty_area=False) if chosen else []
-        merges = []
+        merges, uncalculated = [], formats.uncalculated(chosen.name) if chosen else []
         if chosen and rows:
             for row, column, digits in formats.digits(chosen.name, rows):
                 rows[row][column] = digits
@@ -34,6 +34,12 @@ def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: 
             f"{file_name(path)} is damaged, protected by a password, or not a workbook: "
             "save it again as .xlsx or CSV."
         ) from None
+    if uncalculated:
+        warn(
+            f"Cell {listing(uncalculated)} of {file_name(path)} has a formula without its result, "
+            "and was read as missing, or as the 0 that stands in: open the workbook in a "
+            "spreadsheet program, and save it again."
+        )
     repeated = _fill_down(rows, merges)
     header = find_header(rows[: (skip_rows or 0) + SAMPLE_ROWS], skip_rows)
     names = _names(rows, header, merges)

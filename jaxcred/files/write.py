@@ -2,13 +2,13 @@
 
 import bz2
 import gzip
+import itertools
 import lzma
 import re
 import zipfile
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
 import pandas as pd
 
 from jaxcred.files.atomic import whole_file
@@ -101,8 +101,8 @@ def _write_parquet(table: pd.DataFrame, file: BinaryIO) -> None:
 
 def _write_workbook(table: pd.DataFrame, file: BinaryIO) -> None:
     from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    from jaxcred.files.excel_cell import excel_cell
 
     if len(table) >= _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:
         raise JaxcredError(
@@ -112,22 +112,10 @@ def _write_workbook(table: pd.DataFrame, file: BinaryIO) -> None:
     book = Workbook(write_only=True)
     sheet = book.create_sheet("Sheet1")
 
-    def cell(value: Any) -> Any:
-        value = value.item() if isinstance(value, np.number | np.bool_) else value
-        if pd.isna(value) is True:
-            return None
-        if isinstance(value, int | float) and abs(value) < (
-            np.inf if type(value) is float else 1e15
-        ):
-            return value
-        if isinstance(value, pd.Timestamp) and value.tz is None:
-            return value.to_pydatetime(warn=False)
-        text = ILLEGAL_CHARACTERS_RE.sub(lambda found: repr(found[0])[1:-1], str(value))
-        written = WriteOnlyCell(sheet, text)
-        written.data_type = "s"  # openpyxl would take '=…' for a formula
-        return written
-
-    sheet.append([cell(name) for name in table.columns])
-    for row in table.itertuples(index=False, name=None):
-        sheet.append([cell(value) for value in row])
+    try:
+        for row in itertools.chain([table.columns], table.itertuples(index=False, name=None)):
+            sheet.append([excel_cell(sheet, value) for value in row])
+    except JaxcredError:
+        sheet.close()
+        raise
     book.save(file)

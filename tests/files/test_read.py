@@ -1,4 +1,5 @@
 import bz2
+import csv
 import gzip
 import io
 import lzma
@@ -91,6 +92,12 @@ TWINS = {
     "title wider than the table": "a, b, c, d, e, f, g\n" + CSV,
     "codes kept as text for excel": CSV.replace("01000", '="01000"'),
     "padded titles": "Motor book;;;;\nYear;2020;;;\n;;;;\n" + EUROPEAN,
+    "single quotes": CLEAN.to_csv(index=False, quotechar="'", quoting=csv.QUOTE_NONNUMERIC),
+    "single quotes around all": CLEAN.to_csv(index=False, quotechar="'", quoting=csv.QUOTE_ALL),
+    "single quotes where needed": CLEAN.to_csv(index=False, quotechar="'"),
+    "single quotes and tabs": CLEAN.to_csv(index=False, sep="\t", quotechar="'", quoting=2),
+    "description with colons": "Book:,Motor,a,b,c\nYear:,2020,,,\nBy:,Us,a,b,c\n" + CSV,
+    "description as wide as the table": "Book,a,b,c,d\n" * 9 + "\n" + CSV,
     "empty rows": f"\n{HEADER}\n\n,,,,\n{BODY}  \n\n",
     "padded cells": CSV.replace(",", " , ").replace(" ,  Nord", ", Nord"),
     "empty last column": CSV.replace("\n", ",\n"),
@@ -253,3 +260,39 @@ def test_a_header_in_capitals_gives_the_same_premiums(read):
         for table in (book, read(shouted.to_csv(index=False, sep=";", decimal=",")))
     ]
     pd.testing.assert_frame_equal(*fits)
+
+
+def test_an_apostrophe_that_belongs_to_a_label_stays(read):
+    towns = ["'s-Hertogenbosch", "'t Zand", "Den Haag", "'Old' Town", "'X'"]
+    table = read("town,n,cover\n" + "".join(f"{town},1,Farmers'\n" for town in towns))
+    assert table.town.tolist() == towns and set(table.cover) == {"Farmers'"}
+    table = read("town,n\n'L''Aquila',1\n'L\\'Aquila, IT',2\n'',3\n")
+    assert table.town.fillna("").tolist() == ["L'Aquila", "L'Aquila, IT", ""]
+    with pytest.warns(jc.JaxcredWarning, match="'R1' both with and without"):
+        read("region,n\nR1,1\nR2,1\n'R1',2\n")
+
+
+RATES = [[age, (age - 49) / 1000] for age in range(50, 56)]
+ABOUT = [["Table", "Pensioners"], ["Identity", 9001], ["Provider", "Us"], ["Nation", "None yet"]]
+
+
+@pytest.mark.parametrize("names", [["age", "q"], ["Row\\Column", "1"]])
+@pytest.mark.parametrize("as_workbook", [False, True])
+def test_a_table_below_a_description_of_its_own_width(read, names, as_workbook):
+    def saved(*rows):
+        text = "".join(",".join(map(str, row)) + "\n" for row in rows)
+        return workbook(book=rows) if as_workbook else text
+
+    expected = pd.DataFrame(RATES, columns=names)
+    labelled = [[f"{label}:", value] for label, value in ABOUT]
+    for about in (labelled, [*ABOUT, []], [*labelled, [], ["Table #", 1], *labelled, []]):
+        pd.testing.assert_frame_equal(read(saved(*about, names, *RATES)), expected)
+    with pytest.warns(jc.JaxcredWarning) as caught:
+        read(saved(*ABOUT, names, *RATES))
+    assert "skip_rows=4" in str(caught[0].message)
+
+
+def test_rows_of_data_are_not_taken_for_a_description(read):
+    rows = "a,NA\nb,NA\nc,n/a\n\nd,1\ne,2\nf,3\n"
+    assert len(read("g,x\n" + rows)) == 6
+    assert len(read("Item:,x\nPaid:,1\nDue:,2\nLeft:,3\nLost:,4\n")) == 4

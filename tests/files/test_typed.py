@@ -18,6 +18,7 @@ import rdata
 from pandas.testing import assert_frame_equal
 
 import jaxcred as jc
+from jaxcred.files.r_pruning import only_data
 from jaxcred.tables import limits
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -123,6 +124,55 @@ def test_a_workspace_with_several_tables_needs_a_sheet(path):
     assert paid.loc["2023"].to_dict() == {"1": 1, "2": 3}
     with pytest.raises(jc.JaxcredError, match=r"no sheet 'rate'.*'paid'"):
         jc.read_table(path, sheet="rate")
+
+
+def test_a_workspace_that_also_holds_a_model(path):
+    namespace = ints(249, 0, 1) + char("stats")
+    environment = ints(4, 0, 250) + pairs({"x": ints(252)}) + ints(254, 254)
+    call = ints(244, 0, 240) + pairs({"a": ints(241)}) + ints(254, 0, 253, 2, 254, 243, 0, 0, 254)
+    bytecode = ints(21, 1) + vector([12, 1]) + ints(2) + call + ints(14) + vector([1.0])
+    parts = [ints(0x403) + namespace + ints(254) + bytecode, environment, ints(24, 2) + b"\0\1"]
+    model = vector([*parts, frame(1, y=vector([0]))], class_=vector(["glm", "lm"]))
+    # The book's "names" refers to the symbol in the model: the sixth item with a number.
+    book = frame(2, claims=vector([3, 4])).replace(ints(1) + char("names"), ints(6 << 8 | 255))
+    path.write_bytes(b"RDX2\n" + rds(pairs({"fit": model, "book": book})))
+    assert jc.read_table(path).to_dict("list") == {"claims": [3, 4]}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_pruning_follows_the_files_that_r_wrote():
+    samples = Path(rdata.__file__).parent / "tests" / "data"
+    files = [f.read_bytes() for f in samples.rglob("*.rd[as]")]
+    files = [gzip.decompress(f) if f.startswith(b"\x1f\x8b") else f for f in files]
+    binary = [content for content in files if content.startswith((b"RDX", b"X\n"))]
+    assert len(binary) > 2
+    for content in binary:
+        rdata.parser.parse_data(only_data(content))
+        with pytest.raises(EOFError):  # so it has read to the last byte
+            only_data(content[:-1])
+
+
+def test_rs_times_without_a_zone_do_not_move_a_day_in_silence(path):
+    def read(seconds, **zone):
+        times = vector([seconds, np.nan], class_=vector(["POSIXct", "POSIXt"]), **zone)
+        path.write_bytes(rds(frame(2, start=times)))
+        return str(jc.read_table(path).start[0])
+
+    new_year = 1_704_067_200.0
+    assert read(new_year) == "2024-01-01 00:00:00"
+    assert read(new_year - 3600, tzone=vector(["Europe/Brussels"])) == "2024-01-01 00:00:00+01:00"
+    for zone in ({}, {"tzone": vector([""])}, {"tzone": vector(["Nowhere"])}):
+        with pytest.warns(jc.JaxcredWarning, match="'start'.*2023-12-31 23:00:00.*another day"):
+            read(new_year - 3600, **zone)
+
+
+def test_statas_years_are_numbers(path):
+    days = pd.to_datetime(["2023-01-01", "2024-01-01"])
+    table = pd.DataFrame({"year": days, "gap": days.where([True, False]), "day": days})
+    table.to_stata(path, write_index=False, convert_dates={"year": "ty", "gap": "ty", "day": "td"})
+    table = jc.read_table(path)
+    assert table.year.tolist() == [2023, 2024] and table.day.tolist() == days.tolist()
+    np.testing.assert_array_equal(table.gap, [2023, np.nan])
 
 
 def test_r_files_that_cannot_be_read(path, monkeypatch):

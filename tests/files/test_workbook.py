@@ -1,6 +1,7 @@
 """Merged cells, padded codes and long ids, in each kind of workbook and in CSV."""
 
 import io
+import re
 import unicodedata
 import zipfile
 
@@ -174,3 +175,29 @@ def test_accents_are_composed(read, write):
 def test_repeated_cells_count_towards_the_limit(read):
     with pytest.raises(jc.JaxcredError, match="20,000 rows and 20,000 columns, over the limit"):
         read(ods, [[1]], (), 20_000)
+
+
+def rewritten(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    assert any(re.search(old, content) for content in members.values())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, re.sub(old, new, content))
+    return path
+
+
+def test_a_formula_without_its_result_is_named(tmp_path):
+    xlsx(path := tmp_path / "book.xlsx", [["cars", "premium"], [1, "=A2*2"], [2, "=A3*2"]])
+    with pytest.warns(jc.JaxcredWarning, match="'B2', 'B3' .* formula without its result"):
+        assert jc.read_table(path).premium.isna().all()
+    with pytest.warns(jc.JaxcredWarning, match="'B2', 'B3' .* formula without its result"):
+        jc.read_table(rewritten(path, r"<v ?/>|<v></v>", "<v>0</v>"))
+    assert jc.read_table(rewritten(path, r"3\*2</f><v>0", "3*2</f><v>4")).premium.tolist() == [0, 4]
+    rewritten(path, r'(<c r="B2").*?</c>', r'\1 t="str"><f>""</f><v></v></c>')
+    assert jc.read_table(path).premium.isna().tolist() == [True, False]
+
+    ods(path, [["cars", "premium"], [1, 2], [2, None]])
+    rewritten(path, "<table:covered-table-cell/>", '<table:table-cell table:formula="of:=1"/>')
+    with pytest.warns(jc.JaxcredWarning, match="'B3' .* formula without its result"):
+        jc.read_table(path)

@@ -1,11 +1,14 @@
 import csv
+import datetime
 import os
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
+from python_calamine import CalamineWorkbook
 
 import jaxcred as jc
 from jaxcred.files.atomic import whole_file
@@ -73,3 +76,21 @@ def test_a_private_file_stays_private_and_a_link_stays_a_link(tmp_path):
 def test_an_unknown_ending_is_refused(tmp_path):
     with pytest.raises(jc.JaxcredError, match=r"end its name with \.csv"):
         jc.write_table(TABLE, tmp_path / "out.xls")
+
+
+def test_decimals_dates_and_escapes_reach_excel_as_they_are(tmp_path):
+    day, noon = datetime.date(2024, 1, 31), datetime.datetime(2024, 1, 31, 12)
+    same = [day, noon, noon.time(), "_x0020_", "a_x005F_x0041_", "a\rb", " a ", True]
+    changed = {
+        Decimal("123.45"): 123.45,
+        Decimal("NaN"): "",
+        Decimal(10**17 + 1): "100000000000000001",
+        np.datetime64(noon): noon,
+        datetime.date(1899, 1, 1): "1899-01-01",
+    }
+    cells = pd.Series([*same, *changed], dtype=object)
+    jc.write_table({"_x0041_": cells}, path := tmp_path / "out.xlsx")
+    rows = CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python()
+    assert [cell for (cell,) in rows] == ["_x0041_", *same, *changed.values()]
+    with pytest.raises(jc.JaxcredError, match="32,767 characters"):
+        jc.write_table({"text": ["x" * 40_000]}, path)
