@@ -47,6 +47,10 @@ class Encoded(NamedTuple):
     blocks: list[Block]
     size: int
 
+    def part(self, rows: np.ndarray) -> "Encoded":
+        dense = {position: values[rows] for position, values in self.dense.items()}
+        return Encoded(dense, [b._replace(codes=b.codes[rows]) for b in self.blocks], len(rows))
+
     def matrix(self) -> np.ndarray:
         width = len(self.dense) + sum(len(block.positions) for block in self.blocks)
         check_design_size(self.size, width, width)

@@ -39,6 +39,10 @@ class Factor(NamedTuple):
         return self.placed is not None and self.placed.structure.kind == "s"
 
     @property
+    def is_reduced_map(self) -> bool:
+        return bool(self.placed and not self.is_smooth and self.placed.basis.mixing is not None)
+
+    @property
     def is_shared(self) -> bool:
         """Whether it is part of every risk's collective premium, as a smooth or a map is."""
         return not self.columns and not (self.placed and self.placed.structure.label)

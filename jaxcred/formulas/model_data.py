@@ -51,6 +51,16 @@ class Sample(NamedTuple):
     def levels(self, name: str) -> Levels:
         return distinct(self.frame[name])
 
+    def part(self, rows: np.ndarray) -> "Sample":
+        """The rows at these positions."""
+        return Sample(
+            self.frame.iloc[rows],
+            Measures(*(values[rows] for values in self.measures)),
+            self.fixed.part(rows),
+            [encoded.part(rows) for encoded in self.effects],
+            [encoded.part(rows) for encoded in self.parts],
+        )
+
 
 class ModelData:
     """What a model is fitted to.

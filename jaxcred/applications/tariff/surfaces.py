@@ -9,6 +9,8 @@ import pandas as pd
 from jaxcred.applications.tariff.keys import Learned
 from jaxcred.formulas.correlated import Basis, Placed, distinct_points
 from jaxcred.formulas.syntax import Structure
+from jaxcred.likelihoods.correlations import correlation_root
+from jaxcred.regression.mixed.reduced_maps import far_variance
 from jaxcred.regression.mixed.shared_effects import contrast_variances, effect_moments
 from jaxcred.regression.problem import correlated_variance
 from jaxcred.runtime.precision import in_float64
@@ -26,6 +28,7 @@ class Surface(NamedTuple):
     mean: np.ndarray  # the posterior of the effects
     cov: np.ndarray
     key: int | None = None  # a map's. A smooth shares the keys of its line.
+    carried: Sequence[float] = ()  # a reduced map's `carried_range`
 
     @classmethod
     def of(cls, fit: Any, k: int) -> "Surface":
@@ -34,7 +37,8 @@ class Surface(NamedTuple):
         fitted = (encoding.expressions[term.factors[0].expr] for term in encoding.terms)
         expressions = [Learned.like(each, data.sample.frame, data.legacy) for each in fitted]
         given = np.asarray(fit.fitted.at.shapes[k]), correlated_variance(fit.fitted, k)
-        return cls(expressions, factor.placed, *given, *effect_moments(fit, k))
+        carried = fit.predictor.reduced_maps[k].carried_range if factor.is_reduced_map else ()
+        return cls(expressions, factor.placed, *given, *effect_moments(fit, k), None, [*carried])
 
     @property
     def columns(self) -> list[str]:
@@ -48,6 +52,10 @@ class Surface(NamedTuple):
         table, left = self.placed.weights(points, self.raw)
         if self.placed.correlation is None:
             return table, -self.placed.overshoot(points, self.cov)
+        if self.carried:
+            root = correlation_root(self.placed.correlation, self.raw, self.placed.inputs)
+            carried = self.variance * np.sum((table @ root) ** 2, axis=1)
+            return table, far_variance(carried, *self.carried)
         return table, np.zeros(len(points)) if left is None else self.variance * left
 
     def logs(self, table: np.ndarray, left: np.ndarray) -> np.ndarray:
@@ -68,7 +76,8 @@ class Surface(NamedTuple):
         return found
 
     def state(self) -> dict[str, Any]:
-        return self._asdict() | {
+        fields = {k: v for k, v in self._asdict().items() if k != "carried" or v}
+        return fields | {
             "expressions": [each.state() for each in self.expressions],
             "placed": [self.placed.structure._asdict(), self.placed.basis._asdict()],
         }
@@ -99,6 +108,8 @@ def map_table(fit: Any, k: int, surface: Surface, places: pd.DataFrame, base: in
         table, left = surface.weights(part)
         fixed = np.zeros((len(part), len(fit.coefficients.names)))
         spread = contrast_variances(fit, fixed, {k: table - origin}) + left + unknown
+        if reduced := fit.predictor.reduced_maps.get(k):
+            spread += reduced.detail(part) + reduced.detail(points[[base]])
         found.append([surface.logs(table, left), spread])
     moments = np.hstack(found)
     moments[1, base] = 0

@@ -11,6 +11,7 @@ from jaxcred.models.mixed.true_means import Scale
 from jaxcred.models.mixtures import Mixture
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.targets import rated_by
+from jaxcred.regression.pieces import in_pieces
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.premium_table import with_interval
 
@@ -32,11 +33,10 @@ def prediction_intervals(fit: Description, data: Any, alpha: float, **given: Any
 
     def means(sample: Sample) -> np.ndarray:
         mean = error = np.asarray(fit.unit_means(sample, "mean"))
-        ends = np.array([mean, mean])
+        ends = [mean, mean]
         if len(mean):
-            mixture = fit.row_means(sample, scale)
-            error = np.sqrt(mixture.variance) / abs(scale.slope(mean))
-            ends = _ends(fit, mixture, scale, alpha)
+            spread, *ends = _row_intervals(fit, sample, scale, alpha)
+            error = spread / abs(scale.slope(mean))
         columns = {"std err": error, "lower": np.minimum(ends[0], mean)}
         columns["upper"] = np.maximum(ends[1], mean)
         exposure = sample.measures.exposure
@@ -50,6 +50,13 @@ def prediction_intervals(fit: Description, data: Any, alpha: float, **given: Any
     for name, values in found.items():
         columns[name][rows] = values
     return pd.DataFrame(columns, mean.index)
+
+
+@in_pieces
+def _row_intervals(fit: Description, sample: Sample, scale: Scale, alpha: float) -> np.ndarray:
+    """The standard deviations on `scale`, and the two ends."""
+    mixture = fit.row_means(sample, scale)
+    return np.vstack([np.sqrt(mixture.variance), _ends(fit, mixture, scale, alpha)])
 
 
 def _ends(

@@ -51,21 +51,8 @@ class Profile:
         self.model, self.problem = model, problem
         self._modes = modes._replace(beta=at.beta[:0])
 
-        weight = problem.rows.weight
-        # Where a coefficient runs off to infinity, a step is a modest change of the predictor.
-        gram = problem.design.gram(weight / weight.sum()) / 9 * (model.is_unitless or 1e-30)
-        floor = block_diag(gram, least_curvature(model, params, problem))[
-            : len(params), : len(params)
-        ]
-
-        def curvature(params: Array) -> np.ndarray:
-            if not model.terms:
-                return definite(glm.derivatives(model, params, problem).curvature, floor)
-            found = evaluate(model, params, self._modes, problem).carry.modes
-            return definite(derivatives(model, params, found, problem).curvature, floor)
-
         if model.terms and fit.model.joint:
-            climb = Newton(lambda x, _: self._evaluate(x), curvature(params), tol=1e-10)
+            climb = Newton(lambda x, _: self._evaluate(x), self._curvature(params), tol=1e-10)
             params, state = climb.run(params)
             if not has_converged(state.error):
                 raise JaxcredError(
@@ -73,7 +60,25 @@ class Profile:
                     'profiled: simplify the model, or use method="wald".'
                 )
         self.peak, self._top = params, self._evaluate(params).value
-        self._root = np.linalg.inv(np.linalg.cholesky(curvature(params))).T
+        self._root = np.linalg.inv(np.linalg.cholesky(self._curvature(params))).T
+
+    def _curvature(self, params: Array) -> np.ndarray:
+        """The information, made definite by a floor that has the parameters' own units."""
+        model, problem, width = self.model, self.problem, self.problem.design.width
+        if model.terms:
+            modes = self._evaluate(params).carry.modes
+            information = derivatives(model, params, modes, problem).curvature
+        else:
+            information = self._evaluate(params).curvature
+        weight = problem.rows.weight
+        # Where a coefficient runs off to infinity, a step is a modest change of the predictor.
+        gram = problem.design.gram(weight / weight.sum()) / 9
+        if width and not model.is_unitless:  # then only the information says what is modest
+            block = information[:width, :width]
+            typical = np.mean(abs(np.diagonal(block)) / np.diagonal(gram))
+            gram = 1e-3 * definite(block, 1e-9 * typical * gram)
+        floor = block_diag(gram, least_curvature(model, params, problem))
+        return definite(information, floor[: len(params), : len(params)])
 
     def _evaluate(self, params: Array) -> Evaluation:
         if not self.model.terms:

@@ -28,8 +28,9 @@ from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.prediction import Predictor, posterior_means
 from jaxcred.regression.mixed.spreads import variance_intervals
+from jaxcred.regression.pieces import in_pieces
 from jaxcred.regression.plausibility import IMBALANCE
-from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_factors, with_probes
+from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_factors
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
@@ -82,7 +83,9 @@ class MixedDescription(Description):
             z = self.predictor.credibility(k, self._information_at(prior[live], factor.predictor))
         else:
             groups = place_levels(factor, self.data, sample)
-            learned = self.predictor.learned(k, *probed)
+            learned = self.predictor.learned(
+                k, probed[0], self.predictor.with_detail(sample, probed[1])
+            )
             z = np.bincount(groups.codes, learned) / np.bincount(groups.codes)
         table = premium_table(groups, sample.measures, prior, premium, z)
         self._check_balance(table)
@@ -93,6 +96,10 @@ class MixedDescription(Description):
     ) -> Mixture:
         """`roomy` is the fit with room for the targets' new levels."""
         fitted = self.converged_fit()
+        if targets.level is not None and self.predictor.reduced_maps:
+            sample, units = self.data.own_sample()[0], (targets.level, targets.share)
+            probes = self.predictor.with_detail(sample, targets.probes, units)
+            targets = targets._replace(probes=probes)
         wide, _, _, problem = roomy or fitted
         means = TrueMeans(
             self.estimated_model, fitted.problem, (wide, problem), targets, home, scale
@@ -100,8 +107,8 @@ class MixedDescription(Description):
         return means.mixture(*self.solver_point())
 
     def row_means(self, sample: Sample, scale: Scale) -> Mixture:
-        given = (self.factors, sample, self.codes(sample), sample is self.data.sample)
-        roomy, probes = with_probes(self.converged_fit(), *given, roomy=True)
+        roomy, probes = self.predictor.with_probes(sample, self.codes(sample), roomy=True)
+        probes = self.predictor.with_detail(sample, probes)
         return self.true_means(self.targets(sample)._replace(probes=probes), scale, 0, roomy)
 
     @property
@@ -195,12 +202,14 @@ class MixedDescription(Description):
             k for k, f in enumerate(self.factors) if not f.is_shared
         ]
 
+    @in_pieces
     def unit_means(self, sample: Sample, random: str) -> np.ndarray:
         posterior, probes, without = self._probed(sample, random)
         if random == "mode":
             return np.asarray(posterior.at_modes(self.cases(sample), probes))
         return posterior_means(posterior, probes, self.cases(sample), without)
 
+    @in_pieces
     def part_values(self, sample: Sample, predictor: int, random: str) -> np.ndarray:
         if predictor not in self.model.random:
             return super().part_values(sample, predictor, random)
@@ -226,6 +235,7 @@ class MixedDescription(Description):
             sum(w * value for w, value in zip(weights, values, strict=True)) / weights.sum()
         )
 
+    @in_pieces
     def eta(self, sample: Sample) -> np.ndarray:
         posterior, probes = self.predictor.probe(sample, self.codes(sample))
         return self.fixed_eta(sample) + posterior.shifts(probes)[0]
@@ -239,6 +249,7 @@ class MixedDescription(Description):
         ours, theirs = (np.linalg.cholesky(c) for c in (reported, self.covariance("fisher")))
         return np.linalg.solve(theirs.T, ours.T).T
 
+    @in_pieces
     def eta_variances(
         self, sample: Sample, kind: str = "prediction", multiple: float = 1.0
     ) -> np.ndarray:
@@ -250,7 +261,7 @@ class MixedDescription(Description):
         sample = self.data.sample
         given = (sample, self.codes(sample), self.design(sample))
         variances = self.predictor.variances(
-            *given, np.eye(len(self.coefficients.names)), False, 1.0
+            *given, np.eye(len(self.coefficients.names)), False, 1.0, detail=False
         )
         return self.by_row(by_row.fisher_weight) * variances / self.estimates.scale
 

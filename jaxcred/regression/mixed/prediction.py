@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxcred.models.mixed.blocks import inverse_root, times
 from jaxcred.models.mixed.hierarchical import transformed
 from jaxcred.models.mixed.posterior import Posterior
 from jaxcred.models.mixed.uncertainty import Probes
+from jaxcred.regression.mixed.reduced_maps import ReducedMap
 from jaxcred.regression.problem import Fitted, with_probes
 from jaxcred.tables.errors import warn
 
@@ -25,16 +27,44 @@ class Predictor:
 
     def __init__(self, fitted: Fitted, factors: Sequence[Factor], own: Sample) -> None:
         self._fitted, self._factors, self._own = fitted, factors, own
+        self.reduced_maps = {
+            k: ReducedMap(fitted, k, factor, own)
+            for k, factor in enumerate(factors)
+            if factor.is_reduced_map
+        }
 
     @cached_property
     def posterior(self) -> Posterior:
         return Posterior(*self._fitted, solved=True)
 
     def probe(self, sample: Sample, codes: Codes) -> tuple[Posterior, Probes]:
-        fitted, probes = with_probes(
-            self._fitted, self._factors, sample, codes, sample is self._own
-        )
+        fitted, probes = self.with_probes(sample, codes)
         return self.posterior if fitted is self._fitted else Posterior(*fitted, solved=True), probes
+
+    def with_probes(
+        self, sample: Sample, codes: Codes, roomy: bool = False
+    ) -> tuple[Fitted, Probes]:
+        """As `problem.with_probes`, with the variance of places beyond a reduced map's reach."""
+        own = sample is self._own
+        fitted, probes = with_probes(self._fitted, self._factors, sample, codes, own, roomy)
+        far = {k: each.far(probes) for k, each in self.reduced_maps.items() if not own}
+        return fitted, probes._replace(unexplained=probes.unexplained | far)
+
+    def with_detail(self, sample: Sample, probes: Probes, units: Any = None) -> Probes:
+        """For errors: with the detail between a reduced map's centres.
+
+        `units` are each row's unit and its share of it. Over a unit's places, detail averages out.
+        """
+        unexplained = dict(probes.unexplained)
+        for k, each in self.reduced_maps.items():
+            places, points = each.places(sample)
+            detail = each.detail(points)[places]
+            if units is not None:
+                unit, share = units
+                cells, cell = np.unique(unit * np.int64(len(points)) + places, return_inverse=True)
+                detail *= np.bincount(cells // len(points), np.bincount(cell, share) ** 2)[unit]
+            unexplained[k] = unexplained.get(k, 0.0) + detail
+        return probes._replace(unexplained=unexplained)
 
     def variances(
         self,
@@ -44,10 +74,11 @@ class Predictor:
         adjust: np.ndarray,
         summed: bool,
         multiple: float,
+        detail: bool = True,
     ) -> np.ndarray:
-        """Var(η̂ − η). See `uncertainty.prediction_variances`."""
-        own = sample is self._own
-        fitted, probes = with_probes(self._fitted, self._factors, sample, codes, own, roomy=True)
+        """Var(η̂ − η). See `uncertainty.prediction_variances`, and for `detail`, `with_detail`."""
+        fitted, probes = self.with_probes(sample, codes, roomy=True)
+        probes = self.with_detail(sample, probes) if detail else probes
         given = (*fitted[1:], probes, design, adjust, multiple)
         found = uncertainty.prediction_variances(fitted.model, summed, *given)
         return np.asarray(found)

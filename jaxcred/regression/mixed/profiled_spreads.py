@@ -51,9 +51,9 @@ def _ends(profile: Profile, function: Callable[[np.ndarray], Any], places: Any) 
     return profile.ends(quantity)
 
 
-def _from_zero(ends: np.ndarray) -> np.ndarray:
-    """Of a square, which the search brings only close to zero."""
-    return np.where(ends < _ZERO * np.where(np.isfinite(ends[1]), ends[1], 1), 0, ends)
+def _from_zero(ends: np.ndarray, unit: float = 1.0) -> np.ndarray:
+    """Of a square, which the search brings only close to zero. `unit` is a typical value."""
+    return np.where(ends < _ZERO * np.where(np.isfinite(ends[1]), ends[1], unit), 0, ends)
 
 
 def _parameter(profile: Profile, parameter: Parameter, place: int) -> tuple[np.ndarray, bool]:
@@ -80,7 +80,9 @@ def _covariances(
 
     unit, may_vanish = float(term.law.variance_at(np.ones(()))), []
     for i, effect in enumerate(["variance"] if factor.placed else factor.effects):
-        ends = unit * _from_zero(_ends(profile, partial(covariance, i, i), places))
+        ends = unit * _from_zero(
+            _ends(profile, partial(covariance, i, i), places), basis[i] @ basis[i]
+        )
         may_vanish.append(ends[0] == 0)
         yield f"{factor.name}: {effect}", ends, bool(np.isinf(ends[1]))
     for i, j in zip(*term.entries, strict=True):

@@ -1,0 +1,106 @@
+"""The variance that the centres of `spatial(x, y, k=)` leave out.
+
+The fit gives a place the effect w′v, where v ~ N(0, σ²K) lies at the centres and the weights w are
+fixed. That lacks two things. Far from the centres w is 0, so the effect has no variance, and the
+premium would fall short of the collective's. And a true map has detail between its centres, of
+mean square σ²(1 − 2w′k + w′Kw), where k holds the place's correlations with the centres.
+
+The fitted premiums already pay for the detail on average, so it widens only their intervals.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from jaxcred.formulas.correlated import distinct_points
+from jaxcred.formulas.factors import Factor
+from jaxcred.formulas.model_data import Sample
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.correlations import correlations
+from jaxcred.models.mixed.hierarchical import predictors
+from jaxcred.models.mixed.posterior import Posterior
+from jaxcred.models.mixed.uncertainty import Probes
+from jaxcred.models.passes import orders, row_extra, row_partials
+from jaxcred.regression.problem import Fitted, correlated_variance
+
+_MULTIPLES = np.linspace(0.01, 1.25, 63)
+
+
+def far_variance(carried: np.ndarray, least: float, typical: float) -> np.ndarray:
+    """What restores a typical fitted place's prior variance, as the centres' reach ends.
+
+    `carried` is σ²w′Kw, and `least` its minimum over the fitted places, which so gain nothing.
+    """
+    return typical * np.clip(1 - carried / least, 0, 1) if least > 0 else 0 * carried
+
+
+class ReducedMap:
+    """The term `k` of a fit."""
+
+    def __init__(self, fitted: Fitted, k: int, factor: Factor, sample: Sample) -> None:
+        assert factor.placed is not None
+        self._fitted, self._k, self._factor, self._sample = fitted, k, factor, sample
+        self._placed = factor.placed
+
+    def _carried(self, weights: np.ndarray) -> np.ndarray:
+        return np.sum((weights @ self._fitted.at.roots[self._k]) ** 2, axis=1)
+
+    @cached_property
+    def carried_range(self) -> tuple[float, float]:
+        """The least and the mean of σ²w′Kw over the fitted places."""
+        carried = self._carried(self._fitted.problem.groupings[self._k].Z.coded[0].table)
+        return float(carried.min()), float(carried.mean())
+
+    def far(self, probes: Probes) -> np.ndarray:
+        """Each row's `far_variance`."""
+        ((codes, weights),) = probes.groupings[self._k].Z.coded
+        return far_variance(self._carried(weights), *self.carried_range)[codes]
+
+    def places(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's place, and the places' coordinates."""
+        return distinct_points(sample.effects[self._factor.terms[0]].matrix())
+
+    def detail(self, points: np.ndarray) -> np.ndarray:
+        """The variance at each point of what lies between the centres."""
+        return self._multiple * self._implied_detail(points)
+
+    def _implied_detail(self, points: np.ndarray) -> np.ndarray:
+        placed, raw = self._placed, self._fitted.at.shapes[self._k]
+        weights, basis = placed.weights(points)[0], placed.basis
+        between = correlations(placed.correlation, raw, basis.scaled(points), basis.scaled())
+        variance = correlated_variance(self._fitted, self._k)
+        kept = 2 * variance * np.sum(weights * between, axis=1) - self._carried(weights)
+        return np.maximum(variance - kept, 0)
+
+    @cached_property
+    def _multiple(self) -> float:
+        """The share of the implied detail that the places' residuals bear out.
+
+        The centres take up what detail they can, which makes σ² too large and the range too short,
+        so the implied detail is often twice the real one. Another term may have taken it up, too.
+        A place with the score s, information I and leverage h has E(s/I)² = (1 − h)(1/I + detail).
+        This is the multiple's posterior mean, if s is normal and its prior flat.
+        """
+        (model, *_), (codes, points) = self._fitted, self.places(self._sample)
+        score, information, leverage = (np.bincount(codes, part) for part in self._row_terms())
+        seen = information > 0
+        detail = self._implied_detail(points)[seen]
+        if model.free_own():  # a dispersion takes the detail for noise, in a place's first row
+            detail = detail * (1 - len(points) / len(codes))
+        totals = 1 / information[seen] + _MULTIPLES[:, None] * detail
+        freedom, squares = np.clip(1 - leverage[seen], 0, 1), (score / information)[seen] ** 2
+        logs = -np.sum(freedom * np.log(totals) + squares / totals, axis=1) / 2
+        return float(np.average(_MULTIPLES, weights=np.exp(logs - logs.max())))
+
+    def _row_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each fitted row's score, information and leverage, in the map's predictor."""
+        (model, at, _, problem), own = self._fitted, self._factor.predictor
+        etas, part = predictors(*self._fitted), "varying" if model.random == (0,) else "both"
+        slopes = row_partials(model, at, etas, problem, orders(model.random, 2), part)
+        information = -slopes[own, own]
+        if not own and model.family.expectation is None:
+            extra = row_extra(model, at.extra, etas)
+            information = by_row.fisher_weight(model.family, etas[0], problem.rows, extra)
+        rows = Probes(problem.groupings, seen=[np.ones(len(information), bool)] * len(model.terms))
+        variances = Posterior(*self._fitted, solved=True).moments(rows)[1][own, own]
+        return slopes[own,], information, information * variances
