@@ -101,6 +101,10 @@ class Description:
         """The same for each row, with one unit of exposure."""
         return self.true_means(self.targets(sample), scale)
 
+    def details(self) -> dict[int, np.ndarray]:
+        """For each reduced map, the variance between its centres in each row of `own_sample`."""
+        return {}
+
     @property
     def estimated_model(self) -> Model:
         """The model to evaluate away from the estimates."""

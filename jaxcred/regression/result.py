@@ -140,7 +140,10 @@ class RegressionResult(Stored):
 
     @in_float64
     def simulate(self, draws: int = 1, seed: int = 0) -> pd.DataFrame:
-        """New responses for the fitted rows, with new effects: a column for each draw."""
+        """New responses for the fitted rows, a column for each draw.
+
+        Groups get new effects. Smooths and maps stay, as they do under `predict(random="none")`.
+        """
         require(self.description, "simulate")
         return simulate(self.description, draws, seed)
 

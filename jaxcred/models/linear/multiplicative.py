@@ -74,7 +74,8 @@ def fit_multiplicative(
         return problem._replace(rows=rows._replace(offset=rows.offset + shift), held=extra)
 
     weight = standardised(family, np.asarray(plain.beta), problem, extra)[1]
-    sizes, axes = np.linalg.eigh(design.gram(weight / weight.sum()))
+    sizes, axes = np.linalg.eigh(design.gram(counted * weight / weight.sum()))
+    steady = _without_runaways(design, counted)
     metric = np.sqrt(np.maximum(sizes, 0))[:, None] * axes.T
     beta: Any
     mixer, beta, settled = _Anderson(metric), plain.beta, False
@@ -84,7 +85,7 @@ def fit_multiplicative(
         if not (found.levels[-1].premium > 0).all():
             return MultiplicativeFit(beta, found, False)
         glm = solve_glm(Model(family), with_offset(found), beta, llf=False).fit
-        step = glm.beta - beta
+        step = steady @ (glm.beta - beta)
         if constant is not None:  # the general level is the credibility model's collective
             step += constant * (np.log(found.collective) - (metric @ constant) @ (metric @ step))
         if settled := bool(glm.settled and np.linalg.norm(metric @ step) < _TOLERANCE):
@@ -104,6 +105,16 @@ def _constant(design: Design, count: int) -> np.ndarray | None:
     ones = np.ones(count)
     found = np.linalg.solve(design.gram(ones), design.transposed_dot(ones))
     return found if np.abs(design.dot(found) - 1).max() < 1e-6 else None
+
+
+def _without_runaways(design: Design, counted: np.ndarray) -> np.ndarray:
+    """Projects a step on what the counted rows determine. The rest would run further each turn."""
+    if counted.all():
+        return np.eye(design.width)
+    units = np.sqrt(np.diagonal(design.gram(np.ones(len(counted)))))
+    sizes, axes = np.linalg.eigh(design.gram(counted.astype(float)) / np.outer(units, units))
+    lost = axes[:, sizes < 1e-11]
+    return np.eye(design.width) - (lost / units[:, None]) @ (lost.T * units)
 
 
 class _Anderson:

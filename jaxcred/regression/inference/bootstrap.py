@@ -26,6 +26,7 @@ from jaxcred.regression.inference.simulation import (
     draw_keys,
     responses,
     whole_number,
+    with_shared_kept,
 )
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.regression.problem import first_spread
@@ -69,10 +70,27 @@ def _rerate(
     problem: Problem,
     targets: Targets,
     keys: Array | None,
+    details: dict[int, Array],
 ) -> Array:
+    """`details` are each row's variance between the centres of a reduced map, by its term."""
+
+    def with_details(key: Array) -> Targets:
+        fixed = list(targets.fixed)
+        for k, variance in details.items():
+            ((places, weights),), own = (
+                targets.probes.groupings[k].Z.coded,
+                model.terms[k].predictor,
+            )
+            noise = jax.random.normal(jax.random.fold_in(key, 1000 + k), weights.shape[:1])[places]
+            fixed[own] = fixed[own]._replace(offset=fixed[own].offset + noise * jnp.sqrt(variance))
+        return targets._replace(fixed=tuple(fixed))
+
     def one(at: Parameters, key: Array | None) -> Array:
-        given = (model, at, modes, problem, targets)
-        rates = expected_rates(*given) if key is None else drawn_rates(*given, key)
+        given = (model, at, modes, problem)
+        if key is None:
+            rates = expected_rates(*given, targets)
+        else:
+            rates = drawn_rates(*given, with_details(key), key)
         return targets.by_level(rates, levels)
 
     return jax.vmap(one)(draws, keys)
@@ -101,7 +119,7 @@ def bootstrap(
     truth, at, _, problem = fit.converged_fit()
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
     chunk = min(_chunk_size(truth, problem), whole_number("chunk", chunk, 1))
-    outcomes = drawable_outcomes(fit)
+    outcomes, source = drawable_outcomes(fit), with_shared_kept(fit, uncertain=True)
 
     model, key, found = fit.model, jax.random.key(seed), []
     groupings = tuple(
@@ -110,7 +128,7 @@ def bootstrap(
     )
     fresh = problem._replace(groupings=groupings, distinct=None)
     for numbers, count in chunks("Refitting", draws, chunk):
-        drawn = responses(truth, outcomes, at, problem, key, numbers)
+        drawn = responses(truth, outcomes, *source, key, numbers)
         found.append(_select(jax.device_get(_refit(model, fresh, at.beta, drawn)), slice(count)))
     refits = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
     kept = _select(refits, refits.settled)
@@ -227,12 +245,14 @@ class Bootstrap(Stored):
         _, _, modes, problem = self._described.converged_fit()
         model, (table, targets, _) = self._described.model, rated_by(self._described, group)
         count, seed = len(self._scales), jax.random.key(self.seed)
-        found = Percentiles(table["premium"], count, alpha)
+        found, details = Percentiles(table["premium"], count, alpha), self._described.details()
         for numbers, used in chunks("Rating", count, _chunk_size(model, problem)):
             keys = draw_keys(seed, 1, jnp.asarray(numbers)) if kind == "prediction" else None
             at = _select(self._at, numbers)
             found.add(
-                np.asarray(_rerate(model, len(table), at, modes, problem, targets, keys))[:used]
+                np.asarray(_rerate(model, len(table), at, modes, problem, targets, keys, details))[
+                    :used
+                ]
             )
         if found.lost:
             warn(f"{found.lost:,} of {count:,} refits gave no finite premiums and were left out.")

@@ -9,8 +9,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.links import LOG
 from jaxcred.models import refits
 from jaxcred.models.densities import Outcomes
+from jaxcred.models.mixed.hierarchical import row_covariances, sides
+from jaxcred.models.mixed.posterior import Posterior
+from jaxcred.models.mixed.uncertainty import Probes
 from jaxcred.models.specification import Model, Parameters, Problem
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.drawing import drawable_outcomes
@@ -35,6 +41,52 @@ def responses(
     return jax.vmap(partial(refits.simulate, model, outcomes, at, problem))(draw_keys(seed, 0, n))
 
 
+def with_shared_kept(fit: Description, uncertain: bool = False) -> tuple[Parameters, Problem]:
+    """What `responses` draws from. Smooths and maps are part of the tariff, and are not drawn anew.
+
+    Each moves into its predictor's offset, at the value that gives the predicted mean. If
+    `uncertain` it varies by its posterior instead: a posterior mean is smoother than the truth, and
+    refits to it would find too little variance.
+    """
+    model, at, _, problem = fit.converged_fit()
+    shared = [k for k, factor in enumerate(fit.factors) if factor.is_shared]
+    if not shared:
+        return at, problem
+    posterior = Posterior(*fit.fitted, solved=True)
+    rows = Probes(problem.groupings, seen=[np.ones(fit.nobs, bool)] * len(model.terms))
+    blocks, roots = posterior.covariances(rows), list(at.roots)
+    others = [k for k in range(len(roots)) if k not in shared]
+    kept, none = (posterior.moments(rows, without)[0] for without in (others, range(len(roots))))
+    shifts = [a - b for a, b in zip(kept, none, strict=True)]
+    for k in shared:
+        roots[k] = _root(blocks[k, k][0]) if uncertain else 0 * roots[k]
+    if not uncertain and model.is_unitless:
+        own = {pair: block for pair, block in blocks.items() if set(pair) <= set(shared)}
+        variance = row_covariances(sides(model, problem.groupings), own).get((0, 0), 0.0)
+        eta = problem.design.dot(at.beta) + problem.rows.offset + shifts[0]
+        shifts[0] = shifts[0] + _convexity(model.family, eta, variance)
+    linked = zip(problem.linked, shifts[1:], strict=True)
+    return at._replace(roots=tuple(roots)), problem._replace(
+        rows=problem.rows._replace(offset=problem.rows.offset + shifts[0]),
+        linked=tuple(part._replace(offset=part.offset + shift) for part, shift in linked),
+    )
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def _convexity(family: Family, eta: np.ndarray, variance: Any) -> Any:
+    """The shift of η that raises the mean as much as a normal error of this variance does."""
+    if family.link == LOG:
+        return variance / 2
+    points, weights = np.polynomial.hermite_e.hermegauss(15)
+    means = (by_row.unlinked(family, eta + x * np.sqrt(variance)) for x in points)
+    mean = sum(w * each for w, each in zip(weights / weights.sum(), means, strict=True))
+    return np.nan_to_num(by_row.linked(family, mean) - eta, posinf=0, neginf=0)
+
+
 def chunks(description: str, count: int, size: int) -> Iterator[tuple[np.ndarray, int]]:
     """Draws' numbers, and how many of them count: the last chunk repeats one, to keep its shape."""
     with progress(description, count) as advance:
@@ -54,14 +106,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 def simulate(fit: Description, draws: int, seed: int) -> pd.DataFrame:
-    (model, at, _, problem), data = fit.converged_fit(), fit.data
+    model, data = fit.converged_fit().model, fit.data
     draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     if draws * len(data.frame) > limits.DESIGN_CELLS:
         raise JaxcredError(
             f"{draws:,} draws of {len(data.frame):,} rows are over the limit of "
             f"{limits.DESIGN_CELLS:,} numbers: ask for fewer at a time, with different seeds."
         )
-    given = model, drawable_outcomes(fit), at, problem, jax.random.key(seed)
+    given = model, drawable_outcomes(fit), *with_shared_kept(fit), jax.random.key(seed)
     table = np.empty((draws, len(data.frame)))
     table[:] = np.where(data.measures.exposure == 0, 0, np.nan)
     size = int(np.clip(NUMBERS_AT_ONCE // (8 * fit.nobs), 1, MOST_AT_ONCE))

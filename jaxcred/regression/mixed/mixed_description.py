@@ -111,6 +111,9 @@ class MixedDescription(Description):
         probes = self.predictor.with_detail(sample, probes)
         return self.true_means(self.targets(sample)._replace(probes=probes), scale, 0, roomy)
 
+    def details(self) -> dict[int, np.ndarray]:
+        return self.predictor.with_detail(self.data.own_sample()[0], Probes(())).unexplained
+
     @property
     def estimated_model(self) -> Model:
         """A term keeps its law, unless its variance is held at zero."""

@@ -175,3 +175,19 @@ def test_unseen_belgian_severities(real):
         unseen.amount / unseen.nclaims / moments(formula, seen, weights="nclaims").predict(unseen)
     )
     assert np.average(2 * (ratio - 1 - np.log(ratio)), weights=unseen.nclaims) <= 2.192
+
+
+@pytest.mark.parametrize("level", ["antique", "vintage"])  # the base level, and another
+@pytest.mark.parametrize("power", [1.2, 1.8])
+def test_a_level_without_claims_leaves_the_others_as_they_are(level, power):
+    book = jc.datasets.motor(3000, 30)
+    empty = book.index[book.claims == 0][:6]
+    book.loc[empty, "usage"] = level
+    model = {"family": jc.family("tweedie", power=power), "weights": "exposure"}
+    formula = "amount / exposure ~ usage + age + (1 | region)"
+    with pytest.warns(jc.JaxcredWarning, match=level):
+        fit = jc.hglm(formula, book, **model, method="moments")
+    without = jc.hglm(formula, book.drop(empty), **model, method="moments")
+    assert fit.converged and fit.predict()[empty].max() < 1e-3
+    np.testing.assert_allclose(fit.predict().drop(empty), without.predict(), rtol=1e-5)
+    np.testing.assert_allclose(fit.bse["age"], without.bse["age"], rtol=1e-4)
