@@ -48,6 +48,16 @@ class NormalNormal(Risk):
         return Tilted(log_mass, mean, between, seen, between + noise, between, self.within)
 
 
+class KnownCost(NormalNormal):
+    """A risk whose expected claims are given, so that experience teaches nothing."""
+
+    def __init__(self, cost: ArrayLike) -> None:
+        super().__init__(cost, 0.0, 0.0)
+
+    def update(self, observed: Array, weight: Array) -> posteriors.Certain:
+        return posteriors.Certain(self.mean + 0 * observed)
+
+
 class PoissonGamma(Risk):
     """Poisson counts whose mean is gamma, with `shape` (α) and `rate` (β)."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +80,24 @@ class Model(Risk):
             for name, _, low, high, _ in self.family.parameters
         ]
 
+    def experience_checks(self, observed: Any, weight: Any) -> list[Check]:
+        checks = super().experience_checks(observed, weight)
+        if self.family.kernel is not None or self.family.quasi:
+            return checks
+        # The terms that hold the mean do not show that an observation is impossible.
+        y, size = jax.lax.stop_gradient(jnp.broadcast_arrays(observed, weight))
+        densities = (self.family.log_probs(y, y * share, size, self.extra) for share in (1, 0.9))
+        impossible = functools.reduce(jnp.logical_and, map(jnp.isneginf, densities))
+        message = (
+            f"The {self.family.name} family's density is 0 at this observed mean, as where it takes "
+            "only whole counts: write a density of the mean claim over `weight` periods"
+        )
+        return [*checks, (~impossible | (y == 0) | (size == 0), message)]
+
+    def log_likelihood(self, mean: Array, observed: Array, weight: Array) -> Array:
+        """Up to terms that are free of the mean."""
+        return varying_at(self.family, observed, mean, weight, self.extra)
+
     def family_extra(self) -> Extra:
         return self.extra
 
@@ -131,7 +150,7 @@ class Numerical(Posterior):
         model, empty = self.model, self.weight == 0
         y = jnp.where(empty, 0.5, self.observed) + 0 * mean
         weight = jnp.where(empty, 1, self.weight) + 0 * mean
-        likelihood = varying_at(model.family, y, jnp.where(empty, y, mean), weight, model.extra)
+        likelihood = model.log_likelihood(jnp.where(empty, y, mean), y, weight)
         return model.log_prior_at(mean) + jnp.where(empty, 0, likelihood)
 
     def _find(self, log_density: Callable[[Array], Array]) -> adaptive.Panels:

@@ -173,6 +173,16 @@ class Normal(Posterior):
         return self.mean + safe_sqrt(self.variance) * special.ndtri(probability)
 
 
+class Certain(Normal):
+    """A mean that is known."""
+
+    def __init__(self, mean: Array) -> None:
+        super().__init__(mean, jnp.zeros_like(mean), jnp.zeros_like(mean))
+
+    def points(self) -> Points:
+        return Points(self.mean[None], jnp.ones(1, self.mean.dtype))
+
+
 class Gamma(Posterior):
     _closed = True
 

@@ -1,6 +1,7 @@
 """Pytrees whose leaves broadcast together, with one element for each risk."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -8,6 +9,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 
 class Node:
@@ -67,12 +69,25 @@ def each_risk(function: Callable, *args: Any, batch: int = 256) -> Any:
     if not shape:
         return function(*args)
     leaves, tree = jax.tree.flatten(args)
+
+    def of_leaves(*scalars: Any) -> Any:
+        return function(*jax.tree.unflatten(tree, scalars))
+
+    if math.prod(shape) > batch:
+        scalars = [jnp.zeros((), leaf.dtype) for leaf in leaves]
+        closed, traced = jax.closure_convert(of_leaves, *scalars)
+        if not traced:  # a user's function may close over values that are being differentiated
+            return _with_own_slopes(closed, shape, batch)(*leaves)
+    return _in_batches(of_leaves, shape, batch, *leaves)
+
+
+def _in_batches(function: Callable, shape: tuple[int, ...], batch: int, *leaves: Any) -> Any:
     size = math.prod(shape)
     varying = {i: jnp.broadcast_to(x, shape).ravel() for i, x in enumerate(leaves) if x.ndim}
 
     @jax.vmap
     def some(own: dict[int, Any]) -> Any:
-        return function(*jax.tree.unflatten(tree, [own.get(i, x) for i, x in enumerate(leaves)]))
+        return function(*(own.get(i, x) for i, x in enumerate(leaves)))
 
     if size <= batch:
         return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), some(varying))
@@ -83,3 +98,33 @@ def each_risk(function: Callable, *args: Any, batch: int = 256) -> Any:
         lambda x: x.reshape(-1, *x.shape[2:])[:size].reshape(shape + x.shape[2:]),
         jax.lax.map(some, batches),
     )
+
+
+def _with_own_slopes(function: Callable, shape: tuple[int, ...], batch: int) -> Callable:
+    """`_in_batches`, whose derivative is made from each risk's own few slopes.
+
+    Reverse mode through the loop over batches would drop a root's implicit derivative, which a
+    second derivative needs, and would keep every risk's quadrature points.
+    """
+    mapped = jax.custom_jvp(functools.partial(_in_batches, function, shape, batch))
+
+    def push(leaves: tuple, tangents: tuple) -> tuple[Any, Any]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def with_slopes(*scalars: Any) -> tuple[Any, Any]:
+            def at(point: Any) -> tuple[Any, Any]:
+                moved = dict(zip(moving, point, strict=True))
+                return (function(*(moved.get(i, x) for i, x in enumerate(scalars))),) * 2
+
+            return jax.jacfwd(at, has_aux=True)(jnp.stack([scalars[i] for i in moving]))
+
+        slopes, values = _with_own_slopes(with_slopes, shape, batch)(*leaves)
+        steps = jnp.stack([jnp.broadcast_to(tangents[i], shape) for i in moving], axis=-1)
+
+        def change(slope: Any) -> Any:
+            return jnp.sum(slope * jnp.expand_dims(steps, range(len(shape), slope.ndim - 1)), -1)
+
+        return values, jax.tree.map(change, slopes)
+
+    mapped.defjvp(push, symbolic_zeros=True)
+    return mapped

@@ -13,7 +13,7 @@ from jaxcred.persistency.rules import (
     gain_function,
     volume_value_range,
 )
-from jaxcred.persistency.years import Plan, best_plan, project
+from jaxcred.persistency.years import Plan, best_plan, project, project_book
 
 __all__ = [
     "Book",
@@ -39,5 +39,6 @@ __all__ = [
     "premium",
     "price_book",
     "project",
+    "project_book",
     "volume_value_range",
 ]

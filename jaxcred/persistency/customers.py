@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcred._warnings import issue
-from jaxcred.bayes.posteriors import Posterior
-from jaxcred.bayes.validity import has_failed, is_traced, only_if
+from jaxcred.bayes.posteriors import Certain, Posterior
+from jaxcred.bayes.validity import Check, has_failed, is_traced, only_if
 from jaxcred.persistency.functions import Exponential, Linear, Logistic, Persistency
 from jaxcred.solvers.roots import falling_root
 
@@ -32,6 +32,27 @@ class Outcome(NamedTuple):
     gain: Array  # UG, the expected underwriting gain
     business: Array  # B, the expected business kept
     negative: Array  # the probability that the persistency is negative
+
+
+class Bounds(NamedTuple):
+    """The least and the greatest price allowed. None is no bound."""
+
+    low: Any = None
+    high: Any = None
+
+    def clip(self, price: Array) -> Array:
+        """The best allowed price, if the value rises to one peak at `price`."""
+        price = price if self.low is None else jnp.maximum(price, self.low)
+        return price if self.high is None else jnp.minimum(price, self.high)
+
+    def checks(self) -> list[Check]:
+        low = -np.inf if self.low is None else self.low
+        high = np.inf if self.high is None else self.high
+        ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
+        return [(ordered, "bounds must be (low, high), with low at most high")]
+
+
+FREE = Bounds()
 
 
 def report(result: Any, negative: Array | None, explain: Callable[[], None]) -> Any:
@@ -57,8 +78,8 @@ class Tilting(NamedTuple):
     break_even: Array  # the price at which those who stay cost what they pay
     log_business: Array  # at that price
 
-    def best(self, volume_value: Array) -> Array:
-        return 1 / self.rate - volume_value + self.break_even  # Theorem 5.1
+    def best(self, volume_value: Array, bounds: Bounds = FREE) -> Array:
+        return bounds.clip(1 / self.rate - volume_value + self.break_even)  # Theorem 5.1
 
     def outcome(self, price: Array) -> Outcome:
         margin = price - self.break_even
@@ -75,10 +96,10 @@ class Sloping(NamedTuple):
     rate: Array
     on_mean: Array
 
-    def best(self, volume_value: Array) -> Array:
+    def best(self, volume_value: Array, bounds: Bounds = FREE) -> Array:
         mean = self.law.mean
         price = ((self.top + self.on_mean * mean) / self.rate + mean - volume_value) / 2
-        return only_if((self.on_mean == 0) | jnp.isfinite(self.law.variance), price)
+        return only_if((self.on_mean == 0) | jnp.isfinite(self.law.variance), bounds.clip(price))
 
     def outcome(self, price: Array) -> Outcome:
         mean, left = self.law.mean, self.top - self.rate * price
@@ -88,6 +109,28 @@ class Sloping(NamedTuple):
         law, edge = jax.lax.stop_gradient((self.law, -left / jnp.where(flat, 1, self.on_mean)))
         negative = jnp.where(flat, left < 0, law.raw_cdf(edge))
         return Outcome(business * (price - mean) - selection, business, negative)
+
+
+class LogOdds(NamedTuple):
+    """A customer of known cost, whose log-odds of staying are `top − rate·price`."""
+
+    cost: Array
+    ceiling: Array
+    top: Array
+    rate: Array
+
+    def best(self, volume_value: Array, bounds: Bounds = FREE) -> Array:
+        """At the best price the log-odds y solve eʸ + y = top − rate·(cost − h) − 1."""
+        right = self.top - self.rate * (self.cost - volume_value) - 1
+        y = jnp.where(right > 1, jnp.log(jnp.maximum(right, 1)), right)
+        for _ in range(6):  # Newton's steps from above, where the error is at most 1
+            odds = jnp.exp(y)
+            y -= (odds + y - right) / (odds + 1)
+        return bounds.clip((self.top - y) / self.rate)
+
+    def outcome(self, price: Array) -> Outcome:
+        business = self.ceiling * jax.nn.sigmoid(self.top - self.rate * price)
+        return Outcome(business * (price - self.cost), business, jnp.zeros_like(business))
 
 
 class Crowd(NamedTuple):
@@ -134,31 +177,50 @@ class Crowd(NamedTuple):
     def size(self) -> Array:
         return self.average(jnp.abs(self.means))
 
-    def best(self, volume_value: Array, single_peak: bool = False, shape: Any = 0.0) -> Array:
+    def best(
+        self,
+        volume_value: Array,
+        bounds: Bounds = FREE,
+        single_peak: bool = False,
+        shape: Any = 0.0,
+    ) -> Array:
         """The best level for the price `level + shape`, where `shape` has a mean of 0."""
         keep, reach, mean = self.keep, self.reach, self.average(self.means)
-        floor = 1e-6 * self.size - jnp.min(shape) if keep.relative else -jnp.inf
-        start, step = jnp.maximum(mean - volume_value, floor), reach
+        if keep.relative:  # such a gap has no meaning below a price of 0
+            bounds = bounds._replace(low=bounds.clip(1e-6 * self.size - jnp.min(shape)))
+        start, step = bounds.clip(mean - volume_value), reach
         if not (single_peak and isinstance(keep, Logistic) and keep.is_straight):
-            # Some loyal customers among many fickle ones make a second peak.
-            margins = reach * jnp.asarray(_MARGINS, mean.dtype)
-            values = jax.lax.map(lambda m: self.value(start + m + shape, volume_value), margins)
-            top = jnp.nan_to_num(jax.lax.stop_gradient(values), nan=-jnp.inf).argmax()
-            step = only_if(top < len(margins) - 1, margins[top] / 4)
-            start = start + 4 * step
+            start, step = self._near_highest_peak(start, volume_value, bounds.high, shape)
 
         def slope(level: Array) -> Array:
-            price = jnp.maximum(level, floor) + shape
+            price = bounds.clip(level) + shape
             _, change = jax.jvp(lambda x: self.value(price + x, volume_value), (0 * level,), (one,))
             total = jnp.abs(self.kept(price)).sum()
             rising = jnp.where(total == 0, -1, change / jnp.where(total == 0, 1, total))
-            # A relative gap has no meaning below a price of 0, so the best may be that corner.
-            return jnp.maximum(rising, (floor - level) / reach) if keep.relative else rising
+            # A bound that binds is then the root, and passes on its own derivative.
+            return jax.tree.map(lambda end: (end - level) / reach, bounds).clip(rising)
 
         one = jnp.ones_like(mean)
-        level = falling_root(slope, start, step)
+        level = bounds.clip(falling_root(slope, start, step))
         sold = jnp.abs(self.kept(level + shape)).sum() > jnp.finfo(mean.dtype).eps ** 2
+        if bounds.low is not None:
+            sold |= level <= bounds.low + 1e-6 * reach
         return only_if(self.is_finite(level + shape) & sold, level)
+
+    def _near_highest_peak(
+        self, start: Array, volume_value: Array, high: Array | None, shape: Any
+    ) -> tuple[Array, Array]:
+        """A start and a step. Some loyal customers among many fickle ones make a second peak."""
+        margins = self.reach * jnp.asarray(_MARGINS, start.dtype)
+        steps = margins / 4
+        if high is not None:
+            room = high - start
+            even = jnp.linspace(0, jnp.minimum(room, margins[-2]), 33)
+            margins = jnp.minimum(jnp.append(even, margins), room)
+            steps = jnp.maximum(jnp.minimum(margins / 4, room / 64), steps[0])
+        values = jax.lax.map(lambda m: self.value(start + m + shape, volume_value), margins)
+        top = jnp.nan_to_num(jax.lax.stop_gradient(values), nan=-jnp.inf).argmax()
+        return only_if(top < len(margins) - 1, (start + margins[top], steps[top]))
 
 
 class Anyone(NamedTuple):
@@ -167,8 +229,8 @@ class Anyone(NamedTuple):
     crowd: Crowd
     single_peak: bool
 
-    def best(self, volume_value: Array) -> Array:
-        return self.crowd.best(volume_value, self.single_peak)
+    def best(self, volume_value: Array, bounds: Bounds = FREE) -> Array:
+        return self.crowd.best(volume_value, bounds, self.single_peak)
 
     def outcome(self, price: Array) -> Outcome:
         return self.crowd.outcome(price)
@@ -178,7 +240,7 @@ def is_tilting(keep: Persistency) -> bool:
     return type(keep) is Exponential and keep.is_straight
 
 
-def customer(keep: Any, law: Posterior, observed: Array) -> Tilting | Sloping | Anyone:
+def customer(keep: Any, law: Posterior, observed: Array) -> Tilting | Sloping | LogOdds | Anyone:
     """The customer with this posterior and observed mean, in the simplest form that is exact."""
     if is_tilting(keep):
         rate, level, t, on_observed = keep.straight()
@@ -189,6 +251,10 @@ def customer(keep: Any, law: Posterior, observed: Array) -> Tilting | Sloping | 
         rate, level, on_mean, on_observed = keep.straight()
         top = 1 + rate * level + on_observed * observed
         return Sloping(law, keep.base, top, rate, on_mean)
+    if type(keep) is Logistic and keep.is_straight and isinstance(law, Certain):
+        rate, level, on_mean, on_observed = keep.straight()
+        top = keep.log_odds + rate * level + on_mean * law.mean + on_observed * observed
+        return LogOdds(law.mean, keep.ceiling, top, rate)
     means, weights = law.points()
     heavy = law.is_heavy(weights @ jnp.abs(means))
     return Anyone(Crowd(keep, means, observed, weights, heavy), law.single_peak)

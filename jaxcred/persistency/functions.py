@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,9 @@ from jaxtyping import Array, ArrayLike
 
 from jaxcred.bayes.trees import Node, as_float
 from jaxcred.bayes.validity import Check, finite, positive
+
+
+Market = ArrayLike | Callable[..., ArrayLike] | None
 
 
 class Straight(NamedTuple):
@@ -23,19 +27,49 @@ class Straight(NamedTuple):
     on_observed: Array
 
 
+class MarketRule(Node):
+    """The market's price as a function of a customer's experience: Young's d_market(x̄), in §4."""
+
+    static_names = ("function", "takes_weight")
+
+    def __init__(self, function: Callable[..., ArrayLike]) -> None:
+        # A new identity, so that no compiled program remembers what the function once closed over.
+        self.function, self.weight = functools.partial(function), 1.0
+        parameters = inspect.signature(function).parameters.values()
+        positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        self.takes_weight = sum(p.default is p.empty and p.kind in positional for p in parameters) > 1
+
+    def __call__(self, observed: ArrayLike) -> Array:
+        experience = (observed, self.weight)[: 1 + self.takes_weight]
+        return jnp.vectorize(self.function)(*experience)
+
+
+class Records(NamedTuple):
+    """The renewals that a persistency function was estimated on."""
+
+    anchor: str  # the column that the gap was measured from
+    least_gap: float
+    greatest_gap: float
+
+
 class Persistency(Node):
     """Call it with a gap to get the share of business kept.
 
     The gap, Young's Δ, is the price less an anchor, or with `relative=True` their ratio less 1.
-    The anchor is the `market` price if that is given. Otherwise it is the claims that the customer
+    The anchor is the `market` price if that is given: a number for each risk, or a function
+    `market(observed)` or `market(observed, weight)`. Otherwise it is the claims that the customer
     anticipates, (1 − c)·θ + c·x̄, where c is `own_weight`. Parameters are checked when used.
     """
+
+    __slots__ = ("records",)  # outside the pytree, so that no compiled program depends on it
+    records: Records
 
     static_names: ClassVar[tuple[str, ...]] = ("relative",)
     unshown = ("price_unit",)
 
-    def __init__(self, own_weight: ArrayLike, market: ArrayLike | None, relative: bool) -> None:
-        self.own_weight, self.market = as_float(own_weight), as_float(market)
+    def __init__(self, own_weight: ArrayLike, market: Market, relative: bool) -> None:
+        self.own_weight = as_float(own_weight)
+        self.market: Any = MarketRule(market) if callable(market) else as_float(market)
         self.relative = bool(relative)
         self.price_unit = 1.0  # the customer's money for one unit of price
 
@@ -45,7 +79,8 @@ class Persistency(Node):
     def gap(self, price: ArrayLike, mean: ArrayLike, observed: ArrayLike) -> Array:
         """The gap for a customer whose true mean is θ and whose observed mean is x̄."""
         anchor = (1 - self.own_weight) * mean + self.own_weight * observed
-        anchor = jnp.asarray(anchor if self.market is None else self.market + 0 * anchor)
+        market = self.market(observed) if self.has_market_rule else self.market
+        anchor = jnp.asarray(anchor if market is None else market + 0 * anchor)
         if not self.relative:
             return jnp.asarray(self.price_unit * (price - anchor))
         # To someone who anticipates no claims, any price is very high.
@@ -56,9 +91,25 @@ class Persistency(Node):
         return self(self.gap(price, mean, observed))
 
     @property
+    def has_market_rule(self) -> bool:
+        return isinstance(self.market, MarketRule)
+
+    def after(self, weight: ArrayLike) -> Self:
+        """For customers with this much experience, which a market's rule may look at."""
+        if not self.has_market_rule:
+            return self
+        return self._replace(market=self.market._replace(weight=weight))
+
+    def quoted(self, observed: ArrayLike, weight: ArrayLike) -> Self:
+        """With the price that a market's rule quotes for this experience."""
+        if not self.has_market_rule:
+            return self
+        return self._replace(market=self.after(weight).market(observed))
+
+    @property
     def is_straight(self) -> bool:
         """Whether the gap is linear in the price, θ and x̄."""
-        return not self.relative or self.market is not None
+        return not self.has_market_rule and (not self.relative or self.market is not None)
 
     def price_reach(self, mean: Array, spread: Array) -> Array:
         """A change of price that should be of the size that matters to these customers."""
@@ -69,7 +120,7 @@ class Persistency(Node):
         """What the parameters must satisfy. `pricing` adds what a best price needs."""
         share = (self.own_weight >= 0) & (self.own_weight <= 1)
         checks = [(share, "own_weight must lie between 0 and 1")]
-        if self.market is not None:
+        if self.market is not None and not self.has_market_rule:
             checks.append((positive if self.relative else finite)("The market price", self.market))
         return checks
 
@@ -83,7 +134,7 @@ class Parametric(Persistency):
         sensitivity: ArrayLike,
         own_weight: ArrayLike = 0.0,
         *,
-        market: ArrayLike | None = None,
+        market: Market = None,
         relative: bool = False,
     ) -> None:
         self.base, self.sensitivity = as_float(base), as_float(sensitivity)
@@ -99,6 +150,8 @@ class Parametric(Persistency):
     def price_reach(self, mean: Array, spread: Array) -> Array:
         if self.is_straight:
             return 1 / self.straight().rate
+        if not self.relative:
+            return 1 / (self.sensitivity * self.price_unit)
         return super().price_reach(mean, spread)
 
     def checks(self, pricing: bool) -> list[Check]:
@@ -143,9 +196,13 @@ class Logistic(Parametric):
         super().__init__(base, sensitivity, own_weight, **anchor)
         self.ceiling = as_float(ceiling)
 
+    @property
+    def log_odds(self) -> Array:
+        """At a gap of 0."""
+        return jnp.log(self.base) - jnp.log(self.ceiling - self.base)
+
     def __call__(self, gap: ArrayLike) -> Array:
-        log_odds = jnp.log(self.base) - jnp.log(self.ceiling - self.base)
-        return self.ceiling * jax.nn.sigmoid(log_odds - self.sensitivity * as_float(gap))
+        return self.ceiling * jax.nn.sigmoid(self.log_odds - self.sensitivity * as_float(gap))
 
     def checks(self, pricing: bool) -> list[Check]:
         message = "A logistic persistency's base must be below its ceiling, which is 1 by default"
@@ -163,7 +220,7 @@ class Custom(Persistency):
         own_weight: ArrayLike = 0.0,
         params: Sequence[ArrayLike] = (),
         *,
-        market: ArrayLike | None = None,
+        market: Market = None,
         relative: bool = False,
     ) -> None:
         # A new identity, so that no compiled program remembers what the function once closed over.

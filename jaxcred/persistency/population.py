@@ -31,7 +31,8 @@ class Population(NamedTuple):
 
     @classmethod
     def of(cls, risk: Risk, keep: Keep, weight: ArrayLike) -> "Population":
-        return cls(risk, as_persistency(keep), as_float(weight))
+        weight = as_float(weight)
+        return cls(risk, as_persistency(keep).after(weight), weight)
 
     def checks(self, pricing: bool) -> list[Check]:
         return [*self.risk.checks(), *self.keep.checks(pricing), positive("weight", self.weight)]
@@ -100,8 +101,11 @@ class Population(NamedTuple):
         shape = crowd.observed - mean
         spread = crowd.average(shape**2)
         z = jax.lax.stop_gradient(crowd.average(shape * (crowd.means - mean)) / spread)
-        # The market's price ignores x̄, and a rule that strays from it loses everybody.
-        first = z / 2 if self.keep.market is not None else z + self.keep.own_weight * (1 - z) / 2
+        # Halfway to the anchor's own slope: a rule that strays far from it loses everybody.
+        anchor = z + self.keep.own_weight * (1 - z) if self.keep.market is None else 0
+        if self.keep.has_market_rule:
+            anchor = crowd.average(shape * self.keep.market(crowd.observed)) / spread
+        first = jax.lax.stop_gradient((z + anchor) / 2)
 
         def solve(h: Array) -> tuple[Array, Array, Outcome]:
             level = crowd.best(h, shape=first * shape)

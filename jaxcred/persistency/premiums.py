@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcred.bayes.conjugate import NormalNormal, PoissonGamma
+from jaxcred.bayes.conjugate import KnownCost, NormalNormal, PoissonGamma
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import aligned, as_float, each_risk
 from jaxcred.bayes.validity import (
@@ -22,9 +22,11 @@ from jaxcred.bayes.validity import (
     positive,
     require,
 )
-from jaxcred.persistency.customers import UNBOUNDED, Outcome, customer, is_tilting, report
-from jaxcred.persistency.functions import Keep, Logistic, Persistency, as_persistency
+from jaxcred.persistency.customers import UNBOUNDED, Bounds, Outcome, customer, is_tilting, report
+from jaxcred.persistency.functions import Exponential, Keep, Linear, Logistic, Persistency, as_persistency
 from jaxcred.persistency.targets import Targets, as_targets, is_met, meet, refuse
+
+Ends = tuple[ArrayLike | None, ArrayLike | None]
 
 
 class Prices(NamedTuple):
@@ -45,19 +47,26 @@ class Risks(NamedTuple):
     keep: Persistency
     observed: Any
     weight: Any
+    bounds: Bounds
 
     def checks(self, pricing: bool) -> list[Check]:
         experience = self.risk.experience_checks(self.observed, self.weight)
-        return [*experience, *self.keep.checks(pricing)]
+        return [*experience, *self.keep.checks(pricing), *self.bounds.checks()]
 
     def customer(self) -> Any:
         law = self.risk.raw_posterior(self.observed, self.weight)
         unseen = (self.weight == 0) & ~jnp.isfinite(self.observed)
         return customer(self.keep, law, jnp.where(unseen, law.mean, self.observed))
 
+    @property
+    def has_formula(self) -> bool:
+        if type(self.risk) is KnownCost:
+            return type(self.keep) in (Exponential, Linear, Logistic) and self.keep.is_straight
+        return is_tilting(self.keep) and type(self.risk) in (NormalNormal, PoissonGamma)
+
     def each(self, function: Callable, *args: Any) -> Any:
         """`function(risks, *args)` for one risk at a time, unless it is all formulas."""
-        if is_tilting(self.keep) and type(self.risk) in (NormalNormal, PoissonGamma):
+        if self.has_formula:
             inputs, shape = aligned((self, *args))
             return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), function(*inputs))
         return each_risk(function, self, *args)
@@ -76,18 +85,34 @@ class Risks(NamedTuple):
         raise ValueError(f"{UNBOUNDED}.")
 
 
-def _risks(risk: Risk, keep: Keep, observed: ArrayLike, weight: ArrayLike) -> Risks:
-    return Risks(risk, as_persistency(keep), as_float(observed), as_float(weight))
+def _risks(risk: Any, keep: Keep, observed: Any, weight: Any, bounds: Ends = (None, None)) -> Risks:
+    if not isinstance(risk, Risk):
+        risk, weight = KnownCost(risk), 0.0 if weight is None else weight
+        observed = risk.mean if observed is None else observed
+    if observed is None or weight is None:
+        raise ValueError("A risk needs its experience: give observed and weight.")
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (low, high), with None where there is no bound.")
+    observed, weight = as_float(observed), as_float(weight)
+    keep = as_persistency(keep).quoted(observed, weight)
+    return Risks(risk, keep, observed, weight, Bounds(*map(as_float, bounds)))
 
 
 def premium(
-    risk: Risk, keep: Keep, observed: ArrayLike, weight: ArrayLike, volume_value: ArrayLike = 0.0
+    risk: Risk,
+    keep: Keep,
+    observed: ArrayLike,
+    weight: ArrayLike,
+    volume_value: ArrayLike = 0.0,
+    *,
+    bounds: Ends = (None, None),
 ) -> Array:
     """The price that maximises UG + h·B for a risk with this experience; h is `volume_value`.
 
     For an exponential persistency it is Young's (5.1): 1/λ − h + the Esscher premium at λ(1 − c).
+    `bounds` holds the least and the greatest price allowed.
     """
-    risks, h = _risks(risk, keep, observed, weight), as_float(volume_value)
+    risks, h = _risks(risk, keep, observed, weight, bounds), as_float(volume_value)
     price, negative = _premium(risks, h)
     return report(price, negative, lambda: risks.explain(price, True, finite("volume_value", h)))
 
@@ -96,7 +121,7 @@ def premium(
 def _premium(risks: Risks, volume_value: Array) -> tuple[Array, Array | None]:
     def one(risks: Risks, h: Array) -> tuple[Array, Array | None]:
         found = risks.customer()
-        price = only_if(require(*risks.checks(True), finite("h", h)), found.best(h))
+        price = only_if(require(*risks.checks(True), finite("h", h)), found.best(h, risks.bounds))
         never_negative = is_tilting(risks.keep) or isinstance(risks.keep, Logistic)
         return price, None if never_negative else found.outcome(price).negative
 
@@ -123,27 +148,34 @@ def _expected(risks: Risks, price: Array) -> Outcome:
 
 
 def price_book(
-    risk: Risk,
+    risk: Risk | ArrayLike,
     keep: Keep,
-    observed: ArrayLike,
-    weight: ArrayLike,
+    observed: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
     size: ArrayLike = 1.0,
     volume_value: ArrayLike = 0.0,
     *,
     min_gain: ArrayLike | None = None,
     min_business: ArrayLike | None = None,
     severity: ArrayLike = 1.0,
+    bounds: Ends = (None, None),
 ) -> Prices:
     """Each risk's best price, under targets for the book's total gain and mean retention.
 
     `size` is each risk's exposure in the coming period. Where the risks are claim frequencies,
     `severity` is the cost of a claim: prices, gains, h and the persistency are then in money.
+    `bounds` holds each risk's least and greatest price. An array in place of `risk` stands for
+    costs that are known, and needs no `observed` or `weight`.
     """
-    risks, size, h = _risks(risk, keep, observed, weight), as_float(size), as_float(volume_value)
+    risks = _risks(risk, keep, observed, weight, bounds)
+    size, h = as_float(size), as_float(volume_value)
     targets, severity = as_targets(min_gain, min_business), as_float(severity)
     severity = only_if(require(positive("severity", severity)), severity)
     market = None if risks.keep.market is None else risks.keep.market / severity
-    risks = risks._replace(keep=risks.keep._replace(price_unit=severity, market=market))
+    risks = risks._replace(
+        keep=risks.keep._replace(price_unit=severity, market=market),
+        bounds=jax.tree.map(lambda end: end / severity, risks.bounds),
+    )
     if any(jnp.ndim(x) for x in jax.tree.leaves((h, targets))):
         raise ValueError(
             "volume_value, min_gain and min_business are each one number for the book."
@@ -172,16 +204,16 @@ def _price_book(risks: Risks, size: Array, volume_value: Array, targets: Targets
     # An exponential persistency needs its integrals only once, whatever h is.
     known = risks.each(Risks.customer) if is_tilting(risks.keep) else None
 
-    def offer(found: Any, h: Array) -> tuple[Array, Outcome]:
-        price = found.best(h)
+    def offer(found: Any, h: Array, bounds: Bounds) -> tuple[Array, Outcome]:
+        price = found.best(h, bounds)
         return price, found.outcome(price)
 
     def at(h: Array) -> Prices:
         unit = risks.keep.price_unit
         if known is None:
-            offers = risks.each(lambda risks, h: offer(risks.customer(), h), h / unit)
+            offers = risks.each(lambda risks, h: offer(risks.customer(), h, risks.bounds), h / unit)
         else:
-            offers = offer(known, h / unit)
+            offers = offer(known, h / unit, risks.bounds)
         price, (gain, retention, negative) = only_if(jnp.broadcast_to(valid, shape), offers)
         business = jnp.sum(size * retention) / size.sum()
         return Prices(unit * price, retention, unit * size * gain, business, h, negative)
@@ -191,7 +223,7 @@ def _price_book(risks: Risks, size: Array, volume_value: Array, targets: Targets
         return found.gain.sum(), found.business
 
     if targets is not None:
-        mean = jnp.mean(jnp.where(risks.weight > 0, jnp.abs(risks.observed), 0))
+        mean = jnp.mean(jnp.abs(jnp.nan_to_num(risks.observed, posinf=0, neginf=0)))
         h = meet(
             curve, h, jnp.mean(risks.keep.price_unit * risks.keep.price_reach(mean, mean)), targets
         )

@@ -51,7 +51,10 @@ def meet(curve: Curve, volume_value: Array, step: Array, targets: Targets) -> Ar
             lack = jnp.where(for_gain, targets.gain - gain, targets.business - business)
             return jnp.where((distance <= 0) & (lack <= 0), -distance, lack)
 
-        return start + direction * falling_root(short, jnp.zeros_like(start), step), None
+        distance = falling_root(short, jnp.zeros_like(start), step)
+        # The bracket's far side: where a price leaps to another peak, the near side falls short.
+        beyond = 4 * jnp.finfo(start.dtype).eps * jax.lax.stop_gradient(distance + step)
+        return start + direction * (distance + jnp.where(distance > 0, beyond, 0)), None
 
     return jax.lax.scan(move, volume_value, jnp.array([False, True]))[0]
 
@@ -94,8 +97,8 @@ def refuse(solve: Callable[[float, Targets], Any], targets: Targets) -> NoReturn
             f"{free[0]:.6g}, with business {free[1]:.6g}."
         )
     if np.isnan(by_business[0]):
-        far = table(float(1e4 * abs(free[0] / free[1])), none)[1, first]
-        limit = f"up to about {far:.4g}" if np.isfinite(far) else "to a limit below that"
+        far = table(float(1e4 * max(abs(free[0] / free[1]), 1)), none)[1, first]
+        limit = f"up to about {far:.6g}" if np.isfinite(far) else "to a limit below that"
         raise ValueError(
             f"Business of {min_business:.6g} is not attainable: the attainable business runs from "
             f"{free[1]:.6g}, at the greatest gain, {limit}."

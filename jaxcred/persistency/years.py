@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import aligned, as_float
 from jaxcred.bayes.validity import Check, finite, has_failed, only_if, positive, require
+from jaxcred.persistency.book import Book
 from jaxcred.persistency.customers import is_tilting, report
 from jaxcred.persistency.functions import Keep, Logistic
 from jaxcred.persistency.population import Population
@@ -24,6 +25,7 @@ from jaxcred.persistency.rules import best_rule
 from jaxcred.solvers.ascent import optax_maximum
 
 YearlyRule = Callable[[Any, Array, Array], Array]  # (params, year, observed) -> price
+Structure = Callable[[Book], Array]
 _STEADINESS = 1e4  # the weight of a squared miss in volume, against the gain
 
 
@@ -49,6 +51,13 @@ class Cohort(NamedTuple):
     def checks(self, pricing: bool) -> list[Check]:
         rates = [positive("1 + trend", 1 + self.trend), positive("1 + interest", 1 + self.interest)]
         return [*self.everyone.checks(pricing), *rates]
+
+    def explain(self) -> NoReturn:
+        require(*self.checks(False))
+        raise ValueError(
+            "The projection is unbounded, or rests on a few extreme claim histories: follow fewer "
+            "years, use more paths, or use a logistic persistency."
+        )
 
     def discounts(self, years: int) -> Array:
         return (1 + self.interest) ** -jnp.arange(years, dtype=self.interest.dtype)
@@ -81,28 +90,31 @@ class Cohort(NamedTuple):
         observed = totals / (weight + jnp.arange(years, dtype=weight.dtype))[:, None]
         return prior.means[which], observed, weights / weights.sum()
 
-    def follow(self, histories: tuple, rule: YearlyRule, params: Any) -> tuple[Plan, Array]:
-        """The plan, and whether its sums can be trusted."""
+    def follow(self, histories: tuple, rule: YearlyRule, params: Any) -> tuple[Plan, Book, Array]:
+        """The plan, the book after each renewal, and whether their sums can be trusted."""
         (risk, keep, weight), (means, observed, weights) = self.everyone, histories
         years = jnp.arange(len(observed))
         growth = (1 + self.trend) ** years.astype(weight.dtype)
         prices = jax.vmap(jax.vmap(rule, (None, None, 0)), (None, 0, 0))(params, years, observed)
-        stays = keep._replace(price_unit=keep.price_unit * growth[:, None]).at(
-            prices, means, observed
-        )
+        yearly = keep.after(weight + years[:, None].astype(weight.dtype))
+        yearly = yearly._replace(price_unit=keep.price_unit * growth[:, None])
+        stays = yearly.at(prices, means, observed)
         kept = weights * jnp.cumprod(stays, axis=0)
         gain, business = growth * (kept * (prices - means)).sum(axis=1), kept.sum(axis=1)
         negative = weights @ (stays < 0).any(axis=0)
         plan = Plan(params, gain, business, self.discounts(len(years)) @ gain, negative)
+        shares = kept / business[:, None]
+        mean, noise = shares @ means, risk.claims(jnp.ones_like(weight)).variance(means)
+        books = Book(mean, jnp.sum(shares * (means - mean[:, None]) ** 2, axis=1), shares @ noise)
 
         trusted = (jnp.abs(kept).max(axis=1) <= 0.02 * jnp.abs(kept).sum(axis=1)).all()
         last = risk.raw_posterior(weights @ means, weight + len(years) - 1)
         if is_tilting(keep):
             t = keep.straight().on_mean * growth.sum()
-            return plan, trusted & jnp.isfinite(last.raw_esscher(t))
+            return plan, books, trusted & jnp.isfinite(last.raw_esscher(t))
         typical = weights @ jnp.abs(means)
         far = keep.at(weights @ prices[0], 1e8 * typical, typical)
-        return plan, trusted & ~(last.is_heavy(typical) & jnp.isinf(far))
+        return plan, books, trusted & ~(last.is_heavy(typical) & jnp.isinf(far))
 
 
 def _cohort(risk: Risk, keep: Keep, weight: ArrayLike, years: int, *rates: ArrayLike) -> Cohort:
@@ -134,16 +146,26 @@ def project(
     `params["intercept"][year]` and `params["slope"][year]`.
     """
     cohort = _cohort(risk, keep, weight, years, trend, interest)
-    plan = _project(cohort, _arrays(params, rule, years), rule, (years, paths, seed))
+    plan, _ = _project(cohort, _arrays(params, rule, years), rule, (years, paths, seed))
+    return report(plan, plan.negative, cohort.explain)
 
-    def explain() -> NoReturn:
-        require(*cohort.checks(False))
-        raise ValueError(
-            "The projection is unbounded, or rests on a few extreme claim histories: follow fewer "
-            "years, use more paths, or use a logistic persistency."
-        )
 
-    return report(plan, plan.negative, explain)
+def project_book(
+    risk: Risk,
+    keep: Keep,
+    params: Any,
+    weight: ArrayLike,
+    years: int,
+    *,
+    rule: YearlyRule = linear_rule,
+    trend: ArrayLike = 0.0,
+    paths: int = 2**14,
+    seed: int = 0,
+) -> Book:
+    """The moments of the risks that are left after each renewal, in year 0's money."""
+    cohort = _cohort(risk, keep, weight, years, trend, 0.0)
+    plan, books = _project(cohort, _arrays(params, rule, years), rule, (years, paths, seed))
+    return report(books, plan.negative, cohort.explain)
 
 
 def _arrays(params: Any, rule: YearlyRule, years: int) -> Any:
@@ -153,10 +175,10 @@ def _arrays(params: Any, rule: YearlyRule, years: int) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _project(cohort: Cohort, params: Any, rule: YearlyRule, sampling: tuple) -> Plan:
+def _project(cohort: Cohort, params: Any, rule: YearlyRule, sampling: tuple) -> tuple[Plan, Book]:
     cohort, _ = aligned(cohort)
-    plan, trusted = cohort.follow(cohort.histories(*sampling), rule, params)
-    return only_if(require(*cohort.checks(False)) & trusted, plan)
+    plan, books, trusted = cohort.follow(cohort.histories(*sampling), rule, params)
+    return only_if(require(*cohort.checks(False)) & trusted, (plan, books))
 
 
 def best_plan(
@@ -167,6 +189,7 @@ def best_plan(
     volume_value: ArrayLike = 0.0,
     *,
     stable: ArrayLike | None = None,
+    structure: Structure | None = None,
     rule: YearlyRule = linear_rule,
     start: Any = None,
     trend: ArrayLike = 0.0,
@@ -180,6 +203,8 @@ def best_plan(
 
     `stable=1.0` holds the volume level, and `stable=0.9` keeps 90% of it each year; the present
     value then chooses among the rules that do so. Your own `rule` needs `start` parameters.
+    `structure(book)` is the present worth of the `Book` that the last renewal leaves, and is added
+    to the objective, as in `lambda book: -2 * book.variance`.
     `optimiser` is an optax optimiser, by default L-BFGS.
     """
     cohort, h = _cohort(risk, keep, weight, years, trend, interest), as_float(volume_value)
@@ -195,7 +220,10 @@ def best_plan(
             raise ValueError("Your own rule needs start, a first guess at its parameters.")
         start = best_rule(risk, keep, weight, h, min_business=stable)._asdict()
     start = _arrays(start, rule, years)
-    plan = _best_plan(cohort, h, stable, start, rule, (years, paths, seed), optimiser, steps)
+    # A new identity, so that no compiled program remembers what the function once closed over.
+    structure = structure and functools.partial(structure)
+    sampling = (years, paths, seed)
+    plan = _best_plan(cohort, h, stable, start, rule, sampling, optimiser, steps, structure)
     if has_failed(plan):
         raise ValueError(
             "No best plan was found: the present value may be unbounded or the stable volume out "
@@ -204,7 +232,7 @@ def best_plan(
     return report(only_if(valid, plan), plan.negative, lambda: None)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
 def _best_plan(
     cohort: Cohort,
     volume_value: Array,
@@ -214,6 +242,7 @@ def _best_plan(
     sampling: tuple,
     optimiser: Any,
     steps: int,
+    structure: Structure | None,
 ) -> Plan:
     (cohort, h, stable), _ = aligned((cohort, volume_value, stable))
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, h.dtype), start)
@@ -225,16 +254,18 @@ def _best_plan(
             jnp.zeros_like(before) if stable is None else jnp.log(plan.business / before / stable)
         )
 
-    first, _ = cohort.follow(histories, rule, start)
+    first, *_ = cohort.follow(histories, rule, start)
     mean = histories[2] @ histories[0]
     reach = cohort.everyone.keep.price_reach(mean, histories[2] @ jnp.abs(histories[0] - mean))
     size = discounts @ (jnp.abs(first.gain) + (reach + jnp.abs(h)) * jnp.abs(first.business))
 
     def objective(params: Any) -> Array:
-        plan, _ = cohort.follow(histories, rule, params)
+        plan, books, _ = cohort.follow(histories, rule, params)
         value = plan.present_value + h * (discounts @ plan.business)
+        if structure is not None:
+            value += structure(Book(*(moment[-1] for moment in books)))
         return value / jax.lax.stop_gradient(size) - _STEADINESS * jnp.sum(misses(plan) ** 2)
 
     best = optax_maximum(objective, start, optimiser, steps)
-    plan, trusted = cohort.follow(histories, rule, best)
+    plan, _, trusted = cohort.follow(histories, rule, best)
     return only_if(trusted, plan)

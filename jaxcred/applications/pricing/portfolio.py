@@ -1,6 +1,5 @@
 """`jaxcred.price`."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcred import persistency
-from jaxcred.applications.pricing.renewals import PersistencyResult
-from jaxcred.persistency.functions import as_persistency
-from jaxcred.results.risks import GroupRisks
+from jaxcred.applications.pricing.offers import Groups, Renewals
+from jaxcred.persistency.functions import MarketRule
+from jaxcred.results.stored import Stored
 from jaxcred.runtime.precision import in_float64
-from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import check_once, match, numbers
-from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
+from jaxcred.tables.errors import JaxcredError, held_warnings, listing, quoted, warn
+
+Offers = Groups | Renewals
 
 
 @in_float64
@@ -23,6 +22,9 @@ def price(
     keep: Any,
     *,
     group: str | None = None,
+    cost: Any = None,
+    current: Any = None,
+    change: Any = None,
     size: Any = None,
     market: Any = None,
     severity: Any = 1.0,
@@ -30,97 +32,160 @@ def price(
     min_gain: float | None = None,
     min_business: float | None = None,
 ) -> pd.DataFrame:
-    """The best price for each group of an hglm, glmm or Bühlmann-Straub result.
+    """The best price for each group of a fit, or for each row of a table of renewals.
 
-    Prices are for one unit of weight. The table's `attrs` hold the portfolio's `gain`,
-    `business` and `volume_value`.
+    Prices are for one unit of weight, and never negative. The table's `attrs` hold the
+    portfolio's `gain`, `business` and `volume_value`.
 
     Args:
+        fit: a result of hglm, glmm or buhlmann_straub, or a table.
         keep: a persistency function, or the result of `persistency_fit`.
-        size: each group's exposure in the coming period; by default its weight so far.
-        market: each group's market price, if that is what its customers compare with.
+        cost: for a table, each row's expected claims.
+        current: today's price.
+        change: the least and the greatest change from `current`, as in (-0.1, 0.15). None is no
+            bound.
+        size: the exposure in the coming period; by default a group's weight so far, or 1 a row.
+        market: the price that customers compare with. For a table it is by default the column
+            that `persistency_fit` had as its anchor.
         severity: the cost of one claim, which turns a model of frequencies into money.
         volume_value: what a unit of business kept is worth, beyond its gain.
         min_gain: the least total of the `gain` column.
         min_business: the least mean of the `retention` column, weighted by `size`.
 
-    `size`, `market` and `severity` are each one number, a Series or dict by group, or an array in
-    the order of `fit.premiums()`.
+    `cost`, `current`, each end of `change`, `size`, `market` and `severity` are each one number or
+    an array. For a table they may name a column, and for a fit they may be a Series or dict by
+    group.
     """
-    if not hasattr(fit, "risks"):
-        raise refusal("price", "other_result", kind=type(fit).__name__)
-    risks = fit.risks(group)
-    if not fit.converged:
-        raise refusal("price", "not_converged")
-    table = fit.premiums(group)[["weight", "observed", "premium"]]
-    size = table["weight"].to_numpy() if size is None else _by_group(size, "size", table.index)
-    severity = _by_group(severity, "severity", table.index)
+    offers: Offers = (Groups if isinstance(fit, Stored) else Renewals)(fit, group, cost)
+    size = offers.size if size is None else offers.values(size, "size")
+    severity = offers.values(severity, "severity")
+    current = None if current is None else offers.values(current, "current price")
+    least, greatest = _changes(offers, current, change)
+    low = 0.0 if least is None else current * np.maximum(1 + least, 0)
+    high = None if greatest is None else current * (1 + greatest)
     targets = {"min_gain": min_gain, "min_business": min_business, "severity": severity}
     with held_warnings() as messages:
         try:
-            keep = as_persistency(keep.keep if isinstance(keep, PersistencyResult) else keep)
-            if market is not None:
-                keep = keep._replace(market=_by_group(market, "market price", table.index))
-            if {np.shape(leaf) for leaf in jax.tree.leaves(keep)} - {(), (len(table),)}:
-                raise JaxcredError(
-                    "Each of the persistency's parameters must be one number, or one for each of "
-                    f"the {len(table):,} groups."
-                )
-            found = persistency.price_book(
-                risks.risk, keep, risks.observed, risks.weight, size, volume_value, **targets
+            keep = _anchored(offers, keep, market, severity)
+            priced = persistency.price_book(
+                offers.experience[0],
+                keep,
+                *offers.experience[1:],
+                np.broadcast_to(size, len(offers.table)),
+                volume_value,
+                bounds=(low, high),
+                **targets,
             )
         except ValueError as error:
-            raise JaxcredError(_naming_group(str(error), risks)) from None
+            raise JaxcredError(_with_label(str(error), offers)) from None
     for message in messages:
         warn(message)
 
-    found = jax.device_get(found)
-    table = table.assign(
-        cost=severity * table["premium"],
-        size=size,
-        price=found.price,
-        retention=found.retention,
-        gain=found.gain,
-    )
-    if (free := (found.price < 0) & (table["cost"].to_numpy() > 0)).any():
-        warn(
-            f"The best price is negative for {listing(table.index[free][:5], int(free.sum()))}: "
-            "ask for less business, or measure the gap relatively."
-        )
-    if (wild := found.retention > 10).any():
-        names = listing(table.index[wild][:5].tolist(), int(wild.sum()))
-        warn(
-            f"Business would grow more than tenfold for {names}, which may swamp the totals: "
-            "use a logistic persistency, or a lower own_weight."
-        )
+    priced = jax.device_get(priced)
+    prices = np.clip(priced.price, low, high)  # the severity's rounding
+    columns = {"cost": severity * offers.cost, "size": size, "price": prices}
+    columns |= {"retention": priced.retention, "gain": priced.gain}
+    if current is not None:
+        changes = np.clip(prices / current - 1, -1 if least is None else least, greatest)
+        columns |= {"current": current, "change": changes}
+    table = offers.table.assign(**columns)
+    _check_prices(table, offers, keep, severity)
     table.attrs = {
-        "gain": float(found.gain.sum()),
-        "business": float(found.business),
-        "volume_value": float(found.volume_value),
+        "gain": float(priced.gain.sum()),
+        "business": float(priced.business),
+        "volume_value": float(priced.volume_value),
     }
     return table
 
 
-def _by_group(given: Any, role: str, index: pd.Index) -> np.ndarray:
-    if isinstance(given, Mapping | pd.Series):
-        given = pd.Series(given)
-        check_once(given.index, f"The {role} names the group")
-        position = match(given.index, index)
-        if (absent := position < 0).any():
-            names = listing(index[absent][:5], int(absent.sum()))
-            raise JaxcredError(f"The {role} has no value for {names}: give one for each group.")
-        given = given.to_numpy()[position]
-    if np.shape(given) not in ((), (len(index),)) or isinstance(given, str):
+def _changes(offers: Offers, current: Any, change: Any) -> tuple[Any, Any]:
+    """The least and the greatest change, checked."""
+    if current is not None and np.any(bad := ~(np.isfinite(current) & (current > 0))):
+        raise JaxcredError(f"The current price is not positive for {_naming(offers, bad)}.")
+    if change is None:
+        return None, None
+    if current is None:
+        raise JaxcredError('change is measured from today\'s price: give it with current="...".')
+    if not isinstance(change, tuple | list | np.ndarray) or np.isscalar(change) or len(change) != 2:
         raise JaxcredError(
-            f"The {role} must be one number, a Series by group, or an array with one value for "
-            f"each of the {len(index):,} groups."
+            "change must be the least and the greatest change, as in (-0.1, 0.15), with None "
+            "where there is no bound."
         )
-    return numbers(pd.Series(np.broadcast_to(given, len(index))), role)
+    least, greatest = (None if end is None else offers.values(end, "change") for end in change)
+    ordered = np.maximum(-1 if least is None else least, -1) <= (
+        np.finfo(float).max if greatest is None else greatest
+    )
+    if not np.all(ordered):
+        raise JaxcredError(
+            f"No price lies within the changes allowed for {_naming(offers, ~ordered)}: give the "
+            "least change first, and both as shares, as in (-0.1, 0.15)."
+        )
+    return least, greatest
 
 
-def _naming_group(message: str, risks: GroupRisks) -> str:
-    """An array function's error, with a group's label in place of its position."""
+def _anchored(offers: Offers, keep: Any, market: Any, severity: Any) -> persistency.Persistency:
+    """The persistency function, with the price that each customer compares with."""
+    keep = offers.persistency(keep)
+    if callable(market):
+        keep = keep._replace(market=MarketRule(market))
+    elif market is not None:
+        keep = keep._replace(market=offers.values(market, "market price"))
+    elif keep.market is None:
+        keep = keep._replace(market=offers.default_market(keep))
+    if keep.market is None and keep.relative and isinstance(offers, Renewals):
+        if np.any(free := offers.cost == 0):
+            raise JaxcredError(
+                f"The cost is 0 for {_naming(offers, free)}, so a gap relative to it has no "
+                'meaning: give market="...".'
+            )
+        keep = keep._replace(market=severity * offers.cost)
+    if {np.shape(leaf) for leaf in jax.tree.leaves(keep)} - {(), (len(offers.table),)}:
+        raise JaxcredError(
+            "Each of the persistency's parameters must be one number, or one for each of the "
+            f"{len(offers.table):,} {offers.unit}s."
+        )
+    return keep.quoted(offers.observed, offers.size if isinstance(offers, Groups) else 0.0)
+
+
+def _check_prices(table: pd.DataFrame, offers: Offers, keep: Any, severity: Any) -> None:
+    prices, cost, retention = (table[name].to_numpy() for name in ("price", "cost", "retention"))
+    if (free := (prices <= 1e-5 * cost) & (cost > 0)).any():
+        warn(
+            f"The best price would be negative for {_naming(offers, free)}, so it is held at 0: "
+            "ask for less business, or bound the change from the current price."
+        )
+    if (wild := retention > 10).any():
+        warn(
+            f"Business would grow more than tenfold for {_naming(offers, wild)}, which may swamp "
+            "the totals: use a logistic persistency, or a lower own_weight."
+        )
+    if not hasattr(keep, "records"):
+        return
+    if (over := (retention > 1) & ~wild).any():
+        warn(
+            f"The retention is above 1 for {_naming(offers, over)}, which no renewal can be: "
+            'estimate the persistency with form="logistic".'
+        )
+    anchor, least, greatest = keep.records
+    gaps = np.asarray(keep.gap(prices, cost, severity * offers.observed))
+    slack = 1e-9 * (greatest - least)
+    if outside := np.count_nonzero((gaps < least - slack) | (gaps > greatest + slack)):
+        warn(
+            f"{outside:,} of {len(gaps):,} prices have a gap outside those that the persistency "
+            f"was estimated on, which ran from {least:.4g} to {greatest:.4g} against "
+            f"{quoted(anchor)}. Their retention is extrapolated: bound the prices with change=."
+        )
+
+
+def _naming(offers: Offers, chosen: Any) -> str:
+    labels = offers.table.index[np.broadcast_to(chosen, len(offers.table))]
+    return f"{offers.unit}{'s' * (len(labels) > 1)} {listing(labels[:5].tolist(), len(labels))}"
+
+
+def _with_label(message: str, offers: Offers) -> str:
+    """An array function's error, with a label in place of its position."""
     text, _, place = message.partition(" (first at index ")
     if not place:
         return message
-    return f"{text} (first for group {listing([risks.index[int(place.rstrip(').'))]])})."
+    label = offers.table.index[int(place.rstrip(")."))]
+    return f"{text} (first for {offers.unit} {listing([label])})."

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcred import persistency
+from jaxcred.persistency.functions import Records
 from jaxcred.regression.glm import GLMResult, glm
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
@@ -79,7 +80,7 @@ def persistency_fit(
     if "Intercept" not in fit.params or _GAP not in fit.params:
         raise JaxcredError("The covariates must leave the intercept and the gap in the model.")
     settings = {"form": form, "relative": bool(relative), "own_weight": float(own_weight)}
-    result = PersistencyResult(fit, settings | {"gap": name, "notes": notes})
+    result = PersistencyResult(fit, settings | {"gap": name, "anchor": anchor, "notes": notes})
     for note in [*fit.notes, *result._wrong_sign()]:
         warn(note)
     return result
@@ -179,6 +180,8 @@ class PersistencyResult(Stored):
 
     def keep_for(self, data: Any) -> persistency.Persistency:
         """The function with one `base` for each row of a table of covariates."""
+        if len(self.params) == 2:
+            return self._function(np.full(len(as_frame(data)), self.params["base"]))
         return self._function(self._bases(as_frame(data)))
 
     def _bases(self, frame: pd.DataFrame) -> np.ndarray:
@@ -187,7 +190,12 @@ class PersistencyResult(Stored):
     def _function(self, base: Any) -> persistency.Persistency:
         sensitivity = -float(self._fit.params[_GAP]) / (base if self.form == "linear" else 1)
         own_weight, relative = self._settings["own_weight"], self._settings["relative"]
-        return FORMS[self.form](base, sensitivity, own_weight, relative=relative)
+        keep = FORMS[self.form](base, sensitivity, own_weight, relative=relative)
+        text, gaps = self._settings["gap"], self._fit.description.data.sample.frame[_GAP]
+        # An older file names the anchor only in the gap's text.
+        named = (text[:-4].rpartition(" / ") if relative else text.rpartition(" − "))[2]
+        keep.records = Records(self._settings.get("anchor", named), gaps.min(), gaps.max())
+        return keep
 
     def cov_params(self) -> pd.DataFrame:
         return self._cov.copy()

@@ -61,7 +61,7 @@ def cglm(
     weights: Any = None,
     missing: str = "raise",
     cluster: str,
-    psd: bool = True,
+    psd: bool | str = True,
     absent: str = "collective",
     collective: str = "weighted",
     points: int | None = None,
@@ -71,7 +71,7 @@ def cglm(
     The arguments before `cluster` are `glm`'s, and those after it `models.fit_cglm`'s.
     """
     try:
-        options = Options(bool(psd), absent, collective, points).checked()
+        options = Options(psd, absent, collective, points).checked()
     except ValueError as error:
         raise JaxcredError(str(error)) from None
     if not isinstance(cluster, str):
@@ -143,7 +143,7 @@ def _unidentified(X: np.ndarray, codes: np.ndarray, names: list[str]) -> Jaxcred
     )
 
 
-def _check_converged(fit: CGLMFit, labels: pd.Index, psd: bool) -> None:
+def _check_converged(fit: CGLMFit, labels: pd.Index, psd: bool | str) -> None:
     if fit.converged:
         return
     if not np.isfinite(fit.scale):

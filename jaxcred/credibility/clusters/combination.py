@@ -13,6 +13,7 @@ from jaxcred.credibility.clusters.combined_result import (
     CombinedResult,
     between_notes,
     check_usable,
+    checked_psd,
     collect,
     not_invertible,
 )
@@ -32,7 +33,7 @@ _ROUNDING = 1e-4
 
 @in_float64
 def combine(
-    estimates: Any, covariances: Any, *, psd: bool = True, collective: str = "weighted"
+    estimates: Any, covariances: Any, *, psd: bool | str = True, collective: str = "weighted"
 ) -> CombinedResult:
     """Move each cluster's estimates towards the collective's, by (5.11).
 
@@ -44,6 +45,7 @@ def combine(
             Whatever has labels is matched by them.
     """
     choose("collective", collective, COLLECTIVES)
+    psd = checked_psd(psd)
     table = _estimates(estimates)
     clusters, names = table.index, table.columns
     values = np.column_stack([numbers(column, name) for name, column in table.items()])
@@ -56,7 +58,7 @@ def combine(
 
     size = bucket(len(clusters), "clusters")
     padded = (pad(part, size) for part in (values, within, exists))
-    fit = jax.device_get(combine_padded(*padded, bool(psd), collective))
+    fit = jax.device_get(combine_padded(*padded, psd, collective))
     if not fit.converged:
         raise not_invertible(psd, "leave out a coefficient that is fixed, or follows from others")
     notes = label_notes(clusters, clusters.name or "cluster")
@@ -76,7 +78,7 @@ def combine(
 
 @partial(compiled, static_argnums=(3, 4))
 def combine_padded(
-    estimates: Array, within: Array, exists: Array, psd: bool, collective: str
+    estimates: Array, within: Array, exists: Array, psd: bool | str, collective: str
 ) -> arrays.Combined:
     return arrays.combine(estimates, within, exists=exists, psd=psd, collective=collective)
 

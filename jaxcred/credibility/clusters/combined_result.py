@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from jaxcred.models.cglm.credibility import as_psd
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
-from jaxcred.tables.errors import JaxcredError, listing
 from jaxcred.tables.notes import Note
+from jaxcred.tables.errors import JaxcredError, choose, listing
 
 
 class Estimates(NamedTuple):
@@ -49,7 +50,13 @@ def check_usable(exists: np.ndarray, clusters: pd.Index, noun: str, remedy: str)
         )
 
 
-def not_invertible(psd: bool, remedy: str) -> JaxcredError:
+def checked_psd(psd: object) -> bool | str:
+    if isinstance(psd, str):
+        choose("psd", psd, (True, False, "shrink"))
+    return as_psd(psd)
+
+
+def not_invertible(psd: bool | str, remedy: str) -> JaxcredError:
     remedy = remedy if psd else "pass psd=True, as there may be too few clusters for the raw one"
     return JaxcredError(
         "The covariance between clusters plus that within a cluster is singular, so there is no "
@@ -57,8 +64,10 @@ def not_invertible(psd: bool, remedy: str) -> JaxcredError:
     )
 
 
-def between_notes(raw: np.ndarray, psd: bool) -> list[str]:
+def between_notes(raw: np.ndarray, psd: bool | str) -> list[str]:
     """What the user should know about negative eigenvalues of T."""
+    if psd == "shrink":
+        return [Note("shrunk", "The covariance between clusters is a shrinkage estimate.")]
     negative = int(np.sum(np.linalg.eigvalsh(raw) < 0))
     if not negative:
         return []

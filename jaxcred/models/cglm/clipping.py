@@ -1,4 +1,4 @@
-"""The positive part of a symmetric matrix, with derivatives that repeated eigenvalues allow."""
+"""Positive semi-definite estimates of T, with derivatives that repeated eigenvalues allow."""
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,22 @@ def positive_part(matrix: Matrix) -> Matrix:
     values, vectors = in_turns(jnp.linalg.eigh, still)
     clipped = jnp.where(values[0] >= 0, still, (vectors * jnp.maximum(values, 0)) @ vectors.T)
     return implicit(_equation, _solve, (clipped + clipped.T) / 2, matrix)
+
+
+def shrunk_between(sample: Matrix, within: Matrix, count: Array) -> Matrix:
+    """T from a shrinkage estimate of the estimates' covariance, the alternative in section 5.
+
+    The sample covariance τ̂ of N estimates of p coefficients becomes (1 − ρ)·τ̂ + ρ·diag(τ̂), with
+    ρ = (p + 1) / (N + p): as if p + 1 further clusters had shown no correlation. What is negative
+    after taking `within` off is clipped on the scale of correlations, so units do not matter.
+    """
+    width = len(sample)
+    share = (width + 1) / (count + width)
+    shrunk = (1 - share) * sample + share * jnp.diag(jnp.diagonal(sample))
+    variances = jnp.maximum(jnp.diagonal(sample), jnp.diagonal(within))
+    spreads = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    units = jnp.outer(spreads, spreads)
+    return units * positive_part((shrunk - within) / units)
 
 
 def _equation(part: Matrix, matrix: Matrix) -> Matrix:

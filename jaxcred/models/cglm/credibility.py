@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcred.likelihoods.rows import float_dtype
-from jaxcred.models.cglm.clipping import positive_part
+from jaxcred.models.cglm.clipping import positive_part, shrunk_between
 from jaxcred.models.cglm.small_matrices import Stack, invert, only, product, sandwich, times
 from jaxcred.models.groups import across
 from jaxcred.solvers import linalg
@@ -34,7 +34,7 @@ def combine(
     covariances: ArrayLike,
     *,
     exists: ArrayLike | None = None,
-    psd: bool = True,
+    psd: bool | str = True,
     collective: str = "weighted",
     axis_name: str | None = None,
 ) -> Combined:
@@ -55,7 +55,14 @@ def combine(
         )
     known = jnp.asarray(True if exists is None else exists, bool)
     known = jnp.broadcast_to(known[:, None] if known.ndim == 1 else known, estimates.shape)
-    return _combine(estimates, covariances, known, bool(psd), collective, axis_name)
+    return _combine(estimates, covariances, known, as_psd(psd), collective, axis_name)
+
+
+def as_psd(psd: object) -> bool | str:
+    """How T is made positive semi-definite: True clips it, "shrink" first shrinks it, False not."""
+    if isinstance(psd, str) and psd != "shrink":
+        raise ValueError(f"Unknown psd {psd!r}: choose from True, False and 'shrink'.")
+    return psd if isinstance(psd, str) else bool(psd)
 
 
 def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
@@ -65,7 +72,7 @@ def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
 def _combine(
-    estimates: Array, within: Array, known: Array, psd: bool, collective: str, axis_name: str | None
+    estimates: Array, within: Array, known: Array, psd: bool | str, collective: str, axis_name: str | None
 ) -> Combined:
     counted, pairs = known.all(axis=1), known[:, :, None] & known[:, None, :]
     estimates, within = only(known, estimates), jnp.where(pairs, within, 0)
@@ -80,12 +87,15 @@ def _combine(
     spread = only(counted, estimates - mean)
     raw = across(spread.T @ spread, axis_name) / (count - 1) - mean_within
     raw = (raw + raw.T) / 2
-    between = positive_part(raw) if psd else raw
+    if psd == "shrink":
+        between = shrunk_between(raw + mean_within, mean_within, count)
+    else:
+        between = positive_part(raw) if psd else raw
 
-    precision, regular = _inverses(jnp.where(pairs, between + within, identity), psd)
+    precision, regular = _inverses(jnp.where(pairs, between + within, identity), bool(psd))
     precision = jnp.where(pairs, precision, 0)
     if collective == "weighted":
-        centre_cov = _inverses(total(precision) + (clusters == 0) * identity, psd)[0]
+        centre_cov = _inverses(total(precision) + (clusters == 0) * identity, bool(psd))[0]
         centre = mean + centre_cov @ total(times(precision, spread))
     else:
         centre, centre_cov = mean, (between + mean_within) / count

@@ -14,7 +14,7 @@ from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import float_dtype, make_rows
 from jaxcred.models.cglm.cluster_likelihood import Clusters
-from jaxcred.models.cglm.credibility import COLLECTIVES, check_choice, combine
+from jaxcred.models.cglm.credibility import COLLECTIVES, as_psd, check_choice, combine
 from jaxcred.models.cglm.individual import Individual, fit_each
 from jaxcred.models.cglm.small_matrices import only
 from jaxcred.models.cglm.tiles import Tiles
@@ -46,7 +46,7 @@ class CGLMFit(NamedTuple):
 
 
 class Options(NamedTuple):
-    psd: bool = True
+    psd: bool | str = True
     absent: str = "collective"
     collective: str = "weighted"
     points: int | None = None
@@ -57,7 +57,7 @@ class Options(NamedTuple):
         check_choice("collective", self.collective, COLLECTIVES)
         if self.points is not None and not (hasattr(self.points, "__index__") and self.points > 0):
             raise ValueError(f"points is {self.points!r}: give a positive whole number, or None.")
-        return self
+        return self._replace(psd=as_psd(self.psd))
 
 
 def fit_cglm(
@@ -67,7 +67,7 @@ def fit_cglm(
     *,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
-    psd: bool = True,
+    psd: bool | str = True,
     absent: str = "collective",
     collective: str = "weighted",
     points: int | None = None,
@@ -78,13 +78,14 @@ def fit_cglm(
     Args:
         X: of shape (n, p), or (N, n, p).
         y: of shape (N, n). `weights` and `offset` broadcast to it; pad with weight 0.
-        psd: clip the negative eigenvalues of the covariance between clusters.
+        psd: clip the negative eigenvalues of the covariance between clusters. "shrink"
+            first shrinks the estimates' correlations, which is better with few clusters.
         absent: a cluster without an MLE gets the "collective", or counts as "zero" (3.1).
         collective: the "weighted" mean (5.9), or the "plain" one.
         points: approximate (5.8) by this many of the N estimates.
         axis_name: under `shard_map`, the mesh axis that the clusters are split over.
     """
-    options = Options(bool(psd), absent, collective, points, axis_name).checked()
+    options = Options(psd, absent, collective, points, axis_name).checked()
     return _fit_dense(as_family(family), *dense_arrays(X, y, weights, offset, "N, n"), options)
 
 

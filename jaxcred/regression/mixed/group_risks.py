@@ -1,6 +1,8 @@
 """The groups of a mixed model as `bayes` risks, with the fit's estimates taken as known."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxcred import bayes
+from jaxcred.bayes.history import History
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
@@ -57,6 +60,9 @@ def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
     else:
         raw = fit.effects.shapes[k] if law.parameters else ()
         risk = _model(family, law)._replace(params=(centre, variance, *raw), extra=dict(extra))
+        if family.kernel is None and not family.quasi and risk.form.variance == "other":
+            risk = _with_history(fit, k, risk, table)
+            observed, weight = table["observed"].to_numpy(), table["weight"].to_numpy()
     found = GroupRisks(risk, observed, weight, table.index)
     if len(fit.factors) > 1 or not (family.link == LOG and families.is_kind(family, *_COUNTS)):
         _compare(found, table)
@@ -115,6 +121,22 @@ def _experience(
     same = np.isclose(evidence, weight, 1e-9, 0) & (np.abs(seen - observed) < 1e-9 * np.abs(prior))
     same |= weight == 0
     return centre + shift, np.where(same, observed, seen), np.where(same, weight, evidence)
+
+
+def _with_history(fit: MixedDescription, k: int, model: Any, table: pd.DataFrame) -> History:
+    """The model with the likelihood of each level's rows, the other effects at their modes."""
+    centre, variance = model.params[:2]
+    codes, rows, eta = fit.codes(fit.data.sample)[k], fit.problem.rows, fit.fitted_eta()
+    mode = centre + fit.effects.standard[k][:, 0] * fit.roots[k][0, 0]
+
+    def by_level(function: Callable, at: np.ndarray) -> np.ndarray:
+        values = function(fit.family, eta + (at - mode)[codes], rows, fit.extra)
+        return np.bincount(codes, values, len(table))
+
+    precision = np.maximum(by_level(by_row.observed_information, mode), 0) + 1 / variance
+    span = mode, np.minimum(7 / np.sqrt(precision), np.inf if fit.family.link != LOG else 10)
+    experience = table["observed"].to_numpy(), table["weight"].to_numpy()
+    return History(model, functools.partial(by_level, by_row.varying), span, experience)
 
 
 def _compare(found: GroupRisks, table: pd.DataFrame) -> None:
