@@ -18,7 +18,7 @@ from jaxcred.plots.style import legend, new_figure
 from jaxcred.runtime.compiled import compiled
 
 SIZES, PORTFOLIOS = (15, 25, 50, 100), (5, 10, 20, 30, 50)
-ESTIMATORS = ("clipped", "plain mean", "raw")
+ESTIMATORS = ("clipped", "plain mean", "raw", "shrunk")
 BATCH = 250
 
 # Table 6.1 as printed: a row for each N, and (raw T, clipped T) for each n.
@@ -56,6 +56,7 @@ def _squared_errors(family, absent, X, y, weights, truth):
         counted = fit.exists | (absent == "zero")
         again = partial(combine, fit.individual, fit.within, exists=counted)
         estimates = [fit.beta, again(collective="plain").beta, again(psd=False).beta]
+        estimates.append(again(psd="shrink").beta)
         return jnp.sum((jnp.stack([*estimates, fit.individual]) - truth) ** 2, axis=-1), fit.exists
 
     return jax.vmap(one)(y, truth)
@@ -93,7 +94,11 @@ def poisson_cell(clusters, rows, scenarios):
     errors = errors[~failed]
     mle = errors[:, -1]
     cell = {}
-    for name, values in (("raw", errors[:, 2]), ("clipped", errors[:, 0])):
+    for name, values in (
+        ("raw", errors[:, 2]),
+        ("clipped", errors[:, 0]),
+        ("shrunk", errors[:, 3]),
+    ):
         cell[name], cell[f"{name} se"] = ratio(values, mle)
     cell["mse"], cell["mse se"] = ratio(mle, np.ones_like(mle))
     return cell | {"no MLE": (~exists).sum(), "failed": failed.sum()}
@@ -121,6 +126,8 @@ def table_6_1(scenarios):
             name != "mse"
         )
         print(f"\n{title}\n{part.round(3).to_string(na_rep='')}")
+    both = table[["clipped", "clipped se", "shrunk", "shrunk se"]]
+    print(f"\nRatio, clipped T and shrunk T\n{both.round(3).to_string()}")
     print(
         f"\n{table['no MLE'].sum():.0f} clusters had no MLE and count as zero. "
         f"{table['failed'].sum():.0f} scenarios failed and are left out.\nThe printed MSE is "
@@ -153,7 +160,7 @@ def figure_6_1(scenarios):
                 )
                 axes = panels[column + 2 * (name == "raw")]
                 title = None if column else f"{name}, {absent}"
-                colour = ("#0072B2", "#E69F00", "#009E73")[k]
+                colour = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")[k]
                 axes.plot(np.arange(1, clusters + 1), line, style, color=colour, label=title)
             panels[column].set_title(f"N = {clusters}", loc="left")
             panels[column + 2].set_xlabel("Cluster i, with 10 + i trials")

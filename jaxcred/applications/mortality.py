@@ -11,6 +11,7 @@ from jaxcred.credibility.clusters.combined_result import (
     Estimates,
     between_notes,
     check_usable,
+    checked_psd,
     collect,
     not_invertible,
 )
@@ -57,7 +58,7 @@ def cbd(
     deaths: str = "deaths",
     exposure: str = "exposure",
     between: str = "full",
-    psd: bool = True,
+    psd: bool | str = True,
     missing: str = "raise",
 ) -> "CBDResult":
     """Fit log rate = κ₁(year) + κ₂(year)·(age − central age) in each population, with credibility.
@@ -82,7 +83,7 @@ def cbd(
     centre = (fitted[0] + fitted[-1]) / 2
     X = np.column_stack([np.ones(len(ages)), ages.to_numpy(float) - centre])
     norms = np.sqrt([len(fitted), np.sum((fitted - centre) ** 2)])
-    fit = jax.device_get(_solve(X / norms, *grids, between == "yearly", bool(psd)))
+    fit = jax.device_get(_solve(X / norms, *grids, between == "yearly", checked_psd(psd)))
     known = fit.known[:, : len(years)]
     exists = known.all(axis=1)
     _check_years(known, populations, years, between)

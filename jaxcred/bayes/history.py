@@ -39,7 +39,9 @@ class History(Model):
         vars(self).update(vars(model))
         (self.centre, self.reach), (self.observed, self.weight) = span, experience
         for _ in range(12):  # a link may lead out of the means that the family allows
-            ends = log_likelihood(self.centre - self.reach) + log_likelihood(self.centre + self.reach)
+            ends = log_likelihood(self.centre - self.reach) + log_likelihood(
+                self.centre + self.reach
+            )
             if np.isfinite(ends).all():
                 break
             self.reach = np.where(np.isfinite(ends), self.reach, 0.7 * self.reach)
@@ -64,7 +66,9 @@ class History(Model):
         edge = jnp.clip(eta, self.centre - self.reach, self.centre + self.reach)
         value, slope = jax.jvp(self._series_at, (edge,), (jnp.ones_like(edge),))
         by_mean = (mean - link.inverse(edge)) / derivative(link.inverse)(edge)
-        distance = jnp.where(eta == edge, 0, jnp.where(mean > link.inverse(edge), by_mean, eta - edge))
+        distance = jnp.where(
+            eta == edge, 0, jnp.where(mean > link.inverse(edge), by_mean, eta - edge)
+        )
         return value + jnp.minimum(slope * distance, 0)
 
     def _series_at(self, eta: Array) -> Array:

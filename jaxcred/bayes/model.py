@@ -89,8 +89,8 @@ class Model(Risk):
         densities = (self.family.log_probs(y, y * share, size, self.extra) for share in (1, 0.9))
         impossible = functools.reduce(jnp.logical_and, map(jnp.isneginf, densities))
         message = (
-            f"The {self.family.name} family's density is 0 at this observed mean, as where it takes "
-            "only whole counts: write a density of the mean claim over `weight` periods"
+            f"The {self.family.name} family's density is 0 at this observed mean, as where it "
+            "takes only whole counts: write a density of the mean claim over `weight` periods"
         )
         return [*checks, (~impossible | (y == 0) | (size == 0), message)]
 

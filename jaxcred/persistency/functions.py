@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike
 from jaxcred.bayes.trees import Node, as_float
 from jaxcred.bayes.validity import Check, finite, positive
 
-
 Market = ArrayLike | Callable[..., ArrayLike] | None
 
 
@@ -37,7 +36,9 @@ class MarketRule(Node):
         self.function, self.weight = functools.partial(function), 1.0
         parameters = inspect.signature(function).parameters.values()
         positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-        self.takes_weight = sum(p.default is p.empty and p.kind in positional for p in parameters) > 1
+        self.takes_weight = (
+            sum(p.default is p.empty and p.kind in positional for p in parameters) > 1
+        )
 
     def __call__(self, observed: ArrayLike) -> Array:
         experience = (observed, self.weight)[: 1 + self.takes_weight]

@@ -23,7 +23,14 @@ from jaxcred.bayes.validity import (
     require,
 )
 from jaxcred.persistency.customers import UNBOUNDED, Bounds, Outcome, customer, is_tilting, report
-from jaxcred.persistency.functions import Exponential, Keep, Linear, Logistic, Persistency, as_persistency
+from jaxcred.persistency.functions import (
+    Exponential,
+    Keep,
+    Linear,
+    Logistic,
+    Persistency,
+    as_persistency,
+)
 from jaxcred.persistency.targets import Targets, as_targets, is_met, meet, refuse
 
 Ends = tuple[ArrayLike | None, ArrayLike | None]

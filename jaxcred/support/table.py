@@ -56,7 +56,7 @@ RESULTS: dict[str, tuple[str, set[str]]] = {
     "buhlmann_straub": ("`buhlmann_straub`", _RATED | {"price"}),
     "jewell": ("`jewell`", _RATED),
     "hachemeister": ("`hachemeister`", _RATED),
-    "cglm": ("`cglm`", _PREDICTED | {"premiums"}),
+    "cglm": ("`cglm`", _RATED - {"intervals"}),
     "cbd": ("`cbd`", _PREDICTED),
     "tariff": ("`tariff`", {"predict", "validate"}),
     "bootstrap": ("`bootstrap`", {"premiums", "intervals"}),
@@ -83,9 +83,9 @@ FEATURES = {
             "premiums": "A {kind} has no premiums by group: see its summary() for what it holds.",
             "tariff": "A tariff needs fits of glm, glmm or hglm, but its {role} is a {kind}.",
             "price": "A {kind} has no groups with a posterior: fit the table with hglm, glmm or "
-            "buhlmann_straub.",
+            "buhlmann_straub, or price a table with its predictions as cost=.",
             "validate cross_validate": "A {kind} cannot be validated: give a tariff, or a fit of "
-            "glm, glmm, hglm, buhlmann_straub, jewell or hachemeister.",
+            "glm, glmm, hglm, cglm, buhlmann_straub, jewell or hachemeister.",
         },
     ),
     "tariff": Feature(

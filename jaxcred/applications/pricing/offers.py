@@ -10,7 +10,15 @@ from jaxcred import persistency
 from jaxcred.applications.pricing.renewals import PersistencyResult
 from jaxcred.persistency.functions import as_persistency
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import as_frame, check_once, folded, match, numbers, per_row, refuse_rows
+from jaxcred.tables.columns import (
+    as_frame,
+    check_once,
+    folded,
+    match,
+    numbers,
+    per_row,
+    refuse_rows,
+)
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
 
@@ -49,7 +57,7 @@ class Groups:
             )
         return numbers(pd.Series(np.broadcast_to(source, len(index))), role)
 
-    def persistency(self, keep: Any) -> persistency.Persistency:
+    def function(self, keep: Any) -> persistency.Persistency:
         return as_persistency(keep.keep if isinstance(keep, PersistencyResult) else keep)
 
     def default_market(self, keep: persistency.Persistency) -> np.ndarray | None:
@@ -91,7 +99,7 @@ class Renewals:
         refuse_rows(~np.isfinite(values), column.index, problem, "correct or remove them")
         return values
 
-    def persistency(self, keep: Any) -> persistency.Persistency:
+    def function(self, keep: Any) -> persistency.Persistency:
         if isinstance(keep, PersistencyResult):
             return keep.keep_for(self._frame)
         return as_persistency(keep)

@@ -125,7 +125,7 @@ def _changes(offers: Offers, current: Any, change: Any) -> tuple[Any, Any]:
 
 def _anchored(offers: Offers, keep: Any, market: Any, severity: Any) -> persistency.Persistency:
     """The persistency function, with the price that each customer compares with."""
-    keep = offers.persistency(keep)
+    keep = offers.function(keep)
     if callable(market):
         keep = keep._replace(market=MarketRule(market))
     elif market is not None:

@@ -18,6 +18,7 @@ from jaxcred.applications.validation.subjects import (
     read_outcomes,
     subject_of,
 )
+from jaxcred.credibility.clusters.cglm import CGLMResult
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.family import Family
 from jaxcred.regression.features import require
@@ -57,7 +58,7 @@ def validate(
         response = observed
         if for_hierarchies and not is_hierarchy(model):
             given["weights"] = response = None
-        has_sizes = isinstance(model, RegressionResult | Tariff)
+        has_sizes = isinstance(model, RegressionResult | CGLMResult | Tariff)
         if not has_sizes and (exposure is not None or offset is not None):
             raise JaxcredError(
                 "A linear credibility model has no exposure or offset: use weights=."

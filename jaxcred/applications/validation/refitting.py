@@ -8,6 +8,7 @@ import pandas as pd
 from jaxcred.applications.books import volumes
 from jaxcred.applications.tariff.keys import inputs, is_relabelling
 from jaxcred.applications.validation.subjects import model_data
+from jaxcred.credibility.clusters.cglm import CGLMResult, cglm
 from jaxcred.credibility.linear.buhlmann_jewell import JewellResult, buhlmann_straub, jewell
 from jaxcred.credibility.linear.hachemeister import HachemeisterResult, hachemeister
 from jaxcred.formulas.encoding import Encoding, is_missing
@@ -32,6 +33,8 @@ def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -
     roles: dict[str, Any] = data.roles
     if isinstance(fit, HachemeisterResult):
         return hachemeister(fit.formula, rows, group=data.groups[0], **roles)
+    if isinstance(fit, CGLMResult):
+        return cglm(fit.formula, rows, fit.family, cluster=data.groups[0], **roles, **fit.options)
     estimator, options = _mixed_options(fit) if isinstance(fit, MixedResult) else (glm, {})
     options["formulas"] = data.formulas
     again = estimator(fit.formula, rows, fit.family, **roles, **options)

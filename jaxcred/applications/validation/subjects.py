@@ -10,6 +10,7 @@ from jaxcred.applications.books import PREMIUMS, scoring_family, volumes
 from jaxcred.applications.tariff.keys import as_matrix, inputs
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.validation.scores import Outcomes
+from jaxcred.credibility.clusters.cglm import CGLMResult
 from jaxcred.credibility.linear.buhlmann_jewell import BuhlmannStraubResult, JewellResult
 from jaxcred.credibility.linear.hachemeister import HachemeisterResult
 from jaxcred.credibility.linear.long_table import ratio_column
@@ -43,8 +44,8 @@ def is_hierarchy(model: Any) -> bool:
 
 
 def model_data(model: Any) -> ModelData | None:
-    if isinstance(model, HachemeisterResult):
-        return ModelData.from_state(model.state()["data"], NORMAL)
+    if isinstance(model, HachemeisterResult | CGLMResult):
+        return model.model_data
     return model.description.data if isinstance(model, RegressionResult) else None
 
 
@@ -53,6 +54,8 @@ def subject_of(model: Any) -> Subject:
         require(model.description, "validate")
     if (data := model_data(model)) is not None:
         family = scoring_family(model) if isinstance(model, RegressionResult) else data.family
+        if isinstance(model, CGLMResult):
+            family = family.fix(**model.extra)
         columns = [*data.term_columns, *data.group_columns, *data.family.expected_columns]
         return Subject(
             data.formula.response, family, data.roles, data.formula.offsets, columns, data

@@ -109,7 +109,9 @@ def cglm(
     individual = np.where(counted[:, None], fit.individual[: len(labels)], np.nan)
     names = pd.Index(table.fixed.names)
     own = FamilyEstimates(*jax.tree.map(float, (fit.scale, fit.extra, fit.extra_bse)))
-    return CGLMResult(table, collect(fit, labels, names, individual=individual, notes=notes), own)
+    estimates = collect(fit, labels, names, individual=individual, notes=notes)
+    chosen = {"psd": options.psd, "absent": absent, "collective": collective}
+    return CGLMResult(table, estimates, own, chosen | {"points": points and int(points)})
 
 
 def _clusters(table: ModelData) -> Levels:
@@ -202,8 +204,16 @@ class CGLMResult(CombinedResult):
     kind = "cglm"
     _title = "Credibility GLM"
 
-    def __init__(self, data: ModelData, estimates: Estimates, own: FamilyEstimates) -> None:
+    def __init__(
+        self,
+        data: ModelData,
+        estimates: Estimates,
+        own: FamilyEstimates,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        """`options` are those of the call, for cross-validation. An older file has the defaults."""
         super().__init__(estimates)
+        self.options = options or {}
         self._data, self._own = data, own
         self.family, self.formula = data.family, data.formula.text
         self.scale, self.nobs = own.scale, len(data.sample.frame)
@@ -224,6 +234,11 @@ class CGLMResult(CombinedResult):
         choose("value of random", random, ("mean", "mode", "none", "individual"))
         means = partial(self._unit_means, random=random)
         return self._data.predict(means, data, random != "none", exposure=exposure, offset=offset)
+
+    @property
+    def model_data(self) -> ModelData:
+        """The rows that it was fitted to."""
+        return self._data
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -270,10 +285,12 @@ class CGLMResult(CombinedResult):
             "family": family_state(self.family),
             "data": self._data.state(),
             "own": self._own._asdict(),
+            "options": self.options,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
         family = family_from_state(state["family"], own.get("family"))
         data = ModelData.from_state(state["data"], family)
-        return cls(data, Estimates(**state["estimates"]), FamilyEstimates(**state["own"]))
+        estimates = Estimates(**state["estimates"]), FamilyEstimates(**state["own"])
+        return cls(data, *estimates, state.get("options"))

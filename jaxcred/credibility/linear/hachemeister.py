@@ -124,6 +124,11 @@ class HachemeisterResult(Stored):
         self.exists = pd.Series(fit.exists, labels, copy=True)
         self.credibility = np.array(fit.credibility)
 
+    @property
+    def model_data(self) -> ModelData:
+        """The rows that it was fitted to."""
+        return self._data
+
     def predict(self, data: Any = None) -> pd.Series:
         """Each row's premium for one unit of weight. A new group gets the collective's."""
         if data is None:

@@ -72,7 +72,12 @@ def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
 def _combine(
-    estimates: Array, within: Array, known: Array, psd: bool | str, collective: str, axis_name: str | None
+    estimates: Array,
+    within: Array,
+    known: Array,
+    psd: bool | str,
+    collective: str,
+    axis_name: str | None,
 ) -> Combined:
     counted, pairs = known.all(axis=1), known[:, :, None] & known[:, None, :]
     estimates, within = only(known, estimates), jnp.where(pairs, within, 0)

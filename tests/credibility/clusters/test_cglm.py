@@ -139,3 +139,17 @@ def test_a_log_density_that_returns_nan_is_named(book):
     broken = jc.Family(lambda y, mean, weight: (mean - y) ** 0.5, name="broken")
     with pytest.raises(jc.JaxcredError, match=r"broken family .* row"):
         jc.cglm("claims ~ x", book, broken, cluster="region")
+
+
+def test_a_fit_is_validated_and_made_again_with_its_options():
+    book = jc.datasets.motor(6000, 6)
+    options = {"exposure": "exposure", "cluster": "region", "psd": "shrink"}
+    book["year"] = np.arange(len(book)) % 3
+    early, late = book[book.year < 2], book[book.year == 2]
+    fit = jc.cglm("claims ~ age", early, "poisson", **options)
+    y, mean = late["claims"], fit.predict(late)
+    deviance = 2 * np.mean(y * np.log(np.maximum(y, 1) / mean) - y + mean)
+    assert jc.validate(fit, late).deviance == pytest.approx(deviance)
+    whole = jc.cglm("claims ~ age", book, "poisson", **options)
+    check = jc.cross_validate(whole, 2, time="year", data=book)
+    np.testing.assert_allclose(check.predictions[late.index], mean)

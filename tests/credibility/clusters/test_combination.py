@@ -81,3 +81,26 @@ def test_what_cannot_be_combined_says_why(parts):
     for message, arguments in cases.items():
         with pytest.raises(jc.JaxcredError, match=message):
             jc.combine(*arguments)
+
+
+def test_the_shrinkage_estimate_follows_its_formula_in_any_units():
+    rng = np.random.default_rng(0)
+    estimates, within = rng.normal(size=(5, 2)) @ [[1, 0.9], [0, 0.4]], 0.01 * np.eye(2)
+    fit, sample = jc.combine(estimates, within, psd="shrink"), np.cov(estimates.T)
+    np.testing.assert_allclose(fit.between, sample * [[1, 4 / 7], [4 / 7, 1]] - within)
+    units, noisy = np.array([1, 1000]), np.diag([0.1, 2 * sample[1, 1]])
+    plain = jc.combine(estimates, noisy, psd="shrink")
+    scaled = jc.combine(estimates * units, noisy * np.outer(units, units), psd="shrink")
+    np.testing.assert_allclose(scaled.params / units, plain.params)
+    with pytest.raises(jc.JaxcredError, match="Unknown psd"):
+        jc.combine(estimates, within, psd="shrunk")
+
+
+def test_with_five_clusters_shrinkage_beats_clipping():
+    rng, within = np.random.default_rng(0), np.array([[0.06, -0.08], [-0.08, 0.15]])
+    errors = np.zeros(2)
+    for truth in rng.normal(0, 0.3, (200, 5, 2)):
+        estimates = truth + rng.multivariate_normal([0, 0], within, 5)
+        fits = (jc.combine(estimates, within, psd=psd) for psd in (True, "shrink"))
+        errors += [np.sum((fit.params.to_numpy() - truth) ** 2) for fit in fits]
+    assert errors[1] < 0.97 * errors[0]
