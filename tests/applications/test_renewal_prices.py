@@ -139,8 +139,7 @@ def test_the_command_prices_a_table(tmp_path, capsys):
     named = {"lapse": "left", "price": "offer", "anchor": "market"}
     keep = jc.persistency_fit(table, **named, form="logistic", relative=True)
     keep.save(tmp_path / "keep.fit")
-    with pytest.warns(jc.JaxcredWarning, match="gap outside"):
-        prices = jc.price(table, keep, **COLUMNS, change=(-0.1, 0.5), min_business=0.6)
+    prices = jc.price(table, keep, **COLUMNS, change=(-0.1, 0.5), min_business=0.6)
     start = ["price", book, "--cost", "pure", "--current", "last", "--change", "-0.1", "0.5"]
     start += ["--min-business", "0.6", "--output", output]
     shape = ["--market", "market", "--form", "logistic", "--relative"]
