@@ -10,8 +10,8 @@ from jaxcred.models.cglm.credibility import as_psd
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
-from jaxcred.tables.notes import Note
 from jaxcred.tables.errors import JaxcredError, choose, listing
+from jaxcred.tables.notes import Note
 
 
 class Estimates(NamedTuple):
