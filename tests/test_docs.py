@@ -37,7 +37,8 @@ def test_the_stated_limits_and_transforms_are_the_real_ones():
     text = (ROOT / "docs" / "limits.md").read_text("utf-8")
     stated = {name: value for value, name in re.findall(r"\| ([\d,]+) \| `(\w+)` \|", text)}
     assert stated == {name: f"{value:,}" for name, value in vars(limits).items() if name.isupper()}
-    assert {name.split(".")[-1] for name in FUNCTIONS} <= set(re.findall(r"`(\w+)", text))
+    named = {name.removeprefix("np.").removeprefix("pd.") for name in FUNCTIONS}
+    assert named <= set(re.findall(r"`([\w.]+)", text))
 
 
 def test_the_site_builds_with_its_formulas(tmp_path):

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from jaxcred.formulas.model_data import ModelData
+from jaxcred.formulas.periods import CALENDARS, find_calendar
 from jaxcred.likelihoods.families import POISSON, QUASI_POISSON, is_kind
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
@@ -162,11 +163,14 @@ def _grid(frame: pd.DataFrame, over: str) -> Levels:
         labels = values.cat.categories[place[0] : place[-1] + 1]
     elif is_numeric(values) and len(labels) > 1:
         points = labels.to_numpy(float)
+        calendar = CALENDARS.get(find_calendar(points))
+        points = calendar.count(points) if calendar else points
         steps = (points - points[0]) / np.diff(points).min()
         if not steps[-1] < MAX_LEVELS or np.abs(steps - steps.round()).max() > 1e-6:
             raise _uneven(over)
         place = steps.round().astype(int)
         filled = np.interp(np.arange(place[-1] + 1), place, points)
+        filled = calendar.written(filled.round().astype(int)) if calendar else filled
         labels = pd.Index(filled.round().astype(int) if labels.dtype.kind in "iu" else filled)
     if len(labels) > MAX_LEVELS:
         raise _uneven(over)

@@ -83,7 +83,7 @@ def _part_formulas(entries: list[str]) -> dict[str, str]:
 def _joined(formula: str, formulas: Mapping[str, str]) -> ParsedFormula:
     """The mean's formula, with the terms of the others."""
     main = parse_formula(formula)
-    every = [main, *(parse_part(name, text, False) for name, text in formulas.items())]
+    every = [main, *(parse_part(name, text, main.text) for name, text in formulas.items())]
     return main._replace(
         fixed=list(dict.fromkeys(term for each in every for term in each.fixed)),
         random=[term for each in every for term in each.random],

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.encoding import check_design_size
+from jaxcred.formulas.periods import CALENDARS, find_calendar
 from jaxcred.formulas.syntax import Structure
 from jaxcred.likelihoods import correlations as known
 from jaxcred.likelihoods.correlations import Correlation, correlation_root, correlations
@@ -30,13 +31,17 @@ class Basis(NamedTuple):
     points: np.ndarray  # (points, coordinates): where the effects lie, or a smooth's knots
     unit: float = 1.0  # the distance that the correlation sees as 1
     mixing: np.ndarray | None = None  # from a smooth's or a reduced map's functions to its effects
+    calendar: str = ""  # how the points write periods, if they are no plain numbers
 
     @property
     def width(self) -> int:
         return len(self.points) if self.mixing is None else self.mixing.shape[1]
 
     def scaled(self, points: np.ndarray | None = None) -> np.ndarray:
-        return (self.points if points is None else points) / self.unit
+        points = self.points if points is None else points
+        return (
+            CALENDARS[self.calendar].checked_count(points) if self.calendar else points
+        ) / self.unit
 
 
 def distinct_points(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,10 +85,11 @@ def learn(structure: Structure, coordinates: np.ndarray, levels: int) -> Basis:
     if structure.kind == "correlated":
         return Basis(structure.using, points)
     if structure.kind == "ar1":
-        gaps = np.diff(points[:, 0])
+        basis = Basis("alternating", points, calendar=find_calendar(points[:, 0]))
+        gaps = np.diff(basis.scaled()[:, 0])
         if (gaps == gaps.round()).all() and np.median(gaps) <= 2 and (gaps % 2).any():
-            return Basis("alternating", points)  # only whole gaps allow a negative ρ
-        return Basis("fading", points, float(np.median(gaps)))
+            return basis  # only whole gaps allow a negative ρ
+        return basis._replace(correlation="fading", unit=float(np.median(gaps)))
     basis = Basis(structure.using, points, float(np.sqrt(points.var(axis=0).sum())) / 4)
     if not reduced:
         return basis

@@ -24,7 +24,7 @@ _SPELLINGS = [
     (r"(?<![\w.])(\d+) *: *(\d+)(?![\w.])", r"seq(\1, \2)"),
     (r"(?<![\w.])(\w+)\.(\w+)(?= *=(?!=))", r"\1_\2"),  # an argument such as include.lowest
 ]
-_AS = "__as__"  # `as` is a word of Python's
+_AS, _IS = "__as__", "__is__"  # `as` and `is` are words of Python's
 
 
 class BracketsNeeded(ValueError):
@@ -39,6 +39,7 @@ def parse(text: str, python_rules: bool = False) -> ast.expr:
             parts[i] = f" Q({part[1:-1]!r}) "
         elif not i % 2:
             parts[i] = re.sub(r"(?<![\w.])as(?=\.)", _AS, part)
+            parts[i] = re.sub(r"(?<![\w.])is(?=\.)", _IS, parts[i])
             for pattern, spelled in [] if python_rules else _SPELLINGS:
                 parts[i] = re.sub(pattern, spelled, parts[i])
     return _Rewriter().visit(ast.parse("".join(parts).strip(), mode="eval").body)
@@ -60,7 +61,7 @@ def factor_name(text: str, python_rules: bool = False) -> str:
 
 class _Rewriter(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return ast.Name("as" if node.id == _AS else node.id)
+        return ast.Name({_AS: "as", _IS: "is"}.get(node.id, node.id))
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         owner = self.visit(node.value)

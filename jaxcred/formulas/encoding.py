@@ -111,6 +111,10 @@ class Encoding:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(c for e in self.expressions.values() for c in e.columns))
 
+    @property
+    def required_columns(self) -> list[str]:
+        return [name for each in self.expressions.values() for name in each.required_columns]
+
     def evaluate(self, frame: pd.DataFrame) -> Values:
         values: Values = {}
         for name, expression in self.expressions.items():

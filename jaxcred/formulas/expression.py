@@ -37,6 +37,7 @@ class Expression:
         self._state: dict[str, Any] = {}
         self._objects: dict[str, Any] = {}
         self._inputs: dict[str, str] = {}  # each column by its alias
+        self._optional: set[str] = set()  # the aliases that a row may do without
         self._code: str | None = None
         if is_name or re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", text):
             self._input(text if is_name else text.strip("`"))
@@ -57,6 +58,11 @@ class Expression:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(self._inputs.values()))
+
+    @property
+    def required_columns(self) -> list[str]:
+        """Those without which a row has no value. As in R, a choice may not need the others."""
+        return list(dict.fromkeys(v for k, v in self._inputs.items() if k not in self._optional))
 
     @property
     def is_column(self) -> bool:
@@ -84,9 +90,9 @@ class Expression:
         if isinstance(cells, dict) or np.shape(cells) != (len(frame),):
             return value
         cells = pd.Series(getattr(cells, "array", cells), frame.index, copy=False)
-        # A choice such as `where` can hide a missing value.
+        # A power of 0 can hide a missing value, and so can any of format 1's comparisons.
         if metadata is None and cells.dtype.kind in "biuf":
-            missing = np.any([inputs[alias].array.isna() for alias in inputs], axis=0)
+            missing = np.any([frame[name].array.isna() for name in self.required_columns], axis=0)
             if missing.any():
                 cells = cells.astype("boolean" if cells.dtype.kind == "b" else float).mask(missing)
         return cells if metadata is None else FactorValues(cells, metadata=metadata)
@@ -129,7 +135,9 @@ class Expression:
                 return self._operate("not", self._checked(operand))
             case ast.BoolOp(op=op, values=values):
                 join = functools.partial(self._operate, "and" if isinstance(op, ast.And) else "or")
-                return functools.reduce(join, map(self._checked, values))
+                return functools.reduce(
+                    join, (self._unless_unused(self._checked(v)) for v in values)
+                )
             case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as op, right=right):
                 name = "and" if isinstance(op, ast.BitAnd) else "or"  # only in format 1
                 return self._operate(name, self._checked(left), self._checked(right))
@@ -146,6 +154,11 @@ class Expression:
         name = self._name(node)
         return self._object(CONSTANTS[name]) if name in CONSTANTS else self._input(name)
 
+    def _unless_unused(self, checked: ast.expr) -> ast.expr:
+        if not self._legacy:
+            self._optional |= {node.id for node in ast.walk(checked) if isinstance(node, ast.Name)}
+        return checked
+
     def _number(self, node: ast.expr) -> ast.expr:
         return self._apply(logic.as_number, self._checked(node))
 
@@ -159,7 +172,8 @@ class Expression:
         if not isinstance(right, ast.Constant) or isinstance(right.value, bool):
             equal = self._operate("equal", self._checked(left), self._checked(right))
         else:
-            equal = self._operate("in", self._checked(left), self._object([self._literal(right)]))
+            label = self._object([self._literal(right)])
+            equal = self._operate("in", self._checked(left), label)
         return equal if isinstance(op, ast.Eq) else self._operate("not", equal)
 
     def _value(self, node: ast.expr) -> ast.expr:
@@ -211,6 +225,8 @@ class Expression:
     def _argument(self, node: ast.expr, role: str) -> ast.expr:
         if role == "number" or (role == "bound" and ast.unparse(node) != "None"):
             return self._number(node)
+        if role == "optional":
+            return self._unless_unused(self._value(node))
         if role in ("labels", "value", "text"):
             checked = self._value(node)
             if role == "text" and isinstance(checked, ast.Name) and checked.id in self._inputs:

@@ -61,11 +61,12 @@ def either(left: Any, right: Any) -> BooleanArray:
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
     test, sides = as_number(as_truth(condition)), [as_column(yes), as_column(no)]
-    if all(map(is_truth, sides)):
+    known = [side for side in sides if side.notna().any()]  # an empty column has no type
+    if known and all(map(is_truth, known)):
         return as_truth(np.where(np.isnan(test), np.nan, np.where(test, *map(as_number, sides))))
     # Whole numbers stay whole, as they may be ids.
     whole = all(side.dtype.kind in "iu" and not side.hasnans for side in sides)
-    if all(map(is_numeric, sides)):
+    if all(map(is_numeric, known)):
         choices = [side.to_numpy() if whole else as_number(side) for side in sides]
     else:
         choices = [side.to_numpy(object) for side in sides]
@@ -74,6 +75,16 @@ def where(condition: Any, yes: Any, no: Any) -> Any:
 
 
 def is_in(values: Any, labels: list) -> BooleanArray:
+    """R's `%in%`, which is never missing: a missing value is in a list only if that has NA."""
+    hits = has_label(values, [label for label in labels if label is not None])
+    return hits.fillna(None in labels)
+
+
+def is_na(x: Any) -> BooleanArray:
+    return pd.array(as_column(x).isna().to_numpy(), "boolean")
+
+
+def has_label(values: Any, labels: list) -> BooleanArray:
     """Whether each value is one of these labels. The text "1" is the number 1."""
     codes, found = distinct(as_column(values))
     listed = levels(pd.Series(labels, dtype=object).infer_objects()).labels
@@ -143,6 +154,6 @@ OPERATORS: dict[str, Callable] = {
     "or": either,
     "not": lambda value: ~as_truth(value),
     "equal": are_equal,
-    "in": is_in,
+    "in": has_label,
     "compare": compare,
 }

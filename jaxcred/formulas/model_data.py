@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.formulas.coordinate_notes import period_notes, structure_notes
 from jaxcred.formulas.correlated import Basis, checked_matrix
 from jaxcred.formulas.encoding import Encoded, Encoding, Values, is_missing
 from jaxcred.formulas.estimability import Relation, find_relation
 from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.extent import warn_outside
 from jaxcred.formulas.intake import (
     Columns,
     Gaps,
@@ -20,7 +22,7 @@ from jaxcred.formulas.intake import (
     refuse_gaps,
     settle_levels,
 )
-from jaxcred.formulas.parts import Part, parse_parts
+from jaxcred.formulas.parts import Part, check_parts, parse_parts
 from jaxcred.formulas.response import (
     Measures,
     check_response,
@@ -34,7 +36,7 @@ from jaxcred.likelihoods.links import LOG
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.columns import DROP_HINT, as_frame, column, label_notes, numbers, per_row
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
-from jaxcred.tables.notes import Note
+from jaxcred.tables.notes import Note, code_of
 
 ROLES = ("exposure", "offset", "weights")
 
@@ -90,6 +92,7 @@ class ModelData:
         formula = expand_dot(parsed, data.columns, [*roles.values(), *groups, *family.columns])
         self.correlations = {k: checked_matrix(k, v) for k, v in (correlations or {}).items()}
         self._define(formula, family, roles, groups, False, formulas or {})
+        check_parts(self._part_formulas)
 
         terms = [e for encoding in self.encodings for e in encoding.expressions.values()]
         every = [self._response, *terms, *self._offsets]
@@ -102,9 +105,21 @@ class ModelData:
         notes += [note for name in self.group_columns for note in label_notes(columns[name], name)]
         self.frame = self._table(columns, data, given)
         notes += self._drop_missing(missing)
+        notes += self._coordinate_notes()
         self.notes = notes + ([self._read.note] if self._read.note else [])
         for note in self.notes:
-            warn(note)
+            if code_of(note) != "periods_read":
+                warn(note)
+
+    def _coordinate_notes(self) -> list[str]:
+        terms, frame = self.formula.random, self.sample.frame
+        pairs = zip(terms, self.effects, strict=True)
+        counting = [own for term, own in pairs if term.structure and term.structure.kind == "ar1"]
+        plain = [encoding for encoding in self.encodings if encoding not in counting]
+        return [
+            *structure_notes(terms, self.sample.effects, frame.index),
+            *period_notes(plain, frame),
+        ]
 
     def _define(
         self,
@@ -115,7 +130,8 @@ class ModelData:
         legacy: bool,
         formulas: Mapping[str, str],
     ) -> None:
-        main, self._part_formulas = parse_formula(formula, legacy), parse_parts(formulas, family)
+        main = parse_formula(formula, legacy)
+        self._part_formulas = parse_parts(formulas, family, formula)
         every = enumerate([main, *self._part_formulas.values()])
         random = [self._placed(term, r) for r, each in every for term in each.random]
         self.formula, self.family = main._replace(random=random), family
@@ -258,7 +274,7 @@ class ModelData:
         measures = self.measures = self._measures(frame, with_response=True)
         empty = measures.empty
         encodings = self.encodings
-        used = [name for encoding in encodings for name in encoding.columns]
+        used = [name for encoding in encodings for name in encoding.required_columns]
         gaps = {name: bad & ~empty for name, bad in column_gaps(frame, used).items()}
         gaps |= column_gaps(frame, self.group_columns) | self._bad_sizes(measures)
         for name in self.family.columns:  # a limit may be infinite
@@ -279,7 +295,7 @@ class ModelData:
             frame, measures = frame[self.live], Measures(*(part[self.live] for part in measures))
         values = [encoding.evaluate(frame) for encoding in encodings]
         gaps = {}
-        for name, bad in _transform_gaps(encodings, values).items():
+        for name, bad in _transform_gaps(encodings, values, frame).items():
             gaps[name] = np.zeros(len(empty), bool)
             gaps[name][self.live] = bad
         if not gaps:
@@ -303,15 +319,18 @@ class ModelData:
         frame = self._table(code_text(columns), data, given)
         measures = self._measures(frame, with_response=False)
         encodings = self.encodings
-        used = [name for encoding in encodings for name in encoding.columns]
+        used = [name for encoding in encodings for name in encoding.required_columns]
         gaps = column_gaps(frame, used + (self.group_columns if groups else []))
         gaps |= {name: frame[name].isna().to_numpy() for name in needed if name not in gaps}
         refuse_gaps(gaps | self._bad_sizes(measures), {}, frame.index, "correct or remove them")
         check_sizes(measures, frame.index, {"exposure": "(exposure)"} | self.roles)
         values = [encoding.evaluate(frame) for encoding in encodings]
-        gaps = _transform_gaps(encodings, values)
+        gaps = _transform_gaps(encodings, values, frame)
         refuse_gaps(gaps, self._gap_reasons, frame.index, "correct or remove them")
         encoded = [e.apply(v, frame.index) for e, v in zip(encodings, values, strict=True)]
+        for i, basis in self.bases.items():
+            if (structure := self.formula.random[i].structure) and structure.kind == "spatial":
+                warn_outside(structure, basis.points, encoded[1 + i].matrix(), frame.index)
         if self.aliased:
             self._check_estimable(encoded[0], frame.index)
         return self._sample(frame, measures, encoded)
@@ -395,11 +414,16 @@ class ModelData:
         return data
 
 
-def _transform_gaps(encodings: list[Encoding], values: list[Values]) -> Gaps:
-    gaps = {
-        name: is_missing(value)
-        for encoding, evaluated in zip(encodings, values, strict=True)
-        for name, value in evaluated.items()
-        if not encoding.expressions[name].is_column or not isinstance(value, Levels)
-    }
+def _transform_gaps(encodings: list[Encoding], values: list[Values], frame: pd.DataFrame) -> Gaps:
+    """A gap goes by the name of the column that it lacks, if any, or else by its term's."""
+    gaps: Gaps = {}
+    for encoding, evaluated in zip(encodings, values, strict=True):
+        for name, value in evaluated.items():
+            expression = encoding.expressions[name]
+            if expression.is_column and isinstance(value, Levels):
+                continue
+            if (bad := is_missing(value)).any():
+                for source, lacking in column_gaps(frame, expression.columns).items():
+                    gaps[source], bad = gaps.get(source, False) | (bad & lacking), bad & ~lacking
+                gaps[name] = gaps.get(name, False) | bad
     return {name: bad for name, bad in gaps.items() if bad.any()}

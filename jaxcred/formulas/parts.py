@@ -10,6 +10,7 @@ from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.syntax import ParsedFormula, parse_part
 from jaxcred.likelihoods.family import Family
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import is_numeric, levels, match, numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
@@ -30,7 +31,7 @@ class Part:
         return total
 
 
-def parse_parts(formulas: Any, family: Family) -> dict[str, ParsedFormula]:
+def parse_parts(formulas: Any, family: Family, main: str) -> dict[str, ParsedFormula]:
     """In the order of the family's parameters."""
     if not isinstance(formulas, Mapping):
         raise JaxcredError('formulas must be a dict, such as {"dispersion": "~ age"}.')
@@ -43,10 +44,15 @@ def parse_parts(formulas: Any, family: Family) -> dict[str, ParsedFormula]:
                 f"formula: {choices}."
             )
     if formulas and family.quasi:
-        raise JaxcredError(
-            f"A formula for a parameter needs a likelihood, and the {family.name} family has none."
-        )
-    return {name: parse_part(name, formulas[name], False) for name in free if name in formulas}
+        raise refusal("glm", "quasi_formulas", family=family.name)
+    return {name: parse_part(name, formulas[name], main) for name in free if name in formulas}
+
+
+def check_parts(parts: dict[str, ParsedFormula]) -> None:
+    """A formula without any term would hold its parameter at 0 on the scale of its link."""
+    for name, formula in parts.items():
+        if not (formula.fixed or formula.offsets or formula.random):
+            raise refusal("glm", "empty_formula", parameter=quoted(name))
 
 
 def family_columns(family: Family, frame: pd.DataFrame, fitted: pd.DataFrame) -> dict[str, Any]:

@@ -82,21 +82,52 @@ def _parsed(source: Source, bounds: tuple[int, ...]) -> ParsedFormula:
     return ParsedFormula(source.text, sides[0], fixed, offsets, random)
 
 
-def parse_part(name: str, text: object, legacy: bool) -> ParsedFormula:
-    """The one-sided formula of a family's parameter."""
+def parse_part(name: str, text: object, main: str) -> ParsedFormula:
+    """The one-sided formula of a family's parameter, beside the mean's formula `main`."""
     if not isinstance(text, str):
         raise JaxcredError(f"The formula of {quoted(name)} must be text, such as '~ age'.")
     left, mark, right = text.partition("~")
     if mark and left.strip() not in ("", name):
         raise unreadable(text, f"the formula of {quoted(name)} has no response, as in '~ age'")
-    parsed = parse_formula(f"`({name})` ~ {right if mark else left}", legacy)
-    return parsed._replace(text=f"~ {(right if mark else left).strip()}")
+    terms = _with_terms_of(main, (right if mark else left).strip())
+    return parse_formula(f"`({name})` ~ {terms}")._replace(text=f"~ {terms}")
+
+
+def _with_terms_of(main: str, text: str) -> str:
+    """As in glmmTMB, a part's `.` is the mean's terms, fixed and random, but not its offsets."""
+    blank = masked(text)
+    if not DOT.search(blank):
+        return text
+    means = [t for t in _signed_terms(_split(_tidy(main), "~")[1]) if _call(t[1])[0] != "offset"]
+    fixed = [t for t in means if not _is_random(t[1]) and t[1] not in ("0", "1")]
+    own = list(_signed_terms(_tidy(text)))
+    terms = means if ("+", ".") in own else []
+    for sign, term in own:
+        if (sign, term) == ("+", "."):
+            continue
+        others = [t for t in terms if _without_spaces(t[1]) != _without_spaces(term)]
+        if _is_random(term) and len(others) < len(terms):
+            terms = others if sign == "-" else terms
+            continue
+        for dot in reversed(list(DOT.finditer(masked(term)))):
+            term = f"{term[: dot.start()]}({_joined(fixed)}){term[dot.end() :]}"
+        terms.append((sign, term))
+    return _joined(terms)
+
+
+def _joined(terms: list[tuple[str, str]]) -> str:
+    return " ".join(" ".join(term) for term in terms).removeprefix("+ ") or "1"
+
+
+def _is_random(term: str) -> bool:
+    name, inside = _call(term)
+    return name in _RANDOM and (name != "" or len(_split(inside, "|")) > 1)
 
 
 def has_random_term(formula: str, formulas: object = None) -> bool:
     """Whether a model needs `glmm` or `hglm`, given the formulas of its family's parameters."""
     parts = formulas.items() if isinstance(formulas, Mapping) else ()
-    every = [parse_formula(formula), *(parse_part(name, text, False) for name, text in parts)]
+    every = [parse_formula(formula), *(parse_part(name, text, formula) for name, text in parts)]
     return any(each.random for each in every)
 
 
@@ -104,8 +135,7 @@ def parse_predictor(text: str, source: Source) -> tuple[list[Term], list[str], l
     """The fixed terms, offsets and random terms of what follows a `~`."""
     fixed, offsets, random = [], [], []
     for sign, term in _signed_terms(_tidy(text)):
-        name, inside = _call(term)
-        is_random = name in _RANDOM and (name != "" or len(_split(inside, "|")) > 1)
+        (name, inside), is_random = _call(term), _is_random(term)
         if sign == "-" and (is_random or name == "offset"):
             raise source.refusal(f"{quoted(term)} can only be added")
         if is_random:
@@ -213,15 +243,21 @@ def _grouped(inside: str, source: Source, correlated: bool | None = None) -> lis
     effects = source.terms(parts[0])
     if not effects:
         raise source.refusal("a random term has no effect before its '|'")
-    terms: list[RandomTerm] = []
+    correlated = not two_bars if correlated is None else correlated
+    return [RandomTerm(effects, group, correlated) for group in _nested(parts[-1], source)]
+
+
+def _nested(text: str, source: Source) -> list[tuple[str, ...]]:
+    """The groups of what follows a bar: `a/b` gives (a,) and (a, b)."""
+    groups: list[tuple[str, ...]] = []
     group: tuple[str, ...] = ()
-    for level in _split(parts[-1], "/"):
+    for level in _split(text, "/"):
         group += tuple(_group_column(name.strip(), source) for name in _split(level, ":"))
-        terms.append(RandomTerm(effects, group, not two_bars if correlated is None else correlated))
+        groups.append(group)
     if len(set(group)) < len(group) or len(group) > limits.FORMULA_NESTING:
         reason = f"a group must name different columns, at most {limits.FORMULA_NESTING}"
         raise source.refusal(reason)
-    return terms
+    return groups
 
 
 def _structured(kind: str, inside: str, source: Source) -> list[RandomTerm]:
@@ -256,9 +292,11 @@ def _structured(kind: str, inside: str, source: Source) -> list[RandomTerm]:
         raise source.refusal(f"{kind} is written as in {example}")
     if kind == "s" and isinstance(k, int) and k > limits.BASIS_COLUMNS:
         raise source.refusal(f"k is over the limit of {limits.BASIS_COLUMNS}")
-    columns = tuple(_group_column(n.strip(), source) for g in group for n in _split(g, ":"))
-    text = f"{kind}({', '.join(names)}{' | ' * bool(group)}{':'.join(columns)})"
-    return [RandomTerm(effects, columns, False, Structure(text, kind, k, str(using)))]
+    terms = []
+    for columns in _nested(group[0], source) if group else [()]:
+        text = f"{kind}({', '.join(names)}{' | ' * bool(group)}{':'.join(columns)})"
+        terms.append(RandomTerm(effects, columns, False, Structure(text, kind, k, str(using))))
+    return terms
 
 
 _STRUCTURES = {

@@ -29,6 +29,23 @@ def _log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def _digitize(x: Any, bins: list, right: bool = False) -> Any:
+    places = np.digitize(x, bins, right)
+    return np.where(np.isnan(x), np.nan, places) if np.isnan(x).any() else places
+
+
+def _from_known(transform: Callable) -> Callable:
+    """As R's `scale` does, it learns from the values that are not missing."""
+
+    @stateful_transform
+    def scaled(x: Any, *settings: Any, _state: dict, **named: Any) -> Any:
+        if not _state:
+            transform(x[~np.isnan(x)], *settings, _state=_state, **named)
+        return transform(x, *settings, _state=_state, **named)
+
+    return scaled
+
+
 @stateful_transform
 def _pandas_cut(values: Any, bins: Any, right: bool = True, *, _state: dict, **more: Any) -> Any:
     return categories.cut(values, bins, right=right, _state=_state, **more)
@@ -47,9 +64,11 @@ _NUMPY = {
     "log": _takes(_log, x="number", base="number"),
     "clip": _takes(np.clip, a="number", a_min="bound", a_max="bound"),
     "round": _takes(np.round, {"digits": "decimals"}, a="number", decimals="size"),
-    "digitize": _takes(np.digitize, x="number", bins="list", right="setting"),
-    "isin": _takes(logic.is_in, values="labels", labels="list"),
-    "where": _takes(logic.where, {"test": "condition"}, condition="value", yes="value", no="value"),
+    "digitize": _takes(_digitize, x="number", bins="list", right="setting"),
+    "isin": _takes(logic.is_in, values="optional", labels="list"),
+    "where": _takes(
+        logic.where, {"test": "condition"}, condition="value", yes="optional", no="optional"
+    ),
 }
 _BOUNDS = {"lower_bound": "setting", "upper_bound": "setting"}
 _CUBIC = {"x": "number", "df": "size", "knots": "size", **_BOUNDS}
@@ -76,15 +95,18 @@ FUNCTIONS = {
         **{"labels": "any", "include_lowest": "setting", "right": "setting"},
     ),
     "pd.cut": _takes(_pandas_cut, **_CUT, right="setting", labels="any", include_lowest="setting"),
+    "is.na": _takes(logic.is_na, x="optional"),
     "I": _takes(logic.as_is, x="value"),
     "ceiling": _NUMPY["ceil"],
     "pmin": _NUMPY["minimum"],
     "pmax": _NUMPY["maximum"],
     "ifelse": _NUMPY["where"],
     "cbind": _takes(lambda a, b: np.column_stack([a, b]), a="number", b="number"),
-    "center": _takes(TRANSFORMS["center"], data="number"),
-    "scale": _takes(TRANSFORMS["scale"], **_SCALING, scale="setting", ddof="setting"),
-    "standardize": _takes(TRANSFORMS["standardize"], **_SCALING, rescale="setting", ddof="setting"),
+    "center": _takes(_from_known(TRANSFORMS["center"]), data="number"),
+    "scale": _takes(_from_known(TRANSFORMS["scale"]), **_SCALING, scale="setting", ddof="setting"),
+    "standardize": _takes(
+        _from_known(TRANSFORMS["standardize"]), **_SCALING, rescale="setting", ddof="setting"
+    ),
     "poly": _takes(TRANSFORMS["poly"], x="number", degree="size", raw="setting"),
     "cc": _takes(TRANSFORMS["cc"], **_CUBIC),
     "cr": _takes(TRANSFORMS["cr"], **_CUBIC),
@@ -111,4 +133,4 @@ CONTRASTS = {
 }
 CONSTANTS = {"np.pi": np.pi, "np.inf": np.inf, "TRUE": True, "FALSE": False}
 # R's, for a transform's settings only: elsewhere they may be columns.
-SETTINGS = CONSTANTS | {"Inf": np.inf, "T": True, "F": False, "NULL": None}
+SETTINGS = CONSTANTS | {"Inf": np.inf, "T": True, "F": False, "NULL": None, "NA": None}

@@ -50,6 +50,12 @@ def _structured_term(fit: Request, but: Sequence[str] = ()) -> Details | None:
     return None
 
 
+def _missing_inputs(fit: Request) -> Details | None:
+    columns = (name for encoding in fit.data.encodings for name in encoding.columns)
+    lacking = (name for name in columns if fit.data.sample.frame[name].hasnans)
+    return next(({"column": quoted(name)} for name in lacking), None)
+
+
 def _slopes(fit: Request) -> Details | None:
     for factor in fit.factors:
         if not (factor.predictor or factor.placed or factor.is_intercept):
@@ -78,6 +84,7 @@ DETECTORS: dict[str, Callable[[Any], object]] = {
     "expectation": lambda fit: fit.family.expectation is not None,
     "not_exponential": lambda fit: fit.family.is_beyond_glm,
     "random_term": _random_term,
+    "missing_inputs": _missing_inputs,
     "structured_term": _structured_term,
     "untabulated_term": lambda fit: _structured_term(fit, but=("s", "spatial")),
     "slopes": _slopes,

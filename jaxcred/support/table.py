@@ -160,6 +160,21 @@ FEATURES = {
             "price": _BY_MEAN_ALONE.format(reason="{parameters} differs from row to row"),
         },
     ),
+    "quasi_formulas": Feature(
+        "A formula for a parameter of a quasi family",
+        {
+            "glm mixed": "A formula for a parameter needs a likelihood, and the {family} family "
+            "has none.",
+        },
+    ),
+    "empty_formula": Feature(
+        "`~ 0` as a parameter's formula",
+        {
+            "glm mixed": "The formula of {parameter} has no term, which does not turn that "
+            "parameter off as in glmmTMB: write '~ 1' to estimate one value, hold one with "
+            "family.fix(), or use a family without it.",
+        },
+    ),
     "chosen_law": Feature(
         "A law given as `random=`",
         {"moments": 'method="moments" assumes no law for the effects: leave random out.'},
@@ -294,6 +309,13 @@ FEATURES = {
         {
             "hachemeister": "hachemeister takes no (… | g) term or offset: write one group's "
             "regression, and name the groups with group=.",
+        },
+    ),
+    "missing_inputs": Feature(
+        "A term that rates rows with a missing value, as `ifelse` can",
+        {
+            "tariff": "Column {column} is missing in some fitted rows, and a tariff's table has no "
+            "place for those: fill them with a value or a level of their own, and fit again.",
         },
     ),
     "structured_term": Feature(

@@ -281,9 +281,14 @@ def group_levels(frame: pd.DataFrame, columns: tuple[str, ...]) -> Levels:
         distinct(values) if isinstance(values.dtype, pd.CategoricalDtype) else levels(values)
         for values in (frame[name] for name in columns)
     ]
+    # Rows that a formula can rate without some value are a level of their own, after the others.
+    gaps = [part.codes.min(initial=0) < 0 for part in parts]
+    sizes = [len(part.labels) + gap for part, gap in zip(parts, gaps, strict=True)]
+    places = [p.codes % n if gap else p.codes for p, n, gap in zip(parts, sizes, gaps, strict=True)]
     if len(parts) == 1:
-        return Levels(parts[0].codes, parts[0].labels.rename(columns[0]))
-    codes, example = cross((part.codes for part in parts), (len(part.labels) for part in parts))
+        own = pd.Index([*parts[0].labels, np.nan]) if gaps[0] else parts[0].labels
+        return Levels(places[0], own.rename(columns[0]))
+    codes, example = cross(places, sizes)
     labels = pd.MultiIndex(
         [part.labels for part in parts], [part.codes[example] for part in parts], names=columns
     )

@@ -3,6 +3,7 @@
 Two labels are one if they are spelled alike, whatever their types: 101, 101.0 and "101"; a date
 and its ISO text; an accent in either of Unicode's forms. A number is also the one text that
 stands for it, as 1000 is "01000". Yes and true are one in any case, and so are no and false.
+A band is one whether pandas or R wrote it, as "(30.0, 50.0]" and "(30,50]" are.
 Other texts stay apart, such as "1.1" and "1.10", or "North" and "north".
 """
 
@@ -12,6 +13,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Hashable
 from decimal import Decimal
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -24,6 +26,8 @@ Key = Callable[[object], Hashable]  # what two labels are compared by; None matc
 _TRUTHS = {"yes": True, "true": True, "no": False, "false": False}
 _FEW_SPELLINGS = 32  # more labels than this are not just yes and no
 _FIGURE = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,4})?\s*")
+_BAND = re.compile(r"([(\[])([^,]{1,30}),([^,]{1,30})([)\]])")
+_FEW_BANDS = 1000
 _BLANKS = " \t\r\n\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
@@ -107,6 +111,11 @@ def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
         rules += [(spelling, spelling), (_number, _text_number), (_text_number, _number)]
     rules += [(_number, _number)] * (known.inferred_type in _NUMBERS)
     rules += [(truth, truth)] * (len(known) <= _FEW_SPELLINGS)
+    if len(known) <= _FEW_BANDS and any(map(_band, ours)):
+        rules.append((_band, _band))
+        for digits in (3, 4, 5):
+            in_r = partial(_band_in_r, digits=digits)
+            rules += [(in_r, spelling), (spelling, in_r)]
     for our_key, their_key in rules:
         if (position[left] < 0).any():
             places = _places(ours, our_key)
@@ -191,6 +200,22 @@ def _number(label: object) -> Decimal | None:
 
 def _text_number(label: object) -> Decimal | None:
     return Decimal(label.strip()) if isinstance(label, str) and _FIGURE.fullmatch(label) else None
+
+
+def _band(label: object) -> tuple[str, float, float, str] | None:
+    parts = _BAND.fullmatch(str(label)) if isinstance(label, str | pd.Interval) else None
+    try:
+        return (parts[1], float(parts[2]), float(parts[3]), parts[4]) if parts else None
+    except ValueError:
+        return None
+
+
+def _band_in_r(label: object, digits: int) -> str | None:
+    """As R's `cut` names it, which rounds the edges: "(1e+03,2.5e+03]"."""
+    if (band := _band(label)) is None:
+        return None
+    left, low, high, right = band
+    return f"{left}{low:.{digits}g},{high:.{digits}g}{right}".replace("inf", "Inf")
 
 
 def _places(labels: list, key: Key) -> dict[Hashable, int]:

@@ -212,3 +212,28 @@ def test_a_model_may_have_no_fixed_term():
     fit = jc.glm("y ~ 0 + offset(x)", BOOK, "normal")
     assert fit.params.empty
     assert_allclose(fit.predict({"x": [3.0]}), 3)
+
+
+@pytest.mark.parametrize(
+    ("edges", "label", "low", "high"),
+    [
+        ("c(0, 3000, 5000, Inf)", "(3e+03,5e+03]", 3000, 5000),
+        ("c(0, 3000, 5000, Inf)", "(3000,5000]", 3000, 5000),
+        ("c(0, 3000, 5000, Inf)", "(5e+03,Inf]", 5000, np.inf),
+        ("c(-Inf, 2345, 4567.5, Inf)", "(2.34e+03,4.57e+03]", 2345, 4567.5),
+    ],
+)
+def test_a_band_answers_to_its_name_in_r(edges, label, low, high):
+    table, bands = BOOK.assign(x=100 * x), f"cut(x, {edges})"
+    inside = (table.x > low) & (table.x <= high)
+    for term in (f"relevel({bands}, ref='{label}')", f"C({bands}, Treatment('{label}'))"):
+        fit = jc.glm(f"y ~ {term}", table, "poisson")
+        assert_allclose(np.exp(fit.params["Intercept"]), table.y[inside].mean())
+    for test in (f"{bands} == '{label}'", f"{bands} %in% c('{label}')"):
+        assert Expression(test).evaluate(table).tolist() == inside.tolist()
+    assert not Expression(f"{bands} == '(3000,5001]'").evaluate(table).any()
+
+
+def test_a_structure_nests_as_an_intercept_does():
+    nested, apart = "y ~ ar1(t + 0 | a/b)", "y ~ ar1(t | a) + ar1(t | a:b)"
+    assert parse_formula(nested).random == parse_formula(apart).random

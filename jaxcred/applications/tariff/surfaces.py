@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcred.applications.tariff.keys import Learned
 from jaxcred.formulas.correlated import Basis, Placed, distinct_points
+from jaxcred.formulas.extent import warn_outside
 from jaxcred.formulas.syntax import Structure
 from jaxcred.likelihoods.correlations import correlation_root
 from jaxcred.regression.mixed.reduced_maps import far_variance
@@ -70,6 +71,8 @@ class Surface(NamedTuple):
         coordinates = self.coordinates(frame)
         known, found = np.isfinite(coordinates).all(axis=1), np.full(len(frame), np.nan)
         if known.any():
+            placed, rows = self.placed, frame.index[known]
+            warn_outside(placed.structure, placed.basis.points, coordinates[known], rows)
             codes, points = distinct_points(coordinates[known])
             logs = [self.logs(*self.weights(part)) for part in self.pieces(points)]
             found[known] = np.concatenate(logs)[codes]

@@ -45,6 +45,7 @@ def extended(data_path):
 
 
 @pytest.mark.parametrize("unit", [1, 0.37, 365])
+@pytest.mark.filterwarnings("ignore:.*far outside the map")
 def test_a_normal_model_is_kriging(unit):
     book, new = (
         t.assign(year=t.year * unit, long=t.long * unit, lat=t.lat * unit) for t in (BOOK, NEW)
@@ -111,6 +112,7 @@ def test_premiums_continue_in_a_line_while_their_errors_grow():
         assert (np.diff(fit.full_credibility(rows)["variance"], 2) > 0.1).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the map")
 def test_own_correlations_and_known_matrices_are_terms_like_the_others(tmp_path):
     built_in = jc.glmm("y ~ spatial(long, lat)", BOOK, "normal")
     own = {"mine": jc.Correlation(lambda a, b, s: jnp.exp(-jnp.linalg.norm(a - b) / s), {"s": 2.0})}

@@ -1,0 +1,79 @@
+"""What a new fit should say of numbers that are no plain scale: coded periods, and stray places."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.encoding import Encoded, Encoding
+from jaxcred.formulas.extent import stray_notes
+from jaxcred.formulas.periods import (
+    CALENDARS,
+    Calendar,
+    find_calendar,
+    has_false_gaps,
+    may_be_periods,
+)
+from jaxcred.formulas.syntax import RandomTerm
+from jaxcred.tables.columns import is_numeric, numbers
+from jaxcred.tables.errors import quoted
+from jaxcred.tables.notes import Note
+
+# An expression with one of these takes a period's figures apart, or only compares periods.
+_DECODING = re.compile(r"%|//|[<>]|[=!]=|\b(floor|ceil|ceiling|round|cut|digitize|isin)\(")
+_SAMPLED = 50
+
+
+def structure_notes(
+    terms: Sequence[RandomTerm], effects: Sequence[Encoded], rows: pd.Index
+) -> Iterator[str]:
+    for term, encoded in zip(terms, effects, strict=True):
+        if term.structure is None or len(encoded.dense) != len(term.effects):
+            continue
+        if term.structure.kind == "spatial":
+            yield from stray_notes(term.structure, encoded.matrix(), rows)
+        elif term.structure.kind == "ar1" and (name := find_calendar(encoded.matrix()[:, 0])):
+            unit, example = CALENDARS[name][:2]
+            yield Note(
+                "periods_read",
+                f"The periods of {quoted(term.structure.text)} are read as {unit}s written like "
+                f"{example}, so rho is for one {unit}. If they are not, number them 1, 2, 3, …",
+            )
+
+
+def period_notes(encodings: Sequence[Encoding], frame: pd.DataFrame) -> Iterator[str]:
+    """For a column of periods that some term takes as a plain number."""
+    plain = (
+        name
+        for encoding in encodings
+        for text, expression in encoding.expressions.items()
+        if text not in encoding.labels and (expression.is_column or not _DECODING.search(text))
+        for name in expression.columns
+    )
+    for name in dict.fromkeys(plain):
+        column = frame[name]
+        if not is_numeric(column) or not may_be_periods(_known(column.iloc[:_SAMPLED])):
+            continue
+        values = np.unique(_known(column))
+        if (calendar := CALENDARS.get(find_calendar(values))) and has_false_gaps(values, calendar):
+            yield Note(
+                "periods_as_numbers",
+                f"Column {quoted(name)} looks like {calendar.unit}s written like "
+                f"{calendar.example}, but a term takes it as a plain number, which jumps at each "
+                f"year's end: {_remedy(name, calendar)}.",
+            )
+
+
+def _known(column: pd.Series) -> np.ndarray:
+    values = numbers(column, column.name)
+    return values[np.isfinite(values)]
+
+
+def _remedy(name: str, calendar: Calendar) -> str:
+    if not (calendar.per_year and calendar.decimals == 1 and name.isidentifier()):
+        return f"count the {calendar.unit}s in a new column"
+    shift, per_year = calendar.shift, calendar.per_year
+    return (
+        f"count the {calendar.unit}s, as in I({name} %/% {shift} * {per_year} + {name} %% {shift})"
+    )

@@ -1,0 +1,104 @@
+"""Periods written as numbers, such as 202312, which lies one month and not 89 before 202401."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.tables.errors import JaxcredError, listing
+
+_YEARS = 1900, 2200
+
+
+class Calendar(NamedTuple):
+    """A period is written as `year · shift + number`, and then divided by `decimals`."""
+
+    unit: str
+    example: float
+    shift: int
+    per_year: int = 0  # 0 where years differ in length
+    decimals: int = 1
+
+    def count(self, written: np.ndarray) -> np.ndarray:
+        """The periods since a fixed origin, or NaN for a number that is no period."""
+        low, high = (year * self.shift / self.decimals for year in _YEARS)
+        figures = np.round(np.nan_to_num(written).clip(low, high) * self.decimals).astype(np.int64)
+        year, number = np.divmod(figures, self.shift)
+        if self.per_year:
+            counts = year * self.per_year + number - 1
+        elif self.unit == "week":  # by ISO 8601, the first holds 4 January
+            counts = (_first_day(12 * year) + 6) // 7 + number - 1
+        else:
+            counts = _first_day(12 * year + number // 100 - 1) + number % 100 - 1
+        return np.where(np.abs(self.written(counts) - written) < 1e-4, counts, np.nan)
+
+    def written(self, counts: np.ndarray) -> np.ndarray:
+        if self.per_year:
+            year, number = np.divmod(counts, self.per_year)
+        elif self.unit == "week":
+            year = _month(7 * counts) // 12  # of its Thursday, as 1 January 1970 was one
+            number = (7 * counts - _first_day(12 * year)) // 7
+        else:
+            month = _month(counts)
+            year, number = month // 12, 100 * (month % 12 + 1) + counts - _first_day(month)
+        figures = year * self.shift + number + 1
+        return figures if self.decimals == 1 else figures / self.decimals
+
+    def checked_count(self, written: np.ndarray) -> np.ndarray:
+        counts = self.count(written)
+        if len(odd := np.unique(written[np.isnan(counts)])):
+            shown = listing([f"{value:.12g}" for value in odd[:5]], len(odd))
+            raise JaxcredError(
+                f"The fit's periods are {self.unit}s written like {self.example}, and {shown} is "
+                "none: write every period in that way."
+            )
+        return counts
+
+
+def _first_day(months: np.ndarray) -> np.ndarray:
+    """From months since the year 0 to days since 1970."""
+    return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+
+
+def _month(days: np.ndarray) -> np.ndarray:
+    return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) + 12 * 1970
+
+
+# The first that holds every value is meant. These names are part of the saved format.
+CALENDARS = {
+    "yyyyh": Calendar("half-year", 20232, 10, 2),
+    "yyyyq": Calendar("quarter", 20234, 10, 4),
+    "yyyyhh": Calendar("half-year", 202302, 100, 2),
+    "yyyyqq": Calendar("quarter", 202304, 100, 4),
+    "yyyymm": Calendar("month", 202312, 100, 12),
+    "yyyyww": Calendar("week", 202352, 100),
+    "yyyymmdd": Calendar("day", 20231231, 10_000),
+    "yyyy.q": Calendar("quarter", 2023.4, 10, 4, 10),
+    "yyyy.mm": Calendar("month", 2023.12, 100, 12, 100),
+}
+# Within one year, these could as well be the start of a finer calendar.
+_NEED_A_YEARS_END = ("yyyyh", "yyyyhh", "yyyyqq", "yyyy.q", "yyyy.mm")
+
+
+def may_be_periods(values: np.ndarray) -> bool:
+    """A few rows rule out nearly every column."""
+    if len(values) and not _YEARS[0] < values[0] < _YEARS[1] * 10_000:
+        return False
+    return any(not np.isnan(each.count(values)).any() for each in CALENDARS.values())
+
+
+def find_calendar(values: np.ndarray) -> str:
+    """The way in which these numbers write periods, or "" if they are plain numbers."""
+    distinct = np.sort(pd.unique(values))
+    for name, calendar in CALENDARS.items() if len(distinct) > 1 else ():
+        if not np.isnan(calendar.count(distinct)).any():
+            first, last = distinct[[0, -1]] * calendar.decimals // calendar.shift
+            if first < last or name not in _NEED_A_YEARS_END:
+                return name
+    return ""
+
+
+def has_false_gaps(distinct: np.ndarray, calendar: Calendar) -> bool:
+    """Whether the numbers' steps are out of proportion to the time between them."""
+    ratios = np.diff(distinct) / np.diff(calendar.count(distinct))
+    return len(distinct) > 3 and ratios.max() > 2 * ratios.min()
