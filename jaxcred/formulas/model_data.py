@@ -13,6 +13,7 @@ from jaxcred.formulas.encoding import Encoded, Encoding, Values, is_missing
 from jaxcred.formulas.estimability import Relation, find_relation
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.extent import warn_outside
+from jaxcred.formulas.history import Batch, History
 from jaxcred.formulas.intake import (
     Columns,
     Gaps,
@@ -37,6 +38,7 @@ from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.columns import DROP_HINT, as_frame, column, label_notes, numbers, per_row
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.notes import Note, code_of
+from jaxcred.tables.stacking import repeat_notes, stack_tables
 
 ROLES = ("exposure", "offset", "weights")
 
@@ -82,6 +84,7 @@ class ModelData:
         groups: Iterable[str] = (),
         formulas: Mapping[str, str] | None = None,
         correlations: Mapping[str, Any] | None = None,
+        period: str | None = None,
         **given: Any,
     ) -> None:
         choose("option for missing values", missing, ("raise", "drop"))
@@ -104,7 +107,10 @@ class ModelData:
         )
         notes += [note for name in self.group_columns for note in label_notes(columns[name], name)]
         self.frame = self._table(columns, data, given)
-        notes += self._drop_missing(missing)
+        if period is not None:
+            column(data, period)
+        self.history = History((), period)
+        notes += self._add_batch(data, missing)
         notes += self._coordinate_notes()
         self.notes = notes + ([self._read.note] if self._read.note else [])
         for note in self.notes:
@@ -138,6 +144,7 @@ class ModelData:
         self.bases: dict[int, Basis] = {}  # of the structured terms, once they are learned
         self.roles, self.groups, self.legacy = roles, groups, legacy
         self.aliased: list[str] = []
+        self._is_learned = False  # whether the transforms and levels are those of earlier rows
         self._start()
 
     def _placed(self, term: RandomTerm, predictor: int) -> RandomTerm:
@@ -242,29 +249,40 @@ class ModelData:
         }
         return {k: np.broadcast_to(bad, len(measures.y)) for k, bad in gaps.items() if bad.any()}
 
-    def _drop_missing(self, missing: str) -> list[str]:
+    def _add_batch(self, data: pd.DataFrame, missing: str) -> list[str]:
+        """Check and encode `frame`, whose last rows are those of `data`."""
+        start = len(self.frame) - len(data)
+        kept, notes = self._drop_missing(missing, len(data))
+        batch = Batch(data.copy(deep=False), kept[start:] - start if notes else None)
+        self.history = self.history._replace(sources=(*self.history.sources, batch))
+        return notes
+
+    def _drop_missing(self, missing: str, offered: int = 0) -> tuple[np.ndarray, list[str]]:
         """Check the rows and encode them, starting again whenever some are dropped."""
         size, causes, reasons = len(self.frame), [], []
+        kept = np.arange(size)
         while gaps := {name: bad for name, bad in self._encode().items() if bad.any()}:
             if missing == "raise":
                 refuse_gaps(gaps, self._gap_reasons, self.frame.index, DROP_HINT)
             causes += list(gaps)
             reasons += [f"{quoted(k)} {v}" for k, v in self._gap_reasons.items() if k in gaps]
-            self.frame = self.frame[~np.any(list(gaps.values()), axis=0)]
+            complete = ~np.any(list(gaps.values()), axis=0)
+            self.frame, kept = self.frame[complete], kept[complete]
             if not len(self.frame):
                 raise JaxcredError(
                     f"Every row has a missing or infinite value, in {listing(causes)}: "
                     "correct them, or leave that column out of the formula."
                 )
-            self._start()
+            if not self._is_learned:
+                self._start()
         if not causes:
-            return []
+            return kept, []
         why = "".join(f" In some, {reason.rstrip(',')}." for reason in reasons)
-        return [
+        return kept, [
             Note(
                 "dropped_rows",
-                f"Dropped {size - len(self.frame):,} of {size:,} rows with a missing or infinite "
-                f"value in {listing(causes)}.{why}",
+                f"Dropped {size - len(self.frame):,} of {offered:,} rows with a missing or "
+                f"infinite value in {listing(causes)}.{why}",
             )
         ]
 
@@ -299,14 +317,62 @@ class ModelData:
             gaps[name] = np.zeros(len(empty), bool)
             gaps[name][self.live] = bad
         if not gaps:
-            learned = [e.learn(v, len(frame)) for e, v in zip(encodings, values, strict=True)]
-            self.sample = self._sample(frame, measures, learned)
+            encoded = [
+                e.apply(v, frame.index) if self._is_learned else e.learn(v, len(frame))
+                for e, v in zip(encodings, values, strict=True)
+            ]
+            self.sample = self._sample(frame, measures, encoded)
         return gaps
 
-    def new_sample(self, data: Any, *, groups: bool = True, **given: Any) -> Sample:
-        """Rows to predict. Exposure and offset come from the fit's columns unless `given`."""
-        data = as_frame(data)
-        for role in ("exposure", "offset"):
+    def _with_frame(self, frame: pd.DataFrame) -> "ModelData":
+        """For more rows, which are to be encoded as these were."""
+        later = object.__new__(type(self))  # `copy` would encode every row again
+        vars(later).update(vars(self))
+        later.frame, later.bases, later._is_learned = frame, dict(self.bases), True
+        if self.aliased:
+            later._relation = self._relation
+        return later
+
+    def extended(
+        self, data: Any, group: Sequence[str], missing: str, period: str | None, **given: Any
+    ) -> "ModelData":
+        """These rows and later ones. The `notes` are of those alone.
+
+        `group` names the columns of the group within which a `period` should not repeat.
+        """
+        choose("option for missing values", missing, ("raise", "drop"))
+        data, period = as_frame(data), period or self.history.period
+        if extra := [k for k, v in given.items() if v is not None and k not in self.roles]:
+            raise JaxcredError(f"The fit has no {extra[0]}, so its new rows can have none.")
+        columns = self._columns(data, self._fitted_only, self.group_columns)
+        arriving = self._table(columns, data, self._with_own_columns(data, ROLES, given))
+        frame = stack_tables(self.frame, arriving, self.group_columns)
+        later = self._with_frame(frame.set_axis(self.frame.index.append(data.index)))
+        later.history = self.history._replace(period=period)
+        later.notes = later._add_batch(data, missing)
+        if later.facts != self.facts:
+            raise JaxcredError(f"The new rows spell {quoted(self._response.text)} differently.")
+        for note in later.notes:
+            warn(note)
+        is_later = np.flatnonzero(later.live) >= len(self.frame)
+        rows = later.sample.part(np.flatnonzero(is_later))
+        self._check_rows([rows.fixed, *rows.effects], rows.frame.index)
+        if period is not None:
+            column(data, period)
+            codes = [later.sample.levels(name).codes for name in group]
+            periods = later.history.periods(period, later.frame)[later.live]
+            later.notes += repeat_notes(codes, periods, is_later, rows.frame.index)
+        if not later.frame.index.is_unique:
+            later.frame = later.frame.reset_index(drop=True)
+            renumbered = later.sample.frame.set_axis(later.frame.index[later.live])
+            later.sample = later.sample._replace(frame=renumbered)
+        return later
+
+    def _with_own_columns(
+        self, data: pd.DataFrame, roles: Sequence[str], given: dict[str, Any]
+    ) -> dict[str, Any]:
+        """`given`, with the fit's column for each of these roles that it lacks."""
+        for role in roles:
             if given.get(role) is None and role in self.roles:
                 if self.roles[role] == f"({role})" and self.roles[role] not in data:
                     raise JaxcredError(
@@ -314,6 +380,12 @@ class ModelData:
                         f"pass {role}=, or fit with a column's name."
                     )
                 given[role] = self.roles[role]
+        return given
+
+    def new_sample(self, data: Any, *, groups: bool = True, **given: Any) -> Sample:
+        """Rows to predict. Exposure and offset come from the fit's columns unless `given`."""
+        data = as_frame(data)
+        given = self._with_own_columns(data, ("exposure", "offset"), given)
         needed = self.family.expected_columns
         columns = self._columns(data, needed, self.group_columns if groups else [])
         frame = self._table(code_text(columns), data, given)
@@ -328,12 +400,16 @@ class ModelData:
         gaps = _transform_gaps(encodings, values, frame)
         refuse_gaps(gaps, self._gap_reasons, frame.index, "correct or remove them")
         encoded = [e.apply(v, frame.index) for e, v in zip(encodings, values, strict=True)]
+        self._check_rows(encoded, frame.index)
+        return self._sample(frame, measures, encoded)
+
+    def _check_rows(self, encoded: list[Encoded], index: pd.Index) -> None:
+        """Warn of new rows on which the estimates have no bearing."""
         for i, basis in self.bases.items():
             if (structure := self.formula.random[i].structure) and structure.kind == "spatial":
-                warn_outside(structure, basis.points, encoded[1 + i].matrix(), frame.index)
+                warn_outside(structure, basis.points, encoded[1 + i].matrix(), index)
         if self.aliased:
-            self._check_estimable(encoded[0], frame.index)
-        return self._sample(frame, measures, encoded)
+            self._check_estimable(encoded[0], index)
 
     @cached_property
     def _relation(self) -> Relation:
@@ -384,6 +460,7 @@ class ModelData:
             "groups": self.groups,
         }
         named |= {"frame": self.frame, "aliased": self.aliased, "legacy": self.legacy}
+        named |= self.history.state(self.frame)
         # A function cannot be saved, so `load` asks for it again.
         matrices = {k: v for k, v in self.correlations.items() if isinstance(v, pd.DataFrame)}
         bases = [[i, basis._asdict()] for i, basis in self.bases.items()]
@@ -409,8 +486,12 @@ class ModelData:
         data.bases = {i: Basis(**basis) for i, basis in state.get("bases", ())}
         frame = state["frame"]
         named = data._columns(frame, data._fitted_only, data.group_columns)
-        data.frame = data._table(named, frame, data.roles)
-        data.aliased, data.notes = list(state["aliased"]), data._drop_missing("raise")
+        frame, data.history = data._table(named, frame, data.roles), History.from_state(state)
+        data.frame = frame.iloc[: data.history.sizes[0]] if data.history.is_updated else frame
+        data.aliased, data.notes = list(state["aliased"]), data._drop_missing("raise")[1]
+        if data.history.is_updated:
+            data = data._with_frame(frame)
+            data._drop_missing("raise")
         return data
 
 

@@ -28,7 +28,7 @@ class Stored:
     kind: ClassVar[str]
 
     if not TYPE_CHECKING:
-        predict, premiums = _Absent(), _Absent()
+        predict, premiums, update, explain = _Absent(), _Absent(), _Absent(), _Absent()
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a versioned file that `jaxcred.load` opens. It holds no code."""

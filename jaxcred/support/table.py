@@ -39,6 +39,8 @@ USES = {
     "full_credibility": "`full_credibility`",
     "tariff": "`tariff`",
     "price": "`price` and `risks`",
+    "update": "`update`",
+    "explain": "`explain`",
     "validate": "`validate`",
     "cross_validate": "`cross_validate`",
     "estimates": "Anything else that examines the likelihood at the estimates",
@@ -84,6 +86,9 @@ FEATURES = {
             "tariff": "A tariff needs fits of glm, glmm or hglm, but its {role} is a {kind}.",
             "price": "A {kind} has no groups with a posterior: fit the table with hglm, glmm or "
             "buhlmann_straub, or price a table with its predictions as cost=.",
+            "update": "A {kind} has no groups' experience to add to: fit all the rows again, or "
+            "use glmm, hglm or a linear credibility model.",
+            "explain": "A {kind} gives no account of one group: see its summary().",
             "validate cross_validate": "A {kind} cannot be validated: give a tariff, or a fit of "
             "glm, glmm, hglm, cglm, buhlmann_straub, jewell or hachemeister.",
         },
@@ -101,6 +106,13 @@ FEATURES = {
         {
             "predict_fitted cross_validate": "A saved fit of this kind keeps no rows: pass its "
             "table as data=.",
+        },
+    ),
+    "outer_level": Feature(
+        "An outer level of `jewell`",
+        {
+            "explain": "An outer level's experience is that of its groups, weighted by their "
+            "credibility: explain a level of {inner}, or see premiums(group).",
         },
     ),
     "cglm": Feature(

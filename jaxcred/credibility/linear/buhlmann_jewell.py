@@ -8,11 +8,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcred.credibility.linear.long_table import checked_table, summarise_table, too_few_groups
+from jaxcred.credibility.linear.long_table import (
+    checked_table,
+    nest,
+    summarise_table,
+    too_few_groups,
+)
+from jaxcred.credibility.linear.renewing import RATIO, WEIGHTS, counted_rows, renewed_tables
+from jaxcred.models.linear.experience import share
 from jaxcred.models.linear.hierarchy import JEWELL_METHODS, STRAUB_METHODS, solve_hierarchy
 from jaxcred.models.linear.normal_theory import hierarchy_means
 from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.confidence import normal_quantile
+from jaxcred.results.explanation import Explanation, explanation, level_position, steps
 from jaxcred.results.premium_table import with_interval
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
@@ -20,9 +28,10 @@ from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import Levels, as_frame, column, cross, levels, locate_rows
+from jaxcred.tables.columns import as_frame, column, levels, locate_rows, match
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
-from jaxcred.tables.notes import Note
+from jaxcred.tables.notes import Note, code_of
+from jaxcred.tables.stacking import column_or_gaps, repeat_notes, stack_tables, updated_note
 
 if TYPE_CHECKING:
     from jaxcred.results.risks import GroupRisks
@@ -42,6 +51,8 @@ class Structure(NamedTuple):
     # The ratio's and the weights' columns, with "(ratio)" or "(weights)" for an array.
     columns: dict[str, str] | None = None
     signed: bool = False  # whether any ratio is negative
+    period: str | None = None  # the column of the periods, if the user named it
+    estimated: list[int] | None = None  # after an update: the rows and groups of the estimates
 
 
 def buhlmann_straub(
@@ -52,15 +63,17 @@ def buhlmann_straub(
     weights: Any = None,
     method: str = "unbiased",
     missing: str = "raise",
+    period: str | None = None,
 ) -> "BuhlmannStraubResult":
     """Fit Bühlmann and Straub's model, or without `weights` Bühlmann's.
 
     The table has a row for each group and period. `ratio` is the claims for one unit of weight:
     a column, an array, or arithmetic such as "loss / payroll". `method` is "unbiased" or
-    "iterative" (Bichsel-Straub).
+    "iterative" (Bichsel-Straub). With the column of the `period`, a saved fit keeps its rows for
+    `update` and `explain`.
     """
     choose("method", method, STRAUB_METHODS)
-    structure, source = _fit(data, ratio, [group], weights, STRAUB_METHODS[method], missing)
+    structure, source = _fit(data, ratio, [group], weights, STRAUB_METHODS[method], missing, period)
     return BuhlmannStraubResult(structure._replace(method=method), source)
 
 
@@ -72,6 +85,7 @@ def jewell(
     weights: Any = None,
     method: str = "buhlmann_gisler",
     missing: str = "raise",
+    period: str | None = None,
 ) -> "JewellResult":
     """Fit Jewell's hierarchy. `levels` names its columns, outermost first.
 
@@ -82,7 +96,7 @@ def jewell(
     names = [levels] if isinstance(levels, str) else list(levels)
     if not names or len(set(names)) < len(names):
         raise JaxcredError("levels must name one or more different columns, outermost first.")
-    return JewellResult(*_fit(data, ratio, names, weights, method, missing))
+    return JewellResult(*_fit(data, ratio, names, weights, method, missing, period))
 
 
 _solve = compiled(solve_hierarchy, static_argnums=(2, 3))
@@ -90,11 +104,13 @@ _solve = compiled(solve_hierarchy, static_argnums=(2, 3))
 
 @in_float64
 def _fit(
-    data: Any, ratio: Any, names: list, weights: Any, method: str, missing: str
+    data: Any, ratio: Any, names: list, weights: Any, method: str, missing: str, period: str | None
 ) -> tuple[Structure, dict[str, Any]]:
     frame = as_frame(data)
+    if period is not None:
+        column(frame, period)
     y, weight, columns, notes = checked_table(frame, ratio, weights, names, missing)
-    codes, labels, parents = _nest(columns, names)
+    codes, labels, parents = nest(columns, names)
     sizes = tuple(bucket(len(level), "groups") for level in labels)
     experience, nobs = summarise_table(y, codes, sizes[-1], weight)
     _check_counts(np.flatnonzero(np.asarray(experience.weight) > 0), parents, nobs, names)
@@ -127,23 +143,7 @@ def _fit(
     signed = bool(y.min() < 0 and y[weight > 0].min() < 0)
     source = {"data": frame.copy(deep=False), "missing": missing, **given}
     status = bool(fit.converged), notes + found
-    return Structure(method, *structure, tables, nobs, *status, named, signed), source
-
-
-def _nest(columns: list[Levels], names: list) -> tuple[np.ndarray, list[pd.Index], list]:
-    """Each row's innermost node, each level's labels, and each inner node's parent.
-
-    A label names a node only within its parent, so it may recur under another.
-    """
-    codes, labels, parents = columns[0].codes, [columns[0].labels.rename(names[0])], []
-    for depth, inner in enumerate(columns[1:], 2):
-        nested, example = cross([codes, inner.codes], [len(labels[-1]), len(inner.labels)])
-        parents.append(codes[example])
-        outer = columns[:depth]
-        parts = [part.labels for part in outer], [part.codes[example] for part in outer]
-        labels.append(pd.MultiIndex(*parts, names=names[:depth]))
-        codes = nested
-    return codes, labels, parents
+    return Structure(method, *structure, tables, nobs, *status, named, signed, period), source
 
 
 def _check_counts(nodes: np.ndarray, parents: list, rows: int, names: list) -> None:
@@ -171,7 +171,7 @@ class _HierarchyResult(Stored):
     _title: str
 
     def __init__(self, structure: Structure, source: dict[str, Any] | None = None) -> None:
-        """`source` holds the call's arguments, for cross-validation. A file does not keep it."""
+        """`source` holds the call's arguments, with its table. A file keeps it given a `period`."""
         self._structure, self.source, self.columns = structure, source, structure.columns
         self.method, self.nobs = structure.method, structure.nobs
         self.collective, self.within = structure.collective, structure.within
@@ -207,7 +207,14 @@ class _HierarchyResult(Stored):
             )
         parents = [np.zeros(len(tables[0]), int)]
         parents += [a.index.get_indexer(b.index.droplevel(-1)) for a, b in pairwise(tables)]
-        given = (between / self.within, self.within, self.nobs, depth)
+        # Only the rows of the estimates say anything of the variance within groups.
+        rows, groups = self._structure.estimated or (self.nobs, np.count_nonzero(weight))
+        given = (
+            between / self.within,
+            self.within,
+            rows - groups + np.count_nonzero(weight),
+            depth,
+        )
         never_negative = not self._structure.signed and observed.min() >= 0
         mixture = hierarchy_means(weight, observed, parents, *given)
         return mixture.interval(alpha, never_negative & (premium > 0))
@@ -237,6 +244,105 @@ class _HierarchyResult(Stored):
         premium[known] = self.predict(frame[known])
         return pd.Series(premium, frame.index)
 
+    @in_float64
+    def update(
+        self,
+        data: Any,
+        *,
+        period: str | None = None,
+        ratio: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
+    ) -> Self:
+        """A fit that has also seen these rows, with the same collective and variances.
+
+        The rows may be of old groups or new ones. Given the column of the `period`, one that
+        repeats a fitted period of its group gets a warning. `ratio` and `weights` replace the
+        fit's own columns.
+        """
+        frame, earlier, names = as_frame(data), self._structure, self._names
+        call = {"data": frame, **self._own_columns(frame, ratio=ratio, weights=weights)}
+        y, weight, _, notes = checked_table(
+            frame, call["ratio"], call.get("weights"), names, missing
+        )
+        rows, period = counted_rows(call, names), period or earlier.period
+        fixed = earlier.collective, earlier.between, earlier.within
+        tables = renewed_tables(earlier.tables, rows, *fixed)
+        if period is not None:
+            rows[period] = column(rows, period).array
+        fitted = self._rows(period)
+        every = stack_tables(fitted, rows)
+        if period is not None:
+            live, later = every[WEIGHTS].to_numpy() > 0, np.arange(len(every)) >= len(fitted)
+            groups = [levels(every[name]).codes[live] for name in names]
+            labels = rows.index[rows[WEIGHTS] > 0]
+            notes += repeat_notes(groups, every[period][live], later[live], labels)
+        counts = [self.nobs, int(np.count_nonzero(earlier.tables[-1]["weight"]))]
+        estimated, nobs = earlier.estimated or counts, self.nobs + int(np.count_nonzero(weight))
+        kept = [note for note in earlier.notes if code_of(note) != "updated"]
+        structure = earlier._replace(
+            tables=tables,
+            nobs=nobs,
+            notes=[*kept, *notes, updated_note(estimated[0], nobs)],
+            signed=earlier.signed or bool(y[weight > 0].min() < 0),
+            period=period,
+            estimated=estimated,
+        )
+        is_whole = np.count_nonzero(every[WEIGHTS]) == nobs
+        return type(self)(structure, _source(every) if is_whole or period else None)
+
+    def _own_columns(self, frame: pd.DataFrame, **chosen: Any) -> dict[str, Any]:
+        """The new rows' ratio and weights: as chosen, or else by the fit's names for them."""
+        named = self.columns
+        if named is None:  # an older file
+            is_weighted = self._structure.tables[-1]["weight"].sum() != self.nobs
+            named = {"ratio": RATIO} | ({"weights": WEIGHTS} if is_weighted else {})
+        chosen = named | {role: value for role, value in chosen.items() if value is not None}
+        for role, value in chosen.items():
+            if isinstance(value, str) and value == f"({role})" and value not in frame:
+                raise JaxcredError(
+                    f"The fit does not know which column holds its {role}: pass {role}=."
+                )
+        return chosen
+
+    def _rows(self, period: str | None) -> pd.DataFrame:
+        """The fitted rows. Where a file kept none, each group's totals stand for them."""
+        if self.source is None:
+            table = self._structure.tables[-1]
+            rows = table.index.to_frame(index=False)
+            rows[RATIO], rows[WEIGHTS] = table["observed"].fillna(0).array, table["weight"].array
+        else:
+            rows = counted_rows(self.source, self._names)
+        if period is not None:
+            rows[period] = column_or_gaps(rows, period).array
+        return rows
+
+    @in_float64
+    def explain(
+        self, level: Any, group: str | None = None, *, period: str | None = None
+    ) -> Explanation:
+        """An innermost group's prior, experience, z, modifier and premium, period by period."""
+        table, period = self.premiums(group), period or self._structure.period
+        if table.index.nlevels < len(self._names):
+            raise refusal("explain", "outer_level", inner=quoted(self._names[-1]))
+        place, rows = level_position(table.index, level), self._rows(period)
+        for name in self._names:
+            codes, labels = levels(rows[name])
+            fitted = table.index.get_level_values(name)
+            known = fitted.unique()
+            rows = rows[match(known, labels)[codes] == known.get_loc(fitted[place])]
+        codes, lines = steps(None if period is None else rows[period], np.zeros(len(rows), int))
+        weight, total = (
+            np.cumsum(np.bincount(codes, values))
+            for values in (rows[WEIGHTS], rows[WEIGHTS] * rows[RATIO])
+        )
+        between, prior = self._structure.between[-1], table["prior"].iloc[place]
+        z = share(weight * between, weight * between + self.within)
+        premium = prior + z * (share(total, weight) - prior)
+        columns = {"weight": weight, "observed": total / weight, "prior": prior, "z": z}
+        history = pd.DataFrame(columns | {"premium": premium}, lines)
+        return explanation(self._names[-1], table.index[[place]].tolist()[0], history)
+
     def summary(self) -> Summary:
         structure = self._structure
         between = zip(self._names, structure.between, strict=True)
@@ -255,11 +361,20 @@ class _HierarchyResult(Stored):
         return f"<{type(self).__name__}: {listing(self._names)}>"
 
     def state(self) -> dict[str, Any]:
-        return self._structure._asdict()
+        state, period = self._structure._asdict(), self._structure.period
+        if period is not None:
+            columns = dict.fromkeys([*self._names, period, RATIO, WEIGHTS])
+            state["rows"] = self._rows(period)[list(columns)]
+        return state
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        return cls(Structure(**state))
+        structure = Structure(**{name: value for name, value in state.items() if name != "rows"})
+        return cls(structure, _source(state["rows"]) if "rows" in state else None)
+
+
+def _source(rows: pd.DataFrame) -> dict[str, Any]:
+    return {"data": rows, "missing": "raise", "ratio": RATIO, "weights": WEIGHTS}
 
 
 class BuhlmannStraubResult(_HierarchyResult):

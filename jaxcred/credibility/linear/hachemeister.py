@@ -1,5 +1,6 @@
 """`jaxcred.hachemeister` and its result."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -11,7 +12,7 @@ from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.formulas.syntax import parse_formula
 from jaxcred.likelihoods.families import NORMAL
 from jaxcred.models.linear.normal_theory import regression_means
-from jaxcred.models.linear.trends import HachemeisterFit, solve_regression
+from jaxcred.models.linear.trends import HachemeisterFit, hold_regression, solve_regression
 from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.premium_table import premium_table, with_interval
@@ -28,12 +29,19 @@ from jaxcred.tables.errors import JaxcredError, listing, plain, quoted, warn
 from jaxcred.tables.notes import Note
 
 _solve = compiled(solve_regression, static_argnums=3)
+_hold = compiled(hold_regression, static_argnums=3)
 _BY_GROUP = ("beta", "individual", "exists", "credibility", "mse")
 
 
 @in_float64
 def hachemeister(
-    formula: str, data: Any, *, group: str, weights: Any = None, missing: str = "raise"
+    formula: str,
+    data: Any,
+    *,
+    group: str,
+    weights: Any = None,
+    missing: str = "raise",
+    period: str | None = None,
 ) -> "HachemeisterResult":
     """Fit Hachemeister's model: each group's regression, drawn towards the collective's.
 
@@ -42,12 +50,12 @@ def hachemeister(
     parsed, frame = parse_formula(formula), as_frame(data)
     if parsed.random or parsed.offsets:
         raise refusal("hachemeister", "random_term_or_offset")
-    if weights is not None and (sizes := per_row(frame, weights, "weights")).hasnans:
-        gap = sizes.isna() & ratio_column(frame, parsed.response).isna()
-        weights = sizes.mask(gap, 0) if gap.any() else weights
-    table = ModelData(formula, frame, NORMAL, missing=missing, groups=[group], weights=weights)
+    weights = _without_gaps(frame, parsed.response, weights)
+    table = ModelData(
+        formula, frame, NORMAL, missing=missing, groups=[group], period=period, weights=weights
+    )
     codes, labels = distinct(table.frame[group])
-    codes, measures, width = codes[table.live], table.sample.measures, len(table.fixed.names)
+    codes, width = codes[table.live], len(table.fixed.names)
     if codes.min() == codes.max():
         raise too_few_groups(group)
     if not 0 < len(codes) * width**2 <= limits.DESIGN_CELLS:
@@ -56,14 +64,29 @@ def hachemeister(
             f"lie between 1 and {limits.DESIGN_CELLS:,}: change its terms."
         )
 
-    size = bucket(len(codes))
-    X, y, weight = (pad(v, size) for v in (table.sample.fixed.matrix(), *measures[:2]))
-    fit = jax.device_get(_solve(X, y, pad(codes, size), bucket(len(labels), "groups"), weight))
-    fit = fit._replace(**{name: getattr(fit, name)[: len(labels)] for name in _BY_GROUP})
+    fit = _run(_solve, table)
     notes = _checked(fit, labels, group)
     for note in notes:
         warn(note)
     return HachemeisterResult(table, fit, table.notes + notes)
+
+
+def _without_gaps(frame: pd.DataFrame, response: str, weights: Any) -> Any:
+    """A period with neither ratio nor weight has a weight of 0."""
+    if weights is not None and (sizes := per_row(frame, weights, "weights")).hasnans:
+        gap = sizes.isna() & ratio_column(frame, response).isna()
+        return sizes.mask(gap, 0) if gap.any() else weights
+    return weights
+
+
+def _run(program: Callable, table: ModelData, *more: Any) -> HachemeisterFit:
+    codes, labels = distinct(table.frame[table.groups[0]])
+    sample, size = table.sample, bucket(len(table.sample.frame))
+    X, y, weight = (pad(v, size) for v in (sample.fixed.matrix(), *sample.measures[:2]))
+    groups = pad(codes[table.live], size), bucket(len(labels), "groups")
+    more = (pad(more[0], size), *more[1:]) if more else ()
+    fit = jax.device_get(program(X, y, *groups, weight, *more))
+    return fit._replace(**{name: getattr(fit, name)[: len(labels)] for name in _BY_GROUP})
 
 
 def _checked(fit: HachemeisterFit, labels: pd.Index, group: str) -> list[str]:
@@ -179,6 +202,26 @@ class HachemeisterResult(Stored):
         mixture = regression_means(rows.fixed.matrix(), y, weight, self._codes(rows), x, ratio)
         positive = (y.min() >= 0) & (table["premium"].to_numpy() > 0)
         return with_interval(table, mixture.interval(alpha, positive))
+
+    @in_float64
+    def update(
+        self, data: Any, *, period: str | None = None, weights: Any = None, missing: str = "raise"
+    ) -> Self:
+        """A fit that has also seen these rows, with the same collective and variances.
+
+        The rows may be of old groups or new ones. Given the column of the `period`, one that
+        repeats a fitted period of its group gets a warning.
+        """
+        frame, fit, named = as_frame(data), self._fit, self._data.roles.get("weights")
+        if weights is None and named != "(weights)":
+            weights = named
+        weights = _without_gaps(frame, self._data.formula.response, weights)
+        table = self._data.extended(frame, [self._group], missing, period, weights=weights)
+        earlier = (table.history.batches == 0)[table.live].astype(float)
+        held = fit.collective, fit.between, fit.within, fit.rank, fit.converged
+        later = _run(_hold, table, earlier, held)
+        later = later._replace(collective=fit.collective, between=fit.between)
+        return type(self)(table, later, table.history.notes(self.notes, table.notes))
 
     def summary(self) -> Summary:
         facts = {

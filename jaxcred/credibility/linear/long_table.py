@@ -14,6 +14,7 @@ from jaxcred.tables.columns import (
     Levels,
     column,
     compress,
+    cross,
     label_notes,
     levels,
     numbers,
@@ -95,6 +96,22 @@ def checked_table(
     for note in notes:
         warn(note)
     return y, weight, found, notes
+
+
+def nest(columns: list[Levels], names: list) -> tuple[np.ndarray, list[pd.Index], list]:
+    """Each row's innermost node, each level's labels, and each inner node's parent.
+
+    A label names a node only within its parent, so it may recur under another.
+    """
+    codes, labels, parents = columns[0].codes, [columns[0].labels.rename(names[0])], []
+    for depth, inner in enumerate(columns[1:], 2):
+        nested, example = cross([codes, inner.codes], [len(labels[-1]), len(inner.labels)])
+        parents.append(codes[example])
+        outer = columns[:depth]
+        parts = [part.labels for part in outer], [part.codes[example] for part in outer]
+        labels.append(pd.MultiIndex(*parts, names=names[:depth]))
+        codes = nested
+    return codes, labels, parents
 
 
 def summarise_table(

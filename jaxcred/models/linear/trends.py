@@ -77,9 +77,35 @@ def solve_regression(
     rank = jnp.sum(~(values <= jnp.finfo(y.dtype).eps ** 0.6 * (noise + values[-1])))
     between = jnp.where(rank == 0, 0, between)
 
-    collective, collective_cov, gain, pull = _shrink(between, groups)
+    return _in_user_units(basis, between, groups, _shrink(between, groups), rank, converged)
+
+
+def hold_regression(
+    X: Array, y: Array, group: Array, n_groups: int, weights: Array, earlier: Array, held: tuple
+) -> HachemeisterFit:
+    """The groups' coefficients from all rows, with the parameters that the `earlier` rows gave.
+
+    `held` is that fit's collective, between, within, rank and whether it converged.
+    """
+    (collective, between, within, *status), (design, basis) = held, whiten(X, weights)
+    inverse = linalg.general_inverse(basis)
+    collective, between = inverse @ collective, inverse @ between @ inverse.T
+    before, groups = (
+        _own_regressions(design.dense, y, group, n_groups, weight)._replace(within=within)
+        for weight in (weights * earlier, weights)
+    )
+    gain = _shrink(between, groups)[2]
+    pull = jnp.einsum("gij,gj->gi", gain, groups.moments - groups.gram @ collective)
+    shrunk = collective, _shrink(between, before)[1], gain, pull
+    return _in_user_units(basis, between, groups, shrunk, *status)
+
+
+def _in_user_units(
+    basis: Array, between: Array, groups: _Groups, shrunk: tuple, rank: Array, converged: Array
+) -> HachemeisterFit:
+    collective, collective_cov, gain, pull = shrunk
     credibility = gain @ groups.gram
-    rest = eye - credibility
+    rest = jnp.eye(len(between), dtype=between.dtype) - credibility
     mse = rest @ between + rest @ collective_cov @ rest.mT
     return HachemeisterFit(
         basis @ collective,
