@@ -4,7 +4,7 @@ import jax
 
 from experiments.benchmarks.cases import CASES
 from experiments.benchmarks.timing import alternate, seconds
-from jaxcred.models.mixed import poisson
+from jaxcred.engine.model import WarmStart
 from jaxcred.runtime.precision import in_float64
 
 
@@ -12,9 +12,12 @@ from jaxcred.runtime.precision import in_float64
 def compare(name):
     case = CASES[name]
     fit = case.ours(case.table()).description
-    model, _, _, problem = fit.fitted
-    point, arrays = fit.solver_point(), jax.tree.leaves(problem._replace(distinct=None))
-    calls = (lambda: poisson.evaluate(model, *point, problem), lambda: [a.sum() for a in arrays])
+    objective, (params, modes) = fit.objective, fit.solver_point()
+    arrays = jax.tree.leaves(objective.problem._replace(distinct=None))
+    calls = (
+        lambda: objective.evaluate(params, WarmStart(modes)),
+        lambda: [array.sum() for array in arrays],
+    )
     ours, limit = alternate([lambda _, call=call: seconds(call) for call in calls], 41)
     size = sum(array.nbytes for array in arrays) / 1e6
     print(

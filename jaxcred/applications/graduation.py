@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
+from jaxcred.engine.model import free_parameters
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.periods import CALENDARS, find_calendar
 from jaxcred.likelihoods.families import POISSON, QUASI_POISSON, is_kind
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.extras import free_parameters
 from jaxcred.models.full_credibility import interval
 from jaxcred.models.smoothing import Smoothed, smooth
 from jaxcred.regression.description import NOT_CONVERGED

@@ -9,12 +9,12 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.applications.triangle import read_triangle
+from jaxcred.engine.model import Grouping, Model, Term
 from jaxcred.likelihoods.families import POISSON
 from jaxcred.likelihoods.laws import GAMMA
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.development import ChainLadder, chain_ladder, estimation_covariance
 from jaxcred.models.mixed.lone import solve_lone
-from jaxcred.models.specification import Grouping, Model, Term
 from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary

@@ -12,16 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcred.models.groups import CHUNK, dot_rows, sum_rows, take
-from jaxcred.models.tallies import (
+from jaxcred.engine.group_sums import (
+    CHUNK,
     Axes,
     Axis,
     Part,
     Tally,
     cell_codes,
     cell_count,
+    dot_rows,
     gathered,
     same_codes,
+    sum_rows,
+    take,
 )
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host

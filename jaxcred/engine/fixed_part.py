@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.design import Design, cross_sums, sums
+from jaxcred.engine.model import Model, Parameters, Problem
+from jaxcred.engine.row_derivatives import fixed_etas, orders, row_partials
+from jaxcred.engine.tiles import tiles, total
 from jaxcred.likelihoods.special import Partials
-from jaxcred.models.design import Design, cross_sums, sums
-from jaxcred.models.passes import fixed_etas, orders, row_partials, tiles, total
-from jaxcred.models.specification import Model, Parameters, Problem
 from jaxcred.solvers.drivers import namespace
 from jaxcred.solvers.newton import Evaluation
 

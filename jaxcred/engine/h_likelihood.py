@@ -1,4 +1,7 @@
-"""The h-likelihood (Nelder and Verrall, 3.4) around a point, and its maximum.
+"""The h-likelihood (Nelder and Verrall, 3.4) and its derivatives around a point.
+
+    h(u) = Σᵢ ℓᵢ(ηᵢ) + log p(u),    η = Xβ + ZΛu + offset
+    ∂h/∂u = Λ′Z′ℓ′ + ∇log p,        H = −∂²h/∂u² = −Λ′Z′ diag(ℓ″) ZΛ + the prior's precision
 
 In lists and pairs of terms, β counts as one more term with one level, wherever it is included.
 """
@@ -9,34 +12,26 @@ from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from jaxcred.engine.cholesky.blocks import Blocks, product
+from jaxcred.engine.cholesky.factor import Factor, factorise
+from jaxcred.engine.design import Design, cross_sums, dot_parts, form_parts, sums
+from jaxcred.engine.fixed_part import coordinate_designs
+from jaxcred.engine.group_sums import Part, Tally, gathered
+from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem
+from jaxcred.engine.priors import (
+    SECOND_ORDER,
+    LawPrior,
+    Prior,
+    PriorDerivatives,
+    StandardNormal,
+    with_precision,
+)
+from jaxcred.engine.row_derivatives import Etas, fixed_etas, orders, row_extra, row_partials
+from jaxcred.engine.tiles import added, each_tile, tiles
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import Partials
-from jaxcred.models.design import Design, cross_sums, dot_parts, form_parts, sums
-from jaxcred.models.mixed.blocks import Blocks, times
-from jaxcred.models.mixed.elimination import Factored
-from jaxcred.models.mixed.priors import law_partials
-from jaxcred.models.passes import (
-    Etas,
-    added,
-    each_tile,
-    fixed_etas,
-    orders,
-    row_extra,
-    row_partials,
-    tiles,
-)
-from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem
-from jaxcred.models.tallies import Part, Tally, gathered
 from jaxcred.solvers import lapack, linalg
-from jaxcred.solvers.drivers import Array, namespace, on_host, still
-from jaxcred.solvers.implicit import implicit
-from jaxcred.solvers.separable import SeparableNewton
-
-# After a Newton step from this decrement, the modes are off by about as much in standard errors.
-_LAST_STEP, ROUGH = 1e-8, 1e-3
-_FAR = 1000  # a decrement beyond which an earlier curvature is no guide
+from jaxcred.solvers.drivers import Array, namespace
 
 
 class Side(NamedTuple):
@@ -46,43 +41,43 @@ class Side(NamedTuple):
     group: Array | None
     levels: int
     predictor: int
-    links: dict[int, Array]
+    pairs: dict[int, Array]  # see `Grouping`
 
 
 def sides(model: Model, groupings: Sequence[Grouping], design: Design | None = None) -> list[Side]:
     pairs = zip(model.terms, groupings, strict=True)
-    found = [Side(g.Z, g.group, term.levels, term.predictor, g.links or {}) for term, g in pairs]
-    return found if design is None else [*found, Side(design, None, 1, 0, {})]
+    terms = [Side(g.Z, g.group, term.levels, term.predictor, g.pairs or {}) for term, g in pairs]
+    return terms if design is None else [*terms, Side(design, None, 1, 0, {})]
 
 
 def scaled(at: Parameters, standard: Sequence[Array]) -> list[Array]:
     """v = Λu."""
-    own = [u * r if r.size == 1 else u @ r.T for u, r in zip(standard, at.roots, strict=False)]
-    return own + list(standard[len(own) :])
+    effects = [u * r if r.size == 1 else u @ r.T for u, r in zip(standard, at.roots, strict=False)]
+    return effects + list(standard[len(effects) :])
 
 
 def unscaled(at: Parameters, scores: Sequence[Array]) -> list[Array]:
-    """Slopes in v as slopes in u."""
-    own = [s * r if r.size == 1 else s @ r for s, r in zip(scores, at.roots, strict=False)]
-    return own + list(scores[len(own) :])
+    """Λ′ times slopes in v, which gives slopes in u."""
+    slopes = [s * r if r.size == 1 else s @ r for s, r in zip(scores, at.roots, strict=False)]
+    return slopes + list(scores[len(slopes) :])
 
 
 def transformed(roots: Sequence[Array], blocks: Blocks) -> Blocks:
     """root·block·root′."""
-    found = {}
+    turned = {}
     for (a, b), block in blocks.items():
         if a == b < len(roots) and len(block) == 1 and linalg.is_large(roots[a], block[0]):
-            found[a, a] = lapack.sandwich(roots[a], block[0])[None]
+            turned[a, a] = lapack.sandwich(roots[a], block[0])[None]
             continue
-        block = times(block, roots[b].T[None]) if b < len(roots) else block
-        found[a, b] = times(roots[a][None], block) if a < len(roots) else block
-    return found
+        block = product(block, roots[b].T[None]) if b < len(roots) else block
+        turned[a, b] = product(roots[a][None], block) if a < len(roots) else block
+    return turned
 
 
-def shifted(etas: Sequence[Any], own: Sequence[Side], effects: Sequence[Array]) -> Etas:
+def shifted(etas: Sequence[Any], terms: Sequence[Side], effects: Sequence[Array]) -> Etas:
     """η + Σ Zv (4.1)."""
     parts = [[Part(eta)] for eta in etas]
-    for side, values in zip(own, effects, strict=False):
+    for side, values in zip(terms, effects, strict=False):
         parts[side.predictor] += dot_parts(side.Z, values, side.group)
     return tuple(map(gathered, parts))
 
@@ -91,38 +86,39 @@ def _tallies(weights: Any) -> Callable[[Any], Tally]:
     return cache(lambda key: Tally(weights[key]))
 
 
-def score_sums(own: Sequence[Side], scores: Any) -> list[Array]:
+def score_sums(terms: Sequence[Side], scores: Any) -> list[Array]:
     """Z′ times the column of each term's predictor."""
     tally = _tallies(scores)
-    return [sums(side.Z, tally(side.predictor), side.group, side.levels) for side in own]
+    return [sums(side.Z, tally(side.predictor), side.group, side.levels) for side in terms]
 
 
 def _pair(one: Side, other: Side) -> tuple[int, int]:
     return min(one.predictor, other.predictor), max(one.predictor, other.predictor)
 
 
-def block_sums(own: Sequence[Side], weights: Partials, plan: Any) -> Blocks:
+def block_sums(terms: Sequence[Side], weights: Partials, plan: Any) -> Blocks:
     """Z′WZ."""
-    found, tally = {}, _tallies(weights)
-    for a, b in combinations_with_replacement(range(len(own)), 2):
-        one, other = own[a], own[b]
-        count = len(plan.link(a, b).first) if b in one.links else one.levels
-        codes = one.links.get(b, one.group)
-        found[a, b] = cross_sums(one.Z, other.Z, tally(_pair(one, other)), codes, count)
-    return found
+    blocks, tally = {}, _tallies(weights)
+    for a, b in combinations_with_replacement(range(len(terms)), 2):
+        one, other = terms[a], terms[b]
+        count = len(plan.pairs(a, b).first) if b in one.pairs else one.levels
+        codes = one.pairs.get(b, one.group)
+        blocks[a, b] = cross_sums(one.Z, other.Z, tally(_pair(one, other)), codes, count)
+    return blocks
 
 
-def row_covariances(own: Sequence[Side], blocks: Blocks) -> Partials:
+def row_covariances(terms: Sequence[Side], blocks: Blocks) -> Partials:
     """The covariances of each row's predictors, from those of the effects v."""
     parts: dict[tuple[int, ...], list[Part]] = defaultdict(list)
     for (a, b), block in blocks.items():
-        one, other = own[a], own[b]
+        one, other = terms[a], terms[b]
         block = 2 * block if a < b and one.predictor == other.predictor else block
-        parts[_pair(one, other)] += form_parts(one.Z, other.Z, block, one.links.get(b, one.group))
+        parts[_pair(one, other)] += form_parts(one.Z, other.Z, block, one.pairs.get(b, one.group))
     return {pair: gathered(each) for pair, each in parts.items()}
 
 
 def unknowns(model: Model, modes: Modes) -> list[Array]:
+    """What h is maximised over: each term's u, and β in a joint model."""
     return [*modes.effects, *([modes.beta[None]] if model.joint else [])]
 
 
@@ -136,12 +132,24 @@ def coefficients(model: Model, at: Parameters, modes: Modes) -> Array:
 
 
 def predictors(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Etas:
+    """Each row's linear predictors, at the modes."""
     etas = fixed_etas(problem, coefficients(model, at, modes), at.linked)
     return shifted(etas, sides(model, problem.groupings), scaled(at, modes.effects))
 
 
-class Given:
-    """A problem at given parameters, cut into tiles, with the part of η that the modes leave."""
+class Expansion(NamedTuple):
+    """h's Taylor expansion around one point."""
+
+    value: Array  # of each level, if asked; without the terms that hold neither β nor the effects
+    gradient: list[Array]  # in u
+    scores: list[Array]  # Z′ℓ′
+    hessian_blocks: Blocks  # Z′ℓ″Z
+    rows: list[Partials]  # the rows' derivatives, for each tile
+    priors: list[PriorDerivatives]  # of each term, and then of β if that has a prior
+
+
+class HLikelihood:
+    """h as a function of the effects, at given parameters. The rows are cut into tiles."""
 
     def __init__(self, model: Model, at: Parameters, problem: Problem, beta: Any = None) -> None:
         self.model, self.at, self.problem = model, at, problem
@@ -154,168 +162,111 @@ class Given:
     def sides(self, tile: Problem, with_beta: bool) -> list[Side]:
         return sides(self.model, tile.groupings, tile.design if with_beta else None)
 
+    def prior(self, k: int, **options: Any) -> Prior:
+        """Of the term's standardised effects. The `options` are `LawPrior`'s."""
+        term, at = self.model.terms[k], self.at
+        if term.is_normal:
+            return StandardNormal()
+        raw, present = at.shapes[k] if at.shapes else (), self.problem.groupings[k].present
+        return LawPrior(term.law, at.roots[k][0, 0], raw, present, **options)
+
     def priors(
-        self, point: Sequence[Array], wanted: tuple, **options: Any
-    ) -> list[Partials | None]:
-        """The derivatives of each term's law, or None for the normal."""
-        parts = enumerate(zip(self.model.terms, self.problem.groupings, strict=True))
-        return [
-            None if t.is_normal else law_partials(t, g, self.at, k, point[k], wanted, **options)
-            for k, (t, g) in parts
-        ]
+        self, point: Sequence[Array], wanted: tuple = SECOND_ORDER, **options: Any
+    ) -> list[PriorDerivatives]:
+        """Each term's, and then β's if it has one."""
+        count = len(self.model.terms)
+        priors = [self.prior(k, **options).derivatives(point[k], wanted) for k in range(count)]
+        if self.problem.prior is not None:
+            beta = point[count] if len(point) > count else self.at.beta[None]
+            priors.append(self.problem.prior.derivatives(beta))
+        return priors
 
-    def factor(self, bends: Blocks, priors: Sequence[Partials | None]) -> Factored:
-        """From Z′ℓ″Z and the priors."""
-        blocks = {k: -b for k, b in transformed([r.T for r in self.at.roots], bends).items()}
+    def expand(
+        self,
+        point: Sequence[Array],
+        wanted: tuple,
+        priors: list[PriorDerivatives],
+        *,
+        hessians: int | None = None,
+        by_level: bool = False,
+        weights: str = "observed",
+        part: str | None = None,
+    ) -> Expansion:
+        """One pass over the rows. `hessians` is the number of terms whose Z′ℓ″Z is summed.
+
+        The `weights` may also be "expected", or "safe": those always give a definite curvature.
+        β's prior counts in the value only where β is part of the point.
+        """
+        model, at, effects = self.model, self.at, scaled(self.at, point)
+        hessians = len(point) if hessians is None else hessians
+
+        def of_tile(tile: Problem, fixed: Etas) -> tuple:
+            terms = self.sides(tile, True)
+            etas = shifted(fixed, terms, effects)
+            rows = second = row_partials(model, at, etas, tile, wanted, part or self.part)
+            if weights == "safe":
+                second = {(r, s): -abs(rows[r, s]) * (r == s) for r, s in orders(model.random, 2)}
+            elif weights == "expected" and model.random == (0,):
+                extra = row_extra(model, at.extra, etas)
+                second = {(0, 0): -by_row.fisher_weight(model.family, etas[0], tile.rows, extra)}
+            group = terms[0].group if by_level else None
+            value = sums(None, rows[()], group, terms[0].levels)[:, 0]
+            scores = score_sums(terms[: len(point)], {r: rows[r,] for r in model.random})
+            return (value, scores, block_sums(terms[:hessians], second, tile.plan)), rows
+
+        summed, rows = zip(*each_tile(of_tile, self.tiles, self.fixed), strict=True)
+        value, scores, blocks = added(summed)
+        value, gradient = value if by_level else value[0], unscaled(at, scores)
+        for k, prior in enumerate(priors[: len(point)]):
+            value = value + (prior.log_density if by_level else prior.log_density.sum())
+            gradient[k] = gradient[k] + prior.score
+        return Expansion(value, gradient, scores, blocks, list(rows), priors)
+
+    def second_order(self, point: Sequence[Array], **options: Any) -> Expansion:
+        """Without the rows' derivatives. The `options` are `expand`'s."""
+        priors = self.priors(point)
+        if options.get("weights") == "safe":
+            at_least = namespace(*point).maximum
+            priors = [
+                prior._replace(precision=at_least(prior.precision, 0.1))
+                if prior.partials
+                else prior
+                for prior in priors
+            ]
+        return self.expand(point, orders(self.model.random, 2), priors, **options)._replace(rows=[])
+
+    @property
+    def third_derivatives(self) -> tuple:
+        """Those of each row that the gradient of log det H needs."""
+        coordinates = range(len(coordinate_designs(self.model, self.problem)))
+        return tuple((*pair, j) for pair in orders(self.model.random, 2) for j in coordinates)
+
+    def third_order(self, point: Sequence[Array], hessians: int, method: str = "") -> Expansion:
+        model, problem = self.model, self.problem
+        claims, linearised = None, method in ("pseudo", "eql")
+        if method == "exact":
+            weighted = problem.rows.weight * problem.rows.y
+            claims = sums(None, weighted, problem.groupings[0].group, model.terms[0].levels)[:, 0]
+        count = 2 + max(len(term.law.parameters) for term in model.terms)
+        wanted = tuple((0, 0, j) for j in range(count))
+        priors = self.priors(point, wanted, claims=claims, linearised=linearised)
+        part = method if linearised else None
+        return self.expand(point, self.third_derivatives, priors, hessians=hessians, part=part)
+
+    def curvature(self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives]) -> Blocks:
+        """H, from Z′ℓ″Z and the priors."""
+        turned = transformed([root.T for root in self.at.roots], hessian_blocks)
+        blocks = {pair: -block for pair, block in turned.items()}
         for k, prior in enumerate(priors):
-            unit = np.eye(blocks[k, k].shape[1], dtype=blocks[k, k].dtype)
-            blocks[k, k] += unit if prior is None else -prior[0, 0][:, None, None]
-        last, anchor = len(priors), self.problem.anchor
-        if anchor is not None and (last, last) in blocks:
-            blocks[last, last] += namespace(anchor.precision).diag(anchor.precision)
-        return Factored(blocks, self.problem.plan, last, self.model.axis_name)
+            if (k, k) in blocks:
+                blocks[k, k] = with_precision(blocks[k, k], prior.precision)
+        return blocks
 
+    def factor(self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives]) -> Factor:
+        blocks, model = self.curvature(hessian_blocks, priors), self.model
+        return factorise(blocks, self.problem.plan, len(model.terms), model.axis_name)
 
-class Local(NamedTuple):
-    """h around one point."""
-
-    value: Array  # of each level, if asked; without the terms that hold neither β nor the effects
-    slopes: list[Array]  # in u
-    scores: list[Array]  # Z′ℓ′
-    bends: Blocks  # Z′ℓ″Z
-    rows: list[Partials]  # for each tile
-    priors: list[Partials | None]
-
-
-def expand(
-    given: Given,
-    point: Sequence[Array],
-    wanted: tuple,
-    priors: list[Partials | None],
-    *,
-    bends: int | None = None,
-    by_level: bool = False,
-    weights: str = "observed",
-    part: str | None = None,
-) -> Local:
-    """One pass over the rows. `bends` is the number of terms whose curvature is summed.
-
-    The `weights` may also be "expected", or "safe": those always give a definite curvature.
-    """
-    model, at, effects = given.model, given.at, scaled(given.at, point)
-    bends = len(point) if bends is None else bends
-
-    def of_tile(tile: Problem, fixed: Etas) -> tuple:
-        own = given.sides(tile, True)
-        etas = shifted(fixed, own, effects)
-        found = second = row_partials(model, at, etas, tile, wanted, part or given.part)
-        if weights == "safe":
-            second = {(r, s): -abs(found[r, s]) * (r == s) for r, s in orders(model.random, 2)}
-        elif weights == "expected" and model.random == (0,):
-            extra = row_extra(model, at.extra, etas)
-            second = {(0, 0): -by_row.fisher_weight(model.family, etas[0], tile.rows, extra)}
-        value = sums(None, found[()], own[0].group if by_level else None, own[0].levels)[:, 0]
-        scores = score_sums(own[: len(point)], {r: found[r,] for r in model.random})
-        return (value, scores, block_sums(own[:bends], second, tile.plan)), found
-
-    summed, rows = zip(*each_tile(of_tile, given.tiles, given.fixed), strict=True)
-    value, scores, blocks = added(summed)
-    value, slopes = value if by_level else value[0], unscaled(at, scores)
-    for k, (prior, u) in enumerate(zip(priors, point, strict=False)):
-        density = -(u * u).sum(axis=1) / 2 if prior is None else prior[()]
-        value = value + (density if by_level else density.sum())
-        slopes[k] = slopes[k] + (-u if prior is None else prior[0,][:, None])
-    anchor = given.problem.anchor
-    if anchor is not None and not by_level:
-        gap = (point[-1][0] if model.joint else at.beta) - anchor.centre
-        value = value - anchor.precision @ gap**2 / 2
-        if model.joint:
-            slopes[-1] = slopes[-1] - anchor.precision * gap
-    return Local(value, slopes, scores, blocks, list(rows), priors)
-
-
-def second_order(given: Given, point: Sequence[Array], **options: Any) -> Local:
-    priors = given.priors(point, ((0, 0),))
-    if options.get("weights") == "safe":
-        floor = namespace(*point).minimum
-        priors = [prior and prior | {(0, 0): floor(prior[0, 0], -0.1)} for prior in priors]
-    local = expand(given, point, orders(given.model.random, 2), priors, **options)
-    return local._replace(rows=[])
-
-
-def curvature(given: Given, modes: Modes, with_beta: bool, weights: str = "observed") -> Factored:
-    count = len(given.model.terms) + with_beta
-    local = second_order(given, unknowns(given.model, modes), bends=count, weights=weights)
-    return given.factor(local.bends, local.priors)
-
-
-def is_joined(model: Model) -> bool:
-    """Whether h is more than a sum of separate problems, one for each level."""
-    return len(model.terms) > 1 or model.joint or model.terms[0].levels == 1
-
-
-def decrement(slopes: Sequence[Array], steps: Sequence[Array]) -> Any:
-    return sum(np.vdot(slope, step) for slope, step in zip(slopes, steps, strict=True))
-
-
-def find_modes(
-    given: Given, start: Modes, rough: bool = False, near: Blocks | None = None
-) -> Modes:
-    """Maximise h, with NaN where that fails. Not differentiable: see `follow_modes`.
-
-    `near` is Z′ℓ″Z at some point close by. It spares those sums while the steps shrink fast.
-    """
-    model, host = given.model, on_host(given.problem.rows.y, *start.effects)
-    if not host:
-        given, start = Given(model, *still((given.at, given.problem), host)), still(start, host)
-    separate, bound = not is_joined(model), _FAR
-    kept = near and given.factor(near, given.priors(unknowns(model, start), ((0, 0),)))
-
-    def evaluate(point: list[Array]) -> tuple[Array, list[Array], list[Array]]:
-        nonlocal kept, bound
-        if kept:
-            local = second_order(given, point, bends=0)
-            step = kept.solve(local.slopes)
-            size = decrement(local.slopes, step)
-            if size < bound:
-                bound = size / 30
-                return local.value, local.slopes, step
-        local = second_order(given, point, by_level=separate)
-        factored = given.factor(local.bends, local.priors)
-        step = factored.solve(local.slopes)
-        if near:
-            size = decrement(local.slopes, step)
-            kept, bound = factored if size < _FAR else None, size / 30
-        if not (model.is_concave or (host and all(np.isfinite(s).all() for s in step))):
-            safe, xp = second_order(given, point, weights="safe"), namespace(*step)
-            other = given.factor(safe.bends, safe.priors).solve(local.slopes)
-            step = [xp.where(xp.isfinite(a), a, b) for a, b in zip(step, other, strict=True)]
-        return local.value, local.slopes, step
-
-    point = unknowns(model, start)
-    if model.is_linear:
-        return as_modes(
-            model, [x + d for x, d in zip(point, evaluate(point)[2], strict=True)], start
-        )
-    shape = (model.terms[0].levels,) if separate else ()
-    solver = SeparableNewton(
-        evaluate, shape, tol=(ROUGH if rough else _LAST_STEP) if host else None
-    )
-    return as_modes(model, solver.solve(point), start)
-
-
-def follow_modes(model: Model, at: Parameters, modes: Modes, problem: Problem) -> Modes:
-    """The given maximiser of h, as a differentiable function of the parameters and the data."""
-    if on_host(problem.rows.y, *modes.effects):
-        return modes
-
-    def equation(point: list[Array], inputs: tuple) -> list[Array]:
-        return second_order(Given(model, *inputs), point, bends=0).slopes
-
-    def solve(point: list[Array], inputs: tuple, right: list[Array]) -> list[Array]:
-        factored = curvature(
-            Given(model, *inputs), as_modes(model, point, Modes(point[0][0, :0], ())), model.joint
-        )
-        return factored.solve(right, linear=True)
-
-    return as_modes(model, implicit(equation, solve, unknowns(model, modes), (at, problem)), modes)
+    def factor_at(self, modes: Modes, with_beta: bool, weights: str = "observed") -> Factor:
+        point, count = unknowns(self.model, modes), len(self.model.terms) + with_beta
+        expansion = self.second_order(point, hessians=count, weights=weights)
+        return self.factor(expansion.hessian_blocks, expansion.priors)

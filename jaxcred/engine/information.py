@@ -1,23 +1,24 @@
-"""Minus the Jacobian of the gradient: the observed information.
+"""The observed information: minus the Jacobian of an objective's gradient.
 
 Traced, autodiff gives it. Stepped from Python, it comes from differences of the exact gradient,
 except that for a large table with one factor β's block comes from sums by group.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcred.engine import differences
+from jaxcred.engine.cholesky.blocks import joined, product
+from jaxcred.engine.design import Indicator, cross_sums, dots, sums
+from jaxcred.engine.h_likelihood import HLikelihood, block_sums, row_covariances, transformed
+from jaxcred.engine.log_determinant import row_logdet_gradient
+from jaxcred.engine.model import Model, Modes, Problem, WarmStart, split, unpack
+from jaxcred.engine.tiles import total
 from jaxcred.likelihoods.special import Partials
-from jaxcred.models import differences
-from jaxcred.models.design import Indicator, cross_sums, dots, sums
-from jaxcred.models.groups import across
-from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed import marginal, poisson, routes
-from jaxcred.models.mixed.blocks import joined, times
-from jaxcred.models.passes import total
-from jaxcred.models.specification import Model, Modes, Problem, split, unpack
 from jaxcred.solvers import linalg
-from jaxcred.solvers.drivers import Array, on_host, report
+from jaxcred.solvers.drivers import Array, on_host
 from jaxcred.solvers.jacobians import STEP, along
 from jaxcred.solvers.newton import Evaluation
 
@@ -27,21 +28,26 @@ _AT_ONCE = 2_000_000
 _BY_GROUP = 100_000
 
 
-def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
-    """The objective with its gradient and curvature, summed over devices."""
-    report("finding the standard errors")
-    each = poisson.derivatives if poisson.is_fast(model, problem) else _derivatives
-    return across(each(model, params, modes, problem)._replace(carry=None), model.axis_name)
+def with_floor(curvature: Array, skip: int) -> Array:
+    """Curvature with a trace added after the first `skip` coordinates.
+
+    A variance or shape on its boundary has none of its own, and must not spoil the others'.
+    """
+    floor = np.finfo(curvature.dtype).eps ** 0.5 * (np.arange(len(curvature)) >= skip)
+    return curvature + np.diag(floor.astype(curvature.dtype))
 
 
-def _derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
-    host, centre = on_host(params, problem.rows.y), marginal.Peak(modes, None)
+def observed_information(
+    evaluate: Callable[..., Evaluation], model: Model, params: Array, modes: Modes, problem: Problem
+) -> Evaluation:
+    """The value, gradient and curvature of the objective whose `evaluate` this is."""
+    host, centre = on_host(params, problem.rows.y), WarmStart(modes)
     if host:  # differences magnify the modes' error, so every search starts from settled modes
-        centre = routes.evaluate(model, params, modes, problem).carry
+        centre = evaluate(params, centre).carry
 
     def gradient(point: Array) -> tuple[Array, Array]:
-        found = routes.evaluate(model, point, centre.modes, problem, not host, centre.near)
-        return found.gradient, found.value
+        evaluation = evaluate(point, centre, not host)
+        return evaluation.gradient, evaluation.value
 
     if not host:
         at_once = np.size(problem.rows.y) * len(params) <= _AT_ONCE
@@ -49,38 +55,38 @@ def _derivatives(model: Model, params: Array, modes: Modes, problem: Problem) ->
             gradient, params, jnp.eye(len(params), dtype=params.dtype), at_once
         )
         return Evaluation(value, slope, -changes.T)
-    given = h.Given(model, unpack(model, params, problem), problem)
-    known = problem.design.width if _has_block(given) else 0
-    steps = _steps(given, params, modes, known).T
+    h = HLikelihood(model, unpack(model, params, problem), problem)
+    knz_change = problem.design.width if _has_block(h) else 0
+    steps = _steps(h, params, modes, knz_change).T
     slope, value, changes = along(
-        gradient, params, np.hstack([np.zeros((len(steps), known)), steps]), False
+        gradient, params, np.hstack([np.zeros((len(steps), knz_change)), steps]), False
     )
     columns = -(linalg.lower_inverse(np.ascontiguousarray(steps)) @ changes).T
-    if known:
-        columns = np.hstack([np.vstack([beta_block(given, modes), columns[:known].T]), columns])
+    if knz_change:
+        columns = np.hstack([np.vstack([beta_block(h, modes), columns[:knz_change].T]), columns])
     return Evaluation(value, slope, columns)
 
 
-def _steps(given: h.Given, params: Array, modes: Modes, known: int) -> np.ndarray:
+def _steps(h: HLikelihood, params: Array, modes: Modes, knz_change: int) -> np.ndarray:
     """One step in each column. Coefficients move along directions that the data tell apart."""
-    problem, layout = given.problem, split(given.model, params, given.problem)
+    problem, layout = h.problem, split(h.model, params, h.problem)
     # A gradient that has differences in it is too noisy for the usual short step.
-    step = differences.STEP if differences.is_long(given.model.family) else STEP
+    step = differences.STEP if differences.is_long(h.model.family) else STEP
     steps = np.diag(step * np.maximum(abs(params), 0.1))
-    places = split(given.model, np.arange(len(params)), problem)
+    places = split(h.model, np.arange(len(params)), problem)
     grams = [
         design.gram(problem.rows.weight / problem.rows.weight.sum()) for design, _ in problem.linked
     ]
     pairs = list(zip(places.linked, grams, strict=True))
-    if len(layout.beta) > known:
-        pairs.append((places.beta, h.curvature(given, modes, True, "safe").schur / 9))
+    if len(layout.beta) > knz_change:
+        pairs.append((places.beta, h.factor_at(modes, True, "safe").schur / 9))
     for place, gram in pairs:
         steps[np.ix_(place, place)] = step * linalg.lower_inverse(linalg.damped_cholesky(gram)[0]).T
-    return steps[known:, known:]
+    return steps[knz_change:, knz_change:]
 
 
-def _has_block(given: h.Given) -> bool:
-    model, problem = given.model, given.problem
+def _has_block(h: HLikelihood) -> bool:
+    model, problem = h.model, h.problem
     if model.joint or model.method == "quadrature" or len(model.terms) > 1 or model.random != (0,):
         return False
     Z, width = problem.groupings[0].Z, problem.design.width
@@ -91,28 +97,34 @@ def _has_block(given: h.Given) -> bool:
     return fits and len(problem.rows.y) * width > _BY_GROUP
 
 
-def beta_block(given: h.Given, modes: Modes) -> Array:
+def beta_block(h: HLikelihood, modes: Modes) -> Array:
     """For Laplace's method with one factor.
 
-    As β moves along x, the modes fall by K = H⁻¹Λ′Z′WX and η moves by x̃ = x − z′ΛK. Then h bends by
-    the Schur complement, and log det H through W″, through the modes' own bend, and by −tr(H⁻¹dH)².
+    As β moves along x, the modes fall by K = H⁻¹Λ′Z′WX and η moves by x̃ = x − z′ΛK. The result is
+    h's Schur complement, plus the second derivative of ½ log det H. That has three parts: through
+    W″, through the modes' z_change second derivative, and −½ tr(H⁻¹dH)². See `docs/engine.md`.
     """
-    (root,), (effects,), levels = given.at.roots, modes.effects, given.model.terms[0].levels
-    local = h.expand(given, [effects], ((0,) * 4,), given.priors([effects], ((0,) * 4,)), bends=2)
-    factored, (prior,) = given.factor(local.bends, local.priors), local.priors
-    half = times(factored.steps[0][0], root.T[None])
-    cov = times(half.mT, half)  # of v
-    moves, halved = -times(cov, local.bends[0, 1]), {(0, 0): cov / 2}
-    tilted = marginal.row_tilts(given, local, halved, [0], 1)[1][0]
+    (root,), (effects,), levels = h.at.roots, modes.effects, h.model.terms[0].levels
+    fourth_order = ((0,) * 4,)
+    expansion = h.expand([effects], fourth_order, h.priors([effects], fourth_order), hessians=2)
+    factor, prior = (
+        h.factor(expansion.hessian_blocks, expansion.priors),
+        expansion.priors[0].partials,
+    )
+    half = product(factor.inverse_root(), root.T[None])
+    cov = product(half.mT, half)  # of v
+    moves, halved = -product(cov, expansion.hessian_blocks[0, 1]), {(0, 0): cov / 2}
+    logdet_slope = row_logdet_gradient(h, expansion, halved, [0], 1)[1][0]
     if prior is not None:
-        tilted = tilted + cov[:, 0] * prior[0, 0, 0][:, None] / (2 * root**3)
-    moved = times(cov, tilted[:, :, None])[:, :, 0]
+        logdet_slope = logdet_slope + cov[:, 0] * prior[0, 0, 0][:, None] / (2 * root**3)
+    mode_shift = product(cov, logdet_slope[:, :, None])[:, :, 0]
 
-    def of_tile(tile: Problem, found: Partials) -> tuple:
-        own, third = given.sides(tile, True), found[0, 0, 0]
-        Z, group = own[0][:2]
+    def of_tile(tile: Problem, row_derivatives: Partials) -> tuple:
+        sides, third = h.sides(tile, True), row_derivatives[0, 0, 0]
+        Z, group = sides[0].Z, sides[0].group
         weight = (
-            h.row_covariances(own, halved)[0, 0] * found[0, 0, 0, 0] + dots(Z, moved, group) * third
+            row_covariances(sides, halved)[0, 0] * row_derivatives[0, 0, 0, 0]
+            + dots(Z, mode_shift, group) * third
         )
         if Z is not None and Z.coded:
             ((codes, table),) = Z.coded
@@ -126,25 +138,25 @@ def beta_block(given: h.Given, modes: Modes) -> Array:
                 np.stack([cross_sums(Z, other, w, group, levels) for w in weights], axis=1)
                 for other in (Z, tile.design)
             ]
-        return h.block_sums(own, {(0, 0): weight}, tile.plan), changes
+        return block_sums(sides, {(0, 0): weight}, tile.plan), changes
 
-    bends, (own, change) = total(of_tile, given.tiles, local.rows)
+    hessians, (z_change, change) = total(of_tile, h.tiles, expansion.rows)
     if prior is not None:  # the law is one more row of each level, with x = 0
         third, fourth = (prior[(0,) * order].reshape(-1, 1, 1) / root**order for order in (3, 4))
-        bends[0, 0] = bends[0, 0] + cov * fourth / 2 + moved[:, :, None] * third
-        own = own + third[:, None]
-    crossed = joined(moves, bends[0, 1] - times(bends[0, 0], moves) / 2)[0]
-    Z, shape = given.problem.groupings[0].Z, (levels, -1, moves.shape[2])
+        hessians[0, 0] = hessians[0, 0] + cov * fourth / 2 + mode_shift[:, :, None] * third
+        z_change = z_change + third[:, None]
+    crossed = joined(moves, hessians[0, 1] - product(hessians[0, 0], moves) / 2)[0]
+    Z, shape = h.problem.groupings[0].Z, (levels, -1, moves.shape[2])
     if Z is not None and Z.coded:  # H changes by one number for each row of the table
         if not isinstance(Z.coded[0], Indicator):
             table = Z.coded[0].table
-            moves, cov = times(table[None], moves), h.transformed([table], {(0, 0): cov})[0, 0]
-        change = change.reshape(shape) - own.reshape(levels, -1, 1) * moves
-        squares = joined(change, times(cov**2, change))[0]
+            moves, cov = product(table[None], moves), transformed([table], {(0, 0): cov})[0, 0]
+        change = change.reshape(shape) - z_change.reshape(levels, -1, 1) * moves
+        squares = joined(change, product(cov**2, change))[0]
     else:
         q = len(root)
-        change = change.reshape(shape) - times(own.reshape(levels, q * q, q), moves)
+        change = change.reshape(shape) - product(z_change.reshape(levels, q * q, q), moves)
         both = half[:, :, None, :, None] * half[:, None, :, None, :]
-        change = times(both.reshape(levels, q * q, -1), change)
+        change = product(both.reshape(levels, q * q, -1), change)
         squares = joined(change, change)[0]
-    return factored.schur - bends[1, 1][0] + crossed + crossed.T - squares / 2
+    return factor.schur - hessians[1, 1][0] + crossed + crossed.T - squares / 2

@@ -1,9 +1,8 @@
 """From the method that a user names to the one that the engine runs."""
 
+from jaxcred.engine.model import Model, Term, free_parameters
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
-from jaxcred.models.extras import free_parameters
-from jaxcred.models.specification import Model, Term
 
 METHODS = ("laplace", "quadrature", "pseudo", "h", "eql", "marginal")
 MAX_NODES = 200

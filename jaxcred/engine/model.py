@@ -13,15 +13,39 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcred.engine.design import Design
+from jaxcred.engine.priors import Prior
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.correlations import Correlation, correlation_root
 from jaxcred.likelihoods.family import Extra, Family, Parameter, boundary_floor
 from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design
-from jaxcred.models.extras import free_parameters, pack_extra, unpack_extra
 from jaxcred.solvers.drivers import Array, namespace
+
+
+def free_parameters(family: Family, held: Collection[str] = ()) -> list[Parameter]:
+    return [p for p in family.parameters if p.name not in held and p.name not in dict(family.fixed)]
+
+
+def unpack_extra(family: Family, raw: Array, held: Extra, linked: Collection[str] = ()) -> Extra:
+    """The own parameters by name, but those `linked` to a formula. The free ones are `raw`."""
+    fixed = {name: namespace(raw).asarray(value, raw.dtype) for name, value in family.fixed}
+    free = {
+        p.name: p.constrain(raw[i]) for i, p in enumerate(free_parameters(family, [*held, *linked]))
+    }
+    return fixed | held | free
+
+
+def pack_extra(family: Family, extra: Extra, held: Collection[str], like: Array) -> Array:
+    raw = [p.unconstrain(extra[p.name]) for p in free_parameters(family, held)]
+    return namespace(like, *raw).array(raw, like.dtype)
+
+
+def extra_errors(family: Family, raw: Array, held: Collection[str], variances: Array) -> Extra:
+    """The free parameters' standard errors, by the delta method."""
+    free = enumerate(free_parameters(family, held))
+    return {p.name: p.stretch(raw[i]) * namespace(variances).sqrt(variances[i]) for i, p in free}
 
 
 class Term(NamedTuple):
@@ -68,9 +92,8 @@ def _entries(blocks: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 class Model(NamedTuple):
     family: Family
     terms: tuple[Term, ...] = ()  # the one with most levels first
-    method: str = (
-        "laplace"  # or "quadrature", "exact", "pseudo", "eql", or "known": nothing is estimated
-    )
+    # Or "quadrature", "exact", "pseudo" (PQL), "eql", or "known", where nothing is estimated.
+    method: str = "laplace"
     restricted: bool = False  # β is integrated out too: REML, or the adjusted profile h
     nodes: int = 1
     axis_name: str | None = None
@@ -90,9 +113,7 @@ class Model(NamedTuple):
     @property
     def joint(self) -> bool:
         """Whether β maximises h along with the effects, and not the marginal likelihood."""
-        if (
-            self.axis_name or not self.terms or self.method == "known"
-        ):  # there REML is linear, and needs no inner β
+        if self.axis_name or not self.terms or self.method == "known":
             return self.is_linearised or (self.restricted and not self.is_linear)
         return self.restricted or self.is_linearised or (self.is_linear and not self.linked)
 
@@ -134,20 +155,13 @@ class Grouping(NamedTuple):
     Z: Design | None
     basis: Any = None  # (q, q), or (1, 1) if shared; Λ itself if the term is held
     present: Bool[Array, " levels"] = None  # the levels that have any weight
-    links: dict[int, Array] | None = None  # each row's link to the later terms that it crosses
+    pairs: dict[int, Array] | None = None  # each row's pair of levels with each term it crosses
     points: Any = None  # what the term's correlation is a function of
 
     def part(self, rows: Any) -> "Grouping":
         group = None if self.group is None else self.group[rows]
-        links = self.links and {k: codes[rows] for k, codes in self.links.items()}
-        return Grouping(group, self.Z and self.Z.part(rows), *self[2:4], links, self.points)
-
-
-class Anchor(NamedTuple):
-    """A faint pull on β, which keeps a coefficient finite where the data would not."""
-
-    centre: Float[Array, " p"]
-    precision: Float[Array, " p"]
+        pairs = self.pairs and {k: codes[rows] for k, codes in self.pairs.items()}
+        return self._replace(group=group, Z=self.Z and self.Z.part(rows), pairs=pairs)
 
 
 class Fixed(NamedTuple):
@@ -161,9 +175,9 @@ class Problem(NamedTuple):
     design: Design
     rows: Rows
     groupings: tuple[Grouping, ...] = ()
-    plan: Any = None  # an `elimination.Plan`
+    plan: Any = None  # a `cholesky.plan.Plan`
     held: Extra = {}  # noqa: RUF012
-    anchor: Anchor | None = None
+    prior: Prior | None = None  # of β, or None for a flat one
     linked: tuple[Fixed, ...] = ()
     # The rows that give the likelihood's constants, with how often each counts as its offset.
     distinct: Any = None
@@ -173,17 +187,19 @@ class Problem(NamedTuple):
         return Fixed(self.design, self.rows.offset), *self.linked
 
     def part(self, rows: Any) -> "Problem":
-        return Problem(
-            self.design.part(rows),
-            self.rows.part(rows),
-            tuple([grouping.part(rows) for grouping in self.groupings]),
-            *self[3:6],
-            tuple([Fixed(design.part(rows), offset[rows]) for design, offset in self.linked]),
+        return self._replace(
+            design=self.design.part(rows),
+            rows=self.rows.part(rows),
+            groupings=tuple([grouping.part(rows) for grouping in self.groupings]),
+            linked=tuple(
+                [Fixed(design.part(rows), offset[rows]) for design, offset in self.linked]
+            ),
+            distinct=None,  # they stand for the whole
         )
 
 
 class Modes(NamedTuple):
-    """Where h is greatest. `beta` is empty unless the model is `joint`."""
+    """The conditional modes, where h is greatest. `beta` is empty unless the model is `joint`."""
 
     beta: Float[Array, " p"]
     effects: tuple[Float[Array, "levels q"], ...]  # u
@@ -197,6 +213,14 @@ class Parameters(NamedTuple):
     shapes: tuple[Array, ...] = ()  # each term's `shape_parameters`, unconstrained
     raw: Array | None = None  # the free ones of `extra`, unconstrained
     bases: tuple[Array, ...] = ()  # Λ where T is the identity
+
+
+class WarmStart(NamedTuple):
+    """What one evaluation of an objective hands to the next."""
+
+    modes: Modes
+    cov: Array | None = None  # β's, if the model is `joint`
+    curvature: Any = None  # of h close by, in the objective's own form: it speeds up the search
 
 
 class Layout(NamedTuple):
@@ -259,10 +283,12 @@ def unpack(model: Model, params: Array, problem: Problem) -> Parameters:
 
 
 def raw_own(model: Model, at: Parameters, held: Collection[str]) -> Array:
+    """The family's free parameters, unconstrained."""
     if at.raw is not None:
         return at.raw
     return pack_extra(model.family, at.extra, [*held, *model.linked], at.beta)
 
 
 def has_lone_dispersion(model: Model, held: Collection[str]) -> bool:
+    """Whether a dispersion is the family's only free parameter. It then leaves a GLM's β alone."""
     return [p.name for p in model.free_own(held)] == [model.family.dispersion] and not model.linked

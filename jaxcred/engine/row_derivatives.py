@@ -1,4 +1,4 @@
-"""Passes over a problem's rows, in tiles, and the family's derivatives on each row.
+"""The family's derivatives on each row, by autodiff.
 
 A row's log-likelihood is a function of its coordinates: each linear predictor, and then each of the
 family's free parameters, unconstrained. The engine sees a family only through derivatives in those.
@@ -9,61 +9,17 @@ from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
+from jaxcred.engine.differences import STEP, by_differences, is_long
+from jaxcred.engine.model import Model, Parameters, Problem, free_parameters, raw_own, unpack_extra
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.likelihoods.special import Partials, partials
-from jaxcred.models.differences import STEP, by_differences, is_long
-from jaxcred.models.extras import free_parameters, unpack_extra
-from jaxcred.models.specification import Model, Parameters, Problem, raw_own
-from jaxcred.solvers.drivers import HOST, Array, on_host, rowwise
+from jaxcred.solvers.drivers import Array, on_host, rowwise
 
-TILE = 49_152  # rows: fewer are not worth a thread
 Etas = tuple[Array, ...]  # one column for each predictor
-
-
-def tiles(model: Model, problem: Problem) -> list[Problem]:
-    """The problem cut by rows, so that a pass stays in the cache and threads can share it.
-
-    The cut depends on the data alone, and so no sum depends on the number of threads.
-    """
-    count = len(problem.rows.y)
-    if count <= TILE or not on_host(problem.rows.y):
-        return [problem]
-    # Each tile has sums of its own for every level, link and table: that must stay a small part.
-    designs = [fixed.design for fixed in problem.fixed] + [g.Z for g in problem.groupings if g.Z]
-    coded = [block for design in designs for block in design.coded if block.codes is not None]
-    sums = [term.levels * term.width**2 for term in model.terms]
-    sums += [block.table.size * block.table.shape[1] // 100 for block in coded]
-    cells = sum(len(block.table) for g in problem.groupings if g.Z for block in g.Z.coded)
-    sums += [cells * term.levels for term in model.terms]
-    if problem.plan is not None:
-        sums += [len(link.first) for link in problem.plan.links.values() if link.first is not None]
-    if sum(sums) > count:
-        return [problem]
-    size = -(-count // (2 * -(-count // max(4 * TILE, 8 * sum(sums)))))
-    return [problem.part(slice(start, start + size)) for start in range(0, count, size)]
-
-
-def each_tile(function: Callable, *parts: Sequence) -> list:
-    """`function` of each tile's entry in each of the lists."""
-    host = HOST.get()
-    if host is None or len(parts[0]) == 1:
-        return [function(*own) for own in zip(*parts, strict=True)]
-    return host.map(lambda own: function(*own), list(zip(*parts, strict=True)))
-
-
-def added(parts: Sequence) -> Any:
-    if len(parts) == 1:
-        return parts[0]
-    return jax.tree.map(lambda first, *others: sum(others, first), *parts)
-
-
-def total(function: Callable, *parts: Sequence) -> Any:
-    return added(each_tile(function, *parts))
 
 
 def fixed_etas(problem: Problem, beta: Array, linked: Sequence[Array]) -> Etas:
@@ -92,7 +48,7 @@ def orders(coordinates: Iterable[int], order: int) -> tuple[tuple[int, ...], ...
 def row_partials(
     model: Model, at: Parameters, etas: Etas, tile: Problem, wanted: tuple, part: str = "varying"
 ) -> Partials:
-    """`part` is "varying", "constant", "both", or a linearised method: see `_touching`."""
+    """`part` is "varying", "constant", "both", or a linearised method: see `working_model`."""
     point = (*etas, *raw_own(model, at, tile.held))
     rows = tile.rows._replace(offset=None)
 
@@ -132,45 +88,50 @@ def _row_partials(
 ) -> Partials:
     count = 1 + len(linked)
 
-    def own(*point: Array) -> Extra:
+    def extra_at(*point: Array) -> Extra:
         extra = unpack_extra(family, jnp.zeros(0, rows.y.dtype), held, family.extra)
         free = zip(free_parameters(family, [*held, *linked]), point[count:], strict=True)
         extra |= {parameter.name: parameter.constrain(raw) for parameter, raw in free}
         return extra | linked_values(family, linked, point[1:count])
 
     def log_prob(*point: Array) -> Array:
-        extra = own(*point)
+        extra = extra_at(*point)
         if part == "constant":
             return by_row.constant(family, rows, extra)
         value = by_row.varying(family, point[0], rows, extra)
         return value + by_row.constant(family, rows, extra) if part == "both" else value
 
     if part in ("pseudo", "eql"):
-        return _touching(family, part, point, rows, own, held)
+        return working_model(family, part, point, rows, extra_at, held)
     return partials(log_prob, point, wanted)
 
 
-def _touching(
-    family: Family, method: str, point: tuple, rows: Rows, own: Callable[..., Extra], held: Extra
+def working_model(
+    family: Family,
+    method: str,
+    point: tuple,
+    rows: Rows,
+    extra_at: Callable[..., Extra],
+    held: Extra,
 ) -> Partials:
-    """The derivatives of the linear model that touches this one, with the expected weights.
+    """The derivatives of PQL's working model: the score, and Fisher's weights in place of −ℓ″.
 
     A lone dispersion is matched to Pearson's residuals, or under "eql" to the deviances.
     """
-    eta, here, name = point[0], own(*point), family.dispersion or ""
+    eta, here, name = point[0], extra_at(*point), family.dispersion or ""
     lone = [p.name for p in free_parameters(family, held)] == [name]
 
     def value(*point: Array) -> Array:
-        extra = own(*point)
+        extra = extra_at(*point)
         if not lone:
             return by_row.varying(family, eta, rows, extra) + by_row.constant(family, rows, extra)
         squares = by_row.deviances if method == "eql" else by_row.pearson_squares
         ratio = extra[name] / here[name]
         return -(squares(family, eta, rows, here) / ratio + (rows.weight != 0) * jnp.log(ratio)) / 2
 
-    def bend(*point: Array) -> Array:
-        return -by_row.fisher_weight(family, eta, rows, own(*point))
+    def second(*point: Array) -> Array:
+        return -by_row.fisher_weight(family, eta, rows, extra_at(*point))
 
     wanted = [(), *((j,) for j in range(1, len(point)))]
     found = partials(value, point, wanted) | {(0,): by_row.score(family, eta, rows, here)}
-    return found | {(0, 0, *key): slope for key, slope in partials(bend, point, wanted).items()}
+    return found | {(0, 0, *key): slope for key, slope in partials(second, point, wanted).items()}

@@ -6,17 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.correlations import correlation_root
-from jaxcred.likelihoods.family import boundary_floor
-from jaxcred.models.design import sums
-from jaxcred.models.glm import climb_glm
-from jaxcred.models.groups import across
-from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed import poisson
-from jaxcred.models.mixed.blocks import inverse_root, times
-from jaxcred.models.passes import Etas, orders, row_partials, total
-from jaxcred.models.specification import (
+from jaxcred.engine.cholesky.blocks import inverse_root, product
+from jaxcred.engine.design import sums
+from jaxcred.engine.glm_fit import maximise_glm
+from jaxcred.engine.group_sums import across
+from jaxcred.engine.h_likelihood import (
+    HLikelihood,
+    Side,
+    block_sums,
+    scaled,
+    score_sums,
+    shifted,
+    transformed,
+)
+from jaxcred.engine.model import (
     Grouping,
     Layout,
     Model,
@@ -27,7 +30,13 @@ from jaxcred.models.specification import (
     raw_own,
     unpack,
 )
-from jaxcred.solvers.drivers import Array, namespace, on_host, report, scan, select, still
+from jaxcred.engine.objectives import poisson_totals
+from jaxcred.engine.row_derivatives import Etas, orders, row_partials
+from jaxcred.engine.tiles import total
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.correlations import correlation_root
+from jaxcred.likelihoods.family import boundary_floor
+from jaxcred.solvers.drivers import Array, namespace, on_host, report, scan, select, stop_gradient
 from jaxcred.solvers.linalg import cholesky, damped_cholesky, lower_inverse
 
 _ROUNDS = 3
@@ -63,9 +72,9 @@ def find_start(model: Model, beta: Array, problem: Problem) -> Start:
     """A held term's grouping arrives with its covariance as the `basis`."""
     report("finding start values")
     problem, xp, width = with_presence(model, problem), namespace(beta), len(beta)
-    frozen = still(problem, xp is np)
+    frozen = stop_gradient(problem)
     plain = Model(model.family, axis_name=model.axis_name, linked=model.linked)
-    params, state, glm = climb_glm(
+    params, state, glm = maximise_glm(
         plain, frozen._replace(groupings=(), plan=None), beta, rough=True
     )
     at = unpack(plain, params, glm)._replace(raw=None)
@@ -76,9 +85,9 @@ def find_start(model: Model, beta: Array, problem: Problem) -> Start:
     parts = zip(model.terms, frozen.groupings, shapes, strict=True)
     whitening = [_whitening(model, term, g, shape, frozen) for term, g, shape in parts]
     small, known = frozen, at.beta
-    if poisson.applies(model, problem):
-        small, known = poisson.collapse(model, at.beta, frozen).problem, beta[:0]
-    rough = _schall(h.Given(model, at, small, known), whitening)
+    if poisson_totals.applies(model, problem):
+        small, known = poisson_totals.collapse(model, at.beta, frozen).problem, beta[:0]
+    rough = _schall(HLikelihood(model, at, small, known), whitening)
 
     groupings, effects, entries = list(problem.groupings), [], []
     for k, (term, whiten) in enumerate(zip(model.terms, whitening, strict=True)):
@@ -131,8 +140,8 @@ def _whitening(
     return lower_inverse(root).T
 
 
-def _schall(given: h.Given, whitening: Sequence[Array]) -> _Rough:
-    model, at, problem = given.model, given.at._replace(roots=tuple(whitening)), given.problem
+def _schall(h: HLikelihood, whitening: Sequence[Array]) -> _Rough:
+    model, at, problem = h.model, h.at._replace(roots=tuple(whitening)), h.problem
     family, xp, wanted = model.family, namespace(at.beta), orders(model.random, 2)
 
     # On heavy tails the deviance is far nearer than Pearson's residuals to the likelihood's scale.
@@ -143,28 +152,28 @@ def _schall(given: h.Given, whitening: Sequence[Array]) -> _Rough:
         return across(values.sum(axis=0), model.axis_name)
 
     def over_rows(function: Any, effects: list[Array]) -> Any:
-        moved = h.scaled(at, effects)
+        moved = scaled(at, effects)
 
         def of_tile(tile: Problem, fixed: Etas) -> Any:
-            own = given.sides(tile, False)
-            return function(tile, own, h.shifted(fixed, own, moved))
+            own = h.sides(tile, False)
+            return function(tile, own, shifted(fixed, own, moved))
 
-        return total(of_tile, given.tiles, given.fixed)
+        return total(of_tile, h.tiles, h.fixed)
 
     def update(k: int, effects: list[Array], old: _Rough) -> tuple[Array, Array, Array]:
         term, whiten, r = model.terms[k], whitening[k], model.terms[k].predictor
 
-        def of_tile(tile: Problem, own: list[h.Side], etas: Etas) -> tuple:
-            found = row_partials(
-                model, at._replace(extra=old.extra), etas, tile, wanted, given.part
+        def of_tile(tile: Problem, own: list[Side], etas: Etas) -> tuple:
+            row_derivatives = row_partials(
+                model, at._replace(extra=old.extra), etas, tile, wanted, h.part
             )
-            side = [own[k]._replace(links={})]
-            return h.score_sums(side, {r: found[r,]})[0], h.block_sums(
-                side, {(r, r): abs(found[r, r])}, None
+            side = [own[k]._replace(pairs={})]
+            return score_sums(side, {r: row_derivatives[r,]})[0], block_sums(
+                side, {(r, r): abs(row_derivatives[r, r])}, None
             )
 
-        score, bends = over_rows(of_tile, effects)
-        information = h.transformed([whiten.T], bends)[0, 0]
+        score, hessian_blocks = over_rows(of_tile, effects)
+        information = transformed([whiten.T], hessian_blocks)[0, 0]
         # The variance that gives a typical effect z = ½.
         half = summed(problem.groupings[k].present) / summed(
             xp.diagonal(information, axis1=1, axis2=2)
@@ -176,7 +185,7 @@ def _schall(given: h.Given, whitening: Sequence[Array]) -> _Rough:
         variance = xp.where(old.variances[k] > 0, old.variances[k], 4 * cap)
         root, _ = inverse_root(information + xp.diag(1 / variance))
         slope = score @ whiten - effects[k] / variance
-        step = times(root.mT, times(root, slope[:, :, None]))[:, :, 0]
+        step = product(root.mT, product(root, slope[:, :, None]))[:, :, 0]
         if unitless:
             step /= xp.maximum(1, abs(step).max(axis=1, keepdims=True))
         moved, z = effects[k] + step, xp.maximum(1 - (root**2).sum(axis=1) / variance, 0)
@@ -203,9 +212,7 @@ def _schall(given: h.Given, whitening: Sequence[Array]) -> _Rough:
             return new, None
         # A round that leaves the link's range keeps only its variances.
         value = over_rows(
-            lambda tile, _, etas: summed(
-                row_partials(model, at, etas, tile, wanted, given.part)[()]
-            ),
+            lambda tile, _, etas: summed(row_partials(model, at, etas, tile, wanted, h.part)[()]),
             new.effects,
         )
         return select(
@@ -221,23 +228,23 @@ def _stepped(model: Model, start: Start, problem: Problem) -> tuple[Start, Array
     """After a Newton step in β and the effects, if it is short. Also β's Schur complement."""
     at = unpack(model, start.params, problem)
     if not (on_host(at.beta) and model.is_unitless and model.random == (0,)):
-        return start, h.curvature(h.Given(model, at, problem), start.modes, True, "safe").schur
-    given = h.Given(model._replace(restricted=True), at, problem)
+        return start, HLikelihood(model, at, problem).factor_at(start.modes, True, "safe").schur
+    h = HLikelihood(model._replace(restricted=True), at, problem)
     point = [*start.modes.effects, at.beta[None]]
-    local = h.second_order(given, point, weights="safe")
-    factored = given.factor(local.bends, local.priors)
-    steps = factored.solve(local.slopes)
-    if abs(h.shifted([0.0], given.sides(problem, True), h.scaled(at, steps))[0]).max() < 1:
+    expansion = h.second_order(point, weights="safe")
+    factor = h.factor(expansion.hessian_blocks, expansion.priors)
+    steps = factor.solve(expansion.gradient)
+    if abs(shifted([0.0], h.sides(problem, True), scaled(at, steps))[0]).max() < 1:
         *effects, (beta,) = (x + d for x, d in zip(point, steps, strict=True))
         params = np.concatenate([beta, start.params[len(beta) :]])
         start = start._replace(params=params, modes=Modes(beta[:0], tuple(effects)))
-    return start, factored.schur
+    return start, factor.schur
 
 
 def with_curvature(model: Model, start: Start) -> tuple[Start, Array]:
     """For BFGS to start from: β's Schur complement, and the variances' expected information."""
     xp = namespace(start.params)
-    problem, parts = still(start.problem, xp is np), []
+    problem, parts = stop_gradient(start.problem), []
     if not model.joint:
         start, schur = _stepped(model, start, problem)
         parts.append(schur)

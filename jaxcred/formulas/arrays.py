@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcred.engine.design import Coded, Design
 from jaxcred.formulas.encoding import Encoded
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.parts import family_columns
@@ -9,7 +10,6 @@ from jaxcred.formulas.response import Measures
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Coded, Design
 
 
 def sample_rows(data: ModelData) -> Rows:

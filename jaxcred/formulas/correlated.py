@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.design import Coded, Design, Indicator
 from jaxcred.formulas.encoding import check_design_size
 from jaxcred.formulas.periods import CALENDARS, find_calendar
 from jaxcred.formulas.syntax import Structure
 from jaxcred.likelihoods import correlations as known
 from jaxcred.likelihoods.correlations import Correlation, correlation_root, correlations
-from jaxcred.models.design import Coded, Design, Indicator
 from jaxcred.solvers import linalg
 from jaxcred.tables import limits
 from jaxcred.tables.columns import cross

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.design import Design
 from jaxcred.formulas.correlated import Placed, learn
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.formulas.parts import places
 from jaxcred.formulas.syntax import Structure
-from jaxcred.models.design import Design
 from jaxcred.tables import limits
 from jaxcred.tables.columns import Levels, group_levels, match_groups
 from jaxcred.tables.errors import JaxcredError, listing, quoted

@@ -52,9 +52,13 @@ def correlations(correlation: Correlation, raw: Array, left: Points, right: Poin
 
 
 @program
-def correlation_slopes(correlation: Correlation, raw: Array, points: Points, pull: Array) -> Array:
-    """The gradient in `raw` of Σ pull·correlations."""
-    return jax.jacfwd(lambda at: jnp.sum(pull * correlations(correlation, at, points, points)))(raw)
+def correlation_slopes(
+    correlation: Correlation, raw: Array, points: Points, weights: Array
+) -> Array:
+    """The gradient in `raw` of Σ weights·correlations."""
+    return jax.jacfwd(lambda at: jnp.sum(weights * correlations(correlation, at, points, points)))(
+        raw
+    )
 
 
 def _alternating(a: Array, b: Array, rho: Array) -> Array:

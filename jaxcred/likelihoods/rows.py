@@ -28,7 +28,8 @@ class Rows(NamedTuple):
     def part(self, rows: Any) -> "Rows":
         exposure = None if self.exposure is None else self.exposure[rows]
         columns = self.columns and {name: values[rows] for name, values in self.columns.items()}
-        return Rows(self.y[rows], self.weight[rows], self.offset[rows], exposure, columns)
+        y, weight, offset = self.y[rows], self.weight[rows], self.offset[rows]
+        return self._replace(y=y, weight=weight, offset=offset, exposure=exposure, columns=columns)
 
 
 def make_rows(

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax.scipy.stats import multivariate_normal
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcred.engine.design import Design
+from jaxcred.engine.group_sums import fold_rows
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.rows import Rows, float_dtype, make_rows
-from jaxcred.models.design import Design
-from jaxcred.models.groups import fold_rows
 from jaxcred.solvers.drivers import namespace
 
 

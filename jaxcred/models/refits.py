@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.engine.conditional_modes import follow_modes
+from jaxcred.engine.fit import follow_params, solve_mixed
+from jaxcred.engine.glm_fit import solve_glm
+from jaxcred.engine.h_likelihood import coefficients, predictors
+from jaxcred.engine.model import Model, Modes, Parameters, Problem, term_root, unpack
+from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine.row_derivatives import row_extra
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.models.densities import Outcomes, draw_effects, draw_responses
-from jaxcred.models.glm import solve_glm
-from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed import solve
-from jaxcred.models.passes import row_extra
-from jaxcred.models.specification import Model, Modes, Parameters, Problem, term_root, unpack
 
 # The last quasi-Newton decrement. It leaves a refit within 0.001 of a standard error.
 _TOLERANCE = 1e-8
@@ -41,7 +43,7 @@ def simulate(
         else:
             variance, raw = term.law.variance_at(spread), at.shapes[k] if at.shapes else None
             effects.append(draw_effects(term.law, own, variance, shape, raw) / spread)
-    rows, etas = problem.rows, h.predictors(model, at, Modes(at.beta, tuple(effects)), problem)
+    rows, etas = problem.rows, predictors(model, at, Modes(at.beta, tuple(effects)), problem)
     mean, weight = by_row.filled(rows, by_row.mean(model.family, etas[0], rows), rows.weight)
     named = by_row.keywords(rows, row_extra(model, at.extra, etas))
     drawn = draw_responses(model.family, outcomes, first, mean, weight, named)
@@ -51,9 +53,9 @@ def simulate(
 def refit(model: Model, problem: Problem, beta: Array) -> Refit:
     """The estimates alone, from the start `beta`. A held term's `basis` is its covariance."""
     if not model.terms:
-        fit, at, _ = solve_glm(model, problem, beta, llf=False)
-        return Refit(at, fit.scale, fit.settled, fit.exists)
-    found = solve.solve_mixed(model, problem, beta, None, _TOLERANCE)
+        fit = solve_glm(model, problem, beta, llf=False)
+        return Refit(fit.at, fit.scale, fit.settled, fit.exists)
+    found = solve_mixed(model, problem, beta, None, _TOLERANCE)
     roots = map(term_root, model.terms, found.at.bases, found.entries)
     at = found.at._replace(roots=tuple(roots), bases=())
     return Refit(at, found.scale, found.settled, found.exists)
@@ -63,5 +65,5 @@ def follow_fit(model: Model, params: Array, modes: Modes, problem: Problem) -> P
     """The estimates, given as the solver's vector, as a differentiable function of the data."""
     if not model.terms:
         return refit(model, problem, params[: problem.design.width]).at
-    at = unpack(model, solve.follow_params(model, params, modes, problem), problem)
-    return at._replace(beta=h.coefficients(model, at, h.follow_modes(model, at, modes, problem)))
+    at = unpack(model, follow_params(choose_objective(model, problem), params, modes), problem)
+    return at._replace(beta=coefficients(model, at, follow_modes(model, at, modes, problem)))

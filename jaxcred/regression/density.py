@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.design import Design
+from jaxcred.engine.model import Model, Parameters, Problem
+from jaxcred.engine.row_derivatives import row_partials
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design
-from jaxcred.models.passes import row_partials
-from jaxcred.models.specification import Model, Parameters, Problem
 from jaxcred.tables.errors import JaxcredError, listing
 
 

@@ -7,6 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.design import Design
+from jaxcred.engine.h_likelihood import predictors
+from jaxcred.engine.model import Fixed, Model, Modes, Parameters, Problem
+from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine.objectives.objective import Objective
+from jaxcred.engine.posterior.averages import Cases
+from jaxcred.engine.posterior.rerating import Targets
+from jaxcred.engine.row_derivatives import Etas, linked_values, row_extra
+from jaxcred.engine.solution import Solution
 from jaxcred.formulas.arrays import Coefficients, sample_rows
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
@@ -14,20 +23,10 @@ from jaxcred.formulas.parts import family_columns
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models import glm
-from jaxcred.models.design import Design
-from jaxcred.models.mixed.averages import Cases
-from jaxcred.models.mixed.hierarchical import predictors
-from jaxcred.models.mixed.rerating import Targets
-from jaxcred.models.mixed.true_means import Scale, wald_means
-from jaxcred.models.mixtures import Mixture
-from jaxcred.models.passes import Etas, linked_values, row_extra
-from jaxcred.models.specification import Fixed, Model, Modes, Parameters, Problem
 from jaxcred.regression.identification import Prepared
 from jaxcred.regression.problem import Fitted
 from jaxcred.results.own_parts import family_from_state, family_state
 from jaxcred.runtime.precision import in_float64
-from jaxcred.solvers import linalg
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import choose
 from jaxcred.tables.notes import Note
@@ -88,22 +87,22 @@ class Description:
     def premiums(self, group: str | None) -> pd.DataFrame:
         raise NotImplementedError
 
-    def true_means(self, targets: Targets, scale: Scale, home: int = 0) -> Mixture:
-        """What is known of each unit's true mean. A unit lies in one level of the factor `home`."""
-        (model, at, _, problem), cov = self.converged_fit(), self.cov
-        if self.family.expectation is not None:  # then all the parameters move the mean
-            params: Any = self.solver_point()[0]
-            bend = glm.derivatives(model, params, problem).curvature
-            cov = linalg.inverse(glm.with_ridge(bend, len(cov))) if len(bend) > len(cov) else cov
-        return wald_means(model, at, cov, targets, scale)
+    def true_means(self, targets: Targets, scale: Any, home: int = 0) -> Any:
+        """The `Mixture` of each unit's true mean. A unit lies in one level of the factor `home`."""
+        raise NotImplementedError
 
-    def row_means(self, sample: Sample, scale: Scale) -> Mixture:
+    def row_means(self, sample: Sample, scale: Any) -> Any:
         """The same for each row, with one unit of exposure."""
         return self.true_means(self.targets(sample), scale)
 
     def details(self) -> dict[int, np.ndarray]:
         """For each reduced map, the variance between its centres in each row of `own_sample`."""
         return {}
+
+    @property
+    def objective(self) -> Objective:
+        """What the estimates maximise, as a function of `solver_point`."""
+        return choose_objective(self.fitted.model, self.fitted.problem)
 
     @property
     def estimated_model(self) -> Model:
@@ -205,7 +204,7 @@ class Description:
 
     @property
     def arrays(self) -> tuple[Design, Rows]:
-        return self.problem[:2]
+        return self.problem.design, self.problem.rows
 
     @property
     def beta(self) -> np.ndarray:
@@ -266,11 +265,10 @@ def restore(state: dict[str, Any], own: dict[str, Any]) -> tuple[ModelData, Esti
     )
 
 
-def collect_estimates(
-    fit: Any, prepared: Prepared, notes: list[str], at: Parameters, joint: Any
-) -> Estimates:
-    """An array-level fit in the user's coordinates. `joint` covers the solver's vector."""
-    coefficients, parts = prepared.coefficients, {}
+def collect_estimates(fit: Solution, prepared: Prepared, notes: list[str]) -> Estimates:
+    """The engine's solution in the user's coordinates."""
+    coefficients, at, parts = prepared.coefficients, fit.at, {}
+    joint: Any = fit.joint
     # The parts' coefficients come just before the family's free parameters, which come last.
     end = 0 if joint is None else len(joint) - len(fit.extra_bse) - sum(map(len, at.linked))
     for (name, own), beta in zip(prepared.parts.items(), at.linked, strict=True):

@@ -7,35 +7,36 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.design import Design
+from jaxcred.engine.fixed_part import with_distinct_rows
+from jaxcred.engine.glm_fit import solve_glm
+from jaxcred.engine.glm_start import start_beta
+from jaxcred.engine.group_sums import sum_by
+from jaxcred.engine.information import with_floor
+from jaxcred.engine.model import Model, Modes, Problem, has_lone_dispersion, raw_own
+from jaxcred.engine.objectives.glm import covariance, log_likelihood_at
+from jaxcred.engine.posterior.averages import unit_means
+from jaxcred.engine.posterior.rerating import Targets
+from jaxcred.engine.solution import Solution
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design
-from jaxcred.models.fixed_part import with_distinct_rows
-from jaxcred.models.glm import GLMSolution, log_likelihood_at, solve_glm, start_beta
-from jaxcred.models.glm_covariance import covariance
-from jaxcred.models.groups import sum_by
-from jaxcred.models.mixed.averages import unit_means
-from jaxcred.models.specification import (
-    Model,
-    Modes,
-    Problem,
-    has_lone_dispersion,
-    raw_own,
-)
 from jaxcred.regression.boundaries import limit_notes
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Description, collect_estimates, restore
 from jaxcred.regression.features import Request, require
 from jaxcred.regression.identification import Prepared, prepare, separation_note
+from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
+from jaxcred.regression.inference.credible_intervals.scales import Scale, wald_means
 from jaxcred.regression.plausibility import check_glm
 from jaxcred.regression.problem import Fitted
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
+from jaxcred.solvers import linalg
 from jaxcred.tables.columns import Levels, group_levels
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.notes import Note
@@ -67,7 +68,7 @@ def glm(
     prepared = prepare(table)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
-    fit, at, joint = solve_prepared(family, prepared)
+    fit = solve_prepared(family, prepared)
     if not fit.settled:
         check_density(table, prepared.design, prepared.rows, prepared.start)
 
@@ -81,7 +82,7 @@ def glm(
                 "There are no more rows than coefficients, so the scale cannot be estimated.",
             )
         )
-    estimates = collect_estimates(fit, prepared, notes, at, joint)
+    estimates = collect_estimates(fit, prepared, notes)
     for note in estimates.notes:
         warn(note)
     notes = table.notes + estimates.notes + limit_notes(family, estimates)
@@ -90,7 +91,7 @@ def glm(
     return GLMResult(described)
 
 
-def solve_prepared(family: Family, prepared: Prepared) -> GLMSolution:
+def solve_prepared(family: Family, prepared: Prepared) -> Solution:
     """The log-likelihood's constants can cost more than the fit, so they wait until asked for."""
     model, problem = Model(family, linked=tuple(prepared.parts)), prepared.problem
     if model.is_poisson and not problem.design.dense.size and len(problem.design.coded) == 1:
@@ -169,6 +170,14 @@ class GLMDescription(Description):
     def unit_means(self, sample: Sample, random: str) -> np.ndarray:
         return unit_means(self.model, self.cases(sample))
 
+    def true_means(self, targets: Targets, scale: Scale, home: int = 0) -> Mixture:
+        (model, at, _, _), cov = self.converged_fit(), self.cov
+        if self.family.expectation is not None:  # then all the parameters move the mean
+            curvature = self.objective.information(*self.solver_point()).curvature
+            if len(curvature) > len(cov):
+                cov = linalg.inverse(with_floor(curvature, len(cov)))
+        return wald_means(model, at, cov, targets, scale)
+
     def covariance(self, kind: str) -> Any:
         if kind == "fisher":
             return self.cov
@@ -202,7 +211,7 @@ class GLMResult(RegressionResult):
         require(self.description, "null_deviance")
         design = Design(np.ones((len(rows.y), 1)))
         start = start_beta(family, design, rows)[0]
-        fit = solve_glm(Model(family), Problem(design, rows), start, llf=False).fit
+        fit = solve_glm(Model(family), Problem(design, rows), start, llf=False)
         extra = by_row.unit_dispersion(family, fit.extra)
         return float(by_row.deviances(family, fit.beta[0] + rows.offset, rows, extra).sum())
 

@@ -7,16 +7,15 @@ import numpy as np
 from jaxtyping import Array
 from scipy.linalg import lapack
 
+from jaxcred.engine.design import Design
+from jaxcred.engine.glm_start import start_beta
+from jaxcred.engine.model import Fixed, Problem, free_parameters
 from jaxcred.formulas.arrays import Coefficients, sample_rows
 from jaxcred.formulas.encoding import Encoded, Encoding
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design
-from jaxcred.models.extras import free_parameters
-from jaxcred.models.glm import start_beta
-from jaxcred.models.specification import Fixed, Problem
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
 from jaxcred.tables.notes import Note, prefixed

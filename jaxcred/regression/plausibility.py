@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.model import Problem
+from jaxcred.engine.row_derivatives import row_extra
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import is_kind
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.passes import row_extra
-from jaxcred.models.specification import Problem
 from jaxcred.models.tails import Groups, excess_variance
 from jaxcred.regression.boundaries import is_poisson_in_the_limit
 from jaxcred.regression.description import Description

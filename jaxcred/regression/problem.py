@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcred.engine.cholesky.plan import Plan, RowPairs, TooCrossed, make_plan
+from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem, Term
+from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods.correlations import correlation_root
 from jaxcred.likelihoods.laws import NORMAL, Law
-from jaxcred.models.mixed.plan import Plan, RowLinks, TooCrossed, make_plan
-from jaxcred.models.mixed.posterior import Posterior
-from jaxcred.models.mixed.uncertainty import Probes
-from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem, Term
 from jaxcred.runtime.padding import pad
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, listing, quoted
@@ -62,14 +62,14 @@ def with_factors(
         points = factor.placed.inputs if factor.placed else None
         Z = factor.design(table.sample)[0]
         groupings.append(Grouping(_group(term, codes), Z, basis, present, points=points))
-    plan, links = _plan(factors, terms, [grouping.group for grouping in groupings])
-    linked = (g._replace(links=own) for g, own in zip(groupings, links, strict=True))
+    plan, pairs = _plan(factors, terms, [grouping.group for grouping in groupings])
+    linked = (g._replace(pairs=own) for g, own in zip(groupings, pairs, strict=True))
     return problem._replace(groupings=tuple(linked), plan=plan)
 
 
 def _plan(
     factors: Sequence[Factor], terms: Sequence[Term], groups: Sequence
-) -> tuple[Plan, RowLinks]:
+) -> tuple[Plan, RowPairs]:
     try:
         return make_plan(terms, groups, limits.CROSSED_EFFECTS, limits.CROSSED_PAIRS)
     except TooCrossed as error:
@@ -84,23 +84,23 @@ def _plan(
         raise JaxcredError(f"{problem}: merge levels, or drop a factor.") from None
 
 
-def with_probes(
+def with_new_rows(
     fitted: Fitted,
     factors: Sequence[Factor],
     sample: Sample,
     codes: Sequence[np.ndarray] | None,
     fitted_rows: bool = False,
     roomy: bool = False,
-) -> tuple[Fitted, Probes]:
-    """Probes for a sample's rows, and the fit with room for any new levels among them.
+) -> tuple[Fitted, NewRows]:
+    """A sample's rows for the engine, and the fit with room for any new levels among them.
 
     A code past a factor's known levels is a new level. Without `codes`, no level is used.
-    `roomy` probes serve errors and intervals, and the others premiums.
+    `roomy` rows serve errors and intervals, and the others premiums.
     """
     model, _, modes, problem = fitted
     count, given = len(sample.frame), list(zip(factors, model.terms, strict=True))
     if fitted_rows and codes is not None:
-        return fitted, Probes(problem.groupings, seen=[np.ones(count, bool)] * len(given))
+        return fitted, NewRows(problem.groupings, seen=[np.ones(count, bool)] * len(given))
     shapes = fitted.at.shapes or [None] * len(given)
     designs, left = zip(
         *(f.design(sample, raw) for f, raw in zip(factors, shapes, strict=True)), strict=True
@@ -114,11 +114,11 @@ def with_probes(
         unexplained |= _held_variances(fitted, factors, sample)
     if codes is None:
         unseen = [np.zeros(count, bool)] * len(given)
-        return fitted, Probes(
+        return fitted, NewRows(
             tuple(Grouping(None, Z) for Z in designs), None, (), unseen, unexplained
         )
 
-    terms, effects, groupings, probes, seen = [], [], [], [], []
+    terms, effects, groupings, new_rows, seen = [], [], [], [], []
     for (factor, term), Z, grouping, u, own in zip(
         given, designs, problem.groupings, modes.effects, codes, strict=True
     ):
@@ -126,14 +126,14 @@ def with_probes(
         present = pad(np.asarray(grouping.present), levels)
         seen.append(present[own])
         if model.is_scalar and factor.is_intercept and not roomy:  # its posterior needs no room
-            return fitted, Probes((Grouping(_group(term, own * seen[0]), None),), seen=seen)
+            return fitted, NewRows((Grouping(_group(term, own * seen[0]), None),), seen=seen)
         group = grouping.group
         if group is None and levels > 1:
             group = np.zeros(len(problem.rows.y), np.intp)
         terms.append(term._replace(levels=levels))
         effects.append(pad(np.asarray(u), levels))
         groupings.append(grouping._replace(group=group, present=present))
-        probes.append(Grouping(_group(terms[-1], own), Z))
+        new_rows.append(Grouping(_group(terms[-1], own), Z))
     widened = Fitted(
         model._replace(terms=tuple(terms)),
         fitted.at,
@@ -142,16 +142,16 @@ def with_probes(
     )
     both = [
         None if g.group is None else np.concatenate([g.group, p.group])
-        for g, p in zip(groupings, probes, strict=True)
+        for g, p in zip(groupings, new_rows, strict=True)
     ]
-    plan, links = _plan(factors, terms, both)
+    plan, pairs = _plan(factors, terms, both)
     size = len(problem.rows.y)
     ours, theirs = (
-        [own and {k: codes[part] for k, codes in own.items()} for own in links]
+        [own and {k: codes[part] for k, codes in own.items()} for own in pairs]
         for part in (slice(size), slice(size, None))
     )
-    linked = (probe._replace(links=own) for probe, own in zip(probes, theirs, strict=True))
-    return widened, Probes(tuple(linked), plan, ours, seen, unexplained)
+    linked = (probe._replace(pairs=own) for probe, own in zip(new_rows, theirs, strict=True))
+    return widened, NewRows(tuple(linked), plan, ours, seen, unexplained)
 
 
 def _held_variances(
@@ -161,7 +161,7 @@ def _held_variances(
     found, blocks = {}, None
     for k, factor in enumerate(factors):
         if factor.placed and factor.is_smooth and len((beyond := factor.beyond(sample))[0]):
-            own = Probes(fitted.problem.groupings)
+            own = NewRows(fitted.problem.groupings)
             blocks = blocks or Posterior(*fitted, solved=True).covariances(own)
             found[k] = np.zeros(len(sample.frame))
             found[k][beyond[0]] = -factor.placed.overshoot(beyond[1], np.asarray(blocks[k, k][0]))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcred.solvers import lapack
-from jaxcred.solvers.drivers import on_host, still
+from jaxcred.solvers.drivers import on_host, stop_gradient
 from jaxcred.solvers.linalg import Matrix, cholesky, lower_inverse, solve_factored
 
 _LEAF = 300
@@ -23,7 +23,7 @@ class DenseFactor(NamedTuple):
 
     @classmethod
     def of(cls, lower: Matrix) -> "DenseFactor":
-        return cls(lower, cholesky(still(lower, on_host(lower))))
+        return cls(lower, cholesky(stop_gradient(lower)))
 
     def logdet(self) -> Array:
         return lapack.logdet(self.root) if on_host(*self) else _logdet(*self)

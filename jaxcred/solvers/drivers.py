@@ -111,6 +111,6 @@ def select(flag: Any, chosen: State, other: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
 
 
-def still(tree: State, host: bool) -> State:
-    """`stop_gradient`, which NumPy does not need."""
-    return tree if host else jax.lax.stop_gradient(tree)
+def stop_gradient(tree: State) -> State:
+    """A pytree as a constant to autodiff. NumPy's arrays stay NumPy's."""
+    return tree if on_host(*jax.tree.leaves(tree)) else jax.lax.stop_gradient(tree)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.applications.books import volumes
+from jaxcred.engine.h_likelihood import row_covariances, sides
+from jaxcred.engine.row_derivatives import linked_values
 from jaxcred.formulas.factors import Factor
-from jaxcred.models.mixed.hierarchical import row_covariances, sides
-from jaxcred.models.passes import linked_values
 from jaxcred.regression.description import Description
 from jaxcred.regression.mixed.prediction import posterior_means
 from jaxcred.regression.mixed.shared_effects import no_effect
@@ -94,13 +94,13 @@ def _log_means(fit: Any, rows: np.ndarray, known: list[str]) -> np.ndarray:
         f.levels.codes[rows] if f.name in known else np.full(count, f.size * bool(f.columns))
         for f in fit.factors
     ]
-    posterior, probes = fit.predictor.probe(sample, codes)
+    posterior, new_rows = fit.predictor.probe(sample, codes)
     groupings = tuple(
         own._replace(Z=no_effect(count, len(factor.effects))) if factor.placed else own
-        for factor, own in zip(fit.factors, probes.groupings, strict=True)
+        for factor, own in zip(fit.factors, new_rows.groupings, strict=True)
     )
-    probes = probes._replace(groupings=groupings, unexplained={})
-    return np.log(posterior_means(posterior, probes, fit.cases(sample))) - fit.fixed_eta(sample)
+    new_rows = new_rows._replace(groupings=groupings, unexplained={})
+    return np.log(posterior_means(posterior, new_rows, fit.cases(sample))) - fit.fixed_eta(sample)
 
 
 def _with_surfaces(fit: Any, k: int) -> np.ndarray | float:
@@ -113,10 +113,10 @@ def _with_surfaces(fit: Any, k: int) -> np.ndarray | float:
         return 0.0
     sample, size = fit.data.sample, fit.factors[k].size
     codes = fit.codes(sample)
-    posterior, probes = fit.predictor.probe(sample, codes)
-    blocks = posterior.covariances(probes).items()
+    posterior, new_rows = fit.predictor.probe(sample, codes)
+    blocks = posterior.covariances(new_rows).items()
     between = {pair: block for pair, block in blocks if k in pair and surfaces & set(pair)}
-    twice = row_covariances(sides(posterior.model, probes.groupings), between)[0, 0]
+    twice = row_covariances(sides(posterior.model, new_rows.groupings), between)[0, 0]
     volume = volumes(fit.data, sample.measures)
     total = np.bincount(codes[k], volume, size)
     return np.bincount(codes[k], volume * twice / 2, size) / np.where(total > 0, total, 1)

@@ -14,10 +14,10 @@ from jaxcred.credibility.linear.long_table import (
     summarise_table,
     too_few_groups,
 )
+from jaxcred.credibility.linear.normal_theory import hierarchy_means
 from jaxcred.credibility.linear.renewing import RATIO, WEIGHTS, counted_rows, renewed_tables
 from jaxcred.models.linear.experience import share
 from jaxcred.models.linear.hierarchy import JEWELL_METHODS, STRAUB_METHODS, solve_hierarchy
-from jaxcred.models.linear.normal_theory import hierarchy_means
 from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.explanation import Explanation, explanation, level_position, steps

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.credibility.linear.long_table import ratio_column, too_few_groups
+from jaxcred.credibility.linear.normal_theory import regression_means
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.formulas.syntax import parse_formula
 from jaxcred.likelihoods.families import NORMAL
-from jaxcred.models.linear.normal_theory import regression_means
 from jaxcred.models.linear.trends import HachemeisterFit, hold_regression, solve_regression
 from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.confidence import normal_quantile

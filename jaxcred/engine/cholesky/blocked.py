@@ -1,4 +1,4 @@
-"""H, the curvature of h, factored by blocks: its determinant, its solves, and part of its inverse.
+"""The blocked Cholesky factor of H, the curvature of h, with its selected inverse.
 
 Nested terms cost time linear in their levels. β, where it is included, is a last term with one
 level. The inverse is found only where H is not zero, which is all that a row ever sees of it.
@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.models.groups import across, dot_rows, sum_by, sum_rows, take
-from jaxcred.models.mixed.blocks import Blocks, Stack, inverse_root, joined, spread, times
-from jaxcred.models.mixed.plan import Couplings, Plan
+from jaxcred.engine.cholesky.blocks import Blocks, Stack, inverse_root, joined, product, spread
+from jaxcred.engine.cholesky.plan import Couplings, Plan
+from jaxcred.engine.group_sums import across, dot_rows, sum_by, sum_rows, take
 from jaxcred.solvers import linalg
 from jaxcred.solvers.dense import DenseFactor
 from jaxcred.solvers.drivers import Array, namespace
 
 
-class Factored:
-    """`logdet` is that of the effects' part. `schur` is what is left for β, or None without it."""
+class BlockedCholesky:
+    """A `Factor` that eliminates terms level by level, as the plan says, and the rest densely."""
 
     def __init__(
         self, blocks: Blocks, plan: Plan, terms: int, axis_name: str | None = None
@@ -27,16 +27,16 @@ class Factored:
         self._plan, self._xp, left = plan, namespace(*blocks.values()), dict(blocks)
         self._shapes = [blocks[k, k].shape[:2] for k in range(terms + ((terms, terms) in blocks))]
         self.logdet: Any = 0
-        self.steps: list[tuple[Stack, dict[int, Stack]]] = []  # each term's L⁻¹, and L⁻¹H beside it
+        self._steps: list[tuple[Stack, dict[int, Stack]]] = []  # each term's L⁻¹, and its L⁻¹H
         for a in range(plan.eliminated):
             whiten, logdets = inverse_root(left[a, a])
             later = range(a + 1, len(self._shapes))
-            sides = {b: times(spread(whiten, plan.link(a, b).first), left[a, b]) for b in later}
+            sides = {b: product(spread(whiten, plan.pairs(a, b).first), left[a, b]) for b in later}
             self.logdet += logdets.sum()
-            self.steps.append((whiten, sides))
+            self._steps.append((whiten, sides))
             for b, c in combinations_with_replacement(later if a + 1 < plan.eliminated else (), 2):
-                handed = joined(sides[b], sides[c], plan.link(a, b).second, len(left[b, c]))
-                left[b, c] = left[b, c] - handed
+                update = joined(sides[b], sides[c], plan.pairs(a, b).second, len(left[b, c]))
+                left[b, c] = left[b, c] - update
 
         self._rest = range(plan.eliminated, len(self._shapes))
         sizes = [self._shapes[k][0] * self._shapes[k][1] for k in self._rest]
@@ -54,15 +54,16 @@ class Factored:
         if terms < len(self._shapes):
             schur = lower[cut:, cut:]
             if self._dense is not None:
-                self._pull = self._dense.solve(lower[cut:, :cut].T, False)
-                schur = schur - lower[cut:, :cut] @ self._pull
+                # The effects' regression on β: H_uu⁻¹·H_uβ.
+                self._regression = self._dense.solve(lower[cut:, :cut].T, False)
+                schur = schur - lower[cut:, :cut] @ self._regression
             self.schur = across((schur + schur.T) / 2, axis_name)
 
     def _cells(self, b: int, c: int) -> tuple[Array, Array]:
         """The dense matrix's columns and rows for each block of two terms."""
         levels = [np.arange(self._shapes[b][0])] * 2
         if b < c:
-            first, second = self._plan.link(b, c)
+            first, second = self._plan.pairs(b, c)
             levels = [
                 levels[0] if first is None else first,
                 0 * levels[0] if second is None else second,
@@ -90,7 +91,7 @@ class Factored:
 
     def _coupled(self) -> Array:
         """B′B, where B is the last eliminated term's side. Its columns are sparse, then full."""
-        xp, (whiten, sides), pairs = self._xp, self.steps[-1], self._plan.couplings
+        xp, (whiten, sides), pairs = self._xp, self._steps[-1], self._plan.couplings
         levels, q = whiten.shape[:2]
         self._few = [k for k in self._rest if pairs is not None and self._shapes[k][0] > 1]
         full = [
@@ -123,10 +124,10 @@ class Factored:
         Pass `linear=True` inside a derivative rule, where `right` is a tangent.
         """
         plan, found = self._plan, [part[:, :, None] for part in right]
-        for a, (whiten, sides) in enumerate(self.steps):
-            found[a] = times(whiten, found[a])
+        for a, (whiten, sides) in enumerate(self._steps):
+            found[a] = product(whiten, found[a])
             for b in range(a + 1, len(right)):
-                first, second = plan.link(a, b)
+                first, second = plan.pairs(a, b)
                 found[b] = found[b] - joined(
                     sides[b], spread(found[a], first), second, len(found[b])
                 )
@@ -138,14 +139,16 @@ class Factored:
             if self._dense is not None:
                 effects = self._dense.solve(effects, linear)
             if len(beta):
-                beta = linalg.solve(self.schur, beta - flat[:cut] @ self._pull if cut else beta)
-                effects = effects - self._pull @ beta if cut else effects
+                beta = linalg.solve(
+                    self.schur, beta - flat[:cut] @ self._regression if cut else beta
+                )
+                effects = effects - self._regression @ beta if cut else effects
             flat = self._xp.concatenate([effects, beta])
             for k in rest:
                 found[k] = flat[self._starts[k] : self._starts[k + 1]].reshape(found[k].shape)
         return self._back(found)
 
-    def colour(self, noise: Sequence[Array]) -> list[Array]:
+    def sample(self, noise: Sequence[Array]) -> list[Array]:
         """From independent standard normals to a draw with the covariance H⁻¹, without β."""
         found = [part[:, :, None] for part in noise]
         if self._dense is not None:
@@ -155,16 +158,24 @@ class Factored:
                 found[k] = flat[self._starts[k] : self._starts[k + 1]].reshape(found[k].shape)
         return self._back(found)
 
+    def inverse_root(self) -> Stack:
+        return self._steps[0][0]
+
+    def sum_variances(self, blocks: Blocks, loads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        from jaxcred.engine.cholesky.sum_variances import sum_variances  # slow to import
+
+        return sum_variances(self._plan, self._steps, blocks, loads)
+
     def _back(self, found: list[Array]) -> list[Array]:
-        for a, (whiten, sides) in reversed(list(enumerate(self.steps))):
+        for a, (whiten, sides) in reversed(list(enumerate(self._steps))):
             for b in range(a + 1, len(found)):
-                first, second = self._plan.link(a, b)
-                back = times(sides[b], spread(found[b], second))
+                first, second = self._plan.pairs(a, b)
+                back = product(sides[b], spread(found[b], second))
                 found[a] = found[a] - (back if first is None else sum_by(back, first, len(whiten)))
-            found[a] = times(whiten.mT, found[a])
+            found[a] = product(whiten.mT, found[a])
         return [part[:, :, 0] for part in found]
 
-    def inverse(self, beta_cov: Array | None = None) -> Blocks:
+    def selected_inverse(self, beta_cov: Array | None = None) -> Blocks:
         """H⁻¹'s blocks by Takahashi's recursion, if β has this covariance or else is known."""
         plan, found = self._plan, {}
         if self._rest:
@@ -173,19 +184,19 @@ class Factored:
                 column, row = self._cells(*pair)
                 one = self._is_one_block()
                 found[pair] = whole[None] if one else take(whole.ravel(), row * len(whole) + column)
-        for a, (whiten, sides) in reversed(list(enumerate(self.steps))):
+        for a, (whiten, sides) in reversed(list(enumerate(self._steps))):
             if a + 1 == plan.eliminated:
-                pulled = self._pulled(whole) if self._rest else {}
+                products = self._times_inverse(whole) if self._rest else {}
             else:
-                pulled = {b: self._handed(a, b, found) for b in sides}
+                products = {b: self._times_nested_inverse(a, b, found) for b in sides}
             inner = None
             for b, side in sides.items():
-                first, own = plan.link(a, b).first, times(pulled[b], side.mT)
+                first, own = plan.pairs(a, b).first, product(products[b], side.mT)
                 own = own if first is None else sum_by(own, first, len(whiten))
                 inner = own if inner is None else inner + own
-                found[a, b] = -times(spread(whiten, first).mT, pulled[b])
-            found[a, a] = times(
-                whiten.mT, whiten if inner is None else whiten + times(inner, whiten)
+                found[a, b] = -product(spread(whiten, first).mT, products[b])
+            found[a, a] = product(
+                whiten.mT, whiten if inner is None else whiten + product(inner, whiten)
             )
         return found
 
@@ -196,26 +207,28 @@ class Factored:
         cov = self._xp.zeros_like(self.schur) if beta_cov is None else beta_cov
         if own is None:
             return cov
-        side = -self._pull @ cov
-        return self._xp.block([[own - side @ self._pull.T, side], [side.T, cov]])
+        side = -self._regression @ cov
+        return self._xp.block([[own - side @ self._regression.T, side], [side.T, cov]])
 
-    def _handed(self, a: int, b: int, inverse: Blocks) -> Stack:
+    def _times_nested_inverse(self, a: int, b: int, inverse: Blocks) -> Stack:
         """Σ side·H⁻¹ over the later terms, for a term that is nested in all of them."""
         parts = [
-            times(side, spread(inverse[c, b] if c < b else inverse[b, c].mT, codes))
-            for c, side in self.steps[a][1].items()
-            for codes in [self._plan.link(a, min(b, c)).second]
+            product(side, spread(inverse[c, b] if c < b else inverse[b, c].mT, codes))
+            for c, side in self._steps[a][1].items()
+            for codes in [self._plan.pairs(a, min(b, c)).second]
         ]
         return sum(parts[1:], parts[0])
 
-    def _pulled(self, inverse: Array) -> dict[int, Stack]:
+    def _times_inverse(self, inverse: Array) -> dict[int, Stack]:
         """The same for the last eliminated term: B·H⁻¹, where B is not zero."""
-        xp, (whiten, sides), pairs = self._xp, self.steps[-1], self._plan.couplings
+        xp, (whiten, sides), pairs = self._xp, self._steps[-1], self._plan.couplings
         (levels, q), found = whiten.shape[:2], {}
         size = len(inverse) - self._full.shape[2]
-        full = times(self._full, inverse[None, size:, size:]) if size < len(inverse) else self._full
+        full = (
+            product(self._full, inverse[None, size:, size:]) if size < len(inverse) else self._full
+        )
         if pairs is not None:
-            sparse, more = self._pulled_sparse(pairs, inverse, size)
+            sparse, more = self._times_inverse_sparse(pairs, inverse, size)
             full, start = full + more, 0
             for k in self._few:
                 end = start + sides[k].size // q
@@ -226,7 +239,9 @@ class Factored:
             found[k] = own.reshape(sides[k].shape)
         return found
 
-    def _pulled_sparse(self, pairs: Couplings, inverse: Array, size: int) -> tuple[Array, Any]:
+    def _times_inverse_sparse(
+        self, pairs: Couplings, inverse: Array, size: int
+    ) -> tuple[Array, Any]:
         xp, count, side = self._xp, len(pairs.level), inverse[:size, size:]
         shared = take(inverse[:size, :size].ravel(), pairs.cell)
         diagonal, sparse, full = take(xp.diagonal(inverse), pairs.effect), [], []

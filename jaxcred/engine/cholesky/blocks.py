@@ -1,41 +1,62 @@
-"""Algebra on stacks of small matrices, one for each level. A stack of one stands for all."""
+"""Algebra on stacks of small matrices, one for each level or cluster. One may stand for all."""
 
-from jaxtyping import Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
-from jaxcred.models.groups import sum_by, take
+from jaxcred.engine.group_sums import sum_by, take
+from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host
-from jaxcred.solvers.linalg import cholesky, lower_inverse, product
+from jaxcred.solvers.linalg import cholesky, lower_inverse
 
-Stack = Float[Array, "levels a b"]
+Stack = Float[Array, "*levels a b"]
 Blocks = dict[tuple[int, int], Stack]  # of a symmetric matrix, by pairs of terms a ≤ b
+# Up to this width, arithmetic on whole stacks beats one library call for each matrix.
+NARROW = 4
 
 
-def times(left: Stack, right: Stack) -> Stack:
+def product(left: Stack, right: Stack) -> Stack:
     """Matrix products. A batched product is slow on tiny matrices, and in XLA does not fuse."""
     inner = left.shape[-1]
     if inner == 1:
         return left * right
-    if len(right) == 1:
+    if left.ndim == right.ndim == 3 and len(right) == 1:
         flat = left.reshape(left.shape[0] * left.shape[1], inner)
-        return product(flat, right[0]).reshape(*left.shape[:2], right.shape[2])
-    if len(left) == 1:
-        return times(right.mT, left.mT).mT
-    if inner > 4 or on_host(left, right):
+        return linalg.product(flat, right[0]).reshape(*left.shape[:2], right.shape[2])
+    if left.ndim == right.ndim == 3 and len(left) == 1:
+        return product(right.mT, left.mT).mT
+    if inner > NARROW or on_host(left, right):
         return left @ right
     products = (left[..., :, k, None] * right[..., None, k, :] for k in range(1, inner))
     return sum(products, left[..., :, 0, None] * right[..., None, 0, :])
 
 
+def times(matrices: Stack, vectors: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
+    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+
+
+def sandwich(bread: Stack, meat: Stack) -> Stack:
+    return product(product(bread, meat), bread.mT)
+
+
+def only(mask: Bool[Array, "*N"], values: Array) -> Array:
+    """`values`, with zeros for the clusters outside `mask`."""
+    return jnp.where(jnp.expand_dims(mask, range(mask.ndim, values.ndim)), values, 0)
+
+
 def spread(values: Array, codes: Array | None) -> Array:
+    """Each code's entry. Without codes, the values themselves."""
     return values if codes is None else take(values, codes)
 
 
 def joined(left: Stack, right: Stack, codes: Array | None = None, count: int = 1) -> Stack:
     """Σ left′·right for each code, or over the whole stack."""
     if codes is not None:
-        return sum_by(times(left.mT, right), codes, count)
+        return sum_by(product(left.mT, right), codes, count)
     rows = left.shape[0] * left.shape[1]
-    return product(left.reshape(rows, left.shape[2]).T, right.reshape(rows, right.shape[2]))[None]
+    return linalg.product(left.reshape(rows, left.shape[2]).T, right.reshape(rows, right.shape[2]))[
+        None
+    ]
 
 
 def inverse_root(blocks: Stack) -> tuple[Stack, Float[Array, " levels"]]:
@@ -51,3 +72,43 @@ def inverse_root(blocks: Stack) -> tuple[Stack, Float[Array, " levels"]]:
         return whiten.reshape(-1, 2, 2), -2 * xp.log(first * second)
     root = cholesky(blocks)
     return lower_inverse(root), 2 * xp.log(xp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+
+
+@jax.custom_jvp
+def invert(matrices: Stack) -> tuple[Stack, Float[Array, "*N p"]]:
+    """The inverses and the pivots. Both are zero unless the matrix is positive definite."""
+    width = matrices.shape[-1]
+    if width <= NARROW:
+        inverse, pivots = _sweep(matrices)
+    else:
+        factor = cholesky(matrices)
+        whiten = lower_inverse(factor)
+        inverse = whiten.mT @ whiten
+        pivots = jnp.diagonal(factor, axis1=-2, axis2=-1) ** 2
+    definite = jnp.all((pivots > 0) & (pivots < jnp.inf), axis=-1)
+    inverse = only(definite, inverse)
+    if width > NARROW:
+        # Adds 0. Reverse mode through a scan drops custom rules, and a Hessian needs this slope.
+        inverse -= sandwich(inverse, only(definite, matrices - jax.lax.stop_gradient(matrices)))
+    return inverse, only(definite, pivots)
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Stack], tangents: tuple[Stack]) -> tuple[tuple, tuple]:
+    inverse, pivots = invert(*primals)
+    return (inverse, pivots), (-sandwich(inverse, tangents[0]), jnp.zeros_like(pivots))
+
+
+def _sweep(matrices: Stack) -> tuple[Stack, Array]:
+    """Goodnight's sweep of every pivot, written out entry by entry."""
+    axis = range(matrices.shape[-1])
+    lower = {(i, j): matrices[..., i, j] for i in axis for j in axis if j <= i}
+    pivots = []
+    for k in axis:
+        column = [lower[max(i, k), min(i, k)] for i in axis]
+        pivots.append(column[k])
+        scaled = [entry / column[k] for entry in column]
+        lower = {(i, j): entry - scaled[i] * column[j] for (i, j), entry in lower.items()}
+        lower |= {(max(i, k), min(i, k)): scaled[i] for i in axis} | {(k, k): -1 / column[k]}
+    entries = [-lower[max(i, j), min(i, j)] for i in axis for j in axis]
+    return jnp.stack(entries, -1).reshape(matrices.shape), jnp.stack(pivots, -1)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxcred.models.specification import Term
+from jaxcred.engine.model import Term
 from jaxcred.solvers.drivers import Array, on_host
 
 
-class Link(NamedTuple):
+class LevelPairs(NamedTuple):
     """The pairs of levels of two terms that meet."""
 
-    first: Int[Array, " links"] = None  # None: one link for each level of the first term
-    second: Int[Array, " links"] | None = None  # None: the second term has one level
+    first: Int[Array, " pairs"] = None  # None: one pair for each level of the first term
+    second: Int[Array, " pairs"] | None = None  # None: the second term has one level
 
 
 class Couplings(NamedTuple):
@@ -34,27 +34,27 @@ class Couplings(NamedTuple):
 class Plan(NamedTuple):
     """A chain of nested terms is eliminated level by level, and else just the first term.
 
-    The rest form one dense matrix. Without `couplings`, the first term's links to it are full.
+    The rest form one dense matrix. Without `couplings`, every level of the first term meets all.
     """
 
-    links: dict[tuple[int, int], Link] = {}  # noqa: RUF012
+    level_pairs: dict[tuple[int, int], LevelPairs] = {}  # noqa: RUF012
     couplings: Couplings | None = None
 
-    def link(self, a: int, b: int) -> Link:
-        return self.links.get((a, b)) or _PLAIN
+    def pairs(self, a: int, b: int) -> LevelPairs:
+        return self.level_pairs.get((a, b)) or _PLAIN
 
     @property
     def is_nested(self) -> bool:
-        return self.link(0, 1).first is None
+        return self.pairs(0, 1).first is None
 
     @property
     def eliminated(self) -> int:
         """How many terms go level by level."""
-        return 1 + max([b for _, b in self.links if self.is_nested], default=0)
+        return 1 + max([b for _, b in self.level_pairs if self.is_nested], default=0)
 
 
-_PLAIN = Link()
-RowLinks = list[dict[int, Any] | None]
+_PLAIN = LevelPairs()
+RowPairs = list[dict[int, Any] | None]
 
 
 class TooCrossed(ValueError):
@@ -63,37 +63,41 @@ class TooCrossed(ValueError):
 
 def make_plan(
     terms: Sequence[Term], groups: Sequence[Any], effects: float = np.inf, pairs: float = np.inf
-) -> tuple[Plan, RowLinks]:
-    """The plan, and each row's links. `effects` and `pairs` are limits for crossed terms.
+) -> tuple[Plan, RowPairs]:
+    """The plan, and each row's pairs of levels. `effects` and `pairs` are limits for crossed terms.
 
     Traced codes could be any, so then every level is taken to meet every other.
     """
     many = [k for k, term in enumerate(terms) if term.levels > 1]
-    by_row: RowLinks = [None] * len(terms)
+    by_row: RowPairs = [None] * len(terms)
     known = on_host(*groups)
     if len(many) < 2 or (known and all(_holds(terms, groups, *ab) for ab in pairwise(many))):
-        parents = {ab: Link(None, _parents(terms, groups, *ab)) for ab in combinations(many, 2)}
+        parents = {
+            ab: LevelPairs(None, _parents(terms, groups, *ab)) for ab in combinations(many, 2)
+        }
         return Plan(parents), by_row
 
     size = sum(terms[k].levels * terms[k].width for k in many[1:])
     if size > effects:
         raise TooCrossed("effects", size)
-    links = {ab: _links(terms, groups, *ab, full=not known) for ab in combinations(many, 2)}
+    meetings = {
+        ab: _level_pairs(terms, groups, *ab, full=not known) for ab in combinations(many, 2)
+    }
     couplings = None
     if known:
         met = np.zeros(terms[0].levels, int)
         for k in many[1:]:
-            met += terms[k].width * np.bincount(links[0, k][0].first, minlength=len(met))
+            met += terms[k].width * np.bincount(meetings[0, k][0].first, minlength=len(met))
         count, cells = int(met @ (met + 1)) // 2, len(met) * terms[0].width * size
         if cells <= pairs and (count > pairs or cells * size < 400 * count + 1e6):
-            links |= {(0, k): _links(terms, groups, 0, k, full=True) for k in many[1:]}
+            meetings |= {(0, k): _level_pairs(terms, groups, 0, k, full=True) for k in many[1:]}
         elif count > pairs:
             raise TooCrossed("pairs", count)
         else:
-            couplings = _couplings([(terms[k], links[0, k][0]) for k in many[1:]], size)
-    for (a, b), (_, codes) in links.items():
+            couplings = _couplings([(terms[k], meetings[0, k][0]) for k in many[1:]], size)
+    for (a, b), (_, codes) in meetings.items():
         by_row[a] = (by_row[a] or {}) | {b: codes}
-    return Plan({ab: link for ab, (link, _) in links.items()}, couplings), by_row
+    return Plan({ab: met for ab, (met, _) in meetings.items()}, couplings), by_row
 
 
 def _parents(terms: Sequence[Term], groups: Sequence[Any], a: int, b: int) -> Any:
@@ -106,9 +110,9 @@ def _holds(terms: Sequence[Term], groups: Sequence[Any], a: int, b: int) -> bool
     return bool((_parents(terms, groups, a, b)[groups[a]] == groups[b]).all())
 
 
-def _links(
+def _level_pairs(
     terms: Sequence[Term], groups: Sequence[Any], a: int, b: int, full: bool
-) -> tuple[Link, Any]:
+) -> tuple[LevelPairs, Any]:
     count, codes = terms[b].levels, groups[a] * terms[b].levels + groups[b]
     cells = terms[a].levels * count
     if full:
@@ -119,14 +123,14 @@ def _links(
         seen = np.zeros(cells, bool)
         seen[codes] = True
         met, codes = np.flatnonzero(seen), (np.cumsum(seen) - 1)[codes]
-    return Link(*np.divmod(met, count)), codes
+    return LevelPairs(*np.divmod(met, count)), codes
 
 
 def _couplings(crossed: Sequence[tuple[Term, Any]], size: int) -> Couplings:
     levels, effects, start = [], [], 0
-    for term, link in crossed:
-        levels.append(np.repeat(link.first, term.width))
-        effects.append((start + link.second[:, None] * term.width + np.arange(term.width)).ravel())
+    for term, met in crossed:
+        levels.append(np.repeat(met.first, term.width))
+        effects.append((start + met.second[:, None] * term.width + np.arange(term.width)).ravel())
         start += term.levels * term.width
     level, effect = np.concatenate(levels), np.concatenate(effects)
     order = np.argsort(level, kind="stable")

@@ -1,24 +1,24 @@
-"""The quickest of the ways to evaluate a model's objective. They all give the same."""
+"""The quickest objective for a model. A fast path gives the same as the general one."""
 
-from typing import Any
+from jaxcred.engine.model import Model, Problem
+from jaxcred.engine.objectives import gaussian_process, poisson_totals
+from jaxcred.engine.objectives.gauss_hermite import GaussHermite
+from jaxcred.engine.objectives.glm import GLMLikelihood
+from jaxcred.engine.objectives.laplace import Laplace
+from jaxcred.engine.objectives.objective import Objective
 
-from jaxcred.models.mixed import marginal, places, poisson
-from jaxcred.models.specification import Model, Modes, Problem
-from jaxcred.solvers.drivers import Array
-from jaxcred.solvers.newton import Evaluation
+
+def general_objective(model: Model, problem: Problem) -> Laplace:
+    """For a model with terms, by no fast path."""
+    return (GaussHermite if model.method == "quadrature" else Laplace)(model, problem)
 
 
-def evaluate(
-    model: Model,
-    params: Array,
-    warm: Modes,
-    problem: Problem,
-    solved: bool = False,
-    near: Any = None,
-) -> Evaluation:
-    """See `marginal.evaluate`."""
-    if poisson.is_fast(model, problem):
-        return poisson.evaluate(model, params, warm, problem, solved)
-    if places.applies(model, problem):
-        return places.evaluate(model, params, warm, problem, near)
-    return marginal.evaluate(model, params, warm, problem, solved, near)
+def choose_objective(model: Model, problem: Problem) -> Objective:
+    if not model.terms:
+        return GLMLikelihood(model, problem)
+    general = general_objective(model, problem)
+    if poisson_totals.applies(model, problem) and not general.profiles_beta:
+        return poisson_totals.PoissonTotals(model, problem, type(general))
+    if gaussian_process.applies(model, problem):
+        return gaussian_process.GaussianProcess(model, problem)
+    return general

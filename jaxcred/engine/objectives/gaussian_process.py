@@ -1,8 +1,13 @@
-"""Laplace's method for one correlated term whose rows each lie at one of its points, as on a map.
+"""A fast path for Laplace's method with a lone Gaussian process, such as a map. For NumPy arrays.
 
-The term is then a random intercept for each place, with the covariance K, and Z′WZ is a diagonal D.
-All follows from the one matrix C = I + D½KD½ (Rasmussen and Williams, 2006, sections 3.4 and 5.5),
-with no product of two large matrices. The search moves α = K⁻¹v.
+Model: one correlated term, whose rows each lie at one of its points. The term is then a random
+intercept for each place, with the covariance K, and −Z′ℓ″Z is a diagonal D. With α = K⁻¹v:
+
+    L = Σ ℓ − ½ α′Kα − ½ log det C,    C = I + D½KD½
+
+Cost: a few Cholesky factorisations of C and one inverse, O(places³), with no product of two large
+matrices.
+Reference: Rasmussen and Williams (2006), sections 3.4 and 5.5.
 """
 
 from typing import Any
@@ -10,22 +15,25 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from jaxcred.likelihoods.correlations import correlation_matrix, correlation_slopes
-from jaxcred.models.design import Indicator
-from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed import marginal, poisson
-from jaxcred.models.mixed.adaptive import Direct
-from jaxcred.models.mixed.plan import Plan
-from jaxcred.models.specification import (
+from jaxcred.engine.cholesky.plan import Plan
+from jaxcred.engine.design import Indicator
+from jaxcred.engine.h_likelihood import Expansion, HLikelihood
+from jaxcred.engine.model import (
     Grouping,
     Layout,
     Model,
     Modes,
     Problem,
     Term,
+    WarmStart,
     split,
     unpack,
 )
+from jaxcred.engine.objectives import poisson_totals
+from jaxcred.engine.objectives.laplace import Integral, Laplace, through_rows, with_constants
+from jaxcred.engine.objectives.objective import Objective
+from jaxcred.engine.priors import PriorDerivatives
+from jaxcred.likelihoods.correlations import correlation_matrix, correlation_slopes
 from jaxcred.solvers import lapack
 from jaxcred.solvers.drivers import on_host
 from jaxcred.solvers.newton import Evaluation
@@ -45,42 +53,43 @@ def applies(model: Model, problem: Problem) -> bool:
     return plain and at_points and not (model.joint or model.is_linear) and on_host(problem.rows.y)
 
 
-def evaluate(
-    model: Model, params: np.ndarray, warm: Modes, problem: Problem, near: Any = None
-) -> Evaluation:
-    """The same as `marginal.evaluate`, to which it leaves a D that is negative somewhere."""
-    (grouping,), count = problem.groupings, model.terms[0].width
-    assert grouping.Z is not None
-    by_place = model._replace(terms=(Term(count, held=True),))
-    intercepts = Grouping(grouping.Z.coded[0].codes, None, np.ones((1, 1)))
-    flat = problem._replace(groupings=(intercepts,), plan=Plan())
+class GaussianProcess(Objective):
+    """It leaves to `Laplace` a D that is negative somewhere."""
 
-    def offset_slopes(params: np.ndarray, flat: Problem) -> tuple[Evaluation, np.ndarray]:
-        layout = split(model, params, flat)
-        at = unpack(by_place, layout._replace(entries=[], shapes=[]).joined(), flat)
-        return _evaluate(model.terms[0], grouping, layout, warm, h.Given(by_place, at, flat), near)
+    def evaluate_on_device(self, params: Any, warm: WarmStart | None, solved: bool) -> Evaluation:
+        model, (grouping,), (term,) = self.model, self.problem.groupings, self.model.terms
+        assert grouping.Z is not None and warm is not None
+        by_place = model._replace(terms=(Term(term.width, held=True),))
+        intercepts = Grouping(grouping.Z.coded[0].codes, None, np.ones((1, 1)))
+        flat = self.problem._replace(groupings=(intercepts,), plan=Plan(), prior=None)
 
-    try:
-        if model.is_poisson:
-            return poisson.by_level(offset_slopes, by_place, params, flat)
-        return offset_slopes(params, flat)[0]
-    except _Convex:
-        found = marginal.evaluate(model, params, warm, problem)
-        return found._replace(carry=found.carry._replace(near=None))
+        def offset_slopes(params: np.ndarray, flat: Problem) -> tuple[Evaluation, np.ndarray]:
+            layout = split(model, params, flat)
+            at = unpack(by_place, layout._replace(entries=[], shapes=[]).joined(), flat)
+            return _evaluate(term, grouping, layout, warm, HLikelihood(by_place, at, flat))
+
+        try:
+            if model.is_poisson:
+                return poisson_totals.by_level(offset_slopes, by_place, params, flat)
+            return offset_slopes(params, flat)[0]
+        except _Convex:
+            general = Laplace(model, self.problem)
+            evaluation = general.evaluate_on_device(params, WarmStart(warm.modes), False)
+            return evaluation._replace(carry=evaluation.carry._replace(curvature=None))
 
 
 class _Convex(Exception):
-    """Some place's log-likelihood bends upwards."""
+    """Some place's log-likelihood is convex."""
 
 
 class _Factor:
     """C's Cholesky factor, where K is `variance` times `matrix`."""
 
-    def __init__(self, matrix: np.ndarray, variance: float, local: h.Local) -> None:
-        bends = local.bends[0, 0][:, 0, 0]
-        if (bends > 0).any():
+    def __init__(self, matrix: np.ndarray, variance: float, expansion: Expansion) -> None:
+        second = expansion.hessian_blocks[0, 0][:, 0, 0]
+        if (second > 0).any():
             raise _Convex
-        self.half = np.sqrt(np.maximum(-bends, _EMPTY))
+        self.half = np.sqrt(np.maximum(-second, _EMPTY))
         whole = matrix * self.half
         whole *= variance * self.half[:, None]
         whole.flat[:: len(whole) + 1] += 1
@@ -92,61 +101,63 @@ class _Factor:
 
 
 def _maximise(
-    given: h.Given, matrix: np.ndarray, variance: float, start: np.ndarray, factor: _Factor | None
+    h: HLikelihood, matrix: np.ndarray, variance: float, start: np.ndarray, factor: _Factor | None
 ) -> np.ndarray:
     """An earlier `factor` serves for as long as the steps shrink fast."""
     bound = _NEAR
 
     def evaluate(alpha: np.ndarray) -> tuple:
         nonlocal factor, bound
-        local = _expand(given, variance * (matrix @ alpha), alpha, ((0, 0),))
-        slope = local.slopes[0][:, 0]
+        expansion = _expand(h, variance * (matrix @ alpha), alpha, ((0, 0),))
+        slope = expansion.gradient[0][:, 0]
         gradient = variance * (matrix @ slope)
         step = None if factor is None else factor.solve(slope)
         if step is None or not 0 <= gradient @ step < bound:
-            factor = _Factor(matrix, variance, local)
+            factor = _Factor(matrix, variance, expansion)
             step = factor.solve(slope)
         bound = min(gradient @ step / 30, _NEAR)
-        return local.value, gradient, step
+        return expansion.value, gradient, step
 
     return SeparableNewton(evaluate, tol=_LAST_STEP).solve(start)
 
 
-def _expand(given: h.Given, effects: np.ndarray, alpha: np.ndarray, wanted: tuple) -> h.Local:
-    prior: Any = {(): -alpha * effects / 2, (0,): -alpha}
-    return h.expand(given, [effects[:, None]], wanted, [prior])._replace(priors=[None])
+def _expand(h: HLikelihood, effects: np.ndarray, alpha: np.ndarray, wanted: tuple) -> Expansion:
+    prior = PriorDerivatives(-alpha * effects / 2, -alpha[:, None], None)
+    return h.expand([effects[:, None]], wanted, [prior])
 
 
 def _evaluate(
-    term: Term, grouping: Grouping, layout: Layout, warm: Modes, given: h.Given, near: Any
+    term: Term, grouping: Grouping, layout: Layout, warm: WarmStart, h: HLikelihood
 ) -> tuple[Evaluation, np.ndarray]:
     assert term.correlation is not None
     (entry,), (shape,), unit = layout.entries[0], layout.shapes, grouping.basis.item()
     matrix, sd = correlation_matrix(term.correlation, shape, grouping.points), entry * unit
     root, variance = lapack.cholesky(matrix), sd**2
-    start = blas.dtrsv(root.T, warm.effects[0][0]) / (sd or np.inf)
-    alpha = _maximise(given, matrix, variance, start, near)
+    start = blas.dtrsv(root.T, warm.modes.effects[0][0]) / (sd or np.inf)
+    alpha = _maximise(h, matrix, variance, start, warm.curvature)
 
-    local = _expand(given, variance * (matrix @ alpha), alpha, marginal.needed(given))
-    factor = _Factor(matrix, variance, local)
-    value = local.value - lapack.logdet(factor.root) / 2
+    expansion = _expand(h, variance * (matrix @ alpha), alpha, h.third_derivatives)
+    factor = _Factor(matrix, variance, expansion)
+    value = expansion.value - lapack.logdet(factor.root) / 2
     lower = lapack.lower_of_inverse(factor.root)
     variances = (1 - np.diagonal(lower)) / factor.half**2
-    direct = Direct(value, {(0, 0): variances[:, None, None]}, local.rows, [None], [], [])
+    integral = Integral(value, {(0, 0): variances[:, None, None]}, expansion.rows, [None], [], [])
 
     def solve(right: Any) -> list[np.ndarray]:
         return [variance * (matrix @ factor.solve(right[0][:, 0]))[:, None]]
 
-    carried = marginal.through_rows(given, local, direct, solve)
+    slopes = through_rows(h, expansion, integral, solve)
     # The slopes in K, where an entry below the diagonal also stands for its mirror image.
     lower *= factor.half
     lower *= -factor.half[:, None]
     lower.flat[:: len(lower) + 1] /= 2
-    pull = blas.dger(1, alpha, alpha / 2 + carried.scores[0][:, 0], a=lower.T, overwrite_a=True).T
-    entries = 2 * sd * unit * np.vdot(pull, matrix)[None]
+    in_matrix = blas.dger(
+        1, alpha, alpha / 2 + slopes.scores[0][:, 0], a=lower.T, overwrite_a=True
+    ).T
+    entries = 2 * sd * unit * np.vdot(in_matrix, matrix)[None]
     if len(shape):
-        shape = variance * correlation_slopes(term.correlation, shape, grouping.points, pull)
-    gradient = Layout(carried.beta, [entries], [shape], carried.others, entries[:0]).joined()
-    peak = marginal.Peak(Modes(warm.beta, (sd * (alpha @ root)[None],)), None, factor)
-    found = Evaluation(*marginal.with_constants(given, value, gradient), None, peak)
-    return found, np.concatenate(carried.rows)
+        shape = variance * correlation_slopes(term.correlation, shape, grouping.points, in_matrix)
+    gradient = Layout(slopes.beta, [entries], [shape], slopes.others, entries[:0]).joined()
+    reached = WarmStart(Modes(warm.modes.beta, (sd * (alpha @ root)[None],)), None, factor)
+    evaluation = Evaluation(*with_constants(h, value, gradient), None, reached)
+    return evaluation, np.concatenate(slopes.offsets)

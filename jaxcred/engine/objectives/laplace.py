@@ -1,33 +1,44 @@
-"""What each method maximises or solves, and its gradient, at the modes.
+"""Laplace's approximation of the marginal likelihood, with REML and PQL as its variants.
 
-Laplace's objective is h − ½ log det H. Autodiff gives each row's derivatives, and the chain rule
-carries them through H: log det H moves by tr(H⁻¹dH), and the modes by H⁻¹ times the change in h's
-slope. Quadrature puts averages over its nodes in place of h's own derivatives.
+Model: rows that are independent given the effects v = Λu, with η = Xβ + Zv + offset.
+
+    L(θ) = h(û, θ) − ½ log det H(û, θ),    where û maximises h and H = −∂²h/∂u²
+    dL/dθ = ∂h/∂θ − ½ tr(H⁻¹ ∂H/∂θ) + a′ ∂²h/∂u∂θ,    a = H⁻¹ ∂(−½ log det H)/∂u
+
+The adjoint a carries the modes' own movement, so one solve serves every parameter. REML counts β
+among the effects. PQL and the extended quasi-likelihood put Fisher's weights in H and set a = 0.
+`docs/engine.md` derives each term.
+
+Cost: a few passes over the rows, and one factorisation of H with its selected inverse, whatever the
+number of parameters.
+Reference: Nelder and Verrall (1997), section 3; Garrido and Zhou (2009), section 3, for PQL.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jaxcred.engine.cholesky.blocks import Blocks, joined, product
+from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.conditional_modes import ROUGH, decrement, find_modes, follow_modes, is_joined
+from jaxcred.engine.design import sums
+from jaxcred.engine.fixed_part import constant_derivatives, coordinate_designs
+from jaxcred.engine.group_sums import across
+from jaxcred.engine.h_likelihood import (
+    Expansion,
+    HLikelihood,
+    as_modes,
+    scaled,
+    score_sums,
+    shifted,
+    unknowns,
+)
+from jaxcred.engine.log_determinant import logdet_gradient
+from jaxcred.engine.model import Layout, Model, Modes, Problem, WarmStart, split, triangle, unpack
+from jaxcred.engine.objectives.objective import Objective
+from jaxcred.engine.objectives.steering import sd_curvature
+from jaxcred.engine.tiles import added, each_tile
 from jaxcred.likelihoods.correlations import correlation_slopes
 from jaxcred.likelihoods.special import LOG_2PI, Partials
-from jaxcred.models.design import sums
-from jaxcred.models.fixed_part import constant_derivatives, coordinate_designs
-from jaxcred.models.groups import across
-from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed.adaptive import Direct, integrate
-from jaxcred.models.mixed.blocks import Blocks, joined, times
-from jaxcred.models.mixed.elimination import Factored
-from jaxcred.models.mixed.steering import sd_curvature
-from jaxcred.models.passes import added, each_tile, orders
-from jaxcred.models.specification import (
-    Layout,
-    Model,
-    Modes,
-    Problem,
-    split,
-    triangle,
-    unpack,
-)
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.newton import Evaluation
@@ -35,281 +46,217 @@ from jaxcred.solvers.newton import Evaluation
 Solve = Callable[[Sequence[Array]], list[Array]]
 
 
-class Peak(NamedTuple):
-    """What the search hands from one evaluation to the next, and to the report."""
+class Integral(NamedTuple):
+    """log ∫exp(h), and its partial derivatives while the modes and H stay as they are."""
 
-    modes: Modes
-    cov: Array | None  # β's, if the model is joint
-    near: Any = None  # what speeds up the search for modes close by, such as Z′ℓ″Z
-
-
-def needed(given: h.Given) -> tuple:
-    """The rows' derivatives that the gradient needs."""
-    coordinates = range(len(coordinate_designs(given.model, given.problem)))
-    return tuple((*pair, j) for pair in orders(given.model.random, 2) for j in coordinates)
+    value: Array
+    inverse: Blocks  # in H, the slope is −½ of this: for Laplace, the selected inverse
+    rows: list[Partials]  # in each row's coordinates
+    priors: list[Partials | None]  # in each law's
+    roots: list[Array]  # in each Λ
+    modes: list[Array]  # in the modes, if those are not zero
 
 
-def third_order(given: h.Given, point: Sequence[Array], bends: int, method: str = "") -> h.Local:
-    model, problem, wanted = given.model, given.problem, needed(given)
-    claims, linearised = None, method in ("pseudo", "eql")
-    if method == "exact":
-        weighted = problem.rows.weight * problem.rows.y
-        claims = sums(None, weighted, problem.groupings[0].group, model.terms[0].levels)[:, 0]
-    count = 2 + max(len(term.law.parameters) for term in model.terms)
-    own = tuple((0, 0, j) for j in range(count))
-    priors = given.priors(point, own, claims=claims, linearised=linearised)
-    return h.expand(given, point, wanted, priors, bends=bends, part=method if linearised else None)
+class Laplace(Objective):
+    def evaluate_on_device(self, params: Array, warm: WarmStart | None, solved: bool) -> Evaluation:
+        assert warm is not None
+        return self._evaluate(params, warm, solved, self.model.method)[0]
+
+    def log_likelihood(self, params: Array, modes: Modes) -> Array:
+        """The value at the conditional modes. A linearised method has none, and gets Laplace's."""
+        method = "laplace" if self.model.is_linearised else self.model.method
+        return self._evaluate(params, WarmStart(modes), True, method)[0].value
+
+    def offset_slopes(
+        self, params: Array, modes: Modes, solved: bool = True
+    ) -> tuple[Evaluation, Array]:
+        """`evaluate_on_device`, and the objective's slope in each row's offset."""
+        evaluation, rows = self._evaluate(params, WarmStart(modes), solved, self.model.method)
+        return evaluation, namespace(*rows).concatenate(rows)
+
+    def integrate(
+        self, h: HLikelihood, point: Sequence[Array], expansion: Expansion, factor: Factor, cov: Any
+    ) -> Integral:
+        """With β's `cov`, β is integrated out too: REML, or the adjusted profile h."""
+        value, count = expansion.value - factor.logdet / 2, len(h.model.terms)
+        if cov is not None:  # the devices' objectives are added up, so each takes an equal share
+            shared = (len(cov) * LOG_2PI - linalg.logdet(factor.schur)) / 2
+            value += shared / across(1, h.model.axis_name)
+        inverse = factor.selected_inverse(cov)
+        if cov is None:
+            inverse = {pair: block for pair, block in inverse.items() if pair[1] < count}
+        roots = [score.T @ u for score, u in zip(expansion.scores, point[:count], strict=False)]
+        priors = [prior.partials for prior in expansion.priors[:count]]
+        return Integral(value, inverse, expansion.rows, priors, roots, [])
+
+    def _evaluate(
+        self, params: Array, warm: WarmStart, solved: bool, method: str
+    ) -> tuple[Evaluation, list[Array]]:
+        model, problem, modes = self.model, self.problem, warm.modes
+        h = HLikelihood(model, unpack(model, params, problem), problem)
+        linearised = method in ("pseudo", "eql")
+        # Modes that are slightly off will do, since what their next step would change is added.
+        rough = on_host(params) and method in ("laplace", "exact")
+        rough = rough and not (solved or model.is_linear)
+        near, hessians = warm.curvature if rough else None, len(model.terms)
+        hessians += model.joint or model.restricted
+        if model.is_linear:  # H is free of the modes, so one factorisation serves for all
+            point = unknowns(model, modes)
+            first = h.second_order(point, hessians=hessians)
+            factor = h.factor(first.hessian_blocks, first.priors)
+            point = [x + d for x, d in zip(point, factor.solve(first.gradient), strict=True)]
+            expansion = h.third_order(point, 0, method)
+            expansion = expansion._replace(hessian_blocks=first.hessian_blocks)
+        else:
+            found = modes if solved else find_modes(h, modes, rough, near)
+            point = unknowns(model, follow_modes(model, h.at, found, problem))
+            expansion = h.third_order(point, hessians, method)
+            factor = h.factor(expansion.hessian_blocks, expansion.priors)
+        steps = factor.solve(expansion.gradient) if rough else []
+        if near and not decrement(expansion.gradient, steps) < ROUGH**2 * 10:  # `near` misled
+            return self._evaluate(params, WarmStart(modes), solved, method)
+
+        cov = None if factor.schur is None else linalg.inverse(factor.schur)
+        integral = self.integrate(h, point, expansion, factor, cov if model.restricted else None)
+        integral = integral._replace(modes=expansion.gradient) if rough else integral
+        moves = not (linearised or model.is_linear)
+        slopes = through_rows(h, expansion, integral, factor.solve if moves else None)
+        value, gradient = integral.value, _gradient(h, params, point, expansion, integral, slopes)
+        if not linearised:
+            value, gradient = with_constants(h, value, gradient)
+        if rough:
+            parts = zip(expansion.gradient, slopes.adjoint, steps, strict=True)
+            value += sum((g * (a - d / 2)).sum() for g, a, d in parts)
+            point = [x + d for x, d in zip(point, steps, strict=True)]
+        kept = expansion.hessian_blocks if rough and is_joined(model) else None
+        warm = WarmStart(as_modes(model, point, modes), cov if model.joint else None, kept)
+        guide = sd_curvature(model, params, point, factor, integral.inverse) if rough else None
+        value = 0 * value if linearised else value
+        return Evaluation(value, gradient, None, warm, guide), slopes.offsets
 
 
-def tilts(
-    given: h.Given, local: h.Local, inverse: Blocks, coordinates: Sequence[int], count: int
-) -> tuple[list[dict[int, Array]], list[Array]]:
-    """The slopes of −½ tr(inverse·H): in each row's coordinates, and in the first `count` terms."""
-    halved = {k: block / 2 for k, block in h.transformed(given.at.roots, inverse).items()}
-    rows, scores = row_tilts(given, local, halved, coordinates, count)
-    effects = h.unscaled(given.at, scores)
-    for k, prior in enumerate(local.priors[:count]):
-        if prior is not None:
-            effects[k] = effects[k] + inverse[k, k][:, 0] * prior[0, 0, 0][:, None] / 2
-    return rows, effects
-
-
-def row_tilts(
-    given: h.Given, local: h.Local, halved: Blocks, coordinates: Sequence[int], count: int
-) -> tuple[list[dict[int, Array]], list[Array]]:
-    """The rows' part of those, in v and from half of v's covariance."""
-
-    def of_tile(tile: Problem, found: Partials) -> tuple:
-        own = given.sides(tile, True)
-        covariances = h.row_covariances(own, halved).items()
-        slopes = {}
-        for j in coordinates:
-            parts = [(c if r == s else 2 * c) * found[_key(r, s, j)] for (r, s), c in covariances]
-            slopes[j] = sum(parts[1:], parts[0])
-        return slopes, h.score_sums(own[:count], slopes if 0 in slopes else {}) if count else []
-
-    rows, summed = zip(*each_tile(of_tile, given.tiles, local.rows), strict=True)
-    return list(rows), added(summed)
-
-
-def _key(*coordinates: int) -> tuple[int, ...]:
-    return tuple(sorted(coordinates))
-
-
-def evaluate(
-    model: Model,
-    params: Array,
-    warm: Modes,
-    problem: Problem,
-    solved: bool = False,
-    near: Blocks | None = None,
-) -> Evaluation:
-    """On this device, and without the constants that no parameter moves.
-
-    `solved` says that `warm` maximises h already. The result carries a `Peak`, whose `near` may
-    be passed to the next evaluation.
-    """
-    return _evaluate(model, params, warm, problem, solved, model.method, near)[0]
-
-
-def objective(model: Model, params: Array, modes: Modes, problem: Problem) -> Array:
-    """The marginal log-likelihood at the modes. A linearised method gets Laplace's."""
-    method = "laplace" if model.is_linearised else model.method
-    return _evaluate(model, params, modes, problem, True, method)[0].value
-
-
-def offset_slopes(
-    model: Model, params: Array, modes: Modes, problem: Problem, solved: bool = True
-) -> tuple[Evaluation, Array]:
-    """`evaluate`, and the objective's slope in each row's offset."""
-    found, rows = _evaluate(model, params, modes, problem, solved, model.method)
-    return found, namespace(*rows).concatenate(rows)
-
-
-def _evaluate(
-    model: Model,
-    params: Array,
-    modes: Modes,
-    problem: Problem,
-    solved: bool,
-    method: str,
-    near: Blocks | None = None,
-) -> tuple[Evaluation, list[Array]]:
-    at, count = unpack(model, params, problem), len(model.terms)
-    given, linearised = h.Given(model, at, problem), method in ("pseudo", "eql")
-    # Modes that are slightly off will do, since what their next step would change is added.
-    rough = on_host(params) and method in ("laplace", "exact") and not (solved or model.is_linear)
-    bends, factored = count + (model.joint or model.restricted), None
-    if model.is_linear:  # H is free of the modes, so one factorisation serves for all
-        point = h.unknowns(model, modes)
-        first = h.second_order(given, point, bends=bends)
-        factored = given.factor(first.bends, first.priors)
-        point = [x + d for x, d in zip(point, factored.solve(first.slopes), strict=True)]
-        local = third_order(given, point, 0, method)._replace(bends=first.bends)
-    else:
-        found = modes if solved else h.find_modes(given, modes, rough, near if rough else None)
-        point = h.unknowns(model, h.follow_modes(model, at, found, problem))
-        local = third_order(given, point, bends, method)
-        factored = given.factor(local.bends, local.priors)
-    steps = factored.solve(local.slopes) if rough else []
-    if rough and near and not h.decrement(local.slopes, steps) < h.ROUGH**2 * 10:
-        return _evaluate(model, params, modes, problem, solved, method)  # `near` misled the search
-
-    cov = None if factored.schur is None else linalg.inverse(factored.schur)
-    if method == "quadrature":
-        direct = integrate(given, point[0], factored)
-    else:
-        direct = _at_modes(given, point, local, factored, cov if model.restricted else None)
-    moves = not (linearised or model.is_linear)
-    direct = direct._replace(slopes=local.slopes) if rough else direct
-    carried = through_rows(given, local, direct, factored.solve if moves else None)
-    value, gradient = direct.value, _gradient(given, params, point, local, direct, carried)
-    if not linearised:
-        value, gradient = with_constants(given, value, gradient)
-    if rough:
-        parts = zip(local.slopes, carried.push, steps, strict=True)
-        value += sum((s * (p - d / 2)).sum() for s, p, d in parts)
-        point = [x + d for x, d in zip(point, steps, strict=True)]
-    kept = local.bends if rough and h.is_joined(model) else None
-    peak = Peak(h.as_modes(model, point, modes), cov if model.joint else None, kept)
-    guide = sd_curvature(model, params, point, factored, direct.inverse) if rough else None
-    return Evaluation(0 * value if linearised else value, gradient, None, peak, guide), carried.rows
-
-
-def with_constants(given: h.Given, value: Array, gradient: Array) -> tuple[Array, Array]:
+def with_constants(h: HLikelihood, value: Array, gradient: Array) -> tuple[Array, Array]:
     """Add the terms that are free of the mean, if any parameter moves them."""
-    at, xp = given.at, namespace(gradient)
+    at, xp = h.at, namespace(gradient)
     assert at.raw is not None
     moving = len(at.raw) + sum(map(len, at.linked))
-    if not moving or given.part != "varying":
+    if not moving or h.part != "varying":
         return value, gradient
-    rest = constant_derivatives(given.model, at, given.problem, 1)
+    rest = constant_derivatives(h.model, at, h.problem, 1)
     slopes = xp.concatenate([xp.zeros_like(gradient[:-moving]), rest.gradient])
     return value + rest.value, gradient + slopes
 
 
 def left_out(model: Model, params: Array, problem: Problem) -> Any:
-    """The constants that the objective lacks."""
+    """The constants that an objective lacks."""
     if model.free_own(problem.held) or model.linked:
         return 0.0
     return constant_derivatives(model, unpack(model, params, problem), problem, 0).value
 
 
-def _at_modes(
-    given: h.Given, point: Sequence[Array], local: h.Local, factored: Factored, cov: Array | None
-) -> Direct:
-    """Laplace's method. With β's `cov`, β is integrated out too: the adjusted profile h."""
-    value = local.value - factored.logdet / 2
-    if cov is not None:  # the devices' objectives are added up, so each takes an equal share
-        shared = (len(cov) * LOG_2PI - linalg.logdet(factored.schur)) / 2
-        value += shared / across(1, given.model.axis_name)
-    inverse = factored.inverse(cov)
-    if cov is None:
-        inverse = {pair: block for pair, block in inverse.items() if pair[1] < len(local.priors)}
-    roots = [
-        score.T @ u for score, u in zip(local.scores, point[: len(local.priors)], strict=False)
-    ]
-    return Direct(value, inverse, local.rows, local.priors, roots, [])
-
-
-class Carried(NamedTuple):
-    """The objective's slopes through the rows."""
+class RowGradient(NamedTuple):
+    """The objective's slopes that pass through the rows."""
 
     beta: Array
     others: list[Array]  # in the other predictors' coefficients, and the family's parameters
-    rows: list[Array]  # in each row's offset, by tile
+    offsets: list[Array]  # in each row's offset, by tile
     scores: list[Array]  # Z′ times what those have beyond ℓ′
-    push: list[Array]  # H⁻¹ times the slopes in the modes
+    adjoint: list[Array]  # a: H⁻¹ times the slopes in the modes
 
 
-def through_rows(given: h.Given, local: h.Local, direct: Direct, solve: Solve | None) -> Carried:
-    """`solve` multiplies by H⁻¹. Without it, H is taken not to move with the modes."""
-    model, at, problem = given.model, given.at, given.problem
-    count, width = len(model.terms), len(coordinate_designs(model, problem))
+def through_rows(
+    h: HLikelihood, expansion: Expansion, integral: Integral, solve: Solve | None
+) -> RowGradient:
+    """A row's slope in its coordinate j is ∂ℓ/∂j + tⱼ + (z′Λa)·∂²ℓ/∂η∂j, with t from log det H.
+
+    `solve` multiplies by H⁻¹. Without it, H is taken not to move with the modes.
+    """
+    model, at = h.model, h.at
+    count, width = len(model.terms), len(coordinate_designs(model, h.problem))
     coordinates = range(0 if solve else 1, width)
-    tilted: list[dict] = [{}] * len(given.tiles)
-    push: list[Array] = []
+    logdet_rows: list[dict] = [{}] * len(h.tiles)
+    adjoint: list[Array] = []
     if coordinates:
-        moving = len(local.slopes) if solve else 0
-        tilted, push = tilts(given, local, direct.inverse, coordinates, moving)
+        moving = len(expansion.gradient) if solve else 0
+        logdet_rows, adjoint = logdet_gradient(h, expansion, integral.inverse, coordinates, moving)
     if solve:
-        more = direct.slopes
-        push = solve([a + b for a, b in zip(push, more, strict=True)] if more else push)
-    moved = h.scaled(at, push) if solve else []
+        more = integral.modes
+        adjoint = solve([a + b for a, b in zip(adjoint, more, strict=True)] if more else adjoint)
+    mode_shift = scaled(at, adjoint) if solve else []
 
-    def of_tile(tile: Problem, own: Partials, found: Partials, tilt: dict[int, Array]) -> tuple:
-        designs, each = coordinate_designs(model, tile), given.sides(tile, True)
-        shifts = h.shifted([0] * len(designs), each, moved)
-        extra = dict(tilt)
-        for j in coordinates if moved else ():
-            extra[j] = sum((shifts[r] * found[_key(r, j)] for r in model.random), tilt[j])
-        rows = [own[j,] + extra[j] if j in extra else own[j,] for j in range(width)]
-        fixed = [
-            sums(d, g, None, 1)[0] for d, g in list(zip(designs, rows, strict=True))[model.joint :]
-        ]
-        return (fixed, h.score_sums(each[:count], extra) if moved else []), rows[0]
+    def of_tile(tile: Problem, direct: Partials, rows: Partials, logdet: dict[int, Array]) -> tuple:
+        designs, terms = coordinate_designs(model, tile), h.sides(tile, True)
+        shifts, indirect = shifted([0] * len(designs), terms, mode_shift), dict(logdet)
+        for j in coordinates if mode_shift else ():
+            mixed = (shifts[r] * rows[min(r, j), max(r, j)] for r in model.random)
+            indirect[j] = sum(mixed, logdet[j])
+        slopes = [direct[j,] + indirect[j] if j in indirect else direct[j,] for j in range(width)]
+        pairs = list(zip(designs, slopes, strict=True))[model.joint :]
+        fixed = [sums(design, slope, None, 1)[0] for design, slope in pairs]
+        return (fixed, score_sums(terms[:count], indirect) if mode_shift else []), slopes[0]
 
-    summed, rows = zip(
-        *each_tile(of_tile, given.tiles, direct.rows, local.rows, tilted), strict=True
-    )
+    by_tile = each_tile(of_tile, h.tiles, integral.rows, expansion.rows, logdet_rows)
+    summed, offsets = zip(*by_tile, strict=True)
     fixed, scores = added(summed)
     beta, *others = [at.beta, *fixed] if model.joint else fixed
-    if problem.anchor is not None and not model.joint:
-        beta = beta - problem.anchor.precision * (at.beta - problem.anchor.centre)
-    return Carried(beta, others, list(rows), scores, push)
+    return RowGradient(beta, others, list(offsets), scores, adjoint)
 
 
 def _gradient(
-    given: h.Given,
+    h: HLikelihood,
     params: Array,
     point: Sequence[Array],
-    local: h.Local,
-    direct: Direct,
-    carried: Carried,
+    expansion: Expansion,
+    integral: Integral,
+    slopes: RowGradient,
 ) -> Array:
-    model, at, inverse, count = given.model, given.at, direct.inverse, len(given.model.terms)
-    scores, push = carried.scores, carried.push
-    pulls, shapes = list(direct.roots), []
-    for (a, b), block in inverse.items():  # the slopes of −½ tr(inverse·H) in Λ
-        bend = local.bends[a, b]
+    """∂L/∂Λ = Z′(ℓ′ + t + ℓ″·ZΛa)·u′ + Z′ℓ′·a′ + Z′ℓ″Z·Λ·H⁻¹, and a law's own slopes."""
+    model, at, inverse, count = h.model, h.at, integral.inverse, len(h.model.terms)
+    in_roots, shapes, adjoint = list(integral.roots), [], slopes.adjoint
+    for (a, b), block in inverse.items():
+        hessian = expansion.hessian_blocks[a, b]
         if a < count:
-            half = times(block, at.roots[b].T[None]) if b < count else block
-            pulls[a] = pulls[a] + joined(bend.mT, half.mT)[0]
+            half = product(block, at.roots[b].T[None]) if b < count else block
+            in_roots[a] = in_roots[a] + joined(hessian.mT, half.mT)[0]
         if a < b < count:
-            pulls[b] = pulls[b] + joined(bend, times(at.roots[a][None], block))[0]
-    for k, (prior, own) in enumerate(zip(local.priors, direct.priors, strict=True)):
-        if push:
-            pulls[k] = pulls[k] + scores[k].T @ point[k] + local.scores[k].T @ push[k]
-        slopes = []
-        if prior and own:  # the law's slopes in its spread, and in its own parameters
+            in_roots[b] = in_roots[b] + joined(hessian, product(at.roots[a][None], block))[0]
+    for k, direct in enumerate(integral.priors):
+        if adjoint:
+            in_roots[k] = (
+                in_roots[k] + slopes.scores[k].T @ point[k] + expansion.scores[k].T @ adjoint[k]
+            )
+        in_law, law = [], expansion.priors[k].partials
+        if law and direct:  # the law's slopes in its spread, and in its own parameters
             for j in range(1, 2 + len(model.terms[k].law.parameters)):
-                slopes.append(own[j,].sum() + inverse[k, k][:, 0, 0] @ prior[0, 0, j] / 2)
-                slopes[-1] += push[k][:, 0] @ prior[0, j] if push else 0
-            pulls[k] = pulls[k] + slopes.pop(0)
-        shapes.append(namespace(params).stack(slopes) if slopes else params[:0])
+                in_law.append(direct[j,].sum() + inverse[k, k][:, 0, 0] @ law[0, 0, j] / 2)
+                in_law[-1] += adjoint[k][:, 0] @ law[0, j] if adjoint else 0
+            in_roots[k] = in_roots[k] + in_law.pop(0)
+        shapes.append(namespace(params).stack(in_law) if in_law else params[:0])
 
-    entries = _term_slopes(given, split(model, params, given.problem), pulls, shapes)
-    return Layout(carried.beta, entries, shapes, carried.others, params[:0]).joined()
+    entries = _entry_slopes(h, split(model, params, h.problem), in_roots, shapes)
+    return Layout(slopes.beta, entries, shapes, slopes.others, params[:0]).joined()
 
 
-def _term_slopes(given: h.Given, layout: Layout, pulls: list[Array], shapes: list) -> list[Array]:
-    """From the slopes in each Λ to those in its entries. A correlation's go into `shapes`."""
-    entries, xp = [], namespace(*pulls)
-    parts = zip(given.model.terms, given.problem.groupings, given.at.roots, pulls, strict=True)
-    for k, (term, grouping, root, pull) in enumerate(parts):
-        own, basis = layout.entries[k], given.at.bases[k]
-        if len(own) > 1:
-            entries.append((basis.T @ pull)[term.entries])
-        elif term.is_normal or not len(own):
-            entries.append((basis * pull).sum()[None][: len(own)])
+def _entry_slopes(h: HLikelihood, layout: Layout, in_roots: list[Array], shapes: list) -> list:
+    """From the slopes in each Λ = basis·T to those in T. A correlation's go into `shapes`."""
+    in_entries, xp = [], namespace(*in_roots)
+    parts = zip(h.model.terms, h.problem.groupings, h.at.roots, in_roots, strict=True)
+    for k, (term, grouping, root, slope) in enumerate(parts):
+        entries, basis = layout.entries[k], h.at.bases[k]
+        if len(entries) > 1:
+            in_entries.append((basis.T @ slope)[term.entries])
+        elif term.is_normal or not len(entries):
+            in_entries.append((basis * slope).sum()[None][: len(entries)])
         else:
-            entries.append((basis**2 * pull / root)[0] * own)
+            in_entries.append((basis**2 * slope / root)[0] * entries)
         if term.correlation is not None and term.shape_parameters:
-            # Through the Cholesky factor L of the correlations, which the basis is a multiple of.
-            inner = xp.tril(linalg.product(basis.T, pull)) * triangle(term, own) * grouping.basis**2
+            # For C = LL′, ∂/∂C = L⁻ᵀ·Φ(L′·∂/∂L)·L⁻¹, where Φ keeps the lower triangle and halves
+            # the diagonal. The basis is a multiple of L.
+            inner = xp.tril(linalg.product(basis.T, slope))
+            inner = inner * triangle(term, entries) * grouping.basis**2
             inner, whiten = inner - xp.diag(xp.diagonal(inner)) / 2, linalg.lower_inverse(basis)
             inner = linalg.product(whiten.T, linalg.product(inner, whiten))
             shapes[k] = correlation_slopes(
                 term.correlation, layout.shapes[k], grouping.points, inner
             )
-    return entries
+    return in_entries

@@ -1,21 +1,30 @@
-"""Poisson counts under the log link, with one random intercept.
+"""A fast path for Poisson counts under the log link, with one random intercept.
 
-A level's rows bear on its effect only through their total claims Y and expected claims M. So the
-general engine can run on one row for each level.
+Model: yᵢ ~ Poisson(exp(ηᵢ + v)), with any law for each level's v. A level's rows bear on its effect
+only through their total claims Y = Σ wy and expected claims M = Σ w·exp η:
+
+    L(β, θ) = Σᵢ wᵢyᵢηᵢ − Σ Y log M + L₁(log M, θ)
+
+where L₁ is the general objective, on one row for each level with the offset log M.
+
+Cost: two passes over the rows, whatever the search for the modes takes.
+Reference: Nelder and Verrall (1997), section 3, for the Poisson-gamma case.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcred.engine.cholesky.blocks import spread
+from jaxcred.engine.design import Design, sums
+from jaxcred.engine.model import Model, Modes, Problem, WarmStart
+from jaxcred.engine.objectives.laplace import Laplace
+from jaxcred.engine.objectives.objective import Objective
+from jaxcred.engine.tiles import added, each_tile, tiles, total
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design, sums
-from jaxcred.models.mixed import marginal
-from jaxcred.models.mixed.blocks import spread
-from jaxcred.models.passes import added, each_tile, tiles, total
-from jaxcred.models.specification import Model, Modes, Problem
-from jaxcred.solvers.drivers import Array, namespace
+from jaxcred.solvers.drivers import Array, namespace, report
 from jaxcred.solvers.jacobians import STEP, along
 from jaxcred.solvers.newton import Evaluation
 
@@ -24,8 +33,39 @@ def applies(model: Model, problem: Problem) -> bool:
     return model.is_poisson and model.is_scalar and problem.groupings[0].Z is None
 
 
-def is_fast(model: Model, problem: Problem) -> bool:
-    return applies(model, problem) and not model.joint
+@dataclass(frozen=True)
+class PoissonTotals(Objective):
+    general: type[Laplace] = Laplace
+
+    def evaluate_on_device(self, params: Array, warm: WarmStart | None, solved: bool) -> Evaluation:
+        assert warm is not None
+
+        def offset_slopes(point: Array, totals: Problem) -> tuple[Evaluation, Array]:
+            return self.general(self.model, totals).offset_slopes(point, warm.modes, solved)
+
+        return by_level(offset_slopes, self.model, params, self.problem)
+
+    def information(self, params: Array, modes: Modes) -> Evaluation:
+        """Levels do not interact, so moving every log M at once gives the curvature in each."""
+        report("finding the standard errors")
+        beta, xp = params[: self.width], namespace(params)
+        collapsed, point = collapse(self.model, beta, self.problem), _shrunk(params, len(beta))
+        general = self.general(self.model, collapsed.problem)
+
+        def slopes(point: Array) -> tuple:
+            evaluation, in_levels = general.offset_slopes(point, modes, xp is not np)
+            return (in_levels, evaluation.gradient), evaluation
+
+        step = STEP if xp is np else 1.0
+        directions = step * xp.eye(len(point), dtype=point.dtype)
+        (in_levels, _), of_totals, changes = along(slopes, point, directions, True)
+        of_rows, moves = _on_rows(of_totals, in_levels, collapsed, 2)
+        assert moves is not None and of_rows.curvature is not None
+        of_levels, of_others = (change / step for change in changes)
+        weight = of_levels[0] + collapsed.problem.rows.y - in_levels
+        corner, side = of_rows.curvature - Design(moves).gram(weight), -of_levels[1:] @ moves
+        curvature = xp.block([[corner, side.T], [side, -of_others[1:, 1:]]])
+        return self.completed(params, of_rows._replace(curvature=curvature, carry=None))
 
 
 class Collapsed(NamedTuple):
@@ -52,8 +92,8 @@ def collapse(model: Model, beta: Array, problem: Problem) -> Collapsed:
     value, claims, summed = added(totals)
     present = summed > 0 if grouping.present is None else grouping.present
     rows = Rows(claims, present.astype(summed.dtype), xp.log(xp.where(present, summed, 1)))
-    own = grouping._replace(group=None if grouping.group is None else np.arange(levels))
-    small = Problem(Design(xp.ones((levels, 1), summed.dtype)), rows, (own,), problem.plan)
+    by_level = grouping._replace(group=None if grouping.group is None else np.arange(levels))
+    small = Problem(Design(xp.ones((levels, 1), summed.dtype)), rows, (by_level,), problem.plan)
     return Collapsed(small, parts, list(expected), value - claims @ rows.offset)
 
 
@@ -62,15 +102,10 @@ def _shrunk(params: Array, width: int) -> Array:
 
 
 def _on_rows(
-    found: Evaluation,
-    slopes: Array,
-    beta: Array,
-    collapsed: Collapsed,
-    problem: Problem,
-    order: int,
+    of_totals: Evaluation, slopes: Array, collapsed: Collapsed, order: int
 ) -> tuple[Evaluation, Array | None]:
     """The chain rule from each log M back to β. At order 2, also the slopes of each log M."""
-    claims, _, log_total, *_ = collapsed.problem.rows
+    claims, log_total = collapsed.problem.rows.y, collapsed.problem.rows.offset
     xp = namespace(slopes)
     inverse = xp.exp(-log_total)
     ratio = (claims - slopes) * inverse
@@ -84,51 +119,14 @@ def _on_rows(
         return gradient, design.gram(fitted), sums(design, expected, group, len(claims))
 
     gradient, gram, moves = total(of_tile, collapsed.tiles, collapsed.expected)
-    value, anchor = found.value + collapsed.value, problem.anchor
-    if anchor is not None:
-        pull = anchor.precision * (beta - anchor.centre)
-        value, gradient = value - pull @ (beta - anchor.centre) / 2, gradient - pull
-        gram = None if gram is None else gram + xp.diag(anchor.precision)
-    found = Evaluation(value, xp.concatenate([gradient, found.gradient[1:]]), gram, found.carry)
-    return found, None if moves is None else moves * inverse[:, None]
-
-
-def evaluate(
-    model: Model, params: Array, warm: Modes, problem: Problem, solved: bool = False
-) -> Evaluation:
-    """The same as `marginal.evaluate`."""
-    return by_level(
-        lambda point, small: marginal.offset_slopes(model, point, warm, small, solved),
-        model,
-        params,
-        problem,
-    )
+    gradient = xp.concatenate([gradient, of_totals.gradient[1:]])
+    of_rows = Evaluation(of_totals.value + collapsed.value, gradient, gram, of_totals.carry)
+    return of_rows, None if moves is None else moves * inverse[:, None]
 
 
 def by_level(offset_slopes: Callable, model: Model, params: Array, problem: Problem) -> Evaluation:
     """The evaluation that `offset_slopes(params, problem)` gives, from one row for each level."""
     beta = params[: problem.design.width]
     collapsed = collapse(model, beta, problem)
-    found, slopes = offset_slopes(_shrunk(params, len(beta)), collapsed.problem)
-    return _on_rows(found, slopes, beta, collapsed, problem, 1)[0]
-
-
-def derivatives(model: Model, params: Array, modes: Modes, problem: Problem) -> Evaluation:
-    """With the curvature. Levels do not interact, so moving every log M gives its diagonal."""
-    beta, xp = params[: problem.design.width], namespace(params)
-    collapsed, point = collapse(model, beta, problem), _shrunk(params, len(beta))
-
-    def slopes(point: Array) -> tuple:
-        found, each = marginal.offset_slopes(model, point, modes, collapsed.problem, xp is not np)
-        return (each, found.gradient), found
-
-    step = STEP if xp is np else 1.0
-    (each, _), found, changes = along(
-        slopes, point, step * xp.eye(len(point), dtype=point.dtype), True
-    )
-    found, moves = _on_rows(found, each, beta, collapsed, problem, 2)
-    assert moves is not None and found.curvature is not None
-    bends, own = (change / step for change in changes)
-    corner = found.curvature - Design(moves).gram(bends[0] + collapsed.problem.rows.y - each)
-    side = -bends[1:] @ moves
-    return found._replace(curvature=xp.block([[corner, side.T], [side, -own[1:, 1:]]]))
+    of_totals, slopes = offset_slopes(_shrunk(params, len(beta)), collapsed.problem)
+    return _on_rows(of_totals, slopes, collapsed, 1)[0]

@@ -8,31 +8,36 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from jaxcred.models.mixed.blocks import Blocks
-from jaxcred.models.mixed.elimination import Factored
-from jaxcred.models.specification import Model
+from jaxcred.engine.cholesky.blocks import Blocks
+from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.model import Model
 
 _LEAST = 1e-3  # of an entry: nearer to zero, the formula is lost in rounding
 
 
 def sd_curvature(
-    model: Model, params: np.ndarray, point: Sequence, factored: Factored, inverse: Blocks
+    model: Model, params: np.ndarray, point: Sequence, factor: Factor, inverse: Blocks
 ) -> np.ndarray | None:
     """For REML with several normal terms of one variance each, and None for any other model.
 
-    H⁻¹ counts only where H is not zero.
+    With S = H⁻¹, which counts only where H is not zero, and m effects in the term a:
+    θₐθᵦ·Iₐᵦ = −4·uₐ′Sₐᵦuᵦ − 2‖Sₐᵦ‖² + [a = b]·(3‖uₐ‖² + 3·tr Sₐₐ − m).
     """
     count = len(model.terms)
     plain = all(term.is_normal and term.free == len(term.entries[0]) == 1 for term in model.terms)
     if not (model.joint and plain and count > 1 and abs(params[:count]).min() > _LEAST):
         return None
-    bends = np.zeros((count, count))
+    curvature = np.zeros((count, count))
     for a, b in combinations_with_replacement(range(count), 2):
         if a == b:
-            pulled = factored.solve([u * (k == a) for k, u in enumerate(point)])
-        bends[a, b] = -4 * np.vdot(pulled[b], point[b]) - 2 * (inverse[a, b] ** 2).sum()
-        bends[b, a] = bends[a, b]
+            solved = factor.solve([u * (k == a) for k, u in enumerate(point)])
+        curvature[a, b] = -4 * np.vdot(solved[b], point[b]) - 2 * (inverse[a, b] ** 2).sum()
+        curvature[b, a] = curvature[a, b]
     for a, u in enumerate(point[:count]):
-        bends[a, a] += 3 * (np.vdot(u, u) + np.einsum("lii->", inverse[a, a])) - u.size
-    bends /= np.outer(params[:count], params[:count])
-    return bends if np.isfinite(bends).all() and np.linalg.eigvalsh(bends)[0] > 0.1 else None
+        curvature[a, a] += 3 * (np.vdot(u, u) + np.einsum("lii->", inverse[a, a])) - u.size
+    curvature /= np.outer(params[:count], params[:count])
+    return (
+        curvature
+        if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0.1
+        else None
+    )

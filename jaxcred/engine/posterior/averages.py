@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcred.engine.cholesky.blocks import spread
+from jaxcred.engine.model import Model
+from jaxcred.engine.row_derivatives import Etas, linked_values
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.links import IDENTITY, LOG
 from jaxcred.likelihoods.special import Partials
-from jaxcred.models.mixed.blocks import spread
-from jaxcred.models.passes import Etas, linked_values
-from jaxcred.models.specification import Model
-from jaxcred.solvers.drivers import Array, namespace, program, rowwise, scan, still
+from jaxcred.solvers.drivers import Array, namespace, program, rowwise, scan, stop_gradient
 from jaxcred.solvers.quadrature import gauss_hermite, stretched_trapezoid
 
 # Effects v and their log probabilities, one column for each level.
@@ -55,7 +55,7 @@ def _expected(family: Family, cases: Cases, *, linked: tuple[str, ...]) -> Array
 
 def log_sum(terms: Array) -> Array:
     xp = namespace(terms)
-    top = still(terms.max(axis=0), xp is np)
+    top = stop_gradient(terms.max(axis=0))
     return top + xp.log(xp.exp(terms - top).sum(axis=0))
 
 

@@ -9,16 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
+from jaxcred.engine.cholesky.blocks import spread
+from jaxcred.engine.group_sums import sum_by
+from jaxcred.engine.model import Fixed, Model, Modes, Parameters, Problem
+from jaxcred.engine.objectives.gauss_hermite import level_integrands
+from jaxcred.engine.posterior.averages import Cases, unit_means
+from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine.row_derivatives import Etas
 from jaxcred.likelihoods.family import Extra
-from jaxcred.models.groups import sum_by
-from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed.adaptive import level_integrands
-from jaxcred.models.mixed.averages import Cases, unit_means
-from jaxcred.models.mixed.blocks import spread
-from jaxcred.models.mixed.posterior import Posterior
-from jaxcred.models.mixed.uncertainty import Probes
-from jaxcred.models.passes import Etas
-from jaxcred.models.specification import Fixed, Model, Modes, Parameters, Problem
 from jaxcred.solvers.drivers import Array, namespace
 from jaxcred.solvers.quadrature import stretched_trapezoid
 
@@ -31,7 +30,7 @@ class Targets(NamedTuple):
     fixed: tuple[Fixed, ...]  # of each predictor, without the exposure
     exposure: Float[Array, " n"] = None
     columns: Extra | None = None
-    probes: Probes = Probes(())
+    new_rows: NewRows = NewRows(())
     level: Int[Array, " n"] = None
     share: Float[Array, " n"] = None  # of its level's premium
 
@@ -53,9 +52,9 @@ def expected_rates(
     if not model.terms:
         return unit_means(model, cases)
     posterior = Posterior(model, at, warm, problem)
-    means = posterior.means(cases, targets.probes)
+    means = posterior.means(cases, targets.new_rows)
     xp = namespace(means)
-    return xp.where(xp.isnan(means), posterior.at_modes(cases, targets.probes), means)
+    return xp.where(xp.isnan(means), posterior.at_modes(cases, targets.new_rows), means)
 
 
 def drawn_rates(
@@ -68,18 +67,18 @@ def drawn_rates(
         draw = (
             _draw_on_grid if posterior.is_lone_intercept and not model.is_linear else _draw_normal
         )
-        cases = cases.moved(draw(posterior, targets.probes, key))
+        cases = cases.moved(draw(posterior, targets.new_rows, key))
     return unit_means(model, cases)
 
 
-def _draw_on_grid(posterior: Posterior, probes: Probes, key: Array) -> list:
+def _draw_on_grid(posterior: Posterior, new_rows: NewRows, key: Array) -> list:
     """Inverts each level's exact posterior, which on thin data is far from normal."""
     (term,), (grouping,), (law, size, raw) = (
         posterior.model.terms,
         posterior.problem.groupings,
         posterior.law(0),
     )
-    nodes, terms = level_integrands(posterior.given, posterior.modes, (_GRID[:, None], _LOG_WIDTHS))
+    nodes, terms = level_integrands(posterior.h, posterior.modes, (_GRID[:, None], _LOG_WIDTHS))
     effects, grid = size * nodes[:, :, 0], size * jnp.asarray(_GRID[:, None], terms.dtype)
     if not term.is_normal and grouping.present is not None:
         prior = jnp.nan_to_num(law.log_probs(grid, law.variance_at(size), raw), nan=-jnp.inf)
@@ -88,14 +87,14 @@ def _draw_on_grid(posterior: Posterior, probes: Probes, key: Array) -> list:
     masses = jax.nn.softmax(terms, axis=0)
     chance = jax.random.uniform(key, (term.levels,), terms.dtype)
     drawn = jax.vmap(jnp.interp, (0, 1, 1))(chance, masses.cumsum(axis=0) - masses / 2, effects)
-    own = spread(drawn, probes.groupings[0].group)
+    own = spread(drawn, new_rows.groupings[0].group)
     return [own if r == term.predictor else 0 for r in range(1 + len(posterior.model.linked))]
 
 
-def _draw_normal(posterior: Posterior, probes: Probes, key: Array) -> Etas:
-    factored = h.curvature(posterior.given, posterior.modes, False)
+def _draw_normal(posterior: Posterior, new_rows: NewRows, key: Array) -> Etas:
+    factor = posterior.h.factor_at(posterior.modes, False)
     keys = jax.random.split(key, len(posterior.modes.effects))
     pairs = zip(keys, posterior.modes.effects, strict=True)
-    steps = factored.colour([jax.random.normal(own, u.shape, u.dtype) for own, u in pairs])
-    pairs = zip(posterior.moments(probes)[0], posterior.shifts(probes, (), steps), strict=True)
+    steps = factor.sample([jax.random.normal(own, u.shape, u.dtype) for own, u in pairs])
+    pairs = zip(posterior.moments(new_rows)[0], posterior.shifts(new_rows, (), steps), strict=True)
     return tuple(mean + step for mean, step in pairs)

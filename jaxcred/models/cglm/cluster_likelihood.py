@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.engine.cholesky.blocks import invert, only
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import BINOMIAL, GAMMA, NORMAL, POISSON, is_kind
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.cglm.small_matrices import invert, only
 from jaxcred.models.cglm.steps import Likelihoods
 from jaxcred.models.cglm.tiles import Cells, Tiles
 

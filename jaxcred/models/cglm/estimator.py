@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcred.engine.cholesky.blocks import only
+from jaxcred.engine.group_sums import across
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
@@ -16,10 +18,8 @@ from jaxcred.likelihoods.rows import float_dtype, make_rows
 from jaxcred.models.cglm.cluster_likelihood import Clusters
 from jaxcred.models.cglm.credibility import COLLECTIVES, as_psd, check_choice, combine
 from jaxcred.models.cglm.individual import Individual, fit_each
-from jaxcred.models.cglm.small_matrices import only
 from jaxcred.models.cglm.tiles import Tiles
 from jaxcred.models.cglm.within import within_covariances
-from jaxcred.models.groups import across
 
 ABSENT = ("collective", "zero")
 

@@ -10,16 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.engine.cholesky.blocks import invert, only, times
+from jaxcred.engine.glm_start import start_extra
+from jaxcred.engine.group_sums import across
+from jaxcred.engine.information import with_floor
+from jaxcred.engine.model import extra_errors, free_parameters, pack_extra, unpack_extra
+from jaxcred.engine.objectives.glm import pearson_scale
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.models.cglm.cluster_likelihood import Clusters, definite_likelihoods, likelihoods
-from jaxcred.models.cglm.small_matrices import invert, only, times
 from jaxcred.models.cglm.steps import ClusterNewton, Maxima
 from jaxcred.models.cglm.tiles import Whitened, whiten_each
-from jaxcred.models.extras import extra_errors, free_parameters, pack_extra, unpack_extra
-from jaxcred.models.glm import pearson_scale, start_extra, with_ridge
-from jaxcred.models.groups import across
 from jaxcred.models.likelihood import total_constant
 from jaxcred.solvers import linalg
 from jaxcred.solvers.implicit import implicit
@@ -90,7 +92,7 @@ def fit_each(
     extra, errors = unpack_extra(family, raw, held), {}
     if raw.size:
         curvature = _profile(family, (beta, raw), clusters, held, axis_name).curvature
-        variances = jnp.diagonal(linalg.inverse(with_ridge(curvature, 0)))
+        variances = jnp.diagonal(linalg.inverse(with_floor(curvature, 0)))
         errors = extra_errors(family, raw, held, variances)
     scale = extra.get(family.dispersion or "", jnp.ones((), beta.dtype))
     if family.dispersion in free:
@@ -164,5 +166,5 @@ def _solve(
         return times(invert(point.curvature)[0], right[0]), right[1]
     at = _profile(family, pair, clusters, held, axis_name)
     pushed = right[1] + across(jnp.einsum("npk,np->k", at.response, right[0]), axis_name)
-    own = linalg.solve(with_ridge(at.curvature, 0), pushed)
+    own = linalg.solve(with_floor(at.curvature, 0), pushed)
     return times(at.inverse, right[0]) + at.response @ own, own

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcred.engine.cholesky.blocks import Stack, invert, only, sandwich, times
 from jaxcred.models.cglm.estimator import (
     CGLMFit,
     Options,
@@ -18,7 +19,6 @@ from jaxcred.models.cglm.estimator import (
     dense_tiles,
 )
 from jaxcred.models.cglm.individual import Individual
-from jaxcred.models.cglm.small_matrices import Stack, invert, only, sandwich, times
 from jaxcred.models.cglm.steps import ClusterNewton, Likelihoods
 from jaxcred.models.cglm.tiles import Tiles, whiten_each
 from jaxcred.models.cglm.within import mean_inverse

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcred.engine.cholesky.blocks import Stack, invert, only, sandwich
+from jaxcred.engine.group_sums import across
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.cglm.cluster_likelihood import Clusters, is_canonical
 from jaxcred.models.cglm.individual import Individual
-from jaxcred.models.cglm.small_matrices import Stack, invert, only, sandwich
 from jaxcred.models.cglm.tiles import Cells, Tiles
-from jaxcred.models.groups import across
 
 # How many estimates are taken at once, and the most numbers that they may make together.
 _CHUNK_POINTS, _CHUNK_NUMBERS = 16, 4_000_000

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, Int
 
+from jaxcred.engine.group_sums import sum_by, take
 from jaxcred.likelihoods.rows import float_dtype
-from jaxcred.models.groups import sum_by, take
 from jaxcred.solvers.drivers import Array, namespace
 
 

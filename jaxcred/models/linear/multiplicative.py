@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcred.engine.design import Design
+from jaxcred.engine.glm_fit import solve_glm
+from jaxcred.engine.model import Model, Problem
+from jaxcred.engine.solution import Solution
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
-from jaxcred.models.design import Design
-from jaxcred.models.glm import GLMFit, solve_glm
 from jaxcred.models.linear.experience import summarise
 from jaxcred.models.linear.hierarchy import JewellFit, solve_hierarchy
-from jaxcred.models.specification import Model, Problem
 from jaxcred.solvers.drivers import report
 
 _TOLERANCE = 1e-10  # on a turn's typical change in a row's log mean
@@ -49,7 +50,7 @@ def standardised(
 
 
 def fit_multiplicative(
-    family: Family, problem: Problem, plain: GLMFit, nesting: Nesting
+    family: Family, problem: Problem, plain: Solution, nesting: Nesting
 ) -> MultiplicativeFit:
     """From the GLM without groups, whose estimates of the family's own parameters are kept.
 
@@ -84,7 +85,7 @@ def fit_multiplicative(
         found = rate(beta)
         if not (found.levels[-1].premium > 0).all():
             return MultiplicativeFit(beta, found, False)
-        glm = solve_glm(Model(family), with_offset(found), beta, llf=False).fit
+        glm = solve_glm(Model(family), with_offset(found), beta, llf=False)
         step = steady @ (glm.beta - beta)
         if constant is not None:  # the general level is the credibility model's collective
             step += constant * (np.log(found.collective) - (metric @ constant) @ (metric @ step))

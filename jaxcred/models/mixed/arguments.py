@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcred.engine.cholesky.plan import Plan, make_plan
+from jaxcred.engine.design import Design
+from jaxcred.engine.model import Grouping, Term
 from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design
-from jaxcred.models.mixed.plan import Plan, make_plan
-from jaxcred.models.specification import Grouping, Term
 from jaxcred.solvers.drivers import Array
 
 
@@ -47,8 +47,8 @@ def arrange(
     terms, groupings, faults = zip(
         *(_factor(rows, *factors[k], law, covariance) for k in order), strict=True
     )
-    plan, links = make_plan(terms, [grouping.group for grouping in groupings])
-    groupings = tuple(g._replace(links=own) for g, own in zip(groupings, links, strict=True))
+    plan, pairs = make_plan(terms, [grouping.group for grouping in groupings])
+    groupings = tuple(g._replace(pairs=own) for g, own in zip(groupings, pairs, strict=True))
     return Arranged(terms, groupings, plan, sum(faults), order if several else None)
 
 

@@ -10,30 +10,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcred.engine.cholesky.blocks import spread
+from jaxcred.engine.cholesky.plan import Plan
+from jaxcred.engine.design import Design, whiten
+from jaxcred.engine.fit import solve_mixed
+from jaxcred.engine.glm_start import start_beta
+from jaxcred.engine.group_sums import across
+from jaxcred.engine.methods import choose_model
+from jaxcred.engine.model import Model, Modes, Parameters, Problem, term_root
+from jaxcred.engine.posterior.rerating import Targets, expected_rates
+from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine.start_values import held_root, with_presence
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design, whiten
-from jaxcred.models.glm import start_beta
-from jaxcred.models.groups import across
 from jaxcred.models.likelihood import checked_arrays
 from jaxcred.models.mixed.arguments import arrange
-from jaxcred.models.mixed.blocks import spread
-from jaxcred.models.mixed.methods import choose_model
-from jaxcred.models.mixed.plan import Plan
-from jaxcred.models.mixed.rerating import Targets, expected_rates
-from jaxcred.models.mixed.solve import solve_mixed
-from jaxcred.models.mixed.start import held_root, with_presence
-from jaxcred.models.mixed.uncertainty import Probes
-from jaxcred.models.specification import (
-    Model,
-    Modes,
-    Parameters,
-    Problem,
-    term_root,
-)
 
 
 class MixedFit(NamedTuple):
@@ -181,5 +175,5 @@ def _means(
     at = Parameters(beta, tuple(roots), own, shapes=(raw,) * len(roots))
     warm = Modes(beta, tuple(jnp.zeros((t.levels, t.width), X.dtype) for t in model.terms))
     seen = [spread(g.present, g.group) for g in problem.groupings]
-    targets = Targets(problem.fixed, probes=Probes(problem.groupings, seen=seen))
+    targets = Targets(problem.fixed, new_rows=NewRows(problem.groupings, seen=seen))
     return expected_rates(model, at, warm, problem, targets)

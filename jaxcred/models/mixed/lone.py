@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from jaxcred.engine.cholesky.plan import Plan
+from jaxcred.engine.design import Design
+from jaxcred.engine.fit import solve_mixed
+from jaxcred.engine.glm_start import start_beta
+from jaxcred.engine.model import Grouping, Model, Problem, term_root
+from jaxcred.engine.solution import Solution
 from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.design import Design
-from jaxcred.models.glm import start_beta
-from jaxcred.models.mixed.plan import Plan
-from jaxcred.models.mixed.solve import Solution, solve_mixed
-from jaxcred.models.specification import Grouping, Model, Problem, term_root
 from jaxcred.solvers.drivers import Array
 
 

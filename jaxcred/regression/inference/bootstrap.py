@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxcred.engine.model import Model, Modes, Parameters, Problem
+from jaxcred.engine.posterior.rerating import Targets, drawn_rates, expected_rates
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.models.mixed.rerating import Targets, drawn_rates, expected_rates
 from jaxcred.models.refits import Refit, refit
-from jaxcred.models.specification import Model, Modes, Parameters, Problem
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.delta import covariance
 from jaxcred.regression.inference.drawing import drawable_outcomes
@@ -78,7 +78,7 @@ def _rerate(
         fixed = list(targets.fixed)
         for k, variance in details.items():
             ((places, weights),), own = (
-                targets.probes.groupings[k].Z.coded,
+                targets.new_rows.groupings[k].Z.coded,
                 model.terms[k].predictor,
             )
             noise = jax.random.normal(jax.random.fold_in(key, 1000 + k), weights.shape[:1])[places]

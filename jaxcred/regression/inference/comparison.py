@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import binom, chdtrc
 
+from jaxcred.engine.model import free_parameters
 from jaxcred.likelihoods import families
 from jaxcred.likelihoods.family import Family
-from jaxcred.models.extras import free_parameters
 from jaxcred.regression.description import Description
 from jaxcred.regression.features import require
 from jaxcred.tables.errors import JaxcredError, listing, quoted

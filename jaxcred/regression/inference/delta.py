@@ -10,11 +10,10 @@ import pandas as pd
 from jaxtyping import Array
 from scipy.linalg import block_diag
 
+from jaxcred.engine.information import with_floor
+from jaxcred.engine.model import Modes, Parameters, unpack
+from jaxcred.engine.posterior.rerating import expected_rates
 from jaxcred.likelihoods import laws
-from jaxcred.models import glm
-from jaxcred.models.mixed.information import derivatives
-from jaxcred.models.mixed.rerating import expected_rates
-from jaxcred.models.specification import Modes, Parameters, unpack
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.results.confidence import normal_quantile
@@ -77,7 +76,7 @@ def delta_method(
     """
     quantile, (model, at, _, problem) = normal_quantile(alpha), fit.converged_fit()
     params, modes = fit.solver_point()
-    inner = bool(model.terms) and model.joint  # β is then no part of the solver's vector
+    inner = fit.objective.profiles_beta
     width = len(at.beta)
     labels: list[Any] = []
 
@@ -119,18 +118,12 @@ def _flatten(returned: Any) -> tuple[Array, list]:
 
 def _joint_covariance(fit: Description, params: Any, modes: Modes, inner: bool) -> np.ndarray:
     """Of β and the other parameters. β's block is the reported one, so `bse` is reproduced."""
-    model, _, _, problem = fit.converged_fit()
     reported = fit.cov
     width = 0 if inner else len(reported)
     if len(params) == width:
         return reported
-    found = (
-        derivatives(model, params, modes, problem)
-        if model.terms
-        else glm.derivatives(model, params, problem)
-    )
-    curvature = found.curvature
-    cov = np.linalg.inv(glm.with_ridge((curvature + curvature.T) / 2, width))
+    curvature = fit.objective.information(params, modes).curvature
+    cov = np.linalg.inv(with_floor((curvature + curvature.T) / 2, width))
     if inner:
         return block_diag(reported, cov)
     ours, theirs = np.linalg.cholesky(reported), np.linalg.cholesky(cov[:width, :width])

@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import Array
 
+from jaxcred.engine.row_derivatives import row_extra
 from jaxcred.likelihoods import families
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.densities import MASS_TOLERANCE, OUTCOMES, Outcomes
-from jaxcred.models.passes import row_extra
 from jaxcred.regression.density_checks import best_reading, law_masses
 from jaxcred.regression.description import Description
 from jaxcred.support.refusals import refusal

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.models.mixed.rerating import Targets, expected_rates
+from jaxcred.engine.model import Model, Modes, Problem
+from jaxcred.engine.posterior.rerating import Targets, expected_rates
 from jaxcred.models.refits import follow_fit
-from jaxcred.models.specification import Model, Modes, Problem
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.runtime.compiled import compiled

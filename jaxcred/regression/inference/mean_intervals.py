@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxcred.formulas.model_data import Sample
 from jaxcred.likelihoods.links import IDENTITY, INVERSE, INVERSE_SQUARED, SQRT
-from jaxcred.models.mixed.true_means import Scale
-from jaxcred.models.mixtures import Mixture
 from jaxcred.regression.description import Description
+from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
+from jaxcred.regression.inference.credible_intervals.scales import Scale
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.regression.pieces import in_pieces
 from jaxcred.results.confidence import normal_quantile

@@ -12,14 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jaxcred.models import glm
-from jaxcred.models.averaging import definite
-from jaxcred.models.mixed.information import derivatives
-from jaxcred.models.mixed.ranges import least_curvature
-from jaxcred.models.mixed.routes import evaluate
-from jaxcred.models.specification import has_lone_dispersion
+from jaxcred.engine.model import WarmStart, has_lone_dispersion
+from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.regression.description import Description
 from jaxcred.regression.features import require
+from jaxcred.regression.inference.credible_intervals.averaging import definite
+from jaxcred.regression.inference.credible_intervals.true_means import least_curvature
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.newton import Evaluation, Newton, has_converged
@@ -40,7 +38,7 @@ class Profile:
         require(fit, "profile")
         (_, at, modes, problem), params = fit.converged_fit(), fit.solver_point()[0]
         model, width = fit.estimated_model, len(at.beta)
-        if model.terms and model.joint:
+        if fit.objective.profiles_beta:
             params = np.concatenate([at.beta, params])
             # Under "known", even a linear model leaves β in the solver's vector.
             model = model._replace(
@@ -49,9 +47,10 @@ class Profile:
         elif not model.terms and has_lone_dispersion(model, ()):  # as in R, Pearson's scale is held
             params, problem = params[:width], problem._replace(held=at.extra)
         self.model, self.problem = model, problem
-        self._modes = modes._replace(beta=at.beta[:0])
+        self._objective = choose_objective(model, problem)
+        self._warm = WarmStart(modes._replace(beta=at.beta[:0]))
 
-        if model.terms and fit.model.joint:
+        if fit.objective.profiles_beta:
             climb = Newton(lambda x, _: self._evaluate(x), self._curvature(params), tol=1e-10)
             params, state = climb.run(params)
             if not has_converged(state.error):
@@ -65,11 +64,8 @@ class Profile:
     def _curvature(self, params: Array) -> np.ndarray:
         """The information, made definite by a floor that has the parameters' own units."""
         model, problem, width = self.model, self.problem, self.problem.design.width
-        if model.terms:
-            modes = self._evaluate(params).carry.modes
-            information = derivatives(model, params, modes, problem).curvature
-        else:
-            information = self._evaluate(params).curvature
+        modes = self._evaluate(params).carry.modes
+        information = self._objective.information(params, modes).curvature
         weight = problem.rows.weight
         # Where a coefficient runs off to infinity, a step is a modest change of the predictor.
         gram = problem.design.gram(weight / weight.sum()) / 9
@@ -81,9 +77,7 @@ class Profile:
         return definite(information, floor[: len(params), : len(params)])
 
     def _evaluate(self, params: Array) -> Evaluation:
-        if not self.model.terms:
-            return glm.derivatives(self.model, params, self.problem)
-        return evaluate(self.model, params, self._modes, self.problem)
+        return self._objective.evaluate(params, self._warm)
 
     def ends(self, quantity: Quantity) -> np.ndarray:
         """Infinite where the profile never crosses its level, and NaN where the search fails."""

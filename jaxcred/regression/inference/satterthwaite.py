@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from jaxcred.models.glm import with_ridge
-from jaxcred.models.mixed import marginal
-from jaxcred.models.mixed.information import derivatives
+from jaxcred.engine.information import with_floor
+from jaxcred.engine.model import WarmStart
 from jaxcred.regression.description import Description
 from jaxcred.regression.features import require
 
@@ -16,19 +15,19 @@ class Satterthwaite:
 
     def __init__(self, fit: Description) -> None:
         require(fit, "satterthwaite")
-        (model, _, _, problem), self._cov = fit.converged_fit(), fit.estimates.cov
+        model, self._cov = fit.converged_fit().model, fit.estimates.cov
         params, modes = fit.solver_point()
         # How β's covariance changes with one standard error of each independent variance.
         self._changes = np.zeros((0, *self._cov.shape))
         if not model.terms and model.free_own():
             self._changes = self._cov[None] * np.sqrt(2 / (fit.nobs - len(self._cov)))
         elif model.terms and len(params):
-            bend = derivatives(model, params, modes, problem).curvature
-            values, vectors = np.linalg.eigh(with_ridge((bend + bend.T) / 2, 0))
+            curvature = fit.objective.information(params, modes).curvature
+            values, vectors = np.linalg.eigh(with_floor((curvature + curvature.T) / 2, 0))
             steps = (_STEP * vectors / np.sqrt(abs(values))).T[values > 1e-6]
 
             def cov(point: np.ndarray) -> np.ndarray:
-                solved = marginal.evaluate(model, point, modes, problem).carry.cov
+                solved = fit.objective.evaluate(point, WarmStart(modes)).carry.cov
                 return fit.coefficients.named_covariance(solved)
 
             changes = [(cov(params + step) - cov(params - step)) / (2 * _STEP) for step in steps]

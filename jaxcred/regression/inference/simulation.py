@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxcred.engine.h_likelihood import row_covariances, sides
+from jaxcred.engine.model import Model, Parameters, Problem
+from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.models import refits
 from jaxcred.models.densities import Outcomes
-from jaxcred.models.mixed.hierarchical import row_covariances, sides
-from jaxcred.models.mixed.posterior import Posterior
-from jaxcred.models.mixed.uncertainty import Probes
-from jaxcred.models.specification import Model, Parameters, Problem
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.drawing import drawable_outcomes
 from jaxcred.runtime.compiled import compiled
@@ -53,7 +53,7 @@ def with_shared_kept(fit: Description, uncertain: bool = False) -> tuple[Paramet
     if not shared:
         return at, problem
     posterior = Posterior(*fit.fitted, solved=True)
-    rows = Probes(problem.groupings, seen=[np.ones(fit.nobs, bool)] * len(model.terms))
+    rows = NewRows(problem.groupings, seen=[np.ones(fit.nobs, bool)] * len(model.terms))
     blocks, roots = posterior.covariances(rows), list(at.roots)
     others = [k for k in range(len(roots)) if k not in shared]
     kept, none = (posterior.moments(rows, without)[0] for without in (others, range(len(roots))))

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.posterior.rerating import Targets
+from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.formulas.factors import place_levels
-from jaxcred.models.mixed.rerating import Targets
-from jaxcred.models.mixed.uncertainty import Probes
 from jaxcred.regression.description import Description
-from jaxcred.regression.problem import with_probes
+from jaxcred.regression.problem import with_new_rows
 from jaxcred.tables.columns import group_levels
 
 
@@ -23,10 +23,10 @@ def rated_by(fit: Description, group: str | None) -> Rated:
     """The rows behind `result.premiums(group)`, each with its share of its level's premium."""
     table, factors = fit.premiums(group), fit.factors
     sample, known = fit.data.own_sample()
-    measures, probes, level = sample.measures, Probes(()), np.zeros(len(sample.frame), int)
+    measures, new_rows, level = sample.measures, NewRows(()), np.zeros(len(sample.frame), int)
     if factors:
         codes = [factor.levels.codes[known] for factor in factors]
-        probes = with_probes(
+        new_rows = with_new_rows(
             fit.fitted, factors, sample, codes, sample is fit.data.sample, roomy=True
         )[1]
         own = factors[fit.position(group)]
@@ -40,5 +40,5 @@ def rated_by(fit: Description, group: str | None) -> Rated:
     size = np.where(table["weight"].to_numpy()[level] > 0, size, 1)
     share = size / np.bincount(level, size)[level]
     return Rated(
-        table, fit.targets(sample)._replace(probes=probes, level=level, share=share), known
+        table, fit.targets(sample)._replace(new_rows=new_rows, level=level, share=share), known
     )

@@ -5,16 +5,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxcred.engine.design import sums
+from jaxcred.engine.h_likelihood import predictors
+from jaxcred.engine.model import Modes
+from jaxcred.engine.objectives.choice import choose_objective, general_objective
+from jaxcred.engine.posterior import uncertainty
+from jaxcred.engine.row_derivatives import row_extra
 from jaxcred.formulas.factors import Factor
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import derivative
-from jaxcred.models.design import sums
-from jaxcred.models.mixed import hierarchical as h
-from jaxcred.models.mixed import marginal, uncertainty
-from jaxcred.models.mixed.information import derivatives
-from jaxcred.models.passes import row_extra
-from jaxcred.models.specification import Modes
 from jaxcred.regression.problem import Fitted
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import rowwise
@@ -80,13 +80,14 @@ def cluster_covariance(fitted: Fitted, point: tuple[np.ndarray, Modes]) -> Array
     model, at, modes, problem = fitted
     if not problem.plan.is_nested or problem.groupings[-1].group is None:
         raise refusal("robust_covariance", "crossed")
-    if model.joint:
-        etas = h.predictors(*fitted)
+    objective = choose_objective(model, problem)
+    if objective.profiles_beta:
+        etas = predictors(*fitted)
         scores = by_row.score(model.family, etas[0], problem.rows, row_extra(model, at.extra, etas))
         bread = uncertainty.henderson_covariance(model, False, at, modes, problem)
     else:
-        scores = marginal.offset_slopes(model, *point, problem)[1]
-        information = derivatives(model, *point, problem).curvature[: len(at.beta), : len(at.beta)]
+        scores = general_objective(model, problem).offset_slopes(*point)[1]
+        information = objective.information(*point).curvature[: len(at.beta), : len(at.beta)]
         bread = linalg.inverse((information + information.T) / 2)
     summed = sums(problem.design, scores, problem.groupings[-1].group, model.terms[-1].levels)
     return bread @ summed.T @ summed @ bread

@@ -6,16 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcred.engine.fit import solve_mixed
+from jaxcred.engine.fixed_part import with_distinct_rows
+from jaxcred.engine.methods import choose_model, has_exact_marginal
+from jaxcred.engine.model import Model, Problem, Term, free_parameters, split, triangle
+from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine.priors import Ridge
+from jaxcred.engine.solution import Solution
 from jaxcred.formulas.factors import Factor, find_factors
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family, Parameter
-from jaxcred.models.extras import free_parameters
-from jaxcred.models.fixed_part import with_distinct_rows
-from jaxcred.models.mixed.methods import choose_model, has_exact_marginal
-from jaxcred.models.mixed.solve import Solution, solve_mixed
-from jaxcred.models.specification import Anchor, Model, Problem, Term, split, triangle
 from jaxcred.regression.boundaries import limit_notes
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Estimates, collect_estimates
@@ -37,7 +39,7 @@ from jaxcred.tables.notes import Note
 _TOLERANCE = 1e-12
 _BEFORE_LAST = 1e-8  # where a step by the exact curvature follows
 _PLENTY = 10_000  # rows: with fewer, the curvature changes more over that last step
-# The anchor's share of the data's information. It holds a runaway rate near 1e-10 of the others.
+# The ridge's share of the data's information. It holds a runaway rate near 1e-10 of the others.
 _FAINT = 1e-10
 
 
@@ -66,7 +68,7 @@ def fit_table(
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
     fit, problem, notes = _solve_with_care(model, table, prepared, problem)
-    estimates = collect_estimates(fit, prepared, prepared.notes + notes, fit.at, fit.joint)
+    estimates = collect_estimates(fit, prepared, prepared.notes + notes)
     estimates.extra_bse.update(_law_errors(model, factors, fit, problem))
 
     bases = [
@@ -83,7 +85,7 @@ def fit_table(
         standard=[
             np.asarray(u)[: factor.size] for u, factor in zip(fit.standard, factors, strict=True)
         ],
-        anchor=None if problem.anchor is None else _named_anchor(problem.anchor, prepared),
+        anchor=None if problem.prior is None else _named_ridge(problem.prior, prepared),
         llf=np.nan if family.quasi else float(fit.llf),
         shapes=[np.asarray(shape) for shape in fit.at.shapes],
     )
@@ -136,9 +138,9 @@ def _triangle(term: Term, entries: Any) -> np.ndarray:
 def _solve_with_care(
     model: Model, table: ModelData, prepared: Prepared, problem: Problem
 ) -> tuple[Solution, Problem, list[str]]:
-    """Where a coefficient has no finite estimate, anchor it so that the others converge."""
+    """Where a coefficient has no finite estimate, a faint ridge lets the others converge."""
 
-    share = 0 if model.joint else min(len(problem.rows.y) / _PLENTY, 1)
+    share = min(len(problem.rows.y) / _PLENTY, 1) * bool(choose_objective(model, problem).width)
 
     def solve(problem: Problem, start: Any) -> Solution:
         return solve_mixed(model, problem, start, None, max(_TOLERANCE, _BEFORE_LAST * share**2))
@@ -150,11 +152,11 @@ def _solve_with_care(
             return fit, problem, []
         check_density(table, prepared.design, prepared.rows, start)
         _check_law(model.terms[0].law)
-        plain = solve_prepared(model.family, prepared).fit
+        plain = solve_prepared(model.family, prepared)
         if plain.exists:
             return fit._replace(settled=fit.settled & fit.exists), problem, []
         drift = np.asarray(plain.drift)
-    problem = problem._replace(anchor=Anchor(start, _FAINT * _information(model.family, prepared)))
+    problem = problem._replace(prior=Ridge(start, _FAINT * _information(model.family, prepared)))
     return solve(problem, start), problem, separation_note(prepared, drift, exists=False)
 
 
@@ -166,9 +168,9 @@ def _information(family: Family, prepared: Prepared) -> Any:
     return np.diagonal(design.gram(rows.weight * np.abs(weight).sum() / rows.weight.sum()))
 
 
-def _named_anchor(anchor: Anchor, prepared: Prepared) -> list[np.ndarray]:
+def _named_ridge(ridge: Any, prepared: Prepared) -> list[np.ndarray]:
     rank = np.argsort(prepared.coefficients.order)
-    return [np.asarray(part)[rank] for part in anchor]
+    return [np.asarray(part)[rank] for part in ridge]
 
 
 def _check_law(law: laws.Law) -> None:

@@ -6,23 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.fixed_part import with_distinct_rows
+from jaxcred.engine.model import Model, Modes
+from jaxcred.engine.posterior import uncertainty
+from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.engine.posterior.rerating import Targets
+from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine.priors import Ridge
+from jaxcred.engine.row_derivatives import linked_values, orders, row_partials
 from jaxcred.formulas.factors import Factor, place_levels
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import BINOMIAL, POISSON, QUASI_BINOMIAL, QUASI_POISSON, is_kind
 from jaxcred.likelihoods.links import LOG, LOGIT
-from jaxcred.models.fixed_part import with_distinct_rows
-from jaxcred.models.mixed import uncertainty
-from jaxcred.models.mixed.posterior import Posterior
-from jaxcred.models.mixed.ranges import TrueMeans
-from jaxcred.models.mixed.rerating import Targets
-from jaxcred.models.mixed.true_means import Scale
-from jaxcred.models.mixed.uncertainty import Probes
-from jaxcred.models.mixtures import Mixture
-from jaxcred.models.passes import linked_values, orders, row_partials
-from jaxcred.models.specification import Anchor, Layout, Model, Modes, raw_own
 from jaxcred.regression.description import Description, Estimates
+from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
+from jaxcred.regression.inference.credible_intervals.scales import Scale
+from jaxcred.regression.inference.credible_intervals.true_means import TrueMeans
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.notes import Effects
@@ -98,8 +99,8 @@ class MixedDescription(Description):
         fitted = self.converged_fit()
         if targets.level is not None and self.predictor.reduced_maps:
             sample, units = self.data.own_sample()[0], (targets.level, targets.share)
-            probes = self.predictor.with_detail(sample, targets.probes, units)
-            targets = targets._replace(probes=probes)
+            new_rows = self.predictor.with_detail(sample, targets.new_rows, units)
+            targets = targets._replace(new_rows=new_rows)
         wide, _, _, problem = roomy or fitted
         means = TrueMeans(
             self.estimated_model, fitted.problem, (wide, problem), targets, home, scale
@@ -107,12 +108,12 @@ class MixedDescription(Description):
         return means.mixture(*self.solver_point())
 
     def row_means(self, sample: Sample, scale: Scale) -> Mixture:
-        roomy, probes = self.predictor.with_probes(sample, self.codes(sample), roomy=True)
-        probes = self.predictor.with_detail(sample, probes)
-        return self.true_means(self.targets(sample)._replace(probes=probes), scale, 0, roomy)
+        roomy, new_rows = self.predictor.with_new_rows(sample, self.codes(sample), roomy=True)
+        new_rows = self.predictor.with_detail(sample, new_rows)
+        return self.true_means(self.targets(sample)._replace(new_rows=new_rows), scale, 0, roomy)
 
     def details(self) -> dict[int, np.ndarray]:
-        return self.predictor.with_detail(self.data.own_sample()[0], Probes(())).unexplained
+        return self.predictor.with_detail(self.data.own_sample()[0], NewRows(())).unexplained
 
     @property
     def estimated_model(self) -> Model:
@@ -164,7 +165,7 @@ class MixedDescription(Description):
         problem = with_factors(problem, self.data, self.factors, terms, bases)
         if effects.anchor is not None:
             order = self.coefficients.order
-            problem = problem._replace(anchor=Anchor(*(a[order] for a in effects.anchor)))
+            problem = problem._replace(prior=Ridge(*(a[order] for a in effects.anchor)))
         at = self.parameters._replace(roots=tuple(self.roots), shapes=shapes)
         exact = effects.method == "exact" and terms[0].law == laws.NORMAL  # as Laplace then is
         model = self.model._replace(terms=terms, method="laplace" if exact else effects.method)
@@ -197,7 +198,7 @@ class MixedDescription(Description):
         )
         return np.abs(by_row.working_weight(self.family, eta, rows, self.extra))
 
-    def _probed(self, sample: Sample, random: str) -> tuple[Posterior, Probes, list[int]]:
+    def _probed(self, sample: Sample, random: str) -> tuple[Posterior, NewRows, list[int]]:
         """With the terms that keep their prior: for the collective, all but smooths and maps."""
         if random != "none":
             return *self.predictor.probe(sample, self.codes(sample)), []
@@ -207,23 +208,23 @@ class MixedDescription(Description):
 
     @in_pieces
     def unit_means(self, sample: Sample, random: str) -> np.ndarray:
-        posterior, probes, without = self._probed(sample, random)
+        posterior, new_rows, without = self._probed(sample, random)
         if random == "mode":
-            return np.asarray(posterior.at_modes(self.cases(sample), probes))
-        return posterior_means(posterior, probes, self.cases(sample), without)
+            return np.asarray(posterior.at_modes(self.cases(sample), new_rows))
+        return posterior_means(posterior, new_rows, self.cases(sample), without)
 
     @in_pieces
     def part_values(self, sample: Sample, predictor: int, random: str) -> np.ndarray:
         if predictor not in self.model.random:
             return super().part_values(sample, predictor, random)
-        (posterior, probes, without), eta = (
+        (posterior, new_rows, without), eta = (
             self._probed(sample, random),
             self.cases(sample).etas[predictor],
         )
         shifts, covariances = (
-            (posterior.shifts(probes), {})
+            (posterior.shifts(new_rows), {})
             if random == "mode"
-            else posterior.moments(probes, without)
+            else posterior.moments(new_rows, without)
         )
         spread, name = (
             np.sqrt(covariances.get((predictor,) * 2, 0.0)),
@@ -240,8 +241,8 @@ class MixedDescription(Description):
 
     @in_pieces
     def eta(self, sample: Sample) -> np.ndarray:
-        posterior, probes = self.predictor.probe(sample, self.codes(sample))
-        return self.fixed_eta(sample) + posterior.shifts(probes)[0]
+        posterior, new_rows = self.predictor.probe(sample, self.codes(sample))
+        return self.fixed_eta(sample) + posterior.shifts(new_rows)[0]
 
     @cached_property
     def _adjustment(self) -> np.ndarray:
@@ -272,7 +273,7 @@ class MixedDescription(Description):
         model, rest = self.fitted.model, self.fitted[1:]
         if kind == "robust":
             return diagnostics.cluster_covariance(self.fitted, self.solver_point())
-        if kind == "observed" and not self.model.joint:
+        if kind == "observed" and not self.objective.profiles_beta:
             return self.cov
         return np.asarray(uncertainty.henderson_covariance(model, kind == "fisher", *rest))
 
@@ -280,9 +281,7 @@ class MixedDescription(Description):
         model, at, modes, _ = self.fitted
         pairs = zip(self.effects.triangles, model.terms, strict=True)
         entries = [triangle[term.entries] for triangle, term in pairs]
-        outer, inner = (at.beta[:0], at.beta) if model.joint else (at.beta, at.beta[:0])
-        layout = Layout(outer, entries, list(at.shapes), list(at.linked), raw_own(model, at, ()))
-        return layout.joined(), modes._replace(beta=inner)
+        return self.objective.point(at, entries, modes)
 
     def spreads(self, alpha: float | None) -> pd.DataFrame:
         return variance_intervals(self.model, self.fitted, self.solver_point(), self.factors, alpha)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem
+from jaxcred.engine.posterior.averages import Cases
+from jaxcred.engine.posterior.uncertainty import NewRows, henderson_covariance
+from jaxcred.engine.row_derivatives import Etas
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.linear.multiplicative import standardised
-from jaxcred.models.mixed.averages import Cases
-from jaxcred.models.mixed.uncertainty import Probes, henderson_covariance
-from jaxcred.models.passes import Etas
-from jaxcred.models.specification import Grouping, Model, Modes, Parameters, Problem
 from jaxcred.regression.description import Estimates
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.mixed_description import MixedDescription
@@ -37,11 +37,11 @@ class _Multipliers(NamedTuple):
         pairs = zip(self.logs, codes, strict=True)
         return [np.append(logs, 0).take(own, mode="clip") for logs, own in pairs]
 
-    def probe(self, sample: Sample, codes: Sequence[np.ndarray]) -> tuple[Self, Probes]:
-        return self, Probes(tuple(Grouping(own, None) for own in codes))
+    def probe(self, sample: Sample, codes: Sequence[np.ndarray]) -> tuple[Self, NewRows]:
+        return self, NewRows(tuple(Grouping(own, None) for own in codes))
 
-    def means(self, cases: Cases, probes: Probes, without: Collection[int] = ()) -> np.ndarray:
-        shifts = enumerate(self.shifts([grouping.group for grouping in probes.groupings]))
+    def means(self, cases: Cases, new_rows: NewRows, without: Collection[int] = ()) -> np.ndarray:
+        shifts = enumerate(self.shifts([grouping.group for grouping in new_rows.groupings]))
         return np.exp(sum((shift for k, shift in shifts if k not in without), cases.etas[0]))
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.solution import Solution
 from jaxcred.formulas.factors import Factor, find_factors
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.models.glm import GLMFit
 from jaxcred.models.linear.multiplicative import MultiplicativeFit, Nesting, fit_multiplicative
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import NOT_CONVERGED, Estimates
@@ -82,12 +82,12 @@ def _check_varies(table: ModelData) -> None:
         )
 
 
-def _plain_fit(table: ModelData, prepared: Prepared) -> GLMFit:
+def _plain_fit(table: ModelData, prepared: Prepared) -> Solution:
     family, design, rows = table.family, prepared.design, prepared.rows
     if family.expectation is None:
         if family.kernel is None:
             check_density(table, design, rows, prepared.start)
-        fit = solve_prepared(family, prepared).fit
+        fit = solve_prepared(family, prepared)
         if by_row.is_exponential(family, design.dot(fit.beta) + rows.offset, rows, fit.extra):
             return fit
     raise refusal("moments", "not_exponential", family=family.name)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcred.engine.model import Model
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import laws
-from jaxcred.models.specification import Model
 from jaxcred.tables.errors import quoted
 from jaxcred.tables.notes import Note
 
@@ -29,7 +29,7 @@ class Effects(NamedTuple):
     bases: list[np.ndarray]  # a factor's effects are v = basis · triangle · standard
     triangles: list[np.ndarray]
     standard: list[np.ndarray]
-    anchor: list[np.ndarray] | None
+    anchor: list[np.ndarray] | None  # the centre and precision of β's `Ridge`
     llf: float
     shapes: Sequence[np.ndarray] = ()  # a correlation's or a law's own parameters, unconstrained
 

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.cholesky.blocks import inverse_root, product
+from jaxcred.engine.design import Design, cross_sums, forms, sums
+from jaxcred.engine.h_likelihood import transformed
+from jaxcred.engine.posterior import uncertainty
+from jaxcred.engine.posterior.averages import Cases
+from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import Sample
-from jaxcred.models.design import Design, cross_sums, forms, sums
-from jaxcred.models.mixed import uncertainty
-from jaxcred.models.mixed.averages import Cases
-from jaxcred.models.mixed.blocks import inverse_root, times
-from jaxcred.models.mixed.hierarchical import transformed
-from jaxcred.models.mixed.posterior import Posterior
-from jaxcred.models.mixed.uncertainty import Probes
 from jaxcred.regression.mixed.reduced_maps import ReducedMap
-from jaxcred.regression.problem import Fitted, with_probes
+from jaxcred.regression.problem import Fitted, with_new_rows
 from jaxcred.tables.errors import warn
 
 Codes = Sequence[np.ndarray] | None
 
 
 class Predictor:
-    """Works on a sample's rows, and their `codes` as `with_probes` takes them."""
+    """Works on a sample's rows, and their `codes` as `with_new_rows` takes them."""
 
     def __init__(self, fitted: Fitted, factors: Sequence[Factor], own: Sample) -> None:
         self._fitted, self._factors, self._own = fitted, factors, own
@@ -37,25 +37,27 @@ class Predictor:
     def posterior(self) -> Posterior:
         return Posterior(*self._fitted, solved=True)
 
-    def probe(self, sample: Sample, codes: Codes) -> tuple[Posterior, Probes]:
-        fitted, probes = self.with_probes(sample, codes)
-        return self.posterior if fitted is self._fitted else Posterior(*fitted, solved=True), probes
+    def probe(self, sample: Sample, codes: Codes) -> tuple[Posterior, NewRows]:
+        fitted, new_rows = self.with_new_rows(sample, codes)
+        return self.posterior if fitted is self._fitted else Posterior(
+            *fitted, solved=True
+        ), new_rows
 
-    def with_probes(
+    def with_new_rows(
         self, sample: Sample, codes: Codes, roomy: bool = False
-    ) -> tuple[Fitted, Probes]:
-        """As `problem.with_probes`, with the variance of places beyond a reduced map's reach."""
+    ) -> tuple[Fitted, NewRows]:
+        """As `problem.with_new_rows`, with the variance of places beyond a reduced map's reach."""
         own = sample is self._own
-        fitted, probes = with_probes(self._fitted, self._factors, sample, codes, own, roomy)
-        far = {k: each.far(probes) for k, each in self.reduced_maps.items() if not own}
-        return fitted, probes._replace(unexplained=probes.unexplained | far)
+        fitted, new_rows = with_new_rows(self._fitted, self._factors, sample, codes, own, roomy)
+        far = {k: each.far(new_rows) for k, each in self.reduced_maps.items() if not own}
+        return fitted, new_rows._replace(unexplained=new_rows.unexplained | far)
 
-    def with_detail(self, sample: Sample, probes: Probes, units: Any = None) -> Probes:
+    def with_detail(self, sample: Sample, new_rows: NewRows, units: Any = None) -> NewRows:
         """For errors: with the detail between a reduced map's centres.
 
         `units` are each row's unit and its share of it. Over a unit's places, detail averages out.
         """
-        unexplained = dict(probes.unexplained)
+        unexplained = dict(new_rows.unexplained)
         for k, each in self.reduced_maps.items():
             places, points = each.places(sample)
             detail = each.detail(points)[places]
@@ -64,7 +66,7 @@ class Predictor:
                 cells, cell = np.unique(unit * np.int64(len(points)) + places, return_inverse=True)
                 detail *= np.bincount(cells // len(points), np.bincount(cell, share) ** 2)[unit]
             unexplained[k] = unexplained.get(k, 0.0) + detail
-        return probes._replace(unexplained=unexplained)
+        return new_rows._replace(unexplained=unexplained)
 
     def variances(
         self,
@@ -77,18 +79,18 @@ class Predictor:
         detail: bool = True,
     ) -> np.ndarray:
         """Var(η̂ − η). See `uncertainty.prediction_variances`, and for `detail`, `with_detail`."""
-        fitted, probes = self.with_probes(sample, codes, roomy=True)
-        probes = self.with_detail(sample, probes) if detail else probes
-        given = (*fitted[1:], probes, design, adjust, multiple)
+        fitted, new_rows = self.with_new_rows(sample, codes, roomy=True)
+        new_rows = self.with_detail(sample, new_rows) if detail else new_rows
+        given = (*fitted[1:], new_rows, design, adjust, multiple)
         found = uncertainty.prediction_variances(fitted.model, summed, *given)
         return np.asarray(found)
 
-    def learned(self, k: int, posterior: Posterior, probes: Probes) -> np.ndarray:
+    def learned(self, k: int, posterior: Posterior, new_rows: NewRows) -> np.ndarray:
         """For each row, the share of a one-level term's variance that the data remove."""
-        Z, root = probes.groupings[k].Z, self._fitted.at.roots[k]
+        Z, root = new_rows.groupings[k].Z, self._fitted.at.roots[k]
         after, left = (
-            forms(Z, Z, posterior.covariances(probes)[k, k], None),
-            probes.unexplained.get(k, 0.0),
+            forms(Z, Z, posterior.covariances(new_rows)[k, k], None),
+            new_rows.unexplained.get(k, 0.0),
         )
         before = forms(Z, Z, (root @ root.T)[None], None) + left
         return np.clip(
@@ -106,21 +108,21 @@ class Predictor:
         if len(root) == 1:
             return information[:, 0, 0] / (1 + information[:, 0, 0])
         average = sums(Z, weight, group, size) @ root
-        left = times(inverse_root(np.eye(len(root)) + information)[0], average[:, :, None])
+        left = product(inverse_root(np.eye(len(root)) + information)[0], average[:, :, None])
         before = (average**2).sum(axis=1)
         ratio = np.divide((left**2).sum(axis=(1, 2)), before, np.ones(size), where=before > 0)
         return np.clip(1 - ratio, 0, 1)
 
 
 def posterior_means(
-    posterior: Posterior, probes: Probes, cases: Cases, without: Collection[int] = ()
+    posterior: Posterior, new_rows: NewRows, cases: Cases, without: Collection[int] = ()
 ) -> np.ndarray:
     """For one unit of exposure. The terms `without` keep their prior."""
-    means = posterior.means(cases, probes, without)
+    means = posterior.means(cases, new_rows, without)
     if np.isnan(means).any() and np.isfinite(cases.etas[0][np.isnan(means)]).any():
         warn(
             "Under this link the random effect's tail is so heavy that some means do not "
             "exist, so the value at the effect's mode stands in for them."
         )
-        means = np.where(np.isnan(means), posterior.at_modes(cases, probes, without), means)
+        means = np.where(np.isnan(means), posterior.at_modes(cases, new_rows, without), means)
     return np.asarray(means)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.model import Term, split, triangle
 from jaxcred.formulas.factors import Factor
 from jaxcred.likelihoods.family import Parameter
-from jaxcred.models.specification import Term, split, triangle
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.profile import Profile, warn_of_open_ends
 from jaxcred.regression.mixed.spreads import correlation_name

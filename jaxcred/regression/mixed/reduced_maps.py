@@ -12,15 +12,15 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxcred.engine.h_likelihood import predictors
+from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine.row_derivatives import orders, row_extra, row_partials
 from jaxcred.formulas.correlated import distinct_points
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import Sample
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.correlations import correlations
-from jaxcred.models.mixed.hierarchical import predictors
-from jaxcred.models.mixed.posterior import Posterior
-from jaxcred.models.mixed.uncertainty import Probes
-from jaxcred.models.passes import orders, row_extra, row_partials
 from jaxcred.regression.problem import Fitted, correlated_variance
 
 _MULTIPLES = np.linspace(0.01, 1.25, 63)
@@ -51,9 +51,9 @@ class ReducedMap:
         carried = self._carried(self._fitted.problem.groupings[self._k].Z.coded[0].table)
         return float(carried.min()), float(carried.mean())
 
-    def far(self, probes: Probes) -> np.ndarray:
+    def far(self, new_rows: NewRows) -> np.ndarray:
         """Each row's `far_variance`."""
-        ((codes, weights),) = probes.groupings[self._k].Z.coded
+        ((codes, weights),) = new_rows.groupings[self._k].Z.coded
         return far_variance(self._carried(weights), *self.carried_range)[codes]
 
     def places(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
@@ -101,6 +101,6 @@ class ReducedMap:
         if not own and model.family.expectation is None:
             extra = row_extra(model, at.extra, etas)
             information = by_row.fisher_weight(model.family, etas[0], problem.rows, extra)
-        rows = Probes(problem.groupings, seen=[np.ones(len(information), bool)] * len(model.terms))
+        rows = NewRows(problem.groupings, seen=[np.ones(len(information), bool)] * len(model.terms))
         variances = Posterior(*self._fitted, solved=True).moments(rows)[1][own, own]
         return slopes[own,], information, information * variances

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.models.design import Coded, Design
-from jaxcred.models.mixed import uncertainty
-from jaxcred.models.mixed.uncertainty import Probes
+from jaxcred.engine.design import Coded, Design
+from jaxcred.engine.posterior import uncertainty
+from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 
 
@@ -18,7 +18,7 @@ def no_effect(count: int, width: int) -> Design:
     return Design(np.empty((count, 0)), (Coded(np.zeros(count, np.intp), np.zeros((1, width))),))
 
 
-def _probes(fit: MixedDescription, count: int, designs: Mapping[int, np.ndarray]) -> Probes:
+def _new_rows(fit: MixedDescription, count: int, designs: Mapping[int, np.ndarray]) -> NewRows:
     """Rows that have these Z, by the term's place, and nothing of any other term."""
     groupings = [
         own.part(np.zeros(count, np.intp))._replace(
@@ -27,15 +27,15 @@ def _probes(fit: MixedDescription, count: int, designs: Mapping[int, np.ndarray]
         for k, own in enumerate(fit.fitted.problem.groupings)
         for width in [len(fit.factors[k].effects)]
     ]
-    return Probes(tuple(groupings), seen=[np.ones(count, bool)] * len(groupings))
+    return NewRows(tuple(groupings), seen=[np.ones(count, bool)] * len(groupings))
 
 
 def effect_moments(fit: MixedDescription, k: int) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mean and covariance of the effects of a term that has one level."""
     factor, posterior = fit.factors[k], fit.predictor.posterior
-    probes = _probes(fit, len(factor.effects), {k: np.eye(len(factor.effects))})
-    mean = posterior.moments(probes)[0][factor.predictor]
-    return np.asarray(mean), np.asarray(posterior.covariances(probes)[k, k][0])
+    new_rows = _new_rows(fit, len(factor.effects), {k: np.eye(len(factor.effects))})
+    mean = posterior.moments(new_rows)[0][factor.predictor]
+    return np.asarray(mean), np.asarray(posterior.covariances(new_rows)[k, k][0])
 
 
 def contrast_variances(
@@ -45,5 +45,5 @@ def contrast_variances(
     unit: Any = np.eye(fixed.shape[1])
     design = Design(np.asfortranarray(fixed @ fit.coefficients.named(unit)))
     model, *rest = fit.fitted
-    given: Any = (*rest, _probes(fit, len(fixed), designs), design, unit, 1.0)
+    given: Any = (*rest, _new_rows(fit, len(fixed), designs), design, unit, 1.0)
     return np.asarray(uncertainty.prediction_variances(model, False, *given))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.information import with_floor
+from jaxcred.engine.model import Model, Term, split
+from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine.posterior.uncertainty import effect_covariances
 from jaxcred.formulas.factors import Factor
 from jaxcred.likelihoods.family import Parameter
-from jaxcred.models.glm import with_ridge
-from jaxcred.models.mixed.information import derivatives
-from jaxcred.models.mixed.uncertainty import effect_covariances
-from jaxcred.models.specification import Model, Term, split
 from jaxcred.regression.problem import Fitted, correlated_variance
 from jaxcred.results.confidence import normal_quantile
 
@@ -33,8 +33,8 @@ def variance_intervals(
     rows: Rows = {}
     cov, quantile = np.zeros((len(params),) * 2), 0.0 if alpha is None else normal_quantile(alpha)
     if quantile and len(params) > len(places.beta):
-        information = derivatives(model, params, modes, problem).curvature
-        cov = np.linalg.inv(with_ridge((information + information.T) / 2, len(places.beta)))
+        information = choose_objective(model, problem).information(params, modes).curvature
+        cov = np.linalg.inv(with_floor((information + information.T) / 2, len(places.beta)))
 
     def margin(where: Any) -> Margin:
         return lambda slope: quantile * np.sqrt(np.abs(slope @ cov[np.ix_(where, where)] @ slope))

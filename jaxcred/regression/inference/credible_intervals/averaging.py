@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxcred.models.mixtures import Mixture, Moments
+from jaxcred.regression.inference.credible_intervals.mixtures import Mixture, Moments
 
 _GAP = 1.2  # between nodes, in standard errors
 _NEGLIGIBLE = 7.0  # a fall in log weight

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit, logit
 
+from jaxcred.engine.design import Design, forms, sums
+from jaxcred.engine.model import Model, Parameters
+from jaxcred.engine.posterior.averages import Cases, unit_means
+from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT
-from jaxcred.models.design import Design, forms, sums
-from jaxcred.models.mixed.averages import Cases, unit_means
-from jaxcred.models.mixed.rerating import Targets
-from jaxcred.models.mixtures import Mixture
-from jaxcred.models.specification import Model, Parameters
+from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
 from jaxcred.solvers.drivers import Array, rowwise
 
 _NUMBERS_AT_ONCE = 20_000_000
@@ -73,8 +73,8 @@ def _mean_slopes(
         moved = cases.moved(moves[:count])._replace(named=cases.named | named)
         return unit_means(Model(family, linked=linked), moved)
 
-    still = jnp.zeros(count + len(own), cases.etas[0].dtype)
-    return means(still), *jax.jacfwd(means)(still).T
+    unmoved = jnp.zeros(count + len(own), cases.etas[0].dtype)
+    return means(unmoved), *jax.jacfwd(means)(unmoved).T
 
 
 def unit_count(targets: Targets) -> int:

@@ -1,18 +1,23 @@
 """The engine's two drivers agree, and its chain rule is the derivative of its objective."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.special import gammaln
+from jax.scipy.stats import t as student
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxcred as jc
 from jaxcred import models
+from jaxcred.engine import differences, information, row_derivatives, tiles
+from jaxcred.engine.model import Problem, WarmStart
+from jaxcred.engine.objectives import gaussian_process
+from jaxcred.engine.objectives.choice import choose_objective, general_objective
+from jaxcred.engine.priors import Ridge
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.models import differences, passes
-from jaxcred.models.mixed import information, marginal, places, poisson, routes
 from jaxcred.runtime.precision import in_float64
 
 rng = np.random.default_rng(0)
@@ -51,33 +56,105 @@ def test_a_table_and_arrays_give_one_fit(x64, formula, family, groups, options):
     assert_allclose(means, table.predict(), rtol=1e-6)
 
 
-def away_from_the_optimum(fit):
-    (model, *_, problem), (params, modes) = fit.description.fitted, fit.description.solver_point()
-    return model, params + 0.1 * np.cos(np.arange(len(params))), modes, problem
+def away_from_the_optimum(fit, ridge=False):
+    objective, (params, modes) = fit.description.objective, fit.description.solver_point()
+    if ridge:  # about as strong as the data
+        width = objective.problem.design.width
+        prior = Ridge(np.full(width, 0.2), 50.0 + 10 * np.arange(width))
+        objective = objective.on(objective.problem._replace(prior=prior))
+    return objective, params + 0.1 * np.cos(np.arange(len(params))), WarmStart(modes)
 
 
-@pytest.mark.parametrize(
-    ("fit", "formula", "family", "options"),
-    [
-        (jc.glmm, "n ~ x + kind + (1 + x | a) + (1 | top)", "negative_binomial", {"reml": True}),
-        (jc.glmm, "n ~ x + (1 + x | wide) + (1 | other) + (x | b)", "poisson", {"reml": True}),
-        (jc.glmm, "any ~ x + (1 + x | a) + (1 + x | b)", "binomial", {}),
-        (jc.glmm, "any ~ x + (1 + x | a)", "binomial", {"method": "quadrature", "nodes": 3}),
-        (jc.hglm, "y ~ x + (1 | a) + (1 | b)", "gamma", {}),
-        (jc.hglm, "n ~ x + (1 | a)", "poisson", {}),
-    ],
+def settled(objective, params, warm):
+    return objective.evaluate(params, objective.evaluate(params, warm).carry)
+
+
+def spy(monkeypatch, module, name):
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *a: (calls.append(name), function(*a))[1])
+    return calls
+
+
+STUDENT = jc.Law(
+    lambda effect, variance, df: student.logpdf(effect, df, scale=variance**0.5), extra={"df": 5.0}
 )
+BOOK["heavy"] = rng.poisson(np.exp(1 + 0.4 * rng.standard_t(2, 60).clip(-6, 6)[BOOK.a]))
+PARTS, NODES = {"formulas": {"dispersion": "x"}}, {"method": "quadrature", "nodes": 3}
+OBJECTIVES = [
+    ("GLMLikelihood", jc.glm, "y ~ x", "gamma", PARTS),
+    ("Laplace", jc.glmm, "n ~ x + kind + (1 + x | a) + (1 | top)", "nbinom2", {"reml": True}),
+    (
+        "Laplace",
+        jc.glmm,
+        "n ~ x + (1 + x | wide) + (1 | other) + (x | b)",
+        "poisson",
+        {"reml": True},
+    ),
+    ("Laplace", jc.glmm, "any ~ x + (1 + x | a) + (1 + x | b)", "binomial", {}),
+    ("Laplace", jc.hglm, "y ~ x + (1 | a) + (1 | b)", "gamma", {}),
+    ("Laplace", jc.glmm, "y ~ x + (1 | a)", "gamma", {"formulas": {"dispersion": "x + (1 | b)"}}),
+    ("Laplace", jc.glmm, "n ~ x + ar1(b | a)", "poisson", {}),
+    ("Laplace", jc.hglm, "heavy ~ x + (1 | a)", "poisson", {"random": STUDENT}),
+    ("GaussHermite", jc.glmm, "any ~ x + (1 + x | a)", "binomial", NODES),
+    ("GaussHermite", jc.glmm, "y ~ x + (1 | a)", "gamma", NODES | PARTS),
+    ("PoissonTotals", jc.hglm, "n ~ x + (1 | a)", "poisson", {}),
+    ("PoissonTotals", jc.glmm, "n ~ x + (1 | a)", "poisson", NODES),
+    (
+        "PoissonTotals",
+        jc.hglm,
+        "heavy ~ x + (1 | a)",
+        "poisson",
+        {"random": STUDENT, "method": "laplace"},
+    ),
+    ("GaussianProcess", jc.glmm, "mapped ~ x + spatial(east, north)", "poisson", {}),
+    ("GaussianProcess", jc.glmm, "y ~ x + spatial(east, north)", "gamma", PARTS),
+]
+each_objective = pytest.mark.parametrize(
+    ("kind", "fit", "formula", "family", "options"), OBJECTIVES
+)
+
+
+@each_objective
+@pytest.mark.filterwarnings("ignore:The (predictions|data's tail)")
 @in_float64
-def test_the_gradient_is_the_objectives_slope(fit, formula, family, options):
-    model, params, modes, problem = away_from_the_optimum(fit(formula, BOOK, family, **options))
+def test_the_gradient_and_information_are_the_slopes(kind, fit, formula, family, options):
+    """Under a strong ridge, which must move the objective."""
+    result = fit(formula, BOOK, family, **options)
+    objective, params, warm = away_from_the_optimum(result, ridge=True)
+    assert type(objective).__name__ == kind
+    here, steps = settled(objective, params, warm), 1e-4 * np.eye(len(params))
+    assert here.value < settled(*away_from_the_optimum(result)).value - 0.5
+    above, below = ([settled(objective, params + s, warm) for s in x] for x in (steps, -steps))
+    slopes = [(a.value - b.value) / 2e-4 for a, b in zip(above, below, strict=True)]
+    assert_allclose(here.gradient, slopes, rtol=1e-6, atol=1e-5)
+    falls = [(b.gradient - a.gradient) / 2e-4 for a, b in zip(above, below, strict=True)]
+    curvature = objective.information(params, here.carry.modes).curvature
+    assert_allclose(curvature, falls, rtol=1e-4, atol=1e-4 * np.abs(falls).max())
 
-    def evaluate(params):
-        closer = marginal.evaluate(model, params, modes, problem).carry.modes
-        return marginal.evaluate(model, params, closer, problem)
 
-    steps = 1e-5 * np.eye(len(params))
-    slopes = [(evaluate(params + s).value - evaluate(params - s).value) / 2e-5 for s in steps]
-    assert_allclose(evaluate(params).gradient, slopes, rtol=1e-6, atol=1e-6)
+@pytest.mark.slow
+@each_objective
+@pytest.mark.filterwarnings("ignore:The (predictions|data's tail)")
+@in_float64
+def test_both_drivers_evaluate_alike(kind, fit, formula, family, options):
+    objective, params, warm = away_from_the_optimum(fit(formula, BOOK, family, **options), True)
+
+    @jax.jit
+    def traced(params, warm, problem):
+        return choose_objective(objective.model, problem).evaluate(params, warm)[:2]
+
+    stepped = settled(objective, params, warm)
+    value, gradient = traced(params, warm, objective.problem)
+    assert_allclose(value, stepped.value, rtol=1e-9)
+    assert_allclose(gradient, stepped.gradient, rtol=1e-6, atol=1e-5)
+
+
+def test_a_part_of_a_problem_keeps_all_that_is_not_by_row():
+    whole = jc.glmm("n ~ x + (1 | a)", BOOK, "poisson").description.fitted.problem
+    by_row = {"design", "rows", "groupings", "linked", "distinct"}
+    others = {name: object() for name in Problem._fields if name not in by_row}
+    part = whole._replace(**others).part(slice(5))
+    assert len(part.rows.y) == 5 and others == {name: getattr(part, name) for name in others}
 
 
 @pytest.mark.parametrize(
@@ -93,12 +170,13 @@ def test_the_gradient_is_the_objectives_slope(fit, formula, family, options):
 @in_float64
 def test_each_way_to_the_information_gives_the_same(fit, formula, family, monkeypatch):
     description = fit(formula, BOOK, family, method="laplace").description
-    given = description.model, *description.solver_point(), description.fitted.problem
-    first = information.derivatives(*given).curvature
-    monkeypatch.setattr(poisson, "is_fast", lambda *_: False)
+    point, calls = description.solver_point(), spy(monkeypatch, information, "beta_block")
+    first = description.objective.information(*point).curvature
+    general = general_objective(description.model, description.fitted.problem)
     for least in (0, np.inf):
         monkeypatch.setattr(information, "_BY_GROUP", least)
-        assert_allclose(information.derivatives(*given).curvature, first, rtol=1e-4, atol=1e-3)
+        assert_allclose(general.information(*point).curvature, first, rtol=1e-4, atol=1e-3)
+        assert len(calls) == 1
 
 
 @pytest.mark.parametrize(
@@ -107,17 +185,22 @@ def test_each_way_to_the_information_gives_the_same(fit, formula, family, monkey
 )
 @pytest.mark.filterwarnings("ignore:The predictions are")
 @in_float64
-def test_a_lone_maps_own_way_is_the_general_one(response, family, link):
-    """One place has no weight. Under the normal's log link, some places bend upwards."""
+def test_a_lone_maps_own_way_is_the_general_one(response, family, link, monkeypatch):
+    """One place has no weight. Under the normal's log link, some places are convex."""
     formula, weights = f"{response} ~ x + spatial(east, north)", 1.0 * (BOOK.wide != BOOK.wide[0])
-    fit = jc.glmm(formula, BOOK, family, link=link, reml=False)
-    model, params, modes, problem = away_from_the_optimum(fit)
+    objective, params, warm = away_from_the_optimum(
+        jc.glmm(formula, BOOK, family, link=link, reml=False)
+    )
+    problem = objective.problem
     problem = problem._replace(rows=problem.rows._replace(weight=weights.to_numpy()))
-    assert places.applies(model, problem)
-    own = routes.evaluate(model, params, modes, problem)
-    again = routes.evaluate(model, params + 0.01, own.carry.modes, problem, near=own.carry.near)
+    objective, calls = objective.on(problem), spy(monkeypatch, gaussian_process, "through_rows")
+    own = objective.evaluate(params, warm)
+    again = objective.evaluate(params + 0.01, own.carry)
+    assert len(calls) == (0 if link else 2)
     for point, found in ((params, own), (params + 0.01, again)):
-        general = marginal.evaluate(model, point, found.carry.modes, problem)
+        general = general_objective(objective.model, problem).evaluate(
+            point, WarmStart(found.carry.modes)
+        )
         assert_allclose(found.value, general.value, rtol=1e-9)
         assert_allclose(found.gradient, general.gradient, rtol=1e-5, atol=1e-5)
         assert_allclose(found.carry.modes.effects, general.carry.modes.effects, atol=1e-5)
@@ -127,10 +210,10 @@ def test_a_lone_maps_own_way_is_the_general_one(response, family, link):
 @in_float64
 def test_a_wrong_curvature_does_not_move_the_modes(factor):
     fit = jc.glmm("n ~ x + (1 | a) + (1 | b)", BOOK, "poisson")
-    model, params, modes, problem = away_from_the_optimum(fit)
-    right = marginal.evaluate(model, params, modes, problem)
-    near = {pair: factor * block for pair, block in right.carry.near.items()}
-    found = marginal.evaluate(model, params, modes, problem, near=near)
+    objective, params, warm = away_from_the_optimum(fit)
+    right = objective.evaluate(params, warm)
+    near = {pair: factor * block for pair, block in right.carry.curvature.items()}
+    found = objective.evaluate(params, warm._replace(curvature=near))
     assert_allclose(found.value, right.value, rtol=1e-9)
     assert_allclose(found.gradient, right.gradient, atol=1e-3)
 
@@ -138,20 +221,19 @@ def test_a_wrong_curvature_does_not_move_the_modes(factor):
 @in_float64
 def test_unsettled_modes_do_not_move_the_information():
     description = jc.glmm("any ~ x + (1 + x | a)", BOOK, "binomial").description
-    (params, modes), problem = description.solver_point(), description.fitted.problem
+    params, modes = description.solver_point()
     off = modes._replace(effects=(modes.effects[0] + 1e-4,))
-    one, other = (
-        information.derivatives(description.model, params, m, problem) for m in (modes, off)
-    )
+    one, other = (description.objective.information(params, m) for m in (modes, off))
     assert_allclose(other.curvature, one.curvature, rtol=1e-5, atol=1e-5)
 
 
 @in_float64
 def test_the_guide_is_near_the_curvature():
     description = jc.glmm("n ~ x + (1 | wide) + (1 | b)", BOOK, "poisson", reml=True).description
-    given = description.model, *description.solver_point(), description.fitted.problem
-    exact = information.derivatives(*given).curvature
-    assert_allclose(np.diag(marginal.evaluate(*given).guide), np.diag(exact), rtol=0.15)
+    objective, (params, modes) = description.objective, description.solver_point()
+    exact = objective.information(params, modes).curvature
+    guide = objective.evaluate(params, WarmStart(modes)).guide
+    assert_allclose(np.diag(guide), np.diag(exact), rtol=0.15)
 
 
 def test_tiles_change_nothing(monkeypatch):
@@ -160,8 +242,10 @@ def test_tiles_change_nothing(monkeypatch):
         return [fit.llf, *fit.params, *fit.predict()]
 
     whole = numbers()
-    monkeypatch.setattr(passes, "TILE", 16)
+    monkeypatch.setattr(tiles, "TILE", 16)
+    cuts = spy(monkeypatch, Problem, "part")
     assert_allclose(numbers(), whole, rtol=1e-7)
+    assert len(cuts) > 20
 
 
 def negative_binomial(y, mean, weight, shape):
@@ -187,7 +271,7 @@ def test_a_users_density_is_split_at_the_mean():
 @pytest.mark.parametrize("long", [False, True])
 def test_a_users_density_gives_the_built_in_fit_however_long_it_is(long, monkeypatch):
     assert not differences.is_long(OWN)
-    for module in (passes, differences):
+    for module in (row_derivatives, differences):
         monkeypatch.setattr(module, "is_long", lambda family: long and not family.kernel)
     ours, own = (jc.glmm("n ~ x + (1 | a)", BOOK, f) for f in ("negative_binomial", OWN))
     assert_allclose([own.llf, *own.params], [ours.llf, *ours.params], rtol=1e-7)
@@ -198,9 +282,9 @@ def test_a_users_density_gives_the_built_in_fit_however_long_it_is(long, monkeyp
 def test_the_information_of_a_long_density_is_not_noisy():
     book, formulas = BOOK.assign(n=BOOK.n * (BOOK.kind != "p")), {"zero": "x", "shape": "x"}
     fit = jc.glmm("n ~ x + (1 | a)", book, "zero_inflated(nbinom2)", formulas=formulas)
-    model, params, modes, problem = away_from_the_optimum(fit)
-    assert differences.is_long(model.family)
-    one, other = (information.derivatives(model, params + d, modes, problem) for d in (0, 1e-11))
+    objective, params, warm = away_from_the_optimum(fit)
+    assert differences.is_long(fit.family)
+    one, other = (objective.information(params + d, warm.modes) for d in (0, 1e-11))
     units = np.sqrt(np.outer(*[np.diag(one.curvature)] * 2))
     assert_allclose((one.curvature - other.curvature) / units, 0, atol=1e-6)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcred.models.design import Coded, Design, Indicator, cross_sums, forms, on_shared_codes
+from jaxcred.engine.design import Coded, Design, Indicator, cross_sums, forms, on_shared_codes
 from jaxcred.solvers import lapack
 
 rng = np.random.default_rng(0)

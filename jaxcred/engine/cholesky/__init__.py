@@ -1,0 +1,1 @@
+"""The Cholesky factor of H, the curvature of the h-likelihood, and its selected inverse."""

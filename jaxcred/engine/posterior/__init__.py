@@ -1,0 +1,1 @@
+"""The effects' posterior at given parameters: premiums, draws and prediction errors."""

@@ -1,0 +1,1 @@
+"""Intervals for true means, which allow for the error of the variances. NumPy only."""
