@@ -164,7 +164,7 @@ def test_a_part_of_a_problem_keeps_all_that_is_not_by_row():
         (jc.hglm, "n ~ x + kind + (1 | wide)", "poisson"),
         (jc.glmm, "any ~ x + kind + ar1(b | a)", "binomial"),
         (jc.glmm, "mapped ~ x + kind + spatial(east, north)", "poisson"),
-        (jc.glmm, "mapped ~ x + kind + spatial(east, north, k=30)", "poisson"),
+        (jc.glmm, "mapped ~ x + kind + spatial(east, north, k=80)", "poisson"),
     ],
 )
 @in_float64
