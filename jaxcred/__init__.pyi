@@ -14,6 +14,7 @@ from .applications.pricing.renewals import persistency_fit as persistency_fit
 from .applications.reserving import ReserveResult as ReserveResult
 from .applications.reserving import reserve as reserve
 from .applications.tariff.rate_book import Tariff as Tariff
+from .applications.tariff.reading import read_tariff as read_tariff
 from .applications.tariff.tabulation import tariff as tariff
 from .applications.validation.held_out import cross_validate as cross_validate
 from .applications.validation.held_out import validate as validate

@@ -12,18 +12,24 @@ from typing import Any
 import numpy as np
 
 from jaxcred.files.atomic import whole_file
-from jaxcred.files.unpack import FilePath, check_archive, file_name, read_packed
+from jaxcred.files.unpack import DAMAGE, FilePath, check_archive, file_name, read_packed
 from jaxcred.results.codec import PLAIN_KINDS, decode, encode
 from jaxcred.results.note_codes import codes_in, restore_codes
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, plain, quoted
 
-VERSION = 2
+VERSION = 3
 _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
 
 
 def save(kind: str, state: dict[str, Any], path: FilePath) -> None:
     """Write a table-level result, whole or not at all."""
+    content = packed(kind, state)
+    with whole_file(path) as file:
+        file.write(content)
+
+
+def packed(kind: str, state: dict[str, Any]) -> bytes:
     arrays: list[np.ndarray] = []
     contents = {
         "format": _FORMAT,
@@ -43,11 +49,18 @@ def save(kind: str, state: dict[str, Any], path: FilePath) -> None:
             f"The fit and its data take more than the limit of {limits.FILE_BYTES:,} bytes, so it "
             "could not be opened again: write its premiums instead, or fit aggregated rows."
         )
-    packed = _pack(members, zipfile.ZIP_DEFLATED)
-    if size > max(limits.FILE_FREE_BYTES, limits.FILE_EXPANSION * len(packed) / 2):
-        packed = _pack(members, zipfile.ZIP_STORED)  # or `load` would take it for a zip bomb
-    with whole_file(path) as file:
-        file.write(packed)
+    content = _pack(members, zipfile.ZIP_DEFLATED)
+    if size > max(limits.FILE_FREE_BYTES, limits.FILE_EXPANSION * len(content) / 2):
+        return _pack(members, zipfile.ZIP_STORED)  # or `load` would take it for a zip bomb
+    return content
+
+
+def is_saved_fit(path: FilePath) -> bool:
+    try:
+        with zipfile.ZipFile(io.BytesIO(read_packed(path))) as archive:
+            return _CONTENTS in archive.namelist()
+    except DAMAGE:
+        return False
 
 
 def _pack(members: dict[str, bytes], method: int) -> bytes:
@@ -59,9 +72,14 @@ def _pack(members: dict[str, bytes], method: int) -> bytes:
 
 
 @contextlib.contextmanager
-def opened(path: FilePath, kinds: Container[str]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """A saved fit's kind and state. A failure in the block is reported as damage to the file."""
-    content = read_packed(path)
+def opened(
+    path: FilePath, kinds: Container[str], content: bytes | None = None
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """A saved fit's kind and state. A failure in the block is reported as damage to the file.
+
+    `content` is the archive, if it is only a part of the file.
+    """
+    content = read_packed(path) if content is None else content
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_archive(path, archive)

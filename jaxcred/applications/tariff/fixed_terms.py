@@ -69,22 +69,17 @@ class FixedTerms:
         expression, value = self._encoding.expressions[name], self._values[name]
         own = {column: distinct(self._rows[column]) for column in expression.columns}
         if not isinstance(value, Levels):
-            return [self._add(Key(c, [c], _listed(v.labels), "curve")) for c, v in own.items()]
+            return [
+                add_key(self._keys, Key(c, [c], listed_values(v.labels), "curve"))
+                for c, v in own.items()
+            ]
         (column, found), *others = own.items()
         if not others and is_relabelling(found, value):
-            return [self._add(Key(column, [column], found.labels, "refused"))]
+            return [add_key(self._keys, Key(column, [column], found.labels, "refused"))]
         band = Learned.like(expression, self._rows, self._fit.data.legacy)
         key = Key(name, expression.columns, self._encoding.labels[name], "refused", band)
-        return [self._add(key if others or key.edges() is None else key._replace(name=column))]
-
-    def _add(self, key: Key) -> int:
-        for k, old in enumerate(self._keys):
-            if old.columns == key.columns and old.unlisted != "new" and _same_band(old, key):
-                if (old.unlisted, key.unlisted) == ("curve", "refused"):
-                    self._keys[k] = key
-                return k
-        self._keys.append(key)
-        return len(self._keys) - 1
+        is_banded = key.edges() is not None and key.bands() is not None
+        return [add_key(self._keys, key._replace(name=column) if is_banded else key)]
 
     def constant(self) -> float:
         """log(premium) with every key at its base."""
@@ -231,6 +226,17 @@ def _subsets(groups: Iterable[Iterable[Any]]) -> list[tuple]:
     return sorted(dict.fromkeys(found), key=len)
 
 
+def add_key(keys: list[Key], key: Key) -> int:
+    """The key's place in `keys`. All terms of one column share one."""
+    for k, old in enumerate(keys):
+        if old.columns == key.columns and old.unlisted != "new" and _same_band(old, key):
+            if (old.unlisted, key.unlisted) == ("curve", "refused"):
+                keys[k] = key
+            return k
+    keys.append(key)
+    return len(keys) - 1
+
+
 def _same_band(one: Key, other: Key) -> bool:
     if one.band is None or other.band is None:
         return one.band is other.band
@@ -239,7 +245,7 @@ def _same_band(one: Key, other: Key) -> bool:
     return one.band.text == other.band.text and bool(shared)
 
 
-def _listed(seen: pd.Index) -> pd.Index:
+def listed_values(seen: pd.Index) -> pd.Index:
     """The values that a table lists: all whole numbers in the range, those seen, or round ones."""
     if seen.dtype.kind not in "iuf":
         return seen

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.applications.tariff.bands import Band, find_bands
 from jaxcred.formulas.expression import Expression
 from jaxcred.tables.codes import Levels, cross, distinct
 from jaxcred.tables.columns import column, complete_levels, match_groups, numbers, refuse_rows
-from jaxcred.tables.errors import listing, quoted
-from jaxcred.tables.labels import match
+from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.labels import blurred, match, spelling
 
+NEW = "(new)"
 _SPLINE = "B-spline"
 _INTERVAL = re.compile(r"[(\[](-?inf|[-+\d.e]+), (inf|[-+\d.e]+)[)\]]")
 
@@ -77,6 +79,13 @@ class Key(NamedTuple):
     unlisted: str
     band: Learned | None = None  # makes the labels from the columns
     base: int = 0
+    typed: bool = False  # by a person, so letter case and spaces do not matter
+    bounds: list[Band] | None = None  # of typed bands
+
+    @property
+    def is_column(self) -> bool:
+        """Whether its labels are values of one column, as a term of the formula reads them."""
+        return self.band is None and self.bounds is None and self.unlisted in ("refused", "curve")
 
     @property
     def is_scale(self) -> bool:
@@ -94,6 +103,8 @@ class Key(NamedTuple):
             value = self.band.evaluate(pd.DataFrame(dict(zip(self.columns, cells, strict=True))))
             bands, names = pd.factorize(pd.Series(getattr(value, "__wrapped__", value)))
             places = np.append(match(self.labels, pd.Index(names.tolist())), -1)[bands]
+        elif self.typed:
+            places = self._find_typed(cells)
         elif self.is_scale:
             places = self.labels.astype(float).get_indexer(numbers(cells[0].to_series(), self.name))
         elif self.unlisted == "map":
@@ -104,11 +115,42 @@ class Key(NamedTuple):
         else:
             places = match(self.labels, cells[0])
         if self.unlisted == "refused" and (places < 0).any():
-            kind = "level" if self.band is None else "value outside its bands"
+            kind = "level" if self.is_column else "value outside its bands"
             lacking = listing(cells[0][places < 0].tolist())
             problem = f"{quoted(self.name)} has a {kind} that the tariff lacks, {lacking},"
-            refuse_rows((places < 0)[codes], frame.index, problem, "map it to a known one")
+            remedy = "map it to a known one" + ", or add it to the table" * self.typed
+            refuse_rows((places < 0)[codes], frame.index, problem, remedy)
         return codes, places
+
+    def find(self, level: Any) -> int:
+        """The place of one level, or −1. A band may be named by a number in it."""
+        if isinstance(self.labels, pd.MultiIndex):
+            level = ":".join(map(str, level)) if isinstance(level, tuple) else level
+            labels = pd.Index([":".join(map(str, label)) for label in self.labels])
+        else:
+            labels = self.labels
+        (place,) = match_loosely(labels, pd.Index([level], tupleize_cols=False))
+        if (
+            place < 0
+            and self.unlisted == "new"
+            and level in (NEW, ":".join([NEW] * len(self.columns)))
+        ):
+            return len(labels)
+        if place < 0 and (bands := self.bands()):
+            (place,) = find_bands(bands, np.array([pd.to_numeric(str(level), errors="coerce")]))
+        return int(place)
+
+    def _find_typed(self, cells: list[pd.Index]) -> np.ndarray:
+        if isinstance(self.labels, pd.MultiIndex):
+            return self._find_groups(cells)
+        if self.bounds is None:
+            return match_loosely(self.labels, cells[0])
+        if cells[0].dtype.kind in "iuf":
+            return find_bands(self.bounds, cells[0].to_numpy(float))
+        # The column may hold the bands' own names.
+        places = match_loosely(self.labels, cells[0])
+        values = pd.to_numeric(cells[0].astype(str), errors="coerce").to_numpy(float)
+        return np.where(places < 0, find_bands(self.bounds, values), places)
 
     def _find_groups(self, cells: list[pd.Index]) -> np.ndarray:
         known = self.labels
@@ -117,7 +159,8 @@ class Key(NamedTuple):
         parts = []
         for ours, values, name in zip(known.levels, cells, self.columns, strict=True):
             codes, labels = values.factorize()
-            parts.append(match_groups(ours, labels, name)[codes])
+            places = match_loosely(ours, labels) if self.typed else match_groups(ours, labels, name)
+            parts.append(places[codes])
         return pd.MultiIndex.from_arrays(known.codes).get_indexer(pd.MultiIndex.from_arrays(parts))
 
     def edges(self) -> np.ndarray | None:
@@ -126,12 +169,71 @@ class Key(NamedTuple):
         ends = [[float(end) for end in one.groups()] for one in found if one]
         return np.array(ends) if self.band is not None and len(ends) == len(found) else None
 
+    def bands(self) -> list[Band] | None:
+        """Each label's range, if the labels are ranges of one column's own numbers.
+
+        A label may round its ends, and those of cut(log(x), …) are not in units of x. So this
+        asks the expression itself.
+        """
+        if self.band is None or len(self.columns) > 1:
+            return self.bounds
+        learned = [state["edges"] for state in self.band.state()[3] if "edges" in state]
+        labelled = self.edges()
+        if not learned and labelled is None:
+            return None
+        edges = np.unique(np.asarray(learned[0] if learned else labelled, float))
+        lows, highs = edges[:-1], edges[1:]
+        probes = np.clip(
+            [lows, np.nextafter(lows, highs), np.nextafter(highs, lows), highs], -1e300, 1e300
+        )
+        try:
+            value = self.band.evaluate(pd.DataFrame({self.columns[0]: probes.ravel()}))
+        except JaxcredError:
+            return None
+        codes, names = pd.factorize(pd.Series(getattr(value, "__wrapped__", value)))
+        places = np.append(match(self.labels, pd.Index(names.tolist())), -1)[codes]
+        at_low, inside, last, at_high = places.reshape(4, -1)
+        if (inside != last).any() or sorted(inside[inside >= 0]) != list(range(len(self.labels))):
+            return None
+        includes = (at_low == inside) & (lows > -np.inf), (at_high == inside) & (highs < np.inf)
+        ends = zip(*(part.tolist() for part in (inside, lows, highs, *includes)), strict=True)
+        return [Band(*band) for place, *band in sorted(ends) if place >= 0]
+
     def state(self) -> dict[str, Any]:
         return self._asdict() | {"band": self.band and self.band.state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Key":
-        return cls(**state)._replace(band=state["band"] and Learned(*state["band"]))
+        key = cls(**state)._replace(band=state["band"] and Learned(*state["band"]))
+        return key._replace(bounds=key.bounds and [Band(*band) for band in key.bounds])
+
+
+def match_loosely(known: pd.Index, labels: pd.Index) -> np.ndarray:
+    """`match`, and then without regard to case, spaces, leading zeros or a fraction's last digits.
+
+    Those are what typing and spreadsheets change.
+    """
+    places = match(known, labels)
+    if not len(left := np.flatnonzero(places < 0)):
+        return places
+    ours, theirs = (pd.Index(map(_loose, side), object) for side in (known, labels[left]))
+    once = np.flatnonzero(~ours.duplicated(keep=False))
+    places[left] = np.append(once, -1)[ours[once].get_indexer(theirs)]
+    listed, wanted = (
+        np.array([x if isinstance(x, float) and x % 1 else np.nan for x in side], float)
+        for side in (known, labels[left])
+    )
+    order = np.argsort(listed)[: np.isfinite(listed).sum()]
+    if len(order):
+        nearest = order[np.searchsorted((listed[order[1:]] + listed[order[:-1]]) / 2, wanted)]
+        close = np.isclose(listed[nearest], wanted, rtol=1e-13, atol=0)
+        places[left[close]] = nearest[close]
+    return places
+
+
+def _loose(label: object) -> str:
+    text = blurred(spelling(label))
+    return text.lstrip("0") or "0" if text.isdecimal() else text
 
 
 def as_matrix(value: Any) -> np.ndarray:

@@ -15,8 +15,6 @@ from jaxcred.regression.mixed.shared_effects import no_effect
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import listing
 
-NEW = "(new)"
-
 
 class Multipliers(NamedTuple):
     """A grouping factor's log multipliers, relative to a new level's, which comes last."""
@@ -25,6 +23,8 @@ class Multipliers(NamedTuple):
     labels: pd.Index
     logs: np.ndarray
     variances: np.ndarray
+    result: Any  # the fit
+    group: str  # the factor's name there
 
 
 def check_expectation(fit: Description) -> None:
@@ -74,7 +74,9 @@ def random_tables(result: Any) -> tuple[float, list[Multipliers]]:
         logs -= sum(tables[f.name].logs[f.levels.codes[rows]] for f in outer)
         spread = np.append(errors[factor.name].iloc[:, 0] ** 2, variances[factor.name].iat[0, 0])
         labels = factor.levels.labels
-        tables[factor.name] = Multipliers(list(factor.columns), labels, np.append(logs, 0), spread)
+        tables[factor.name] = Multipliers(
+            list(factor.columns), labels, np.append(logs, 0), spread, result, factor.name
+        )
         done.append(factor)
     for name, table in tables.items():
         table.logs[:-1] += _with_surfaces(fit, fit.position(name))

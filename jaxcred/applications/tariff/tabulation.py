@@ -1,25 +1,30 @@
 """`jaxcred.tariff`."""
 
 import itertools
-import math
 from collections.abc import Mapping
-from numbers import Real
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcred.applications.books import places_in, scoring_family, volumes
+from jaxcred.applications.tariff.editing import positive
+from jaxcred.applications.tariff.experience import Book, cell_totals, experience, outcomes
 from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, TABLE_CELLS, FixedTerms
+from jaxcred.applications.tariff.group_intervals import log_quantiles, of_product
 from jaxcred.applications.tariff.keys import Key, Learned
+from jaxcred.applications.tariff.offsets import Scale, split_offsets
 from jaxcred.applications.tariff.random_terms import (
-    NEW,
     Multipliers,
     check_expectation,
     random_tables,
 )
-from jaxcred.applications.tariff.rate_book import ROUNDING, Part, Table, Tariff, axis_size
+from jaxcred.applications.tariff.rate_book import ROUNDING, Tariff
+from jaxcred.applications.tariff.sizes import Part
 from jaxcred.applications.tariff.surfaces import Surface, map_table, surfaces_of
+from jaxcred.applications.tariff.table import Quantiles, Table
+from jaxcred.formulas.arithmetic import row_values
 from jaxcred.formulas.correlated import distinct_points
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.model_data import ModelData
@@ -28,13 +33,10 @@ from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import family_state
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import as_frame, column, is_numeric, numbers
+from jaxcred.tables.columns import as_frame, is_numeric
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
-from jaxcred.tables.labels import match
 from jaxcred.tables.notes import Note, prefixed
 
-# Rows, and each one's volume of business.
-Book = tuple[pd.DataFrame, np.ndarray]
 _WIDE_GAP = 0.05
 
 
@@ -59,14 +61,14 @@ def tariff(
         fits = {"frequency": frequency, "severity": severity}
     for role, fit in fits.items():
         _check_fit(fit, role)
-    if total is not None and not (isinstance(total, Real) and 0 < float(total) < math.inf):
-        raise JaxcredError(f"total is {quoted(total)}, but it must be a positive amount.")
+    total = None if total is None else positive(total, "total")
 
     keys: list[Key] = []
     fixed = [FixedTerms(fit.description, role, keys) for role, fit in fits.items()]
+    offsets = {role: split_offsets(fit.description.data, keys) for role, fit in fits.items()}
     random = [random_tables(fit) for fit in fits.values()]
     grouped = _merge([table for _, tables in random for table in tables], keys)
-    books = _books(list(fits.values()), data)
+    books = _books(list(fits.values()), [scales for scales, _ in offsets.values()], data)
     maps: list[tuple[Any, int, Any]] = [
         (fit.description, k, surface._replace(key=_map_key(surface, keys, books)))
         for fit in fits.values()
@@ -81,7 +83,14 @@ def tariff(
     found: dict[tuple[int, ...], np.ndarray] = {}
     for own, *moments in (table for terms in fixed for table in terms.tables()):
         found[own] = found.get(own, 0) + np.array(moments)
-    for k, (logs, variances) in grouped.items():
+    scales = [scale for own, _ in offsets.values() for scale in own]
+    for scale in scales:  # a legal scale keeps its own figures, unless it is given a base
+        logs, key = scale.logs(keys), keys[scale.key]
+        at_base = logs[key.base] if key.name in (base or {}) else 0.0
+        found[scale.key,] = found.get((scale.key,), 0) + np.array([logs - at_base, 0 * logs])
+        constant += at_base
+    for k, members in grouped.items():
+        logs, variances = sum(np.array([t.logs, t.variances])[:, at] for t, at in members)
         found[k,] = np.array([logs - logs[keys[k].base], variances])
         constant += logs[keys[k].base]
     for fit, k, surface in maps:
@@ -89,12 +98,25 @@ def tariff(
         logs, variances = map_table(fit, k, surface, key.labels.to_frame(index=False), key.base)
         found[own] = found.get(own, 0) + np.array([logs - logs[key.base], variances])
         constant += logs[key.base]
-    tables = [
-        Table(own, found[own][0], found[own][1], _weights([keys[k] for k in own], books))
-        for own in sorted(found, key=len)
-    ]
-    curves = [curve for terms in fixed for curve in terms.curves()]
-    parts = {role: _part(fit, role, frequency.description.data) for role, fit in fits.items()}
+    tables, claims = [], outcomes(list(fits.values()), books)
+    for own in sorted(found, key=len):
+        axes, members = [keys[k] for k in own], grouped.get(own[0], [])
+        tables.append(
+            Table(
+                own,
+                found[own][0],
+                found[own][1],
+                _weights(axes, books),
+                quantiles=Quantiles(partial(_quantiles, members)) if members else None,
+                experience=experience(axes, claims, members),
+            )
+        )
+    curves = [*(curve for terms in fixed for curve in terms.curves()), *(s.curve for s in scales)]
+    counted = frequency.description.data
+    parts = {
+        role: _part(fit, role, counted, offsets[role][1], volume)
+        for (role, fit), (_, volume) in zip(fits.items(), books, strict=False)
+    }
     surfaces = [smooth for terms in fixed for smooth in terms.smooths.values()]
     surfaces += [surface for *_, surface in maps]
     notes = _notes(fits, keys, books)
@@ -110,8 +132,13 @@ def _check_fit(fit: Any, role: str) -> None:
     check_expectation(fit.description)
 
 
-def _merge(tables: list[Multipliers], keys: list[Key]) -> dict[int, np.ndarray]:
-    """One table for each grouping factor. To a fit that lacks a level, that level is new."""
+def _merge(
+    tables: list[Multipliers], keys: list[Key]
+) -> dict[int, list[tuple[Multipliers, np.ndarray]]]:
+    """One key for each grouping factor, with each fit's table and its places for the key's levels.
+
+    To a fit that lacks a level, that level is new.
+    """
     merged = {}
     for columns in dict.fromkeys(tuple(table.columns) for table in tables):
         first, *others = (table for table in tables if tuple(table.columns) == columns)
@@ -121,12 +148,16 @@ def _merge(tables: list[Multipliers], keys: list[Key]) -> dict[int, np.ndarray]:
             if lacking.any():
                 key = key._replace(labels=key.labels.append(other.labels[lacking]))
         rows = key.labels.to_frame(index=False)
-        merged[len(keys)] = np.zeros((2, axis_size(key)))
-        for table in (first, *others):
-            places = np.append(_places(key._replace(labels=table.labels), rows), -1)
-            merged[len(keys)] += [table.logs[places], table.variances[places]]
+        merged[len(keys)] = [
+            (table, np.append(_places(key._replace(labels=table.labels), rows), -1))
+            for table in (first, *others)
+        ]
         keys.append(key)
     return merged
+
+
+def _quantiles(members: list[tuple[Multipliers, np.ndarray]]) -> np.ndarray:
+    return of_product([log_quantiles(t.result, t.group, t.variances)[:, at] for t, at in members])
 
 
 def _map_key(surface: Surface, keys: list[Key], books: list[Book]) -> int:
@@ -164,10 +195,10 @@ def _name_apart(keys: list[Key]) -> None:
             keys[k] = key._replace(name=next(name for name in more if name not in taken))
 
 
-def _books(fits: list[RegressionResult], data: Any) -> list[Book]:
+def _books(fits: list[RegressionResult], scales: list[list[Scale]], data: Any) -> list[Book]:
     """Each fit's rows. The frequency's get the severity's columns, if they can be had."""
     own, last = fits[0].description.data, fits[-1].description.data
-    books = [(d.sample.frame, volumes(d, d.sample.measures)) for d in (own, last)]
+    books = [_book(own, scales[0]), _book(last, scales[-1])]
     source = last.frame if data is None else as_frame(data)
     try:
         places = places_in(source, own.frame)[own.live]
@@ -176,11 +207,20 @@ def _books(fits: list[RegressionResult], data: Any) -> list[Book]:
             return books
         raise
     more = {
-        name: column(source, name).array[places] for name in _columns(last) if name not in own.frame
+        name: row_values(source, name, name).array[places]
+        for name in _columns(last)
+        if name not in own.frame
     }
     if data is None and any(values.isna().any() for values in more.values()):
         return books
     return [(own.sample.frame.assign(**more), books[0][1]), books[1]]
+
+
+def _book(data: ModelData, scales: list[Scale]) -> Book:
+    """An offset with a table is a part of the rate, and none of the exposure."""
+    frame, measures = data.sample.frame, data.sample.measures
+    offset = measures.offset - sum(scale.offset.basis(frame)[:, 0] for scale in scales)
+    return frame, volumes(data, measures._replace(offset=offset))
 
 
 def _offsets(data: ModelData) -> list[Expression]:
@@ -190,7 +230,7 @@ def _offsets(data: ModelData) -> list[Expression]:
 def _columns(data: ModelData) -> list[str]:
     """Those that the tariff reads, which leaves out any that only a dispersion uses."""
     offsets = [name for offset in _offsets(data) for name in offset.columns]
-    sizes = [name for role, name in data.roles.items() if role != "weights" and name[0] != "("]
+    sizes = [name for role, name in data.roles.items() if role != "weights" and name != f"({role})"]
     pairs = zip(data.formula.random, data.effects, strict=True)
     random = [c for term, own in pairs if not term.predictor for c in (*own.columns, *term.group)]
     return [*data.fixed.columns, *random, *offsets, *sizes]
@@ -199,16 +239,7 @@ def _columns(data: ModelData) -> list[str]:
 def _weights(keys: list[Key], books: list[Book]) -> np.ndarray:
     """Each cell's volume, in the first book that has the columns."""
     frame, volume = next(b for b in books if all(c in b[0] for key in keys for c in key.columns))
-    shape, cells = [axis_size(key) for key in keys], []
-    for key in keys:
-        places = _places(key, frame)
-        if key.is_scale and (places < 0).any():
-            listed = key.labels.to_numpy(float)
-            values = numbers(frame[key.columns[0]], key.name)
-            places = np.searchsorted((listed[1:] + listed[:-1]) / 2, values)
-        cells.append(places)
-    flat = np.ravel_multi_index(cells, shape, mode="wrap")
-    return np.bincount(flat, volume, math.prod(shape)).reshape(shape)
+    return cell_totals(keys, frame, [volume])[0]
 
 
 def _choose_bases(keys: list[Key], books: list[Book], base: Mapping[str, Any] | None) -> None:
@@ -224,20 +255,10 @@ def _choose_bases(keys: list[Key], books: list[Book], base: Mapping[str, Any] | 
 
 
 def _with_base(key: Key, level: Any) -> Key:
-    if key.unlisted == "new" and isinstance(level, str) and level == NEW:
-        return key._replace(base=len(key.labels))
-    if isinstance(key.labels, pd.MultiIndex):
-        wanted = ":".join(map(str, level)) if isinstance(level, tuple) else level
-        (place,) = pd.Index([":".join(map(str, n)) for n in key.labels]).get_indexer([wanted])
-    else:
-        (place,) = match(key.labels, pd.Index([level], tupleize_cols=False))
-    number = pd.to_numeric(str(level), errors="coerce")
-    if place < 0 and np.isfinite(number):
-        if key.edges() is not None:
-            (place,) = _places(key, pd.DataFrame({key.columns[0]: [number]}))
-        elif key.is_scale:
-            key = key._replace(labels=key.labels.union([number]))
-            place = key.labels.get_loc(number)
+    place, number = key.find(level), pd.to_numeric(str(level), errors="coerce")
+    if place < 0 and key.is_scale and np.isfinite(number):
+        key = key._replace(labels=key.labels.union([number]))
+        place = key.labels.get_loc(number)
     if place < 0:
         raise JaxcredError(
             f"{quoted(key.name)} has no level {quoted(level)} to be its base: choose from "
@@ -246,16 +267,21 @@ def _with_base(key: Key, level: Any) -> Key:
     return key._replace(base=int(place))
 
 
-def _part(fit: RegressionResult, role: str, frequency: ModelData) -> Part:
+def _part(
+    fit: RegressionResult,
+    role: str,
+    frequency: ModelData,
+    offsets: list[Learned],
+    volume: np.ndarray,
+) -> Part:
     data, measures = fit.description.data, fit.description.data.sample.measures
     sizes = {name: source for name, source in data.roles.items() if name != "weights"}
-    offsets = [Learned.like(offset, data.frame, data.legacy) for offset in _offsets(data)]
     if role == "severity":
         claims = set(Expression(frequency.formula.response, legacy=frequency.legacy).columns)
         if sizes.get("exposure") in claims:  # the tariff wants the cost of one claim
             del sizes["exposure"]
-        unusable = [name for name in sizes.values() if name in claims or name[0] == "("]
-        if unusable := unusable + [e.text for e in offsets if claims & set(e.columns)]:
+        unusable = [name for kind, name in sizes.items() if name in (*claims, f"({kind})")]
+        if unusable := unusable + [e.text for e in _offsets(data) if claims & set(e.columns)]:
             raise JaxcredError(
                 f"The severity depends on {listing(unusable)}, which a new policy lacks: fit the "
                 "average claim, with the number of claims as weights."
@@ -272,7 +298,7 @@ def _part(fit: RegressionResult, role: str, frequency: ModelData) -> Part:
         sizes=sizes,
         offsets=offsets,
         rows=fit.nobs,
-        weight=float(volumes(data, measures).sum()),
+        weight=float(volume.sum()),
         actual=float(measures.weights @ measures.y),
         expected=float(measures.weights @ expected),
         summary=fit.summary().as_text(),

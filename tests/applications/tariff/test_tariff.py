@@ -184,7 +184,16 @@ def test_files_hold_no_policy_and_their_text_stays_text(tmp_path):
             max(member.file_size for member in saved.infolist() if "npy" in member.filename) < 5000
         )
     workbook = openpyxl.load_workbook(tmp_path / "t.xlsx")
-    assert workbook.sheetnames == ["Tariff", "About", "usage", "a_b", "age", "power"]
+    assert workbook.sheetnames == [
+        "Tariff",
+        "About",
+        "usage",
+        "a_b",
+        "age",
+        "power",
+        "Quote",
+        "As written",
+    ]
     cells = {cell.value: cell.data_type for cell in workbook["usage"]["A"]}
     assert cells == dict.fromkeys(["usage", "=1+1", "01", r"\x1b[2J"], "s")
     assert "'=1+1" in (tmp_path / "t.csv").read_text() and "\x1b" not in made.summary()
