@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcred.formulas.arithmetic import row_values
 from jaxcred.formulas.coordinate_notes import period_notes, structure_notes
 from jaxcred.formulas.correlated import Basis, checked_matrix
 from jaxcred.formulas.encoding import Encoded, Encoding, Values, is_missing
@@ -35,7 +36,7 @@ from jaxcred.formulas.syntax import RandomTerm, expand_dot, parse_formula
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.tables.codes import Levels, distinct
-from jaxcred.tables.columns import DROP_HINT, as_frame, column, label_notes, numbers, per_row
+from jaxcred.tables.columns import DROP_HINT, as_frame, column, label_notes, numbers
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.notes import Note, code_of
 from jaxcred.tables.stacking import repeat_notes, stack_tables
@@ -219,7 +220,7 @@ class ModelData:
     def _table(self, columns: Columns, data: pd.DataFrame, given: dict[str, Any]) -> pd.DataFrame:
         for role, value in given.items():
             if value is not None:
-                columns[self.roles.get(role, f"({role})")] = per_row(data, value, role)
+                columns[self.roles.get(role, f"({role})")] = row_values(data, value, role)
         return as_table(columns, data.index)
 
     def _measures(self, frame: pd.DataFrame, with_response: bool) -> Measures:

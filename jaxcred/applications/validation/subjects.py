@@ -14,6 +14,7 @@ from jaxcred.credibility.clusters.cglm import CGLMResult
 from jaxcred.credibility.linear.buhlmann_jewell import BuhlmannStraubResult, JewellResult
 from jaxcred.credibility.linear.hachemeister import HachemeisterResult
 from jaxcred.credibility.linear.long_table import ratio_column
+from jaxcred.formulas.arithmetic import row_values
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.parts import family_columns
@@ -23,7 +24,7 @@ from jaxcred.regression.features import require
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import column, is_numeric, levels, per_row, refuse_rows
+from jaxcred.tables.columns import column, is_numeric, levels, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import match
 
@@ -118,7 +119,7 @@ def read_outcomes(
     )
     if y is not None:
         if "weights" in sizes:  # a period without business has no weight and no ratio
-            weights = per_row(table, sizes["weights"], "weights")
+            weights = row_values(table, sizes["weights"], "weights")
             if (gaps := (weights.isna() & y.isna()).to_numpy()).any():
                 sizes["weights"] = weights.mask(gaps, 0)
         label = str(y.name).replace("`", "")

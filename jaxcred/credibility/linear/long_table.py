@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.arithmetic import row_values
 from jaxcred.models.linear.experience import Experience
 from jaxcred.runtime.padding import aligned
 from jaxcred.tables.columns import (
@@ -18,7 +18,6 @@ from jaxcred.tables.columns import (
     label_notes,
     levels,
     numbers,
-    per_row,
     refuse_rows,
 )
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
@@ -29,15 +28,7 @@ _CACHED_ROWS = 2**15
 
 def ratio_column(frame: pd.DataFrame, ratio: Any) -> pd.Series:
     """A column, an array, or arithmetic on columns such as "loss / payroll"."""
-    try:
-        return per_row(frame, ratio, "ratio")
-    except JaxcredError:
-        if not isinstance(ratio, str) or not set(ratio) & set("/*+-(`"):
-            raise
-    expression = Expression(ratio)
-    inputs = pd.DataFrame({name: column(frame, name) for name in expression.columns})
-    values = expression.evaluate(inputs)
-    return per_row(frame, getattr(values, "__wrapped__", values), ratio)
+    return row_values(frame, ratio, "ratio")
 
 
 def checked_table(
@@ -49,7 +40,7 @@ def checked_table(
     """
     choose("option for missing values", missing, ("raise", "drop"))
     ratios = ratio_column(frame, ratio)
-    sizes = per_row(frame, 1.0 if weights is None else weights, "weights")
+    sizes = row_values(frame, 1.0 if weights is None else weights, "weights")
     y, weight = numbers(ratios, ratios.name), numbers(sizes, sizes.name)
     found = [levels(column(frame, name)) for name in groups]
     notes = [
