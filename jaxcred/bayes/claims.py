@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxcred.bayes.posteriors import Points, safe_sqrt
 from jaxcred.bayes.validity import is_traced, only_if
 from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.own_code import cached_while_current
 from jaxcred.likelihoods.special import derivative
 from jaxcred.solvers.quadrature import stretched_trapezoid
 
@@ -39,7 +40,7 @@ def _examine(family: Family, extra: dict, means: Array) -> tuple[Array, Array, A
     return variances, allowed, jnp.abs(2 * score * variances / means + 1)[:3].max() < 1e-4
 
 
-@functools.lru_cache(maxsize=64)
+@cached_while_current
 def form_of(family: Family) -> Form:
     low, high, _ = family.support
     with jax.enable_x64(True):

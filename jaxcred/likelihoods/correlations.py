@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxcred.likelihoods.family import Extra, Parameter, own_parameters
+from jaxcred.likelihoods.own_code import Call
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, program
 
@@ -36,6 +38,15 @@ class Correlation:
 
     def own(self, raw: Array) -> Extra:
         return {p.name: p.constrain(raw[i]) for i, p in enumerate(self.parameters)}
+
+    def own_calls(self) -> list[Call]:
+        """The function does not say how many coordinates it takes."""
+
+        def between(width: int, a: Array, b: Array, *raw: Array) -> Array:
+            return self.function(a * jnp.arange(width), b * jnp.arange(width), **self.own(raw))
+
+        count = 2 + len(self.parameters)
+        return [(self.function, count, partial(between, width)) for width in (1, 2, 3, 8)]
 
 
 Points = Float[Array, "points coordinates"]

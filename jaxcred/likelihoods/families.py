@@ -30,6 +30,7 @@ from jaxcred.likelihoods.family import (
 )
 from jaxcred.likelihoods.kernels import Kernel
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
+from jaxcred.likelihoods.own_code import current
 from jaxcred.likelihoods.special import LOG_2PI, log_rising, softplus, stirling_error
 from jaxcred.likelihoods.zeros import with_zeros
 
@@ -257,7 +258,7 @@ def as_family(family: str | Family, link: str | Link | None = None, **fixed: flo
                 "zero_inflated(), hurdle() or truncated(), or pass a Family."
             )
         family = found
-    return family.with_link(link).fix(**fixed)
+    return current(family.with_link(link).fix(**fixed))
 
 
 def zero_inflated(family: str | Family) -> Family:

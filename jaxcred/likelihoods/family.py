@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxcred.likelihoods.kernels import Kernel, cumulant_kernel, quasi_log_prob
 from jaxcred.likelihoods.links import Link, as_link
+from jaxcred.likelihoods.own_code import Call
 from jaxcred.likelihoods.special import derivative
 from jaxcred.likelihoods.splitting import density_part
 from jaxcred.solvers.drivers import Array, namespace
@@ -283,13 +284,36 @@ class Family:
             else []
         )
 
+    def own_calls(self) -> list[Call]:
+        names = [*self.extra, *self.columns]
+
+        def call(held: Any, method: Callable, count: int) -> Call:
+            def one(*numbers: Array) -> Array:
+                return method(*numbers[:count], dict(zip(names, numbers[count:], strict=True)))
+
+            return held, count + len(names), one
+
+        def draw(mean: Array, weight: Array, named: Extra) -> Array:
+            sample: Any = self.sample
+            return sample(
+                jax.random.key(0), mean[None], weight[None], **self.taken_by(sample, named)
+            )
+
+        return [
+            *self.link.own_calls(),
+            call(self.log_prob, self.log_probs, 3),
+            call(self.given_variance, self.variance, 2),
+            call(self.expectation, lambda mean, w, named: self.expected(mean, named, w), 2),
+            call(self.sample, draw, 2),
+        ]
+
     def _replace(self, **changes: Any) -> "Family":
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Family) and vars(self) == vars(other)
+        return type(other) is type(self) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
         return hash((self.log_prob, self.link, self.fixed))

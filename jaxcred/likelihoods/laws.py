@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxcred.likelihoods import families
 from jaxcred.likelihoods.family import Extra, Family, Parameter, own_parameters
 from jaxcred.likelihoods.links import INVERSE, LOG, LOGIT
+from jaxcred.likelihoods.own_code import Call, current
 from jaxcred.likelihoods.special import (
     LOG_2PI,
     derivative,
@@ -69,6 +70,17 @@ class Law:
 
     def curvature(self, effects: Array, variance: Array, raw: Any = None) -> Array:
         return -derivative(derivative(lambda at: self.log_probs(at, variance, raw)))(effects)
+
+    def own_calls(self) -> list[Call]:
+        def density(effect: Array, variance: Array, *raw: Array) -> Array:
+            return self.log_probs(effect, variance, raw)
+
+        def draw(variance: Array, *raw: Array) -> Array:
+            sample: Any = self.sample
+            return sample(jax.random.key(0), variance, (2,), **self.own(raw))
+
+        count = len(self.parameters)
+        return [(self.log_prob, 2 + count, density), (self.sample, 1 + count, draw)]
 
     def variance_at(self, spread: Array) -> Array:
         """The `variance` at which the law's peak is as wide as a normal of sd `spread`."""
@@ -171,9 +183,9 @@ LAWS = {law.name: law for law in (NORMAL, GAMMA, INVERSE_GAMMA, BETA)}
 def as_law(random: str | Law | Callable, family: Family) -> Law:
     """A law by name, as it enters under this family's link. A function is taken as `log_prob`."""
     if isinstance(random, Law):
-        return random
+        return current(random)
     if callable(random):
-        return Law(random, getattr(random, "__name__", "custom"))
+        return current(Law(random, getattr(random, "__name__", "custom")))
     name = str(random).strip().lower().replace(".", "_").replace("-", "_").replace(" ", "_")
     name = {"conjugate": _conjugate(family), "gaussian": "normal"}.get(name, name)
     if name not in LAWS:

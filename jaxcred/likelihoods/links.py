@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logit, ndtr, ndtri
 from jaxtyping import Array
 
+from jaxcred.likelihoods.own_code import Call
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -22,6 +24,9 @@ class Link:
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     name: str = "custom"
+
+    def own_calls(self) -> list[Call]:
+        return [(self.forward, 1, self.forward), (self.inverse, 1, self.inverse)]
 
     def __reduce__(self) -> tuple:
         """A built-in link is pickled by its name."""

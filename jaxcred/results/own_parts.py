@@ -1,38 +1,22 @@
 """Families and laws in a saved file: built-in ones by name, the user's own by asking again."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
-
-import jax.numpy as jnp
 
 from jaxcred.likelihoods.correlations import Correlation
 from jaxcred.likelihoods.families import as_family, is_built_in
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.laws import LAWS, Law, as_law
 from jaxcred.likelihoods.links import LINKS, Link
-from jaxcred.results.own_code import refresh
+from jaxcred.likelihoods.own_code import current
 from jaxcred.tables.errors import JaxcredError, quoted
 
 
 def checked_family(family: str | Family, link: str | Link | None = None) -> Family:
     try:
-        found = as_family(family, link)
+        return as_family(family, link)
     except ValueError as error:
         raise JaxcredError(str(error)) from None
-
-    def calls(x: Any) -> list:
-        named, mean = dict.fromkeys([*found.extra, *found.columns], x), found.link.inverse(x)
-        given = found.given_variance and found.variance(x, x, named)
-        return [
-            found.log_prob(x, mean, x, **named),
-            found.link.forward(x),
-            found.expected(x, named),
-            given,
-        ]
-
-    refresh(found, calls)
-    return found
 
 
 def family_state(family: Family) -> dict[str, Any]:
@@ -66,11 +50,9 @@ def family_from_state(state: dict[str, Any], own: Family | None) -> Family:
 
 def checked_law(random: Any, family: Family) -> Law:
     try:
-        law = as_law(random, family)
+        return as_law(random, family)
     except ValueError as error:
         raise JaxcredError(str(error)) from None
-    refresh(law, lambda x: law.log_probs(x, x))
-    return law
 
 
 def checked_correlations(given: Any) -> dict[str, Any]:
@@ -78,13 +60,8 @@ def checked_correlations(given: Any) -> dict[str, Any]:
         raise JaxcredError('correlations must be a dict by name, as in {"kin": matrix}.')
     for each in (given or {}).values():
         if isinstance(each, Correlation):
-            refresh(each, partial(_on_points, each))
+            current(each)
     return dict(given or {})
-
-
-def _on_points(correlation: Correlation, x: Any) -> Any:
-    point = jnp.full(8, x)
-    return correlation.function(point, point, **dict.fromkeys(correlation.extra, x))
 
 
 def law_state(law: Law, family: Family) -> dict[str, Any]:

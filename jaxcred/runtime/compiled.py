@@ -12,9 +12,11 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxcred.likelihoods.own_code import Digest, Foreign, describe, identities, is_foreign
 from jaxcred.runtime import store
-from jaxcred.runtime.keys import Foreign, describe, program_key
+from jaxcred.runtime.keys import program_key
 from jaxcred.runtime.progress import interruptibly
+from jaxcred.runtime.source import source_hash
 
 # Up to this many numbers in an array, optimised machine code saves less than it costs to make.
 SMALL = 20_000
@@ -31,7 +33,7 @@ _LONG = 600  # operations: a user's program of more, on few rows, is not worth o
 _MOST_IN_MEMORY = 2048
 
 _programs: dict[Any, Callable] = {}
-_foreign: set[Any] = set()  # the programs that hold a user's code
+_holding_own_code: set[Any] = set()  # names of programs, which need that code's identity too
 _unknown_options: set[str] = set()
 _making = threading.RLock()
 
@@ -42,19 +44,22 @@ def executable(
     """`function` as a program of its flattened arguments, whose shapes and dtypes are given."""
     name = (function, tree, tuple(static.items()), shapes, device)
     found = _programs.get(name)
-    if found is None:
-        with _making:
-            found = _programs.get(name) or _make(name, options)
-            if len(_programs) >= _MOST_IN_MEMORY:
-                del _programs[next(iter(_programs))]
-            _programs[name] = found
-    return found
-
-
-def forget_users_programs() -> None:
+    if found is not None:
+        return found
+    key: tuple = name
+    if name in _holding_own_code or is_foreign(name[:3]):
+        key = (name, *identities(name[:3]))
+        if (found := _programs.get(key)) is not None:
+            return found
     with _making:
-        while _foreign:
-            _programs.pop(_foreign.pop(), None)
+        found = _programs.get(key) or _make(name, options)
+        if len(_programs) >= _MOST_IN_MEMORY:
+            del _programs[next(iter(_programs))]
+            _holding_own_code.clear()
+        if key is not name:
+            _holding_own_code.add(name)
+        _programs[key] = found
+    return found
 
 
 def _make(name: tuple, options: dict) -> Callable:
@@ -63,7 +68,7 @@ def _make(name: tuple, options: dict) -> Callable:
     device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
     options = options if device.platform == "cpu" else {}
 
-    def lower() -> Any:
+    def trace() -> Any:
         def flat(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(tree, leaves), **dict(static))
 
@@ -72,30 +77,32 @@ def _make(name: tuple, options: dict) -> Callable:
         collecting = gc.isenabled()
         gc.disable()
         try:
-            return jax.jit(flat).lower(
+            return jax.jit(flat).trace(
                 *(jax.ShapeDtypeStruct(*each, sharding=place) for each in shapes)
             )
         finally:
             if collecting:
                 gc.enable()
 
-    lowered, folder = None, store.folder()
+    lowered, folder = None, store.folder() if source_hash() else None
     try:
         identity = describe(name[:3])
     except Foreign:
-        _foreign.add(name)
-        lowered = lower()
-        identity = lowered.as_text(), str(lowered.out_tree)
+        traced = trace()
+        lowered = traced.lower()
+        identity = [lowered.as_text(), str(lowered.out_tree)]
         if (
             options.items() >= MEDIUM.items()
             and identity[0].count("\n") > _LONG
             and max(map(math.prod, (s for s, _ in shapes))) < 2000
         ):
             options = QUICK
-        # A callback is an address in this process, and a hoisted constant is not in the text.
-        if "callback" in identity[0] or getattr(
-            jax.config, "jax_use_simplified_jaxpr_constants", False
-        ):
+        hidden = "callback" in identity[0]  # an address in this process
+        if "jax.const" in identity[0]:  # newer versions keep large constants out of the text
+            trace_digest = Digest(traced.jaxpr)
+            identity.append(trace_digest.text)
+            hidden |= trace_digest.is_partial
+        if hidden:
             folder = None
     key = program_key(identity, str(shapes), options, str(device), device.device_kind)
     if folder is not None and (content := store.read(folder, key)) is not None:
@@ -104,8 +111,8 @@ def _make(name: tuple, options: dict) -> Callable:
         except Exception:  # whatever is wrong with it, compiling gives the right program
             pass
     hits = _cache_hits()
-    before, made = len(hits), _compile(lowered or lower(), options)
-    if folder is not None and len(hits) == before:
+    before, made = len(hits), _compile(lowered or trace().lower(), options)
+    if folder is not None and len(hits) == before and source_hash():
         try:
             code, _, results = serialize_executable.serialize(made)
             store.write(folder, key, pickle.dumps((code, results)))

@@ -19,10 +19,12 @@ def _user_cache() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxcred"
 
 
-def _is_private(found: os.stat_result) -> bool:
-    """Loading a program runs it, so nobody else may have written it. Windows has no such bits."""
+def _is_private(path: Path, found: os.stat_result) -> bool:
+    """Loading a program runs it, so nobody else may have written it."""
     if not hasattr(os, "geteuid"):
-        return True
+        # Windows has no such bits, but it closes a user's own profile to other users.
+        profile = filter(None, [Path.home(), os.environ.get("LOCALAPPDATA")])
+        return any(path.resolve().is_relative_to(Path(each).resolve()) for each in profile)
     return found.st_uid == os.geteuid() and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
@@ -34,7 +36,7 @@ def folder() -> Path | None:
     try:
         path = _user_cache() if given is None else Path(given).expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return path if _is_private(path.stat()) else None
+        return path if _is_private(path, path.stat()) else None
     except (OSError, RuntimeError):  # the latter for a user without a home
         return None
 
@@ -47,8 +49,8 @@ def read(place: Path, key: str) -> bytes | None:
     path = place / (key + _SUFFIX)
     try:
         with path.open("rb") as file:
-            sealed = file.read() if _is_private(os.fstat(file.fileno())) else b""
-    except OSError:
+            sealed = file.read() if _is_private(path, os.fstat(file.fileno())) else b""
+    except (OSError, RuntimeError):
         return None
     with contextlib.suppress(OSError):
         path.touch()  # the longest unused go first

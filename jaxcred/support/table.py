@@ -124,7 +124,7 @@ FEATURES = {
     ),
     # Methods of fitting
     "no_likelihood": Feature(
-        'A fit without a likelihood, as of a quasi family or by `"pseudo"`, `"eql"` or `"moments"`',
+        'A fit without a likelihood: of a quasi family, or by `method="moments"`',
         {
             "profile": "Profile intervals need a likelihood, and this fit has none: use "
             'method="wald".',

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcred as jc
+from jaxcred.likelihoods.own_code import describe
 from jaxcred.likelihoods.zeros import with_zeros
-from jaxcred.runtime.keys import describe
 
 pytestmark = pytest.mark.usefixtures("x64")
 

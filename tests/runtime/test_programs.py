@@ -1,12 +1,19 @@
 """Compiled programs are reused, kept on disk, and never stale."""
 
 import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxcred as jc
+from jaxcred.likelihoods import own_code
 from jaxcred.runtime import compiled, keys, store
 
 BOOK = jc.datasets.motor(900, 10)
@@ -107,10 +114,10 @@ def test_every_static_value_is_in_the_key():
     powers = [jc.family("tweedie", power=power) for power in (1.5, 1.5 + 1e-12)]
     links = [jc.family("gamma", link) for link in ("log", "identity", "inverse", "sqrt", "probit")]
     renamed = [jc.Link(link.link.forward, link.link.inverse) for link in links]
-    described = {repr(keys.describe(value)) for value in (*powers, *links, *renamed)}
+    described = {repr(own_code.describe(value)) for value in (*powers, *links, *renamed)}
     assert len(described) == 12
-    with pytest.raises(keys.Foreign):
-        keys.describe(jc.Family.from_variance(lambda mean: mean))
+    with pytest.raises(own_code.Foreign):
+        own_code.describe(jc.Family.from_variance(lambda mean: mean))
 
 
 def test_an_unknown_option_is_dropped_alone(compilations, monkeypatch):
@@ -121,13 +128,68 @@ def test_an_unknown_option_is_dropped_alone(compilations, monkeypatch):
     assert "xla_backend_optimization_level" not in compiled._unknown_options
 
 
-def test_a_program_from_jaxs_own_cache_is_not_stored(compilations, monkeypatch):
+@pytest.fixture
+def jaxs_own_cache(tmp_path):
+    settings = {
+        "jax_compilation_cache_dir": str(tmp_path / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+    for values in (settings, before):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+        if values is settings:
+            yield
+
+
+def test_a_program_from_jaxs_own_cache_is_not_stored(compilations, jaxs_own_cache):
     """It would load, and then fail to run."""
-    compile_ = compiled._compile
+    first = rate()
+    assert list(store.folder().iterdir())
+    shutil.rmtree(store.folder())
+    assert rate() == first and not list(store.folder().iterdir())
 
-    def hit(*given):
-        compiled.jax.monitoring.record_event("/jax/compilation_cache/cache_hits")
-        return compile_(*given)
 
-    monkeypatch.setattr(compiled, "_compile", hit)
-    assert np.isfinite(rate()).all() and not list(store.folder().iterdir())
+def test_a_density_with_a_large_table_is_stored_under_that_table(compilations):
+    def family(factor):
+        table = np.full(5000, factor)
+        return jc.Family(lambda y, mean, w: w * (y * jnp.log(mean) - jnp.mean(table) * mean))
+
+    first, count = rate(family(1.0)), len(compilations)
+    assert rate(family(1.0)) == first and len(compilations) == count
+    np.testing.assert_allclose(rate(family(1.01)), [first[0] - np.log(1.01), first[1]], rtol=1e-7)
+
+
+def test_without_ownership_bits_only_the_users_profile_is_trusted(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "me")
+    monkeypatch.setenv("LOCALAPPDATA", str(tmp_path / "local"))
+    for name, is_trusted in [("me/x", True), ("local/x", True), ("me/../all", False)]:
+        monkeypatch.setenv("JAXCRED_CACHE", str(tmp_path / name))
+        assert (store.folder() is not None) == is_trusted
+
+
+UPGRADE = """
+import pathlib, sys, jaxcred as jc
+from jaxcred.runtime import store
+def stored(family):
+    jc.glm("y ~ 1", {"y": [1, 2, 4]}, family)
+    return len(list(store.folder().iterdir()))
+before = stored("poisson") if sys.argv[1] == "late" else 0
+with pathlib.Path(jc.__file__).with_name("limited_fluctuation.py").open("a") as file:
+    file.write("# newer")
+jc.limited_fluctuation
+print(before, stored("gamma"))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("when", ["early", "late"])
+def test_nothing_is_stored_once_the_source_has_changed_under_the_process(tmp_path, when):
+    shutil.copytree(Path(jc.__file__).parent, tmp_path / "jaxcred")
+    env = os.environ | {"JAXCRED_CACHE": str(tmp_path / "cache")}
+    command = [sys.executable, "-c", UPGRADE, when]
+    said = subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
+    before, after = map(int, said.split())
+    assert after == before and (before > 0) == (when == "late")

@@ -8,7 +8,6 @@ from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import IDENTITY
 from jaxcred.results.summary import Summary, make_summary
+from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.codes import Levels
 from jaxcred.tables.columns import column, is_numeric, levels, per_row
@@ -197,7 +197,7 @@ def mean_deviance(outcomes: Outcomes, means: np.ndarray) -> float:
     return float(total) / float(outcomes.weights.sum())
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compiled, static_argnums=0)
 def _total_deviance(family: Family, y: Any, weights: Any, means: Any, columns: Any) -> Any:
     extra = {name: jnp.asarray(value, float) for name, value in family.extra.items()}
     rows = by_row.Rows(y, weights, jnp.zeros_like(y), columns=columns or None)

@@ -15,6 +15,7 @@ from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import IDENTITY, LOG
+from jaxcred.likelihoods.own_code import cached_while_current
 from jaxcred.likelihoods.special import derivative
 from jaxcred.regression.features import require
 from jaxcred.regression.mixed.mixed_description import MixedDescription
@@ -69,7 +70,7 @@ def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
     return found
 
 
-@functools.lru_cache(maxsize=16)
+@cached_while_current
 def _model(family: Family, law: laws.Law) -> bayes.Model:
     """One object for each family and law, so that their compiled programs are used again."""
 
