@@ -8,6 +8,8 @@ import pandas as pd
 
 import jaxcred as jc
 
+TRENDS = [(0.05, 1e-6), (0, 1e-6), (0, 0.05)]  # the levels' growth and variance
+
 
 def compare(name):
     sample = chainladder.load_sample(name)
@@ -37,12 +39,26 @@ def simulate(variance, runs, rng):
     return (errors**2).groupby("years").mean() ** 0.5
 
 
+def trend_warnings(growth, variance, runs, rng):
+    """The share of such triangles that get the warning of a trend."""
+    pattern = np.array([7, 17, 18, 19, 10, 7, 7, 5, 7, 3])
+    past, warned = np.add.outer(range(10), range(10)) < 10, 0
+    for _ in range(runs):
+        levels = rng.gamma(1 / variance, variance, 10) * (1 + growth) ** np.arange(10)
+        paid = 50_000 * rng.poisson(np.outer(levels, pattern))
+        warned += any("trend" in note for note in jc.reserve(np.where(past, paid, np.nan)).notes)
+    return warned / runs
+
+
 def main(runs=500):
     with warnings.catch_warnings(action="ignore"):
         for name in ("genins", "raa"):
             compare(name)
         rng = np.random.default_rng(0)
         errors = {variance: simulate(variance, runs, rng) for variance in (0.001, 0.01, 0.2)}
+        for growth, variance in TRENDS:
+            share = trend_warnings(growth, variance, runs, np.random.default_rng(0))
+            print(f"Growth {growth:.0%}, variance {variance:g}: {share:.0%} are warned of a trend")
     table = pd.concat(errors, names=["variance"]).to_string(float_format="{:,.0f}".format)
     print(f"\nThe total's prediction error in {runs} simulated triangles\n{table}")
 

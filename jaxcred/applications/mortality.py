@@ -184,12 +184,13 @@ def _rank_notes(known: np.ndarray, between: str) -> list[str]:
         count, size, remedy = int(known.sum(axis=0).min()), 2, ""
     if count > size:
         return []
-    return [
+    text = (
         f"The covariance between populations is singular: {count} populations can differ in at "
         f"most {count - 1} of its {size} directions. In the others even the largest population "
         "gets no credibility, so its mean z is low, and it may do better on its own: "
         f'{remedy}rates(random="individual") gives its own estimates.'
-    ]
+    )
+    return [Note("singular", text)]
 
 
 def _rescaled(normed: Estimates, unit: np.ndarray) -> Estimates:

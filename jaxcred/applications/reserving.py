@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.applications.triangle import read_triangle
+from jaxcred.applications.level_trend import level_trend
+from jaxcred.applications.triangle import read_triangle, runs_forward
 from jaxcred.engine.model import Grouping, Model, Term
 from jaxcred.likelihoods.families import POISSON
 from jaxcred.likelihoods.laws import GAMMA
@@ -90,6 +91,7 @@ def reserve(
     past, future = (mean * seen).sum(axis=1), (mean * ~seen).sum(axis=1)
     # Where no payment was yet to be expected, a random level has its prior variance.
     prior = found.variance / scale if scale and np.isfinite(found.variance) else 0.0
+    process = scale * np.abs(mean * ~seen).sum(axis=1)
     own = np.divide(found.z, past, out=np.full(len(past), prior), where=past > 0)
     errors = scale * np.asarray(_covariance(mean, seen, own))
 
@@ -100,13 +102,18 @@ def reserve(
         "reserve": future,
         "chain_ladder": ladder.ultimate * (~seen @ ladder.pattern),
     }
-    table = pd.DataFrame(sums | _errors(scale * future, np.diag(errors)), triangle.index)
+    table = pd.DataFrame(sums | _errors(process, np.diag(errors)), triangle.index)
     total = {name: values.sum() for name, values in sums.items()}
-    total = pd.Series(total | _errors(scale * future.sum(), errors.sum()))
-    notes = _notes(found, triangle.index[(latest == 0) & (years == "fixed")], variance)
+    total = pd.Series(total | _errors(process.sum(), errors.sum()))
+    notes = _notes(
+        found, triangle.index[(latest == 0) & (sizes > 0) & (years == "fixed")], variance
+    )
     notes += _netting_notes(triangle, ladder)
-    for note in notes:
+    trend = _trend_notes(ladder, seen, sizes, total) if np.isfinite(found.variance) else []
+    # Whoever sets both the exposure and the variance has chosen the levels, as in Cape Cod.
+    for note in notes + (trend if exposure is None or variance is None else []):
         warn(note)
+    notes += trend + _idle_notes(triangle, sizes) + _recovery_notes(triangle, ladder)
     pattern = pd.Series(found.pattern, triangle.columns, name="pattern")
     rest = scale, found.variance, found.converged, notes
     return ReserveResult(Projection(table.assign(z=found.z), total, pattern, *rest))
@@ -121,20 +128,18 @@ def _errors(process: Any, estimation: Any) -> dict[str, Any]:
 
 
 def _check_ladder(triangle: pd.DataFrame, ladder: ChainLadder) -> None:
-    """The model's means are positive, and add up to each row's and each column's total."""
-    for totals, labels, name, remedy in (
-        (ladder.period_totals, triangle.columns, "development period", _MERGE),
-        (ladder.origin_totals, triangle.index, "origin", "correct or remove it"),
-    ):
-        if (totals < 0).any():
-            raise JaxcredError(
-                f"The increments of {name} {listing(labels[totals < 0].tolist())} add up to "
-                f"less than 0, which an over-dispersed Poisson model cannot fit: {remedy}."
-            )
-    if not (np.isfinite(ladder.fitted).all() and (ladder.fitted >= 0).all()):
+    """The model's cumulative means are never negative, though a period's mean may be."""
+    if (negative := ladder.origin_totals < 0).any():
+        raise JaxcredError(
+            f"The increments of origin {listing(triangle.index[negative].tolist())} add up to "
+            "less than 0, which an over-dispersed Poisson model cannot fit: correct or remove it."
+        )
+    rounding = -1e-9 * ladder.origin_totals[:, None]
+    if not np.isfinite(ladder.fitted).all() or (ladder.fitted.cumsum(axis=1) < rounding).any():
         raise JaxcredError(
             "A development factor does not exist, since the origins that reach some period had "
-            "paid less than nothing before it: merge the early periods, or treat recoveries apart."
+            "paid less than nothing before it, or have recovered all by its end: merge the "
+            "periods, or treat recoveries apart."
         )
     if np.isnan(ladder.scale):
         raise JaxcredError(
@@ -169,29 +174,96 @@ def _random_years(
     """The Poisson-gamma HGLM of the increments over φ.
 
     It depends on the data through the row and column totals alone. The chain ladder's fitted
-    values have the same totals and are never negative, so they stand in for the data.
+    values have the same totals, so they stand in for the data. A period that nets below 0 enters
+    with its sign reversed, which keeps both limits: Cape Cod, and the chain ladder.
     """
-    live = ladder.period_totals > 0
-    informed = (seen & live).any(axis=1)  # the others have not reached a period with payments
+    live, informed = _informative(ladder, seen, sizes)
     if variance == 0:  # Cape Cod
-        rates = ladder.period_totals / (sizes @ seen)
-        return _Years(sizes * rates.sum(), rates / rates.sum(), np.zeros(len(seen)), 0.0)
+        rates = ladder.period_totals / np.where(live, sizes @ seen, 1)
+        return _Years(sizes * _total(rates), rates / rates.sum(), np.zeros(len(seen)), 0.0)
     if ladder.scale <= 1e-12 * ladder.fitted.max():  # without noise, experience is fully credible
-        common = np.mean((ladder.ultimate / sizes)[informed])
+        common = np.mean(ladder.ultimate[informed] / sizes[informed])
         ultimate = np.where(informed, ladder.ultimate, common * sizes)
         return _Years(ultimate, ladder.pattern, informed.astype(float))
     origin, period = np.nonzero((seen & live)[informed])
     X, y = np.eye(len(live))[period][:, live], ladder.fitted[informed][origin, period]
     found, effects, variance, converged = _solve(
-        X, np.asarray(y / ladder.scale), origin, sizes[informed], variance
+        X, np.abs(y) / ladder.scale, origin, sizes[informed], variance
     )
 
     rates, levels = np.zeros(len(live)), np.ones(len(seen))
     rates[live], levels[informed] = found, effects
     counts = variance * sizes * (seen @ rates)
-    ultimate = ladder.scale * sizes * levels * rates.sum()
+    rates *= np.sign(ladder.period_totals)
+    ultimate = ladder.scale * sizes * levels * _total(rates)
     z = counts / (1 + counts)
     return _Years(ultimate, rates / rates.sum(), z, variance, converged)
+
+
+def _informative(
+    ladder: ChainLadder, seen: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The periods with payments, and the origins with business that have reached one."""
+    live = np.asarray(ladder.period_totals != 0)
+    return live, (seen & live).any(axis=1) & (sizes > 0)
+
+
+def _total(rates: np.ndarray) -> float:
+    """The common loss ratio."""
+    if rates.sum() <= 0:
+        raise JaxcredError(
+            "At a common level the recoveries of the late periods exceed all payments: "
+            'use years="fixed", or treat recoveries apart.'
+        )
+    return rates.sum()
+
+
+def _trend_notes(
+    ladder: ChainLadder, seen: np.ndarray, sizes: np.ndarray, total: pd.Series
+) -> list[str]:
+    live, informed = _informative(ladder, seen, sizes)
+    length, step = seen.sum(axis=1), 1 if runs_forward(seen.sum(axis=1)) else -1
+    times = np.lexsort((step * np.arange(len(seen)), -length)).argsort()[informed]
+    cells = np.ix_(informed, live)
+    paid = np.abs(ladder.fitted)[cells]
+    trend = level_trend(paid, seen[cells], sizes[informed], times, float(ladder.scale))
+    if trend is None or abs(trend.growth) * np.ptp(times) < 0.02:
+        return []
+    # Ten years show a trend only faintly, so less evidence will do where much is at stake.
+    is_costly = abs(total["reserve"] - total["chain_ladder"]) > 0.1 * abs(total["chain_ladder"])
+    if trend.p_value >= (0.1 if is_costly else 0.08):
+        return []
+    text = (
+        f"The origins' levels show a trend of {trend.growth:+.1%} from each to the next "
+        f"(p = {trend.p_value:.2g}). Random years assume none, and so reserve too "
+        f"{'little' if trend.growth > 0 else 'much'} for the young ones: pass an exposure that "
+        f'follows the trend, such as on-level premium, or use years="fixed", which reserves '
+        f"{total['chain_ladder']:,.0f} against {total['reserve']:,.0f}."
+    )
+    return [Note("trend", text)]
+
+
+def _idle_notes(triangle: pd.DataFrame, sizes: np.ndarray) -> list[str]:
+    if (sizes > 0).all():
+        return []
+    text = (
+        f"Origin {listing(triangle.index[sizes == 0].tolist())} has neither exposure nor payments, "
+        "so it counts for nothing."
+    )
+    if (unseen := triangle[sizes > 0].isna().all().to_numpy()).any():
+        periods = listing(triangle.columns[unseen].tolist())
+        text += f" No other has reached period {periods}, so nothing is reserved for it."
+    return [Note("idle_origin", text)]
+
+
+def _recovery_notes(triangle: pd.DataFrame, ladder: ChainLadder) -> list[str]:
+    if not (negative := ladder.period_totals < 0).any():
+        return []
+    text = (
+        f"Development period {listing(triangle.columns[negative].tolist())} nets below 0, so the "
+        "reserves expect recoveries there."
+    )
+    return [Note("recoveries", text)]
 
 
 def _notes(found: _Years, unpaid: pd.Index, given: float | None) -> list[str]:
@@ -201,8 +273,7 @@ def _notes(found: _Years, unpaid: pd.Index, given: float | None) -> list[str]:
             Note(
                 "unpaid_origin",
                 f"Origin {listing(unpaid.tolist())} has paid nothing, so the chain ladder gives it "
-                "no "
-                'reserve and no error: years="random" gives it the other years\' level.',
+                'no reserve and no error: years="random" gives it the other years\' level.',
             )
         )
     if found.z.max() < 1e-6 and given is None:
@@ -218,14 +289,14 @@ def _notes(found: _Years, unpaid: pd.Index, given: float | None) -> list[str]:
 
 def _netting_notes(triangle: pd.DataFrame, ladder: ChainLadder) -> list[str]:
     """Payments and recoveries that nearly cancel have tiny means, and so huge residuals."""
-    paid, fitted = triangle.fillna(0).to_numpy(), ladder.fitted
-    squares = np.divide((paid - fitted) ** 2, fitted, out=np.zeros_like(paid), where=fitted > 0)
+    paid, size = triangle.fillna(0).to_numpy(), np.abs(ladder.fitted)
+    squares = np.divide((paid - ladder.fitted) ** 2, size, out=np.zeros_like(paid), where=size > 0)
     notes: list[str] = []
     for axis, labels, name in (
         (0, triangle.columns, "development period"),
         (1, triangle.index, "origin"),
     ):
-        cancels = paid.sum(axis) < 0.1 * np.abs(paid).sum(axis)
+        cancels = np.abs(paid.sum(axis)) < 0.1 * np.abs(paid).sum(axis)
         if (found := cancels & (squares.sum(axis) > squares.sum() / 2)).any():
             notes.append(
                 Note(

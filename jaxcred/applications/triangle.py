@@ -25,7 +25,7 @@ MAX_PERIODS = 400
 
 class RunOff(NamedTuple):
     increments: pd.DataFrame  # a row for each origin, and NaN in the future
-    exposure: np.ndarray
+    exposure: np.ndarray  # 0 for an origin without business
     rounding: float  # the relative error of an amount
 
 
@@ -55,7 +55,7 @@ def read_triangle(
 
     if isinstance(exposure, pd.Series | Mapping):
         exposure = _by_origin(exposure)
-        _sizes(exposure, triangle.index)
+        _sizes(exposure, triangle)
         triangle = _with_unpaid_origins(triangle, exposure.index[exposure > 0])
     elif exposure is not None and not is_ordered:
         raise JaxcredError(
@@ -63,12 +63,12 @@ def read_triangle(
             f"{listing(triangle.index)}: give it by origin, as a dict or Series."
         )
     if exposure is not None:
-        triangle = _zeros_to_the_diagonal(triangle)
+        triangle = _zeros_to_the_diagonal(triangle, _sizes(exposure, triangle) > 0)
     _check_shape(triangle)
     if not cumulative and triangle.shape[1] > 3 and not (triangle.diff(axis=1) < 0).any(axis=None):
         warn("No amount is below the one before it: if they are cumulative, pass cumulative=True.")
     increments = triangle - triangle.shift(axis=1, fill_value=0) if cumulative else triangle
-    return RunOff(increments, _sizes(exposure, triangle.index), _rounding(triangle))
+    return RunOff(increments, _sizes(exposure, triangle), _rounding(triangle))
 
 
 def _rounding(triangle: pd.DataFrame) -> float:
@@ -179,7 +179,7 @@ def _check_shape(triangle: pd.DataFrame) -> None:
 def _exposure_column(frame: pd.DataFrame, origin: Any, name: str) -> pd.Series:
     codes, labels = complete_levels(frame, origin)
     by_origin = pd.Series(numbers(column(frame, name), name)).groupby(codes)
-    return by_origin.first().where(by_origin.nunique() == 1).set_axis(labels)
+    return by_origin.first().mask(by_origin.nunique() > 1, np.inf).set_axis(labels)
 
 
 def _by_origin(exposure: pd.Series | Mapping) -> pd.Series:
@@ -190,8 +190,13 @@ def _by_origin(exposure: pd.Series | Mapping) -> pd.Series:
     return pd.Series(numbers(given, "exposure"), given.index)
 
 
-def _sizes(exposure: Any, origins: pd.Index) -> np.ndarray:
-    """One size for each origin: by label, or in the origins' order."""
+def _sizes(exposure: Any, triangle: pd.DataFrame) -> np.ndarray:
+    """One size for each origin: by label, or in the origins' order.
+
+    An origin without payments has the size 0 if its exposure is not above 0, or if it has none
+    and is older than every origin with payments.
+    """
+    origins, length = triangle.index, triangle.count(axis=1).to_numpy()
     if isinstance(exposure, pd.Series):
         sizes = np.append(exposure, np.nan)[match(exposure.index, origins)]
     else:
@@ -200,12 +205,23 @@ def _sizes(exposure: Any, origins: pd.Index) -> np.ndarray:
         raise JaxcredError(
             f"The exposure must be a long table's column, or {len(origins)} numbers, one an origin."
         )
-    bad = ~(np.isfinite(sizes) & (sizes > 0))
+    unpaid = ~triangle.fillna(0).to_numpy().any(axis=1)
+    oldest_first = slice(None, None, 1 if runs_forward(length) else -1)
+    is_early = np.logical_and.accumulate(unpaid[oldest_first])[oldest_first] & ~unpaid.all()
+    is_early &= (length == 0) | (length >= length[~unpaid].max(initial=0))
+    is_idle = (unpaid & (sizes <= 0)) | (is_early & (exposure is None or np.isnan(sizes)))
+    bad = ~(np.isfinite(sizes) & (sizes > 0) | is_idle)
     if bad.any():
         raise JaxcredError(
             f"Origin {listing(origins[bad].tolist())} has no single exposure above 0: give it one."
         )
-    return sizes.astype(float)
+    return np.where(is_idle, 0.0, sizes)
+
+
+def runs_forward(length: np.ndarray) -> bool:
+    """Whether the oldest origin comes first, from each one's number of cells."""
+    filled = length[length > 0]
+    return not len(filled) or filled[0] >= filled[-1]
 
 
 def _with_unpaid_origins(triangle: pd.DataFrame, exposed: pd.Index) -> pd.DataFrame:
@@ -249,12 +265,12 @@ def _diagonal(triangle: pd.DataFrame) -> np.ndarray | None:
     return length[rows[0]] + int(step) * (np.arange(len(length)) - rows[0])
 
 
-def _zeros_to_the_diagonal(triangle: pd.DataFrame) -> pd.DataFrame:
-    """An origin with exposure and no amount has paid 0 in each period so far."""
+def _zeros_to_the_diagonal(triangle: pd.DataFrame, is_exposed: np.ndarray) -> pd.DataFrame:
+    """An origin without any amount has paid 0 in each period so far."""
     unpaid = triangle.isna().all(axis=1).to_numpy()
     if not unpaid.any() or (due := _diagonal(triangle)) is None:
         return triangle
-    if (late := unpaid & (due > 1)).any():
+    if (late := unpaid & is_exposed & (due > 1)).any():
         warn(
             f"Origin {listing(triangle.index[late].tolist())} has exposure but no amount in "
             "several periods, so it is taken to have paid 0: check that no payments are missing."

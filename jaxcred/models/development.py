@@ -1,5 +1,6 @@
 """The over-dispersed Poisson chain ladder: a cell has mean ultimate × pattern, and φ times that
-as its variance."""
+mean's size as its variance. The mean is negative in a period whose recoveries exceed its payments.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.models.linear.experience import share
-from jaxcred.solvers import linalg
 
 Triangle = Float[Array, "origins periods"]
 Seen = Bool[Array, "origins periods"]
@@ -50,7 +50,7 @@ def chain_ladder(paid: Triangle, seen: Seen, rounding: float | Array = 0.0) -> C
     # Each period with nothing before it starts a block, in which one parameter is redundant.
     parameters = jnp.count_nonzero(latest) + jnp.count_nonzero(added) - jnp.sum(new == 1)
     freedom = jnp.count_nonzero(fitted) - parameters
-    squares = share((paid - fitted) ** 2, fitted).sum()
+    squares = share((paid - fitted) ** 2, jnp.abs(fitted)).sum()
     scale = jnp.where(freedom > 0, squares / freedom, jnp.nan)
     return ChainLadder(ultimate, pattern, scale, fitted, latest, added)
 
@@ -62,6 +62,8 @@ def estimation_covariance(
 
     This is the delta method. `own_variance` is that of each origin's log level, over φ, if the
     pattern were known. Eliminating the levels from h's information leaves the pattern's.
+    The estimates match the rows' and columns' totals, so a cell with a negative mean m enters that
+    information as m. Its variance is |m|, and the 2|m| that this leaves out are added at the end.
     """
     past, future = jnp.where(seen, mean, 0), jnp.where(seen, 0, mean)
     reserve, total = future.sum(1), past.sum(0)
@@ -69,5 +71,11 @@ def estimation_covariance(
     # Fixed years leave the pattern's overall level free, though no reserve depends on it.
     ridge = jnp.where(total == 0, 1, jnp.finfo(mean.dtype).eps ** 0.7 * total)
     slopes = future - (reserve * own_variance)[:, None] * past
-    shared = slopes @ linalg.solve(information + jnp.diag(ridge), slopes.T)
+    # How the error in each reserve moves with a period's total, and with an origin's.
+    by_period = jnp.linalg.solve(information + jnp.diag(ridge), slopes.T).T
+    by_origin = (jnp.diag(reserve) - by_period @ past.T) * own_variance
+    excess = jnp.abs(past) - past
+    crossed = by_origin @ excess @ by_period.T
+    recoveries = by_origin * excess.sum(1) @ by_origin.T + by_period * excess.sum(0) @ by_period.T
+    shared = by_period @ slopes.T + recoveries + crossed + crossed.T
     return jnp.diag(reserve**2 * own_variance) + shared

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import chainladder
 import numpy as np
 import pandas as pd
@@ -7,10 +9,12 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaln
 
 import jaxcred as jc
+from experiments.reserving import trend_warnings
 from jaxcred.applications.reserving import reserve
 from jaxcred.datasets.papers import taylor_ashe
 
 COLUMNS = {"origin": "origin", "development": "development", "paid": "paid"}
+IGNORE_TREND = pytest.mark.filterwarnings("ignore:The origins' levels show a trend")
 
 
 @pytest.fixture
@@ -56,6 +60,7 @@ def h_fit(triangle, exposure, scale, variance):
     return x, np.linalg.inv(information), h - np.linalg.slogdet(information)[1] / 2
 
 
+@IGNORE_TREND
 def test_random_years_maximise_the_h_likelihood_despite_a_negative_increment(triangle):
     triangle.loc[2, 7], exposure = -40_000, np.linspace(1.3, 1, 10)
     fit = reserve(triangle, exposure=exposure)
@@ -70,6 +75,7 @@ def test_random_years_maximise_the_h_likelihood_despite_a_negative_increment(tri
     assert fit.total["estimation_error"] ** 2 == pytest.approx(slopes @ cov @ slopes, rel=1e-6)
 
 
+@IGNORE_TREND
 def test_exposure_as_a_column_and_a_saved_result(triangle, tmp_path):
     cells = taylor_ashe().assign(premium=lambda cells: 20 - cells["origin"])
     fit = reserve(cells.sample(frac=1, random_state=0), exposure="premium", **COLUMNS)
@@ -101,7 +107,7 @@ def changed(triangle, origin, period, value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda t: changed(t, 1, 10, -5), "development period 10 add up to less than 0"),
+        (lambda t: changed(t, 1, 10, -t.loc[1, :9].sum()), "factor does not exist"),
         (lambda t: changed(t, 10, 1, -5), "origin 10 add up to less than 0"),
         (lambda t: changed(t, 3, 2, np.nan), "Origin 3 has an empty cell"),
         (lambda t: t.fillna(0), "leave the future empty"),
@@ -121,3 +127,105 @@ def test_doubtful_triangles(triangle):
         reserve(changed(triangle, 4, 7, np.nan), years="fixed")
     with pytest.raises(jc.JaxcredError, match="second time"):
         reserve(pd.concat([taylor_ashe()] * 2), **COLUMNS)
+
+
+def by_factors(paid):
+    """Each origin's reserve by volume-weighted factors, from the increments."""
+    cumulative = np.cumsum(paid, axis=1)
+    for j in range(1, paid.shape[1]):
+        seen = ~np.isnan(paid[:, j])
+        before, after = cumulative[seen, j - 1].sum(), cumulative[seen, j].sum()
+        cumulative[~seen, j] = cumulative[~seen, j - 1] * (after / before if before else 1)
+    return cumulative[:, -1] - np.nansum(paid, axis=1)
+
+
+def test_periods_that_net_below_zero_have_the_chain_ladders_reserves_and_errors(triangle):
+    triangle[[7, 10]] *= -1
+    paid, fit = triangle.to_numpy(float), reserve(triangle, years="fixed")
+    np.testing.assert_allclose(fit.reserves["reserve"], by_factors(paid), atol=1e-3)
+    assert "period 7, 10 nets below 0" in fit.notes[-1]
+
+    means = np.outer(fit.reserves["ultimate"], fit.pattern)
+    seen = ~np.isnan(paid)
+    assert fit.scale == pytest.approx(np.nansum((paid - means) ** 2 / abs(means)) / (55 - 19))
+    steps = np.eye(100).reshape(100, 10, 10)[seen.ravel()]
+    slopes = np.array([by_factors(paid + step) - by_factors(paid - step) for step in steps]) / 2
+    slopes = np.column_stack([slopes, slopes.sum(axis=1)])
+    errors = [*fit.reserves["estimation_error"], fit.total["estimation_error"]]
+    np.testing.assert_allclose(errors, np.sqrt(fit.scale * abs(means[seen]) @ slopes**2), 1e-6, 1)
+    assert fit.total["process_error"] ** 2 == pytest.approx(fit.scale * abs(means[~seen]).sum())
+
+
+@IGNORE_TREND
+def test_random_years_with_recoveries_run_from_cape_cod_to_the_chain_ladder(triangle):
+    triangle[[7, 10]] *= -1
+    cape_cod = triangle.isna().astype(float) @ triangle.mean()
+    for variance, expected in (0, cape_cod), (1e-9, cape_cod), (1e5, by_factors(triangle.values)):
+        found = reserve(triangle, variance=variance).reserves["reserve"]
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-3)
+
+
+@pytest.mark.parametrize("nothing", [0, np.nan])
+@pytest.mark.parametrize("premium", [None, 0, np.nan])
+def test_years_before_the_line_began_count_for_nothing(triangle, nothing, premium):
+    whole = triangle.reindex(range(-1, 11), columns=range(1, 13))
+    whole.loc[-1] = whole.loc[0, :11] = 0 if premium is None else nothing
+    exposure = None if premium is None else [premium] * 2 + [1.0] * 10
+    fit, expected = reserve(whole, exposure=exposure), reserve(triangle)
+    pd.testing.assert_frame_equal(fit.reserves[2:], expected.reserves, rtol=1e-6)
+    assert not fit.reserves[:2].any(axis=None)
+    assert "Origin -1, 0 has neither" in fit.notes[-1] and "period 11, 12" in fit.notes[-1]
+
+
+def test_a_later_year_without_premium_or_payment_gets_no_reserve(triangle):
+    triangle.loc[[4, 10]] *= 0
+    exposure = pd.Series(1.0, triangle.index).mask(triangle.index.isin([4, 10]), 0)
+    rates = triangle.sum() / (exposure @ triangle.notna().astype(float))
+    fit = reserve(triangle, exposure=exposure, variance=0)
+    np.testing.assert_allclose(
+        fit.reserves["reserve"], exposure * (triangle.isna().astype(float) @ rates)
+    )
+    for wrong in (exposure.drop(10), exposure.mask(exposure.index == 5, 0)):
+        with pytest.raises(jc.JaxcredError, match="no single exposure"):
+            reserve(triangle, exposure=wrong)
+
+
+@pytest.mark.parametrize(("growth", "words"), [(1.1, "too little"), (0.85, "too much")])
+def test_a_trend_in_the_levels_is_named_unless_the_exposure_follows_it(triangle, growth, words):
+    levels = growth ** np.arange(10)
+    book = triangle.mul(levels, axis=0)
+    for rows in (book, book[::-1]):
+        with pytest.warns(jc.JaxcredWarning, match=f"trend of .*{words}"):
+            reserve(rows)
+    assert not reserve(book, exposure=levels * 1.02 ** np.arange(10), variance=0.01).notes
+    assert "trend" in reserve(book, exposure=np.ones(10), variance=0).notes[0]
+    reserve(book, years="fixed")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcred.JaxcredWarning")
+def test_most_growing_books_are_warned_and_few_others():
+    rng = np.random.default_rng(1)
+    assert trend_warnings(0.05, 1e-6, 100, rng) > 0.7
+    assert trend_warnings(0, 0.02, 100, rng) < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcred.JaxcredWarning")
+def test_the_cas_triangles_of_workers_compensation():
+    cells = pd.read_csv(Path(chainladder.__file__).parent / "utils" / "data" / "clrd.csv")
+    cells = cells.query("LOB == 'wkcomp'").assign(origin=lambda rows: rows["AccidentYear"])
+    refused = 0
+    for _, book in cells.groupby("GRCODE"):
+        wide = book.pivot(index="origin", columns="DevelopmentLag", values="CumPaidLoss")
+        try:
+            fixed = reserve(wide, cumulative=True, years="fixed")
+            premium = book.groupby("origin")["EarnedPremNet"].first()
+            random = reserve(wide, cumulative=True, exposure=premium)
+        except jc.JaxcredError:
+            refused += 1
+            continue
+        paid = np.diff(wide.to_numpy(float), prepend=0)
+        np.testing.assert_allclose(fixed.reserves["reserve"], by_factors(paid), atol=1e-6)
+        assert np.isfinite(random.reserves).all(axis=None)
+    assert refused < 0.25 * cells["GRCODE"].nunique()
