@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -61,7 +62,7 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """`y` takes the place of the formula's response, which may then be left out."""
         for name in ("result_", "n_features_in_", "feature_names_in_"):
-            vars(self).pop(name, None)  # so that a failure leaves no earlier fit behind
+            self.__dict__.pop(name, None)  # so that a failure leaves no earlier fit behind
         choose("model", self.model, (None, *_ESTIMATORS))
         choose("value of unseen", self.unseen, ("raise", "nearest"))
         table, formula = self._table(X), self.formula
@@ -147,7 +148,8 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
 
 
 def _has_names(X: Any) -> bool:
-    return isinstance(X, Mapping) or any(hasattr(X, a) for a in ("collect", "to_pandas", "columns"))
+    is_table = any(hasattr(X, name) for name in ("collect", "to_pandas", "columns"))
+    return is_table or (isinstance(X, Mapping) and not issparse(X))
 
 
 def _by_position(table: pd.DataFrame, values: Any, role: str) -> pd.Series:

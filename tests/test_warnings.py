@@ -46,4 +46,4 @@ def test_no_module_swaps_the_warning_filters_of_the_process():
         for path in Path(jc.__file__).parent.rglob("*.py")
         if re.search(r"(catch_warnings|simplefilter)\(", path.read_text(encoding="utf-8"))
     ]
-    assert swapping == ["base.py"]
+    assert swapping == []

@@ -179,7 +179,7 @@ def _random_years(
     """
     live, informed = _informative(ladder, seen, sizes)
     if variance == 0:  # Cape Cod
-        rates = ladder.period_totals / np.where(live, sizes @ seen, 1)
+        rates = np.asarray(ladder.period_totals) / np.where(live, sizes @ seen, 1)
         return _Years(sizes * _total(rates), rates / rates.sum(), np.zeros(len(seen)), 0.0)
     if ladder.scale <= 1e-12 * ladder.fitted.max():  # without noise, experience is fully credible
         common = np.mean(ladder.ultimate[informed] / sizes[informed])

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from jaxcred.files.typed import check_cells, integers, widened
 from jaxcred.files.unpack import FilePath, file_name
+from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, quoted
 
 ARFF_FILE = re.compile(r"(?:\s|%.*\n)*+@relation\s", re.IGNORECASE)
@@ -48,6 +49,11 @@ def read_arff(text: str, path: FilePath) -> pd.DataFrame:
         raise JaxcredError(
             f"{file_name(path)} is an ARFF file without @attribute or @data: get a whole copy."
         )
+    if len(attributes) > limits.FILE_COLUMNS:
+        raise JaxcredError(
+            f"{file_name(path)} has more than the limit of {limits.FILE_COLUMNS:,} columns: "
+            "give it one row for each observation."
+        )
     body = pa.array([text[marker.end() :]], pa.large_string())
     lines = pc.utf8_trim_whitespace(pc.split_pattern(body, "\n").flatten())
     is_row = np.asarray(pc.match_substring_regex(lines, "^[^%]"), bool)
@@ -57,7 +63,7 @@ def read_arff(text: str, path: FilePath) -> pd.DataFrame:
     if pc.all(pc.match_substring_regex(lines, f"^{_SIMPLE}(,{_SIMPLE})*$")).as_py():
         rows = pc.split_pattern(lines, ",")
     else:
-        every = zip(lines.to_pylist(), numbers, strict=True)
+        every = zip(lines.to_pylist(), numbers.tolist(), strict=True)
         cells = [_row(_tokens(line), attributes, path, number) for line, number in every]
         rows = pa.array(cells, pa.list_(pa.large_string()))
     counts = pc.list_value_length(rows).to_numpy()

@@ -1,14 +1,13 @@
 """jaxopt's solver interface, without its import warning and with a smaller compiled loop."""
 
-import warnings
 from typing import Any
 
 import jax
 
+from jaxcred._warnings import ignoring
 from jaxcred.solvers.drivers import on_host, while_loop
 
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", message="JAXopt is no longer maintained")
+with ignoring("JAXopt is no longer maintained"):
     from jaxopt.base import IterativeSolver, OptStep
 
 __all__ = ["LoopSolver", "OptStep"]

@@ -78,6 +78,7 @@ def test_numbers_and_labels_equal_scipys(read):
         (HEADER + "1,2,A,x,{5}\n", "weight"),
         (HEADER + "{7 1}\n", "positions"),
         (HEADER.replace("string", "relational"), "Line 7 .*'relational'"),
+        (HEADER.replace("@data", "@attribute x real\n" * 20_000 + "@data"), "limit of 20,000"),
         (HEADER[:-6], "without @attribute or @data"),
     ],
     ids=lambda text: text[-12:],
