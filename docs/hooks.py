@@ -1,4 +1,4 @@
-"""Turns `$…$` and `$$…$$` into MathML as the site is built, so that a page needs no script."""
+"""As the site is built, turns `$…$` and `$$…$$` into MathML, and shows tables as GitHub does."""
 
 import re
 
@@ -25,6 +25,11 @@ class _Math(Preprocessor):
 class _MathExtension(Extension):
     def extendMarkdown(self, md: object) -> None:
         md.preprocessors.register(_Math(md), "math", 24)  # just after fenced code is set aside
+
+
+def on_page_content(html: str, **_: object) -> str:
+    """GitHub needs a pipe in a cell escaped even within code, where Markdown here keeps the \\."""
+    return re.sub(r"<table>.*?</table>", lambda t: t[0].replace(r"\|", "|"), html, flags=re.S)
 
 
 def on_config(config: dict) -> None:

@@ -28,7 +28,7 @@ def warns(rng, draw, groups, spread):
     group = rng.integers(groups, size=CLAIMS)
     book = {"y": draw(rng) * rng.lognormal(0, spread, groups)[group], "g": group}
     fit = jc.hglm("y ~ (1 | g)", book, "gamma") if groups > 1 else jc.glm("y ~ 1", book, "gamma")
-    return any("tail is much heavier" in note for note in fit.notes)
+    return any(note.code == "heavy_tail" for note in fit.notes)
 
 
 def warning_rates(books):

@@ -41,7 +41,25 @@ def test_the_stated_limits_and_transforms_are_the_real_ones():
     assert named <= set(re.findall(r"`([\w.]+)", text))
 
 
-def test_the_site_builds_with_its_formulas(tmp_path):
+def tables(page):
+    """Each table's rows, split as GitHub splits them: at every pipe without a backslash."""
+    text = re.sub(r"^```.*?^```$", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+    for table in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE):
+        yield [re.split(r"(?<!\\)\|", line.strip())[1:-1] for line in table.splitlines()]
+
+
+def test_no_table_cell_holds_an_unescaped_pipe():
+    split = [
+        (page.name, row)
+        for page in PAGES
+        for table in tables(page)
+        for row in table
+        if len(row) != len(table[0]) or any(cell.count("`") % 2 for cell in row)
+    ]
+    assert not split
+
+
+def test_the_site_builds_with_its_formulas_and_tables(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -49,3 +67,11 @@ def test_the_site_builds_with_its_formulas(tmp_path):
     for page in tmp_path.glob("*.html"):
         prose = re.sub(r"<(code|script)\b.*?</\1>", "", page.read_text("utf-8"), flags=re.DOTALL)
         assert not re.findall(r"\$|\\[a-zA-Z]{2,}", prose), f"a formula in {page.name} is not set"
+    for page in (ROOT / "docs").glob("*.md"):
+        built = (tmp_path / f"{page.stem}.html").read_text("utf-8")
+        cells = re.findall(r"<t[dh]\b[^>]*>(.*?)</t[dh]>", built, re.DOTALL)
+        written = [cell for header, _, *rows in tables(page) for r in (header, *rows) for cell in r]
+        assert len(cells) == len(written), page.name
+        for cell, source in zip(cells, written, strict=True):
+            shown = re.sub(r"<math\b.*?</math>", "", cell, flags=re.DOTALL)
+            assert shown.count("|") == source.count(r"\|") and r"\|" not in shown, source

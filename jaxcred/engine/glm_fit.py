@@ -32,11 +32,12 @@ from jaxcred.solvers.drivers import Array, namespace, on_host, stop_gradient
 from jaxcred.solvers.external import maximise_with
 from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.newton import Newton, NewtonState, has_converged
+from jaxcred.support.refusals import refusal
 
 
 def check_solver(solver: Any, axis_name: str | None) -> None:
     if solver is not None and axis_name is not None:
-        raise ValueError("Across devices only the built-in solver runs: leave out solver.")
+        raise refusal("devices", "solver")
 
 
 def maximise_glm(
@@ -146,7 +147,7 @@ def _inference(
     at, width, errors, joint = unpack(model, params, problem), design.width, {}, None
     extra, raw = at.extra, raw_own(model, at, held)
     scale, plugged = extra.get(family.dispersion or "", xp.ones((), params.dtype)), extra
-    if len(params) > width:
+    if len(params) > width or model.linked:
         curvature = GLMLikelihood(model, problem).information(params).curvature
         assert curvature is not None
         joint = _near_inverse(with_floor(curvature, width))

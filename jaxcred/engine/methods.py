@@ -3,6 +3,7 @@
 from jaxcred.engine.model import Model, Term, free_parameters
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
+from jaxcred.support.refusals import refusal
 
 METHODS = ("laplace", "quadrature", "pseudo", "h", "eql", "marginal")
 MAX_NODES = 200
@@ -33,15 +34,12 @@ def choose_model(
     if nodes is not None and method not in ("quadrature", "marginal"):
         raise ValueError(f'nodes is for method="quadrature", not for method="{method}".')
     if any(term.law != laws.NORMAL and term.width > 1 for term in terms):
-        raise ValueError('Random slopes need random="normal": other laws have one effect a level.')
+        raise refusal("mixed", "slopes_under_other_law")
     if scale_given and family.dispersion is None:
         raise ValueError(f"The {family.name} family has no scale to fix: use a quasi family.")
 
     if linked and (method in ("pseudo", "eql") or family.quasi):
-        raise ValueError(
-            "A formula for a family's parameter needs a likelihood: use a family that has one, "
-            'with method="laplace".'
-        )
+        raise refusal("mixed", "formulas_without_likelihood")
 
     linear = Model(family, terms, "laplace").is_linear
     normal = families.is_kind(family, families.NORMAL)
@@ -61,23 +59,19 @@ def choose_model(
     elif method in ("h", "marginal"):
         method = "laplace"
     if reml and method in ("quadrature", "exact"):
-        raise ValueError('REML cannot be combined with this method: use method="laplace".')
+        raise refusal("mixed", "restricted_quadrature")
 
     model = Model(family, terms, method, bool(reml), nodes or 1, axis_name, linked)
     if axis_name and model.joint:
-        raise ValueError(
-            'Across devices, use maximum likelihood: method="laplace" with reml=False, '
-            '"quadrature" or "marginal".'
-        )
+        raise refusal("devices", "joint_method")
     return model
 
 
 def _checked_nodes(terms: tuple[Term, ...], method: str, nodes: int | None) -> int:
     other = 'method="laplace"' + (' or method="h"' if method == "marginal" else "")
     if len(terms) > 1:
-        raise ValueError(
-            f'method="{method}" integrates over one grouping factor, but the model has '
-            f"{len(terms)}, crossed or nested: use {other}."
+        raise refusal(
+            "mixed", "quadrature_of_several", method=method, count=len(terms), other=other
         )
     width = terms[0].width
     if nodes is None:

@@ -110,12 +110,16 @@ def is_foreign(value: Any) -> bool:
 class Digest:
     """Of a trace. Printing one would leave out the constants of any jitted helper in it."""
 
-    def __init__(self, traced: core.ClosedJaxpr) -> None:
+    def __init__(self, traced: core.ClosedJaxpr, captured: bool = True) -> None:
+        """Without `captured`, the arrays that the function itself closes over are left out."""
         self.is_partial = False  # it holds a callback into Python, or a value that can change
         self.is_traced = False  # it closes over a value that JAX is tracing
         self.has_rule = False  # a user's own derivative, which shows only in a derivative's trace
         self._hash = hashlib.sha256()
-        self._add(traced)
+        if captured:
+            self._add(traced)
+        else:
+            self._add_operations(traced.jaxpr)
         self.text = self._hash.hexdigest()
 
     def _add(self, value: Any) -> None:

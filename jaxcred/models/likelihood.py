@@ -19,6 +19,7 @@ from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.rows import Rows, float_dtype, make_rows
 from jaxcred.solvers.drivers import namespace
+from jaxcred.support.refusals import refusal
 
 
 def log_likelihood(
@@ -124,6 +125,6 @@ def h_likelihood(
         eta = eta + jnp.sum(jnp.asarray(Z) * by_group, axis=1)
         prior = jnp.asarray(multivariate_normal.logpdf(effects, 0 * effects[0], variance))
     else:
-        raise ValueError('Random slopes need random="normal": other laws have one effect a level.')
+        raise refusal("mixed", "slopes_under_other_law")
     data = by_row.varying(family, eta, rows, own).sum() + total_constant(family, rows, own)
     return data + prior.sum()

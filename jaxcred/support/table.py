@@ -18,6 +18,7 @@ USES = {
     "glm": "`glm`",
     "mixed": "`glmm` and `hglm`",
     "moments": '`hglm(method="moments")`',
+    "devices": "A fit across devices",
     "cglm": "`cglm`",
     "hachemeister": "`hachemeister`",
     "graduate": "`graduate`",
@@ -152,6 +153,35 @@ FEATURES = {
             'fit by method="moments" has none: use its standard errors, jaxcred.cross_validate, '
             "or another method.",
         },
+    ),
+    "formulas_without_likelihood": Feature(
+        'A formula for a family\'s parameter under `"pseudo"` or `"eql"`',
+        {
+            "mixed": "A formula for a family's parameter needs a likelihood: use a family that has "
+            'one, with method="laplace".',
+        },
+    ),
+    "restricted_quadrature": Feature(
+        "REML with quadrature or an exact marginal likelihood",
+        {"mixed": 'REML cannot be combined with this method: use method="laplace".'},
+    ),
+    "quadrature_of_several": Feature(
+        "Quadrature with several factors",
+        {
+            "mixed": 'method="{method}" integrates over one grouping factor, but the model has '
+            "{count}, crossed or nested: use {other}.",
+        },
+    ),
+    "joint_method": Feature(
+        "Any method but maximum likelihood",
+        {
+            "devices": 'Across devices, use maximum likelihood: method="laplace" with reml=False, '
+            '"quadrature" or "marginal".',
+        },
+    ),
+    "solver": Feature(
+        "A solver of your choice",
+        {"devices": "Across devices only the built-in solver runs: leave out solver."},
     ),
     # Families, links and laws
     "other_link": Feature(
@@ -351,6 +381,14 @@ FEATURES = {
             "tariff": "The random slope {slopes} of {factor} cannot be tabulated: a tariff takes "
             "random intercepts, as in (1 | g) or (1 | g:band).",
         },
+    ),
+    "slopes_under_other_law": Feature(
+        "Random slopes under any law but the normal",
+        {"mixed": 'Random slopes need random="normal": other laws have one effect a level.'},
+    ),
+    "several_factors": Feature(
+        "Several grouping factors",
+        {"devices": "Across devices a model has one grouping factor: fit it on one device."},
     ),
     "structured_group": Feature(
         "A smooth, a map or another correlated term as the group",

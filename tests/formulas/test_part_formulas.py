@@ -40,3 +40,10 @@ def test_a_dot_is_saved_written_out(tmp_path):
 def test_a_formula_without_terms_is_refused(text):
     with pytest.raises(jc.JaxcredError, match="'dispersion' has no term"):
         jc.glm("y ~ x", BOOK, "normal", formulas={"dispersion": text})
+
+
+def test_an_offset_alone_gives_known_variances():
+    fit = jc.glm("y ~ 0 + x", BOOK, "normal", formulas={"dispersion": "~ 0 + offset(log(w))"})
+    x, y, w = (BOOK[name] for name in "xyw")
+    information = np.sum(x**2 / w)
+    assert_allclose([*fit.params, *fit.bse], [np.sum(x * y / w) / information, information**-0.5])

@@ -80,6 +80,17 @@ def test_on_arrays():
         assert_allclose(np.exp(beta), factor * MEAN, 1e-3)
 
 
+def test_an_h_likelihood_with_a_jitted_helper():
+    def h(params, effect, y):
+        return stats.norm.logpdf(y, shifted(effect[0])) + stats.norm.logpdf(effect[0])
+
+    for shift in (0.0, 1.0):
+        table = np.full(20, shift, "float32")
+        shifted = jax.jit(lambda v, table=table: v + jnp.mean(table))
+        value = models.marginal_likelihood(h, {}, np.zeros((1, 1)), np.array([0.5]))
+        assert_allclose(value, stats.norm.logpdf(0.5, shift, 2**0.5), 1e-4)
+
+
 def owners(setting):
     """Each reads `setting[0]` in another place."""
 

@@ -15,6 +15,7 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import as_frame, finite_numbers, refuse_rows, truths
 from jaxcred.tables.errors import JaxcredError, choose, held_warnings, plain, quoted, warn
+from jaxcred.tables.notes import Note
 
 FORMS = {
     "exponential": persistency.Exponential,
@@ -104,9 +105,10 @@ def _fit(form: str, formula: str, frame: pd.DataFrame, counts: Any) -> tuple[GLM
             break
         used = possible
         fit = glm(formula, frame, "poisson", weights=counts * used)
-    note = (
+    note = Note(
+        "curve_above_one",
         f"For {np.sum(counts > 0) - used.sum():,} records the curve lies above 1, where renewals "
-        'cannot follow it, so they were left out. form="logistic" stays below 1.'
+        'cannot follow it, so they were left out. form="logistic" stays below 1.',
     )
     return fit, [note] if (used != (counts > 0)).any() else []
 
@@ -141,7 +143,10 @@ class PersistencyResult(Stored):
         self.notes = [*fit.notes, *settings["notes"], *self._wrong_sign()]
         if 0 < sensitivity < normal_quantile(0.05) * self.bse["sensitivity"]:
             self.notes.append(
-                "The sensitivity may be 0 by chance, so prices from it are unreliable."
+                Note(
+                    "weak_sensitivity",
+                    "The sensitivity may be 0 by chance, so prices from it are unreliable.",
+                )
             )
 
     def _covariance(self) -> pd.DataFrame:
@@ -162,10 +167,13 @@ class PersistencyResult(Stored):
         if self.params["sensitivity"] > 0:
             return []
         return [
-            f"The sensitivity is {self.params['sensitivity']:.4g}, which has the wrong sign: in "
-            f"these records a larger gap {self._settings['gap']} goes with fewer lapses, so the "
-            "price is probably confounded with the kind of customer, and pricing will refuse it; "
-            "try another anchor, covariates or a randomised price test."
+            Note(
+                "wrong_sign",
+                f"The sensitivity is {self.params['sensitivity']:.4g}, which has the wrong sign: "
+                f"in these records a larger gap {self._settings['gap']} goes with fewer lapses, so "
+                "the price is probably confounded with the kind of customer, and pricing will "
+                "refuse it; try another anchor, covariates or a randomised price test.",
+            )
         ]
 
     @property

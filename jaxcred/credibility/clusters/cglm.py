@@ -32,6 +32,7 @@ from jaxcred.support.refusals import refusal
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.columns import locate_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
+from jaxcred.tables.notes import Note
 
 # Clusters × rows beyond which the exact (5.8) takes minutes.
 _SLOW = 10**10
@@ -105,7 +106,12 @@ def cglm(
         warn(note)
     notes = table.notes + notes + between_notes(fit.raw_between, psd)
     if points is not None and points < len(labels) and not clusters.tiles.shared:
-        notes.append(f"The covariances within clusters are approximate, from {points:,} points.")
+        notes.append(
+            Note(
+                "approximate",
+                f"The covariances within clusters are approximate, from {points:,} points.",
+            )
+        )
     individual = np.where(counted[:, None], fit.individual[: len(labels)], np.nan)
     names = pd.Index(table.fixed.names)
     own = FamilyEstimates(*jax.tree.map(float, (fit.scale, fit.extra, fit.extra_bse)))
@@ -178,9 +184,12 @@ def _wild_notes(fit: CGLMFit, labels: pd.Index) -> list[str]:
     if fit.exists.sum() < 5 or not np.any(noise > _WILD * spread):
         return []
     return [
-        "The covariance within clusters is far larger than the spread of their estimates, which "
-        "takes credibility from all of them. Extreme estimates of small clusters, like "
-        f"{listing(_furthest(fit, labels))}, do this: merge or leave them out, or use glmm."
+        Note(
+            "wild_estimates",
+            "The covariance within clusters is far larger than the spread of their estimates, "
+            "which takes credibility from all of them. Extreme estimates of small clusters, like "
+            f"{listing(_furthest(fit, labels))}, do this: merge or leave them out, or use glmm.",
+        )
     ]
 
 
@@ -190,9 +199,12 @@ def _absent_notes(labels: pd.Index, exists: np.ndarray, counted: np.ndarray) -> 
         (counted & ~exists, "They count as estimates of zero."),
     )
     return [
-        f"No maximum likelihood estimate exists for {among.sum():,} of {len(labels):,} clusters, "
-        f"{listing(labels[among].tolist())}: no claims, separation or too few different rows. "
-        + fate
+        Note(
+            "no_estimate",
+            f"No maximum likelihood estimate exists for {among.sum():,} of {len(labels):,} "
+            f"clusters, {listing(labels[among].tolist())}: no claims, separation or too few "
+            "different rows. " + fate,
+        )
         for among, fate in fates
         if among.any()
     ]

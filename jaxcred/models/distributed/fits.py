@@ -24,6 +24,7 @@ from jaxcred.models.distributed.clusters import fit_padded
 from jaxcred.models.distributed.partition import balance, check_whole_groups, padded
 from jaxcred.models.distributed.team import AXIS, COMMON, SPLIT, Team
 from jaxcred.models.mixed import fit as mixed
+from jaxcred.support.refusals import refusal
 
 Arrays = dict[str, np.ndarray]
 # The fields of each result that have an entry for every group, and so stay where they are made.
@@ -78,7 +79,7 @@ def fit_mixed(
         family, columns = as_family(family), _columns(X, y, weights, offset, Z)
         labels, level, sizes = _groups(np.asarray(group), len(columns["y"]), n_groups)
         if options.get("solver") is not None:
-            raise ValueError("Across devices only the built-in solver runs: leave out solver.")
+            raise refusal("devices", "solver")
         if family.dispersion is None and np.array_equal(np.asarray(scale), 1):
             scale = None
         common = {"variance": variance, "scale": scale}

@@ -28,6 +28,7 @@ from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.likelihood import checked_arrays
 from jaxcred.models.mixed.arguments import arrange
+from jaxcred.support.refusals import refusal
 
 
 class MixedFit(NamedTuple):
@@ -78,7 +79,7 @@ def fit_mixed(
     law = laws.as_law(random, family)
     factors = arrange(rows, group, n_groups, Z, variance, law, covariance)
     if axis_name is not None and len(factors.terms) > 1:
-        raise ValueError("Across devices a model has one grouping factor: fit it on one device.")
+        raise refusal("devices", "several_factors")
     if family.dispersion is None and isinstance(scale, int | float) and scale == 1:
         scale = None
     model = choose_model(

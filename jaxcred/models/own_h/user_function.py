@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcred.likelihoods.own_code import Digest
+
 UserH = Callable[[Any, Array, Any], Any]  # (params, effect, cluster) -> a number
 
 
@@ -43,6 +45,8 @@ def purified(
 
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (effects, data))
     traced = jax.make_jaxpr(checked)(flat, *one)
+    digest = Digest(traced, captured=False)
     # A compiled program's key must not keep a tracer alive.
-    source = object() if any(isinstance(x, jax.core.Tracer) for x in traced.consts) else h
-    return PureH((id(source), str(traced.jaxpr)), source, traced.jaxpr), list(traced.consts)
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in traced.consts)
+    source = object() if is_traced or digest.is_partial or digest.has_rule else h
+    return PureH((id(source), digest.text), source, traced.jaxpr), list(traced.consts)

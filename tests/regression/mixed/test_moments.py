@@ -170,11 +170,17 @@ def test_other_models_are_refused(book, terms, options, message):
 def test_unseen_belgian_severities(real):
     book = real("belgian_motor.csv.gz").query("nclaims > 0")
     seen, unseen = book[book.index % 5 > 0], book[book.index % 5 == 0]
-    formula = "amount / nclaims ~ coverage + ageph + (1 | postcode)"
-    ratio = (
-        unseen.amount / unseen.nclaims / moments(formula, seen, weights="nclaims").predict(unseen)
-    )
-    assert np.average(2 * (ratio - 1 - np.log(ratio)), weights=unseen.nclaims) <= 2.192
+    fixed = "amount / nclaims ~ coverage + ageph"
+
+    def deviance(fit):
+        ratio = unseen.amount / unseen.nclaims / fit.predict(unseen)
+        return np.average(2 * (ratio - 1 - np.log(ratio)), weights=unseen.nclaims)
+
+    with pytest.warns(jc.JaxcredWarning, match="tail is much heavier"):
+        plain = jc.glm(fixed, seen, "gamma", weights="nclaims")
+    credible = moments(f"{fixed} + (1 | postcode)", seen, weights="nclaims")
+    assert deviance(credible) < deviance(plain) - 0.003
+    assert deviance(credible) <= 2.192
 
 
 @pytest.mark.parametrize("level", ["antique", "vintage"])  # the base level, and another
