@@ -8,6 +8,7 @@ from .applications.graduation import GraduationResult as GraduationResult
 from .applications.graduation import graduate as graduate
 from .applications.mortality import CBDResult as CBDResult
 from .applications.mortality import cbd as cbd
+from .applications.pricing.bonus_malus import bonus_malus as bonus_malus
 from .applications.pricing.portfolio import price as price
 from .applications.pricing.renewals import PersistencyResult as PersistencyResult
 from .applications.pricing.renewals import persistency_fit as persistency_fit

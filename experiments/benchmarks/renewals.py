@@ -1,5 +1,7 @@
 """A renewal's two jobs: one more year of the French panel, and a million bounded prices."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -47,10 +49,11 @@ def pricing(repeats=5):
     first = [seconds(call) for call in calls]
     warm = alternate([lambda _, f=f: seconds(f) for f in calls], repeats)
     for name, (small, large) in {"first": first, "warm": warm}.items():
-        print(f"{name}: 100,000 in {small:.3f} s, a million in {large:.3f} s, ratio {large / small:.1f}")
+        print(f"{name}: 100,000 in {small:.3f} s, 10⁶ in {large:.3f} s, ratio {large / small:.1f}")
 
 
 def main():
+    warnings.filterwarnings("ignore", ".*gap outside")
     updating()
     pricing()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Model(Risk):
     """
 
     static_names = ("family", "log_prior", "form", "panels")
-    unshown = ("form", "panels")
+    unshown: ClassVar[tuple[str, ...]] = ("form", "panels")
 
     def __init__(
         self,

@@ -71,17 +71,9 @@ def learn(structure: Structure, coordinates: np.ndarray, levels: int) -> Basis:
         )
     reduced = structure.k is not None and structure.k < len(points)
     size = structure.k if reduced and structure.k else len(points)
-    if size > limits.CORRELATED_POINTS or levels * size**2 > limits.CORRELATED_CELLS:
-        remedy = (
-            "give a number of basis functions, as in k=300"
-            if structure.kind == "spatial"
-            else "round the values"
-        )
-        raise JaxcredError(
-            f"{name} has {size:,} distinct values for each of {levels:,} levels, over the limit of "
-            f"{limits.CORRELATED_POINTS:,} values or {limits.CORRELATED_CELLS:,} pairs in all: "
-            f"{remedy}."
-        )
+    is_map = structure.kind == "spatial"
+    remedy = "give a number of basis functions, as in k=300" if is_map else "round the values"
+    _check_size(structure, size, levels, remedy)
     if structure.kind == "correlated":
         return Basis(structure.using, points)
     if structure.kind == "ar1":
@@ -97,6 +89,24 @@ def learn(structure: Structure, coordinates: np.ndarray, levels: int) -> Basis:
     return basis._replace(
         mixing=linalg.inverse(_at_start(basis, basis.points) + 1e-9 * np.eye(size))
     )
+
+
+def moved(structure: Structure, basis: Basis, coordinates: np.ndarray, levels: int) -> Basis:
+    """The basis for other rows at the same parameters. An exact one has an effect at each point."""
+    if basis.mixing is not None:
+        return basis
+    points = distinct_points(coordinates)[1]
+    _check_size(structure, len(points), levels, "fit all the rows again, with fewer values")
+    return basis._replace(points=points)
+
+
+def _check_size(structure: Structure, size: int, levels: int, remedy: str) -> None:
+    if size > limits.CORRELATED_POINTS or levels * size**2 > limits.CORRELATED_CELLS:
+        raise JaxcredError(
+            f"{quoted(structure.text)} has {size:,} distinct values for each of {levels:,} levels, "
+            f"over the limit of {limits.CORRELATED_POINTS:,} values or "
+            f"{limits.CORRELATED_CELLS:,} pairs in all: {remedy}."
+        )
 
 
 def _at_start(basis: Basis, points: np.ndarray) -> np.ndarray:

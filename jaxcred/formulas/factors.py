@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.engine.design import Design
-from jaxcred.formulas.correlated import Placed, learn
+from jaxcred.formulas.correlated import Placed, learn, moved
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.formulas.parts import places
 from jaxcred.formulas.syntax import Structure
@@ -154,6 +154,9 @@ def _structured(data: ModelData, i: int) -> Factor:
     if i not in data.bases:
         coordinates = _coordinates(structure, own, data.sample, i)
         data.bases[i] = learn(structure, coordinates, len(found.labels))
+    elif data.is_updated:
+        coordinates = _coordinates(structure, own, data.sample, i)
+        data.bases[i] = moved(structure, data.bases[i], coordinates, len(found.labels))
     placed = Placed(structure, data.bases[i], own)
     blocks = (placed.basis.width,)
     return Factor(

@@ -145,7 +145,7 @@ class ModelData:
         self.bases: dict[int, Basis] = {}  # of the structured terms, once they are learned
         self.roles, self.groups, self.legacy = roles, groups, legacy
         self.aliased: list[str] = []
-        self._is_learned = False  # whether the transforms and levels are those of earlier rows
+        self.is_updated = False  # whether the transforms and levels are those of earlier rows
         self._start()
 
     def _placed(self, term: RandomTerm, predictor: int) -> RandomTerm:
@@ -274,7 +274,7 @@ class ModelData:
                     f"Every row has a missing or infinite value, in {listing(causes)}: "
                     "correct them, or leave that column out of the formula."
                 )
-            if not self._is_learned:
+            if not self.is_updated:
                 self._start()
         if not causes:
             return kept, []
@@ -319,20 +319,26 @@ class ModelData:
             gaps[name][self.live] = bad
         if not gaps:
             encoded = [
-                e.apply(v, frame.index) if self._is_learned else e.learn(v, len(frame))
+                e.apply(v, frame.index) if self.is_updated else e.learn(v, len(frame))
                 for e, v in zip(encodings, values, strict=True)
             ]
             self.sample = self._sample(frame, measures, encoded)
         return gaps
 
     def _with_frame(self, frame: pd.DataFrame) -> "ModelData":
-        """For more rows, which are to be encoded as these were."""
+        """For other rows, which are to be encoded as these were."""
         later = object.__new__(type(self))  # `copy` would encode every row again
         vars(later).update(vars(self))
-        later.frame, later.bases, later._is_learned = frame, dict(self.bases), True
+        later.frame, later.bases, later.is_updated = frame, dict(self.bases), True
         if self.aliased:
             later._relation = self._relation
         return later
+
+    def subset(self, rows: np.ndarray) -> "ModelData":
+        """Some rows of `frame`, encoded as they are here."""
+        part = self._with_frame(self.frame.iloc[rows])
+        part._drop_missing("raise")
+        return part
 
     def extended(
         self, data: Any, group: Sequence[str], missing: str, period: str | None, **given: Any

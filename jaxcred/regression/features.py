@@ -72,6 +72,7 @@ def _beyond_mean(fit: Request) -> Details | None:
 # Each is true if the model has the feature, and may be a dict that fills the message. A feature
 # that only the work itself can find has none: that code raises `refusal(use, feature)`.
 DETECTORS: dict[str, Callable[[Any], object]] = {
+    "updated": lambda fit: fit.data.is_updated,
     "no_likelihood": lambda fit: np.isnan(fit.llf),
     "not_converged": lambda fit: not fit.estimates.converged,
     "quasi": lambda fit: fit.family.quasi,
@@ -82,6 +83,7 @@ DETECTORS: dict[str, Callable[[Any], object]] = {
     "not_linear": lambda fit: not fit.model.is_linear or fit.data.parts,
     "beyond_mean": _beyond_mean,
     "expectation": lambda fit: fit.family.expectation is not None,
+    "family_columns": lambda fit: fit.family.columns,
     "not_exponential": lambda fit: fit.family.is_beyond_glm,
     "random_term": _random_term,
     "missing_inputs": _missing_inputs,

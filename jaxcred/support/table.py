@@ -42,6 +42,7 @@ USES = {
     "price": "`price` and `risks`",
     "update": "`update`",
     "explain": "`explain`",
+    "bonus_malus": "`bonus_malus`",
     "validate": "`validate`",
     "cross_validate": "`cross_validate`",
     "estimates": "Anything else that examines the likelihood at the estimates",
@@ -89,6 +90,8 @@ FEATURES = {
             "buhlmann_straub, or price a table with its predictions as cost=.",
             "update": "A {kind} has no groups' experience to add to: fit all the rows again, or "
             "use glmm, hglm or a linear credibility model.",
+            "bonus_malus": "A {kind} has no bonus-malus table: fit claim counts with hglm, glmm or "
+            "buhlmann_straub.",
             "explain": "A {kind} gives no account of one group: see its summary().",
             "validate cross_validate": "A {kind} cannot be validated: give a tariff, or a fit of "
             "glm, glmm, hglm, cglm, buhlmann_straub, jewell or hachemeister.",
@@ -124,6 +127,15 @@ FEATURES = {
         },
     ),
     # Methods of fitting
+    "updated": Feature(
+        "A result of `update`",
+        {
+            "intervals variance_intervals profile satterthwaite observed_covariance "
+            "robust_covariance likelihood_ratio delta_method influence bootstrap "
+            "cross_validate": "This rests on estimates from all the rows, but an updated fit's "
+            "come from its earlier rows alone: ask the fit before the update, or fit all the rows.",
+        },
+    ),
     "no_likelihood": Feature(
         'A fit without a likelihood: of a quasi family, or by `method="moments"`',
         {
@@ -140,6 +152,8 @@ FEATURES = {
             "estimates to examine: simplify the model, or try another link or family.",
             "tariff": "The {role} did not converge, so it makes no tariff: simplify it.",
             "price": "The fit did not converge, so it cannot be priced: simplify the model.",
+            "update explain bonus_malus": "The fit did not converge, so it has no parameters to "
+            "hold: simplify the model.",
         },
     ),
     "quasi": Feature(
@@ -200,6 +214,13 @@ FEATURES = {
             "null_deviance": "With formulas for its parameters a fit has no null deviance: use "
             "compare_lr_test.",
             "price": _BY_MEAN_ALONE.format(reason="{parameters} differs from row to row"),
+        },
+    ),
+    "varying_parameter": Feature(
+        "A family's parameter that differs from row to row",
+        {
+            "bonus_malus": "{parameter} differs from row to row, so no one table holds for all "
+            "risks of a rate: use explain, or fit it without a formula.",
         },
     ),
     "quasi_formulas": Feature(
@@ -263,6 +284,17 @@ FEATURES = {
             "moments": 'method="moments" needs a family that a variance function defines, which '
             '\'{family}\' is not: use "gamma", "tweedie" or "poisson".',
             "price": _BY_MEAN_ALONE.format(reason="the {family} family learns from more than that"),
+        },
+    ),
+    "amounts": Feature(
+        "A family of amounts",
+        {"bonus_malus": "The {family} family counts no claims: fit the claims' numbers."},
+    ),
+    "family_columns": Feature(
+        "A family that reads a column",
+        {
+            "bonus_malus": "The {family} family reads a column, so no one table holds for all "
+            "risks of a rate: use explain.",
         },
     ),
     "unpooled": Feature(
@@ -338,6 +370,17 @@ FEATURES = {
         },
     ),
     # Terms
+    "changing_effect": Feature(
+        "A group with more than one random intercept: slopes, `ar1` or a second formula",
+        {
+            "bonus_malus": "A level of {factor} has more than one effect, so its claims in all do "
+            "not fix its modifier: use explain, or fit (1 | group) alone.",
+        },
+    ),
+    "ungrouped_term": Feature(
+        "A smooth or a map, named as the group",
+        {"explain": "{term} has no groups with an experience of their own: see premiums(group)."},
+    ),
     "random_term": Feature(
         "A random term",
         {

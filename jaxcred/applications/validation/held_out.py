@@ -27,7 +27,7 @@ from jaxcred.runtime.progress import progress
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import as_frame
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
-from jaxcred.tables.notes import Note
+from jaxcred.tables.notes import Note, with_code
 
 
 def validate(
@@ -121,6 +121,8 @@ def cross_validate(
             raise refusal("cross_validate", "tariff")
         if isinstance(fit, RegressionResult):
             require(fit.description, "cross_validate")
+        if with_code(getattr(fit, "notes", ()), "updated"):
+            raise refusal("cross_validate", "updated")
         subject = subject_of(fit)
         if subject.data is not None:
             outcomes = own_outcomes(subject, subject.data, family)

@@ -99,6 +99,42 @@ def fit_multiplicative(
     return MultiplicativeFit(beta, found, settled)
 
 
+def held_multipliers(
+    family: Family,
+    problem: Problem,
+    beta: np.ndarray,
+    extra: Extra,
+    nesting: Nesting,
+    balance: float,
+) -> JewellFit:
+    """The multipliers at given parameters. See `find_balance` for `balance`."""
+    unscaled = problem._replace(rows=problem.rows._replace(offset=problem.rows.offset - balance))
+    ratio, weight = standardised(family, beta, unscaled, extra)
+    experience = summarise(ratio, nesting.group, nesting.sizes[-1], weight)
+    experience = experience._replace(within=np.float64(nesting.within))
+    fixed = nesting.parents, nesting.sizes, "ohlsson", nesting.between
+    return solve_hierarchy(experience, *fixed, 1.0)
+
+
+def find_balance(
+    family: Family, problem: Problem, beta: np.ndarray, extra: Extra, nesting: Nesting
+) -> float:
+    """The log of the factor by which a fit scaled its means, to add up to the claims.
+
+    Before that scaling, the collective multiplier was 1.
+    """
+    from scipy.optimize import newton  # slow to import
+
+    def excess(balance: float) -> float:
+        outer = held_multipliers(family, problem, beta, extra, nesting, balance).levels[0]
+        weight = outer.z if outer.z.any() else outer.weight
+        return float(np.log(weight @ outer.observed / weight.sum()))
+
+    if _constant(problem.design, len(problem.rows.y)) is None or abs(first := excess(0.0)) < 1e-9:
+        return 0.0
+    return float(newton(excess, 0.0, x1=-first, tol=1e-12))
+
+
 def _constant(design: Design, count: int) -> np.ndarray | None:
     """The coefficients that add 1 to every row, if there are any."""
     if not design.width:

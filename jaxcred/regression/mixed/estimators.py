@@ -36,19 +36,23 @@ def glmm(
     reml: bool | None = None,
     formulas: Mapping[str, str] | None = None,
     correlations: Mapping[str, Any] | None = None,
+    period: str | None = None,
 ) -> MixedResult:
     """Fit a generalised linear mixed model: a GLM with normal random effects.
 
     `method` is "laplace", "quadrature" (adaptive Gauss-Hermite, with `nodes`) or "pseudo".
     `reml=None` means REML for the normal family and for "pseudo".
-    `correlations` names each `Correlation` or known matrix that a `correlated` term uses. The rest
-    is as in `glm`.
+    `correlations` names each `Correlation` or known matrix that a `correlated` term uses. `period`
+    names a column that `update` and `explain` use, and that a saved fit then keeps. The rest is as
+    in `glm`.
     """
     choose("method", method, ("laplace", "quadrature", "pseudo"))
     choose("value of reml", reml, (None, True, False))
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
-    table = ModelData(formula, data, checked_family(family, link), missing=missing, **given)
+    table = ModelData(
+        formula, data, checked_family(family, link), missing=missing, period=period, **given
+    )
     found = fit_table(table, laws.NORMAL, method, nodes=nodes, reml=reml)
     return _checked(MixedDescription(table, laws.NORMAL, *found))
 
@@ -70,6 +74,7 @@ def hglm(
     scale: float | None = None,
     formulas: Mapping[str, str] | None = None,
     correlations: Mapping[str, Any] | None = None,
+    period: str | None = None,
 ) -> MixedResult:
     """Fit a hierarchical GLM (Nelder and Verrall), whose effects follow the law `random`.
 
@@ -87,7 +92,7 @@ def hglm(
     law = checked_law(random, family)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
-    table = ModelData(formula, data, family, missing=missing, **given)
+    table = ModelData(formula, data, family, missing=missing, period=period, **given)
     if method == "moments":
         return MomentResult(fit_by_moments(table, law, variance))
     return _checked(MixedDescription(table, law, *fit_table(table, law, method, variance)))

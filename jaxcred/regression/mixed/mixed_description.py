@@ -1,7 +1,7 @@
 """A fitted GLMM or HGLM, as its predictions and inference see it."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.priors import Ridge
 from jaxcred.engine.row_derivatives import linked_values, orders, row_partials
-from jaxcred.formulas.factors import Factor, place_levels
+from jaxcred.formulas.factors import Factor, find_factors, place_levels
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
@@ -29,6 +29,7 @@ from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.prediction import Predictor, posterior_means
 from jaxcred.regression.mixed.spreads import variance_intervals
+from jaxcred.regression.mixed.updating import carried_effects, conditional_modes
 from jaxcred.regression.pieces import in_pieces
 from jaxcred.regression.plausibility import IMBALANCE
 from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_factors
@@ -70,6 +71,19 @@ class MixedDescription(Description):
     def law_extra(self) -> dict[str, float]:
         found = law_parameters(self.model, self.factors).items()
         return {name: float(p.constrain(self.effects.shapes[k][j])) for name, (k, j, p) in found}
+
+    def on_rows(self, data: ModelData, extends: bool) -> Self:
+        """The same parameters, with the effects' posterior from these rows.
+
+        `extends` says that they begin with the fitted ones.
+        """
+        factors = find_factors(data)
+        effects = carried_effects(self.effects, self.factors, factors, extends)
+        later = type(self)(data, self.law, self.estimates, effects, factors)
+        standard = conditional_modes(later.fitted)
+        later.effects = effects._replace(standard=standard)
+        later.fitted = later.fitted._replace(modes=Modes(later.beta, tuple(standard)))
+        return later
 
     def premiums(self, group: str | None) -> pd.DataFrame:
         k, (sample, known) = self.position(group), self.data.own_sample()
@@ -126,7 +140,8 @@ class MixedDescription(Description):
         """Under a canonical link, exact posterior means add up to the claims."""
         counts = is_kind(self.family, POISSON, QUASI_POISSON) and self.family.link == LOG
         shares = is_kind(self.family, BINOMIAL, QUASI_BINOMIAL) and self.family.link == LOGIT
-        if not (counts or shares) or "Intercept" not in self.coefficients.names:
+        is_fitted = "Intercept" in self.coefficients.names and not self.data.is_updated
+        if not ((counts or shares) and is_fitted):
             return
         ratio = (table.weight * table.premium).sum() / (table.weight * table.observed).sum()
         if abs(ratio - 1) > IMBALANCE:

@@ -9,11 +9,12 @@ from jaxcred.formulas.factors import find_factors
 from jaxcred.likelihoods import laws
 from jaxcred.regression.description import restore
 from jaxcred.regression.features import require
-from jaxcred.regression.mixed import diagnostics
+from jaxcred.regression.mixed import diagnostics, experience
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.profiled_spreads import profile_intervals
 from jaxcred.regression.result import RegressionResult
+from jaxcred.results.explanation import Explanation
 from jaxcred.results.own_parts import law_from_state
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import choose
@@ -79,6 +80,40 @@ class MixedResult(RegressionResult):
             return self.description.spreads(alpha)
         require(self.description, "profile")
         return profile_intervals(self.description, self.description.spreads(None).estimate, alpha)
+
+    @in_float64
+    def update(
+        self,
+        data: Any,
+        *,
+        period: str | None = None,
+        exposure: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
+    ) -> Self:
+        """A fit whose groups' posteriors have also seen these rows. Every parameter is held.
+
+        The rows may be of old groups or new ones. Given the column of the `period`, one that
+        repeats a fitted period of its group gets a warning. `exposure`, `offset` and `weights`
+        replace the fit's own columns.
+        """
+        fit, sizes = self.description, {"exposure": exposure, "offset": offset, "weights": weights}
+        require(fit, "update")
+        table = fit.data.extended(data, fit.factors[0].columns, missing, period, **sizes)
+        later = fit.on_rows(table, extends=True)
+        later.estimates = fit.estimates._replace(notes=table.history.notes(self.notes, table.notes))
+        return type(self)(later)
+
+    @in_float64
+    def explain(
+        self, level: Any, group: str | None = None, *, period: str | None = None
+    ) -> Explanation:
+        """One level's prior, experience, z, modifier and premium, period by period.
+
+        Without the column of the `period`, each of the level's rows is one.
+        """
+        return experience.explain(self.description, level, group, period)
 
     def risks(self, group: str | None = None) -> "GroupRisks":
         """The levels of a factor as `bayes` risks, ready for pricing."""

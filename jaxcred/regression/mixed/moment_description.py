@@ -11,20 +11,27 @@ from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.uncertainty import NewRows, henderson_covariance
 from jaxcred.engine.row_derivatives import Etas
-from jaxcred.formulas.factors import Factor
+from jaxcred.formulas.factors import Factor, find_factors
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.models.linear.multiplicative import standardised
-from jaxcred.regression.description import Estimates
+from jaxcred.models.linear.multiplicative import (
+    Nesting,
+    find_balance,
+    held_multipliers,
+    standardised,
+)
+from jaxcred.regression.description import Description, Estimates
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.mixed_description import MixedDescription
+from jaxcred.regression.mixed.moment_levels import moment_effects, nested_levels
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.prediction import Predictor
 from jaxcred.regression.problem import Fitted, make_terms, with_factors
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
+from jaxcred.tables.errors import JaxcredError
 
 
 class _Multipliers(NamedTuple):
@@ -59,14 +66,37 @@ class MomentDescription(MixedDescription):
         effects: Effects,
         factors: list[Factor],
         z: list[np.ndarray],
+        balance: float | None = None,
     ) -> None:
         super().__init__(data, law, estimates, effects, factors)
-        self.z = z
+        self.z, self._balance = z, balance
         self.logs = [(u @ root)[:, 0] for u, root in zip(effects.standard, self.roots, strict=True)]
 
     @property
     def fitted(self) -> Fitted:  # type: ignore[override]
         raise refusal("estimates", "moments")
+
+    @property
+    def balance(self) -> float:
+        """The log of the factor that made the fitted rows' premiums add up to their claims."""
+        if self._balance is None:
+            nesting = self._nesting(self.data, self.factors)
+            self._balance = find_balance(self.family, self.problem, self.beta, self.extra, nesting)
+        return self._balance
+
+    def _nesting(self, data: ModelData, factors: Sequence[Factor]) -> Nesting:
+        between = [root.item() ** 2 for root in self.roots[::-1]]
+        return nested_levels(data, factors)._replace(between=between, within=self.estimates.scale)
+
+    def on_rows(self, data: ModelData, extends: bool) -> Self:
+        named = {factor.name: factor for factor in find_factors(data)}
+        factors = [named[factor.name] for factor in self.factors]
+        problem, nesting = Description(data, self.estimates).problem, self._nesting(data, factors)
+        fit = held_multipliers(self.family, problem, self.beta, self.extra, nesting, self.balance)
+        if not (fit.levels[-1].premium > 0).all():
+            raise JaxcredError("The new rows leave a group no positive premium: check them.")
+        effects, z = moment_effects(fit, self.effects.held), [level.z for level in fit.levels[::-1]]
+        return type(self)(data, self.law, self.estimates, effects, factors, z, self.balance)
 
     def maximum_llf(self) -> float:
         raise refusal("likelihood_ratio", "moments")
@@ -145,4 +175,8 @@ class MomentDescription(MixedDescription):
         return information * self.eta_variances(self.data.sample)
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"z": self.z}
+        return (
+            super().state()
+            | {"z": self.z}
+            | ({"balance": self.balance} if self.data.is_updated else {})
+        )

@@ -10,7 +10,7 @@ from jaxcred.formulas.factors import Factor, find_factors
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.models.linear.multiplicative import MultiplicativeFit, Nesting, fit_multiplicative
+from jaxcred.models.linear.multiplicative import Nesting, fit_multiplicative
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import NOT_CONVERGED, Estimates
 from jaxcred.regression.features import Request, require
@@ -18,7 +18,8 @@ from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.mixed.fitting import held_variances
 from jaxcred.regression.mixed.moment_description import MomentDescription
-from jaxcred.regression.mixed.notes import Effects, singular_notes
+from jaxcred.regression.mixed.moment_levels import moment_effects, nested_levels
+from jaxcred.regression.mixed.notes import singular_notes
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.notes import Note
@@ -45,7 +46,7 @@ def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDesc
     notes += [] if fit.settled else [NOT_CONVERGED]
     for note in notes:
         warn(note)
-    effects = _effects(fit, held)
+    effects = moment_effects(found, [given is not None for given in held])
     notes = table.notes + notes + singular_notes(factors, effects)
     if own := [name for name in plain.extra_bse if name != family.dispersion]:
         notes.append(
@@ -95,13 +96,8 @@ def _plain_fit(table: ModelData, prepared: Prepared) -> Solution:
 
 def _nesting(table: ModelData, factors: list[Factor], held: list[float | None]) -> Nesting:
     """`factors` and `held` run from the innermost level."""
-    codes = [factor.levels.codes[table.live].astype(np.intp) for factor in factors]
-    parents = []
-    for (inner, ours), (outer, theirs) in pairwise(zip(factors, codes, strict=True)):
-        parents.append(np.zeros(inner.size, np.intp))
-        parents[-1][ours] = theirs
-        if (parents[-1][ours] != theirs).any():
-            raise refusal("moments", "crossed", inner=quoted(inner.name), outer=quoted(outer.name))
+    nesting = nested_levels(table, factors)
+    codes = [factor.levels.codes[table.live] for factor in factors]
     counts = [int(np.count_nonzero(np.bincount(own))) for own in codes]
     for factor, given, (count, above) in zip(factors, held, pairwise([*counts, 1]), strict=True):
         if count == above and given is None:
@@ -118,24 +114,4 @@ def _nesting(table: ModelData, factors: list[Factor], held: list[float | None]) 
                 "be told from the noise: add periods, or fix scale."
             )
         within = 1.0
-    sizes = tuple(factor.size for factor in factors[::-1])
-    return Nesting(codes[0], sizes, tuple(parents[::-1]), held[::-1], within)
-
-
-def _effects(fit: MultiplicativeFit, held: list[float | None]) -> Effects:
-    """A level's effect is the log of its multiplier over its parent's."""
-    levels, spreads = fit.credibility.levels[::-1], np.sqrt(fit.credibility.between[::-1])
-    return Effects(
-        method="moments",
-        restricted=False,
-        nodes=1,
-        held=[given is not None for given in held],
-        bases=[np.ones((1, 1)) for _ in levels],
-        triangles=[np.full((1, 1), spread) for spread in spreads],
-        standard=[
-            np.log(level.premium / level.prior)[:, None] / (spread or 1)
-            for level, spread in zip(levels, spreads, strict=True)
-        ],
-        anchor=None,
-        llf=np.nan,
-    )
+    return nesting._replace(between=held[::-1], within=within)

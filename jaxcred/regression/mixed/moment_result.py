@@ -79,4 +79,4 @@ class MomentResult(MixedResult):
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
         fit = MixedResult.from_state(state, **own).description
         parts = fit.data, fit.law, fit.estimates, fit.effects, list(fit.factors)
-        return cls(MomentDescription(*parts, state["z"]))
+        return cls(MomentDescription(*parts, state["z"], state.get("balance")))

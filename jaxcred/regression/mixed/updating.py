@@ -1,0 +1,70 @@
+"""A mixed model's effects on other rows, at the parameters that it has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcred.engine.objectives import poisson_totals
+from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.formulas.factors import Factor
+from jaxcred.likelihoods import laws
+from jaxcred.likelihoods.correlations import correlation_root
+from jaxcred.regression.mixed.notes import Effects
+from jaxcred.regression.problem import Fitted
+from jaxcred.tables.errors import JaxcredError
+
+
+def carried_effects(
+    effects: Effects, earlier: Sequence[Factor], factors: Sequence[Factor], extends: bool
+) -> Effects:
+    """The same variances for these factors, whose order by size may have changed.
+
+    If their rows `extend` the earlier ones, the earlier modes are kept as a start.
+    """
+    names = [factor.name for factor in earlier]
+    order = [names.index(factor.name) for factor in factors]
+    shapes = [effects.shapes[k] for k in order] if len(effects.shapes) else []
+    bases, triangles, standard = [], [], []
+    for k, factor in zip(order, factors, strict=True):
+        before, basis, triangle = earlier[k], effects.bases[k], effects.triangles[k]
+        start, width = np.zeros((factor.size, len(factor.effects))), len(before.effects)
+        if factor.effects != before.effects:  # a correlated term with other points
+            assert factor.placed is not None and before.placed is not None
+            old, new = (
+                np.asarray(correlation_root(each.correlation, effects.shapes[k], each.inputs))
+                for each in (before.placed, factor.placed)
+            )
+            basis, triangle = basis[0, 0] / old[0, 0] * new, triangle[0, 0] * np.eye(len(new))
+        if extends and factor.effects[:width] == before.effects:
+            places = np.zeros(before.size, int)
+            places[before.levels.codes] = factor.levels.codes[: len(before.levels.codes)]
+            start[places, :width] = effects.standard[k]
+        bases.append(basis)
+        triangles.append(triangle)
+        standard.append(start)
+    return effects._replace(
+        held=[effects.held[k] for k in order],
+        bases=bases,
+        triangles=triangles,
+        standard=standard,
+        shapes=shapes,
+        llf=np.nan,
+    )
+
+
+def conditional_modes(fitted: Fitted) -> list[np.ndarray]:
+    """Each term's standardised effects, sought from those in `fitted`."""
+    model, at, _, problem = fitted
+    if poisson_totals.applies(model, problem) and model.terms[0].law == laws.GAMMA:
+        # The multiplier is (α + Y) / (α + M), for the claims Y and the expected claims M.
+        totals, spread = poisson_totals.collapse(model, at.beta, problem).problem.rows, at.roots[0]
+        expected = totals.weight * np.exp(totals.offset)
+        logs = np.log1p(spread**2 * totals.y) - np.log1p(spread**2 * expected)
+        return [(logs / spread).T]
+    modes = [np.asarray(u) for u in Posterior(*fitted).modes.effects]
+    if not all(np.isfinite(u).all() for u in modes):
+        raise JaxcredError(
+            "At the fitted parameters the new rows have no most likely effects: check them for "
+            "values that the model rules out, or fit all the rows again."
+        )
+    return modes
