@@ -60,6 +60,7 @@ def steps(periods: pd.Series | None, batches: np.ndarray) -> Levels:
     """
     if periods is None and len(batches) <= _MOST_LINES:
         return Levels(np.arange(len(batches)), pd.RangeIndex(1, len(batches) + 1, name="period"))
+    labels: list
     if periods is None:
         numbers, codes = np.unique(batches, return_inverse=True)
         labels, name = [f"update {number}" if number else "fitted" for number in numbers], "rows"

@@ -83,7 +83,8 @@ def repeat_notes(
     cells, _ = cross([*groups, codes + 1], [*(int(g.max()) + 1 for g in groups), len(known) + 1])
     fitted = np.bincount(cells[~is_later], minlength=cells.max() + 1) > 0
     repeated = labels[(fitted[cells] & (codes >= 0))[is_later]]
-    name, notes = quoted(periods.name), []
+    name = quoted(periods.name)
+    notes: list[str] = []
     if len(repeated):
         text = (
             f"{len(repeated):,} of the new rows repeat a period of {name} that their group already "

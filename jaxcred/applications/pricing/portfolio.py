@@ -64,13 +64,15 @@ def price(
     low = 0.0 if least is None else current * np.maximum(1 + least, 0)
     high = None if greatest is None else current * (1 + greatest)
     targets = {"min_gain": min_gain, "min_business": min_business, "severity": severity}
+    risk, observed, weight = offers.experience
     with held_warnings() as messages:
         try:
             keep = _anchored(offers, keep, market, severity)
             priced = persistency.price_book(
-                offers.experience[0],
+                risk,
                 keep,
-                *offers.experience[1:],
+                observed,
+                weight,
                 np.broadcast_to(size, len(offers.table)),
                 volume_value,
                 bounds=(low, high),

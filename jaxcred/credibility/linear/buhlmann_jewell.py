@@ -208,13 +208,9 @@ class _HierarchyResult(Stored):
         parents = [np.zeros(len(tables[0]), int)]
         parents += [a.index.get_indexer(b.index.droplevel(-1)) for a, b in pairwise(tables)]
         # Only the rows of the estimates say anything of the variance within groups.
-        rows, groups = self._structure.estimated or (self.nobs, np.count_nonzero(weight))
-        given = (
-            between / self.within,
-            self.within,
-            rows - groups + np.count_nonzero(weight),
-            depth,
-        )
+        count = int(np.count_nonzero(weight))
+        rows, groups = self._structure.estimated or (self.nobs, count)
+        given = (between / self.within, self.within, rows - groups + count, depth)
         never_negative = not self._structure.signed and observed.min() >= 0
         mixture = hierarchy_means(weight, observed, parents, *given)
         return mixture.interval(alpha, never_negative & (premium > 0))

@@ -1,6 +1,7 @@
 """A mixed model's effects on other rows, at the parameters that it has."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,8 +31,9 @@ def carried_effects(
         start, width = np.zeros((factor.size, len(factor.effects))), len(before.effects)
         if factor.effects != before.effects:  # a correlated term with other points
             assert factor.placed is not None and before.placed is not None
+            correlation: Any = factor.placed.correlation
             old, new = (
-                np.asarray(correlation_root(each.correlation, effects.shapes[k], each.inputs))
+                np.asarray(correlation_root(correlation, effects.shapes[k], each.inputs))
                 for each in (before.placed, factor.placed)
             )
             basis, triangle = basis[0, 0] / old[0, 0] * new, triangle[0, 0] * np.eye(len(new))
