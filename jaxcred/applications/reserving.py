@@ -194,7 +194,7 @@ def _random_years(
     rates, levels = np.zeros(len(live)), np.ones(len(seen))
     rates[live], levels[informed] = found, effects
     counts = variance * sizes * (seen @ rates)
-    rates *= np.sign(ladder.period_totals)
+    rates *= np.sign(np.asarray(ladder.period_totals))
     ultimate = ladder.scale * sizes * levels * _total(rates)
     z = counts / (1 + counts)
     return _Years(ultimate, rates / rates.sum(), z, variance, converged)

@@ -29,7 +29,7 @@ def excel_cell(sheet: Any, value: Any) -> Any:
     if isinstance(value, float) and np.isfinite(value):
         return value
     # A spreadsheet keeps 15 digits of a number, and an id may have more.
-    if isinstance(value, int | Decimal) and abs(value) < 10**15:
+    if isinstance(value, int | Decimal) and -(10**15) < value < 10**15:
         return float(value) if isinstance(value, Decimal) else value
     if getattr(value, "tzinfo", None) is None:
         if isinstance(value, datetime.date) and value.toordinal() >= _FIRST_DAY.toordinal():
