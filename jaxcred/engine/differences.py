@@ -53,7 +53,7 @@ def by_differences(
         return (high - low) / (2 * steps[j])
 
     keys = {
-        tuple(key[i] for i in range(len(key)) if mask >> i & 1)
+        tuple(sorted(key[i] for i in range(len(key)) if mask >> i & 1))
         for key in wanted
         for mask in range(2 ** len(key))
     }

@@ -23,6 +23,7 @@ from jaxcred.formulas.parts import family_columns
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.regression.boundaries import INFINITE, flat_coefficients, layout_of
 from jaxcred.regression.identification import Prepared
 from jaxcred.regression.problem import Fitted
 from jaxcred.results.own_parts import family_from_state, family_state
@@ -31,6 +32,7 @@ from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import choose
 from jaxcred.tables.notes import Note
 
+_KNOWN = 1e8  # the information that stands for certainty, on the scale of a link
 NOT_CONVERGED = Note(
     "not_converged",
     "The fit did not converge, so do not use its estimates: simplify the model, or try another "
@@ -148,6 +150,34 @@ class Description:
     def solver_point(self) -> tuple[np.ndarray, Modes]:
         """The estimates as the solver's vector, and the modes that go with it."""
         raise NotImplementedError
+
+    @cached_property
+    @in_float64
+    def limits(self) -> dict[str, int]:
+        """The place in the solver's vector of each parameter that is held at a limit, by name."""
+        model, errors, places = self.model, self.estimates.extra_bse, {}
+        layout = layout_of(model, self.problem)
+        for parameter, place in zip(model.free_own(), layout.raw, strict=True):
+            if not (parameter.may_be_infinite and self.estimates.extra[parameter.name] > INFINITE):
+                places[parameter.name] = place
+        for factor, term, own in zip(self.factors, model.terms, layout.shapes, strict=True):
+            names = (f"{factor.name}: {parameter.name}" for parameter in term.shape_parameters)
+            places |= zip(names, own, strict=True)
+        places = {name: place for name, place in places.items() if np.isnan(errors.get(name, 0))}
+        parts = zip(self.linked.items(), self.problem.linked, layout.linked, strict=True)
+        for (name, own), (design, _), where in parts:
+            cov = own.solved_covariance(self.estimates.parts[name]["cov"])
+            flat = np.flatnonzero(flat_coefficients(design, cov))
+            places |= {f"{name}: {own.names[own.order[j]]}": where[j] for j in flat}
+        return places
+
+    def information(self) -> np.ndarray:
+        """The observed information of the solver's vector. What is at a limit counts as known."""
+        params, modes = self.solver_point()
+        objective = choose_objective(self.estimated_model, self.fitted.problem)
+        curvature = objective.information(params, modes).curvature
+        held = np.isin(np.arange(len(params)), list(self.limits.values()))
+        return np.where(held[:, None] | held, np.diag(held * _KNOWN), (curvature + curvature.T) / 2)
 
     def maximum_llf(self) -> float:
         """The likelihood's maximum, whichever criterion gave the estimates."""

@@ -23,13 +23,14 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.regression.boundaries import limit_notes
+from jaxcred.regression.boundaries import Trial, solve_within_limits
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Description, collect_estimates, restore
 from jaxcred.regression.features import Request, require
 from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
 from jaxcred.regression.inference.credible_intervals.scales import Scale, wald_means
+from jaxcred.regression.limit_notes import name_limits
 from jaxcred.regression.plausibility import check_glm
 from jaxcred.regression.problem import Fitted
 from jaxcred.regression.result import RegressionResult
@@ -68,7 +69,13 @@ def glm(
     prepared = prepare(table)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
-    fit = solve_prepared(family, prepared)
+    (fit, _), limits = solve_within_limits(
+        Model(family, linked=tuple(prepared.parts)),
+        prepared.problem,
+        (),
+        prepared.start,
+        lambda _, problem: Trial(solve_prepared(family, prepared, problem)),
+    )
     if not fit.settled:
         check_density(table, prepared.design, prepared.rows, prepared.start)
 
@@ -85,15 +92,15 @@ def glm(
     estimates = collect_estimates(fit, prepared, notes)
     for note in estimates.notes:
         warn(note)
-    notes = table.notes + estimates.notes + limit_notes(family, estimates)
+    notes = table.notes + estimates.notes + name_limits(family, (), prepared, estimates, limits)
     described = GLMDescription(table, estimates._replace(notes=notes))
     check_glm(described, prepared.problem)
     return GLMResult(described)
 
 
-def solve_prepared(family: Family, prepared: Prepared) -> Solution:
+def solve_prepared(family: Family, prepared: Prepared, problem: Problem | None = None) -> Solution:
     """The log-likelihood's constants can cost more than the fit, so they wait until asked for."""
-    model, problem = Model(family, linked=tuple(prepared.parts)), prepared.problem
+    model, problem = Model(family, linked=tuple(prepared.parts)), problem or prepared.problem
     if model.is_poisson and not problem.design.dense.size and len(problem.design.coded) == 1:
         problem = _merged_cells(problem)
     if (model.linked or model.free_own()) and not has_lone_dispersion(model, ()):
@@ -173,7 +180,7 @@ class GLMDescription(Description):
     def true_means(self, targets: Targets, scale: Scale, home: int = 0) -> Mixture:
         (model, at, _, _), cov = self.converged_fit(), self.cov
         if self.family.expectation is not None:  # then all the parameters move the mean
-            curvature = self.objective.information(*self.solver_point()).curvature
+            curvature = self.information()
             if len(curvature) > len(cov):
                 cov = linalg.inverse(with_floor(curvature, len(cov)))
         return wald_means(model, at, cov, targets, scale)
@@ -181,7 +188,8 @@ class GLMDescription(Description):
     def covariance(self, kind: str) -> Any:
         if kind == "fisher":
             return self.cov
-        return covariance(self.model, kind, self.fitted.at, self.problem)
+        held = {name: value for name, value in self.extra.items() if name in self.limits}
+        return covariance(self.model, kind, self.fitted.at, self.problem._replace(held=held))
 
     def eta_variances(
         self, sample: Sample, kind: str = "prediction", multiple: float = 1.0

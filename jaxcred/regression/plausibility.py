@@ -15,8 +15,8 @@ from jaxcred.likelihoods.families import is_kind
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.tails import Groups, excess_variance
-from jaxcred.regression.boundaries import is_poisson_in_the_limit
 from jaxcred.regression.description import Description
+from jaxcred.regression.limit_notes import is_poisson_in_the_limit
 from jaxcred.tables.errors import warn
 from jaxcred.tables.notes import Note
 

@@ -151,3 +151,15 @@ def test_the_bootstrap_refits_every_formula(tmp_path):
 def test_what_cannot_be_done_is_refused(fit, family, formulas, options, message):
     with pytest.raises(jc.JaxcredError, match=message):
         fit("y ~ x", BOOK, family, formulas=formulas, **options)
+
+
+@pytest.mark.slow
+def test_effects_in_two_predictors_beside_a_third_formula():  # the value is glmmTMB's
+    rng, g = np.random.default_rng(0), np.arange(900) % 30
+    x, (u, v) = rng.normal(size=900), rng.normal(0, 0.6, (2, 30))
+    shape = np.exp(1.5 + 0.5 * x)
+    y = rng.poisson(rng.gamma(shape, np.exp(1.5 + u[g]) / shape))
+    data = {"g": g, "x": x, "y": y * (rng.random(900) > 1 / (1 + np.exp(1 - v[g])))}
+    family, parts = jc.zero_inflated("negative_binomial"), {"zero": "~ (1 | g)", "shape": "~ x"}
+    fit = jc.glmm("y ~ x + (1 | g)", data, family, formulas=parts)
+    assert fit.llf == pytest.approx(-1946.6793, abs=0.005)

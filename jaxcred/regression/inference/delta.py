@@ -11,7 +11,7 @@ from jaxtyping import Array
 from scipy.linalg import block_diag
 
 from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import Modes, Parameters, unpack
+from jaxcred.engine.model import Parameters, unpack
 from jaxcred.engine.posterior.rerating import expected_rates
 from jaxcred.likelihoods import laws
 from jaxcred.regression.description import Description
@@ -75,7 +75,7 @@ def delta_method(
     The function is written in `jax.numpy`, and returns a number, an array or a dict of those.
     """
     quantile, (model, at, _, problem) = normal_quantile(alpha), fit.converged_fit()
-    params, modes = fit.solver_point()
+    params = fit.solver_point()[0]
     inner = fit.objective.profiles_beta
     width = len(at.beta)
     labels: list[Any] = []
@@ -95,7 +95,7 @@ def delta_method(
         ) from cause
     batches = np.array_split(np.eye(len(vector)), -(-len(vector) // _DIRECTIONS_AT_ONCE))
     slopes = np.vstack([jax.vmap(along)(batch) for batch in batches])
-    cov = _joint_covariance(fit, params, modes, inner)
+    cov = _joint_covariance(fit, params, inner)
     estimate, error = np.asarray(estimate), np.sqrt(np.sum(slopes * (cov @ slopes), axis=0))
     if with_code(fit.estimates.notes, "singular"):
         warn("The delta method takes a variance on its boundary as known: prefer the bootstrap.")
@@ -116,14 +116,13 @@ def _flatten(returned: Any) -> tuple[Array, list]:
     return jnp.concatenate(list(parts.values())), labels
 
 
-def _joint_covariance(fit: Description, params: Any, modes: Modes, inner: bool) -> np.ndarray:
+def _joint_covariance(fit: Description, params: Any, inner: bool) -> np.ndarray:
     """Of β and the other parameters. β's block is the reported one, so `bse` is reproduced."""
     reported = fit.cov
     width = 0 if inner else len(reported)
     if len(params) == width:
         return reported
-    curvature = fit.objective.information(params, modes).curvature
-    cov = np.linalg.inv(with_floor((curvature + curvature.T) / 2, width))
+    cov = np.linalg.inv(with_floor(fit.information(), width))
     if inner:
         return block_diag(reported, cov)
     ours, theirs = np.linalg.cholesky(reported), np.linalg.cholesky(cov[:width, :width])

@@ -14,16 +14,18 @@ from scipy.linalg import block_diag
 
 from jaxcred.engine.model import WarmStart, has_lone_dispersion
 from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.regression.boundaries import layout_of
 from jaxcred.regression.description import Description
 from jaxcred.regression.features import require
 from jaxcred.regression.inference.credible_intervals.averaging import definite
 from jaxcred.regression.inference.credible_intervals.true_means import least_curvature
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.solvers.drivers import Array
-from jaxcred.solvers.newton import Evaluation, Newton, has_converged
+from jaxcred.solvers.newton import Evaluation, Newton
 from jaxcred.tables.errors import JaxcredError, listing, warn
 
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # of the parameters, with its slopes
+_LEVEL = 1e-4  # a Newton decrement, which on the way to a limit falls only slowly
 _FAR = 200.0  # standard errors: a profile that has not crossed its level by then never will
 
 
@@ -49,11 +51,20 @@ class Profile:
         self.model, self.problem = model, problem
         self._objective = choose_objective(model, problem)
         self._warm = WarmStart(modes._replace(beta=at.beta[:0]))
+        first = width * fit.objective.profiles_beta
+        self.limits = {name: first + place for name, place in fit.limits.items()}
 
-        if fit.objective.profiles_beta:
+        # As a dispersion vanishes the likelihood levels off, and then turns to rounding noise.
+        self._least = np.full(len(params), -np.inf)
+        own = zip(model.free_own(problem.held), layout_of(model, problem).raw, strict=True)
+        for parameter, place in own:
+            if parameter.name == model.family.dispersion:
+                self._least[place] = params[place] - (1 if parameter.name in self.limits else 14)
+
+        if fit.objective.profiles_beta or (model.terms and self.limits):
             climb = Newton(lambda x, _: self._evaluate(x), self._curvature(params), tol=1e-10)
             params, state = climb.run(params)
-            if not has_converged(state.error):
+            if not state.error < _LEVEL:
                 raise JaxcredError(
                     "The full likelihood has no maximum near the estimates, so it cannot be "
                     'profiled: simplify the model, or use method="wald".'
@@ -64,6 +75,7 @@ class Profile:
     def _curvature(self, params: Array) -> np.ndarray:
         """The information, made definite by a floor that has the parameters' own units."""
         model, problem, width = self.model, self.problem, self.problem.design.width
+        params = np.maximum(params, self._least)
         modes = self._evaluate(params).carry.modes
         information = self._objective.information(params, modes).curvature
         weight = problem.rows.weight
@@ -77,7 +89,8 @@ class Profile:
         return definite(information, floor[: len(params), : len(params)])
 
     def _evaluate(self, params: Array) -> Evaluation:
-        return self._objective.evaluate(params, self._warm)
+        point = self._objective.evaluate(np.maximum(params, self._least), self._warm)
+        return point._replace(gradient=np.where(params < self._least, 0, point.gradient))
 
     def ends(self, quantity: Quantity) -> np.ndarray:
         """Infinite where the profile never crosses its level, and NaN where the search fails."""

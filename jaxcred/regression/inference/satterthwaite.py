@@ -22,8 +22,7 @@ class Satterthwaite:
         if not model.terms and model.free_own():
             self._changes = self._cov[None] * np.sqrt(2 / (fit.nobs - len(self._cov)))
         elif model.terms and len(params):
-            curvature = fit.objective.information(params, modes).curvature
-            values, vectors = np.linalg.eigh(with_floor((curvature + curvature.T) / 2, 0))
+            values, vectors = np.linalg.eigh(with_floor(fit.information(), 0))
             steps = (_STEP * vectors / np.sqrt(abs(values))).T[values > 1e-6]
 
             def cov(point: np.ndarray) -> np.ndarray:

@@ -18,16 +18,16 @@ from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family, Parameter
-from jaxcred.regression.boundaries import limit_notes
+from jaxcred.regression.boundaries import Trial, solve_within_limits
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Estimates, collect_estimates
 from jaxcred.regression.features import Request, require
 from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.identification import Prepared, prepare, separation_note
+from jaxcred.regression.limit_notes import name_limits
 from jaxcred.regression.mixed.notes import (
     Effects,
     heavy_tail_notes,
-    reach_notes,
     singular_notes,
     sparse_notes,
 )
@@ -67,7 +67,14 @@ def fit_table(
     problem = with_factors(problem, table, factors, terms, held)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
-    fit, problem, notes = _solve_with_care(model, table, prepared, problem)
+
+    def solve(model: Model, problem: Problem) -> Trial:
+        fit, problem, notes = _solve_with_care(model, table, prepared, problem)
+        return Trial(fit, (problem.prior, notes))
+
+    (fit, (ridge, notes)), limits = solve_within_limits(
+        model, problem, factors, prepared.start, solve
+    )
     estimates = collect_estimates(fit, prepared, prepared.notes + notes)
     estimates.extra_bse.update(_law_errors(model, factors, fit, problem))
 
@@ -85,7 +92,7 @@ def fit_table(
         standard=[
             np.asarray(u)[: factor.size] for u, factor in zip(fit.standard, factors, strict=True)
         ],
-        anchor=None if problem.prior is None else _named_ridge(problem.prior, prepared),
+        anchor=None if ridge is None else _named_ridge(ridge, prepared),
         llf=np.nan if family.quasi else float(fit.llf),
         shapes=[np.asarray(shape) for shape in fit.at.shapes],
     )
@@ -93,8 +100,8 @@ def fit_table(
     estimates.notes.extend(heavy_tail_notes(model, factors, effects))
     for note in estimates.notes:
         warn(note)
-    remarks = singular_notes(factors, effects) + limit_notes(family, estimates)
-    remarks += reach_notes(factors, effects)
+    remarks = singular_notes(factors, effects)
+    remarks += name_limits(family, factors, prepared, estimates, limits)
     if model.method == "pseudo" != method:
         remarks.append(
             Note(

@@ -119,7 +119,7 @@ class MixedDescription(Description):
         means = TrueMeans(
             self.estimated_model, fitted.problem, (wide, problem), targets, home, scale
         )
-        return means.mixture(*self.solver_point())
+        return means.mixture(*self.solver_point(), self.information())
 
     def row_means(self, sample: Sample, scale: Scale) -> Mixture:
         roomy, new_rows = self.predictor.with_new_rows(sample, self.codes(sample), roomy=True)
@@ -299,7 +299,7 @@ class MixedDescription(Description):
         return self.objective.point(at, entries, modes)
 
     def spreads(self, alpha: float | None) -> pd.DataFrame:
-        return variance_intervals(self.model, self.fitted, self.solver_point(), self.factors, alpha)
+        return variance_intervals(self, alpha)
 
     def maximum_llf(self) -> float:
         """As in lme4, a fit by another criterion is fitted again."""

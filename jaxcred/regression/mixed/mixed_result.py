@@ -12,7 +12,7 @@ from jaxcred.regression.features import require
 from jaxcred.regression.mixed import diagnostics, experience
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.notes import Effects
-from jaxcred.regression.mixed.profiled_spreads import profile_intervals
+from jaxcred.regression.mixed.profiled_spreads import profile_intervals, with_limits_profiled
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.explanation import Explanation
 from jaxcred.results.own_parts import law_from_state
@@ -77,7 +77,7 @@ class MixedResult(RegressionResult):
         choose("method", method, ("wald", "profile"))
         if method == "wald":
             require(self.description, "variance_intervals")
-            return self.description.spreads(alpha)
+            return with_limits_profiled(self.description, self.description.spreads(alpha), alpha)
         require(self.description, "profile")
         return profile_intervals(self.description, self.description.spreads(None).estimate, alpha)
 

@@ -16,7 +16,6 @@ from jaxcred.tables.notes import Note
 _SPARSE = 0.75
 # An inverse gamma's shape is 1 + 1 / variance, and at shape 1 it has no mean.
 _HEAVY = 5.0
-_ALIKE = 0.995
 
 
 class Effects(NamedTuple):
@@ -97,27 +96,4 @@ def singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
         else:
             what = "a variance of zero. Its levels differ no more than by chance, so z is 0"
         notes.append(Note("singular", f"Singular fit: {quoted(factor.name)} has {what}."))
-    return notes
-
-
-def reach_notes(factors: list[Factor], effects: Effects) -> list[str]:
-    """Where a correlation's parameters have run so far that all effects are alike, or unrelated."""
-    notes: list[str] = []
-    for factor, basis, triangle, shape in zip(
-        factors, effects.bases, effects.triangles, effects.shapes, strict=True
-    ):
-        if factor.placed is None or not len(shape) or not triangle.any():
-            continue
-        unit = basis / np.linalg.norm(basis, axis=1, keepdims=True)
-        sizes = abs(unit @ unit.T)[np.triu_indices(len(unit), 1)]
-        signed = factor.placed.basis.correlation == "alternating"  # there 0 is no limit
-        if sizes.min() > _ALIKE or (sizes.max() < 1 - _ALIKE and not signed):
-            what = "move as one" if sizes.min() > _ALIKE else "are unrelated"
-            notes.append(
-                Note(
-                    "correlation_at_limit",
-                    f"The correlation of {quoted(factor.name)} is at its limit: its effects "
-                    f"{what}, so an ordinary random intercept would fit as well.",
-                )
-            )
     return notes

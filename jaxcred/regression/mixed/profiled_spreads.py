@@ -1,5 +1,6 @@
 """Profile intervals for a mixed fit's variances, correlations and other parameters of spread."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from jaxcred.likelihoods.family import Parameter
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.profile import Profile, warn_of_open_ends
 from jaxcred.regression.mixed.spreads import correlation_name
+from jaxcred.tables.errors import JaxcredError
 
 _ZERO = 1e-6  # of the interval's other end
 Row = tuple[str, np.ndarray, bool]  # a name, the ends, and whether the profile leaves one open
@@ -37,6 +39,30 @@ def profile_intervals(fit: Description, estimates: pd.Series, alpha: float) -> p
     found = [(estimates[name], *ends) for name, ends, _ in rows]
     table = pd.DataFrame(found, [row[0] for row in rows], ["estimate", "lower", "upper"], float)
     warn_of_open_ends(table, [name for name, _, is_open in rows if is_open])
+    return table
+
+
+def with_limits_profiled(fit: Description, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Wald's interval says nothing of a parameter at its limit, so that one gets the profile's.
+
+    Where there is none, it gets the parameter's whole range.
+    """
+    named: list[tuple[str, Parameter, Any]] = [(p.name, p, None) for p in fit.model.free_own()]
+    for factor, term in zip(fit.factors, fit.model.terms, strict=True):
+        named += [(f"{factor.name}: {p.name}", p, factor.placed) for p in term.shape_parameters]
+    named, profile = [each for each in named if each[0] in fit.limits], None
+    if named:
+        with contextlib.suppress(JaxcredError):
+            profile = Profile(fit, alpha)
+    for name, parameter, placed in named:
+        ends = whole = np.array([parameter.low, parameter.high])
+        if profile is not None:
+            ends = _parameter(profile, parameter, profile.limits[name])[0]
+            ends = np.where(np.isnan(ends), whole, ends)
+        ends = placed.shown(parameter.name, ends) if placed else ends
+        row = "scale" if name == fit.family.dispersion else name
+        estimate = table.estimate[row]
+        table.loc[row, ["lower", "upper"]] = min(ends[0], estimate), max(ends[1], estimate)
     return table
 
 

@@ -9,6 +9,7 @@ The fitted premiums already pay for the detail on average, so it widens only the
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -38,9 +39,12 @@ class ReducedMap:
     """The term `k` of a fit."""
 
     def __init__(self, fitted: Fitted, k: int, factor: Factor, sample: Sample) -> None:
-        assert factor.placed is not None
         self._fitted, self._k, self._factor, self._sample = fitted, k, factor, sample
-        self._placed = factor.placed
+        self._placed: Any = factor.placed
+
+    def _by_place(self, groupings: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's place, and each place's weights."""
+        return groupings[self._k].Z.coded[0]
 
     def _carried(self, weights: np.ndarray) -> np.ndarray:
         return np.sum((weights @ self._fitted.at.roots[self._k]) ** 2, axis=1)
@@ -48,12 +52,12 @@ class ReducedMap:
     @cached_property
     def carried_range(self) -> tuple[float, float]:
         """The least and the mean of σ²w′Kw over the fitted places."""
-        carried = self._carried(self._fitted.problem.groupings[self._k].Z.coded[0].table)
+        carried = self._carried(self._by_place(self._fitted.problem.groupings)[1])
         return float(carried.min()), float(carried.mean())
 
     def far(self, new_rows: NewRows) -> np.ndarray:
         """Each row's `far_variance`."""
-        ((codes, weights),) = new_rows.groupings[self._k].Z.coded
+        codes, weights = self._by_place(new_rows.groupings)
         return far_variance(self._carried(weights), *self.carried_range)[codes]
 
     def places(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +96,7 @@ class ReducedMap:
         logs = -np.sum(freedom * np.log(totals) + squares / totals, axis=1) / 2
         return float(np.average(_MULTIPLES, weights=np.exp(logs - logs.max())))
 
-    def _row_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _row_terms(self) -> tuple[Any, Any, Any]:
         """Each fitted row's score, information and leverage, in the map's predictor."""
         (model, at, _, problem), own = self._fitted, self._factor.predictor
         etas, part = predictors(*self._fitted), "varying" if model.random == (0,) else "both"

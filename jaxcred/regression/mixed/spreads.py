@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import Model, Term, split
-from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine.model import Term, split
 from jaxcred.engine.posterior.uncertainty import effect_covariances
 from jaxcred.formulas.factors import Factor
 from jaxcred.likelihoods.family import Parameter
+from jaxcred.regression.description import Description
 from jaxcred.regression.problem import Fitted, correlated_variance
 from jaxcred.results.confidence import normal_quantile
 
@@ -20,21 +20,18 @@ Rows = dict[str, np.ndarray]  # the estimate, and the two ends
 _SIDES = np.array([0, -1, 1])
 
 
-def variance_intervals(
-    model: Model, fitted: Fitted, point: tuple, factors: Any, alpha: float | None
-) -> pd.DataFrame:
+def variance_intervals(fit: Description, alpha: float | None) -> pd.DataFrame:
     """Symmetric in log sd and in atanh of a correlation; at a variance of 0, in the sd.
 
-    Without `alpha` the intervals have no width, and cost nothing. `model` has the laws as they were
-    estimated, and `fitted` a stand-in for any whose variance is 0.
+    Without `alpha` the intervals have no width, and cost nothing.
     """
-    (_, at, _, problem), (params, modes) = fitted, point
+    model, fitted, factors, params = fit.model, fit.fitted, fit.factors, fit.solver_point()[0]
+    _, at, _, problem = fitted
     places = split(model, np.arange(len(params)), problem)
     rows: Rows = {}
     cov, quantile = np.zeros((len(params),) * 2), 0.0 if alpha is None else normal_quantile(alpha)
     if quantile and len(params) > len(places.beta):
-        information = choose_objective(model, problem).information(params, modes).curvature
-        cov = np.linalg.inv(with_floor((information + information.T) / 2, len(places.beta)))
+        cov = np.linalg.inv(with_floor(fit.information(), len(places.beta)))
 
     def margin(where: Any) -> Margin:
         return lambda slope: quantile * np.sqrt(np.abs(slope @ cov[np.ix_(where, where)] @ slope))

@@ -52,7 +52,10 @@ def least_curvature(model: Model, params: np.ndarray, problem: Problem) -> np.nd
     for entries, shapes in zip(layout.entries, layout.shapes, strict=True):
         parts += [np.eye(len(entries)) / max(1, entries @ entries), np.eye(len(shapes)) / 2]
     parts += [design.gram(weight / weight.sum()) / 9 for design, _ in problem.linked]
-    return block_diag(*parts, np.eye(len(layout.raw)) / 2)
+    own = zip(model.free_own(problem.held), layout.raw, strict=True)
+    # An unbounded parameter has the user's units, and one that may be infinite is no logarithm.
+    sizes = [max(1, abs(raw)) if p.may_be_infinite or p.low == -p.high else 1 for p, raw in own]
+    return block_diag(*parts, np.diag(0.5 / np.square(sizes)))
 
 
 class _Step(NamedTuple):
@@ -105,7 +108,8 @@ class TrueMeans:
             self._level = np.zeros(unit_count(targets), np.intp)
             self._level[targets.level] = group
 
-    def mixture(self, params: np.ndarray, modes: Modes) -> Mixture:
+    def mixture(self, params: np.ndarray, modes: Modes, curvature: np.ndarray) -> Mixture:
+        """Around the estimates, whose information is `curvature`."""
         model, problem, width = (
             self._objective.model,
             self._objective.problem,
@@ -114,7 +118,6 @@ class TrueMeans:
         others, cov = params[width:], np.zeros((0, 0))
         centre = self._visit(others, Visit(0.0, None, _Step(params, modes, 0 * params)))  # type: ignore[arg-type]
         if len(others):
-            curvature = self._objective.information(params, modes).curvature
             side = curvature[:width, width:]
             curvature = curvature[width:, width:] - side.T @ np.linalg.solve(
                 curvature[:width, :width], side
