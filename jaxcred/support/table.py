@@ -187,7 +187,7 @@ FEATURES = {
         },
     ),
     "joint_method": Feature(
-        "Any method but maximum likelihood",
+        'REML outside a linear model, `"h"`, `"eql"` or `"pseudo"`',
         {
             "devices": 'Across devices, use maximum likelihood: method="laplace" with reml=False, '
             '"quadrature" or "marginal".',
