@@ -194,8 +194,8 @@ def _random_years(
     rates, levels = np.zeros(len(live)), np.ones(len(seen))
     rates[live], levels[informed] = found, effects
     counts = variance * sizes * (seen @ rates)
-    rates *= np.sign(np.asarray(ladder.period_totals))
-    ultimate = ladder.scale * sizes * levels * _total(rates)
+    rates *= np.sign(ladder.period_totals)
+    ultimate = float(ladder.scale) * sizes * levels * _total(rates)
     z = counts / (1 + counts)
     return _Years(ultimate, rates / rates.sum(), z, variance, converged)
 
