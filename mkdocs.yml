@@ -15,6 +15,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - rate-review.md
   - choosing.md
   - migrating.md
   - Methods:
@@ -37,6 +38,7 @@ nav:
       - devices.md
   - In practice:
       - tariffs.md
+      - review.md
       - files.md
       - command.md
       - saving.md

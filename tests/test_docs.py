@@ -15,10 +15,17 @@ from jaxcred.tables import limits
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TESTED_APART = {"rate-review.md"}  # in tests/cli, against its commands
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+    "page",
+    [
+        page
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8")) and page.name not in TESTED_APART
+    ],
+    ids=lambda p: p.name,
 )
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, request):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}

@@ -1,4 +1,4 @@
-"""A tariff on a million policies against pandas' look-ups, and five folds against one fit."""
+"""A tariff on a million policies against pandas' look-ups, a review, and five folds."""
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,37 @@ def pricing(book, rounds):
             f"A million policies, labels as {name}: jaxcred {1000 * ours:.0f} ms, "
             f"pandas {1000 * theirs:.0f} ms, ratio {ours / theirs:.2f}"
         )
+    return tariff, {"text": text, "categories": coded}
+
+
+def review(new, books, rounds):
+    typed = {
+        "coverage": {"TPL": 1, "(other)": 0.95},
+        "fuel": {"diesel": 1.15, "gasoline": 1},
+        "ageph": {"18-25": 1.7, "26-59": 1, "60+": 0.85},
+        "bm": {"0": 0.8, "1-5": 1, "6-10": 1.2, "11+": 1.6},
+        "power": {"<50": 0.9, "50+": 1.05},
+    }
+    current = jc.read_tariff(typed, base_rate=180, exposure="expo")
+    for name, rows in books.items():
+
+        def both(rows=rows):
+            return new.predict(rows), current.predict(rows)
+
+        def compare(rows=rows):
+            return jc.compare(new, current, rows, observed="amount")
+
+        def whole(rows=rows):
+            capped = jc.compare(new, current, rows, observed="amount", cap=(-0.1, 0.15))
+            return capped.dislocation, capped.double_lift
+
+        measures = [lambda _, f=f: seconds(f) for f in (both, compare, whole)]
+        priced, plain, full = alternate(measures, rounds)
+        print(
+            f"A review of a million policies, labels as {name}: both tariffs {1000 * priced:.0f} "
+            f"ms; compare {plain / priced:.2f} times that; with a cap, the dislocation and the "
+            f"double lift {full / priced:.2f}"
+        )
 
 
 def folds(book, rounds):
@@ -65,7 +96,7 @@ def folds(book, rounds):
 
 def main(rounds=7):
     book = pd.read_csv(data_path("belgian_motor.csv.gz"))
-    pricing(book, rounds)
+    review(*pricing(book, rounds), rounds)
     folds(book, rounds)
 
 

@@ -13,7 +13,9 @@ from typer.core import TyperCommand, TyperGroup
 
 from jaxcred.cli.cache import keep_compiled_programs
 from jaxcred.cli.checking import validate
+from jaxcred.cli.compare import compare
 from jaxcred.cli.credible import credible
+from jaxcred.cli.explore import explore
 from jaxcred.cli.options import flatten
 from jaxcred.cli.output import complain, say
 from jaxcred.cli.predict import predict
@@ -43,7 +45,7 @@ class _Group(_BareFlags, TyperGroup):
 
 
 app = typer.Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False)
-for _command in (rate, tariff, validate, predict, credible, price):
+for _command in (explore, rate, tariff, compare, validate, predict, credible, price):
     app.command(cls=_Command)(flatten(_command))
 
 
@@ -74,6 +76,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def _as_options(message: str) -> str:
     """The library's advice in the command's terms."""
     message = message.replace('missing="drop"', "--missing drop").replace("as data=", "as a file")
+    message = message.replace("base_rate=", "--base-rate")
+    message = message.replace("as in read_tariff(…, exposure=)", "with --exposure for a typed one")
     message = re.sub(r'(?<= )(observed|weights|by|time)="', r'--\1 "', message)
     return re.sub(r"(?<= )(observed|weights|by|time)=(?=[ .,])", r"--\1", message)
 

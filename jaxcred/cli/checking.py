@@ -7,11 +7,11 @@ import typer
 
 import jaxcred
 from jaxcred.cli.fitting import label_columns
+from jaxcred.cli.models import Typed, open_models
 from jaxcred.cli.options import Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
 from jaxcred.cli.reading import read
 from jaxcred.files.unpack import file_name
-from jaxcred.results.loading import load
 from jaxcred.runtime.progress import progress
 from jaxcred.tables.errors import JaxcredError, plain
 
@@ -21,8 +21,11 @@ def _folding(help: str, metavar: str) -> Any:
 
 
 def validate(
-    saved: Annotated[Path, typer.Argument(help="A saved fit or tariff.", metavar="FIT")],
+    saved: Annotated[
+        Path, typer.Argument(help="A saved fit, or a tariff in any form.", metavar="FIT")
+    ],
     source: Source,
+    typed: Typed,
     against: Annotated[list[Path] | None, option("Compare another. May repeat.", "FIT")] = None,
     observed: Annotated[str | None, option("What happened, if not the response.", "COLUMN")] = None,
     weights: Annotated[str | None, option("Weights, if not the fit's own.", "COLUMN")] = None,
@@ -45,9 +48,11 @@ def validate(
     check_outputs([*paths, source.file], output, report)
     if against and (table or report):
         raise JaxcredError("--table and --report are for one model: leave out --against.")
-    models = {str(path): load(path) for path in paths}
+    models = dict(zip(map(str, paths), open_models(paths, typed), strict=True))
     model = models if against else models[str(saved)]
     labels = [name for one in models.values() for name in label_columns(one)]
+    if source.file is None and source.where is not None:
+        raise JaxcredError("--where chooses among a file's rows: name the file.")
     rows = None if source.file is None else read(source, labels)
     given: dict[str, Any] = {
         "observed": observed,

@@ -9,12 +9,13 @@ import pandas as pd
 import jaxcred
 from jaxcred.cli.options import Model, Source
 from jaxcred.cli.output import say
-from jaxcred.cli.reading import read
+from jaxcred.cli.reading import read, select
 from jaxcred.datasets import motor
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.syntax import ParsedFormula, parse_formula, parse_part
 from jaxcred.runtime.progress import progress
+from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, choose, plain, quoted
 
 _CLASSICAL = "buhlmann-straub"
@@ -57,6 +58,7 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
     if source.file is None:
         table = motor()
         say(f"No file was given, so this is a simulated portfolio of {len(table):,} policies.\n")
+        table = select(table, source.where)
     else:
         table = read(source, group_labels(parsed))
     with progress("Fitting"):
@@ -141,7 +143,10 @@ def _buhlmann_straub(table: pd.DataFrame, formula: ParsedFormula, model: Model) 
         raise JaxcredError(
             "Give Bühlmann-Straub either --weights for a ratio or --exposure for a total, not both."
         )
-    ratio = f"({formula.response}) / `{model.exposure}`" if model.exposure else formula.response
+    ratio = formula.response
+    if model.exposure:
+        is_column = folded(model.exposure) in map(folded, table.columns)
+        ratio = f"({ratio}) / " + (f"`{model.exposure}`" if is_column else f"({model.exposure})")
     return jaxcred.buhlmann_straub(
         table,
         ratio=ratio,

@@ -25,6 +25,9 @@ def _reading(help: str, metavar: str) -> Any:
 Output = Annotated[
     Path | None, option("Write the whole table: .csv, .tsv, .csv.gz, .xlsx or .parquet.", "FILE")
 ]
+Where = Annotated[
+    str | None, option("Keep only these rows, such as 'claims > 0 & amount > 0'.", "CONDITION")
+]
 
 
 @dataclasses.dataclass
@@ -35,6 +38,7 @@ class Source:
         Path | None,
         typer.Argument(help="A table: CSV, Excel, Parquet, R, SAS or Stata.", show_default=False),
     ] = None
+    where: Where = None
     sheet: Annotated[
         str | None, _reading("The workbook's sheet, or the table in an R file.", "NAME")
     ] = None
@@ -57,7 +61,9 @@ class Model:
         list[str] | None, option("A parameter's formula, such as 'zero ~ age'. May repeat.", "TEXT")
     ] = None
     link: Annotated[str | None, option("Such as log, logit or identity.", "NAME")] = None
-    exposure: Annotated[str | None, option("Multiplies the mean.", "COLUMN")] = None
+    exposure: Annotated[str | None, option("Multiplies the mean. Also 'days / 365'.", "COLUMN")] = (
+        None
+    )
     offset: Annotated[str | None, option("Adds to the linear predictor.", "COLUMN")] = None
     weights: Annotated[str | None, option("Prior weights, or binomial trials.", "COLUMN")] = None
     model: Annotated[

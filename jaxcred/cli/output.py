@@ -2,8 +2,9 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -52,6 +53,15 @@ def _same_file(one: Path, other: Path) -> bool:
     if one.exists() and other.exists():
         return one.samefile(other)
     return os.path.realpath(one) == os.path.realpath(other)
+
+
+def add_columns(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The file's table with new columns, whose names give way to its own."""
+    for name, values in columns.items():
+        while name in table:
+            name = f"new_{name}"
+        table = table.assign(**{name: values})
+    return table
 
 
 def write(table: pd.DataFrame, output: Path | None, what: str = "rows") -> None:

@@ -6,9 +6,11 @@ from collections.abc import Iterable
 import pandas as pd
 
 from jaxcred.cli.options import Source
+from jaxcred.cli.output import say
 from jaxcred.files.read import read_table
+from jaxcred.formulas.arithmetic import evaluated
 from jaxcred.runtime.progress import progress
-from jaxcred.tables.columns import folded
+from jaxcred.tables.columns import folded, is_truth
 from jaxcred.tables.errors import JaxcredError, quoted, warn
 
 
@@ -21,6 +23,7 @@ def read(source: Source, labels: Iterable[str] = ()) -> pd.DataFrame:
         raise JaxcredError("Name the file that holds the table.")
     options = dataclasses.asdict(source)
     path, text = options.pop("file"), options.pop("text") or []
+    where = options.pop("where")
     groups = set(map(folded, labels)) - set(map(folded, text))
     with progress("Reading"):
         table = read_table(path, **options, text=[*text, *groups], row_numbers=True)
@@ -35,4 +38,20 @@ def read(source: Source, labels: Iterable[str] = ()) -> pd.DataFrame:
                     f"Among the numbers in {quoted(name)}, 'NA' is taken as a group: empty those "
                     f"cells if it means missing, or confirm it with --text {quoted(name)}."
                 )
-    return table
+    return select(table, where)
+
+
+def select(table: pd.DataFrame, where: str | None) -> pd.DataFrame:
+    """The rows where a formula's expression is true. As in R's subset, unknown is not true."""
+    if where is None:
+        return table
+    holds = pd.Series(evaluated(table, where))
+    if not is_truth(holds):
+        raise JaxcredError(
+            f"--where needs a condition, such as 'claims > 0', but {quoted(where)} is none."
+        )
+    if not (kept := holds.to_numpy(bool, na_value=False)).any():
+        raise JaxcredError(f"No row has {quoted(where)}: change --where.")
+    unknown = f", and is unknown for {holds.isna().sum():,}" * bool(holds.hasnans)
+    say(f"--where keeps {kept.sum():,} of {len(table):,} rows{unknown}.\n")
+    return table[kept].copy()

@@ -8,17 +8,22 @@ from jaxcred.plots.frontier import frontier
 from jaxcred.plots.mortality import kappa_paths
 from jaxcred.plots.rating import actual_expected, lift, relativities
 from jaxcred.plots.report import write_report
+from jaxcred.plots.review import changes, dislocation, double_lift, one_way
 from jaxcred.plots.shrinkage import credibility, rates
 
 __all__ = [
     "actual_expected",
+    "changes",
     "coefficients",
     "credibility",
+    "dislocation",
+    "double_lift",
     "effects",
     "frontier",
     "full_credibility",
     "kappa_paths",
     "lift",
+    "one_way",
     "qq",
     "rates",
     "relativities",

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcred._warnings import ignoring
+from jaxcred.results.columns import formatted
 from jaxcred.results.summary import html_table
 from jaxcred.tables.errors import plain
 
@@ -28,13 +29,18 @@ def notes(texts: Iterable[str]) -> str:
     return "".join(f'<p class="note">{escape(plain(text, 2000))}</p>' for text in texts)
 
 
+def flags(texts: Iterable[str]) -> str:
+    """What the reader must see before signing."""
+    return "".join(f'<p class="note flag">{escape(plain(text, 2000))}</p>' for text in texts)
+
+
 def cards(figures: Mapping[str, str]) -> str:
     items = (f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in figures.items())
     return f'<dl class="cards">{"".join(items)}</dl>'
 
 
 def table(rows: pd.DataFrame, max_rows: int | None = None) -> str:
-    return f'<div class="scroll">{html_table(rows, max_rows)}</div>'
+    return f'<div class="scroll">{html_table(formatted(rows), max_rows)}</div>'
 
 
 def folded(title: str, content: str) -> str:

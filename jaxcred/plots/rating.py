@@ -7,10 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcred.applications.tariff.bands import common_bands
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.tariff.tabulation import tariff
 from jaxcred.applications.validation.scores import Validation
 from jaxcred.plots.curves import draw_places
+from jaxcred.plots.levels import (
+    exposure_bars,
+    is_number_line,
+    largest_levels,
+    place_levels,
+)
 from jaxcred.plots.style import (
     BLUE,
     COLOURS,
@@ -22,12 +29,10 @@ from jaxcred.plots.style import (
     legend,
     new_figure,
     short_number,
-    tick_labels,
 )
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.tables.errors import JaxcredError
 
-_LABELLED = 24
 _PANELS = 24
 _BARS = 300
 
@@ -46,32 +51,57 @@ def relativities(result: Any, factor: Any = None, alpha: float = 0.05) -> Figure
     size = {"width": 4.8 * columns, "height": 2.9 * rows} if len(names) > 1 else {}
     figure, panels = new_figure(columns, rows, **size)
     for axes, name in zip(panels, names, strict=False):
-        table = made.table(name, alpha)
-        keys = [made.keys[k] for k in made.tables[name].keys]
+        table, keys = made.table(name, alpha), made.keys_of(name)
         axes.set_title(label(name), loc="left")
         if keys[0].unlisted == "map" and len(keys[0].columns) == 2:
             places = table.index.to_frame().to_numpy()
-            draw_places(axes, keys[0].columns, places, made.tables[name].logs, "log")
+            draw_places(
+                axes, keys[0].columns, places, np.log(table["relativity"].to_numpy()), "log"
+            )
             continue
         scales = [key.is_scale for key in keys]
         longest = int(np.argmax([len(key.labels) for key in keys]))
         if len(keys) == 2 and scales[longest]:
             _lines(axes, table, longest)
         else:
-            _estimates(axes, table, scales == [True])
+            is_ordered = len(keys) == 1 and bool(keys[0].bands() or table.index.dtype.kind in "iuf")
+            _estimates(axes, table, scales == [True], is_ordered)
         axes.axhline(1, color=GREY, linestyle="--", linewidth=1)
-        axes.set_ylabel(f"Relativity, {100 * (1 - alpha):.10g}% interval")
+        has_intervals = (table["upper"] > table["lower"]).any()
+        axes.set_ylabel("Relativity" + f", {100 * (1 - alpha):.10g}% interval" * int(has_intervals))
     for axes in panels[len(names) :]:
         axes.remove()
     return figure
 
 
-def _estimates(axes: Axes, table: pd.DataFrame, is_scale: bool) -> None:
-    if len(table) > _LABELLED and not is_scale:
-        table = table[table["weight"] > 0].sort_values("relativity", kind="stable")
-    x = _place(axes, table.index, is_scale)
+def column_relativities(made: Tariff, factors: list[str]) -> Figure:
+    """The product of several tables of one column, such as two fits' different bands."""
+    keys = [key for factor in factors for key in made.keys_of(factor)]
+    (name,), listed = keys[0].columns, [key for key in keys if key.band is key.bounds is None]
+    is_scale = any(key.is_scale for key in listed)
+    if listed:
+        levels = values = listed[0].labels
+    else:
+        bands = common_bands([key.bands() or [] for key in keys])
+        levels, values = pd.Index(map(str, bands)), pd.Index([band.example for band in bands])
+    table = pd.DataFrame({"relativity": 1.0, "lower": np.nan, "upper": np.nan}, levels)
+    for _, relativities in made.look_up(pd.DataFrame({name: values}), factors):
+        table["relativity"] *= relativities
+    table["weight"] = made.tables[listed[0].name].weights[: len(table)] if listed else np.nan
+    figure, (axes,) = new_figure()
+    _estimates(axes, table, is_scale, not listed)
+    axes.axhline(1, color=GREY, linestyle="--", linewidth=1)
+    axes.set_title(label(name), loc="left")
+    axes.set_ylabel(f"Relativity: {len(factors)} tables together")
+    return figure
+
+
+def _estimates(axes: Axes, table: pd.DataFrame, is_scale: bool, is_ordered: bool) -> None:
+    if not (is_scale or is_ordered):
+        table = largest_levels(axes, table, "weight", "relativity")
+    x = place_levels(axes, table.index, is_scale)
     centre, low, high = (table[name].to_numpy() for name in ("relativity", "lower", "upper"))
-    if is_scale or len(table) > _LABELLED:
+    if is_scale:
         axes.fill_between(x, low, high, color=PALE, alpha=0.6, linewidth=0, rasterized=True)
         axes.plot(x, centre, color=BLUE)
     else:
@@ -79,14 +109,14 @@ def _estimates(axes: Axes, table: pd.DataFrame, is_scale: bool) -> None:
         axes.plot(x, centre, color=BLUE, **dots(len(x), solid=True))
     # A level without claims has an interval that would flatten all the others.
     shown = np.concatenate([centre, low[low > centre / 5], high[high < 2 * centre.max()], [1]])
-    _exposure_bars(axes, x, table["weight"].to_numpy(), shown)
+    exposure_bars(axes, x, table["weight"].to_numpy(), shown)
 
 
 def _lines(axes: Axes, table: pd.DataFrame, along: int) -> None:
     """An interaction with a number: a line for each of the other key's largest levels."""
     other = table.groupby(level=1 - along, sort=False)["weight"].sum()
     weight = table.groupby(level=along, sort=False)["weight"].sum()
-    x, shown = _place(axes, weight.index, True), [np.ones(1)]
+    x, shown = place_levels(axes, weight.index, True), [np.ones(1)]
     for level, colour in zip(other.nlargest(len(COLOURS)).index, COLOURS, strict=False):
         own = table.xs(level, level=1 - along)
         axes.fill_between(x, own["lower"], own["upper"], color=colour, alpha=0.12, linewidth=0)
@@ -94,57 +124,7 @@ def _lines(axes: Axes, table: pd.DataFrame, along: int) -> None:
         shown.append(own["relativity"].to_numpy())
     axes.legend(title=label(other.index.name), fontsize="small", frameon=False, ncols=2)
     axes.set_xlabel(label(weight.index.name))
-    _exposure_bars(axes, x, weight.to_numpy(), np.concatenate(shown))
-
-
-def _place(axes: Axes, levels: pd.Index, is_scale: bool) -> np.ndarray:
-    """Each level's place on the x axis, which this labels."""
-    if is_scale:
-        axes.xaxis.set_major_formatter(short_number)
-        if levels.dtype.kind in "iu":
-            axes.locator_params(axis="x", integer=True)
-        return levels.to_numpy(float)
-    x = np.arange(1.0, len(levels) + 1)
-    if len(levels) > _LABELLED:
-        axes.set_xlabel(f"{len(levels):,} levels, in order")
-        return x
-    names = tick_labels(levels, 24)
-    crowded = len(names) * (max(map(len, names)) + 1) > 52
-    slant: dict[str, Any] = (
-        {"rotation": 40 if len(names) <= 12 else 75, "ha": "right", "rotation_mode": "anchor"}
-        if crowded
-        else {}
-    )
-    axes.set_xticks(x, names, fontsize="small", **slant)
-    axes.set_xlim(0.4, len(x) + 0.6)
-    axes.grid(False, axis="x")
-    return x
-
-
-def _exposure_bars(axes: Axes, x: np.ndarray, weight: np.ndarray, shown: np.ndarray) -> None:
-    """Bars along the bottom, with the values `shown` kept clear above them."""
-    gaps = np.diff(x) if len(x) > 1 else np.ones(1)
-    width = 0.8 * gaps.min()
-    if len(x) > _BARS / 3 or gaps.max() > 3 * gaps.min():
-        weight, edges = np.histogram(x, 40, weights=weight)
-        x, width = (edges[1:] + edges[:-1]) / 2, 0.8 * (edges[1] - edges[0])
-    bars = axes.twinx()
-    bars.bar(x, weight, width, color="0.82")
-    bars.set_ylim(0, 4 * weight.max())
-    bars.set_yticks([0, float(f"{weight.max():.1g}")])
-    bars.yaxis.set_major_formatter(short_number)
-    bars.tick_params(colors=GREY, labelsize="small")
-    bars.set_ylabel("Exposure", color=GREY, fontsize="small", loc="bottom")
-    bars.spines[["top", "right", "left"]].set_visible(False)
-    bars.set_zorder(axes.get_zorder() - 1)
-    axes.patch.set_visible(False)
-
-    low, high = np.nanmin(shown), np.nanmax(shown)
-    span = high - low or abs(high) or 1
-    axes.set_ylim(low - 0.42 * span, high + 0.06 * span)
-    floor = low - 0.04 * span
-    axes.set_yticks([tick for tick in axes.get_yticks() if floor <= tick <= high + 0.06 * span])
-    axes.yaxis.set_major_formatter(short_number)
+    exposure_bars(axes, x, weight.to_numpy(), np.concatenate(shown))
 
 
 def _checked(check: Any) -> Validation:
@@ -195,14 +175,13 @@ def actual_expected(
 ) -> Figure:
     """Actual and expected rates for each value of a column, over bars of exposure."""
     table = _checked(check).by(by, bands)
-    is_scale = table.index.dtype.kind in "iuf" and len(table) > _LABELLED / 2
-    ranked = len(table) > _LABELLED and not is_scale
-    if ranked:
-        table = table.sort_values("predicted", kind="stable")
+    is_scale = is_number_line(table.index)
     figure, (axes,) = new_figure()
-    x = _place(axes, table.index, is_scale)
-    shown = _against(axes, x, table, alpha, joined=is_scale or ranked)
-    _exposure_bars(axes, x, table["weight"].to_numpy(), shown)
+    if not is_scale and bands is None:
+        table = largest_levels(axes, table, "weight", "predicted")
+    x = place_levels(axes, table.index, is_scale)
+    shown = _against(axes, x, table, alpha, joined=is_scale)
+    exposure_bars(axes, x, table["weight"].to_numpy(), shown)
     axes.set_title(f"Actual and expected by {label(table.index.name)}", loc="left")
     legend(figure)
     return figure

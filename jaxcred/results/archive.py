@@ -56,11 +56,13 @@ def packed(kind: str, state: dict[str, Any]) -> bytes:
 
 
 def is_saved_fit(path: FilePath) -> bool:
+    """Whether the file is one, if perhaps damaged."""
+    content = read_packed(path)
     try:
-        with zipfile.ZipFile(io.BytesIO(read_packed(path))) as archive:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
             return _CONTENTS in archive.namelist()
     except DAMAGE:
-        return False
+        return _CONTENTS.encode() in content[:64]  # the first member's name
 
 
 def _pack(members: dict[str, bytes], method: int) -> bytes:

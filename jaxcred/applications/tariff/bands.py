@@ -73,6 +73,22 @@ def find_bands(bands: Sequence[Band], values: np.ndarray) -> np.ndarray:
     return np.where((first[places] <= values) & (values <= last[places]), places, -1)
 
 
+def common_bands(bandings: Sequence[Sequence[Band]]) -> list[Band]:
+    """The ranges in which no banding changes its band, where all of them have one."""
+    common = list(bandings[0])
+    for bands in bandings[1:]:
+        pairs = [
+            (max(pair, key=lambda band: band.first), min(pair, key=lambda band: band.last))
+            for pair in itertools.product(common, bands)
+        ]
+        common = [
+            Band(start.low, end.high, start.includes_low, end.includes_high)
+            for start, end in pairs
+            if start.first <= end.last
+        ]
+    return sorted(common, key=lambda band: band.first)
+
+
 def decimal_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks that these numbers leave no doubt about."""
     marks = set()
@@ -162,7 +178,11 @@ def typed_bands(
                 "text."
             )
         return None
-    bands = [Band(*map(float, ends[i]), *form.closed) for i, form in enumerate(forms) if form]
+    bands = [
+        Band(float(ends[i][0]), float(ends[i][1]), *form.closed)
+        for i, form in enumerate(forms)
+        if form
+    ]
     order = sorted(ends, key=lambda i: bands[i].first)
     for below, above in itertools.pairwise(order):
         fault = _fault(bands[below], bands[above], ends[below][1], ends[above][0])

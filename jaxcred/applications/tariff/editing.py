@@ -74,7 +74,9 @@ def with_edits(
 
 def rounded(tables: Mapping[str, Table], decimals: Any) -> list[Table]:
     """A rounded level keeps its interval, which is still that of the estimate."""
-    if isinstance(decimals, bool) or not (isinstance(decimals, Integral) and 0 <= decimals <= 15):
+    if isinstance(decimals, bool) or not (
+        isinstance(decimals, Integral) and 0 <= int(decimals) <= 15
+    ):
         raise JaxcredError(f"Round to 0 to 15 decimals, not {quoted(decimals)}.")
     made = []
     for factor, table in tables.items():

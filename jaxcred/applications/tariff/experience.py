@@ -53,7 +53,7 @@ def experience(
 ) -> dict[str, np.ndarray]:
     """By cell: the claims and amounts whose rows have these columns, and a group's credibility."""
     columns = {name for key in keys for name in key.columns}
-    totals = {}
+    totals: dict[str, np.ndarray] = {}
     with held_warnings():  # the fits have given them
         for name, (frame, amounts) in claims.items():
             if "claims" in (name, *totals) and columns <= set(frame):

@@ -8,8 +8,7 @@ import numpy as np
 from jaxcred.applications.tariff.table import ALPHAS, SCORES
 from jaxcred.likelihoods import laws
 from jaxcred.regression.features import require
-from jaxcred.regression.inference.mean_intervals import Scale
-from jaxcred.regression.inference.targets import rated_by
+from jaxcred.regression.inference.mean_intervals import premium_tables
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.exceptions import Unsupported
 
@@ -25,11 +24,10 @@ def log_quantiles(result: Any, group: str, variances: np.ndarray) -> np.ndarray:
         require(fit := result.description, "intervals")
     except Unsupported:
         return logs
-    scale, (table, targets, _) = Scale(fit.converged_fit().model), rated_by(fit, group)
-    mixture = fit.true_means(targets, scale, fit.position(group))
-    lower, upper = np.stack([scale.inverse(mixture.interval(alpha)) for alpha in ALPHAS], axis=1)
+    tables = premium_tables(fit, group, ALPHAS)
+    ends = [*(table["lower"] for table in tables), *(table["upper"] for table in tables[::-1])]
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.log(np.vstack([lower, upper[::-1]]) / table["premium"].to_numpy())
+        ratios = np.log(np.array(ends) / tables[0]["premium"].to_numpy())
     logs[:, :-1] = np.where(np.isfinite(ratios), ratios, logs[:, :-1])
     logs[:, -1] = _of_law(result.law, float(variances[-1]))
     return logs

@@ -57,7 +57,7 @@ def read_own_workbook(sheets: dict[str, Sheet], hidden: set[str], path: FilePath
     }
     curves, surfaces = (
         [f for f in functions if not any(retyped & set(e.columns) for e in f.expressions)]
-        for functions in (written._curves, written._surfaces)
+        for functions in (written.curves, written.surfaces)
     )
     tariff = written.changed(notes, keys=keys, tables=tables, curves=curves, surfaces=surfaces)
     base_rate = _check_first_sheet(sheets["Tariff"], written, tariff)

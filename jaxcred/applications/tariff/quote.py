@@ -40,7 +40,7 @@ def base_policy(keys: list[Key]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for key in sorted(keys, key=lambda key: (not key.bands(), len(key.columns))):
         place = key.base if key.base < len(key.labels) else 0
-        level = bands[place].example if (bands := key.bands()) else key.labels[place]
+        level: Any = bands[place].example if (bands := key.bands()) else key.labels[place]
         parts = level if isinstance(key.labels, pd.MultiIndex) else (level,)
         values |= dict(zip(_input_names(key), parts, strict=True))
     return {name: cell_label(values[name]) for key in keys for name in _input_names(key)}
@@ -58,7 +58,7 @@ def quote_rows(tariff: Any, pages: Mapping[str, Page]) -> tuple[list[list[Any]],
     multipliers += [[n, Formula(f"=IF(ISNUMBER({at[n]}),{at[n]},NA())")] for n in sizes]
     first = FIRST_INPUT + len(inputs) + 2
     product = "*".join(f"B{first + i}" for i in range(len(multipliers)))
-    rows = [
+    rows: list[list[Any]] = [
         ["Quote", None, "Type a policy into the shaded cells."],
         ["Premium", Formula(f"={product}"), "#N/A means that a table lacks the policy's value."],
         [],

@@ -51,7 +51,7 @@ class Tariff(Stored):
         self.base_rate, self.keys, self.parts, self.notes = base_rate, keys, parts, notes
         self.gap, self.loading, self.collected = gap, loading, collected
         self.tables = {":".join(keys[k].name for k in table.keys): table for table in tables}
-        self._curves, self._surfaces = curves, list(surfaces)
+        self.curves, self.surfaces = curves, list(surfaces)
         self._handed_out: pd.DataFrame | None = None
 
     def _factor(self, name: Any) -> str:
@@ -68,7 +68,7 @@ class Tariff(Stored):
         return name
 
     def keys_of(self, factor: str) -> list[Key]:
-        return [self.keys[k] for k in self.tables[factor].keys]
+        return [self.keys[k] for k in self.tables[self._factor(factor)].keys]
 
     def table(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
         """One factor's `relativity`, `lower`, `upper` and `weight`, by level."""
@@ -154,7 +154,7 @@ class Tariff(Stored):
     ) -> Iterator[tuple[str, np.ndarray]]:
         """Each row's relativity in each of these factors, by default in all."""
         self._warn_of_lost_edits()
-        rows = LookUp(self.keys, [*self._curves, *self._surfaces], frame)
+        rows = LookUp(self.keys, [*self.curves, *self.surfaces], frame)
         for factor in self.tables if factors is None else factors:
             yield factor, rows.relativities(table := self.tables[factor])
             if len(table.keys) > 1 and any(part.aliased for part in self.parts.values()):
@@ -190,7 +190,8 @@ class Tariff(Stored):
             raise JaxcredError(
                 'Give the edits by factor and level, as in {"usage": {"taxi": 1.4}}.'
             )
-        tables, notes, base_rate = dict(self.tables), [], self.base_rate
+        tables, base_rate = dict(self.tables), self.base_rate
+        notes: list[str] = []
         for name, levels in edits.items():
             if folded(name) == folded(BASE_RATE) and name not in tables:
                 base_rate = positive(levels, "The base rate")
@@ -235,13 +236,13 @@ class Tariff(Stored):
             "base_rate": self.base_rate,
             "keys": self.keys,
             "tables": list(self.tables.values()),
-            "curves": self._curves,
+            "curves": self.curves,
             "parts": self.parts,
             "notes": [*self.notes, *notes],
             "gap": self.gap,
             "loading": self.loading,
             "collected": None if notes else self.collected,
-            "surfaces": self._surfaces,
+            "surfaces": self.surfaces,
         }
         return type(self)(**kept | members)
 
@@ -304,7 +305,7 @@ class Tariff(Stored):
             "tables": [table.state() for table in self.tables.values()],
             "curves": [
                 [keys, [e.state() for e in expressions], coefficients]
-                for keys, expressions, coefficients in self._curves
+                for keys, expressions, coefficients in self.curves
             ],
             "parts": {
                 name: part._asdict() | {"offsets": [e.state() for e in part.offsets]}
@@ -314,7 +315,7 @@ class Tariff(Stored):
             "gap": self.gap,
             "loading": self.loading,
             "collected": self.collected,
-            "surfaces": [surface.state() for surface in self._surfaces],
+            "surfaces": [surface.state() for surface in self.surfaces],
         }
 
     @classmethod

@@ -72,6 +72,14 @@ def read_tariff(
     return tariff.changed([], parts={name: part, **dict(others)}, collected=None)
 
 
+def is_typed(path: FilePath) -> bool:
+    """Whether the file is other than a saved result, or a workbook that `Tariff.write` made."""
+    if is_saved_fit(path):
+        return False
+    content = read_bytes(path)
+    return not (content.startswith(_WORKBOOKS) and RECORD in workbook_sheets(content, path)[0])
+
+
 def _from_file(path: FilePath, base_rate: float | None) -> Tariff:
     if is_saved_fit(path):
         if not isinstance(saved := load(path), Tariff):

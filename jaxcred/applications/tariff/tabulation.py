@@ -90,7 +90,7 @@ def tariff(
         found[scale.key,] = found.get((scale.key,), 0) + np.array([logs - at_base, 0 * logs])
         constant += at_base
     for k, members in grouped.items():
-        logs, variances = sum(np.array([t.logs, t.variances])[:, at] for t, at in members)
+        logs, variances = np.sum([[t.logs[at], t.variances[at]] for t, at in members], axis=0)
         found[k,] = np.array([logs - logs[keys[k].base], variances])
         constant += logs[keys[k].base]
     for fit, k, surface in maps:

@@ -98,7 +98,7 @@ def add_table(name: str, entries: Sequence[Entry], keys: list[Key], mark: str | 
         own, cells = [len(keys) - 1], [_joint_places(key, levels)]
     else:
         axes = zip(names, zip(*levels, strict=True), strict=True)
-        own, cells = zip(*(_axis(*axis, entries, keys, mark) for axis in axes), strict=True)  # type: ignore[assignment]
+        own, cells = zip(*(_axis(*axis, entries, keys, mark) for axis in axes), strict=True)
     shape = [axis_size(keys[k]) for k in own]
     if math.prod(shape) > max(TABLE_CELLS, len(entries)):
         raise JaxcredError(

@@ -5,28 +5,26 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from functools import cached_property, partial
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcred.applications.banding import table_levels
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import IDENTITY
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.codes import Levels
-from jaxcred.tables.columns import column, is_numeric, levels, per_row
+from jaxcred.tables.columns import column, per_row
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
 # Rates that differ by less than this are one rate that was rounded in two ways.
 _TIED = 1e-12
 _EXPOSURE = re.compile(r"(np\.)?(log|ln)[ _.(`]*expo(sures?)?[ `)]*", re.IGNORECASE)
 _DECILES = 10
-_FRACTIONAL_LEVELS = 100
 
 
 class Outcomes(NamedTuple):
@@ -118,22 +116,8 @@ class Validation:
         `bands` cuts numbers into that many ranges of about equal exposure. Fractions with more
         than 100 values get 10 unless it says otherwise.
         """
-        values = self.outcomes.values(column, "level")
-        found = levels(values)
-        numeric = is_numeric(values) and found.labels.dtype.kind in "iuf"
-        if bands is not None and not (numeric and isinstance(bands, Integral) and bands > 0):
-            raise JaxcredError(
-                f"bands is a count of ranges for a column of numbers: it cannot be {quoted(bands)} "
-                f"for {quoted(values.name)}."
-            )
-        if numeric and len(found.labels) > _FRACTIONAL_LEVELS and (found.labels % 1 != 0).any():
-            bands = bands or _DECILES
-        codes, labels = found if bands is None else _banded(found, self._parts[0], bands)
-        if (codes < 0).any():
-            codes = np.where(codes < 0, len(labels), codes)
-            labels = pd.Index([*labels, "(missing)"], dtype=object)
-        totals = [np.bincount(codes, part, len(labels)) for part in self._parts]
-        return _table(totals, labels.rename(values.name))
+        codes, labels = table_levels(self.outcomes.values(column, "level"), self._parts[0], bands)
+        return _table([np.bincount(codes, part, len(labels)) for part in self._parts], labels)
 
     @property
     def facts(self) -> dict[str, object]:
@@ -176,16 +160,6 @@ def _table(totals: list[np.ndarray], index: pd.Index) -> pd.DataFrame:
             "predicted": expected / weight,
         }
     return pd.DataFrame(columns, index)
-
-
-def _banded(found: Levels, volumes: np.ndarray, bands: int) -> Levels:
-    codes, labels = found
-    weight = np.bincount(codes + 1, volumes, len(labels) + 1)[1:]
-    middle = (np.cumsum(weight) - weight / 2) / weight.sum()
-    _, first, band = np.unique(np.floor(middle * bands), return_index=True, return_inverse=True)
-    ends = zip(labels[first], labels[np.append(first[1:], len(labels)) - 1], strict=True)
-    names = [f"{low:.7g}" if low == high else f"{low:.7g} to {high:.7g}" for low, high in ends]
-    return Levels(np.append(band, -1)[codes], pd.Index(names))
 
 
 @in_float64

@@ -1,5 +1,6 @@
 """Intervals for true means: of a premium's level, or of a row."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,19 @@ from jaxcred.results.premium_table import with_interval
 
 def premium_intervals(fit: Description, group: str | None, alpha: float) -> pd.DataFrame:
     normal_quantile(alpha)
+    return premium_tables(fit, group, [alpha])[0]
+
+
+def premium_tables(
+    fit: Description, group: str | None, alphas: Sequence[float]
+) -> list[pd.DataFrame]:
+    """The premiums with their intervals at each level, from one posterior."""
     scale = Scale(fit.converged_fit().model)
     table, targets, _ = rated_by(fit, group)
     mixture = fit.true_means(targets, scale, fit.position(group) if fit.factors else 0)
     never_negative = scale.link == IDENTITY and fit.problem.rows.y.min() >= 0
     positive = never_negative & (table["premium"].to_numpy() > 0)
-    return with_interval(table, _ends(fit, mixture, scale, alpha, positive))
+    return [with_interval(table, _ends(fit, mixture, scale, a, positive)) for a in alphas]
 
 
 def prediction_intervals(fit: Description, data: Any, alpha: float, **given: Any) -> pd.DataFrame:
