@@ -108,6 +108,7 @@ def explanation(name: str, level: Any, table: pd.DataFrame) -> Explanation:
     )
     change = last["modifier"] - 1
     move = f", {abs(change):.1%} {'below' if change < 0 else 'above'} the prior"
+    move = f", {last['modifier']:.3g} times the prior" if change >= 1 else move
     sentences = [
         f"{plain(name)} {quoted(level)} has a premium of {premium} for each unit of weight"
         f"{move if last['prior'] > 0 else ''}.",
@@ -117,5 +118,10 @@ def explanation(name: str, level: Any, table: pd.DataFrame) -> Explanation:
         if last["weight"] > 0
         else "It has no experience yet.",
     ]
+    blend = last["prior"] + last["z"] * (last["observed"] - last["prior"])
+    if abs(blend - last["premium"]) > 0.02 * abs(last["premium"]):
+        sentences.append(
+            "This model's premium is no straight blend of the two, so that credibility is a guide."
+        )
     made._heading = "\n".join(textwrap.fill(sentence, 100) for sentence in sentences)
     return made

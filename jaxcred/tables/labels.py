@@ -105,7 +105,6 @@ def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
     left = np.flatnonzero(position < 0)
     if not len(left):
         return position
-    ours, theirs = _items(known), _items(labels[left])
     rules: list[tuple[Key, Key]] = []
     if not (_is_plain_text(known) and _is_plain_text(labels)):
         rules += [(spelling, spelling), (_number, _text_number), (_text_number, _number)]
@@ -116,6 +115,7 @@ def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
         for digits in (3, 4, 5):
             in_r = partial(_band_in_r, digits=digits)
             rules += [(in_r, spelling), (spelling, in_r)]
+    ours, theirs = (_items(known), _items(labels[left])) if rules else ([], [])
     for our_key, their_key in rules:
         if (position[left] < 0).any():
             places = _places(ours, our_key)
@@ -129,8 +129,7 @@ def lookalikes(labels: pd.Index) -> list[tuple[str, str]]:
     if labels.dtype.kind != "O":
         return []
     whole = _joined(labels)
-    is_one_case = whole.isascii() and (whole == whole.upper() or whole == whole.lower())
-    if is_one_case and not any(blank in whole for blank in _BLANKS):
+    if _is_one_case_without_blanks(whole):
         return []
     keys = blurred(whole).split("\0")
     if len(set(keys)) == len(keys) or len(keys) != len(labels):
@@ -146,9 +145,18 @@ def near_misses(known: pd.Index, new: pd.Index) -> list[tuple[str, str]]:
     if not len(new) or "O" not in (known.dtype.kind, new.dtype.kind):
         return []
     ours, theirs = _joined(known), _joined(new)
+    if known.inferred_type == new.inferred_type == "string" and _is_one_case_without_blanks(
+        ours + theirs
+    ):
+        return []
     texts = dict(zip(blurred(ours).split("\0"), ours.split("\0"), strict=True))
     pairs = zip(blurred(theirs).split("\0"), theirs.split("\0"), strict=True)
     return [(text, texts[key]) for key, text in pairs if key in texts]
+
+
+def _is_one_case_without_blanks(text: str) -> bool:
+    is_one_case = text.isascii() and (text == text.upper() or text == text.lower())
+    return is_one_case and not any(blank in text for blank in _BLANKS)
 
 
 def has_lost_digits(labels: pd.Index | pd.Series) -> bool:

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import wrightomega
 
 from jaxcred.engine.objectives import poisson_totals
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.formulas.factors import Factor
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.correlations import correlation_root
+from jaxcred.likelihoods.rows import Rows
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.problem import Fitted
 from jaxcred.tables.errors import JaxcredError
@@ -57,12 +59,10 @@ def carried_effects(
 def conditional_modes(fitted: Fitted) -> list[np.ndarray]:
     """Each term's standardised effects, sought from those in `fitted`."""
     model, at, _, problem = fitted
-    if poisson_totals.applies(model, problem) and model.terms[0].law == laws.GAMMA:
-        # The multiplier is (α + Y) / (α + M), for the claims Y and the expected claims M.
-        totals, spread = poisson_totals.collapse(model, at.beta, problem).problem.rows, at.roots[0]
-        expected = totals.weight * np.exp(totals.offset)
-        logs = np.log1p(spread**2 * totals.y) - np.log1p(spread**2 * expected)
-        return [(logs / spread).T]
+    law, spread = model.terms[0].law, at.roots[0]
+    if poisson_totals.applies(model, problem) and law in (laws.GAMMA, laws.NORMAL) and spread.any():
+        totals = poisson_totals.collapse(model, at.beta, problem).problem.rows
+        return [(_poisson_modes(law, spread**2, totals) / spread).T]
     modes = [np.asarray(u) for u in Posterior(*fitted).modes.effects]
     if not all(np.isfinite(u).all() for u in modes):
         raise JaxcredError(
@@ -70,3 +70,15 @@ def conditional_modes(fitted: Fitted) -> list[np.ndarray]:
             "values that the model rules out, or fit all the rows again."
         )
     return modes
+
+
+def _poisson_modes(law: laws.Law, variance: np.ndarray, totals: Rows) -> np.ndarray:
+    """Each level's v in closed form, from its claims Y and its expected claims M.
+
+    A gamma multiplier is (1 + σ²Y) / (1 + σ²M). A normal effect solves v = σ²(Y − M·eᵛ), so it is
+    σ²Y − W(σ²M·exp σ²Y), with Lambert's W.
+    """
+    claims, expected = variance * totals.y, variance * totals.weight * np.exp(totals.offset)
+    if law == laws.GAMMA:
+        return np.log1p(claims) - np.log1p(expected)
+    return claims - wrightomega(np.log(expected) + claims)
