@@ -110,7 +110,7 @@ def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
         rules += [(spelling, spelling), (_number, _text_number), (_text_number, _number)]
     rules += [(_number, _number)] * (known.inferred_type in _NUMBERS)
     rules += [(truth, truth)] * (len(known) <= _FEW_SPELLINGS)
-    if len(known) <= _FEW_BANDS and any(map(_band, ours)):
+    if len(known) <= _FEW_BANDS and any(map(_band, _items(known))):
         rules.append((_band, _band))
         for digits in (3, 4, 5):
             in_r = partial(_band_in_r, digits=digits)
