@@ -164,7 +164,7 @@ def _grid(frame: pd.DataFrame, over: str) -> Levels:
     elif is_numeric(values) and len(labels) > 1:
         points = labels.to_numpy(float)
         calendar = CALENDARS.get(find_calendar(points))
-        points = calendar.count(points) if calendar else points
+        points = calendar.counted(points) if calendar else points
         steps = (points - points[0]) / np.diff(points).min()
         if not steps[-1] < MAX_LEVELS or np.abs(steps - steps.round()).max() > 1e-6:
             raise _uneven(over)

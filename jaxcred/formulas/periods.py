@@ -19,7 +19,7 @@ class Calendar(NamedTuple):
     per_year: int = 0  # 0 where years differ in length
     decimals: int = 1
 
-    def count(self, written: np.ndarray) -> np.ndarray:
+    def counted(self, written: np.ndarray) -> np.ndarray:
         """The periods since a fixed origin, or NaN for a number that is no period."""
         low, high = (year * self.shift / self.decimals for year in _YEARS)
         figures = np.round(np.nan_to_num(written).clip(low, high) * self.decimals).astype(np.int64)
@@ -45,7 +45,7 @@ class Calendar(NamedTuple):
         return figures if self.decimals == 1 else figures / self.decimals
 
     def checked_count(self, written: np.ndarray) -> np.ndarray:
-        counts = self.count(written)
+        counts = self.counted(written)
         if len(odd := np.unique(written[np.isnan(counts)])):
             shown = listing([f"{value:.12g}" for value in odd[:5]], len(odd))
             raise JaxcredError(
@@ -84,14 +84,14 @@ def may_be_periods(values: np.ndarray) -> bool:
     """A few rows rule out nearly every column."""
     if len(values) and not _YEARS[0] < values[0] < _YEARS[1] * 10_000:
         return False
-    return any(not np.isnan(each.count(values)).any() for each in CALENDARS.values())
+    return any(not np.isnan(each.counted(values)).any() for each in CALENDARS.values())
 
 
 def find_calendar(values: np.ndarray) -> str:
     """The way in which these numbers write periods, or "" if they are plain numbers."""
     distinct = np.sort(pd.unique(values))
     for name, calendar in CALENDARS.items() if len(distinct) > 1 else ():
-        if not np.isnan(calendar.count(distinct)).any():
+        if not np.isnan(calendar.counted(distinct)).any():
             first, last = distinct[[0, -1]] * calendar.decimals // calendar.shift
             if first < last or name not in _NEED_A_YEARS_END:
                 return name
@@ -100,5 +100,5 @@ def find_calendar(values: np.ndarray) -> str:
 
 def has_false_gaps(distinct: np.ndarray, calendar: Calendar) -> bool:
     """Whether the numbers' steps are out of proportion to the time between them."""
-    ratios = np.diff(distinct) / np.diff(calendar.count(distinct))
+    ratios = np.diff(distinct) / np.diff(calendar.counted(distinct))
     return len(distinct) > 3 and ratios.max() > 2 * ratios.min()

@@ -126,7 +126,7 @@ class Digest:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             for constant in getattr(value, "consts", ()):
                 self._add_array(constant)
-            self._add_operations(getattr(value, "jaxpr", value))
+            self._add_operations(value.jaxpr if isinstance(value, core.ClosedJaxpr) else value)
         elif isinstance(value, tuple | list):
             for part in value:
                 self._add(part)
@@ -200,11 +200,11 @@ def identity(owner: Owner) -> Any:
 
     def find() -> tuple[tuple[str, ...], object]:
         is_subclass = not _is_ours(type(owner))
-        calls = [call for held, *call in owner.own_calls() if is_subclass or is_foreign(held)]
+        calls = [call for call in owner.own_calls() if is_subclass or is_foreign(call[0])]
         if not calls:
             return (), None
         with jax.enable_x64(True):
-            digests = [each for call in calls for each in _digests(*call)]
+            digests = [each for _, count, call in calls for each in _digests(count, call)]
         if any(each.is_traced for each in digests):  # it must not outlive that trace
             return (), object()
         in_doubt = not digests or any(each.is_partial for each in digests)

@@ -29,7 +29,7 @@ WRITTEN = {
 def test_neighbouring_periods_are_one_apart(name):
     written = np.asarray(WRITTEN[name], float)
     assert find_calendar(written) == name
-    assert_array_equal(np.diff(CALENDARS[name].count(written)), 1)
+    assert_array_equal(np.diff(CALENDARS[name].counted(written)), 1)
 
 
 @pytest.mark.parametrize(
@@ -63,6 +63,12 @@ def test_ar1_counts_the_months(book, months, tmp_path):
     assert [note.code for note in fit.notes] == ["periods_read"]
     with pytest.raises(jc.JaxcredError, match="'202313' is none"):
         fit.predict({"g": [0], "month": [202313]})
+
+
+def test_an_update_counts_the_months(book):
+    early, late = book[book.t < 12], book[book.t >= 12]
+    fits = [jc.glmm(f"y ~ ar1({time} | g)", early, "poisson") for time in ("month", "t")]
+    assert_allclose(*(fit.update(late).predict(late) for fit in fits), 1e-6)
 
 
 def test_graduation_counts_the_months(book):
