@@ -71,6 +71,7 @@ def test_an_update_counts_the_months(book):
     assert_allclose(*(fit.update(late).predict(late) for fit in fits), 1e-6)
 
 
+@pytest.mark.slow
 def test_graduation_counts_the_months(book):
     coded, counted = (
         jc.graduate(book, response="y", over=over, smoothing=5).table for over in ("month", "t")

@@ -51,6 +51,7 @@ def test_callable_named_tuples_that_are_equal_but_differ():
         )
 
 
+@pytest.mark.slow
 def test_a_variance_function_that_changes_between_validations():
     family, y = jc.Family.from_variance(lambda mean: mean**power), AMOUNTS["y"]
     for power in (1.2, 1.8):
@@ -73,6 +74,7 @@ def test_a_sampler_that_changes_after_the_fit():
         assert_allclose(fit.simulate(), factor * MEAN, 1e-6)
 
 
+@pytest.mark.slow
 def test_on_arrays():
     family = jc.Family(lambda y, mean, weight: exponential(factor * y, mean, weight))
     for factor in FACTORS[:2]:
@@ -80,6 +82,7 @@ def test_on_arrays():
         assert_allclose(np.exp(beta), factor * MEAN, 1e-3)
 
 
+@pytest.mark.slow
 def test_an_h_likelihood_with_a_jitted_helper():
     def h(params, effect, y):
         return stats.norm.logpdf(y, shifted(effect[0])) + stats.norm.logpdf(effect[0])
