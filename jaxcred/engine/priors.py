@@ -60,6 +60,20 @@ class Ridge(NamedTuple):
         )
 
 
+class Quadratic(NamedTuple):
+    """log p(β) = score′d − ½ d′·precision·d, with d = β − centre: a penalty on its active set."""
+
+    centre: Float[Array, " p"]
+    score: Float[Array, " p"]
+    precision: Float[Array, "p p"]
+
+    def derivatives(self, u: Array, wanted: tuple = SECOND_ORDER) -> PriorDerivatives:
+        gap = u - self.centre
+        pull = gap @ self.precision
+        log_density = (gap * (self.score - pull / 2)).sum(axis=1)
+        return PriorDerivatives(log_density, self.score - pull, self.precision[None])
+
+
 class LawPrior(NamedTuple):
     """A conjugate law or a user's, of v = spread·u.
 

@@ -1,5 +1,7 @@
 """A value for each row, from a column, an array, or arithmetic on columns."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -17,6 +19,20 @@ def row_values(frame: pd.DataFrame, source: Any, role: str) -> pd.Series:
         if not isinstance(source, str) or not set(source) & set("/*+-^(`"):
             raise
     return per_row(frame, evaluated(frame, source), source)
+
+
+def column_or_bands(frame: pd.DataFrame, name: str) -> pd.Series:
+    """A formula's column. A random term's group may be written as `cut(x, edges)`."""
+    return row_values(frame, name, name) if _is_bands(name) else column(frame, name)
+
+
+def source_columns(names: Iterable[str]) -> list[str]:
+    """The table's own columns behind these."""
+    return [c for name in names for c in (Expression(name).columns if _is_bands(name) else [name])]
+
+
+def _is_bands(name: object) -> bool:
+    return isinstance(name, str) and re.fullmatch(r"cut *\(.*,.*\)", name) is not None
 
 
 def evaluated(frame: pd.DataFrame, text: str) -> Any:

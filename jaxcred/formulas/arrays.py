@@ -1,5 +1,7 @@
 """A sample as the arrays that the solvers take, and coefficients back under their names."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxcred.engine.design import Coded, Design
@@ -16,6 +18,8 @@ def sample_rows(data: ModelData) -> Rows:
     """The rows that count."""
     frame = data.sample.frame
     rows = _measured(data.sample.measures, data.family)
+    if data.sample.complement is not None:
+        rows = rows._replace(offset=rows.offset + data.sample.complement)
     return rows._replace(columns=family_columns(data.family, frame, frame) or None)
 
 
@@ -44,6 +48,8 @@ class Coefficients:
         self._dense = [i for i in fitted.dense if i in self._rank]
         coded = [i for block in fitted.blocks for i in block.positions if i in self._rank]
         self.order = np.array([self._rank[i] for i in self._dense + coded], int)
+        # The estimates by name are `named(solved) + origin`, and `solved` has `width` entries.
+        self.width, self.origin = len(kept), np.zeros(len(kept))
 
         self._intercept = self.names.index("Intercept") if names[:1] == ["Intercept"] else None
         self._centres = np.zeros(len(kept))
@@ -61,6 +67,10 @@ class Coefficients:
             if table.size:
                 coded.append(Coded(block.codes.astype(np.intp), np.ascontiguousarray(table)))
         return Design(dense, tuple(coded))
+
+    def offset(self, encoded: Encoded) -> Any:
+        """X·origin."""
+        return 0.0
 
     def named(self, solved: np.ndarray) -> np.ndarray:
         """Coefficients in the order of `names`, along the first axis."""

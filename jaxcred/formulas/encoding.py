@@ -18,10 +18,11 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
 from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.terms import factors_of
+from jaxcred.formulas.penalised import PENALISED, short_name
+from jaxcred.formulas.terms import factors_of, masked, outside
 from jaxcred.tables import limits
 from jaxcred.tables.codes import Levels, cross, distinct
-from jaxcred.tables.columns import is_numeric, is_truth, numbers, refuse_rows, truths
+from jaxcred.tables.columns import is_numeric, is_truth, match_groups, numbers, refuse_rows, truths
 from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
 from jaxcred.tables.labels import match, near_misses
 
@@ -84,6 +85,10 @@ class Encoding:
             for term in self.terms
             for factor in factors_of(term)
         }
+        # A penalised term has no contrasts, and its columns come after all the others.
+        self.penalised = _penalised(self.terms)
+        self._ordinary = [t for t in self.terms if t.factors[0].expr not in self.penalised]
+        self.ordinary_width = 0
         self.labels: dict[str, pd.Index] = {}
         self.names: list[str] = []
         self.main_effects: dict[str, Levels] = {}  # the fitted rows' categorical terms
@@ -99,7 +104,7 @@ class Encoding:
                 Factor(f.expr, eval_method="lookup") if f in factors_of(term) else f
                 for f in term.factors
             )
-            for term in self.terms
+            for term in self._ordinary
         }
 
     @functools.cached_property
@@ -159,7 +164,7 @@ class Encoding:
         widths = [math.prod(_width(values[f.expr]) for f in factors_of(t)) for t in self.terms]
         stored = [w for w, t in zip(widths, self.terms, strict=True) if not self.is_discrete(t)]
         check_design_size(size, sum(widths), sum(stored))
-        alone = [term.factors[0].expr for term in self.terms if len(term.factors) == 1]
+        alone = [term.factors[0].expr for term in self._ordinary if len(term.factors) == 1]
         self.main_effects = {name: values[name] for name in alone if name in self.labels}
         encoded = self._encode(values, size)
         self._learned = True
@@ -170,6 +175,10 @@ class Encoding:
         values = dict(values)
         for name, known in self.labels.items():
             codes, labels = values[name]
+            if self._takes_new(name):
+                position = match_groups(known, labels, self.expressions[name].columns[0])
+                values[name] = Levels(np.where(position < 0, len(known), position)[codes], known)
+                continue
             position = match(known, labels)
             new = labels[position < 0].tolist()
             problem = f"{quoted(name)} has a level that the fit has not seen, {listing(new)},"
@@ -180,6 +189,10 @@ class Encoding:
             values[name] = Levels(position[codes], known)
         return self._encode(values, len(index))
 
+    def _takes_new(self, name: str) -> bool:
+        """A lasso's level without data has no departure."""
+        return name in self.penalised and name.startswith("lasso")
+
     @property
     def gap_reasons(self) -> dict[str, str]:
         return {name: each.gap for name, each in self.expressions.items() if each.gap}
@@ -189,7 +202,7 @@ class Encoding:
         known = np.ones(size, bool)
         for name, value in values.items():
             known &= ~is_missing(value)
-            if name in self.labels:
+            if name in self.labels and not self._takes_new(name):
                 known &= np.append(match(self.labels[name], value.labels) >= 0, False)[value.codes]
         return known
 
@@ -197,13 +210,30 @@ class Encoding:
         return all(factor.expr in self.labels for factor in factors_of(term))
 
     def _encode(self, values: Values, size: int) -> Encoded:
+        encoded = self._encode_ordinary(values, size) if self._ordinary else Encoded({}, [], size)
+        start = len(encoded.dense) + sum(len(block.positions) for block in encoded.blocks)
+        self.ordinary_width, names = start, self.names[:start]
+        has_level = any(map(self.is_discrete, self._ordinary))  # an intercept, or its stand-in
+        for name in self.penalised:
+            labels, is_lasso = self.labels[name], self._takes_new(name)
+            first = int(has_level and not is_lasso)
+            table = np.eye(len(labels) + is_lasso, len(labels))[:, first:]
+            has_level |= not is_lasso
+            where = np.arange(len(names), len(names) + len(labels) - first)
+            if len(where):
+                encoded.blocks.append(Block(where, values[name].codes, table))
+            names += [f"{short_name(name)}[{'T.' * first}{x}]" for x in labels.tolist()[first:]]
+        self.names = names
+        return encoded
+
+    def _encode_ordinary(self, values: Values, size: int) -> Encoded:
         plans = self._plan_blocks()
         cells = [
             cross((values[name].codes for name in names), (len(self.labels[n]) for n in names))
             for names, _ in plans
         ]
         examples = [example for _, example in cells]
-        plain = all(self._is_plain(term, values) for term in self.terms)
+        plain = all(self._is_plain(term, values) for term in self._ordinary)
         plain &= not self.labels or not all(map(factors_of, self.terms))  # for treatment coding
         tabulate = self._plain_tables if plain else self._formulaic_tables
         positions, tables = tabulate(values, plans, examples)
@@ -215,7 +245,7 @@ class Encoding:
 
         dense, rest = {}, []
         coded = {term for _, terms in plans for term in terms}
-        for term in self.terms:
+        for term in self._ordinary:
             if term in coded:
                 continue
             value = 1.0 if str(term) == "1" else values.get(term.factors[0].expr)
@@ -250,7 +280,7 @@ class Encoding:
         """What formulaic would give. It takes longer to set up than a small model takes to fit."""
         names: list[str] = []
         positions = {}
-        for term in self.terms:
+        for term in self._ordinary:
             name = term.factors[0].expr
             own = [name if factors_of(term) else "Intercept"]
             if name in self.labels:
@@ -286,7 +316,7 @@ class Encoding:
 
     def _plan_blocks(self) -> list[Plan]:
         plans: list[Plan] = []
-        discrete = [term for term in self.terms if self.is_discrete(term)]
+        discrete = [term for term in self._ordinary if self.is_discrete(term)]
         for term in filter(factors_of, discrete):
             own = [factor.expr for factor in factors_of(term)]
             for names, terms in plans:
@@ -307,6 +337,8 @@ class Encoding:
     def _materialise(self, spec: ModelSpec, values: Values, rows: np.ndarray) -> Any:
         context = {}
         for name, value in values.items():
+            if name in self.penalised:
+                continue
             part = take_rows(value, rows)
             if isinstance(part, Levels):
                 part = pd.Series(pd.Categorical.from_codes(part.codes, part.labels))
@@ -317,6 +349,25 @@ class Encoding:
         except Exception as error:  # contrasts raise every kind
             reason = plain(str(error).split("\n")[0], 150).rstrip(".")
             raise JaxcredError(f"Cannot build the formula's columns: {reason}.") from None
+
+
+def _penalised(terms: list[Term]) -> list[str]:
+    names: list[str] = []
+    for term in terms:
+        for name in (f.expr for f in term.factors if f.eval_method.value == "python"):
+            starts = [call.start() for call in PENALISED.finditer(masked(name))]
+            if not starts:
+                continue
+            is_call = next(outside(name[name.index("(") :]))[0] + name.index("(") == len(name) - 1
+            if starts != [0] or not is_call or len(term.factors) > 1:
+                raise JaxcredError(
+                    f"In {quoted(str(term))}, lasso or fused is not a term by itself: for an "
+                    "interaction, make a column of the pairs of levels, or write (1 | a:b)."
+                )
+            if short_name(name) in map(short_name, names):
+                raise JaxcredError(f"{quoted(short_name(name))} is in the formula twice: keep one.")
+            names.append(name)
+    return names
 
 
 def _width(value: Any) -> int:

@@ -25,8 +25,11 @@ class Relation(NamedTuple):
         return np.abs(X @ self.direction) > self.slack + rounding
 
 
-def find_relation(fitted: Encoded, names: list[str], aliased: list[str]) -> Relation:
-    """One mixture of all the relations, in irregular shares so that no two breaches cancel."""
+def find_relation(fitted: Encoded, names: list[str], aliased: list[str], count: int) -> Relation:
+    """One mixture of all the relations, in irregular shares so that no two breaches cancel.
+
+    Only the first `count` columns take part: a penalty determines the others.
+    """
     dropped = np.isin(names, aliased)
     # Centring keeps a calendar year and its square apart in the normal equations.
     has_intercept = names[0] == "Intercept" and not dropped[0]
@@ -40,7 +43,7 @@ def find_relation(fitted: Encoded, names: list[str], aliased: list[str]) -> Rela
     gram /= np.outer(sizes, sizes)
 
     direction = np.where(dropped, np.random.default_rng(0).uniform(1, 2, len(names)), 0)
-    kept = np.flatnonzero(~dropped)
+    kept = np.flatnonzero(~dropped[:count])
     direction[kept] = np.linalg.solve(gram[np.ix_(kept, kept)], -gram[kept] @ direction)
     direction /= sizes
     left = np.abs(X @ direction).max()

@@ -73,6 +73,10 @@ class Expression:
         """Why a complete row may have no value, if a transform knows."""
         return next(filter(None, (state.get(logic.GAP) for state in self._state.values())), None)
 
+    def learned(self, name: str) -> Any:
+        """What a transform has kept under this name."""
+        return next((state[name] for state in self._state.values() if name in state), None)
+
     def evaluate(self, frame: pd.DataFrame) -> Any:
         """A column is a Series with the frame's index, perhaps wrapped with its contrasts."""
         if self._code is None:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.arithmetic import row_values
+from jaxcred.formulas.arithmetic import column_or_bands, row_values
+from jaxcred.formulas.complement import Complement, on_link_scale
+from jaxcred.formulas.constraints import Constraint, parse_constraints, with_fixed_smooths
 from jaxcred.formulas.coordinate_notes import period_notes, structure_notes
 from jaxcred.formulas.correlated import Basis, checked_matrix
 from jaxcred.formulas.encoding import Encoded, Encoding, Values, is_missing
@@ -35,6 +37,7 @@ from jaxcred.formulas.response import (
 from jaxcred.formulas.syntax import RandomTerm, expand_dot, parse_formula
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.columns import DROP_HINT, as_frame, column, label_notes, numbers
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
@@ -52,6 +55,7 @@ class Sample(NamedTuple):
     fixed: Encoded
     effects: list[Encoded]  # one for each random term
     parts: Sequence[Encoded] = ()  # the fixed terms of each parameter that has a formula
+    complement: np.ndarray | None = None  # each row's current rate, on the link's scale
 
     def levels(self, name: str) -> Levels:
         return distinct(self.frame[name])
@@ -64,6 +68,7 @@ class Sample(NamedTuple):
             self.fixed.part(rows),
             [encoded.part(rows) for encoded in self.effects],
             [encoded.part(rows) for encoded in self.parts],
+            None if self.complement is None else self.complement[rows],
         )
 
 
@@ -72,7 +77,8 @@ class ModelData:
 
     `frame` holds every row that was kept, and `sample` those among them that count: the rows
     at `live`. `groups` names further columns to keep. The fit sets `aliased`, the fixed columns
-    that it dropped, and new rows that would need them get a warning.
+    that it dropped, and new rows that would need them get a warning. A `complement` that is a
+    column of rates is one of the `roles`.
     """
 
     def __init__(
@@ -86,8 +92,13 @@ class ModelData:
         formulas: Mapping[str, str] | None = None,
         correlations: Mapping[str, Any] | None = None,
         period: str | None = None,
+        complement: Any = None,
+        constraints: Any = None,
         **given: Any,
     ) -> None:
+        self.constraints = parse_constraints(constraints)
+        self.complement = complement if isinstance(complement, Complement) else None
+        given["complement"] = None if self.complement else complement
         choose("option for missing values", missing, ("raise", "drop"))
         parsed, data, groups = parse_formula(formula), as_frame(data), list(groups)
         given = {role: value for role, value in given.items() if value is not None}
@@ -137,7 +148,7 @@ class ModelData:
         legacy: bool,
         formulas: Mapping[str, str],
     ) -> None:
-        main = parse_formula(formula, legacy)
+        main = with_fixed_smooths(parse_formula(formula, legacy), self.constraints)
         self._part_formulas = parse_parts(formulas, family, formula)
         every = enumerate([main, *self._part_formulas.values()])
         random = [self._placed(term, r) for r, each in every for term in each.random]
@@ -171,6 +182,45 @@ class ModelData:
         self.fixed = Encoding(self.formula.fixed, self.legacy)
         self.effects = [Encoding(term.effects, self.legacy) for term in self.formula.random]
         self.parts = {name: Part(formula) for name, formula in self._part_formulas.items()}
+        if misplaced := [name for each in self.encodings[1:] for name in each.penalised]:
+            raise refusal("glm", "penalty_elsewhere", term=quoted(misplaced[0]))
+
+    @property
+    def offsets(self) -> list[Expression]:
+        return self._offsets
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether it has `lasso`, `fused` or constraints."""
+        return bool(self.fixed.penalised or self.constraints)
+
+    @property
+    def size_columns(self) -> set[str]:
+        """Those of the exposure and the offsets."""
+        names = {name for role, name in self.roles.items() if role in ("exposure", "offset")}
+        return names | {name for offset in self._offsets for name in offset.columns}
+
+    @property
+    def tariff(self) -> Any:
+        """The complement, if that is a tariff."""
+        if self.complement is None or not self.complement.is_tariff:
+            return None
+        return self.complement.model.as_complement(self.size_columns)
+
+    @property
+    def complement_columns(self) -> list[str]:
+        if self.complement is not None:
+            return self.complement.columns(self.size_columns)
+        return [self.roles["complement"]] if "complement" in self.roles else []
+
+    def _current(self, frame: pd.DataFrame) -> np.ndarray | None:
+        if self.complement is not None:
+            rates = self.complement.rates(frame, self.size_columns)
+        elif name := self.roles.get("complement"):
+            rates = numbers(frame[name], name)
+        else:
+            return None
+        return on_link_scale(rates, self.family, frame.index)
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -182,7 +232,9 @@ class ModelData:
 
     def _sample(self, frame: pd.DataFrame, measures: Measures, encoded: list[Encoded]) -> Sample:
         end = 1 + len(self.effects)
-        return Sample(frame, measures, encoded[0], encoded[1:end], encoded[end:])
+        return Sample(
+            frame, measures, encoded[0], encoded[1:end], encoded[end:], self._current(frame)
+        )
 
     @property
     def encodings(self) -> list[Encoding]:
@@ -201,21 +253,23 @@ class ModelData:
 
     @property
     def term_columns(self) -> list[str]:
-        """Those that the terms and offsets of any predictor read."""
+        """Those that the terms and offsets of any predictor read, or a model as complement."""
         sources: list[Encoding | Expression] = [*self.encodings, *self._offsets]
         sources += [offset for part in self.parts.values() for offset in part.offsets]
-        return list(dict.fromkeys(name for source in sources for name in source.columns))
+        names = [name for source in sources for name in source.columns]
+        return list(dict.fromkeys(names + (self.complement_columns if self.complement else [])))
 
     @property
     def facts(self) -> dict[str, str]:
         """What a summary says of the data: each role's column, and a binomial's success."""
         facts = {role.capitalize(): name for role, name in self.roles.items()}
+        facts |= {} if self.complement is None else {"Complement": str(self.complement)}
         return facts | ({} if self._read.success is None else {"Success": self._read.success})
 
     def _columns(self, data: pd.DataFrame, first: list[str], last: list[str]) -> Columns:
         """The columns of the terms and offsets, between these others."""
         names = [*first, *self.term_columns, *last]
-        return {name: column(data, name) for name in dict.fromkeys(names)}
+        return {name: column_or_bands(data, name) for name in dict.fromkeys(names)}
 
     def _table(self, columns: Columns, data: pd.DataFrame, given: dict[str, Any]) -> pd.DataFrame:
         for role, value in given.items():
@@ -294,6 +348,7 @@ class ModelData:
         empty = measures.empty
         encodings = self.encodings
         used = [name for encoding in encodings for name in encoding.required_columns]
+        used += self.complement_columns
         gaps = {name: bad & ~empty for name, bad in column_gaps(frame, used).items()}
         gaps |= column_gaps(frame, self.group_columns) | self._bad_sizes(measures)
         for name in self.family.columns:  # a limit may be infinite
@@ -352,7 +407,9 @@ class ModelData:
         if extra := [k for k, v in given.items() if v is not None and k not in self.roles]:
             raise JaxcredError(f"The fit has no {extra[0]}, so its new rows can have none.")
         columns = self._columns(data, self._fitted_only, self.group_columns)
-        arriving = self._table(columns, data, self._with_own_columns(data, ROLES, given))
+        arriving = self._table(
+            columns, data, self._with_own_columns(data, (*ROLES, "complement"), given)
+        )
         frame = stack_tables(self.frame, arriving, self.group_columns)
         later = self._with_frame(frame.set_axis(self.frame.index.append(data.index)))
         later.history = self.history._replace(period=period)
@@ -382,9 +439,10 @@ class ModelData:
         for role in roles:
             if given.get(role) is None and role in self.roles:
                 if self.roles[role] == f"({role})" and self.roles[role] not in data:
+                    argument = "" if role == "complement" else f"pass {role}=, or "
                     raise JaxcredError(
                         f"The fit took its {role} as an array, so new rows need theirs: "
-                        f"pass {role}=, or fit with a column's name."
+                        f"{argument}fit with a column's name."
                     )
                 given[role] = self.roles[role]
         return given
@@ -392,7 +450,7 @@ class ModelData:
     def new_sample(self, data: Any, *, groups: bool = True, **given: Any) -> Sample:
         """Rows to predict. Exposure and offset come from the fit's columns unless `given`."""
         data = as_frame(data)
-        given = self._with_own_columns(data, ("exposure", "offset"), given)
+        given = self._with_own_columns(data, ("exposure", "offset", "complement"), given)
         needed = self.family.expected_columns
         columns = self._columns(data, needed, self.group_columns if groups else [])
         frame = self._table(code_text(columns), data, given)
@@ -420,7 +478,8 @@ class ModelData:
 
     @cached_property
     def _relation(self) -> Relation:
-        return find_relation(self.sample.fixed, self.fixed.names, self.aliased)
+        fixed = self.fixed
+        return find_relation(self.sample.fixed, fixed.names, self.aliased, fixed.ordinary_width)
 
     def _check_estimable(self, rows: Encoded, index: pd.Index) -> None:
         if len(lost := index[self._relation.is_broken(rows)]):
@@ -438,6 +497,11 @@ class ModelData:
         known = np.ones(len(self.frame), bool)
         for encoding in self.encodings:
             known &= encoding.is_known(encoding.evaluate(self.frame), len(self.frame))
+        try:
+            if (known & ~self.live).any():
+                self._current(self.frame[known & ~self.live])
+        except JaxcredError:  # the complement need not price rows that count for nothing
+            known = self.live
         measures = Measures(*(part[known] for part in self.measures))
         return self.new_sample(self.frame[known])._replace(measures=measures), known
 
@@ -468,6 +532,7 @@ class ModelData:
         }
         named |= {"frame": self.frame, "aliased": self.aliased, "legacy": self.legacy}
         named |= self.history.state(self.frame)
+        named["constraints"] = [list(constraint) for constraint in self.constraints]
         # A function cannot be saved, so `load` asks for it again.
         matrices = {k: v for k, v in self.correlations.items() if isinstance(v, pd.DataFrame)}
         bases = [[i, basis._asdict()] for i, basis in self.bases.items()]
@@ -477,16 +542,18 @@ class ModelData:
         """Pickled as it is saved, since transforms hold functions that have no name."""
         return (
             self.from_state,
-            (self.state(), self.family, self.correlations),
+            (self.state(), self.family, self.correlations, self.complement),
             {"notes": self.notes},
         )
 
     @classmethod
     def from_state(
-        cls, state: dict[str, Any], family: Family, correlations: Any = None
+        cls, state: dict[str, Any], family: Family, correlations: Any = None, complement: Any = None
     ) -> "ModelData":
         """The frame's levels were settled at fitting, so it is taken just as it is."""
         data = cls.__new__(cls)
+        data.complement = complement
+        data.constraints = [Constraint(*saved) for saved in state.get("constraints", ())]
         data.correlations = dict(correlations or {}) | state.get("correlations", {})
         given = state["roles"], state["groups"], state["legacy"], state.get("formulas", {})
         data._define(state["formula"], family, *given)

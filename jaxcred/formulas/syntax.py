@@ -327,6 +327,11 @@ def _check_random(terms: list[RandomTerm], source: Source) -> None:
 
 def _group_column(text: str, source: Source) -> str:
     text = re.sub(r"^(?:C|factor|as\.factor)\((.*)\)$", r"\1", text).strip()
+    if _call(text)[0] == "cut" and re.match(r" *(\[|c\()", ",".join(_split(text[4:-1], ",")[1:])):
+        return text  # bands with their edges written out, which new rows then share
     if text == "." or not re.fullmatch(r"`[^`]+`|[\w.]+", text):
-        raise source.refusal("after a '|' comes a column, as in (1 | g), (1 | a/b) or (1 | a:b)")
+        raise source.refusal(
+            "after a '|' comes a column, as in (1 | g), (1 | a/b) or (1 | a:b), or bands with "
+            "their edges, as in (1 | cut(age, [0, 25, 120]):g)"
+        )
     return text.strip("`")

@@ -11,7 +11,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
-from jaxcred.formulas import categories, logic, splines
+from jaxcred.formulas import categories, logic, penalised, splines
 
 
 class Transform(NamedTuple):
@@ -95,6 +95,9 @@ FUNCTIONS = {
         **{"labels": "any", "include_lowest": "setting", "right": "setting"},
     ),
     "pd.cut": _takes(_pandas_cut, **_CUT, right="setting", labels="any", include_lowest="setting"),
+    "lasso": _takes(penalised.lasso, x="labels", penalty="setting"),
+    "fused": _takes(penalised.fused, x="labels", penalty="setting"),
+    "s": _takes(penalised.rising_spline, x="number", k="size"),
     "is.na": _takes(logic.is_na, x="optional"),
     "I": _takes(logic.as_is, x="value"),
     "ceiling": _NUMPY["ceil"],

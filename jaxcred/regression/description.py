@@ -24,7 +24,9 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.regression.boundaries import INFINITE, flat_coefficients, layout_of
+from jaxcred.regression.complement import restored_complement
 from jaxcred.regression.identification import Prepared
+from jaxcred.regression.penalised.selection import SelectedCoefficients, Selection
 from jaxcred.regression.problem import Fitted
 from jaxcred.results.own_parts import family_from_state, family_state
 from jaxcred.runtime.precision import in_float64
@@ -53,6 +55,7 @@ class Estimates(NamedTuple):
     notes: list[str]
     # For each parameter with a formula: its `beta`, `cov` and `aliased`.
     parts: dict[str, dict[str, Any]] = {}  # noqa: RUF012
+    selection: dict[str, Any] | None = None  # a `Selection`, with penalties or constraints
 
 
 class Description:
@@ -70,7 +73,13 @@ class Description:
     ) -> None:
         self.data, self.estimates, self.factors = data, estimates, factors
         self.family, self.nobs = data.family, len(data.sample.frame)
-        self.coefficients = Coefficients(data.fixed.names, data.sample.fixed, estimates.aliased)
+        columns = data.fixed.names, data.sample.fixed, estimates.aliased
+        self.selection = Selection(**estimates.selection) if estimates.selection else None
+        self.coefficients = (
+            SelectedCoefficients(*columns, self.selection)
+            if self.selection
+            else Coefficients(*columns)
+        )
         self.linked = {  # the same for each parameter with a formula
             name: Coefficients(part.fixed.names, encoded, estimates.parts[name]["aliased"])
             for (name, part), encoded in zip(data.parts.items(), data.sample.parts, strict=True)
@@ -202,7 +211,7 @@ class Description:
     @property
     def parameter_count(self) -> int:
         variances = sum(term.free for term in self.model.terms)
-        fixed = sum(len(own.names) for own in (self.coefficients, *self.linked.values()))
+        fixed = sum(own.width for own in (self.coefficients, *self.linked.values()))
         return fixed + len(self.model.free_own()) + variances
 
     @property
@@ -215,8 +224,20 @@ class Description:
     @in_float64
     def problem(self) -> Problem:
         """The rows that count, without any grouping."""
-        design = self.coefficients.design(self.data.sample.fixed)
-        return Problem(design, sample_rows(self.data), linked=self._parts(self.data.sample))
+        sample, rows, own = self.data.sample, sample_rows(self.data), self.coefficients
+        problem = Problem(own.design(sample.fixed), rows, linked=self._parts(sample))
+        if not isinstance(own, SelectedCoefficients):
+            return problem
+        rows = rows._replace(offset=rows.offset + own.offset(sample.fixed))
+        return problem._replace(rows=rows, prior=own.prior(self.estimates.beta))
+
+    def known_offset(self, sample: Sample) -> Any:
+        """The part of η that is the complement's, or that constraints have fixed."""
+        current = 0.0 if sample.complement is None else sample.complement
+        return current + self.coefficients.offset(sample.fixed)
+
+    def _offset(self, sample: Sample) -> np.ndarray:
+        return np.ascontiguousarray(sample.measures.offset + self.known_offset(sample))
 
     def _parts(self, sample: Sample) -> tuple[Fixed, ...]:
         parts = zip(self.linked.values(), self.data.parts.values(), sample.parts, strict=True)
@@ -257,12 +278,12 @@ class Description:
 
     def fixed_eta(self, sample: Sample) -> np.ndarray:
         """Xβ + offset, without the exposure."""
-        return np.asarray(self.design(sample).dot(self.beta) + sample.measures.offset)
+        return np.asarray(self.design(sample).dot(self.beta) + self._offset(sample))
 
     def targets(self, sample: Sample) -> Targets:
         """A sample's rows, without their levels."""
         own = self.problem.linked if sample is self.data.sample else self._parts(sample)
-        fixed = (Fixed(self.design(sample), np.ascontiguousarray(sample.measures.offset)), *own)
+        fixed = (Fixed(self.design(sample), self._offset(sample)), *own)
         if self.family.expectation is None:
             return Targets(fixed)
         columns = family_columns(self.family, sample.frame, self.data.sample.frame)
@@ -285,20 +306,22 @@ class Description:
             "family": family_state(self.family),
             "data": self.data.state(),
             "estimates": self.estimates._asdict(),
+            "complement": self.data.complement and self.data.complement.state(),
         }
 
 
 def restore(state: dict[str, Any], own: dict[str, Any]) -> tuple[ModelData, Estimates]:
     family = family_from_state(state["family"], own.get("family"))
-    return ModelData.from_state(state["data"], family, own.get("correlations")), Estimates(
-        **state["estimates"]
-    )
+    complement = restored_complement(state.get("complement"), own)
+    data = ModelData.from_state(state["data"], family, own.get("correlations"), complement)
+    return data, Estimates(**state["estimates"])
 
 
 def collect_estimates(fit: Solution, prepared: Prepared, notes: list[str]) -> Estimates:
     """The engine's solution in the user's coordinates."""
     coefficients, at, parts = prepared.coefficients, fit.at, {}
     joint: Any = fit.joint
+    selection = getattr(coefficients, "selection", None)
     # The parts' coefficients come just before the family's free parameters, which come last.
     end = 0 if joint is None else len(joint) - len(fit.extra_bse) - sum(map(len, at.linked))
     for (name, own), beta in zip(prepared.parts.items(), at.linked, strict=True):
@@ -306,7 +329,7 @@ def collect_estimates(fit: Solution, prepared: Prepared, notes: list[str]) -> Es
         cov = own.named_covariance(joint[start:end, start:end])
         parts[name] = {"beta": own.named(beta), "cov": cov, "aliased": own.aliased}
     return Estimates(
-        coefficients.named(fit.beta),
+        coefficients.named(fit.beta) + coefficients.origin,
         coefficients.named_covariance(fit.cov),
         coefficients.aliased,
         float(fit.scale),
@@ -315,4 +338,5 @@ def collect_estimates(fit: Solution, prepared: Prepared, notes: list[str]) -> Es
         bool(fit.settled),
         notes + ([] if fit.settled else [NOT_CONVERGED]),
         parts,
+        selection and selection._asdict(),
     )

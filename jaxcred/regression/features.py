@@ -85,6 +85,8 @@ DETECTORS: dict[str, Callable[[Any], object]] = {
     "expectation": lambda fit: fit.family.expectation is not None,
     "family_columns": lambda fit: fit.family.columns,
     "not_exponential": lambda fit: fit.family.is_beyond_glm,
+    "penalty": lambda fit: fit.data.fixed.penalised,
+    "constraint": lambda fit: fit.data.constraints,
     "random_term": _random_term,
     "missing_inputs": _missing_inputs,
     "structured_term": _structured_term,

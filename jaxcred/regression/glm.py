@@ -18,12 +18,14 @@ from jaxcred.engine.objectives.glm import covariance, log_likelihood_at
 from jaxcred.engine.posterior.averages import unit_means
 from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.solution import Solution
+from jaxcred.formulas.arrays import sample_rows
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.regression.boundaries import Trial, solve_within_limits
+from jaxcred.regression.complement import checked_complement
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Description, collect_estimates, restore
 from jaxcred.regression.features import Request, require
@@ -31,6 +33,7 @@ from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
 from jaxcred.regression.inference.credible_intervals.scales import Scale, wald_means
 from jaxcred.regression.limit_notes import name_limits
+from jaxcred.regression.penalised.fitting import solve_selecting
 from jaxcred.regression.plausibility import check_glm
 from jaxcred.regression.problem import Fitted
 from jaxcred.regression.result import RegressionResult
@@ -55,33 +58,49 @@ def glm(
     weights: Any = None,
     missing: str = "raise",
     formulas: Mapping[str, str] | None = None,
+    complement: Any = None,
+    constraints: Mapping[str, Any] | None = None,
 ) -> "GLMResult":
     """Fit a generalised linear model by maximum likelihood.
 
     `exposure`, `offset` and `weights` take a column name or an array. Exposure multiplies the
     mean, and weights are prior weights. `missing="drop"` leaves out incomplete rows.
     `formulas` gives any of the family's own parameters a formula, as in {"dispersion": "~ age"}.
+    `complement` is a tariff, a fit or a column of rates, from which the formula then departs.
+    `constraints` are by column: "increasing", "decreasing", or by level a relativity or its
+    (low, high), as in {"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}.
     """
     family = checked_family(family, link)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
-    table = ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
+    given |= {"complement": checked_complement(complement), "constraints": constraints}
+    return fit_glm_table(
+        ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
+    )
+
+
+def fit_glm_table(table: ModelData) -> "GLMResult":
+    family = table.family
     require(Request(table), "glm")
     prepared = prepare(table)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
-    (fit, _), limits = solve_within_limits(
-        Model(family, linked=tuple(prepared.parts)),
-        prepared.problem,
-        (),
-        prepared.start,
-        lambda _, problem: Trial(solve_prepared(family, prepared, problem)),
-    )
+    model = Model(family, linked=tuple(prepared.parts))
+
+    def solve(_: Model, problem: Problem, start: Any = prepared.start) -> Solution:
+        return solve_prepared(family, prepared._replace(start=start), problem)
+
+    if table.is_penalised:
+        cells = _merged_cells(model, prepared.problem)
+        fit, _, prepared, notes, limits = solve_selecting(model, table, prepared, cells, (), solve)
+    else:
+        (fit, _), limits = solve_within_limits(
+            model, prepared.problem, (), prepared.start, lambda *given: Trial(solve(*given))
+        )
+        notes = separation_note(prepared, fit.drift, bool(fit.exists or not fit.settled))
     if not fit.settled:
         check_density(table, prepared.design, prepared.rows, prepared.start)
 
-    notes = prepared.notes + separation_note(
-        prepared, fit.drift, bool(fit.exists or not fit.settled)
-    )
+    notes = prepared.notes + notes
     if np.isnan(fit.scale) and fit.settled:
         notes.append(
             Note(
@@ -94,29 +113,29 @@ def glm(
         warn(note)
     notes = table.notes + estimates.notes + name_limits(family, (), prepared, estimates, limits)
     described = GLMDescription(table, estimates._replace(notes=notes))
-    check_glm(described, prepared.problem)
+    check_glm(described, described.problem if table.is_penalised else prepared.problem)
     return GLMResult(described)
 
 
 def solve_prepared(family: Family, prepared: Prepared, problem: Problem | None = None) -> Solution:
     """The log-likelihood's constants can cost more than the fit, so they wait until asked for."""
     model, problem = Model(family, linked=tuple(prepared.parts)), problem or prepared.problem
-    if model.is_poisson and not problem.design.dense.size and len(problem.design.coded) == 1:
-        problem = _merged_cells(problem)
+    problem = _merged_cells(model, problem)
     if (model.linked or model.free_own()) and not has_lone_dispersion(model, ()):
         problem = with_distinct_rows(model, problem)
     return solve_glm(model, problem, prepared.start, llf=False)
 
 
-def _merged_cells(problem: Problem) -> Problem:
+def _merged_cells(model: Model, problem: Problem) -> Problem:
     """Poisson rows of one rating cell bear on β only through their total claims and exposure."""
+    if not model.is_poisson or problem.design.dense.size or len(problem.design.coded) != 1:
+        return problem
     ((codes, table),), rows = problem.design.coded, problem.rows
     claims = sum_by(rows.weight * rows.y, codes, len(table))
     exposure = sum_by(rows.weight * np.exp(rows.offset), codes, len(table))
     live = exposure > 0
-    return Problem(
-        Design(table), Rows(claims, live.astype(float), np.log(np.where(live, exposure, 1)))
-    )
+    cells = Rows(claims, live.astype(float), np.log(np.where(live, exposure, 1)))
+    return Problem(Design(table), cells, prior=problem.prior)
 
 
 class GLMDescription(Description):
@@ -131,11 +150,12 @@ class GLMDescription(Description):
         if has_lone_dispersion(self.model, ()):
             extra[self.family.dispersion or ""] = np.asarray(self.estimates.scale)
         at = self.parameters._replace(extra=extra)
-        return Fitted(self.model, at, Modes(at.beta, ()), self.problem)
+        held = {k: np.asarray(v) for k, v in self.selection.held.items()} if self.selection else {}
+        return Fitted(self.model, at, Modes(at.beta, ()), self.problem._replace(held=held))
 
     def solver_point(self) -> tuple[np.ndarray, Modes]:
-        model, at, modes, _ = self.fitted
-        return np.concatenate([at.beta, *at.linked, raw_own(model, at, ())]), modes
+        model, at, modes, problem = self.fitted
+        return np.concatenate([at.beta, *at.linked, raw_own(model, at, problem.held)]), modes
 
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
@@ -215,7 +235,7 @@ class GLMResult(RegressionResult):
     @in_float64
     def null_deviance(self) -> float:
         """The deviance with an intercept alone, exposure and offset included."""
-        family, rows = self.family.fix(**self.extra), self.description.problem.rows
+        family, rows = self.family.fix(**self.extra), sample_rows(self.description.data)
         require(self.description, "null_deviance")
         design = Design(np.ones((len(rows.y), 1)))
         start = start_beta(family, design, rows)[0]

@@ -45,11 +45,12 @@ def prepare(data: ModelData) -> Prepared:
     sample, rows = data.sample, sample_rows(data)
     _check_family(data.family, rows)
     extreme, shift = _extreme_levels(data)
+    shift *= not data.is_penalised  # a constraint may hold such a level back
     coefficients, design, start, notes = _of_full_rank(
         data.fixed, sample.fixed, lambda design: start_beta(data.family, design, rows, shift)
     )
     if _is_hurdle(data.family):
-        _check_positive_part(data.family, coefficients, design, rows)
+        _check_positive_part(data, coefficients, design, rows)
     data.aliased, parts, linked = coefficients.aliased, {}, []
     for (name, part), encoded in zip(data.parts.items(), sample.parts, strict=True):
         parts[name], own, _, more = _of_full_rank(
@@ -82,10 +83,15 @@ def _is_hurdle(family: Family) -> bool:
     return bool(zeros and zeros.adds and (zeros.cuts or not zeros.nature.has_zeros))
 
 
+def _unpenalised(encoding: Encoding, coefficients: Coefficients) -> np.ndarray:
+    """The places of the columns that the data alone must determine, in the order of the names."""
+    return np.argsort(coefficients.order)[: encoding.ordinary_width - len(coefficients.aliased)]
+
+
 def _check_positive_part(
-    family: Family, coefficients: Coefficients, design: Design, rows: Rows
+    data: ModelData, coefficients: Coefficients, design: Design, rows: Rows
 ) -> None:
-    rank = np.argsort(coefficients.order)
+    family, rank = data.family, _unpenalised(data.fixed, coefficients)
     gram = np.asarray(design.gram((rows.y != 0).astype(float)))[np.ix_(rank, rank)]
     if lost := [coefficients.names[i] for i in aliased_columns(gram)]:
         raise JaxcredError(
@@ -119,7 +125,7 @@ def _of_full_rank(
         coefficients = Coefficients(names, encoded, aliased)
         design = coefficients.design(encoded)
         start, gram = solve(design)
-        rank = np.argsort(coefficients.order)
+        rank = _unpenalised(encoding, coefficients)
         found = aliased_columns(np.asarray(gram)[np.ix_(rank, rank)])
         if not found:
             break

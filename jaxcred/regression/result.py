@@ -22,6 +22,8 @@ from jaxcred.regression.inference.satterthwaite import Satterthwaite
 from jaxcred.regression.inference.simulation import simulate
 from jaxcred.regression.inference.term_tests import wald_test_terms
 from jaxcred.regression.part_result import PartResult
+from jaxcred.regression.penalised.selection import SelectedCoefficients
+from jaxcred.regression.penalised.summary import CAUTION, selection_tables
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
@@ -39,10 +41,15 @@ class RegressionResult(Stored):
         self.family, self.formula = description.family, description.data.formula.text
         self.params = pd.Series(estimates.beta, description.coefficients.names)
         self.bse = pd.Series(np.sqrt(np.diag(estimates.cov)), self.params.index)
+        if isinstance(description.coefficients, SelectedCoefficients):
+            self.bse = self.bse.mask(description.coefficients.is_selected)
+        selection = description.selection
+        self.penalties = pd.Series(selection.penalties if selection else {}, dtype=float)
+        self._selects = bool(selection and selection.selects)
         self.scale, self.converged = estimates.scale, estimates.converged
         self.aliased, self.notes = list(estimates.aliased), list(estimates.notes)
         self.nobs = description.nobs
-        self.df_resid = self.nobs - len(self.params)
+        self.df_resid = self.nobs - description.coefficients.width
 
         shown = description.own_names
         self.extra = {name: estimates.extra[name] for name in shown} | description.law_extra
@@ -68,7 +75,8 @@ class RegressionResult(Stored):
 
     @property
     def pvalues(self) -> pd.Series:
-        return 2 * ndtr(-self.tvalues.abs())
+        """All NaN if the data chose zeros, ties or bounds, which a p-value would ignore."""
+        return (2 * ndtr(-self.tvalues.abs())).where(np.full(len(self.params), not self._selects))
 
     @in_float64
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -98,6 +106,7 @@ class RegressionResult(Stored):
 
         In a linear model, "satterthwaite" gives F tests, with their `df_denom`.
         """
+        require(self.description, "term_tests")
         return wald_test_terms(self.description, method)
 
     @in_float64
@@ -111,6 +120,8 @@ class RegressionResult(Stored):
             cov = self.description.coefficients.named_covariance(
                 np.asarray(self.description.covariance(kind))
             )
+        if self.description.selection:
+            cov = np.where(np.isnan(np.outer(self.bse, self.bse)), np.nan, cov)
         return pd.DataFrame(cov, self.params.index, self.params.index, copy=True)
 
     @in_float64
@@ -226,10 +237,15 @@ class RegressionResult(Stored):
         return self.description.data.spread(self.description.leverages())
 
     def summary(self) -> Summary:
-        tables = {"Coefficients": _coefficient_table(self.params, self.bse)}
+        data, selection = self.description.data, self.description.selection
+        shown = slice(data.fixed.ordinary_width - len(self.aliased))
+        tables = {"Coefficients": _coefficient_table(self.params[shown], self.bse[shown])}
         for name, part in self.parts.items():
             title = f"Coefficients of {name} {part.formula}, {part.link} link"
             tables[plain(title, 200)] = _coefficient_table(part.params, part.bse)
+        if selection:
+            tables = {title: _without_tests(t, self._selects) for title, t in tables.items()}
+            tables |= selection_tables(data, selection, self.params)
         tables |= self._more_tables()
         if self.extra:
             own = pd.DataFrame({"estimate": self.extra, "std err": pd.Series(self.extra_bse)})
@@ -249,7 +265,7 @@ class RegressionResult(Stored):
             else float(f"{self.scale:.4g}"),
             "Converged": "yes" if self.converged else "NO",
         }
-        return make_summary(self._title, facts, tables, self.notes)
+        return make_summary(self._title, facts, tables, self.notes + [CAUTION] * self._selects)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula!r}, {self.family.name}>"
@@ -270,6 +286,15 @@ class RegressionResult(Stored):
 
     def state(self) -> dict[str, Any]:
         return self.description.state()
+
+
+def _without_tests(table: pd.DataFrame, selects: bool) -> pd.DataFrame:
+    tests = ["est/err", "p-value"]
+    known = table["std err"].notna()
+    if selects:
+        table = table.drop(columns=tests)
+    blank = table.columns[1:]
+    return table.assign(**{name: table[name].astype(object).where(known, "") for name in blank})
 
 
 def _coefficient_table(params: pd.Series, bse: pd.Series) -> pd.DataFrame:

@@ -60,7 +60,9 @@ def format_estimate(value: object, error: object) -> str:
     return f"{value:z,.{max(places, 0)}f}"
 
 
-def format_p_value(value: float) -> str:
+def format_p_value(value: float | str) -> str:
+    if isinstance(value, str):
+        return value
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 

@@ -22,6 +22,8 @@ USES = {
     "cglm": "`cglm`",
     "hachemeister": "`hachemeister`",
     "graduate": "`graduate`",
+    "complement": "`complement=`",
+    "constraints": "`constraints=`",
     "predict": "`predict(data)`",
     "predict_fitted": "`predict()`",
     "premiums": "`premiums()`",
@@ -32,6 +34,7 @@ USES = {
     "observed_covariance": '`cov_params("observed")`',
     "robust_covariance": '`cov_params("robust")`',
     "likelihood_ratio": "`compare_lr_test`",
+    "term_tests": "`wald_test_terms`",
     "null_deviance": "`null_deviance`",
     "delta_method": "`delta_method`",
     "influence": "`influence`",
@@ -71,6 +74,7 @@ RESULTS: dict[str, tuple[str, set[str]]] = {
 }
 
 _EXAMINING = "intervals variance_intervals delta_method influence simulate bootstrap estimates"
+_REFITTING = "profile satterthwaite likelihood_ratio bootstrap"
 _DRAWING = "simulate bootstrap"
 _SAMPLER = "give the Family a function sample(key, mean, weight, **extra)"
 _BY_MEAN_ALONE = (
@@ -86,6 +90,8 @@ FEATURES = {
             "predict": "A {kind} predicts no rows: see its summary() for what it holds.",
             "premiums": "A {kind} has no premiums by group: see its summary() for what it holds.",
             "tariff": "A tariff needs fits of glm, glmm or hglm, but its {role} is a {kind}.",
+            "complement": "A {kind} cannot be the complement: give a tariff, a fit of glm, glmm or "
+            "hglm, or its predictions as a column of rates.",
             "price": "A {kind} has no groups with a posterior: fit the table with hglm, glmm or "
             "buhlmann_straub, or price a table with its predictions as cost=.",
             "update": "A {kind} has no groups' experience to add to: fit all the rows again, or "
@@ -151,6 +157,7 @@ FEATURES = {
             f"profile satterthwaite {_EXAMINING}": "The fit did not converge, so it has no "
             "estimates to examine: simplify the model, or try another link or family.",
             "tariff": "The {role} did not converge, so it makes no tariff: simplify it.",
+            "complement": "The complement did not converge, so it gives no rates: simplify it.",
             "price": "The fit did not converge, so it cannot be priced: simplify the model.",
             "update explain bonus_malus": "The fit did not converge, so it has no parameters to "
             "hold: simplify the model.",
@@ -367,6 +374,60 @@ FEATURES = {
         {
             _DRAWING: "The density of the {law} law does not total one, so it cannot be simulated "
             "and the fitted variance is wrong: include its constants.",
+        },
+    ),
+    # Penalties and constraints
+    "penalty": Feature(
+        "`lasso` or `fused`",
+        {
+            "intervals delta_method full_credibility": "An interval would take the zeros and ties "
+            "that lasso and fused chose as known, and be too narrow: for intervals use random "
+            "effects, and to judge this fit use cross_validate.",
+            f"term_tests {_REFITTING}": "The data chose this fit's zeros and ties, which this "
+            "would ignore: compare fits with cross_validate, or use random effects.",
+            "moments cglm hachemeister": "lasso and fused penalise a likelihood of the whole book: "
+            "use glm, glmm, or hglm by a method other than moments.",
+        },
+    ),
+    "constraint": Feature(
+        "Any constraint",
+        {
+            f"term_tests {_REFITTING}": "This needs the coefficients to move freely, and "
+            "constraints hold them: use conf_int() or get_prediction, or the fit without "
+            "constraints.",
+            "moments": 'method="moments" has no likelihood to constrain: use another method.',
+        },
+    ),
+    "penalty_elsewhere": Feature(
+        "`lasso` or `fused` in a random term, or in a parameter's formula",
+        {"glm mixed": "{term} can only be a term of the mean's formula: move it there."},
+    ),
+    "constrained_group": Feature(
+        "A constraint on a grouping factor",
+        {
+            "constraints": "The random effects of {column} cannot be constrained: give it an "
+            "ordinary term, lasso or fused.",
+        },
+    ),
+    "shared_column": Feature(
+        "A constraint on a column that is in an interaction, a random term, or a factor and more",
+        {
+            "constraints": "{column} is in {terms}, so it has no one scale of relativities to "
+            "constrain: give it a single term of its own.",
+        },
+    ),
+    "complement_interaction": Feature(
+        "A constraint on a column that is in an interaction of the complement",
+        {
+            "constraints": "The complement rates {column} in {factor}, so it has no one scale of "
+            "relativities: to constrain the departures, pass the complement as a column of rates.",
+        },
+    ),
+    "relativity_without_log": Feature(
+        "A constraint on a relativity, under a link other than the log or logit",
+        {
+            "constraints": "Under the {link} link effects do not multiply, so there is no "
+            'relativity to constrain: use link="log".',
         },
     ),
     # Terms

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxcred.applications.tariff.as_complement import CurrentTariff
 from jaxcred.applications.tariff.editing import BASE_RATE, positive, requested, rounded, with_edits
 from jaxcred.applications.tariff.fixed_terms import Curve
 from jaxcred.applications.tariff.keys import Key, Learned
@@ -229,6 +230,10 @@ class Tariff(Stored):
             loading=self.loading * scale,
             collected=total,
         )
+
+    def as_complement(self, shared: set[str]) -> CurrentTariff:
+        """For a fit whose exposure and offsets read these columns."""
+        return CurrentTariff(self, shared)
 
     def changed(self, notes: list[str], **members: Any) -> Self:
         """A copy with other arguments of the constructor, and with `notes` on what changed."""

@@ -45,7 +45,7 @@ class Part(NamedTuple):
     def size_terms(self) -> list[str]:
         """Each multiplier as it stands in the premium's formula."""
         sizes = [*self.sizes.items(), *(("offset", e.text) for e in self.offsets)]
-        return [name if role == "exposure" else f"exp({name})" for role, name in sizes]
+        return [f"exp({name})" if role == "offset" else name for role, name in sizes]
 
 
 def logged_column(offset: str) -> str | None:
@@ -64,20 +64,21 @@ def size_multipliers(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The exposure and the exponential of each offset, by name. `replaced` is by role."""
     terms = []
-    for role in ("exposure", "offset"):
+    for role in ("exposure", "offset", "complement"):
         source = part.sizes.get(role) if replaced.get(role) is None else replaced[role]
         if isinstance(source, str) and source == f"({role})" and source not in frame:
+            argument = "" if role == "complement" else f"pass {role}=, or "
             raise JaxcredError(
-                f"The fit took its {role} as an array, so new rows need theirs: pass {role}=, or "
-                "fit with a column's name."
+                f"The fit took its {role} as an array, so new rows need theirs: {argument}fit "
+                "with a column's name."
             )
         if source is not None:
             values = row_values(frame, source, role)
             terms.append((role, values.name, numbers(values, values.name)))
     terms += [("offset", e.text, e.basis(frame)[:, 0]) for e in part.offsets]
     for role, name, values in terms:
-        values = values if role == "exposure" else np.exp(values)
+        values = np.exp(values) if role == "offset" else values
         problem = f"The {role} {quoted(name)} is missing, negative or infinite"
         bad = ~((values >= 0) & (values < np.inf))
         refuse_rows(bad, frame.index, problem, "correct or remove them")
-        yield name if role == "exposure" else size_name(f"exp({name})"), values
+        yield size_name(f"exp({name})") if role == "offset" else name, values

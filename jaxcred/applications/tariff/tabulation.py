@@ -130,6 +130,8 @@ def _check_fit(fit: Any, role: str) -> None:
         raise refusal("tariff", "other_result", role=role, kind=type(fit).__name__)
     require(fit.description, "tariff", role=role)
     check_expectation(fit.description)
+    if fit.description.data.is_penalised or fit.description.data.complement is not None:
+        raise JaxcredError(f"The {role} has a penalty, a constraint or a complement.")
 
 
 def _merge(

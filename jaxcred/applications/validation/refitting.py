@@ -11,6 +11,7 @@ from jaxcred.applications.validation.subjects import model_data
 from jaxcred.credibility.clusters.cglm import CGLMResult, cglm
 from jaxcred.credibility.linear.buhlmann_jewell import JewellResult, buhlmann_straub, jewell
 from jaxcred.credibility.linear.hachemeister import HachemeisterResult, hachemeister
+from jaxcred.formulas.constraints import as_argument
 from jaxcred.formulas.encoding import Encoding, is_missing
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods.laws import NORMAL
@@ -36,7 +37,9 @@ def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -
     if isinstance(fit, CGLMResult):
         return cglm(fit.formula, rows, fit.family, cluster=data.groups[0], **roles, **fit.options)
     estimator, options = _mixed_options(fit) if isinstance(fit, MixedResult) else (glm, {})
-    options["formulas"] = data.formulas
+    options |= {"formulas": data.formulas, "constraints": as_argument(data.constraints)}
+    if data.complement is not None:
+        options["complement"] = data.complement.model
     again = estimator(fit.formula, rows, fit.family, **roles, **options)
     if again.description.data.facts != data.facts:  # a fit saved in format 1 chose it otherwise
         raise JaxcredError("The other outcome would now be the success: fit the model again.")

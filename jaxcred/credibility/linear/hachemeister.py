@@ -54,6 +54,8 @@ def hachemeister(
     table = ModelData(
         formula, frame, NORMAL, missing=missing, groups=[group], period=period, weights=weights
     )
+    if table.is_penalised:
+        raise refusal("hachemeister", "penalty")
     codes, labels = distinct(table.frame[group])
     codes, width = codes[table.live], len(table.fixed.names)
     if codes.min() == codes.max():

@@ -98,7 +98,8 @@ def credibility_by_cell(
     size = measures.weights * measures.exposure
     table.insert(0, "weight", np.bincount(codes, size))
     if fit.family.link == LOG:
-        shift = np.bincount(codes, size * np.exp(measures.offset - measures.offset[first][codes]))
+        offset = measures.offset + fit.known_offset(data.sample)
+        shift = np.bincount(codes, size * np.exp(offset - offset[first][codes]))
         table[["mean", "lower", "upper"]] *= (shift / table["weight"].to_numpy())[:, None]
     return table.set_axis(labels)
 

@@ -35,7 +35,7 @@ class Point:
 
     def __init__(self, fit: Description, at: Parameters) -> None:
         self._fit, self._at, self._fitted = fit, at, fit.converged_fit()
-        self.beta = fit.coefficients.named(np.eye(len(at.beta))) @ at.beta
+        self.beta = fit.coefficients.named(np.eye(len(at.beta))) @ at.beta + fit.coefficients.origin
         self.params = dict(zip(fit.coefficients.names, self.beta, strict=True))
         self.extra = {name: at.extra[name] for name in fit.own_names}
         name = fit.family.dispersion

@@ -1,14 +1,17 @@
 """`jaxcred.glmm` and `jaxcred.hglm`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxcred.formulas.model_data import ModelData
+from jaxcred.formulas.syntax import has_random_term
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
+from jaxcred.regression.complement import checked_complement
+from jaxcred.regression.glm import fit_glm_table
 from jaxcred.regression.mixed.fitting import fit_table
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.mixed_result import MixedResult
@@ -37,6 +40,8 @@ def glmm(
     formulas: Mapping[str, str] | None = None,
     correlations: Mapping[str, Any] | None = None,
     period: str | None = None,
+    complement: Any = None,
+    constraints: Mapping[str, Any] | None = None,
 ) -> MixedResult:
     """Fit a generalised linear mixed model: a GLM with normal random effects.
 
@@ -50,9 +55,12 @@ def glmm(
     choose("value of reml", reml, (None, True, False))
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
+    given |= {"complement": checked_complement(complement), "constraints": constraints}
     table = ModelData(
         formula, data, checked_family(family, link), missing=missing, period=period, **given
     )
+    if _has_only_fixed_smooths(table):
+        return cast(MixedResult, fit_glm_table(table))
     found = fit_table(table, laws.NORMAL, method, nodes=nodes, reml=reml)
     return _checked(MixedDescription(table, laws.NORMAL, *found))
 
@@ -75,6 +83,8 @@ def hglm(
     formulas: Mapping[str, str] | None = None,
     correlations: Mapping[str, Any] | None = None,
     period: str | None = None,
+    complement: Any = None,
+    constraints: Mapping[str, Any] | None = None,
 ) -> MixedResult:
     """Fit a hierarchical GLM (Nelder and Verrall), whose effects follow the law `random`.
 
@@ -92,10 +102,18 @@ def hglm(
     law = checked_law(random, family)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
+    given |= {"complement": checked_complement(complement), "constraints": constraints}
     table = ModelData(formula, data, family, missing=missing, period=period, **given)
     if method == "moments":
         return MomentResult(fit_by_moments(table, law, variance))
+    if _has_only_fixed_smooths(table):
+        return cast(MixedResult, fit_glm_table(table))
     return _checked(MixedDescription(table, law, *fit_table(table, law, method, variance)))
+
+
+def _has_only_fixed_smooths(table: ModelData) -> bool:
+    """A constrained smooth is no random term, and without another the fit is a GLM's."""
+    return not table.formula.random and has_random_term(table.formula.text)
 
 
 def _checked(fit: MixedDescription) -> MixedResult:

@@ -31,6 +31,7 @@ from jaxcred.regression.mixed.notes import (
     singular_notes,
     sparse_notes,
 )
+from jaxcred.regression.penalised.fitting import solve_selecting
 from jaxcred.regression.problem import make_terms, with_factors
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.notes import Note
@@ -72,9 +73,13 @@ def fit_table(
         fit, problem, notes = _solve_with_care(model, table, prepared, problem)
         return Trial(fit, (problem.prior, notes))
 
-    (fit, (ridge, notes)), limits = solve_within_limits(
-        model, problem, factors, prepared.start, solve
-    )
+    if table.is_penalised:
+        selected, ridge = solve_selecting(model, table, prepared, problem, factors, _solve), None
+        fit, problem, prepared, notes, limits = selected
+    else:
+        (fit, (ridge, notes)), limits = solve_within_limits(
+            model, problem, factors, prepared.start, solve
+        )
     estimates = collect_estimates(fit, prepared, prepared.notes + notes)
     estimates.extra_bse.update(_law_errors(model, factors, fit, problem))
 
@@ -142,19 +147,19 @@ def _triangle(term: Term, entries: Any) -> np.ndarray:
     return np.asarray(found if len(found) == term.width else found * np.eye(term.width))
 
 
+def _solve(model: Model, problem: Problem, start: Any) -> Solution:
+    share = min(len(problem.rows.y) / _PLENTY, 1) * bool(choose_objective(model, problem).width)
+    return solve_mixed(model, problem, start, None, max(_TOLERANCE, _BEFORE_LAST * share**2))
+
+
 def _solve_with_care(
     model: Model, table: ModelData, prepared: Prepared, problem: Problem
 ) -> tuple[Solution, Problem, list[str]]:
     """Where a coefficient has no finite estimate, a faint ridge lets the others converge."""
 
-    share = min(len(problem.rows.y) / _PLENTY, 1) * bool(choose_objective(model, problem).width)
-
-    def solve(problem: Problem, start: Any) -> Solution:
-        return solve_mixed(model, problem, start, None, max(_TOLERANCE, _BEFORE_LAST * share**2))
-
     start, drift = prepared.start, np.zeros(0)
     if not prepared.extreme:
-        fit = solve(problem, start)
+        fit = _solve(model, problem, start)
         if fit.settled and fit.exists:
             return fit, problem, []
         check_density(table, prepared.design, prepared.rows, start)
@@ -164,7 +169,7 @@ def _solve_with_care(
             return fit._replace(settled=fit.settled & fit.exists), problem, []
         drift = np.asarray(plain.drift)
     problem = problem._replace(prior=Ridge(start, _FAINT * _information(model.family, prepared)))
-    return solve(problem, start), problem, separation_note(prepared, drift, exists=False)
+    return _solve(model, problem, start), problem, separation_note(prepared, drift, exists=False)
 
 
 def _information(family: Family, prepared: Prepared) -> Any:

@@ -280,7 +280,7 @@ class MixedDescription(Description):
         sample = self.data.sample
         given = (sample, self.codes(sample), self.design(sample))
         variances = self.predictor.variances(
-            *given, np.eye(len(self.coefficients.names)), False, 1.0, detail=False
+            *given, np.eye(self.coefficients.width), False, 1.0, detail=False
         )
         return self.by_row(by_row.fisher_weight) * variances / self.estimates.scale
 

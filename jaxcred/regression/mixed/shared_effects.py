@@ -42,7 +42,7 @@ def contrast_variances(
     fit: MixedDescription, fixed: np.ndarray, designs: Mapping[int, np.ndarray]
 ) -> np.ndarray:
     """The variance of each row's error in x′β + Σ z′v. `fixed` has a column for each of β."""
-    unit: Any = np.eye(fixed.shape[1])
+    unit: Any = np.eye(fit.coefficients.width)
     design = Design(np.asfortranarray(fixed @ fit.coefficients.named(unit)))
     model, *rest = fit.fitted
     given: Any = (*rest, _new_rows(fit, len(fixed), designs), design, unit, 1.0)

@@ -1,0 +1,1 @@
+"""Fits with penalties and constraints on the coefficients. For NumPy arrays."""

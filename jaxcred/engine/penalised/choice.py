@@ -1,0 +1,131 @@
+"""Each term's penalty, chosen from a quadratic approximation of the log-likelihood.
+
+The terms take turns. For one of them, the others keep their zeros and ties, and whatever they
+leave free is profiled out. With df its number of free values, a lasso's penalty minimises
+
+    Cp(λ) = −2·ℓ(β̂(λ)) + 2·df(λ)
+
+which is Stein's unbiased estimate of the error of prediction, up to a constant. df jumps, so Cp is
+averaged over neighbouring λ. The term moves only if Cp falls by more than a fixed charge. A
+smooth's penalty maximises its marginal likelihood.
+
+Cost: no pass over the rows; about 25 small problems for each term and turn.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from jaxcred.engine.penalised.active_set import find_active_set
+from jaxcred.engine.penalised.penalty import PenalisedTerm, Penalty
+from jaxcred.solvers.kinked_quadratic import KinkedQuadratic, KinkedSolution, Kinks
+
+_CHARGE = 3.0  # for a term's moving at all
+_RATIO = 1.25  # between neighbouring penalties
+_NEIGHBOURS = np.array([1, 2, 3, 2, 1]) / 9
+_LEAST = 0.1  # the least penalty, in standard deviations of a typical level's score
+_HOPELESS = 40.0  # how far Cp may rise over its minimum before the search ends
+_MARGIN = 4.0  # by which a term that stays has more than the penalty that just holds it
+
+
+class Local(NamedTuple):
+    """ℓ(β) ≈ b′β − ½β′Hβ. The scores' variance is `dispersion` times H."""
+
+    H: np.ndarray
+    b: np.ndarray
+    dispersion: float = 1.0
+
+
+def pilot_weights(penalty: Penalty, local: Local) -> np.ndarray:
+    """The given weights, and light ones for the terms that have none."""
+    sizes, weights = np.diag(local.H), []
+    for term in penalty.terms:
+        if term.weight is not None:
+            weights.append(term.weight)
+        elif term.roughness is None:
+            weights.append(_score_sd(sizes[term.columns], local))
+        else:
+            weights.append(1e-3 * sizes[term.columns].sum() / (np.trace(term.roughness) or 1))
+    return np.array(weights, float)
+
+
+def _score_sd(sizes: np.ndarray, local: Local) -> float:
+    return float(np.sqrt(np.median(sizes) * local.dispersion)) if len(sizes) else 0.0
+
+
+def choose_weights(
+    penalty: Penalty, local: Local, weights: np.ndarray, point: KinkedSolution
+) -> np.ndarray:
+    """One turn for each term, from the solution `point` under the present `weights`."""
+    weights, x, signs = weights.copy(), point.x.copy(), point.signs.copy()
+    for k, term in enumerate(penalty.terms):
+        if term.weight is not None or not len(term.columns):
+            continue
+        kinks, columns = penalty.weighted(weights), term.columns
+        rows = np.flatnonzero(abs(kinks.matrix[:, columns]).sum(axis=1))
+        quadratic = penalty.precision(np.where(np.arange(len(weights)) == k, 0, weights))
+        H = local.H if quadratic is None else local.H + quadratic
+        others = signs.copy()
+        others[rows] = 1
+        active = find_active_set(kinks, others)
+        free = active.basis[:, ~np.isin(active.free, columns)]
+        x[columns] = 0
+        own = _profiled(local._replace(H=H, b=local.b - H @ x), columns, free)
+        if term.roughness is not None:
+            weights[k], x[columns] = _smoothing(own, term.roughness), point.x[columns]
+            continue
+        kinks = kinks.part(rows)
+        kinks = kinks._replace(matrix=kinks.matrix[:, columns].toarray())
+        term = term._replace(rows=np.flatnonzero(np.isin(rows, term.rows)))
+        weights[k], (x[columns], _, signs[rows]) = _search(own, kinks, term, np.diag(H)[columns])
+    return weights
+
+
+def _profiled(local: Local, columns: np.ndarray, free: np.ndarray) -> Local:
+    """For these coefficients, when the directions `free` follow them."""
+    across = local.H @ free
+    inner = free.T @ across
+    scale = np.diag(inner) ** -0.5
+    inner = inner * np.outer(scale, scale) + 1e-12 * np.eye(len(inner))
+    follow = (np.linalg.solve(inner, (across[columns] * scale).T)).T * scale
+    H = local.H[np.ix_(columns, columns)] - follow @ across[columns].T
+    return local._replace(H=(H + H.T) / 2, b=local.b[columns] - follow @ (local.b @ free))
+
+
+def _search(
+    local: Local, kinks: Kinks, term: PenalisedTerm, sizes: np.ndarray
+) -> tuple[float, KinkedSolution]:
+    """Down a grid of penalties, from one under which the term stays where it is."""
+    (H, b, dispersion), unit = local, _score_sd(sizes, local)
+    holding = abs(np.linalg.lstsq(kinks.matrix[term.rows].T, b)[0]).max(initial=unit)
+    steps = np.arange(np.floor(np.log(holding / unit / _LEAST) / np.log(_RATIO)), -1, -1)
+    grid = [_MARGIN * holding, *(_LEAST * unit * _RATIO**steps)]
+    solver, path, criteria = KinkedQuadratic(H, kinks, sizes), [], []
+    point = KinkedSolution(np.zeros(len(b)), np.zeros(len(kinks.at)), np.zeros(len(kinks.at)))
+    for weight in grid:
+        kinks.below[term.rows], kinks.above[term.rows] = -weight, weight
+        point = solver.solve(b, kinks, point, tol=1e-4)
+        df = len(b) - np.count_nonzero(point.signs == 0)
+        if len(term.rows) < len(kinks.at):  # constraints may repeat what other rows say
+            df = len(find_active_set(kinks, point.signs).free)
+        path.append(point)
+        criteria.append(2 * df - (2 * b - H @ point.x) @ point.x / dispersion)
+        if criteria[-1] > min(criteria) + _HOPELESS:
+            break
+    padded = np.pad(criteria, len(_NEIGHBOURS) // 2, "edge")
+    averaged = np.convolve(padded, _NEIGHBOURS, "valid")
+    best = int(averaged.argmin()) if averaged.min() < criteria[0] - _CHARGE else 0
+    return grid[best], path[best]
+
+
+def _smoothing(local: Local, roughness: np.ndarray) -> float:
+    """In coordinates where H is 1 and the roughness is s, each score z has variance 1 + 1/(λs)."""
+    H = local.H + 1e-10 * np.diag(np.diag(local.H))
+    s, axes = eigh(roughness, H)
+    s, z = s[1:], (local.b @ axes)[1:] / np.sqrt(local.dispersion)  # the line has no roughness
+    grid = np.geomspace(1e-4 / s.max(), 1e4 / s[s > 0].min(), 400)
+    variances = 1 + 1 / (grid[:, None] * np.maximum(s, 1e-14 * s.max()) * local.dispersion)
+    return float(
+        grid[(np.log(variances) + z**2 / variances).sum(axis=1).argmin()] * local.dispersion
+    )

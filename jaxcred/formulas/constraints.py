@@ -1,0 +1,98 @@
+"""The argument `constraints`, checked and in one form."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor, Term
+
+from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.syntax import ParsedFormula
+from jaxcred.tables.columns import folded
+from jaxcred.tables.errors import JaxcredError, plain, quoted
+
+DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_EXAMPLE = '{"age": "decreasing", "usage": {"taxi": (1.0, 1.5), "van": 1.2}}'
+
+
+class Constraint(NamedTuple):
+    """A direction, or else the bounds of one level's relativity. Part of the saved format."""
+
+    column: str
+    direction: str | None = None
+    level: Any = None
+    low: float = 0.0
+    high: float = np.inf
+
+    def __str__(self) -> str:
+        if self.direction:
+            return f"{plain(self.column)} {self.direction}"
+        span = f"at {self.low:g}" if self.low == self.high else f"{self.low:g} to {self.high:g}"
+        return f"{plain(self.column)} = {plain(self.level)} {span}"
+
+
+def parse_constraints(constraints: Any) -> list[Constraint]:
+    """A column may have a list of rules, such as a direction and some bounds."""
+    if not isinstance(constraints, Mapping | None):
+        raise JaxcredError(f"constraints must be a dict by column, such as {_EXAMPLE}.")
+    parsed = []
+    for column, rules in (constraints or {}).items():
+        for rule in rules if isinstance(rules, list | tuple) else [rules]:
+            if isinstance(rule, Mapping | pd.Series):
+                parsed += [_bounded(str(column), level, value) for level, value in rule.items()]
+            elif isinstance(rule, str) and rule in DIRECTIONS:
+                parsed.append(Constraint(str(column), rule))
+            else:
+                raise JaxcredError(
+                    f"The constraint on {quoted(column)} is {quoted(rules)}: give "
+                    f'"increasing", "decreasing" or relativities by level, as in {_EXAMPLE}.'
+                )
+    return parsed
+
+
+def _bounded(column: str, level: Any, value: Any) -> Constraint:
+    ends = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * 2
+    name = f"The constraint on {quoted(level)} of {quoted(column)}"
+    if len(ends) == 2 and value is not None:
+        low, high = (0.0 if ends[0] is None else ends[0]), (np.inf if ends[1] is None else ends[1])
+        if all(isinstance(end, Real) for end in (low, high)) and 0 <= low < np.inf and high > 0:
+            if low > high:
+                raise JaxcredError(
+                    f"{name} contradicts itself: its low end, {low:g}, is over its high end, "
+                    f"{high:g}."
+                )
+            return Constraint(column, None, level, float(low), float(high))
+    raise JaxcredError(f"{name} is {quoted(value)}: give a positive relativity, or (low, high).")
+
+
+def as_argument(constraints: list[Constraint]) -> dict[str, list]:
+    """What `parse_constraints` turns into these."""
+    argument: dict[str, list] = {}
+    for column, direction, level, low, high in constraints:
+        argument.setdefault(column, []).append(direction or {level: (low, high)})
+    return argument
+
+
+def with_fixed_smooths(formula: ParsedFormula, constraints: list[Constraint]) -> ParsedFormula:
+    """A smooth of a constrained column becomes a fixed term, whose roughness is penalised."""
+    constrained = {folded(constraint.column) for constraint in constraints}
+    fixed, random = list(formula.fixed), []
+    for term in formula.random:
+        structure = term.structure
+        if structure is not None and structure.kind == "s" and constrained:
+            (line,) = term.effects
+            (factor,) = line.factors
+            is_name = factor.eval_method.value == "lookup"
+            names = {structure.text, *Expression(factor.expr, is_name).columns}
+            if constrained & set(map(folded, names)):
+                inside = (
+                    f"`{factor.expr}`" if is_name and not factor.expr.isidentifier() else factor
+                )
+                text = f"s({inside}{f', k={structure.k}' if structure.k else ''})"
+                fixed = [each for each in fixed if each != line]
+                fixed.append(Term([Factor(text, eval_method="python")]))
+                continue
+        random.append(term)
+    return formula._replace(fixed=fixed, random=random)

@@ -1,0 +1,1 @@
+"""Regressions with `lasso`, `fused` or constraints."""
