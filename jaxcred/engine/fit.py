@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 
 from jaxcred.engine.conditional_modes import find_modes, follow_modes
 from jaxcred.engine.design import on_shared_codes
-from jaxcred.engine.glm_fit import check_solver, runs_off
+from jaxcred.engine.glm_fit import runs_off
 from jaxcred.engine.group_sums import across
 from jaxcred.engine.h_likelihood import HLikelihood, coefficients, predictors, unknowns
 from jaxcred.engine.information import with_floor
@@ -19,8 +19,9 @@ from jaxcred.engine.posterior.uncertainty import henderson_covariance
 from jaxcred.engine.solution import Solution
 from jaxcred.engine.start_values import find_start, with_curvature
 from jaxcred.solvers import linalg
+from jaxcred.solvers.closures import as_constants
 from jaxcred.solvers.drivers import Array, namespace, on_host, report, stop_gradient
-from jaxcred.solvers.external import maximise_with
+from jaxcred.solvers.external import check_solver, maximise_with
 from jaxcred.solvers.implicit import already, implicit
 from jaxcred.solvers.newton import Evaluation, Newton, NewtonState, has_converged
 
@@ -35,7 +36,8 @@ def solve_mixed(
     shared = [block for grouping in problem.groupings if grouping.Z for block in grouping.Z.coded]
     if shared and on_host(beta, problem.rows.y):
         problem = problem._replace(design=on_shared_codes(problem.design, shared))
-    start, curvature = with_curvature(model, find_start(model, beta, problem))
+    with as_constants():
+        start, curvature = with_curvature(model, find_start(model, beta, problem))
     objective = choose_objective(model, start.problem)
     params, state = maximise(objective, start.params, start.modes, curvature, solver, tol)
     params = follow_params(objective, params, state.point.carry.modes)
@@ -48,6 +50,7 @@ def _is_entry(objective: Objective, params: Array) -> np.ndarray:
     return np.isin(places, np.concatenate([places[:0], *entries]))
 
 
+@as_constants()
 def maximise(
     objective: Objective,
     params: Array,
@@ -74,7 +77,7 @@ def maximise(
         if model.is_linearised:
             raise ValueError(f'method="{model.method}" has no objective to hand to a solver.')
         count, first = xp.sum(problem.rows.weight != 0, dtype=params.dtype), WarmStart(modes)
-        params = maximise_with(solver, lambda x: evaluate(x, first).value, params, curvature, count)
+        params = maximise_with(solver, lambda x: evaluate(x, first), params, curvature, count)
     blank = xp.eye(problem.design.width, dtype=params.dtype) if objective.profiles_beta else None
     warm, maxiter = WarmStart(modes, blank), 400 if solver is None else 1
     return Newton(evaluate, curvature, warm, max_step, tol, maxiter).run(params)

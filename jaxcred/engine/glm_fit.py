@@ -28,18 +28,14 @@ from jaxcred.likelihoods.families import NORMAL, is_kind
 from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.links import CLOGLOG, IDENTITY, LOGIT, PROBIT
 from jaxcred.solvers import linalg
+from jaxcred.solvers.closures import as_constants
 from jaxcred.solvers.drivers import Array, namespace, on_host, stop_gradient
-from jaxcred.solvers.external import maximise_with
+from jaxcred.solvers.external import check_solver, maximise_with
 from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.newton import Newton, NewtonState, has_converged
-from jaxcred.support.refusals import refusal
 
 
-def check_solver(solver: Any, axis_name: str | None) -> None:
-    if solver is not None and axis_name is not None:
-        raise refusal("devices", "solver")
-
-
+@as_constants()
 def maximise_glm(
     model: Model, problem: Problem, start: Array, solver: Any = None, rough: bool = False
 ) -> tuple[Array, NewtonState, Problem]:
@@ -69,7 +65,7 @@ def maximise_glm(
 
     if solver is not None:
         count = xp.sum(rows.weight != 0, dtype=first.dtype)
-        first = maximise_with(solver, lambda x: at(x).value, first, at(first).curvature, count)
+        first = maximise_with(solver, at, first, at(first).curvature, count)
     limit = np.where(np.arange(len(first)) < len(first) - len(raw), np.inf, 1.5)
     exact = float(np.finfo(first.dtype).eps) ** 0.57  # one more step follows
     newton = Newton(

@@ -30,7 +30,9 @@ def free_parameters(family: Family, held: Collection[str] = ()) -> list[Paramete
 
 def unpack_extra(family: Family, raw: Array, held: Extra, linked: Collection[str] = ()) -> Extra:
     """The own parameters by name, but those `linked` to a formula. The free ones are `raw`."""
-    fixed = {name: namespace(raw).asarray(value, raw.dtype) for name, value in family.fixed}
+    fixed = {
+        name: namespace(raw).asarray(family.extra[name], raw.dtype) for name, _ in family.fixed
+    }
     free = {
         p.name: p.constrain(raw[i]) for i, p in enumerate(free_parameters(family, [*held, *linked]))
     }

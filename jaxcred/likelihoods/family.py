@@ -17,6 +17,7 @@ from jaxcred.likelihoods.links import Link, as_link
 from jaxcred.likelihoods.own_code import Call
 from jaxcred.likelihoods.special import derivative
 from jaxcred.likelihoods.splitting import density_part
+from jaxcred.solvers.closures import Captured
 from jaxcred.solvers.drivers import Array, namespace
 
 Extra = dict[str, Array]
@@ -181,20 +182,29 @@ class Family:
     @property
     def extra(self) -> dict[str, float]:
         """Each own parameter's fixed value, or else its start value."""
-        return {p.name: p.start for p in self.parameters} | dict(self.fixed)
+        fixed = {k: v.values[0] if isinstance(v, Captured) else v for k, v in self.fixed}
+        return {p.name: p.start for p in self.parameters} | fixed
 
     def with_link(self, link: str | Link | None) -> "Family":
         return self if link is None else self._replace(link=as_link(link))
 
     def fix(self, **values: float) -> "Family":
-        """The same family with some of its own parameters held at the given values."""
+        """The same family with some of its own parameters held at the given values.
+
+        For a fit on arrays they may be traced, and the fit is then differentiable in them.
+        """
         known = {p.name: p for p in self.parameters}
         for name, value in values.items():
             if name not in known:
                 names = ", ".join(known) or "none"
                 raise ValueError(f"The {self.name} family has no {name!r}. It has: {names}.")
-            _check_inside(known[name], value)
-        fixed = dict(self.fixed) | {name: float(value) for name, value in values.items()}
+        fixed: dict[str, Any] = dict(self.fixed)
+        for name, value in values.items():
+            if isinstance(value, jax.core.Tracer):
+                fixed[name] = Captured([value])
+            else:
+                _check_inside(known[name], value)
+                fixed[name] = float(value)
         return self._replace(fixed=tuple(sorted(fixed.items())))
 
     def log_probs(

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
 from jaxcred.likelihoods.special import derivative
+from jaxcred.solvers.closures import closes_over_traced, hoisted
 from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.quadrature import tanh_sinh
 from jaxcred.solvers.separable import SeparableNewton
@@ -37,7 +38,8 @@ def cumulant_kernel(b: Function, constant: Callable[[Array, Array, Array], Array
     """weight·(yθ − b(θ)) / φ + c(y, weight, φ), Nelder and Verrall's (2.1)."""
     cumulant = jnp.vectorize(b)
     canonical = Link(lambda mean: _canonical(cumulant, mean), derivative(cumulant), "canonical")
-    canonical = _built_in_twin(canonical)
+    if not closes_over_traced(b, 0.5):
+        canonical = _built_in_twin(canonical)
 
     def varying(y: Array, theta: Array, weight: Array, dispersion: Array) -> Array:
         return weight * (y * theta - cumulant(theta)) / dispersion
@@ -75,7 +77,12 @@ def _canonical(b: Function, mean: Array) -> Array:
     tries = jnp.array([0, -1, 1], mean.dtype)
     start = tries[jnp.argmax(jnp.isfinite(b(tries) + jnp.log(curvature(tries))))]
     theta = SeparableNewton(evaluate, mean.shape).solve(jnp.full_like(target, start))
-    return implicit(lambda x, m: m - slope(x), lambda x, _, gap: gap / curvature(x), theta, mean)
+    gap, traced = hoisted(lambda x: mean - slope(x), theta)
+
+    def solve(x: Array, traced: list, right: Array) -> Array:
+        return -right / derivative(lambda at: gap(traced, at))(x)
+
+    return implicit(lambda x, traced: gap(traced, x), solve, theta, traced)
 
 
 def quasi_log_prob(V: Function) -> Callable[..., Array]:
@@ -88,11 +95,11 @@ def quasi_log_prob(V: Function) -> Callable[..., Array]:
         ratio = jnp.where(spread > 0, points / jnp.where(spread > 0, spread, 1), 0)
         return -((mean - y) ** 2) * (ratio @ weights)
 
-    @jax.custom_jvp
-    def quasi(y: Array, mean: Array) -> Array:
+    def plain(y: Array, mean: Array) -> Array:
         """∫ (y − t) / V(t) dt from y to the mean. Its slope in the mean needs no quadrature."""
         return jnp.where(variance(mean) > 0, integral(y, mean), jnp.nan)
 
+    quasi = jax.custom_jvp(plain)
     quasi.defjvps(
         lambda change, _, y, mean: change * derivative(lambda at: integral(at, mean))(y),
         lambda change, _, y, mean: change * (y - mean) / variance(mean),
@@ -100,6 +107,8 @@ def quasi_log_prob(V: Function) -> Callable[..., Array]:
 
     def log_prob(y: Array, mean: Array, weight: Array, dispersion: Array) -> Array:
         y, mean = (jnp.asarray(value, jnp.result_type(float, y, mean)) for value in (y, mean))
-        return weight * quasi(y, mean) / dispersion - jnp.log(dispersion) / 2
+        # That rule knows nothing of a traced value in V.
+        area = plain(y, mean) if closes_over_traced(V, mean.ravel()[0]) else quasi(y, mean)
+        return weight * area / dispersion - jnp.log(dispersion) / 2
 
     return log_prob

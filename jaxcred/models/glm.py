@@ -18,6 +18,7 @@ from jaxcred.engine.model import (
     Problem,
 )
 from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.captured import Capturing
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
@@ -53,7 +54,10 @@ def fit_glm(
     the mesh axis that the rows are split over.
     """
     X, rows = checked_arrays(X, y, weights, offset)
-    return _fit_dense(as_family(family), X, rows, solver, axis_name)
+    capturing = Capturing(X.dtype)
+    family = capturing.family(as_family(family))
+    with capturing:
+        return _fit_dense(family, X, rows, solver, axis_name)
 
 
 @partial(jax.jit, static_argnums=(0, 3, 4))

@@ -90,6 +90,9 @@ def evaluate_at(
     extra: Mapping[str, ArrayLike] | None,
 ) -> tuple[Family, Design, Array, Rows, Extra]:
     family = as_family(family)
+    if unknown := set(extra or {}) - set(family.extra):
+        names = ", ".join(family.extra) or "none"
+        raise ValueError(f"The {family.name} family has no {min(unknown)!r}. It has: {names}.")
     X, rows = checked_arrays(X, y, weights, offset, beta)
     own = {k: jnp.asarray(v, X.dtype) for k, v in {**family.extra, **(extra or {})}.items()}
     return family, Design(X), X @ jnp.asarray(beta, X.dtype) + rows.offset, rows, own
@@ -113,14 +116,17 @@ def h_likelihood(
     """log f(y | v) + log f(v), with all constants.
 
     `effects` holds each group's v, on the scale of the linear predictor. With `Z` they are normal,
-    with shape (groups, q), and `variance` is their covariance matrix.
+    with shape (groups, q), and `variance` is their covariance matrix. `extra` sets the own
+    parameters of the family and of the law, as a fit's `extra` gives them.
     """
+    law, extra = laws.as_law(random, as_family(family)), dict(extra or {})
+    of_law = {p.name: jnp.asarray(extra.pop(p.name, p.start), float) for p in law.parameters}
     family, _, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
-    law = laws.as_law(random, family)
     effects, variance = jnp.asarray(effects, eta.dtype), jnp.asarray(variance, eta.dtype)
     by_group = effects.at[jnp.asarray(group)].get(mode="fill", wrap_negative_indices=False)
     if Z is None:
-        eta, prior = eta + by_group, law.log_probs(effects, variance)
+        raw = [p.unconstrain(of_law[p.name]) for p in law.parameters]
+        eta, prior = eta + by_group, law.log_probs(effects, variance, raw)
     elif law == laws.NORMAL:
         eta = eta + jnp.sum(jnp.asarray(Z) * by_group, axis=1)
         prior = jnp.asarray(multivariate_normal.logpdf(effects, 0 * effects[0], variance))

@@ -5,20 +5,20 @@ from typing import Any
 import jax
 
 from jaxcred._warnings import ignoring
-from jaxcred.solvers.drivers import on_host, while_loop
+from jaxcred.solvers.drivers import on_host
 
 with ignoring("JAXopt is no longer maintained"):
+    from jaxopt import loop
     from jaxopt.base import IterativeSolver, OptStep
 
 __all__ = ["LoopSolver", "OptStep"]
 
 
 class LoopSolver(IterativeSolver):
-    """An `IterativeSolver` whose state has `iter_num` and `done`.
+    """An `IterativeSolver` whose state has `done`.
 
-    NumPy parameters are stepped from Python, and JAX's in a `while_loop`. jaxopt's own loop
-    traces the first update apart from the rest, which doubles the compile time. Derivatives come
-    from `solvers.implicit`, which also has a forward mode.
+    jaxopt's loop runs it: stepped from Python for NumPy parameters, and compiled for JAX's.
+    Derivatives come from `solvers.implicit`, which unlike jaxopt's also has a forward mode.
     """
 
     maxiter: int
@@ -27,10 +27,13 @@ class LoopSolver(IterativeSolver):
     def __post_init__(self) -> None:
         """Leave `update` unjitted: the loop traces it once."""
 
-    def run(self, init_params: Any, *args: Any) -> OptStep:
-        return while_loop(
-            lambda step: ~step.state.done & (step.state.iter_num < self.maxiter),
-            lambda step: self.update(step.params, step.state, *args),
-            OptStep(init_params, self.init_state(init_params, *args)),
-            on_host(*jax.tree.leaves(init_params)),
-        )
+    def _cond_fun(self, inputs: tuple) -> Any:
+        return ~inputs[0].state.done
+
+    def _run(self, init_params: Any, *args: Any) -> OptStep:
+        """jaxopt's own traces the first update apart from the rest, which doubles the compiling."""
+        first = OptStep(init_params, self.init_state(init_params, *args)), (args, {})
+        stepped = on_host(*jax.tree.leaves(init_params))
+        return loop.while_loop(
+            self._cond_fun, self._body_fun, first, self.maxiter, unroll=stepped, jit=not stepped
+        )[0]

@@ -6,11 +6,11 @@ one inverse, and hold to any order. Only the matrix's lower triangle is read.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcred.solvers import lapack
+from jaxcred.solvers.derivative_rules import with_derivative
 from jaxcred.solvers.drivers import on_host, stop_gradient
 from jaxcred.solvers.linalg import Matrix, cholesky, lower_inverse, solve_factored
 
@@ -32,7 +32,7 @@ class DenseFactor(NamedTuple):
         return lapack.inverse(self.root) if on_host(*self) else _inverse(*self)
 
     def solve(self, right: Array, linear: bool) -> Array:
-        """JAX drops a custom rule that is applied to a tangent, so `linear` avoids that."""
+        """A tangent must go through linear operations alone, which `linear` asks for."""
         if on_host(*self, right):
             return solve_factored(self.root, right)
         return _inverse(*self) @ right if linear else _solve(*self, right)
@@ -62,34 +62,26 @@ def _triangular_gram(lower: Matrix) -> Matrix:
     return jnp.block([[top, side.T], [side, _triangular_gram(bottom)]])
 
 
-@jax.custom_jvp
 def _inverse(lower: Matrix, root: Matrix) -> Matrix:
-    return _triangular_gram(_triangular_inverse(root))
+    inverse = _triangular_gram(_triangular_inverse(root))
+    return with_derivative(inverse, lambda a, _, changes: -a @ _symmetric(changes[0]) @ a, lower)
 
 
-@_inverse.defjvp
-def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = _inverse(*primals)
-    return inverse, -inverse @ _symmetric(tangents[0]) @ inverse
-
-
-@jax.custom_jvp
 def _logdet(lower: Matrix, root: Matrix) -> Array:
-    return 2 * jnp.log(jnp.diagonal(root)).sum()
+    def tangent(value: Array, factor: tuple, changes: list) -> Array:
+        if changes[0] is None:
+            return jnp.zeros_like(value)
+        inverse = _inverse(*factor)
+        return jnp.sum((jnp.tril(inverse) + jnp.tril(inverse, -1)) * changes[0])
+
+    return with_derivative(2 * jnp.log(jnp.diagonal(root)).sum(), tangent, (lower, root))
 
 
-@_logdet.defjvp
-def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = _inverse(*primals)
-    return _logdet(*primals), jnp.sum((jnp.tril(inverse) + jnp.tril(inverse, -1)) * tangents[0])
-
-
-@jax.custom_jvp
 def _solve(lower: Matrix, root: Matrix, right: Array) -> Array:
-    return solve_factored(root, right)
+    def tangent(solution: Array, inputs: tuple, changes: list) -> Array:
+        change = jnp.zeros_like(solution) if changes[2] is None else changes[2]
+        if changes[0] is not None:
+            change -= _symmetric(changes[0]) @ solution
+        return _inverse(*inputs[:2]) @ change
 
-
-@_solve.defjvp
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    solution = _solve(*primals)
-    return solution, _inverse(*primals[:2]) @ (tangents[2] - _symmetric(tangents[0]) @ solution)
+    return with_derivative(solve_factored(root, right), tangent, (lower, root, right))

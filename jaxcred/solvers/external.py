@@ -1,45 +1,87 @@
 """Run a jaxopt solver class or an optax optimiser in place of Newton's method."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
+from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.linalg import damped_cholesky, lower_inverse
+from jaxcred.support.refusals import refusal
 
 MAX_STEPS = 20_000
 
 
-def maximise_with(
-    solver: Any, objective: Callable[[Array], Array], start: Array, curvature: Array, size: Array
-) -> Array:
-    """Maximise `objective`, a sum over `size` observations, with the user's solver.
-
-    The solver sees a mean loss in coordinates whose curvature starts as the identity, so that
-    its usual step sizes suit any data.
-    """
-    whiten = lower_inverse(damped_cholesky(curvature / size)[0])
-    tol = jnp.finfo(start.dtype).eps ** 0.45 / jnp.sqrt(size)
-
-    def params(moved: Array) -> Array:
-        return start + whiten.T @ moved
-
-    def loss(moved: Array) -> Array:
-        return -objective(params(moved)) / size
-
-    origin = jnp.zeros_like(start)
-    if hasattr(solver, "init") and hasattr(solver, "update"):
-        return params(_run_optax(solver, loss, origin, tol))
-    if not callable(solver):
+def check_solver(solver: Any, axis_name: str | None = None) -> None:
+    if solver is not None and axis_name is not None:
+        raise refusal("devices", "solver")
+    if hasattr(solver, "run") and not callable(solver):
+        raise TypeError(
+            f"solver must be a jaxopt solver class, not one that is made already: pass "
+            f"{type(solver).__name__}, with functools.partial for its options."
+        )
+    if not (solver is None or callable(solver) or _is_optax(solver)):
         raise TypeError(f"solver must be a jaxopt solver class or an optax optimiser: {solver!r}")
-    made = solver(fun=loss, maxiter=1000, tol=tol, implicit_diff=False, unroll=False)
-    return params(made.run(origin).params)
 
 
-def _run_optax(optimiser: Any, loss: Callable[[Array], Array], start: Array, tol: Array) -> Array:
-    """The point with the least gradient: a fixed learning rate need not end at its best."""
+def _is_optax(solver: Any) -> bool:
+    return hasattr(solver, "init") and hasattr(solver, "update") and not callable(solver)
+
+
+def maximise_with(
+    solver: Any, evaluate: Callable[[Array], Any], start: Array, curvature: Array, size: Array
+) -> Array:
+    """Maximise a sum over `size` observations with the user's solver.
+
+    `evaluate(params)` starts with the value, and for NumPy arrays with its gradient too. The
+    solver sees a mean loss in coordinates whose curvature starts as the identity, so that its
+    usual step sizes suit any data.
+    """
+    check_solver(solver)
+    if not len(start):
+        return start
+    xp, whiten = namespace(start), lower_inverse(damped_cholesky(curvature / size)[0])
+    tol = float(np.finfo(start.dtype).eps) ** 0.45 / xp.sqrt(size)
+    if not on_host(start):
+        moved = _minimise(solver, lambda x: -evaluate(start + x @ whiten)[0] / size, start, tol)
+        return start + moved @ whiten
+
+    def loss_and_slope(moved: Array) -> tuple[Array, Array]:
+        with jax.disable_jit(False):
+            value, gradient = evaluate(start + np.asarray(moved) @ whiten)[:2]
+        return jnp.asarray(-value / size), jnp.asarray(-whiten @ gradient / size)
+
+    @jax.custom_jvp
+    def loss(moved: Array) -> Array:
+        return loss_and_slope(moved)[0]
+
+    @loss.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        value, slope = loss_and_slope(*primals)
+        return value, slope @ tangents[0]
+
+    with jax.disable_jit():  # the solver's loops then run in Python, and hand over numbers
+        return start + np.asarray(_minimise(solver, loss, start, tol)) @ whiten
+
+
+def _minimise(solver: Any, loss: Callable[[Array], Array], like: Array, tol: Array) -> Array:
+    origin = jnp.zeros_like(like)
+    if _is_optax(solver):
+        return run_optax(solver, loss, origin, tol, MAX_STEPS)[0]
+    options = {"maxiter": 1000, "tol": tol, "implicit_diff": False, "unroll": False}
+    takes = inspect.signature(solver).parameters
+    if not any(each.kind == each.VAR_KEYWORD for each in takes.values()):
+        options = {name: value for name, value in options.items() if name in takes}
+    return solver(fun=loss, **options).run(origin).params
+
+
+def run_optax(
+    optimiser: Any, loss: Callable[[Array], Array], start: Array, tol: Array, steps: int
+) -> tuple[Array, Array]:
+    """The point with the least gradient, and its size: a fixed rate need not end at its best."""
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser)
@@ -55,4 +97,4 @@ def _run_optax(optimiser: Any, loss: Callable[[Array], Array], start: Array, tol
         return count + 1, optax.apply_updates(point, move), state, best, jnp.fmin(norm, least)
 
     first = (0, start, optimiser.init(start), start, jnp.array(jnp.inf, start.dtype))
-    return jax.lax.while_loop(lambda c: (c[0] < MAX_STEPS) & (c[4] > tol), step, first)[3]
+    return jax.lax.while_loop(lambda c: (c[0] < steps) & (c[4] > tol), step, first)[3:]

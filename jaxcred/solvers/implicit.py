@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxcred.solvers.drivers import on_host
+from jaxcred.solvers.closures import bindings, bound, hoisted
+from jaxcred.solvers.derivative_rules import pushed, with_derivative
+from jaxcred.solvers.linalg import general_inverse
 
 Solution = TypeVar("Solution")
 
@@ -20,49 +21,52 @@ def implicit(
     """Return `solution`, differentiable as the root of `equation(·, inputs)`.
 
     `solve(x, inputs, b)` returns `(−∂equation/∂x)⁻¹ b`, and must itself be differentiable. Find
-    the solution from `stop_gradient(inputs)`. Neither function may close over a traced value.
-    Unlike `lax.custom_root`, this traces nothing until a derivative is asked for.
+    the solution from `stop_gradient(inputs)`. Neither function may close over a traced value,
+    except through `closures`. Unlike `lax.custom_root`, this traces nothing until a derivative is
+    asked for.
     """
-    if on_host(*jax.tree.leaves((solution, inputs))):
-        return solution
+    inputs, call = _with_captured(inputs)
 
-    @jax.custom_jvp
-    def root(solution: Solution, inputs: Any) -> Solution:
-        return solution
+    def tangent(x: Solution, inputs: Any, tangents: list) -> Solution:
+        change = pushed(lambda moved: call(lambda at: equation(x, at), moved), inputs, tangents)
+        return call(lambda at: solve(x, at, change), inputs)
 
-    def root_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-        x, given = root(*primals), primals[1]
-        _, push = _jvp(lambda moved: equation(x, moved), given, tangents[1])
-        return x, solve(x, given, push)
-
-    root.defjvp(root_jvp, symbolic_zeros=True)
-    return root(jax.lax.stop_gradient(solution), inputs)
+    return with_derivative(solution, tangent, inputs)
 
 
 def already(value: Solution, function: Callable[[Any], Solution], inputs: Any) -> Solution:
     """`function(inputs)`, whose `value` a solver's last step has found.
 
-    The function is traced only for a derivative. It may not close over a traced value.
+    The function is traced only for a derivative. It may close over what `implicit`'s may.
     """
-    if on_host(*jax.tree.leaves((value, inputs))):
-        return value
+    inputs, call = _with_captured(inputs)
 
-    @jax.custom_jvp
-    def known(value: Solution, inputs: Any) -> Solution:
-        return value
+    def tangent(_: Solution, inputs: Any, tangents: list) -> Solution:
+        return pushed(lambda moved: call(function, moved), inputs, tangents)
 
-    known.defjvp(lambda at, change: _jvp(function, at[1], change[1]), symbolic_zeros=True)
-    return known(jax.lax.stop_gradient(value), inputs)
+    return with_derivative(value, tangent, inputs)
 
 
-def _jvp(function: Callable, inputs: Any, tangents: Any) -> Any:
-    """`jax.jvp` in just those inputs that move."""
-    leaves, tree = jax.tree.flatten(inputs)
-    changes = jax.tree.leaves(tangents)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+def _with_captured(inputs: Any) -> tuple[Any, Callable]:
+    """The inputs with the captured values beside them, and a call of a function on such a pair."""
+    keys = list(bindings())
 
-    def at(*values: Any) -> Any:
-        moved = dict(zip(moving, values, strict=True))
-        return function(jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(leaves)]))
+    def call(function: Callable, pair: tuple[Any, list]) -> Any:
+        with bound(dict(zip(keys, pair[1], strict=True))):
+            return function(pair[0])
 
-    return jax.jvp(at, [leaves[i] for i in moving], [changes[i] for i in moving])
+    return (inputs, list(bindings().values())), call
+
+
+def root_of(function: Callable, start: Any, find: Callable) -> Any:
+    """`find(function, start)`, differentiable in whatever `function` of one array closes over."""
+    start = jax.lax.stop_gradient(start)
+    pure, traced = hoisted(function, start)
+    constants = jax.lax.stop_gradient(traced)
+    root = find(lambda x: pure(constants, x), start)
+
+    def solve(x: Any, traced: list, right: Any) -> Any:
+        slope = jax.jacfwd(pure, 1)(traced, x)
+        return -right / slope if x.ndim == 0 else -general_inverse(slope) @ right
+
+    return implicit(lambda x, traced: pure(traced, x), solve, root, traced)

@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float
 
 from jaxcred.solvers import lapack
+from jaxcred.solvers.derivative_rules import with_derivative
 from jaxcred.solvers.drivers import Array, namespace, on_host, while_loop
 from jaxcred.solvers.stacks import in_turns
 
@@ -27,33 +28,27 @@ def lower_inverse(lower: Matrix) -> Matrix:
     return lapack.lower_inverse(lower) if on_host(lower) else _lower_inverse(lower)
 
 
-@jax.custom_jvp
 def _cholesky(matrix: Matrix) -> Matrix:
-    return in_turns(partial(jax.lax.linalg.cholesky, symmetrize_input=False), matrix)
+    def tangent(root: Matrix, _: Matrix, changes: list) -> Matrix:
+        """dL = L·Φ(L⁻¹·dA·L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal."""
+        whiten = lower_inverse(root)
+        change = whiten @ ((changes[0] + changes[0].mT) / 2) @ whiten.mT
+        return root @ (jnp.tril(change) + jnp.tril(change, -1)) / 2
+
+    root = in_turns(partial(jax.lax.linalg.cholesky, symmetrize_input=False), matrix)
+    return with_derivative(root, tangent, matrix)
 
 
-@_cholesky.defjvp
-def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root = cholesky(*primals)
-    whiten = lower_inverse(root)
-    change = whiten @ ((tangents[0] + tangents[0].mT) / 2) @ whiten.mT
-    return root, root @ (jnp.tril(change) + jnp.tril(change, -1)) / 2
-
-
-@jax.custom_jvp
 def _lower_inverse(lower: Matrix) -> Matrix:
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-    return in_turns(partial(solve_triangular, lower=True), lower, identity)
+    inverse = in_turns(partial(solve_triangular, lower=True), lower, identity)
+    return with_derivative(inverse, lambda a, _, changes: -a @ jnp.tril(changes[0]) @ a, lower)
 
 
-@jax.custom_jvp
 def general_inverse(matrix: Matrix) -> Matrix:
     """For a matrix that need not be symmetric or definite."""
-    return in_turns(jnp.linalg.inv, matrix)
-
-
-_lower_inverse.defjvps(lambda change, inverse, _: -inverse @ jnp.tril(change) @ inverse)
-general_inverse.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
+    inverse = in_turns(jnp.linalg.inv, matrix)
+    return with_derivative(inverse, lambda a, _, changes: -a @ changes[0] @ a, matrix)
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.solvers.base import LoopSolver, OptStep
+from jaxcred.solvers.implicit import root_of
 from jaxcred.solvers.newton import Evaluation, Newton, has_converged
 
 Scalar = Float[Array, ""]
@@ -60,14 +61,13 @@ class Illinois(LoopSolver):
 
 def falling_root(function: Callable[[Scalar], Scalar], start: Scalar, step: ArrayLike) -> Scalar:
     """Where `function` falls through zero, sought from `start`; NaN if it does not."""
-    start = jax.lax.stop_gradient(start)
     length = jax.lax.stop_gradient(jnp.asarray(step, start.dtype))
 
     def solve(function: Callable, start: Scalar) -> Scalar:
         root, state = Illinois(function, length).run(start)
         return jnp.where(state.done & jnp.isfinite(state.values).all(), root, jnp.nan)
 
-    return jax.lax.custom_root(function, start, solve, lambda g, y: y / g(jnp.ones_like(y)))
+    return root_of(function, start, solve)
 
 
 def local_maximum(objective: Callable[[Array], Scalar], start: Float[Array, " p"]) -> Array:
@@ -88,8 +88,4 @@ def local_maximum(objective: Callable[[Array], Scalar], start: Float[Array, " p"
 def at_maximum(objective: Callable[[Array], Scalar], start: Array, climb: Callable) -> Array:
     """`climb(start)`, differentiable as the point where the objective is level."""
 
-    def tangent(linear: Callable, right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
-
-    start = jax.lax.stop_gradient(start)
-    return jax.lax.custom_root(jax.grad(objective), start, lambda _, x: climb(x), tangent)
+    return root_of(jax.grad(objective), start, lambda _, x: climb(x))

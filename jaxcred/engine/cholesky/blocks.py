@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float
 
 from jaxcred.engine.group_sums import sum_by, take
 from jaxcred.solvers import linalg
+from jaxcred.solvers.derivative_rules import with_derivative
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.linalg import cholesky, lower_inverse
 
@@ -74,29 +75,20 @@ def inverse_root(blocks: Stack) -> tuple[Stack, Float[Array, " levels"]]:
     return lower_inverse(root), 2 * xp.log(xp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
 
 
-@jax.custom_jvp
 def invert(matrices: Stack) -> tuple[Stack, Float[Array, "*N p"]]:
     """The inverses and the pivots. Both are zero unless the matrix is positive definite."""
-    width = matrices.shape[-1]
-    if width <= NARROW:
-        inverse, pivots = _sweep(matrices)
+    constant = jax.lax.stop_gradient(matrices)
+    if matrices.shape[-1] <= NARROW:
+        inverse, pivots = _sweep(constant)
     else:
-        factor = cholesky(matrices)
+        factor = cholesky(constant)
         whiten = lower_inverse(factor)
         inverse = whiten.mT @ whiten
         pivots = jnp.diagonal(factor, axis1=-2, axis2=-1) ** 2
     definite = jnp.all((pivots > 0) & (pivots < jnp.inf), axis=-1)
     inverse = only(definite, inverse)
-    if width > NARROW:
-        # Adds 0. Reverse mode through a scan drops custom rules, and a Hessian needs this slope.
-        inverse -= sandwich(inverse, only(definite, matrices - jax.lax.stop_gradient(matrices)))
+    inverse = with_derivative(inverse, lambda a, _, changes: -sandwich(a, changes[0]), matrices)
     return inverse, only(definite, pivots)
-
-
-@invert.defjvp
-def _invert_jvp(primals: tuple[Stack], tangents: tuple[Stack]) -> tuple[tuple, tuple]:
-    inverse, pivots = invert(*primals)
-    return (inverse, pivots), (-sandwich(inverse, tangents[0]), jnp.zeros_like(pivots))
 
 
 def _sweep(matrices: Stack) -> tuple[Stack, Array]:

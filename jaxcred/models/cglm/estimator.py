@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcred.engine.cholesky.blocks import only
 from jaxcred.engine.group_sums import across
 from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.captured import Capturing
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import float_dtype, make_rows
@@ -86,7 +87,11 @@ def fit_cglm(
         axis_name: under `shard_map`, the mesh axis that the clusters are split over.
     """
     options = Options(psd, absent, collective, points, axis_name).checked()
-    return _fit_dense(as_family(family), *dense_arrays(X, y, weights, offset, "N, n"), options)
+    arrays = dense_arrays(X, y, weights, offset, "N, n")
+    capturing = Capturing(arrays[0].dtype)
+    family = capturing.family(as_family(family))
+    with capturing:
+        return _fit_dense(family, *arrays, options)
 
 
 def dense_arrays(X: Any, y: Any, weights: Any, offset: Any, axes: str) -> tuple[Array, ...]:

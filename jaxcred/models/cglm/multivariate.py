@@ -22,6 +22,7 @@ from jaxcred.models.cglm.individual import Individual
 from jaxcred.models.cglm.steps import ClusterNewton, Likelihoods
 from jaxcred.models.cglm.tiles import Tiles, whiten_each
 from jaxcred.models.cglm.within import mean_inverse
+from jaxcred.solvers.closures import Captured, bound, hoisted
 from jaxcred.solvers.implicit import implicit
 
 Cumulant = Callable[[Float[Array, " q"]], Float[Array, ""]]
@@ -50,7 +51,13 @@ def fit_multivariate_cglm(
     its own p coefficients, so `beta.reshape(N, q, p)` separates them. The search starts at β = 0.
     """
     options = Options(bool(psd), absent, collective, None, axis_name).checked()
-    return _fit(cumulant, *dense_arrays(X, y, weights, offset, "N, n, q"), options)
+    X, y, weights, offset = dense_arrays(X, y, weights, offset, "N, n, q")
+    pure, traced = hoisted(cumulant, jax.ShapeDtypeStruct(y.shape[2:], y.dtype))
+    if not traced:
+        return _fit(cumulant, X, y, weights, offset, options)
+    captured = Captured(traced)
+    with bound({captured: traced}):
+        return _fit(lambda theta: pure(captured.values, theta), X, y, weights, offset, options)
 
 
 @partial(jax.jit, static_argnums=(0, 5))

@@ -23,6 +23,7 @@ from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.start_values import held_root, with_presence
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.captured import Capturing
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows
@@ -76,7 +77,8 @@ def fit_mixed(
     """
     family = as_family(family)
     X, rows = checked_arrays(X, y, weights, offset, *jax.tree.leaves(Z))
-    law = laws.as_law(random, family)
+    capturing = Capturing(X.dtype)
+    law, family = capturing.law(laws.as_law(random, family)), capturing.family(family)
     factors = arrange(rows, group, n_groups, Z, variance, law, covariance)
     if axis_name is not None and len(factors.terms) > 1:
         raise refusal("devices", "several_factors")
@@ -93,7 +95,8 @@ def fit_mixed(
         axis_name=axis_name,
     )
     held = {} if scale is None else {family.dispersion: jnp.asarray(scale, X.dtype)}
-    fit = _fit(model, solver, X, rows, factors.groupings, factors.plan, held)
+    with capturing:
+        fit = _fit(model, solver, X, rows, factors.groupings, factors.plan, held)
     return fit._replace(
         converged=fit.converged & (across(factors.faults, axis_name) == 0),
         variance=factors.as_given(fit.variance),
@@ -157,9 +160,12 @@ def posterior_means(
     family = as_family(family)
     X, rows = checked_arrays(X, y, weights, offset, fit.beta)
     counts = jax.tree.map(len, fit.effects)
-    factors = arrange(rows, group, counts, Z, fit.variance, laws.as_law(random, family), "full")
+    capturing = Capturing(X.dtype)
+    law, family = capturing.law(laws.as_law(random, family)), capturing.family(family)
+    factors = arrange(rows, group, counts, Z, fit.variance, law, "full")
     model = Model(family, factors.terms)
-    means = _means(model, X, rows, factors.groupings, factors.plan, fit.beta, fit.extra)
+    with capturing:
+        means = _means(model, X, rows, factors.groupings, factors.plan, fit.beta, fit.extra)
     return jnp.where(factors.faults == 0, means, jnp.nan)
 
 

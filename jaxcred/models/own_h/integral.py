@@ -31,18 +31,14 @@ class Batches(NamedTuple):
     live: Bool[Array, "*batches size"]  # False for the copies that fill the last batch
 
     def map(self, function: Callable[["Batches"], Any]) -> Any:
-        """`function` of each batch, stacked. Differentiate inside it, or else use `merged`."""
+        """`function` of each batch, stacked."""
         return jax.lax.map(lambda own: function(Batches(self.captured, *own)), self[1:])
 
     def sum(self, function: Callable[["Batches"], Any]) -> Any:
         return jax.tree.map(lambda x: x.sum(axis=0), self.map(function))
 
     def merged(self) -> "Batches":
-        """All the clusters as one batch, for a derivative that may be differentiated again.
-
-        Reverse mode through `lax.map` drops the modes' implicit rule, so that a second
-        derivative would be wrong.
-        """
+        """All the clusters as one batch, whose derivatives compile to less."""
         own = jax.tree.map(lambda x: x.reshape(self.live.size, *x.shape[2:]), self[1:])
         return Batches(self.captured, *own)
 

@@ -182,7 +182,7 @@ def _climb(
         assert curvature is not None
         objective = partial(_total, h, nodes, batches=batches._replace(effects=carry[0]))
         size = batches.live.sum().astype(flat.dtype)
-        flat = maximise_with(solver, objective, flat, curvature, size)
+        flat = maximise_with(solver, lambda x: [objective(x)], flat, curvature, size)
         return runs + 1, flat, evaluate(flat, carry)
 
     # The solver's steps are scaled by the curvature at its start. A poor one takes a second run.
