@@ -11,7 +11,16 @@ from jaxcred.engine.glm_fit import runs_off
 from jaxcred.engine.group_sums import across
 from jaxcred.engine.h_likelihood import HLikelihood, coefficients, predictors, unknowns
 from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import Model, Modes, Problem, WarmStart, extra_errors, split, unpack
+from jaxcred.engine.model import (
+    Model,
+    Modes,
+    Parameters,
+    Problem,
+    WarmStart,
+    extra_errors,
+    split,
+    unpack,
+)
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
 from jaxcred.engine.objectives.laplace import left_out
 from jaxcred.engine.objectives.objective import Objective
@@ -96,6 +105,29 @@ def follow_params(objective: Objective, params: Array, modes: Modes) -> Array:
     return implicit(equation, solve, params, (modes, objective.problem)) if params.size else params
 
 
+def zeroed(objective: Objective, params: Array, curvature: Array) -> Array:
+    """With exact zeros for the entries of T that are zero but for the tolerance."""
+    xp = namespace(params)
+    small = has_converged(params**2 * xp.diagonal(curvature)) & (abs(params) < 0.01)
+    return xp.where(_is_entry(objective, params) & small, 0, params)
+
+
+def coefficient_covariance(objective: Objective, params: Array, modes: Modes) -> Array:
+    model, problem, width = objective.model, objective.problem, objective.width
+    if objective.profiles_beta:
+        return _joint_cov(model, params, modes, problem)
+    curvature = objective.information(params, modes).curvature
+    return linalg.inverse(_definite(model, curvature, problem))[:width, :width]
+
+
+def newton_drift(model: Model, at: Parameters, modes: Modes, problem: Problem, cov: Array) -> Array:
+    """The next step in a β that maximises h."""
+    if model.is_linear:
+        return 0 * modes.beta
+    h = HLikelihood(model, at, problem)
+    return cov @ h.second_order(unknowns(model, modes), hessians=0).gradient[-1][0]
+
+
 def _joint_cov(model: Model, params: Array, modes: Modes, problem: Problem) -> Array:
     at = unpack(model, params, problem)
     modes = follow_modes(model, at, modes, problem)
@@ -116,9 +148,7 @@ def _report(objective: Objective, params: Array, state: NewtonState) -> Solution
     model, problem, last, xp = objective.model, objective.problem, state.point, namespace(params)
     family, width, modes = model.family, problem.design.width, last.carry.modes
     assert last.curvature is not None
-    small = has_converged(params**2 * xp.diagonal(last.curvature)) & (abs(params) < 0.01)
-    zeroed = xp.where(_is_entry(objective, params) & small, 0, params)
-    entries = tuple(split(model, zeroed, problem).entries)
+    entries = tuple(split(model, zeroed(objective, params, last.curvature), problem).entries)
     inputs, at = (params, modes, problem), unpack(model, params, problem)
     followed = follow_modes(model, at, modes, problem)
     settled, errors, joint = has_converged(state.error), {}, None
@@ -129,13 +159,8 @@ def _report(objective: Objective, params: Array, state: NewtonState) -> Solution
     if objective.profiles_beta:
         cov = already(last.carry.cov, lambda inputs: _joint_cov(model, *inputs), inputs)
         value = log_likelihood(inputs) if model.is_linearised else last.value
-        value, drift = already(value, log_likelihood, inputs), 0 * modes.beta
-        if not model.is_linear:
-            point = unknowns(model, followed)
-            drift = (
-                cov
-                @ HLikelihood(model, at, problem).second_order(point, hessians=0).gradient[-1][0]
-            )
+        value = already(value, log_likelihood, inputs)
+        drift = newton_drift(model, at, followed, problem, cov)
     own_errors = set(at.extra) - {family.dispersion} or any(t.law.parameters for t in model.terms)
     if not objective.profiles_beta or model.linked or own_errors:
         exact = objective.information(params, modes)

@@ -194,7 +194,7 @@ class Family:
         For a fit on arrays they may be traced, and the fit is then differentiable in them.
         """
         known = {p.name: p for p in self.parameters}
-        for name, value in values.items():
+        for name in values:
             if name not in known:
                 names = ", ".join(known) or "none"
                 raise ValueError(f"The {self.name} family has no {name!r}. It has: {names}.")

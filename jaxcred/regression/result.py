@@ -16,6 +16,7 @@ from jaxcred.regression.inference.comparison import LikelihoodRatio, likelihood_
 from jaxcred.regression.inference.credible_cells import full_credibility
 from jaxcred.regression.inference.delta import delta_method
 from jaxcred.regression.inference.influence import influence
+from jaxcred.regression.inference.jax_model import JaxModel, as_jax
 from jaxcred.regression.inference.mean_intervals import prediction_intervals, premium_intervals
 from jaxcred.regression.inference.profile import coefficient_intervals
 from jaxcred.regression.inference.satterthwaite import Satterthwaite
@@ -186,6 +187,10 @@ class RegressionResult(Stored):
         the fixed and random parts. `exposure` and `offset` are as in `predict`.
         """
         return full_credibility(self.description, data, tolerance, confidence, variance, **given)
+
+    def as_jax(self) -> JaxModel:
+        """The model as pure JAX functions of its parameters and its data, in JAX's precision."""
+        return as_jax(self.description)
 
     def influence(self, level: Any, group: str | None = None) -> pd.DataFrame:
         """How one level's premium moves with each row's response and weight, through the refit."""

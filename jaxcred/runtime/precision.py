@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -16,6 +16,7 @@ from jaxcred.runtime.forks import refuse_forked
 from jaxcred.runtime.host import Runner
 from jaxcred.runtime.progress import watching
 from jaxcred.solvers.drivers import HOST
+from jaxcred.support.exceptions import TRACED, JaxcredError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -58,6 +59,13 @@ def _cores() -> int:
 _blas = _Blas()
 
 
+def _refuse_traced(function: Callable, arguments: Iterable) -> None:
+    for argument in arguments:
+        inside = argument.values() if isinstance(argument, dict) else ()
+        if any(isinstance(value, jax.core.Tracer) for value in (argument, *inside)):
+            raise JaxcredError(TRACED.format(what=f"{function.__name__} was given"))
+
+
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Also lets the engine run on NumPy arrays, and shows what a long call is doing."""
 
@@ -67,10 +75,12 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             with jax.enable_x64(True):
                 return function(*args, **kwargs)
         refuse_forked()
+        _refuse_traced(function, (*args, *kwargs.values()))
         with jax.enable_x64(True), _blas.held() as threads, np.errstate(all="ignore"), watching():
             token = HOST.set(Runner(threads))
             try:
-                return function(*args, **kwargs)
+                with jax.core.eval_context():  # a table's numbers are known, even inside `jit`
+                    return function(*args, **kwargs)
             finally:
                 HOST.reset(token)
 

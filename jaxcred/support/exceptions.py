@@ -14,3 +14,9 @@ class Unsupported(JaxcredError):
 
 class NoSuchMember(Unsupported, AttributeError):
     """A result lacks a method that other results have, so `hasattr` is false."""
+
+
+TRACED = (
+    "{what} a value that JAX is tracing, but a table function needs numbers: fit the table first, "
+    "and transform the functions of fit.as_jax(), or use jaxcred.models."
+)

@@ -36,6 +36,7 @@ USES = {
     "likelihood_ratio": "`compare_lr_test`",
     "term_tests": "`wald_test_terms`",
     "null_deviance": "`null_deviance`",
+    "as_jax": "`as_jax`",
     "delta_method": "`delta_method`",
     "influence": "`influence`",
     "simulate": "`simulate`",
@@ -74,6 +75,7 @@ RESULTS: dict[str, tuple[str, set[str]]] = {
 }
 
 _EXAMINING = "intervals variance_intervals delta_method influence simulate bootstrap estimates"
+_EXAMINING += " as_jax"
 _REFITTING = "profile satterthwaite likelihood_ratio bootstrap"
 _DRAWING = "simulate bootstrap"
 _SAMPLER = "give the Family a function sample(key, mean, weight, **extra)"

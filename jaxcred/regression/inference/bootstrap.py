@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,10 @@ from jaxtyping import Array
 
 from jaxcred.engine.model import Model, Modes, Parameters, Problem
 from jaxcred.engine.posterior.rerating import Targets, drawn_rates, expected_rates
-from jaxcred.likelihoods import rows as by_row
-from jaxcred.models.refits import Refit, refit
+from jaxcred.models.traced_fit import TracedFit
 from jaxcred.regression.description import Description
-from jaxcred.regression.inference.delta import covariance
 from jaxcred.regression.inference.drawing import drawable_outcomes
+from jaxcred.regression.inference.parameter_names import covariance
 from jaxcred.regression.inference.percentiles import Percentiles
 from jaxcred.regression.inference.simulation import (
     MOST_AT_ONCE,
@@ -29,6 +28,7 @@ from jaxcred.regression.inference.simulation import (
     with_shared_kept,
 )
 from jaxcred.regression.inference.targets import rated_by
+from jaxcred.regression.inference.traced import traced_fit
 from jaxcred.regression.problem import first_spread
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored
@@ -51,12 +51,20 @@ class Described(Protocol):
     def state(self) -> dict[str, Any]: ...
 
 
-@partial(compiled, static_argnums=0, hot=True)
-def _refit(model: Model, problem: Problem, beta: Array, drawn: Array) -> Refit:
-    def one(y: Array) -> Refit:
-        rows = problem.rows._replace(y=y)
-        found = refit(model, problem._replace(rows=rows), beta)
-        return found._replace(settled=found.settled & by_row.in_support(model.family, rows).all())
+class _Draw(NamedTuple):
+    at: Parameters
+    scale: Array
+    settled: Array
+    exists: Array  # no coefficient runs off to ±∞
+
+
+@partial(compiled, hot=True)
+def _refit(fit: TracedFit, live: Array, drawn: Array) -> _Draw:
+    def one(y: Array) -> _Draw:
+        moved = fit.with_data(fit.problem.rows.y.at[live].set(y))
+        maximum = moved.search()
+        at = moved.unpack(maximum.vector)._replace(raw=None, bases=())
+        return _Draw(at, moved.scale_at(maximum), maximum.converged, moved.exists_at(maximum))
 
     return jax.vmap(one)(drawn)
 
@@ -77,10 +85,8 @@ def _rerate(
     def with_details(key: Array) -> Targets:
         fixed = list(targets.fixed)
         for k, variance in details.items():
-            ((places, weights),), own = (
-                targets.new_rows.groupings[k].Z.coded,
-                model.terms[k].predictor,
-            )
+            Z: Any = targets.new_rows.groupings[k].Z
+            ((places, weights),), own = Z.coded, model.terms[k].predictor
             noise = jax.random.normal(jax.random.fold_in(key, 1000 + k), weights.shape[:1])[places]
             fixed[own] = fixed[own]._replace(offset=fixed[own].offset + noise * jnp.sqrt(variance))
         return targets._replace(fixed=tuple(fixed))
@@ -116,20 +122,16 @@ def bootstrap(
     At most `chunk` draws are fitted at once, and fewer of a large model.
     """
     fit = result.description
-    truth, at, _, problem = fit.converged_fit()
+    truth, _, _, problem = fit.converged_fit()
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
     chunk = min(_chunk_size(truth, problem), whole_number("chunk", chunk, 1))
     outcomes, source = drawable_outcomes(fit), with_shared_kept(fit, uncertain=True)
 
-    model, key, found = fit.model, jax.random.key(seed), []
-    groupings = tuple(
-        grouping._replace(basis=covariance(term.law, root) if term.held else None)
-        for term, grouping, root in zip(model.terms, problem.groupings, at.roots, strict=True)
-    )
-    fresh = problem._replace(groupings=groupings, distinct=None)
+    traced, key, found = traced_fit(fit), jax.random.key(seed), []
+    live = np.flatnonzero(fit.data.live[fit.data.own_sample()[1]])
     for numbers, count in chunks("Refitting", draws, chunk):
         drawn = responses(truth, outcomes, *source, key, numbers)
-        found.append(_select(jax.device_get(_refit(model, fresh, at.beta, drawn)), slice(count)))
+        found.append(_select(jax.device_get(_refit(traced, live, drawn)), slice(count)))
     refits = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
     kept = _select(refits, refits.settled)
     if len(kept.scale) < 2:

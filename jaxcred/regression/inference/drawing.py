@@ -67,7 +67,7 @@ def require_drawable(law: Law, root: Array, raw: Array | None = None) -> None:
 
 
 def drawable_outcomes(fit: Description) -> Outcomes | None:
-    """Checks that the fit can be simulated, and gives what `refits.simulate` takes."""
+    """Checks that the fit can be simulated, and gives what `traced_fit.simulate` takes."""
     (model, at, _, problem), etas = fit.converged_fit(), fit.fitted_etas()
     means = by_row.mean(model.family, etas[0], problem.rows)
     named = by_row.keywords(problem.rows, row_extra(model, at.extra, etas))

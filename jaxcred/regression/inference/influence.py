@@ -4,16 +4,14 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.engine.model import Model, Modes, Problem
-from jaxcred.engine.posterior.rerating import Targets, expected_rates
-from jaxcred.models.refits import follow_fit
+from jaxcred.models.traced_fit import TracedFit
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.targets import rated_by
+from jaxcred.regression.inference.traced import traced_fit
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import match
@@ -21,15 +19,12 @@ from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 
 @partial(compiled, static_argnums=0)
-def _slopes(model: Model, params: Array, modes: Modes, problem: Problem, targets: Targets) -> Any:
-    def premium(y: Array, weight: Array) -> tuple[Array, Array]:
-        moved = problem._replace(rows=problem.rows._replace(y=y, weight=weight), distinct=None)
-        rates = expected_rates(
-            model, follow_fit(model, params, modes, moved), modes, moved, targets
-        )
-        return jnp.sum(jnp.where(targets.share > 0, targets.share * rates, 0)), rates
+def _slopes(count: int, fit: TracedFit, level: Array, position: Array) -> tuple[Array, Array]:
+    def premium(y: Array, weights: Array) -> Array:
+        moved = fit.with_data(y, weights)
+        return moved.by_level(moved.rates(moved.followed()), level, count)[position]
 
-    return jax.grad(premium, (0, 1), has_aux=True)(problem.rows.y, problem.rows.weight)
+    return jax.grad(premium, (0, 1))(fit.problem.rows.y, fit.problem.rows.weight)
 
 
 @in_float64
@@ -40,20 +35,11 @@ def influence(fit: Description, level: Any, group: str | None = None) -> pd.Data
     `level` is a label of `result.premiums(group)`. A row that counts for nothing gets 0.
     Where a family adds zeros, the premium jumps as a response leaves 0, and that slope is NaN.
     """
-    model, _, _, problem = fit.converged_fit()
-    table, targets, known = rated_by(fit, group)
-    position = _position(table, level)
-    inside = np.asarray(targets.level) == position
-    targets = targets._replace(share=targets.share * inside)
-    slopes, rates = jax.device_get(_slopes(model, *fit.solver_point(), problem, targets))
-    response, weight = (np.array(slope[: fit.nobs]) for slope in slopes)
+    traced, (table, targets, known) = traced_fit(fit), rated_by(fit, group)
+    slopes = _slopes(len(table), traced, targets.level, _position(table, level))
+    response, weight = (np.array(slope)[fit.data.live[known]] for slope in slopes)
     if fit.family.zeros is not None:
         response[fit.data.sample.measures.y == 0] = np.nan
-
-    # A row's weight is also its say in the level's average.
-    counts = np.flatnonzero(fit.data.live[known])
-    say = np.asarray(targets.share)[counts] / fit.data.sample.measures.weights
-    weight += say * (rates[counts] - table["premium"].iloc[position])
     return pd.DataFrame({"response": fit.data.spread(response), "weight": fit.data.spread(weight)})
 
 

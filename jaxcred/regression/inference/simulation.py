@@ -16,7 +16,7 @@ from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
-from jaxcred.models import refits
+from jaxcred.models import traced_fit
 from jaxcred.models.densities import Outcomes
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.drawing import drawable_outcomes
@@ -38,7 +38,9 @@ def draw_keys(seed: Array, stream: int, numbers: Array) -> Array:
 def responses(
     model: Model, outcomes: Outcomes | None, at: Parameters, problem: Problem, seed: Array, n: Array
 ) -> Array:
-    return jax.vmap(partial(refits.simulate, model, outcomes, at, problem))(draw_keys(seed, 0, n))
+    return jax.vmap(partial(traced_fit.simulate, model, outcomes, at, problem))(
+        draw_keys(seed, 0, n)
+    )
 
 
 def with_shared_kept(fit: Description, uncertain: bool = False) -> tuple[Parameters, Problem]:
