@@ -32,6 +32,7 @@ from jaxcred.engine.model import (
     unpack,
 )
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
+from jaxcred.engine.objectives.held import holding
 from jaxcred.engine.objectives.laplace import left_out
 from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.posterior.averages import unit_means
@@ -68,6 +69,7 @@ class TracedFit:
     """Its rows are those that can be predicted, whether or not they count in the fit."""
 
     model: Model = field(metadata={"static": True})
+    held: tuple[int, ...] = field(metadata={"static": True})  # places that a refit does not move
     problem: Problem
     vector: Vector  # the estimates
     effects: Effects  # their conditional modes
@@ -97,7 +99,7 @@ class TracedFit:
     @property
     def objective(self) -> Objective:
         """What the fit maximised, which may be a restricted or a penalised likelihood."""
-        return choose_objective(self.model, self.problem)
+        return holding(choose_objective(self.model, self.problem), self.held)
 
     @property
     def marginal(self) -> Model:

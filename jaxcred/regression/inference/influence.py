@@ -35,7 +35,7 @@ def influence(fit: Description, level: Any, group: str | None = None) -> pd.Data
     `level` is a label of `result.premiums(group)`. A row that counts for nothing gets 0.
     Where a family adds zeros, the premium jumps as a response leaves 0, and that slope is NaN.
     """
-    traced, (table, targets, known) = traced_fit(fit), rated_by(fit, group)
+    traced, (table, targets, known) = traced_fit(fit, refits=False), rated_by(fit, group)
     slopes = _slopes(len(table), traced, targets.level, _position(table, level))
     response, weight = (np.array(slope)[fit.data.live[known]] for slope in slopes)
     if fit.family.zeros is not None:

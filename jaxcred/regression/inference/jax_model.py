@@ -21,9 +21,9 @@ from jaxcred.regression.inference.drawing import drawable_outcomes
 from jaxcred.regression.inference.parameter_names import ParameterNames, Params, Point, check_like
 from jaxcred.regression.inference.simulation import with_shared_kept
 from jaxcred.regression.inference.targets import rated_by
-from jaxcred.regression.inference.traced import traced_fit
+from jaxcred.regression.inference.traced import held_in_refits, traced_fit
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.errors import JaxcredError, choose, warn
+from jaxcred.tables.errors import JaxcredError, choose, listing, warn
 
 Data = dict[str, Array]
 
@@ -59,8 +59,8 @@ def _simulate(
 class _Table:
     """What a `JaxModel` keeps of its fit: names, and what it works out when first asked."""
 
-    def __init__(self, fit: Description) -> None:
-        self.fit, self.traced = fit, traced_fit(fit)
+    def __init__(self, fit: Description, refits: bool) -> None:
+        self.fit, self.traced = fit, traced_fit(fit, refits)
         self.names, self.known = ParameterNames(fit, self.traced), fit.data.own_sample()[1]
         self.has_warned = False
         self.levels = functools.cache(self._levels)
@@ -271,9 +271,17 @@ class Refit:
         return f"Refit(beta={self.beta}, converged={self.converged})"
 
 
-def as_jax(fit: Description) -> JaxModel:
+def estimates_by_vector(fit: Description) -> tuple[Callable[[Array], Point], np.ndarray]:
+    """`estimates` as a function of β and the solver's other parameters, and their fitted values."""
+    model = as_jax(fit, refits=False)
+    return lambda vector: model.estimates(model._table.names.params(vector)), model._traced.vector
+
+
+def as_jax(fit: Description, refits: bool = True) -> JaxModel:
     require(fit, "as_jax")
-    table = in_float64(_Table)(fit)
+    table = in_float64(_Table)(fit, refits)
+    if refits and (held := held_in_refits(fit)):
+        warn(f"The fit has reached the limit of {listing(held)}, and a refit holds it there.")
     identities(table.traced.model)  # JAX forgets the programs of a user's code that has changed
     model = JaxModel(table, table.traced)
     model.check_precision()

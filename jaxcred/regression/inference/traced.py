@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from jaxcred.engine.model import Modes, Problem, WarmStart, raw_own, split
 from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine.objectives.held import holding
 from jaxcred.engine.objectives.objective import Objective
 from jaxcred.formulas.model_data import Sample
 from jaxcred.formulas.parts import family_columns
@@ -21,14 +22,31 @@ _FLAT = 0.04  # the information of an unconstrained parameter that has run towar
 _FAR, _MODEST = 8.0, 4.0  # a parameter's linear predictor that has done so, and one that has not
 
 
-def traced_fit(fit: Description) -> TracedFit:
-    """With NumPy's arrays in float64, which `jit` takes in JAX's own precision."""
+def held_in_refits(fit: Description) -> dict[str, int]:
+    """A residual variance or a map's range at its limit. A search for those runs off, and fails."""
+    lone = tuple(f"{factor.name}: " for factor in fit.factors if factor.is_shared)
+    dispersion = fit.family.dispersion
+    return {
+        name: int(place)
+        for name, place in (fit.limits if fit.factors else {}).items()
+        if name.partition(": ")[0] == dispersion or name.startswith(lone)
+    }
+
+
+def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
+    """With NumPy's arrays in float64, which `jit` takes in JAX's own precision.
+
+    Without `refits` it has no start for a search, which takes the information to find.
+    """
     _, at, modes, fitted = fit.converged_fit()
     model, (sample, known) = fit.estimated_model, fit.data.own_sample()
     (params, inner), targets = fit.solver_point(), fit.targets(sample)
     if not model.terms:  # at the dispersion of `llf`, which need not be Pearson's
         params = np.concatenate([at.beta, *at.linked, raw_own(model, fit.parameters, ())])
-    start, curvature = _refit_start(choose_objective(model, fitted), params, inner)
+    held, start, curvature = tuple(held_in_refits(fit).values()), params[:0], np.zeros((0, 0))
+    if refits and model.terms and len(params):
+        objective = holding(choose_objective(model, fitted), held)
+        start, curvature = _refit_start(objective, params, inner, held)
 
     exposure, (design, offset) = np.array(sample.measures.exposure, float), targets.fixed[0]
     holds_exposure = fit.family.link == LOG and bool((exposure != 1).any())
@@ -41,6 +59,7 @@ def traced_fit(fit: Description) -> TracedFit:
         problem, unexplained = _with_every_row(fit, problem, sample, known)
     return TracedFit(
         model=model,
+        held=held,
         problem=problem,
         vector=np.concatenate([inner.beta if model.terms else params[:0], params]),
         effects=modes.effects,
@@ -82,20 +101,22 @@ def _with_every_row(
     return problem._replace(groupings=groupings, plan=new_rows.plan), unexplained
 
 
-def _refit_start(objective: Objective, params: np.ndarray, modes: Modes) -> tuple[Any, Any]:
+def _refit_start(
+    objective: Objective, params: np.ndarray, modes: Modes, held: tuple
+) -> tuple[Any, Any]:
     """The estimates, and their information.
 
     On a boundary the gradient is zero whatever the data, so from there a refit would never move.
     """
     model, problem = objective.model, objective.problem
-    if not model.terms or not len(params):
-        return params[:0], np.zeros((0, 0))
 
     def information(params: np.ndarray) -> np.ndarray:
         settled = objective.evaluate(params, WarmStart(modes)).carry.modes
         exact = objective.information(params, settled).curvature
         of_beta = 1e-9 * np.diag(abs(np.diagonal(exact)[: objective.width]) + 1e-30)
-        return definite(exact, block_diag(of_beta, least_curvature(model, params, problem) / 30))
+        floor = block_diag(of_beta, least_curvature(model, params, problem) / 30)
+        still = np.isin(np.arange(len(params)), held)
+        return np.where(still[:, None] | still, np.diag(still), definite(exact, floor))
 
     curvature, start = information(params), params.copy()
     places, diagonal = split(model, np.arange(len(params)), problem), np.diagonal(curvature)
@@ -114,4 +135,5 @@ def _refit_start(objective: Objective, params: np.ndarray, modes: Modes) -> tupl
         errors = np.sqrt(design.quadratic(np.linalg.inv(curvature[np.ix_(own, own)])))
         if errors.max() > _FAR and (reach := abs(design.dot(start[own])).max()) > _FAR:
             start[own] *= _MODEST / reach
+    start[list(held)] = params[list(held)]
     return start, curvature if np.array_equal(start, params) else information(start)
