@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
@@ -18,7 +19,7 @@ _LOW, _HIGH = rf"(?P<low>{_NUMBER})", rf"(?P<high>{_NUMBER})"
 _FORMS = [
     (re.compile(pattern), closed)
     for pattern, closed in {
-        rf"{_LOW} ?(?:-|to|\.\.\.?|…|through) ?{_HIGH}": (True, True),
+        rf"{_LOW} ?(?:-|to|\.\.\.?|through) ?{_HIGH}": (True, True),
         rf"{_LOW} ?(?:-|to) ?(?:<|under) ?{_HIGH}": (True, False),
         rf"(?:>|over) ?{_LOW} ?(?:-|to) ?{_HIGH}": (False, True),
         rf"(?:<|under|below|less than) ?{_HIGH}": (False, False),
@@ -123,6 +124,7 @@ def typed_number(text: str, mark: str | None, cell: str) -> Decimal | None:
 
 
 def _tidy(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text)
     return " ".join(re.sub("[−–—‐‑]", "-", text).casefold().split())
 
 

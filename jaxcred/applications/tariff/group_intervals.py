@@ -11,6 +11,7 @@ from jaxcred.regression.features import require
 from jaxcred.regression.inference.mean_intervals import premium_tables
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.exceptions import Unsupported
+from jaxcred.tables.errors import held_warnings
 
 
 @in_float64
@@ -22,9 +23,10 @@ def log_quantiles(result: Any, group: str, variances: np.ndarray) -> np.ndarray:
     logs = np.outer(SCORES, np.sqrt(np.maximum(variances, 0)))
     try:
         require(fit := result.description, "intervals")
+        with held_warnings():  # the fit has given them
+            tables = premium_tables(fit, group, ALPHAS)
     except Unsupported:
         return logs
-    tables = premium_tables(fit, group, ALPHAS)
     ends = [*(table["lower"] for table in tables), *(table["upper"] for table in tables[::-1])]
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.log(np.array(ends) / tables[0]["premium"].to_numpy())

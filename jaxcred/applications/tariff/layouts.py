@@ -23,6 +23,7 @@ _HEADINGS = {
     "level": ("level", "levels", "band", "category"),
     "relativity": ("relativity", "relativities", "multiplier"),
 }
+_ASIDES = ("exposure", "weight", "policies", "claims", "description", "comment", "note", "notes")
 _BASE_NAMES = (folded(BASE_RATE), "baserate", "base_premium", "base", "intercept", "(intercept)")
 
 
@@ -169,6 +170,16 @@ def _is_base_rate(factor: str, level: Any) -> bool:
     return name in _BASE_NAMES and (name != "base" or plain_level)
 
 
+def base_rate_listing(sheet: Sheet) -> Listing:
+    """A cell "base rate" with its amount beside it, above a table or on a sheet without one."""
+    heading, entries = sheet.heading_row(), []
+    for i, row in enumerate(sheet.rows[: SAMPLE_ROWS if heading is None else heading]):
+        filled = [j for j, cell in enumerate(row) if not is_blank(cell)]
+        if len(filled) > 1 and folded(str(row[filled[0]]).rstrip(":")) == folded(BASE_RATE):
+            entries.append(Entry("", row[filled[1]], *(sheet.cell(i, j) for j in filled[:2])))
+    return Listing({}, entries)
+
+
 def factor_entries(sheet: Sheet, heading: int, levels: Sequence[int], at_value: int) -> list[Entry]:
     """The rows of one factor's own sheet. Each level is a tuple of the cells in `levels`."""
     return [
@@ -190,7 +201,7 @@ def factor_listing(sheet: Sheet) -> Listing | None:
         return None
     names = sheet.rows[heading]
     at_value = _column(names, "relativity") or 0
-    levels = [j for j in range(at_value) if not is_blank(names[j])]
+    levels = [j for j in range(at_value) if not (is_blank(names[j]) or folded(names[j]) in _ASIDES)]
     if not levels or not (entries := factor_entries(sheet, heading, levels, at_value)):
         return None
     name = ":".join(spelling(names[j]).strip() for j in levels)

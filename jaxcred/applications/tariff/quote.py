@@ -13,6 +13,7 @@ from jaxcred.applications.tariff.sizes import size_name
 
 FIRST_INPUT = 5  # its row
 _SPARE_ROWS = 100  # below a table, for levels that are added to it
+_BASE_RATE = '=INDEX(Tariff!$C:$C,MATCH("base rate",Tariff!$A:$A,0))'
 _INTERPOLATED = "Between two listed values, so only close to the saved tariff's."
 
 
@@ -22,12 +23,12 @@ class Page(NamedTuple):
     name: str
     table: pd.DataFrame
 
-    def cells(self, column: int | str, spare: int = _SPARE_ROWS) -> str:
+    def cells(self, column: int | str) -> str:
         """A column's range, by its position or by its last heading of that name."""
         if isinstance(column, str):
             column = max(j for j, name in enumerate(self.table.columns) if name == column)
         letter = get_column_letter(column + 1)
-        return f"'{self.name}'!${letter}$2:${letter}${len(self.table) + 1 + spare}"
+        return f"'{self.name}'!${letter}$2:${letter}${len(self.table) + 1 + _SPARE_ROWS}"
 
 
 def _input_names(key: Key) -> list[str]:
@@ -52,7 +53,7 @@ def quote_rows(tariff: Any, pages: Mapping[str, Page]) -> tuple[list[list[Any]],
     sizes = [size_name(term) for term in tariff.size_terms]
     inputs |= {name: 1.0 for name in sizes if name not in inputs}
     at = {name: f"$B${row}" for row, name in enumerate(inputs, FIRST_INPUT)}
-    multipliers: list[list[Any]] = [["base rate", Formula("='Tariff'!$C$2")]]
+    multipliers: list[list[Any]] = [["base rate", Formula(_BASE_RATE)]]
     for factor, page in pages.items():
         multipliers.append([factor, *_look_up(tariff.keys_of(factor), page, at)])
     multipliers += [[n, Formula(f"=IF(ISNUMBER({at[n]}),{at[n]},NA())")] for n in sizes]
@@ -127,13 +128,13 @@ def _interpolation(page: Page, value: str) -> tuple[str, bool]:
         return len(x) > 2 and np.allclose(np.interp(x, x[[0, -1]], logs[[0, -1]]), logs, 0, 1e-11)
 
     is_power = listed[0] > 0 and is_straight(np.log(listed))
-    numbers, values = page.cells(0, spare=0), page.cells("relativity", spare=0)
-    row = f"MATCH({value},{numbers},1)"
-    x, low, high = (
-        f"LN({term})" if is_power else term
-        for term in (value, f"INDEX({numbers},{row})", f"INDEX({numbers},{row}+1)")
+    numbers, values = page.cells(0), page.cells("relativity")
+    ends = (
+        f"LARGE({numbers},SUMPRODUCT(({numbers}>{value})*({values}>0))+1)",
+        f"SMALL({numbers},SUMPRODUCT(({numbers}<{value})*({values}>0))+1)",
     )
-    below, above = f"INDEX({values},{row})", f"INDEX({values},{row}+1)"
+    x, low, high = (f"LN({term})" if is_power else term for term in (value, *ends))
+    below, above = (f"INDEX({values},MATCH({end},{numbers},0))" for end in ends)
     between = f"{below}*({above}/{below})^(({x}-{low})/({high}-{low}))"
     inside = f"AND(ISNUMBER({value}),{value}>MIN({numbers}),{value}<MAX({numbers}))"
     return f"IF({inside},{between},NA())", is_power or is_straight(listed)

@@ -10,6 +10,7 @@ from jaxcred.applications.tariff.keys import Key, Learned
 from jaxcred.applications.tariff.layouts import (
     Listing,
     Sheet,
+    base_rate_listing,
     factor_listing,
     file_sheet,
     is_nested,
@@ -95,13 +96,15 @@ def _from_file(path: FilePath, base_rate: float | None) -> Tariff:
     long = {sheet.name: listing for sheet in visible if (listing := long_listing(sheet))}
     single = [factor_listing(sheet) for sheet in visible if sheet.name not in long]
     listings = [*long.values(), *filter(None, single)]
-    if not listings:
+    if not any(listing.factors or listing.base_rates for listing in listings):
         raise _no_table(file_name(path))
     # A workbook of an earlier release states its exposure on the sheet About.
     about = {row[0]: row[1] for row in sheets["About"].rows if row[1:]} if "About" in sheets else {}
     if str(about.get("Premium")).startswith("base rate × relativities"):
         terms = "; ".join(about["Premium"].split(" × ")[2:])
         listings[0] = _with_edits(listings[0]._replace(multiplied_by=terms), listings[1:], sheets)
+    else:
+        listings += map(base_rate_listing, visible)
     return _typed(listings, base_rate)
 
 

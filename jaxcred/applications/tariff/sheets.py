@@ -1,5 +1,6 @@
 """A tariff as a workbook, in which text stays text."""
 
+import math
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -31,7 +32,7 @@ _FORMATS = dict.fromkeys(("relativity", "lower", "upper", "observed"), "0.0000")
     **dict.fromkeys(("z", "z of severity"), "0.000"),
     "amount": "#,##0",
 }
-_BOLD, _SHADED = Font(bold=True), PatternFill("solid", fgColor="FFF6DD")
+_BOLD, _SHADED = Font("Calibri", 11, bold=True), PatternFill("solid", fgColor="FFF6DD")
 _GUIDE = {
     "How to read it": "Multiply the base rate by one relativity of each factor{sizes}. A group "
     f"that is not listed takes the row {NEW}. For a number that is not listed, interpolate the "
@@ -143,8 +144,7 @@ def _cell(sheet: Any, value: Any, number_format: str | None = None, **style: Any
     if value is None or value != value:
         return None
     if not isinstance(value, Formula):
-        is_figure = number_format and isinstance(value, float) and np.isfinite(value)
-        value = float(value) if is_figure else cell_label(value)
+        value = cell_label(value)
     is_text = isinstance(value, str) and not isinstance(value, Formula)
     cell = excel_cell(sheet, value) if is_text else WriteOnlyCell(sheet, value)
     if number_format:
@@ -171,25 +171,34 @@ def _fill(sheet: Any, table: pd.DataFrame, labels: int, editable: int) -> None:
     sheet.append(
         [_cell(sheet, n, font=_BOLD, alignment=a) for n, a in zip(table, sides, strict=True)]
     )
-    formats = [_FORMATS.get(name, "General") for name in table.columns[labels:]]
-    for number, row in enumerate(table.itertuples(index=False, name=None)):
-        figures = [_cell(sheet, *pair) for pair in zip(row[labels:], formats, strict=True)]
-        if number < editable:
-            figures[0].fill = _SHADED
-        sheet.append([*(_cell(sheet, label, alignment=left) for label in row[:labels]), *figures])
+    # A row is written as it is appended, so one cell for each column saves styling every value.
+    cells = [_cell(sheet, 0, alignment=left) for _ in range(labels)]
+    cells += [_cell(sheet, 0, _FORMATS.get(name)) for name in table.columns[labels:]]
+    shaded = _cell(sheet, 0, _FORMATS["relativity"], fill=_SHADED)
+    for number, values in enumerate(table.itertuples(index=False, name=None)):
+        row = [*cells[:labels], shaded, *cells[labels + 1 :]] if number < editable else list(cells)
+        for j, value in enumerate(values):
+            is_figure = j >= labels and isinstance(value, float) and not math.isinf(value)
+            value = value if is_figure else cell_label(value)
+            if isinstance(value, str) or value != value:
+                row[j] = excel_cell(sheet, value)
+            else:
+                row[j].value = value
+        sheet.append(row)
 
 
 def _fill_about(sheet: Any, items: list[tuple[str, Any]]) -> None:
     _set_up(sheet, (26, 100))
     wrapped = Alignment(horizontal="left", vertical="top", wrap_text=True)
     sheet.append([_cell(sheet, name, font=_BOLD) for name in ("item", "value")])
-    for item in items:
+    for number, item in enumerate(items, 2):
+        sheet.row_dimensions[number].height = min(15 * (1 + len(str(item[1])) // 100), 409)
         sheet.append([_cell(sheet, value, alignment=wrapped) for value in item])
 
 
 def _fill_quote(sheet: Any, rows: list[list[Any]], inputs: int) -> None:
     _set_up(sheet, (max(len(str(row[0])) for row in rows if row) + 3, 18, 60))
-    right, apart = Alignment(horizontal="right"), Alignment(indent=1)
+    right, apart = Alignment(horizontal="right"), Alignment(horizontal="left", indent=1)
     for number, row in enumerate(rows, 1):
         name, value, remark = (*row, None, None, None)[:3]
         style: dict[str, Any] = {"alignment": right}

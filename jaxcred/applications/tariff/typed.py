@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -51,7 +52,7 @@ def decimal_mark(entries: Sequence[Entry]) -> str | None:
 def amount(entry: Entry, mark: str | None = None, what: str = "relativity") -> float:
     value = number = entry.relativity
     if isinstance(value, str):
-        text = _CURRENCY.sub("", value).strip()
+        text = _CURRENCY.sub("", unicodedata.normalize("NFKC", value)).strip()
         if what == "relativity":
             mark = "," if "," in text else "."
         digits = text.removesuffix("%").strip()
@@ -201,9 +202,11 @@ def _key(name: str, levels: list[Any], cells: list[str], mark: str | None) -> Ke
 
 def _labels(levels: Sequence[Any], cells: Sequence[str], mark: str | None) -> pd.Index:
     """Numbers if all are, and stay apart as numbers. Codes such as 01 or 1.1 and 1.10 are text."""
-    texts = [spelling(level) for level in levels]
+    texts = [spelling(level).removesuffix(" 00:00:00") for level in levels]  # a date's
     if not all(_DECIMAL.fullmatch(text) for text in texts):
-        return pd.Index([x if isinstance(x, bool) else spelling(x) for x in levels])
+        return pd.Index(
+            [x if isinstance(x, bool) else t for x, t in zip(levels, texts, strict=True)]
+        )
     typed = [text for text, level in zip(texts, levels, strict=True) if isinstance(level, str)]
     marks = decimal_marks(typed)
     mark = marks.pop() if len(marks) == 1 else mark

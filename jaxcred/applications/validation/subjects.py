@@ -74,7 +74,9 @@ def subject_of(model: Any) -> Subject:
         if not more and part.deviance is not None:
             family = checked_family(part.scored_as or part.family, "log").fix(**part.deviance)
         columns = [name for key in model.keys for name in key.columns]
-        return Subject(part.response, family, part.roles, [e.text for e in part.offsets], columns)
+        return Subject(
+            part.response or None, family, part.roles, [e.text for e in part.offsets], columns
+        )
     raise refusal("validate", "other_result", kind=type(model).__name__)
 
 

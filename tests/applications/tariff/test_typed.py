@@ -63,7 +63,8 @@ def test_a_file_however_it_is_typed(text, tmp_path):
 def test_a_sheet_for_each_factor(tmp_path):
     workbook = openpyxl.Workbook()
     sheets = {
-        "usage": [["Usage, 2024"], [], ["Level", "Relativity"], ["Taxi", 1.25], ["Private", 1]],
+        "usage": [["Level", "Exposure", "Relativity"], ["Taxi", 9, 1.25], ["Private", 80, 1]],
+        "Cover": [["Motor, 2024"], [], ["Base rate:", None, 1250.5]],
         "Ages": [["Driver age", "Relativity"], ["18-25", 2], ["26-64", 1], ["65+", "1,5"]],
     }
     for name, rows in sheets.items():
@@ -71,9 +72,7 @@ def test_a_sheet_for_each_factor(tmp_path):
         for row in rows:
             sheet.append(row)
     workbook.save(path := tmp_path / "t.xlsx")
-    assert_allclose(
-        jc.read_tariff(path, base_rate=1250.5, exposure="years").predict(POLICIES), PREMIUMS
-    )
+    assert_allclose(jc.read_tariff(path, exposure="years").predict(POLICIES), PREMIUMS)
     sheet["A3"] = datetime.date(2026, 1, 5)  # what Excel makes of 1-5
     workbook.save(path)
     with pytest.raises(jc.JaxcredError, match=r"cell A3 of sheet 'Ages'.*is no band"):
