@@ -1,13 +1,13 @@
 """Each term's penalty, chosen from a quadratic approximation of the log-likelihood.
 
 The terms take turns. For one of them, the others keep their zeros and ties, and whatever they
-leave free is profiled out. With df its number of free values, a lasso's penalty minimises
+leave free is profiled out. Its lasso is solved for a grid of penalties λ.
 
-    Cp(λ) = −2·ℓ(β̂(λ)) + 2·df(λ)
-
-which is Stein's unbiased estimate of the error of prediction, up to a constant. df jumps, so Cp is
-averaged over neighbouring λ. The term moves only if Cp falls by more than a fixed charge. A
-smooth's penalty maximises its marginal likelihood.
+- It stays where it is, unless for some λ Mallows's Cp = −2ℓ(β̂) + 2·df falls by more than 3.
+- Otherwise λ minimises the expected loss E[(β̂ − β)′H(β̂ − β) | data], under a prior by which an
+  unknown share of the levels or steps has moved. That is the β̂ nearest the posterior mean.
+  The minimum of Cp aims at the same λ, but it jumps with df and varies much more.
+- A smooth's penalty maximises its marginal likelihood.
 
 Cost: no pass over the rows; about 25 small problems for each term and turn.
 """
@@ -19,13 +19,13 @@ from scipy.linalg import eigh
 
 from jaxcred.engine.penalised.active_set import find_active_set
 from jaxcred.engine.penalised.penalty import PenalisedTerm, Penalty
+from jaxcred.engine.penalised.spike_and_slab import posterior_mean
 from jaxcred.solvers.kinked_quadratic import KinkedQuadratic, KinkedSolution, Kinks
 
-_CHARGE = 3.0  # for a term's moving at all
-_RATIO = 1.25  # between neighbouring penalties
-_NEIGHBOURS = np.array([1, 2, 3, 2, 1]) / 9
+_CHARGE = 3.0  # in Cp, for a term's moving at all
+_RATIO = 1.2  # between neighbouring penalties
 _LEAST = 0.1  # the least penalty, in standard deviations of a typical level's score
-_HOPELESS = 40.0  # how far Cp may rise over its minimum before the search ends
+_HOPELESS = 10.0  # how far the loss may rise over its minimum before the search ends
 _MARGIN = 4.0  # by which a term that stays has more than the penalty that just holds it
 
 
@@ -60,7 +60,9 @@ def choose_weights(
     """One turn for each term, from the solution `point` under the present `weights`."""
     weights, x, signs = weights.copy(), point.x.copy(), point.signs.copy()
     for k, term in enumerate(penalty.terms):
-        if term.weight is not None or not len(term.columns):
+        if term.weight is not None or not len(
+            term.rows if term.roughness is None else term.columns
+        ):
             continue
         kinks, columns = penalty.weighted(weights), term.columns
         rows = np.flatnonzero(abs(kinks.matrix[:, columns]).sum(axis=1))
@@ -101,7 +103,9 @@ def _search(
     holding = abs(np.linalg.lstsq(kinks.matrix[term.rows].T, b)[0]).max(initial=unit)
     steps = np.arange(np.floor(np.log(holding / unit / _LEAST) / np.log(_RATIO)), -1, -1)
     grid = [_MARGIN * holding, *(_LEAST * unit * _RATIO**steps)]
-    solver, path, criteria = KinkedQuadratic(H, kinks, sizes), [], []
+    error = dispersion / unit  # of a typical level
+    target = posterior_mean(H / dispersion, b / dispersion, kinks.matrix[term.rows], error)
+    solver, path, criteria, losses = KinkedQuadratic(H, kinks, sizes), [], [], []
     point = KinkedSolution(np.zeros(len(b)), np.zeros(len(kinks.at)), np.zeros(len(kinks.at)))
     for weight in grid:
         kinks.below[term.rows], kinks.above[term.rows] = -weight, weight
@@ -111,11 +115,10 @@ def _search(
             df = len(find_active_set(kinks, point.signs).free)
         path.append(point)
         criteria.append(2 * df - (2 * b - H @ point.x) @ point.x / dispersion)
-        if criteria[-1] > min(criteria) + _HOPELESS:
+        losses.append((point.x - target) @ H @ (point.x - target) / dispersion)
+        if losses[-1] > min(losses) + _HOPELESS:
             break
-    padded = np.pad(criteria, len(_NEIGHBOURS) // 2, "edge")
-    averaged = np.convolve(padded, _NEIGHBOURS, "valid")
-    best = int(averaged.argmin()) if averaged.min() < criteria[0] - _CHARGE else 0
+    best = int(np.argmin(losses)) if min(criteria) < criteria[0] - _CHARGE else 0
     return grid[best], path[best]
 
 

@@ -1,0 +1,44 @@
+"""The posterior mean of coefficients of which only some have moved.
+
+Model: ℓ(β) = b′β − ½β′Hβ. Each t = d′β, for a row d of D, is 0 with chance 1 − π and otherwise
+normal with variance τ². π and τ are uniform on grids of their logarithms.
+
+Method: expectation propagation, with damped parallel updates. It draws no random numbers.
+Cost: 25 inversions of H's size.
+"""
+
+import numpy as np
+
+_ROUNDS, _DAMPING = 25, 0.5
+
+
+def posterior_mean(H: np.ndarray, b: np.ndarray, D: np.ndarray, unit: float) -> np.ndarray:
+    """`unit` is the standard error of a typical t."""
+    from scipy import sparse  # slow to import
+
+    H, b, rows = H * unit**2, b * unit, sparse.csr_array(D)
+    precisions, shifts, count = np.ones(len(D)), np.zeros(len(D)), len(D)
+
+    def moments() -> tuple[np.ndarray, np.ndarray]:
+        cov = np.linalg.inv(H + (rows.T * precisions) @ rows)
+        return cov @ (b + shifts @ rows), np.sum((rows @ cov) * D, axis=1)
+
+    largest = max(16.0, 2 * abs(rows @ moments()[0]).max())
+    grids = np.geomspace(0.5 / count, 0.95, 7), np.geomspace(0.5, largest, 9) ** 2
+    chance, slab = (grid.reshape(-1, 1) for grid in np.meshgrid(*grids))
+    for _ in range(_ROUNDS):
+        mean, variances = moments()
+        # What the data and the other rows' priors say of each t.
+        known = np.maximum(1 / variances - precisions, 1e-12)
+        score = (rows @ mean) / variances - shifts
+        spread = 1 / (known + 1 / slab)
+        moved = np.log(chance) + (np.log(spread / slab) + score**2 * spread) / 2
+        evidence = np.logaddexp(moved, np.log1p(-chance))
+        weights = np.exp(evidence.sum(axis=1) - evidence.sum(axis=1).max())
+        shares = (weights / weights.sum())[:, None] * np.exp(moved - evidence)
+        first = (shares * spread).sum(axis=0) * score
+        second = (shares * (spread + (spread * score) ** 2)).sum(axis=0) - first**2
+        wanted = np.clip(1 / np.maximum(second, 1e-12) - known, 1e-2, 1e6)
+        precisions += _DAMPING * (wanted - precisions)
+        shifts += _DAMPING * (first * (wanted + known) - score - shifts)
+    return unit * moments()[0]
