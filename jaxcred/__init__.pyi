@@ -14,7 +14,6 @@ from .applications.pricing.renewals import PersistencyResult as PersistencyResul
 from .applications.pricing.renewals import persistency_fit as persistency_fit
 from .applications.reserving import ReserveResult as ReserveResult
 from .applications.reserving import reserve as reserve
-from .applications.review.comparison import Review as Review
 from .applications.review.comparison import compare as compare
 from .applications.review.one_way import one_way as one_way
 from .applications.tariff.rate_book import Tariff as Tariff

@@ -1,8 +1,10 @@
 """One sheet of a workbook, as a grid."""
 
+import contextlib
 import datetime
 import io
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,21 @@ from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.labels import spelling
 
 
-def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: int | None) -> Grid:
+@contextlib.contextmanager
+def damage_reported(path: FilePath) -> Iterator[None]:
     try:
+        yield
+    except (JaxcredError, KeyboardInterrupt, MemoryError):
+        raise
+    except BaseException:  # a panic in calamine is no Exception
+        raise JaxcredError(
+            f"{file_name(path)} is damaged, protected by a password, or not a workbook: "
+            "save it again as .xlsx or CSV."
+        ) from None
+
+
+def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: int | None) -> Grid:
+    with damage_reported(path):
         formats = open_formats(content, path)
         chosen = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(content)), sheet, path)
         rows: Rows = chosen.to_python(skip_empty_area=False) if chosen else []
@@ -27,13 +42,6 @@ def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: 
             for row, column, digits in formats.digits(chosen.name, rows):
                 rows[row][column] = digits
             merges = _within(rows, chosen.merged_cell_ranges or formats.merges(chosen.name))
-    except (JaxcredError, KeyboardInterrupt, MemoryError):
-        raise
-    except BaseException:  # a panic in calamine is no Exception
-        raise JaxcredError(
-            f"{file_name(path)} is damaged, protected by a password, or not a workbook: "
-            "save it again as .xlsx or CSV."
-        ) from None
     if uncalculated:
         warn(
             f"Cell {listing(uncalculated)} of {file_name(path)} has a formula without its result, "

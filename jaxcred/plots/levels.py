@@ -1,5 +1,6 @@
 """An axis of a factor's levels, over bars of their exposure."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,23 @@ from jaxcred.plots.style import GREY, short_number, tick_labels
 
 LABELLED = 24
 _BARS = 100
+_RANGE = re.compile(r"[-+.e\d]+ to [-+.e\d]+|[(\[]\S+, \S+[)\]]")
 
 
 def is_number_line(levels: pd.Index) -> bool:
     return levels.dtype.kind in "iuf" and len(levels) > LABELLED / 2
 
 
+def _are_ranges(levels: pd.Index) -> bool:
+    """Whether most are bands of a number, as the tables of totals name them."""
+    return 2 * sum(bool(_RANGE.fullmatch(str(level))) for level in levels[:_BARS]) > len(
+        levels[:_BARS]
+    )
+
+
 def largest_levels(axes: Axes, table: pd.DataFrame, weight: str, order: str) -> pd.DataFrame:
     """Of more unordered levels than can be labelled, those of most weight, sorted by `order`."""
-    if len(table) <= LABELLED:
+    if len(table) <= LABELLED or _are_ranges(table.index):
         return table
     table, is_weighed = table[table[weight] != 0], table[weight].notna().any()
     if len(table) <= LABELLED:

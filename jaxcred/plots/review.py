@@ -37,6 +37,14 @@ def one_way(table: pd.DataFrame, ratio: str | None = None) -> Figure:
         _one_way_panel(axes, table, name)
     for axes in panels[len(names) :]:
         axes.remove()
+    if table.index.nlevels > 1:
+        figure.legend(
+            *panels[0].get_legend_handles_labels(),
+            title=label(table.index.names[1]),
+            loc="outside lower center",
+            ncols=3,
+            frameon=False,
+        )
     return figure
 
 
@@ -54,8 +62,6 @@ def _one_way_panel(axes: Axes, table: pd.DataFrame, name: str) -> None:
         rows = rows.reindex(by_level.index)
         axes.plot(x, rows[name], color=colour, label=label(level, 20), **dots(len(x), solid=True))
         shown.append(rows[name][_solid(rows["exposure"]) | (not is_scale)].to_numpy())
-    if table.index.nlevels > 1:
-        axes.legend(title=label(table.index.names[1]), fontsize="small", frameon=False, ncols=2)
     exposure_bars(axes, x, by_level["exposure"].to_numpy(), np.concatenate(shown))
     title = f"{name.replace('_', ' ').capitalize()} by {label(table.index.names[0])}"
     axes.set_title(title, loc="left")

@@ -33,6 +33,7 @@ _FORMS = [
 _BRACKETS = [
     re.compile(rf"([][(]) ?{_LOW} ?{between} ?{_HIGH} ?([][)])") for between in (";", ", ", ",")
 ]
+_UNIT = re.compile(r"(?<=[\d+]) ?(years?|yrs?|kw|hp|cc|km)\b")
 _SINGLE = re.compile(rf"(?P<high>{_LOW})")
 _IN_THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -137,7 +138,7 @@ class _Typed(NamedTuple):
 
 
 def _split(label: str) -> _Typed | None:
-    text = _tidy(label)
+    text = _UNIT.sub("", _tidy(label))
     if _SINGLE.fullmatch(text):
         return _Typed(text, text, (True, True), is_single=True)
     for pattern in _BRACKETS:

@@ -11,7 +11,7 @@ from jaxcred.applications.tariff.editing import BASE_RATE
 from jaxcred.applications.tariff.typed import Entry, is_blank
 from jaxcred.files.layout import SAMPLE_ROWS
 from jaxcred.files.read import read_table
-from jaxcred.files.unpack import FilePath, file_name
+from jaxcred.files.unpack import FilePath
 from jaxcred.tables.columns import folded
 from jaxcred.tables.containers import to_frame
 from jaxcred.tables.errors import JaxcredError, quoted
@@ -63,24 +63,18 @@ def workbook_sheets(content: bytes, path: FilePath) -> tuple[dict[str, Sheet], s
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     from jaxcred.files.sheet_formats import open_formats
+    from jaxcred.files.workbook import damage_reported
 
     def sheet(name: str) -> Sheet:
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
         place = f" of sheet {quoted(name)}"
         return Sheet(name, rows, lambda i, j: f"cell {get_column_letter(j + 1)}{i + 1}{place}")
 
-    try:
+    with damage_reported(path):
         open_formats(content, path)  # checks the limits
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         listed = [about for about in book.sheets_metadata if about.typ == SheetTypeEnum.WorkSheet]
         sheets = {about.name: sheet(about.name) for about in listed}
-    except (JaxcredError, KeyboardInterrupt, MemoryError):
-        raise
-    except BaseException:  # a panic in calamine is no Exception
-        raise JaxcredError(
-            f"{file_name(path)} is damaged, protected by a password, or not a workbook: save it "
-            "again as .xlsx or CSV."
-        ) from None
     return sheets, {about.name for about in listed if about.visible != SheetVisibleEnum.Visible}
 
 

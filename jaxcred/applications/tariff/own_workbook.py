@@ -9,7 +9,13 @@ import pandas as pd
 from jaxcred.applications.tariff.cells import OPEN_END, cell_label
 from jaxcred.applications.tariff.editing import with_edits
 from jaxcred.applications.tariff.keys import NEW, Key, match_loosely
-from jaxcred.applications.tariff.layouts import Sheet, factor_entries, factor_listing, long_listing
+from jaxcred.applications.tariff.layouts import (
+    Sheet,
+    base_rate_listing,
+    factor_entries,
+    factor_listing,
+    long_listing,
+)
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.tariff.record import RECORD, read_record
 from jaxcred.applications.tariff.table import Table, level_names, table_index
@@ -19,6 +25,7 @@ from jaxcred.applications.tariff.typed import (
     amount,
     complete,
     decimal_mark,
+    is_other,
     refuse_repeats,
 )
 from jaxcred.files.unpack import FilePath, file_name
@@ -61,6 +68,12 @@ def read_own_workbook(sheets: dict[str, Sheet], hidden: set[str], path: FilePath
     )
     tariff = written.changed(notes, keys=keys, tables=tables, curves=curves, surfaces=surfaces)
     base_rate = _check_first_sheet(sheets["Tariff"], written, tariff)
+    for entry in base_rate_listing(sheets["About"]).base_rates if "About" in sheets else []:
+        if not any(_is_close(entry.relativity, rate) for rate in (written.base_rate, base_rate)):
+            raise JaxcredError(
+                f"Two sheets disagree on the base rate: {entry.relativity_cell} has "
+                f"{quoted(entry.relativity)}. Make the edit on the sheet 'Tariff'."
+            )
     is_same = math.isclose(base_rate, written.base_rate, rel_tol=_DIGITS)
     return tariff if is_same else tariff.edit({"base rate": base_rate})
 
@@ -156,7 +169,7 @@ def _with_other_levels(
     if len(fresh) > 1:
         raise JaxcredError(f"The table of {quoted(factor)} has lost its row {NEW}: restore it.")
     keys[k] = fresh[0]._replace(columns=key.columns, band=None)
-    kept = places[np.argsort([entry.level[0] == NEW for entry in entries], kind="stable")]
+    kept = places[np.argsort([all(map(is_other, entry.level)) for entry in entries], kind="stable")]
 
     def carried(values: np.ndarray) -> np.ndarray:
         return np.append(values, np.nan)[kept]

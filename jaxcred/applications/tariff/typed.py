@@ -94,7 +94,7 @@ def add_table(name: str, entries: Sequence[Entry], keys: list[Key], mark: str | 
     is_map = all(":" in str(entry.level) for entry in entries) and len(factor_parts(name)) == 1
     names = factor_parts(name, "," if is_map else ":")
     levels = [_level_parts(name, entry, len(names)) for entry in entries]
-    if len(names) > 1 and (is_map or any(all(map(_is_other, level)) for level in levels)):
+    if len(names) > 1 and (is_map or any(all(map(is_other, level)) for level in levels)):
         keys.append(key := _joint_key(name, names, levels, entries, is_map))
         own, cells = [len(keys) - 1], [_joint_places(key, levels)]
     else:
@@ -142,7 +142,7 @@ def refuse_repeats(name: str, cells: np.ndarray, entries: Sequence[Entry]) -> No
         )
 
 
-def _is_other(level: Any) -> bool:
+def is_other(level: Any) -> bool:
     return isinstance(level, str) and blurred(level) in _ANY_OTHER
 
 
@@ -150,7 +150,7 @@ def _level_parts(name: str, entry: Entry, count: int) -> list[Any]:
     level = entry.level
     parts = list(level) if isinstance(level, tuple) else [level]
     if len(parts) < count:
-        parts = [level] * count if _is_other(level) else str(level).split(":")
+        parts = [level] * count if is_other(level) else str(level).split(":")
     if len(parts) != count or any(map(is_blank, parts)):
         raise JaxcredError(
             f"In {entry.level_cell}, {quoted(level)} is no level of {quoted(name)}: give one level "
@@ -164,10 +164,10 @@ def _axis(
 ) -> tuple[int, np.ndarray]:
     """A column's key, and each row's place on it."""
     codes, _ = pd.factorize(
-        np.array([NEW if _is_other(x) else blurred(spelling(x)) for x in levels])
+        np.array([NEW if is_other(x) else blurred(spelling(x)) for x in levels])
     )
     firsts = np.unique(codes, return_index=True)[1]
-    rows = [int(row) for row in firsts if not _is_other(levels[row])]
+    rows = [int(row) for row in firsts if not is_other(levels[row])]
     cells = [entries[row].level_cell for row in rows]
     if not rows:
         raise JaxcredError(f"{quoted(name)} has no level but {NEW}, in {entries[0].level_cell}.")
@@ -224,7 +224,7 @@ def _joint_key(
     name: str, columns: list[str], levels: list[list], entries: Sequence[Entry], is_map: bool
 ) -> Key:
     """The listed combinations: of nested groups, or of a map's coordinates."""
-    listed = [level for level in levels if not all(map(_is_other, level))]
+    listed = [level for level in levels if not all(map(is_other, level))]
     rows = [[spelling(part) for part in level] for level in listed]
     labels = pd.MultiIndex.from_tuples(map(tuple, rows), names=columns).unique()
     if not is_map:

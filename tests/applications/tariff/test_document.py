@@ -1,9 +1,11 @@
 """A tariff that is explained, edited, written, and read back."""
 
 import functools
+import json
 import pickle
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -210,6 +212,7 @@ def test_levels_are_added_and_bands_redrawn_in_a_workbook(tmp_path):
         ({"area!A3": "Rural"}, "twice, in cell A2 of sheet 'area' and in cell A3"),
         ({"Tariff!C3": 7}, "disagree.*cell C3 of sheet 'Tariff'"),
         ({"Tariff!C3": 7, "usage!B2": 8}, "disagree.*cell C3 of sheet 'Tariff'"),
+        ({"About!B4": 7}, "base rate: cell B4 of sheet 'About'"),
         ({"age!G2": 21}, "cell G2 of sheet 'age'"),
         ({"age!A2": "<= 21"}, "cell A2 of sheet 'age'.*leave a gap"),
         ({"usage!A5": "taxi", "usage!B5": 2}, "cell A5 of sheet 'usage', is a new level"),
@@ -275,3 +278,11 @@ def test_the_quote_equals_predict_when_libreoffice_recalculates_it(tmp_path):
         assert quote == ("#N/A" if premium is None else pytest.approx(premium, rel=1e-12))
         back = jc.read_tariff(path)
         assert back.notes == made.notes and back.predict(BOOK).equals(made.predict(BOOK))
+
+
+@pytest.mark.parametrize("name", ["edited.v3.fit", "edited.v3.xlsx"])
+def test_a_stored_tariff_with_edits_still_opens_and_predicts(name):
+    stored = json.loads(Path(__file__).with_name("edited.v3.json").read_text())
+    made = jc.read_tariff(Path(__file__).with_name(name))
+    assert_allclose(made.predict(stored["rows"]), stored["premiums"], rtol=1e-9)
+    assert_allclose(made.table("region")["upper"], stored["upper"], rtol=1e-9)
