@@ -42,8 +42,27 @@ def across(sums: Total, axis_name: str | None) -> Total:
     return sums if axis_name is None else jax.lax.psum(sums, axis_name)
 
 
+class _OwnCodes(np.ndarray):
+    """Only the array that `own_codes` made is marked, and no view or copy of it."""
+
+    is_identity = False
+
+
+def own_codes(count: int) -> np.ndarray:
+    """Codes that give each row a group of its own. Sums and look-ups by them cost nothing."""
+    codes = np.arange(count).view(_OwnCodes)
+    codes.is_identity = True
+    return codes
+
+
+def _is_identity(codes: Any) -> bool:
+    return type(codes) is _OwnCodes and codes.is_identity
+
+
 def take(table: Any, codes: Any) -> Array:
     """`table[codes]` for codes known to be in range, which compiles to less."""
+    if _is_identity(codes) and len(codes) == len(table):
+        return table
     if on_host(table, codes):
         return table.take(codes, axis=0, mode="clip")
     return jnp.asarray(table).at[codes].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -54,6 +73,8 @@ def add_at(total: Array, codes: Array, values: Array) -> Array:
 
 
 def sum_by(values: Array, codes: Array, count: int) -> Array:
+    if _is_identity(codes) and len(codes) == count:
+        return values
     if on_host(values, codes):
         return _count(values, codes, count)
     return add_at(jnp.zeros((count, *values.shape[1:]), values.dtype), codes, values)

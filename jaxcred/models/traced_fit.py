@@ -49,7 +49,6 @@ from jaxcred.solvers.newton import has_converged
 
 Vector = Float[Array, " parameters"]
 Effects = tuple[Float[Array, "levels q"], ...]  # u
-_FOLDED = 4096  # numbers: XLA takes long to fold a larger constant, and gains nothing
 
 
 class Maximum(NamedTuple):
@@ -83,12 +82,15 @@ class TracedFit:
 
     def with_data(self, y: Any = None, weights: Any = None, offset: Any = None) -> Self:
         """With any of these replaced. Every other method needs this to have been called."""
-        fit = jax.tree.map(_unfolded, self)
+        fit = jax.lax.optimization_barrier(self)  # or XLA would take long to fold the constants
         old = fit.problem.rows
         y, weights = old.y if y is None else y, old.weight if weights is None else weights
         offset = jnp.asarray(old.offset if offset is None else offset, old.y.dtype)
-        new = by_row.make_rows(y, weights, offset, old.y.dtype)
-        rows = old._replace(y=new.y, weight=new.weight, offset=new.offset)
+        # The weights do not depend on y, so that `vmap` over responses does not repeat them.
+        new = by_row.make_rows(jnp.zeros_like(offset), weights, offset, offset.dtype)
+        y = jnp.where((new.weight == 0) & ~jnp.isfinite(y), 0, y)
+        y = jnp.where(jnp.isneginf(offset) & (y * weights != 0), jnp.nan, y)  # with no exposure
+        rows = old._replace(y=y, weight=new.weight, offset=new.offset)
         exposure = jnp.where(jnp.isneginf(offset), 0, fit.exposure)
         if fit.plain_offset is not None:
             exposure = jnp.exp(offset - fit.plain_offset)
@@ -244,11 +246,6 @@ class TracedFit:
             drift = newton_drift(model, at, modes, self.problem, self.covariance_at(maximum))
         etas = predictors(model, at, modes, self.problem)
         return ~(maximum.converged & runs_off(model, at, etas, drift, self.problem))
-
-
-def _unfolded(leaf: Any) -> Array:
-    leaf = jnp.asarray(leaf)
-    return jax.lax.optimization_barrier(leaf) if leaf.size > _FOLDED else leaf
 
 
 def simulate(

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcred.engine.group_sums import own_codes
 from jaxcred.engine.cholesky.blocks import spread
 from jaxcred.engine.design import Design, sums
 from jaxcred.engine.model import Model, Modes, Problem, WarmStart
@@ -92,7 +93,7 @@ def collapse(model: Model, beta: Array, problem: Problem) -> Collapsed:
     value, claims, summed = added(totals)
     present = summed > 0 if grouping.present is None else grouping.present
     rows = Rows(claims, present.astype(summed.dtype), xp.log(xp.where(present, summed, 1)))
-    by_level = grouping._replace(group=None if grouping.group is None else np.arange(levels))
+    by_level = grouping._replace(group=None if grouping.group is None else own_codes(levels))
     small = Problem(Design(xp.ones((levels, 1), summed.dtype)), rows, (by_level,), problem.plan)
     return Collapsed(small, parts, list(expected), value - claims @ rows.offset)
 

@@ -57,8 +57,8 @@ class _Units:
     """One predictor's coefficients: named = origin + slopes·solved."""
 
     def __init__(self, coefficients: Coefficients, width: int) -> None:
-        self.origin = coefficients.named(np.zeros(width))
-        self.slopes = coefficients.named(np.eye(width)) - self.origin[:, None]
+        self.origin = coefficients.origin
+        self.slopes = coefficients.named(np.eye(width))
         square = len(self.origin) == width
         self._back = np.linalg.inv(self.slopes) if square else np.linalg.pinv(self.slopes)
 
