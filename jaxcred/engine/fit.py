@@ -33,6 +33,7 @@ from jaxcred.solvers.drivers import Array, namespace, on_host, report, stop_grad
 from jaxcred.solvers.external import check_solver, maximise_with
 from jaxcred.solvers.implicit import already, implicit
 from jaxcred.solvers.newton import Evaluation, Newton, NewtonState, has_converged
+from jaxcred.support.refusals import refusal
 
 _FLAT = 1e-3  # the curvature of a logarithm whose standard error is over 30
 
@@ -67,8 +68,12 @@ def maximise(
     curvature: Array,
     solver: Any = None,
     tol: ArrayLike | None = None,
+    search: type[Newton] = Newton,
 ) -> tuple[Array, NewtonState]:
-    """By BFGS from this `curvature`, or by the user's solver. Not differentiable."""
+    """By BFGS from this `curvature`, in the form that the `search` takes, or by the user's solver.
+
+    Not differentiable.
+    """
     objective = objective.on(stop_gradient(objective.problem))
     model, problem, xp = objective.model, objective.problem, namespace(params)
     is_entry, places = _is_entry(objective, params), split(model, np.arange(len(params)), problem)
@@ -84,12 +89,12 @@ def maximise(
 
     if solver is not None:
         if model.is_linearised:
-            raise ValueError(f'method="{model.method}" has no objective to hand to a solver.')
+            raise refusal("solver", "linearised", method=model.method)
         count, first = xp.sum(problem.rows.weight != 0, dtype=params.dtype), WarmStart(modes)
         params = maximise_with(solver, lambda x: evaluate(x, first), params, curvature, count)
     blank = xp.eye(problem.design.width, dtype=params.dtype) if objective.profiles_beta else None
     warm, maxiter = WarmStart(modes, blank), 400 if solver is None else 1
-    return Newton(evaluate, curvature, warm, max_step, tol, maxiter).run(params)
+    return search(evaluate, curvature, warm, max_step, tol, maxiter).run(params)
 
 
 def follow_params(objective: Objective, params: Array, modes: Modes) -> Array:

@@ -45,7 +45,7 @@ from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.special import LOG_2PI
 from jaxcred.models.densities import Outcomes, draw_effects, draw_responses
 from jaxcred.solvers.implicit import already
-from jaxcred.solvers.newton import has_converged
+from jaxcred.solvers.newton import InverseBFGS, has_converged
 
 Vector = Float[Array, " parameters"]
 Effects = tuple[Float[Array, "levels q"], ...]  # u
@@ -73,7 +73,7 @@ class TracedFit:
     vector: Vector  # the estimates
     effects: Effects  # their conditional modes
     start: Array  # the solver's vector for a refit: the estimates, moved off any boundary
-    curvature: Array  # the information there
+    inverse: Array  # of the information there
     exposure: Float[Array, " n"]
     # If the problem's offset holds the log exposure: what it has beyond that.
     plain_offset: Float[Array, " n"] | None
@@ -171,12 +171,11 @@ class TracedFit:
             return Maximum(vector, fit.settled & valid, (), fit.llf, fit.drift, fit)
         objective, tol = self.objective, float(jnp.finfo(self.start.dtype).eps) ** 1.1
         modes = Modes(self.vector[objective.width : width], self.effects)
-        start = jax.lax.stop_gradient((self.start, modes, self.curvature))
-        params, state = maximise(objective, *start, tol=tol)
+        start = jax.lax.stop_gradient((self.start, modes, self.inverse))
+        params, state = maximise(objective, *start, tol=tol, search=InverseBFGS)
         last, converged = state.point, has_converged(state.error) & valid
-        params = zeroed(
-            objective, params + jnp.where(converged, state.direction, 0), last.curvature
-        )
+        params += jnp.where(converged, state.direction, 0)
+        params = zeroed(objective, params, jnp.diag(1 / jnp.diagonal(last.curvature)))
         vector = self._followed(params, last.carry.modes)
         drift = state.direction[: objective.width]
         return Maximum(vector, converged, last.carry.modes.effects, last.value, drift)

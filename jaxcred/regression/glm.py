@@ -24,6 +24,7 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.regression import driver
 from jaxcred.regression.boundaries import Trial, solve_within_limits
 from jaxcred.regression.complement import checked_complement
 from jaxcred.regression.density import check_density
@@ -60,6 +61,8 @@ def glm(
     formulas: Mapping[str, str] | None = None,
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
+    device: Any = None,
+    solver: Any = None,
 ) -> "GLMResult":
     """Fit a generalised linear model by maximum likelihood.
 
@@ -69,13 +72,15 @@ def glm(
     `complement` is a tariff, a fit or a column of rates, from which the formula then departs.
     `constraints` are by column: "increasing", "decreasing", or by level a relativity or its
     (low, high), as in {"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}.
+    `device` is a JAX device or its name, such as "gpu", on which the fit runs as one program.
+    `solver` is a jaxopt solver class or an optax optimiser, in place of Newton's method.
     """
     family = checked_family(family, link)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     given |= {"complement": checked_complement(complement), "constraints": constraints}
-    return fit_glm_table(
-        ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
-    )
+    table = ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
+    with driver.solving(device, solver):
+        return fit_glm_table(table)
 
 
 def fit_glm_table(table: ModelData) -> "GLMResult":
@@ -123,7 +128,7 @@ def solve_prepared(family: Family, prepared: Prepared, problem: Problem | None =
     problem = _merged_cells(model, problem)
     if (model.linked or model.free_own()) and not has_lone_dispersion(model, ()):
         problem = with_distinct_rows(model, problem)
-    return solve_glm(model, problem, prepared.start, llf=False)
+    return driver.solve(model, problem, prepared.start)
 
 
 def _merged_cells(model: Model, problem: Problem) -> Problem:

@@ -108,7 +108,7 @@ def select(flag: Any, chosen: State, other: State) -> State:
     """One of two pytrees."""
     if on_host(flag):
         return chosen if flag else other
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
 
 
 def stop_gradient(tree: State) -> State:

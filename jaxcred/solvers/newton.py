@@ -76,12 +76,11 @@ class Newton(LoopSolver):
         new = self.evaluate(params + step, old.carry)
         exact = new.curvature is not None
         if not exact:
-            new = new._replace(curvature=_guided(old, new, step))
+            new = new._replace(curvature=self.learned(old, new, step, state.length))
         accept = improves(old.value, new.value, old.gradient @ step, new.gradient @ step)
         point = select(accept, new, old)
 
-        factor, _ = damped_cholesky(point.curvature)
-        direction = solve_factored(factor, point.gradient)
+        direction = self.direction(point)
         error = xp.where(xp.isfinite(point.value), point.gradient @ direction, xp.nan)
         params = xp.where(accept, params + step, params)
         limit = self.max_step(params) if callable(self.max_step) else self.max_step
@@ -94,6 +93,28 @@ class Newton(LoopSolver):
         done = xp.logical_not(error > tol) | (polished > (2 if exact else 10)) | (length < eps**2)
         state = NewtonState(state.iter_num + 1, done, error, point, direction, length, polished)
         return OptStep(params, state)
+
+    def learned(self, old: Evaluation, new: Evaluation, step: Array, length: Array) -> Array:
+        """The curvature after a step, which was `length` times the direction."""
+        return _guided(old, new, step)
+
+    def direction(self, point: Evaluation) -> Array:
+        return solve_factored(damped_cholesky(point.curvature)[0], point.gradient)
+
+
+class InverseBFGS(Newton):
+    """Its `curvature` is the inverse, so it factors no matrix, and compiles to far less."""
+
+    def learned(self, old: Evaluation, new: Evaluation, step: Array, length: Array) -> Array:
+        """V + (1 + y′Vy / s′y)·ss′ / s′y − (Vy·s′ + s·y′V) / s′y, for the gradient's fall y."""
+        xp, inverse = namespace(step), old.curvature
+        fall = _damped(step, old.gradient - new.gradient, length * old.gradient)
+        moved, size = inverse @ fall, step @ fall
+        half = xp.outer(step, (1 + fall @ moved / size) * step / 2 - moved) / size
+        return xp.where(size > 0, inverse + half + half.T, inverse)
+
+    def direction(self, point: Evaluation) -> Array:
+        return point.curvature @ point.gradient
 
 
 def _guided(old: Evaluation, new: Evaluation, step: Array) -> Array:
@@ -117,11 +138,15 @@ def _stretched(curvature: Any, before: Any, after: Any) -> Any:
     return stretch @ curvature @ stretch.T
 
 
-def _bfgs(curvature: Any, step: Array, seen: Array) -> Array:
-    """The BFGS update with Powell's damping, which keeps the curvature positive definite."""
-    xp, expected = namespace(step), curvature @ step
+def _damped(step: Array, seen: Array, expected: Array) -> Array:
+    """Powell's damping of the gradient's fall, which keeps the curvature positive definite."""
     along, bent = step @ expected, step @ seen
-    share = xp.where(bent < 0.2 * along, 0.8 * along / (along - bent), 1)
-    seen = share * seen + (1 - share) * expected
+    share = namespace(step).where(bent < 0.2 * along, 0.8 * along / (along - bent), 1)
+    return share * seen + (1 - share) * expected
+
+
+def _bfgs(curvature: Any, step: Array, seen: Array) -> Array:
+    xp, expected = namespace(step), curvature @ step
+    along, seen = step @ expected, _damped(step, seen, expected)
     change = xp.outer(seen, seen) / (step @ seen) - xp.outer(expected, expected) / along
     return xp.where(along > 0, curvature + change, curvature)

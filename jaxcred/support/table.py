@@ -19,6 +19,8 @@ USES = {
     "mixed": "`glmm` and `hglm`",
     "moments": '`hglm(method="moments")`',
     "devices": "A fit across devices",
+    "device": "`device=`",
+    "solver": "`solver=`",
     "cglm": "`cglm`",
     "hachemeister": "`hachemeister`",
     "graduate": "`graduate`",
@@ -175,7 +177,13 @@ FEATURES = {
             f"observed_covariance likelihood_ratio {_EXAMINING}": "This needs a likelihood, and a "
             'fit by method="moments" has none: use its standard errors, jaxcred.cross_validate, '
             "or another method.",
+            "device solver": 'A fit by method="moments" maximises nothing, and runs in NumPy: '
+            "leave out device and solver, or use another method.",
         },
+    ),
+    "linearised": Feature(
+        'A fit by `method="pseudo"` or `"eql"`',
+        {"solver": 'method="{method}" has no objective to hand to a solver: leave solver out.'},
     ),
     "formulas_without_likelihood": Feature(
         'A formula for a family\'s parameter under `"pseudo"` or `"eql"`',

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcred.engine.group_sums import own_codes
 from jaxcred.engine.cholesky.blocks import spread
 from jaxcred.engine.design import Design, sums
+from jaxcred.engine.group_sums import own_codes
 from jaxcred.engine.model import Model, Modes, Problem, WarmStart
 from jaxcred.engine.objectives.laplace import Laplace
 from jaxcred.engine.objectives.objective import Objective

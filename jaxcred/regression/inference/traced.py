@@ -17,6 +17,7 @@ from jaxcred.models.traced_fit import TracedFit
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.credible_intervals.averaging import definite
 from jaxcred.regression.inference.credible_intervals.true_means import least_curvature
+from jaxcred.solvers import linalg
 
 _FLAT = 0.04  # the information of an unconstrained parameter that has run towards its limit
 _FAR, _MODEST = 8.0, 4.0  # a parameter's linear predictor that has done so, and one that has not
@@ -64,7 +65,7 @@ def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
         vector=np.concatenate([inner.beta if model.terms else params[:0], params]),
         effects=modes.effects,
         start=start,
-        curvature=curvature,
+        inverse=linalg.inverse(curvature) if len(start) else curvature,
         exposure=exposure,
         plain_offset=np.where(np.isfinite(offset), offset, 0) if holds_exposure else None,
         columns=targets.columns,

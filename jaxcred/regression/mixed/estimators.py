@@ -10,6 +10,7 @@ from jaxcred.formulas.syntax import has_random_term
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
+from jaxcred.regression import driver
 from jaxcred.regression.complement import checked_complement
 from jaxcred.regression.glm import fit_glm_table
 from jaxcred.regression.mixed.fitting import fit_table
@@ -20,6 +21,7 @@ from jaxcred.regression.mixed.moment_result import MomentResult
 from jaxcred.regression.plausibility import check_mixed
 from jaxcred.results.own_parts import checked_correlations, checked_family, checked_law
 from jaxcred.runtime.precision import in_float64
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, choose, quoted
 
 
@@ -42,6 +44,8 @@ def glmm(
     period: str | None = None,
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
+    device: Any = None,
+    solver: Any = None,
 ) -> MixedResult:
     """Fit a generalised linear mixed model: a GLM with normal random effects.
 
@@ -59,9 +63,10 @@ def glmm(
     table = ModelData(
         formula, data, checked_family(family, link), missing=missing, period=period, **given
     )
-    if _has_only_fixed_smooths(table):
-        return cast(MixedResult, fit_glm_table(table))
-    found = fit_table(table, laws.NORMAL, method, nodes=nodes, reml=reml)
+    with driver.solving(device, solver):
+        if _has_only_fixed_smooths(table):
+            return cast(MixedResult, fit_glm_table(table))
+        found = fit_table(table, laws.NORMAL, method, nodes=nodes, reml=reml)
     return _checked(MixedDescription(table, laws.NORMAL, *found))
 
 
@@ -85,6 +90,8 @@ def hglm(
     period: str | None = None,
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
+    device: Any = None,
+    solver: Any = None,
 ) -> MixedResult:
     """Fit a hierarchical GLM (Nelder and Verrall), whose effects follow the law `random`.
 
@@ -105,10 +112,14 @@ def hglm(
     given |= {"complement": checked_complement(complement), "constraints": constraints}
     table = ModelData(formula, data, family, missing=missing, period=period, **given)
     if method == "moments":
+        if device is not None or solver is not None:
+            raise refusal("solver" if device is None else "device", "moments")
         return MomentResult(fit_by_moments(table, law, variance))
-    if _has_only_fixed_smooths(table):
-        return cast(MixedResult, fit_glm_table(table))
-    return _checked(MixedDescription(table, law, *fit_table(table, law, method, variance)))
+    with driver.solving(device, solver):
+        if _has_only_fixed_smooths(table):
+            return cast(MixedResult, fit_glm_table(table))
+        found = fit_table(table, law, method, variance)
+    return _checked(MixedDescription(table, law, *found))
 
 
 def _has_only_fixed_smooths(table: ModelData) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.engine.fit import solve_mixed
 from jaxcred.engine.fixed_part import with_distinct_rows
 from jaxcred.engine.methods import choose_model, has_exact_marginal
 from jaxcred.engine.model import Model, Problem, Term, free_parameters, split, triangle
@@ -18,6 +17,7 @@ from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family, Parameter
+from jaxcred.regression import driver
 from jaxcred.regression.boundaries import Trial, solve_within_limits
 from jaxcred.regression.density import check_density
 from jaxcred.regression.description import Estimates, collect_estimates
@@ -149,7 +149,7 @@ def _triangle(term: Term, entries: Any) -> np.ndarray:
 
 def _solve(model: Model, problem: Problem, start: Any) -> Solution:
     share = min(len(problem.rows.y) / _PLENTY, 1) * bool(choose_objective(model, problem).width)
-    return solve_mixed(model, problem, start, None, max(_TOLERANCE, _BEFORE_LAST * share**2))
+    return driver.solve(model, problem, start, max(_TOLERANCE, _BEFORE_LAST * share**2))
 
 
 def _solve_with_care(
