@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcred as jc
+from jaxcred.applications.tariff.group_intervals import of_product
+from jaxcred.applications.tariff.table import SCORES
 
 rng = np.random.default_rng(0)
 BOOK = jc.datasets.motor(3000, 24).assign(
@@ -138,6 +140,14 @@ def test_a_groups_intervals_are_those_of_its_premium(tmp_path):
     variance = fit.cov_re["region"].iat[0, 0]
     law = stats.gamma(1 / variance, scale=variance)
     assert_allclose(made.table("region").loc["(new)", ["lower", "upper"]], law.interval(0.95))
+
+
+def test_two_fits_intervals_combine_to_that_of_the_product():
+    # A gamma over an independent gamma is a beta prime, as frequency times severity may be.
+    chances = stats.norm.cdf(SCORES)[:, None]
+    laws = stats.gamma(3), stats.invgamma(8)
+    ends = np.exp(of_product([np.log(law.ppf(chances)) for law in laws]))
+    assert_allclose(stats.betaprime(3, 8).cdf(ends[[1, -2], 0]), [0.025, 0.975], atol=0.005)
 
 
 @pytest.mark.parametrize("ending", ["xlsx", "csv", "parquet"])
