@@ -1,0 +1,225 @@
+"""The Cholesky factor of a sparse positive definite matrix, for either driver.
+
+A step takes the pivots p, which touch the later unknowns b. With the gain G = H_bp·H_pp⁻¹:
+
+    factor:   H_bb ← H_bb − G·H_pb
+    solve:    r_b ← r_b − G·r_p,  and on the way back  x_p = H_pp⁻¹·r_p − G′x_b
+    inverse:  S_bp = −S_bb·G,  S_pp = H_pp⁻¹ − G′S_bp      (Takahashi, Fagan and Chin, 1973)
+
+Cost: linear in a chain's length, and about n^1.5 for n places of a map.
+Vectors lie along the last axis, with one row for each right-hand side.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcred.engine.cholesky.elimination import Elimination, Fronts, Locator, Round
+from jaxcred.engine.group_sums import add_at, take
+from jaxcred.solvers import linalg
+from jaxcred.solvers.drivers import Array, namespace, on_host
+
+_NUMBERS_AT_ONCE = 4_000_000
+_FEW_LOADS = 64  # of one sum: up to here its variance is looked up pair by pair
+
+
+def _added(total: Array, places: Array, values: Array) -> Array:
+    """NumPy's arrays are changed in place, here and in `_put`."""
+    if not on_host(total):
+        return add_at(total, places.ravel(), values.ravel())
+    np.add.at(total, places.ravel(), values.ravel())
+    return total
+
+
+def _put(total: Array, span: Any, values: Array) -> Array:
+    if not on_host(total):
+        return total.at[span].set(values)
+    total[span] = values
+    return total
+
+
+def _columns(vectors: Array, places: Array) -> Array:
+    if on_host(vectors):
+        return vectors.take(places, axis=1, mode="clip")
+    return vectors.at[:, places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _added_to_columns(vectors: Array, places: Array, values: Array) -> Array:
+    if not on_host(vectors):
+        return vectors.at[:, places].add(values, mode="promise_in_bounds")
+    for vector, own in zip(vectors, values, strict=True):
+        _added(vector, places, own)
+    return vectors
+
+
+def _parts(step: Fronts, host: bool) -> list[slice]:
+    """NumPy takes a few fronts at a time, which then stay in the cache."""
+    count = len(step.padded)
+    size = max(1, 100_000 * count // step.numbers) if host else count
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+class Multifrontal:
+    """`values` are the matrix's entries at the elimination's positions. Repeated ones add up."""
+
+    def __init__(self, elimination: Elimination, values: Array) -> None:
+        self._plan, self._xp, self._dtype = elimination, namespace(values), values.dtype
+        self._spans = list(elimination.spans())
+        self._steps: list[tuple[Array, Array]] = []  # L_pp⁻¹, or for a round 1 / H_pp; and G
+        self.logdet: Any = 0
+        flat = _added(self._zeros(elimination.numbers), elimination.positions, values)
+        for step, _, numbers in self._spans:
+            eliminate = self._round if isinstance(step, Round) else self._fronts
+            flat = eliminate(step, flat[numbers], flat)
+
+    def _zeros(self, *shape: int) -> Array:
+        return self._xp.zeros(shape, self._dtype)
+
+    def _round(self, step: Round, own: Array, flat: Array) -> Array:
+        own = own.reshape(-1, step.slots)
+        logs = self._xp.log(own[0])
+        reciprocal = 1 / own[0] + 0 * logs  # NaN unless the pivot is positive
+        gain = own[1:] * reciprocal
+        self.logdet += logs.sum()
+        self._steps.append((reciprocal, gain))
+        one, other = np.tril_indices(len(gain))
+        return _added(flat, step.targets, -gain[one] * own[1 + other])
+
+    def _fronts(self, step: Fronts, own: Array, flat: Array) -> Array:
+        xp, (count, s), whitens, gains = self._xp, step.padded.shape, [], []
+        own = own.reshape(count, s + step.boundary.shape[1], -1)
+        for part in _parts(step, xp is np):
+            front, padding = own[part], step.padded[part][:, :, None] * np.eye(s, dtype=bool)
+            lower = xp.tril(front[:, :s, :s], -1)
+            pivots = xp.where(padding, 1, xp.tril(front[:, :s, :s]) + lower.mT)
+            root = linalg.cholesky(pivots)
+            whiten = linalg.lower_inverse(root)
+            side = front[:, s:, :s] @ whiten.mT
+            self.logdet += 2 * xp.log(xp.diagonal(root, axis1=1, axis2=2)).sum()
+            whitens.append(whiten)
+            gains.append(side @ whiten)
+            flat = _added(flat, _targets(step, part), front[:, s:, s:] - side @ side.mT)
+        self._steps.append((xp.concatenate(whitens), xp.concatenate(gains)))
+        return flat
+
+    def _slotted(self, vectors: Array) -> Array:
+        xp = namespace(vectors) if self._xp is np else jnp
+        zeros = xp.zeros((len(vectors), self._plan.slots), self._dtype)
+        return _put(zeros, (slice(None), self._plan.slot), vectors)
+
+    def solve(self, right: Array) -> Array:
+        x, rows = self._slotted(right), len(right)
+        for (step, slots, _), (whiten, gain) in zip(self._spans, self._steps, strict=True):
+            if isinstance(step, Round):
+                moved, own = gain * -x[:, None, slots], x[:, slots] * whiten
+            else:
+                own = x[:, slots].reshape(rows, *step.padded.shape).swapaxes(0, 1)
+                moved = -(own @ gain.mT).swapaxes(0, 1)
+                own = (own @ whiten.mT @ whiten).swapaxes(0, 1).reshape(rows, -1)
+            x = _added_to_columns(_put(x, (slice(None), slots), own), step.boundary, moved)
+        return self._back(x)
+
+    def sample(self, noise: Array) -> Array:
+        """From independent standard normals to draws with the covariance H⁻¹."""
+        x, rows = self._slotted(noise), len(noise)
+        for (step, slots, _), (whiten, _) in zip(self._spans, self._steps, strict=True):
+            if isinstance(step, Round):
+                own = x[:, slots] * whiten**0.5
+            else:
+                own = x[:, slots].reshape(rows, *step.padded.shape).swapaxes(0, 1)
+                own = (own @ whiten).swapaxes(0, 1).reshape(rows, -1)
+            x = _put(x, (slice(None), slots), own)
+        return self._back(x)
+
+    def _back(self, x: Array) -> Array:
+        for (step, slots, _), (_, gain) in zip(self._spans[::-1], self._steps[::-1], strict=True):
+            later = _columns(x, step.boundary)
+            if isinstance(step, Round):
+                back = (gain * later).sum(axis=1)
+            else:
+                back = (later.swapaxes(0, 1) @ gain).swapaxes(0, 1).reshape(len(x), -1)
+            x = _put(x, (slice(None), slots), x[:, slots] - back)
+        return _columns(x, self._plan.slot)
+
+    @cached_property
+    def selected_inverse(self) -> Array:
+        """H⁻¹ at the matrix's own entries."""
+        return take(self._inverse(), self._plan.positions)
+
+    def _inverse(self) -> Array:
+        """H⁻¹ wherever the factor is not zero."""
+        xp, flat = self._xp, self._zeros(self._plan.numbers)
+        pairs = zip(self._spans[::-1], self._steps[::-1], strict=True)
+        for (step, _, numbers), (whiten, gain) in pairs:
+            if isinstance(step, Round):
+                later, degree = take(flat, step.targets), np.arange(len(gain))
+                high, low = np.maximum.outer(degree, degree), np.minimum.outer(degree, degree)
+                side = -(later[high * (high + 1) // 2 + low] * gain).sum(axis=1)
+                own = whiten - (side * gain).sum(axis=0)
+                flat = _put(flat, numbers, xp.concatenate([own, side.ravel()]))
+                continue
+            for part in _parts(step, xp is np):
+                later = take(flat, _targets(step, part))
+                side = -(later @ gain[part])
+                own = whiten[part].mT @ whiten[part] - gain[part].mT @ side
+                start = numbers.start + part.start * (step.numbers // len(gain))
+                flat = _put_fronts(flat, start, own, side, later)
+        return flat
+
+    def sum_variances(self, loads: Any) -> np.ndarray:
+        """The diagonal of A·H⁻¹·A′ for a sparse A. For NumPy arrays.
+
+        The rounds keep A sparse. What then lies within one front is read from the inverse.
+        """
+        from scipy import sparse  # slow to import
+
+        loads, size = sparse.csr_array(loads), self._plan.slots
+        count, variance = loads.shape[0], np.zeros(loads.shape[0])
+        loads = sparse.csr_array(
+            (loads.data, self._plan.slot[loads.indices], loads.indptr), (count, size)
+        )
+        for (step, slots, _), (reciprocal, gain) in zip(self._spans, self._steps, strict=True):
+            if isinstance(step, Round):
+                own, pivots = loads[:, slots], np.arange(step.slots)
+                variance += own.multiply(own) @ reciprocal
+                columns = np.vstack([slots.start + pivots, step.boundary])
+                cells = np.tile(pivots, len(columns)), columns.ravel()
+                weights = np.append(np.ones(step.slots), gain)
+                loads = loads - own @ sparse.csr_array((weights, cells), (step.slots, size))
+        counts = np.diff(loads.indptr)
+        spanning = counts > _FEW_LOADS
+        if counts.any():
+            flat, locator = self._inverse(), Locator(self._plan)
+        for width in np.unique(counts[~spanning & (counts > 0)]):
+            sums, (one, other) = np.flatnonzero(counts == width), np.tril_indices(width)
+            for some in np.array_split(sums, 1 + len(sums) * len(one) // _NUMBERS_AT_ONCE):
+                entries = loads.indptr[some, None] + np.arange(width)
+                slot, weight = loads.indices[entries].astype(np.int64), loads.data[entries]
+                places = locator.position(slot[:, one], slot[:, other])
+                inside = (places >= 0).all(axis=1)
+                products = weight[:, one] * weight[:, other] * flat[places]
+                variance[some] += inside * (products @ (1 + (one != other)))
+                spanning[some] = ~inside
+        sums = np.flatnonzero(spanning)
+        for start in range(0, len(sums), at_once := 1 + _NUMBERS_AT_ONCE // size):
+            some = sums[start : start + at_once]
+            right = loads[some].toarray()[:, self._plan.slot]
+            variance[some] += np.einsum("ij,ij->i", right, self.solve(right))
+        return variance
+
+
+def _targets(step: Fronts, part: slice) -> Array:
+    return step.rows[part][:, :, None] + step.columns[part][:, None, :]
+
+
+def _put_fronts(flat: Array, start: int, own: Array, side: Array, later: Array) -> Array:
+    (count, b, s), xp = side.shape, namespace(flat)
+    span = slice(start, start + count * (s + b) ** 2)
+    if xp is not np:
+        return _put(flat, span, xp.block([[own, side.mT], [side, later]]).ravel())
+    front = flat[span].reshape(count, s + b, s + b)
+    front[:, :s, :s], front[:, :s, s:], front[:, s:, :s] = own, side.mT, side
+    front[:, s:, s:] = later
+    return flat
