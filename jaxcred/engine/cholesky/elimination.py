@@ -121,7 +121,7 @@ class Locator:
 
 def analyse(size: int, first: np.ndarray, second: np.ndarray, most: float = np.inf) -> Elimination:
     """For a symmetric matrix with these entries, whose factor may hold `most` numbers."""
-    edges = _edges(first, second, size)
+    edges = distinct_edges(first, second, size)
     rounds, left, edges = _peel(size, edges)
     batches = _batches(_fronts(left, np.searchsorted(left, edges), most))
     slot, start = np.zeros(size, np.intp), 0
@@ -161,7 +161,7 @@ def _aimed(step: Round | Fronts, slots: slice, locator: Locator) -> Round | Fron
     return step._replace(rows=rows, columns=columns)
 
 
-def _edges(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
+def distinct_edges(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
     """The distinct pairs off the diagonal, as two rows."""
     keys = np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second)
     keys = np.sort(keys[first != second])
@@ -196,7 +196,7 @@ def _peel(size: int, edges: np.ndarray) -> tuple[list, np.ndarray, np.ndarray]:
         one, other = (neighbours[side] for side in np.tril_indices(len(neighbours), -1))
         fill = np.array([one[one != pivots], other[one != pivots]])
         first, second = np.hstack([edges[:, ~(ends[0] | ends[1])], fill])
-        edges, left = _edges(first, second, size), left[~chosen[left]]
+        edges, left = distinct_edges(first, second, size), left[~chosen[left]]
         rounds.append((pivots, neighbours))
     return rounds, left, edges
 
@@ -229,7 +229,7 @@ def _fronts(left: np.ndarray, edges: np.ndarray, most: float) -> list[list[tuple
         return [[(left, left[:0])]] if size else []
     turn = _minimum_degree(size, edges)
     unknown = left[np.argsort(turn)]
-    earlier, later = _edges(turn[edges[0]], turn[edges[1]], size)
+    earlier, later = distinct_edges(turn[edges[0]], turn[edges[1]], size)
     ends = np.searchsorted(earlier, np.arange(size + 1)).tolist()
     neighbours, stored = later.tolist(), 0
     waiting: dict[int, list[tuple[list[int], set[int], int]]] = {}

@@ -1,0 +1,154 @@
+"""Markov random fields: normal priors whose precision Q is sparse. Each level is one node.
+
+    log p(u) = ½ log det Q − ½ u′Qu
+
+`Conditionals` gives each node a regression on a few earlier ones: Q = Σᵢ rᵢrᵢ′, where rᵢ is the
+last row of L⁻¹, and LL′ = K holds the correlations of the node's neighbours and itself. That is
+exact for an autoregression, and Vecchia's (1988) approximation for a map. A `Graph` has its
+Laplacian as Q, with effects that add up to zero in each component (Besag, York and Mollié, 1991).
+
+Q's entries are kept as one vector: the diagonal, and then one for each link.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcred.engine.group_sums import sum_by, take
+from jaxcred.engine.priors import SECOND_ORDER, PriorDerivatives
+from jaxcred.likelihoods.correlations import Correlation
+from jaxcred.solvers import linalg
+from jaxcred.solvers.drivers import Array, namespace, rowwise
+
+# Added to K's diagonal. It bounds Q, and so the rounding, where neighbours are all but equal.
+_TRACE = 1e-7
+
+
+class Conditionals(NamedTuple):
+    """A node's members are its neighbours and then itself, which also fills any empty place.
+
+    Nodes whose members lie alike share a pattern, and one K.
+    """
+
+    links: Int[Array, "2 links"]
+    members: Int[Array, "m levels"]
+    entries: Int[Array, "m m levels"]  # of Q, for each two members
+    pattern: Int[Array, " levels"]
+    distances: Float[Array, "patterns m m"]
+    apart: Bool[Array, "patterns m m"]  # two different members, whose correlation counts
+
+    @property
+    def variances(self) -> Any:
+        return None  # all are 1
+
+
+class Graph(NamedTuple):
+    links: Int[Array, "2 links"]
+    values: Float[Array, " entries"]
+    component: Int[Array, " levels"]  # −1 for an island, which a huge precision holds at 0
+    pins: Int[Array, " components"]  # one node of each
+    log_normaliser: Float[Array, ""]
+    variances: Float[Array, " levels"]  # the diagonal of Q's pseudo-inverse
+
+
+Field = Conditionals | Graph
+
+
+def conditionals(neighbours: np.ndarray, points: np.ndarray) -> Conditionals:
+    """From each node's neighbours, with −1 for nobody, and its coordinates."""
+    size, own = len(points), np.arange(len(points))
+    members = np.vstack([np.where(neighbours.T < 0, own, neighbours.T), own])
+    one, other = np.tril_indices(len(members), -1)
+    low, high = np.minimum(members[one], members[other]), np.maximum(members[one], members[other])
+    used = np.vstack([neighbours.T >= 0, np.ones(size, bool)])
+    linked = used[one] & used[other]
+    keys, link = np.unique((low * size + high)[linked], return_inverse=True)
+    low[linked] = size + link
+    entries = np.empty((len(members), *members.shape), np.intp)
+    entries[one, other] = entries[other, one] = low
+    entries[np.diag_indices(len(members))] = members
+
+    offsets, pattern = points[members] - points, own
+    if points.shape[1] == 1:  # a series has few different gaps
+        gaps = offsets[0, :, 0] + 1j * offsets[-2, :, 0] if len(members) > 2 else offsets[0, :, 0]
+        _, example, pattern = np.unique(gaps, return_index=True, return_inverse=True)
+        offsets, used = offsets[:, example], used[:, example]
+    squares = sum((axis[:, :, None] - axis[:, None, :]) ** 2 for axis in offsets.T.copy())
+    apart = used.T[:, :, None] & used.T[:, None, :] & ~np.eye(len(members), dtype=bool)
+    links = np.array(np.divmod(keys, size))
+    return Conditionals(links, members, entries, pattern, np.sqrt(squares), apart)
+
+
+@rowwise
+def _at_distances(correlation: Correlation, raw: Array, distances: Array) -> tuple[Array, Array]:
+    """With the slopes in the correlation's one parameter."""
+
+    def values(raw: Array) -> Array:
+        own, origin = correlation.own(raw[None]), jnp.zeros(1, raw.dtype)
+        return jax.vmap(lambda gap: correlation.function(gap[None], origin, **own))(distances)
+
+    return jax.jvp(values, (raw,), (jnp.ones_like(raw),))
+
+
+class FieldPrior:
+    """A field's `Prior`, at the parameters `raw` of its correlation."""
+
+    def __init__(self, field: Field, correlation: Correlation | None, raw: Array) -> None:
+        self.field = field
+        if isinstance(field, Graph):
+            self.size, self.values = len(field.component), field.values
+            self._log_normaliser = field.log_normaliser
+            return
+        self.size, shape = len(field.pattern), field.distances.shape
+        assert correlation is not None
+        matrices, slopes = _at_distances(correlation, raw[0], field.distances.ravel())
+        xp, trace = namespace(matrices), max(_TRACE, float(np.finfo(matrices.dtype).eps) ** 0.65)
+        unit = (1 + trace) * np.eye(shape[1], dtype=matrices.dtype)
+        root = linalg.cholesky(xp.where(field.apart, matrices.reshape(shape), unit))
+        self._whiten = linalg.lower_inverse(root)
+        self._slopes = xp.where(field.apart, slopes.reshape(shape), 0)
+        self._rows = rows = take(self._whiten[:, -1], field.pattern).T.copy()
+        products, count = (rows[:, None] * rows).ravel(), self.size + field.links.shape[1]
+        summed = sum_by(products, field.entries.ravel(), count)
+        self.values = xp.concatenate([summed[: self.size], summed[self.size :] / 2])
+        self._log_normaliser = xp.log(rows[-1]).sum()
+
+    def derivatives(self, u: Array, wanted: tuple = SECOND_ORDER) -> PriorDerivatives:
+        """The precision is Q's diagonal. The factor reads the rest from `values`."""
+        u, (one, other) = u[:, 0], self.field.links
+        diagonal, between = self.values[: self.size], self.values[self.size :]
+        pull = diagonal * u + sum_by(between * take(u, other), one, self.size)
+        pull = pull + sum_by(between * take(u, one), other, self.size)
+        log_density = self._log_normaliser - u @ pull / 2
+        return PriorDerivatives(log_density[None], -pull[:, None], diagonal[:, None])
+
+    def parameter_slope(self, u: Array, inverse: Array, adjoint: Array | None) -> Array:
+        """Of ½ log det Q − ½ tr(M·Q), where M = uu′ + S + au′ + ua′ and S is H⁻¹ at Q's entries.
+
+        With P the inverse of the neighbours' part of K, dr = −P·dK·r − ½r·(r′dK·r). So each node
+        adds g′dK·r, where g = PMr + ½(r′Mr − 1)·r.
+        """
+        field, xp, u = self.field, namespace(u, inverse), u[:, 0]
+        assert isinstance(field, Conditionals)
+        (one, other), moved = field.links, u / 2 + (0 if adjoint is None else adjoint[:, 0])
+        between = take(moved, one) * take(u, other) + take(u, one) * take(moved, other)
+        moments = inverse + xp.concatenate([2 * moved * u, between])
+        pulls, count = (take(moments, field.entries) * self._rows).sum(axis=1), len(self._whiten)
+        pulls = sum_by(pulls.T, field.pattern, count)
+        nodes = sum_by(xp.ones_like(u), field.pattern, count)
+        row, others = self._whiten[:, -1], self._whiten[:, :-1]
+        g = xp.einsum("pij,pi->pj", others, xp.einsum("pij,pj->pi", others, pulls))
+        g = g + (((row * pulls).sum(axis=1) - nodes) / 2)[:, None] * row
+        return (g * xp.einsum("pij,pj->pi", self._slopes, row)).sum()[None]
+
+    def continued(self, u: np.ndarray) -> np.ndarray:
+        """`u` for the first nodes, and then the others' conditional means, which need only those."""
+        if len(u) == self.size:
+            return u
+        assert isinstance(self.field, Conditionals)
+        whole, rows = np.append(u, np.zeros(self.size - len(u))), self._rows[:, len(u) :]
+        whole[len(u) :] = -(rows * whole[self.field.members[:, len(u) :]]).sum(axis=0) / rows[-1]
+        return whole[:, None]
