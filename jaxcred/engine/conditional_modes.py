@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.engine.cholesky.blocks import Blocks
+from jaxcred.engine.cholesky.factor import Factor
 from jaxcred.engine.h_likelihood import HLikelihood, as_modes, unknowns
 from jaxcred.engine.model import Model, Modes, Parameters, Problem
 from jaxcred.solvers.drivers import Array, namespace, on_host, stop_gradient
@@ -19,7 +19,9 @@ _FAR = 1000  # a decrement beyond which an earlier curvature is no guide
 
 def is_joined(model: Model) -> bool:
     """Whether h is more than a sum of separate problems, one for each level."""
-    return len(model.terms) > 1 or model.joint or model.terms[0].levels == 1
+    return (
+        len(model.terms) > 1 or model.joint or model.terms[0].levels == 1 or model.terms[0].sparse
+    )
 
 
 def decrement(gradient: Sequence[Array], steps: Sequence[Array]) -> Any:
@@ -28,17 +30,17 @@ def decrement(gradient: Sequence[Array], steps: Sequence[Array]) -> Any:
 
 
 def find_modes(
-    h: HLikelihood, start: Modes, rough: bool = False, near: Blocks | None = None
+    h: HLikelihood, start: Modes, rough: bool = False, near: Factor | None = None
 ) -> Modes:
     """Maximise h, with NaN where that fails. Not differentiable: see `follow_modes`.
 
-    `near` is Z′ℓ″Z at some point close by. It spares those sums while the steps shrink fast.
+    `near` factors H with Z′ℓ″Z from some point close by. It spares those sums while the steps shrink fast.
     """
     model, host = h.model, on_host(h.problem.rows.y, *start.effects)
     if not host:
         h, start = HLikelihood(model, *stop_gradient((h.at, h.problem))), stop_gradient(start)
     separate, bound = not is_joined(model), _FAR
-    kept = h.factor(near, h.priors(unknowns(model, start))) if near else None
+    kept = near
 
     def evaluate(point: list[Array]) -> tuple[Array, list[Array], list[Array]]:
         nonlocal kept, bound

@@ -10,7 +10,7 @@ Laplacian as Q, with effects that add up to zero in each component (Besag, York 
 Q's entries are kept as one vector: the diagonal, and then one for each link.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,12 +37,11 @@ class Conditionals(NamedTuple):
     members: Int[Array, "m levels"]
     entries: Int[Array, "m m levels"]  # of Q, for each two members
     pattern: Int[Array, " levels"]
+    nodes: Float[Array, " patterns"]  # how many have each
     distances: Float[Array, "patterns m m"]
     apart: Bool[Array, "patterns m m"]  # two different members, whose correlation counts
-
-    @property
-    def variances(self) -> Any:
-        return None  # all are 1
+    # More for Q's diagonal, which turns draws from the prior into the posterior's errors.
+    information: Float[Array, " levels"] = None
 
 
 class Graph(NamedTuple):
@@ -79,12 +78,14 @@ def conditionals(neighbours: np.ndarray, points: np.ndarray) -> Conditionals:
     squares = sum((axis[:, :, None] - axis[:, None, :]) ** 2 for axis in offsets.T.copy())
     apart = used.T[:, :, None] & used.T[:, None, :] & ~np.eye(len(members), dtype=bool)
     links = np.array(np.divmod(keys, size))
-    return Conditionals(links, members, entries, pattern, np.sqrt(squares), apart)
+    return Conditionals(
+        links, members, entries, pattern, 1.0 * np.bincount(pattern), np.sqrt(squares), apart
+    )
 
 
 @rowwise
 def _at_distances(correlation: Correlation, raw: Array, distances: Array) -> tuple[Array, Array]:
-    """With the slopes in the correlation's one parameter."""
+    """With the slopes in the correlation's one parameter, unless that is held."""
 
     def values(raw: Array) -> Array:
         own, origin = correlation.own(raw[None]), jnp.zeros(1, raw.dtype)
@@ -104,7 +105,7 @@ class FieldPrior:
             return
         self.size, shape = len(field.pattern), field.distances.shape
         assert correlation is not None
-        matrices, slopes = _at_distances(correlation, raw[0], field.distances.ravel())
+        matrices, slopes = _at_distances(correlation, raw.sum(), field.distances.ravel())
         xp, trace = namespace(matrices), max(_TRACE, float(np.finfo(matrices.dtype).eps) ** 0.65)
         unit = (1 + trace) * np.eye(shape[1], dtype=matrices.dtype)
         root = linalg.cholesky(xp.where(field.apart, matrices.reshape(shape), unit))
@@ -113,7 +114,8 @@ class FieldPrior:
         self._rows = rows = take(self._whiten[:, -1], field.pattern).T.copy()
         products, count = (rows[:, None] * rows).ravel(), self.size + field.links.shape[1]
         summed = sum_by(products, field.entries.ravel(), count)
-        self.values = xp.concatenate([summed[: self.size], summed[self.size :] / 2])
+        more = 0 if field.information is None else field.information
+        self.values = xp.concatenate([summed[: self.size] + more, summed[self.size :] / 2])
         self._log_normaliser = xp.log(rows[-1]).sum()
 
     def derivatives(self, u: Array, wanted: tuple = SECOND_ORDER) -> PriorDerivatives:
@@ -136,12 +138,14 @@ class FieldPrior:
         (one, other), moved = field.links, u / 2 + (0 if adjoint is None else adjoint[:, 0])
         between = take(moved, one) * take(u, other) + take(u, one) * take(moved, other)
         moments = inverse + xp.concatenate([2 * moved * u, between])
-        pulls, count = (take(moments, field.entries) * self._rows).sum(axis=1), len(self._whiten)
+        pulls, count = (
+            xp.einsum("ijl,jl->il", take(moments, field.entries), self._rows),
+            len(self._whiten),
+        )
         pulls = sum_by(pulls.T, field.pattern, count)
-        nodes = sum_by(xp.ones_like(u), field.pattern, count)
         row, others = self._whiten[:, -1], self._whiten[:, :-1]
         g = xp.einsum("pij,pi->pj", others, xp.einsum("pij,pj->pi", others, pulls))
-        g = g + (((row * pulls).sum(axis=1) - nodes) / 2)[:, None] * row
+        g = g + (((row * pulls).sum(axis=1) - field.nodes) / 2)[:, None] * row
         return (g * xp.einsum("pij,pj->pi", self._slopes, row)).sum()[None]
 
     def continued(self, u: np.ndarray) -> np.ndarray:

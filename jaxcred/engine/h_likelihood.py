@@ -8,13 +8,14 @@ In lists and pairs of terms, β counts as one more term with one level, wherever
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 from jaxcred.engine.cholesky.blocks import Blocks, product
 from jaxcred.engine.cholesky.factor import Factor, factorise
 from jaxcred.engine.design import Design, cross_sums, dot_parts, form_parts, sums
+from jaxcred.engine.fields import FieldPrior
 from jaxcred.engine.fixed_part import coordinate_designs
 from jaxcred.engine.group_sums import Part, Tally, gathered
 from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem
@@ -148,6 +149,14 @@ class Expansion(NamedTuple):
     priors: list[PriorDerivatives]  # of each term, and then of β if that has a prior
 
 
+def field_priors(model: Model, at: Parameters, problem: Problem) -> dict[int, FieldPrior]:
+    return {
+        k: FieldPrior(problem.groupings[k].field, term.correlation, at.shapes[k])
+        for k, term in enumerate(model.terms)
+        if term.sparse
+    }
+
+
 class HLikelihood:
     """h as a function of the effects, at given parameters. The rows are cut into tiles."""
 
@@ -159,12 +168,18 @@ class HLikelihood:
         beta = (at.beta[:0] if model.joint else at.beta) if beta is None else beta
         self.fixed = each_tile(lambda tile: fixed_etas(tile, beta, at.linked), self.tiles)
 
+    @cached_property
+    def fields(self) -> dict[int, FieldPrior]:
+        return field_priors(self.model, self.at, self.problem)
+
     def sides(self, tile: Problem, with_beta: bool) -> list[Side]:
         return sides(self.model, tile.groupings, tile.design if with_beta else None)
 
     def prior(self, k: int, **options: Any) -> Prior:
         """Of the term's standardised effects. The `options` are `LawPrior`'s."""
         term, at = self.model.terms[k], self.at
+        if term.sparse:
+            return self.fields[k]
         if term.is_normal:
             return StandardNormal()
         raw, present = at.shapes[k] if at.shapes else (), self.problem.groupings[k].present
@@ -264,7 +279,7 @@ class HLikelihood:
 
     def factor(self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives]) -> Factor:
         blocks, model = self.curvature(hessian_blocks, priors), self.model
-        return factorise(blocks, self.problem.plan, len(model.terms), model.axis_name)
+        return factorise(blocks, self.problem.plan, len(model.terms), model.axis_name, self.fields)
 
     def factor_at(self, modes: Modes, with_beta: bool, weights: str = "observed") -> Factor:
         point, count = unknowns(self.model, modes), len(self.model.terms) + with_beta

@@ -15,7 +15,7 @@ from jaxcred.engine.design import Indicator, cross_sums, dots, sums
 from jaxcred.engine.h_likelihood import HLikelihood, block_sums, row_covariances, transformed
 from jaxcred.engine.log_determinant import row_logdet_gradient
 from jaxcred.engine.model import Model, Modes, Problem, WarmStart, split, unpack
-from jaxcred.engine.tiles import total
+from jaxcred.engine.tiles import TILE, total
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, on_host
@@ -58,8 +58,11 @@ def observed_information(
     h = HLikelihood(model, unpack(model, params, problem), problem)
     knz_change = problem.design.width if _has_block(h) else 0
     steps = _steps(h, params, modes, knz_change).T
+    # A long panel's rows form one tile, so the threads share its steps instead.
+    plan = problem.plan
+    shared = bool(plan.sparse and not plan.is_costly and len(problem.rows.y) > TILE)
     slope, value, changes = along(
-        gradient, params, np.hstack([np.zeros((len(steps), knz_change)), steps]), False
+        gradient, params, np.hstack([np.zeros((len(steps), knz_change)), steps]), shared
     )
     columns = -(linalg.lower_inverse(np.ascontiguousarray(steps)) @ changes).T
     if knz_change:
@@ -88,6 +91,8 @@ def _steps(h: HLikelihood, params: Array, modes: Modes, knz_change: int) -> np.n
 def _has_block(h: HLikelihood) -> bool:
     model, problem = h.model, h.problem
     if model.joint or model.method == "quadrature" or len(model.terms) > 1 or model.random != (0,):
+        return False
+    if model.terms[0].sparse:
         return False
     Z, width = problem.groupings[0].Z, problem.design.width
     if Z is not None and Z.coded:  # its rows are few, as a map's places are

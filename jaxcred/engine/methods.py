@@ -73,6 +73,11 @@ def _checked_nodes(terms: tuple[Term, ...], method: str, nodes: int | None) -> i
         raise refusal(
             "mixed", "quadrature_of_several", method=method, count=len(terms), other=other
         )
+    if terms[0].sparse:
+        raise ValueError(
+            f'method="{method}" integrates over each level on its own, but here neighbours are '
+            f"correlated: use {other}."
+        )
     width = terms[0].width
     if nodes is None:
         nodes = _DEFAULT_NODES.get(width, 3) if terms[0].law == laws.NORMAL else 61

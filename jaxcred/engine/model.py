@@ -60,6 +60,7 @@ class Term(NamedTuple):
     held: bool = False  # the covariance is given
     predictor: int = 0
     correlation: Correlation | None = None  # of a shared term's columns, if not independent
+    sparse: bool = False  # the levels are the nodes of a Markov field, which has that correlation
 
     @property
     def width(self) -> int:
@@ -129,7 +130,7 @@ class Model(NamedTuple):
 
     @property
     def is_scalar(self) -> bool:
-        return len(self.terms) == 1 and self.terms[0].width == 1
+        return len(self.terms) == 1 and self.terms[0].width == 1 and not self.terms[0].sparse
 
     @property
     def is_poisson(self) -> bool:
@@ -159,6 +160,7 @@ class Grouping(NamedTuple):
     present: Bool[Array, " levels"] = None  # the levels that have any weight
     pairs: dict[int, Array] | None = None  # each row's pair of levels with each term it crosses
     points: Any = None  # what the term's correlation is a function of
+    field: Any = None  # a sparse term's `fields.Field`
 
     def part(self, rows: Any) -> "Grouping":
         group = None if self.group is None else self.group[rows]
@@ -223,6 +225,9 @@ class WarmStart(NamedTuple):
     modes: Modes
     cov: Array | None = None  # β's, if the model is `joint`
     curvature: Any = None  # of h close by, in the objective's own form: it speeds up the search
+    factored: Any = (
+        None  # the parameters beside β, with their fields' priors and that curvature's factor
+    )
 
 
 class Layout(NamedTuple):
@@ -262,7 +267,7 @@ def triangle(term: Term, entries: Array) -> Array:
 
 def term_basis(term: Term, grouping: Grouping, shape: Array) -> Array:
     """Λ where T is the identity."""
-    if term.correlation is not None:
+    if term.correlation is not None and not term.sparse:
         return grouping.basis * correlation_root(term.correlation, shape, grouping.points)
     if len(grouping.basis) == term.width:
         return grouping.basis

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcred.engine.cholesky.blocks import inverse_root, product
 from jaxcred.engine.design import sums
+from jaxcred.engine.fields import Graph
 from jaxcred.engine.glm_fit import maximise_glm
 from jaxcred.engine.group_sums import across
 from jaxcred.engine.h_likelihood import (
@@ -95,6 +96,9 @@ def find_start(model: Model, beta: Array, problem: Problem) -> Start:
         basis, standard = whiten * sd, rough.effects[k] / sd
         if term.held:
             basis, standard = held_root(term, groupings[k].basis, sd[0]), 0 * standard
+        elif term.sparse:  # independent effects would be far too rough for the field
+            field, standard = groupings[k].field, 0 * standard
+            basis = basis / (field.variances.mean() ** 0.5 if isinstance(field, Graph) else 1)
         elif term.correlation is not None:
             basis = sd[None, :1]
         groupings[k] = groupings[k]._replace(basis=basis)

@@ -1,7 +1,7 @@
-"""Terms whose effects lie at coordinates: `ar1`, `spatial`, `s`, and a user's `correlated`.
+"""Terms whose effects lie at coordinates: `ar1`, `spatial`, `s`, `mrf` and a user's `correlated`.
 
 Each has one variance. Its effects are those at some points, with a correlation between them, and a
-row's effect is a weighted sum of those.
+row's effect is a weighted sum of those. A large map, a graph and a long panel are sparse: see `nodes`.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.engine.design import Coded, Design, Indicator
+from jaxcred.formulas.borders import Borders
 from jaxcred.formulas.encoding import check_design_size
+from jaxcred.formulas.neighbours import nearest_earlier
 from jaxcred.formulas.periods import CALENDARS, find_calendar
 from jaxcred.formulas.syntax import Structure
 from jaxcred.likelihoods import correlations as known
@@ -21,6 +23,8 @@ from jaxcred.tables.columns import cross
 from jaxcred.tables.errors import JaxcredError, quoted
 
 _KNOTS = 10
+_NEIGHBOURS = 15
+_DENSE_SERIES = 100_000  # levels × periods²: up to here, dense blocks are as quick
 _MOST_CODED = 4096  # distinct values of a smooth: beyond, its columns are stored for every row
 
 
@@ -32,6 +36,8 @@ class Basis(NamedTuple):
     unit: float = 1.0  # the distance that the correlation sees as 1
     mixing: np.ndarray | None = None  # from a smooth's or a reduced map's functions to its effects
     calendar: str = ""  # how the points write periods, if they are no plain numbers
+    sparse: bool = False
+    neighbours: np.ndarray | None = None  # the places that each of a sparse map's depends on
 
     @property
     def width(self) -> int:
@@ -72,17 +78,22 @@ def learn(structure: Structure, coordinates: np.ndarray, levels: int) -> Basis:
     reduced = structure.k is not None and structure.k < len(points)
     size = structure.k if reduced and structure.k else len(points)
     is_map = structure.kind == "spatial"
-    remedy = "give a number of basis functions, as in k=300" if is_map else "round the values"
-    _check_size(structure, size, levels, remedy)
+    large = structure.k is None and size > limits.CORRELATED_POINTS
+    sparse = is_map and (large or structure.neighbours is not None)
+    sparse |= structure.kind == "ar1" and (large or levels * size**2 > _DENSE_SERIES)
+    if not sparse:
+        _check_size(structure, size, levels, "leave out k" if is_map else "round the values")
     if structure.kind == "correlated":
         return Basis(structure.using, points)
     if structure.kind == "ar1":
-        basis = Basis("alternating", points, calendar=find_calendar(points[:, 0]))
+        basis = Basis("alternating", points, calendar=find_calendar(points[:, 0]), sparse=sparse)
         gaps = np.diff(basis.scaled()[:, 0])
         if (gaps == gaps.round()).all() and np.median(gaps) <= 2 and (gaps % 2).any():
             return basis  # only whole gaps allow a negative ρ
         return basis._replace(correlation="fading", unit=float(np.median(gaps)))
     basis = Basis(structure.using, points, float(np.sqrt(points.var(axis=0).sum())) / 4)
+    if sparse:
+        return _conditioned(structure, basis)
     if not reduced:
         return basis
     basis = basis._replace(points=_centres(points, size))
@@ -93,11 +104,27 @@ def learn(structure: Structure, coordinates: np.ndarray, levels: int) -> Basis:
 
 def moved(structure: Structure, basis: Basis, coordinates: np.ndarray, levels: int) -> Basis:
     """The basis for other rows at the same parameters. An exact one has an effect at each point."""
-    if basis.mixing is not None:
+    if basis.mixing is not None or structure.kind == "mrf":
         return basis
     points = distinct_points(coordinates)[1]
+    if basis.sparse:
+        same, basis = np.array_equal(points, basis.points), basis._replace(points=points)
+        return basis if same or basis.neighbours is None else _conditioned(structure, basis)
     _check_size(structure, len(points), levels, "fit all the rows again, with fewer values")
     return basis._replace(points=points)
+
+
+def _conditioned(structure: Structure, basis: Basis) -> Basis:
+    """With each place conditioned on its nearest earlier ones."""
+    places = len(basis.points)
+    count = max(min(structure.neighbours or _NEIGHBOURS, places - 1), 1)
+    if places * (count + 1) ** 2 > limits.MAP_CELLS:
+        raise JaxcredError(
+            f"{quoted(structure.text)} has {places:,} places with {count:,} neighbours each, over "
+            f"the limit of {limits.MAP_CELLS:,} for places × (neighbours + 1)²: round the "
+            "coordinates, or give fewer neighbours, as in neighbours=10."
+        )
+    return basis._replace(sparse=True, neighbours=nearest_earlier(basis.points, count))
 
 
 def _check_size(structure: Structure, size: int, levels: int, remedy: str) -> None:
@@ -166,11 +193,11 @@ def _spline(distinct: np.ndarray, shares: np.ndarray, count: int) -> Basis:
 
 
 class Placed(NamedTuple):
-    """A term with all that it learned, and the user's correlation or matrix if it has one."""
+    """A term with all that it learned, and the user's correlation, matrix or graph if it has one."""
 
     structure: Structure
     basis: Basis
-    own: Correlation | pd.DataFrame | None
+    own: Correlation | pd.DataFrame | Borders | None
 
     @property
     def correlation(self) -> Correlation | None:
@@ -183,6 +210,8 @@ class Placed(NamedTuple):
         """Of its effects."""
         if self.basis.mixing is not None:
             return list(range(1, self.basis.width + 1))
+        if isinstance(self.own, Borders):
+            return self.own.areas.tolist()
         if isinstance(self.own, pd.DataFrame):
             return self.own.index[self.basis.points[:, 0].astype(int)].tolist()
         return [", ".join(f"{x:.12g}" for x in point) for point in self.basis.points]
@@ -192,7 +221,7 @@ class Placed(NamedTuple):
         """What the engine's correlation takes."""
         if isinstance(self.own, pd.DataFrame):
             return self._between(np.zeros(0), self.basis.points, self.basis.points)
-        return None if self.correlation is None else self.basis.scaled()
+        return None if self.correlation is None or self.basis.sparse else self.basis.scaled()
 
     def _between(self, raw: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         if isinstance(self.own, pd.DataFrame):

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.engine.design import Design
-from jaxcred.formulas.correlated import Placed, learn, moved
+from jaxcred.formulas.borders import Borders
+from jaxcred.formulas.correlated import Basis, Placed, learn, moved
 from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.formulas.nodes import Nodes
 from jaxcred.formulas.parts import places
 from jaxcred.formulas.syntax import Structure
 from jaxcred.tables import limits
@@ -25,10 +27,16 @@ class Factor(NamedTuple):
     levels: Levels  # over every row of the table, also those that count for nothing
     predictor: int = 0
     placed: Placed | None = None  # where its effects lie, if they are correlated or a smooth
+    nodes: Nodes | None = None  # the engine's levels, if the term is sparse
 
     @property
     def size(self) -> int:
         return len(self.levels.labels)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of its effects in the engine."""
+        return (self.size, len(self.effects)) if self.nodes is None else (len(self.nodes), 1)
 
     @property
     def is_intercept(self) -> bool:
@@ -49,15 +57,18 @@ class Factor(NamedTuple):
 
     def design(self, sample: Sample, raw: Any = None) -> tuple[Design | None, np.ndarray | None]:
         """Z, and what `Placed.design` adds."""
+        if self.nodes is not None:
+            return None, None
         if self.placed is not None:
-            placed = self.placed
-            return placed.design(
-                _coordinates(placed.structure, placed.own, sample, self.terms[0]), raw
-            )
+            return self.placed.design(self.coordinates(sample), raw)
         if self.is_intercept:
             return None, None
         slopes = np.hstack([sample.effects[i].matrix() for i in self.terms])
         return Design(np.asfortranarray(slopes)), None
+
+    def coordinates(self, sample: Sample) -> np.ndarray:
+        assert self.placed is not None
+        return _coordinates(self.placed.structure, self.placed.own, sample, self.terms[0])
 
     def beyond(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Which rows lie outside a smooth's fitted range, and their values."""
@@ -118,7 +129,10 @@ def find_factors(data: ModelData) -> list[Factor]:
                 f"{limits.RANDOM_EFFECTS}: for a factor, write (1 | g:factor) instead."
             )
     named = [_named(factor, factors.values(), data) for factor in factors.values()]
-    return sorted(named, key=lambda factor: (-factor.size, factor.predictor, factor.is_smooth))
+    # The engine takes the terms with one level last, and a sparse term has many.
+    return sorted(
+        named, key=lambda f: (-max(f.size, 2 if f.nodes else 1), f.predictor, f.is_smooth)
+    )
 
 
 def _named(factor: Factor, every: Iterable[Factor], data: ModelData) -> Factor:
@@ -135,6 +149,8 @@ def _coordinates(structure: Structure, own: Any, sample: Sample, i: int) -> np.n
         return sample.effects[i].matrix()
     if structure.label not in sample.frame:  # the collective's premium uses no level
         return np.zeros((len(sample.frame), 1))
+    if isinstance(own, Borders):
+        return own.places(sample.frame[structure.label], structure.label, structure.using)[:, None]
     return places(own.index, sample.frame[structure.label], structure.label, "the matrix")[:, None]
 
 
@@ -150,7 +166,10 @@ def _structured(data: ModelData, i: int) -> Factor:
         )
     found = Levels(np.zeros(len(data.frame), np.int32), pd.Index(["all"]))
     found = group_levels(data.frame, term.group) if term.group else found
-    own = data.correlations[structure.using] if structure.kind == "correlated" else None
+    own = data.correlations[structure.using] if structure.kind in ("correlated", "mrf") else None
+    if structure.kind == "mrf":
+        own = Borders.of(own)
+        data.bases[i] = Basis(structure.using, np.arange(len(own.areas))[:, None], sparse=True)
     if i not in data.bases:
         coordinates = _coordinates(structure, own, data.sample, i)
         data.bases[i] = learn(structure, coordinates, len(found.labels))
@@ -158,9 +177,20 @@ def _structured(data: ModelData, i: int) -> Factor:
         coordinates = _coordinates(structure, own, data.sample, i)
         data.bases[i] = moved(structure, data.bases[i], coordinates, len(found.labels))
     placed = Placed(structure, data.bases[i], own)
-    blocks = (placed.basis.width,)
+    blocks, nodes = (placed.basis.width,), None
+    if placed.basis.sparse:
+        coordinates = _coordinates(structure, own, data.sample, i)
+        blocks, nodes = (1,), Nodes(placed, found.codes[data.live], coordinates)
     return Factor(
-        ":".join(term.group), term.group, [i], placed.labels, blocks, found, term.predictor, placed
+        ":".join(term.group),
+        term.group,
+        [i],
+        placed.labels,
+        blocks,
+        found,
+        term.predictor,
+        placed,
+        nodes,
     )
 
 

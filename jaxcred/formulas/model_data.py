@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.arithmetic import column_or_bands, row_values
+from jaxcred.formulas.borders import checked_pairs
 from jaxcred.formulas.complement import Complement, on_link_scale
 from jaxcred.formulas.constraints import Constraint, parse_constraints, with_fixed_smooths
 from jaxcred.formulas.coordinate_notes import period_notes, structure_notes
@@ -105,9 +106,15 @@ class ModelData:
         # An array joins the table as a column, under a name that no formula would use.
         roles = {role: v if isinstance(v, str) else f"({role})" for role, v in given.items()}
         formula = expand_dot(parsed, data.columns, [*roles.values(), *groups, *family.columns])
-        self.correlations = {k: checked_matrix(k, v) for k, v in (correlations or {}).items()}
+        self.correlations = dict(correlations or {})
         self._define(formula, family, roles, groups, False, formulas or {})
         check_parts(self._part_formulas)
+        structures = (term.structure for term in self.formula.random if term.structure)
+        graphs = {structure.using for structure in structures if structure.kind == "mrf"}
+        self.correlations = {
+            name: (checked_pairs if name in graphs else checked_matrix)(name, given)
+            for name, given in self.correlations.items()
+        }
 
         terms = [e for encoding in self.encodings for e in encoding.expressions.values()]
         every = [self._response, *terms, *self._offsets]
@@ -160,16 +167,17 @@ class ModelData:
         self._start()
 
     def _placed(self, term: RandomTerm, predictor: int) -> RandomTerm:
-        """A known matrix is indexed by a column's labels, which are no coordinates to encode."""
+        """A known matrix or a graph is indexed by a column's labels, which are no coordinates to encode."""
         structure, term = term.structure, term._replace(predictor=predictor)
-        if structure is None or structure.kind != "correlated":
+        if structure is None or structure.kind not in ("correlated", "mrf"):
             return term
+        is_graph = structure.kind == "mrf"
         if structure.using not in self.correlations:
             raise JaxcredError(
-                f"{quoted(structure.text)} needs its correlation: pass "
+                f"{quoted(structure.text)} needs its {'pairs' if is_graph else 'correlation'}: pass "
                 f"correlations={{{quoted(structure.using)}: ...}}."
             )
-        if not isinstance(self.correlations[structure.using], pd.DataFrame):
+        if not (is_graph or isinstance(self.correlations[structure.using], pd.DataFrame)):
             return term
         if len(term.effects) > 1:
             raise JaxcredError(f"{quoted(structure.text)} has a matrix, which takes one column.")

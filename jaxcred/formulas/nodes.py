@@ -23,6 +23,8 @@ class Nodes:
         else:
             point = distinct_points(coordinates)[0]
             cells, self.codes = np.unique(level * np.int64(width) + point, return_inverse=True)
+        if len(cells) == 1:  # the engine takes a term with one level for a dense one
+            cells = np.append(cells, cells + width)
         self.level, self.point = np.divmod(cells, width)
 
     def __len__(self) -> int:
@@ -68,6 +70,9 @@ class Nodes:
         else:
             around = nearest(known, added, basis.neighbours.shape[1] + 1)
         neighbours = np.full((count + len(around), around.shape[1]), -1)
-        neighbours[:count, : self._neighbours.shape[1]], neighbours[count:] = self._neighbours, around
+        neighbours[:count, : self._neighbours.shape[1]], neighbours[count:] = (
+            self._neighbours,
+            around,
+        )
         node[new] = count + np.arange(len(around))
         return node[cell], conditionals(neighbours, np.vstack([known, added]))

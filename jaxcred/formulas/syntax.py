@@ -20,10 +20,11 @@ class Structure(NamedTuple):
     """A term whose effects lie at coordinates."""
 
     text: str
-    kind: str  # "ar1", "spatial", "s" or "correlated"
+    kind: str  # "ar1", "spatial", "s", "correlated" or "mrf"
     k: int | None = None
     using: str = ""  # the correlation's name
-    label: str | None = None  # the column whose labels index a known matrix
+    label: str | None = None  # the column whose labels index a known matrix or a graph
+    neighbours: int | None = None
 
 
 class RandomTerm(NamedTuple):
@@ -276,9 +277,11 @@ def _structured(kind: str, inside: str, source: Source) -> list[RandomTerm]:
         if all(names) and not any(_split(n, "=")[1:] for n in names)
         else []
     )
-    counts = {"s": (1, 0), "ar1": (1, 1), "spatial": (2, 0)}.get(kind, (len(names), bool(group)))
+    counts = {"s": (1, 0), "ar1": (1, 1), "spatial": (2, 0), "mrf": (1, 0)}.get(
+        kind, (len(names), bool(group))
+    )
     using = given.get("kind", "exponential") if kind == "spatial" else given.get("using", "")
-    k = given.get("k")
+    k, neighbours = given.get("k"), given.get("neighbours", given.get("neighbors"))
     if (
         (len(names), len(group)) != counts
         or len(effects) != len(names)
@@ -286,7 +289,8 @@ def _structured(kind: str, inside: str, source: Source) -> list[RandomTerm]:
         or not set(given) <= set(options)
         or given.get("bs", "cr") != "cr"
         or (kind == "spatial" and using not in ("exponential", "matern"))
-        or (kind == "correlated" and not using)
+        or (kind in ("correlated", "mrf") and not using)
+        or not (neighbours is None or (isinstance(neighbours, int) and neighbours and not k))
         or not (k is None or (isinstance(k, int) and k >= 3))
     ):
         raise source.refusal(f"{kind} is written as in {example}")
@@ -295,15 +299,20 @@ def _structured(kind: str, inside: str, source: Source) -> list[RandomTerm]:
     terms = []
     for columns in _nested(group[0], source) if group else [()]:
         text = f"{kind}({', '.join(names)}{' | ' * bool(group)}{':'.join(columns)})"
-        terms.append(RandomTerm(effects, columns, False, Structure(text, kind, k, str(using))))
+        structure = Structure(text, kind, k, str(using), None, neighbours)
+        terms.append(RandomTerm(effects, columns, False, structure))
     return terms
 
 
 _STRUCTURES = {
     "ar1": ("ar1(year | g)", ()),
-    "spatial": ('spatial(long, lat), or spatial(long, lat, kind="matern", k=300)', ("kind", "k")),
+    "spatial": (
+        'spatial(long, lat), or spatial(long, lat, kind="matern") with k=300 or neighbours=15',
+        ("kind", "k", "neighbours", "neighbors"),
+    ),
     "s": ("s(age), or s(age, k=10) with k at least 3", ("k", "bs")),
     "correlated": ('correlated(x, y | g, using="name")', ("using",)),
+    "mrf": ('mrf(area, using="borders")', ("using",)),
 }
 # What reads the inside of each kind of random term, by the name before its brackets.
 _RANDOM: dict[str, Callable[[str, Source], list[RandomTerm]]] = {

@@ -105,7 +105,9 @@ def spatial(result: Any, term: str | None = None) -> Figure:
     factor = result.description.factors[k]
     names, places, share = _coordinates(result.description, k)
     pieces, modes = np.array_split(places, 1 + len(places) // 10_000), _modes(result, factor)
-    effect = np.concatenate([factor.placed.weights(part)[0] @ modes for part in pieces])
+    effect = modes.copy()
+    if factor.nodes is None:
+        effect = np.concatenate([factor.placed.weights(part)[0] @ modes for part in pieces])
     effect -= share @ effect
     figure, (axes,) = new_figure(height=5)
     draw_places(axes, names, places, effect, predictor_link(result, factor.predictor))

@@ -251,7 +251,7 @@ class _Search:
         if abs(distances[j]) < 0.5:
             return
         least = partial(least_correlation, self.factors[k])
-        if term.levels == 1 and (alike := least(raw)) > _HALF:
+        if self.factors[k].size == 1 and (alike := least(raw)) > _HALF:
             # Then most of the variance is one level for all rows, which the intercept has too.
             # It can grow without end, and with it a premium that averages over the effects.
             common = alike * self.at.roots[k][0, 0] ** 2
@@ -269,6 +269,10 @@ class _Search:
             yield limit._replace(value=held)
 
     def _are_unrelated(self, k: int) -> bool:
+        if field := self.problem.groupings[k].field:
+            nearest = np.min(field.distances, where=field.apart, initial=np.inf).reshape(1, 1)
+            given = self.model.terms[k].correlation, self.at.shapes[k], nearest, np.zeros((1, 1))
+            return bool(abs(correlations(*given)) < 1 - _ALIKE)
         root = np.asarray(self.at.bases[k])
         return bool(abs(np.tril(root, -1)).max() < (1 - _ALIKE) * root[0, 0])
 

@@ -128,6 +128,8 @@ def _counts_balance(fit: Description) -> bool:
         return False
     if model.method == "exact" or (model.is_scalar and model.terms[0].law == laws.GAMMA):
         return True
+    if any(f.placed and f.placed.structure.kind == "mrf" for f in fit.factors):
+        return False  # its areas' variances differ
     if not all(f.is_intercept or (f.placed and f.placed.basis.mixing is None) for f in fit.factors):
         return False  # else each row has one effect of each term
     variance = sum(np.diagonal(cov).max() for cov in fit.cov_re.values())

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcred.engine.cholesky.plan import Plan, RowPairs, TooCrossed, make_plan
+from jaxcred.engine.cholesky.elimination import TooDense
+from jaxcred.engine.cholesky.plan import Plan, RowPairs, TooCrossed, make_plan, sparse_plan
+from jaxcred.engine.fields import Field, FieldPrior
 from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem, Term
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
@@ -31,13 +33,14 @@ def make_terms(factors: Sequence[Factor], law: Law, held: Sequence[bool]) -> tup
     """The law is that of the mean's ordinary terms. All others are normal."""
     return tuple(
         Term(
-            factor.size,
+            factor.shape[0],
             NORMAL if factor.placed or factor.predictor else law,
             factor.blocks,
             shared=factor.placed is not None,
             held=own,
             predictor=factor.predictor,
             correlation=factor.placed.correlation if factor.placed else None,
+            sparse=factor.nodes is not None,
         )
         for factor, own in zip(factors, held, strict=True)
     )
@@ -57,21 +60,38 @@ def with_factors(
     groupings = []
     for factor, term, basis in zip(factors, terms, bases, strict=True):
         codes = factor.levels.codes if table.live.all() else factor.levels.codes[table.live]
+        codes, field = (factor.nodes.codes, factor.nodes.field) if factor.nodes else (codes, None)
         present = np.zeros(term.levels, bool)
         present[codes] = True
         points = factor.placed.inputs if factor.placed else None
         Z = factor.design(table.sample)[0]
-        groupings.append(Grouping(_group(term, codes), Z, basis, present, points=points))
-    plan, pairs = _plan(factors, terms, [grouping.group for grouping in groupings])
+        groupings.append(Grouping(_group(term, codes), Z, basis, present, None, points, field))
+    return planned(problem._replace(groupings=tuple(groupings)), factors, terms)
+
+
+def planned(problem: Problem, factors: Sequence[Factor], terms: Sequence[Term]) -> Problem:
+    groupings = problem.groupings
+    plan, pairs = _plan(factors, terms, groupings, [grouping.group for grouping in groupings])
     linked = (g._replace(pairs=own) for g, own in zip(groupings, pairs, strict=True))
     return problem._replace(groupings=tuple(linked), plan=plan)
 
 
 def _plan(
-    factors: Sequence[Factor], terms: Sequence[Term], groups: Sequence
+    factors: Sequence[Factor],
+    terms: Sequence[Term],
+    groupings: Sequence[Grouping],
+    groups: Sequence,
 ) -> tuple[Plan, RowPairs]:
     try:
+        if links := {k: g.field.links for k, g in enumerate(groupings) if g.field}:
+            return sparse_plan(terms, groups, links, limits.FACTOR_NUMBERS)
         return make_plan(terms, groups, limits.CROSSED_EFFECTS, limits.CROSSED_PAIRS)
+    except TooDense:
+        raise JaxcredError(
+            f"The effects of {listing([factor.name for factor in factors])} are linked too widely: "
+            f"their factor would be over the limit of {limits.FACTOR_NUMBERS:,} numbers. Merge "
+            "levels or places, or drop a term."
+        ) from None
     except TooCrossed as error:
         (kind, count), others = error.args, listing([factor.name for factor in factors[1:]])
         problem = (
@@ -82,6 +102,35 @@ def _plan(
             f"{others}, over the limit of {limits.CROSSED_PAIRS:,}"
         )
         raise JaxcredError(f"{problem}: merge levels, or drop a factor.") from None
+
+
+def with_nodes(fitted: Fitted, k: int, field: Field) -> Fitted:
+    """With a larger field for the term `k`, and so without a plan; or as it is."""
+    model, at, modes, problem = fitted
+    terms, effects, groupings = list(model.terms), list(modes.effects), list(problem.groupings)
+    if field is groupings[k].field:
+        return fitted
+    prior = FieldPrior(field, terms[k].correlation, at.shapes[k])
+    terms[k], effects[k] = terms[k]._replace(levels=prior.size), prior.continued(effects[k])
+    groupings[k] = groupings[k]._replace(field=field, present=pad(groupings[k].present, prior.size))
+    return Fitted(
+        model._replace(terms=tuple(terms)),
+        at,
+        modes._replace(effects=tuple(effects)),
+        problem._replace(groupings=tuple(groupings), plan=None),
+    )
+
+
+def _at_nodes(
+    fitted: Fitted, factors: Sequence[Factor], sample: Sample, codes: Sequence[np.ndarray] | None
+) -> tuple[Fitted, list[np.ndarray]]:
+    """The fit with any new nodes, and the rows' codes with a node in place of each sparse level."""
+    own = list(codes or [np.zeros(len(sample.frame), np.intp)] * len(factors))
+    for k, factor in enumerate(factors):
+        if factor.nodes is not None and not (codes is None and factor.columns):
+            own[k], field = factor.nodes.extended(own[k], factor.coordinates(sample))
+            fitted = with_nodes(fitted, k, field)
+    return fitted, own
 
 
 def with_new_rows(
@@ -112,6 +161,10 @@ def with_new_rows(
     }
     if not roomy:
         unexplained |= _held_variances(fitted, factors, sample)
+    if any(term.sparse for term in model.terms):
+        fitted, codes = _at_nodes(fitted, factors, sample, codes)
+        model, _, modes, problem = fitted
+        given = list(zip(factors, model.terms, strict=True))
     if codes is None:
         unseen = [np.zeros(count, bool)] * len(given)
         return fitted, NewRows(
@@ -134,6 +187,8 @@ def with_new_rows(
         effects.append(pad(np.asarray(u), levels))
         groupings.append(grouping._replace(group=group, present=present))
         new_rows.append(Grouping(_group(terms[-1], own), Z))
+    if problem.plan and problem.plan.sparse and all(term.levels == 1 for term in terms[1:]):
+        return fitted, NewRows(tuple(new_rows), None, (), seen, unexplained)  # no new pair
     widened = Fitted(
         model._replace(terms=tuple(terms)),
         fitted.at,
@@ -144,7 +199,7 @@ def with_new_rows(
         None if g.group is None else np.concatenate([g.group, p.group])
         for g, p in zip(groupings, new_rows, strict=True)
     ]
-    plan, pairs = _plan(factors, terms, both)
+    plan, pairs = _plan(factors, terms, groupings, both)
     size = len(problem.rows.y)
     ours, theirs = (
         [own and {k: codes[part] for k, codes in own.items()} for own in pairs]
@@ -172,7 +227,7 @@ def first_spread(term: Term, shape: Any, points: Any) -> float:
     """The sd of a shared term's first effect, if the term's variance is 1."""
     return (
         1.0
-        if term.correlation is None
+        if term.correlation is None or term.sparse
         else float(correlation_root(term.correlation, shape, points)[0, 0])
     )
 

@@ -32,6 +32,8 @@ def cholesky(matrix: Any, overwrite: bool = False) -> Any:
 def lower_inverse(lower: Any) -> Any:
     if _is_single(lower):
         return _checked(lapack.dtrtri(_upper(lower)), lower)
+    if lower.shape[-1] > 20 and lower.size:
+        return np.stack([lower_inverse(each) for each in lower])
     inverse = np.zeros_like(lower)
     for i in range(lower.shape[-1]):  # a row at a time, over the whole stack
         inverse[..., i, :i] = -np.einsum(

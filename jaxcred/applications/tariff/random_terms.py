@@ -98,7 +98,7 @@ def _log_means(fit: Any, rows: np.ndarray, known: list[str]) -> np.ndarray:
     ]
     posterior, new_rows = fit.predictor.probe(sample, codes)
     groupings = tuple(
-        own._replace(Z=no_effect(count, len(factor.effects))) if factor.placed else own
+        own._replace(Z=no_effect(count, factor.shape[1])) if factor.placed else own
         for factor, own in zip(fit.factors, new_rows.groupings, strict=True)
     )
     new_rows = new_rows._replace(groupings=groupings, unexplained={})

@@ -18,9 +18,9 @@ from jaxcred.solvers.drivers import Array
 _ONE_FRONT = 128  # so few unknowns are left to one dense matrix
 _DEGREES = (2, 3, 4, 6, 8)  # up to which a round may take an unknown
 _WORTH_A_ROUND = 0.08  # of the unknowns that are left
-_FLOPS_PER_MOVE = 300  # as costly as moving one number from a front to its parent
+_FLOPS_PER_MOVE = 200  # as costly as moving one number from a front to its parent
 _FRONT_COST = 1000  # in such moves
-_PADDING, _FREE_PADDING = 1.25, 200_000  # a batch's numbers over its fronts' own, and beyond that
+_PADDING, _FREE_PADDING = 1.15, 100_000  # a batch's numbers over its fronts' own, and beyond that
 
 
 class Round(NamedTuple):
@@ -60,7 +60,8 @@ class Elimination(NamedTuple):
 
     slot: Int[Array, " unknowns"]
     steps: tuple[Round | Fronts, ...]
-    positions: Int[Array, " entries"] = None  # of the matrix's entries, among those numbers
+    entries: Int[Array, "2 entries"] = None  # the matrix's, as two unknowns each
+    positions: Int[Array, " entries"] = None  # of those, among the numbers
 
     def spans(self) -> Iterator[tuple[Any, slice, slice]]:
         """Each step, with its slots and its numbers."""
@@ -119,9 +120,9 @@ class Locator:
         return np.where(row < 0, -1, self.origin[pivot] + row * self.stride[pivot])
 
 
-def analyse(size: int, first: np.ndarray, second: np.ndarray, most: float = np.inf) -> Elimination:
+def analyse(size: int, entries: np.ndarray, most: float = np.inf) -> Elimination:
     """For a symmetric matrix with these entries, whose factor may hold `most` numbers."""
-    edges = distinct_edges(first, second, size)
+    edges = distinct_edges(*entries, size)
     rounds, left, edges = _peel(size, edges)
     batches = _batches(_fronts(left, np.searchsorted(left, edges), most))
     slot, start = np.zeros(size, np.intp), 0
@@ -147,7 +148,7 @@ def analyse(size: int, first: np.ndarray, second: np.ndarray, most: float = np.i
         raise TooDense
     locator = Locator(bare)
     aimed = tuple(_aimed(step, slots, locator) for step, slots, _ in bare.spans())
-    return Elimination(slot, aimed, locator.position(slot[first], slot[second]))
+    return Elimination(slot, aimed, entries, locator.position(*slot[entries]))
 
 
 def _aimed(step: Round | Fronts, slots: slice, locator: Locator) -> Round | Fronts:

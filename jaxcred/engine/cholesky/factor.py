@@ -1,6 +1,6 @@
 """What the engine asks of a factorisation of H, the curvature of h. Nobody reads its layout."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from jaxcred.engine.cholesky.blocked import BlockedCholesky
 from jaxcred.engine.cholesky.blocks import Blocks, Stack
 from jaxcred.engine.cholesky.plan import Plan
+from jaxcred.engine.cholesky.sparse import SparseCholesky
+from jaxcred.engine.fields import FieldPrior
 from jaxcred.solvers.drivers import Array
 
 
@@ -36,6 +38,14 @@ class Factor(Protocol):
         """
 
 
-def factorise(blocks: Blocks, plan: Plan, terms: int, axis_name: str | None = None) -> Factor:
+def factorise(
+    blocks: Blocks,
+    plan: Plan,
+    terms: int,
+    axis_name: str | None = None,
+    fields: Mapping[int, FieldPrior] | None = None,
+) -> Factor:
     """`blocks` are those of so many terms, and perhaps β's after them."""
+    if fields:
+        return SparseCholesky(blocks, plan, terms, fields, axis_name)
     return BlockedCholesky(blocks, plan, terms, axis_name)

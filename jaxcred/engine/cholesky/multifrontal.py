@@ -21,7 +21,7 @@ from jaxcred.engine.group_sums import add_at, take
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host
 
-_NUMBERS_AT_ONCE = 4_000_000
+_NUMBERS_AT_ONCE, _CACHED = 4_000_000, 400_000
 _FEW_LOADS = 64  # of one sum: up to here its variance is looked up pair by pair
 
 
@@ -57,7 +57,7 @@ def _added_to_columns(vectors: Array, places: Array, values: Array) -> Array:
 def _parts(step: Fronts, host: bool) -> list[slice]:
     """NumPy takes a few fronts at a time, which then stay in the cache."""
     count = len(step.padded)
-    size = max(1, 100_000 * count // step.numbers) if host else count
+    size = max(1, _CACHED * count // (4 * step.numbers)) if host else count
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
@@ -107,9 +107,20 @@ class Multifrontal:
     def _slotted(self, vectors: Array) -> Array:
         xp = namespace(vectors) if self._xp is np else jnp
         zeros = xp.zeros((len(vectors), self._plan.slots), self._dtype)
+        if xp is np and len(vectors) == 1:  # one index is twice as quick
+            return _put(zeros[0], self._plan.slot, vectors[0])[None]
         return _put(zeros, (slice(None), self._plan.slot), vectors)
 
     def solve(self, right: Array) -> Array:
+        at_once = max(1, _CACHED // self._plan.slots)
+        if len(right) <= at_once or not on_host(right):
+            return self._solve(right)
+        solved = np.empty(right.shape)
+        for start in range(0, len(right), at_once):
+            solved[start : start + at_once] = self._solve(right[start : start + at_once])
+        return solved
+
+    def _solve(self, right: Array) -> Array:
         x, rows = self._slotted(right), len(right)
         for (step, slots, _), (whiten, gain) in zip(self._spans, self._steps, strict=True):
             if isinstance(step, Round):

@@ -1,12 +1,13 @@
 """Where the curvature of h is not zero: which levels of two terms meet in some row."""
 
 from collections.abc import Sequence
-from itertools import combinations, pairwise
+from itertools import accumulate, combinations, combinations_with_replacement, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from jaxcred.engine.cholesky.elimination import Elimination, analyse
 from jaxcred.engine.model import Term
 from jaxcred.solvers.drivers import Array, on_host
 
@@ -35,17 +36,19 @@ class Plan(NamedTuple):
     """A chain of nested terms is eliminated level by level, and else just the first term.
 
     The rest form one dense matrix. Without `couplings`, every level of the first term meets all.
+    With a Markov field, all the terms that have many levels form one `sparse` matrix instead.
     """
 
     level_pairs: dict[tuple[int, int], LevelPairs] = {}  # noqa: RUF012
     couplings: Couplings | None = None
+    sparse: Elimination | None = None
 
     def pairs(self, a: int, b: int) -> LevelPairs:
         return self.level_pairs.get((a, b)) or _PLAIN
 
     @property
     def is_nested(self) -> bool:
-        return self.pairs(0, 1).first is None
+        return self.sparse is None and self.pairs(0, 1).first is None
 
     @property
     def eliminated(self) -> int:
@@ -98,6 +101,31 @@ def make_plan(
     for (a, b), (_, codes) in meetings.items():
         by_row[a] = (by_row[a] or {}) | {b: codes}
     return Plan({ab: met for ab, (met, _) in meetings.items()}, couplings), by_row
+
+
+def sparse_plan(
+    terms: Sequence[Term], groups: Sequence[Any], links: dict[int, np.ndarray], most: float = np.inf
+) -> tuple[Plan, RowPairs]:
+    """As `make_plan`, given each field's links. The factor may hold `most` numbers.
+
+    The matrix's entries are the blocks of each two terms in turn, and then the links.
+    """
+    many = [k for k, term in enumerate(terms) if term.levels > 1]
+    starts = [0, *accumulate(terms[k].levels * terms[k].width for k in many)]
+    by_row: RowPairs = [None] * len(terms)
+    level_pairs, entries = {}, []
+    for a, b in combinations_with_replacement(many, 2):
+        met = LevelPairs(*[np.arange(terms[a].levels)] * 2)
+        if a < b:
+            met, codes = _level_pairs(terms, groups, a, b, full=False)
+            level_pairs[a, b], by_row[a] = met, (by_row[a] or {}) | {b: codes}
+        rows, columns = (
+            starts[k] + level[:, None] * terms[k].width + np.arange(terms[k].width)
+            for k, level in zip((a, b), met, strict=True)
+        )
+        entries.append(np.reshape(np.broadcast_arrays(rows[:, :, None], columns[:, None]), (2, -1)))
+    entries += [starts[k] + own for k, own in links.items()]
+    return Plan(level_pairs, None, analyse(starts[-1], np.hstack(entries), most)), by_row
 
 
 def _parents(terms: Sequence[Term], groups: Sequence[Any], a: int, b: int) -> Any:

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxcred.engine.cholesky.blocks import Blocks, Stack
 from jaxcred.engine.cholesky.multifrontal import Multifrontal
-from jaxcred.engine.cholesky.plan import Plan, make_plan
+from jaxcred.engine.cholesky.plan import Plan, sparse_plan
 from jaxcred.engine.fields import FieldPrior, Graph
 from jaxcred.engine.group_sums import across, take
 from jaxcred.engine.model import Term
@@ -82,10 +82,11 @@ class SparseCholesky:
         self._cut = self._starts[terms] - self._size
         if not rest:
             return
-        border = xp.block(
-            [[blocks[a, b].reshape(-1, self._shapes[b][1]).T for a in range(many)] for b in rest]
+        grid = [[blocks[a, b].reshape(-1, self._shapes[b][1]) for b in rest] for a in range(many)]
+        border = (grid[0][0] if many == len(rest) == 1 else xp.block(grid)).T
+        corner = xp.block(
+            [[blocks[a, b][0] if a <= b else blocks[b, a][0].T for b in rest] for a in rest]
         )
-        corner = xp.block([[blocks[a, b][0] if a <= b else blocks[b, a][0].T for b in rest] for a in rest])
         self._regression, cut = self._solved(border), self._cut  # W′
         left = corner - self._regression @ border.T
         left = (left + left.T) / 2
@@ -175,7 +176,10 @@ class SparseCholesky:
     def _given_border(self) -> Array:
         """G at the sparse matrix's entries."""
         return sum(
-            (sign * _paired(half, half, *self._plan.sparse.entries) for half, _, sign in self._changes),
+            (
+                sign * _paired(half, half, *self._plan.sparse.entries)
+                for half, _, sign in self._changes
+            ),
             self._core.selected_inverse,
         )
 
@@ -191,7 +195,9 @@ class SparseCholesky:
         blocks, shapes, size = {}, self._shapes, self._size
         entries = self._inverse_entries(beta_cov, slice(self._entries[self._pairs[-1]][1]))
         for a, b in self._pairs:
-            blocks[a, b] = entries[slice(*self._entries[a, b])].reshape(-1, shapes[a][1], shapes[b][1])
+            blocks[a, b] = entries[slice(*self._entries[a, b])].reshape(
+                -1, shapes[a][1], shapes[b][1]
+            )
         if self._many < len(shapes):
             cov = self._border_inverse(beta_cov)
             side = -self._regression.T @ cov
@@ -221,6 +227,20 @@ class SparseCholesky:
 
 def field_factor(prior: FieldPrior, information: Any = 0.0, most: float = np.inf) -> SparseCholesky:
     """Of one field on its own, with this much more on Q's diagonal. For NumPy arrays."""
-    plan, _ = make_plan([Term(prior.size, sparse=True)], [None], fields=[prior.field], numbers=most)
+    plan, _ = sparse_plan([Term(prior.size)], [None], {0: prior.field.links}, most)
     diagonal = (prior.values[: prior.size] + information)[:, None, None]
     return SparseCholesky({(0, 0): diagonal}, plan, 1, {0: prior})
+
+
+def field_draws(fields: Mapping[int, FieldPrior], plan: Plan, noise: list[Array]) -> list[Array]:
+    """Each term's standard normal `noise`, with the fields' turned into draws from their priors."""
+    xp, many = namespace(*noise), [part for part in noise if len(part) > 1]
+    blocks = {
+        (a, b): xp.zeros((len(met.first), many[a].shape[1], many[b].shape[1]), noise[0].dtype)
+        for (a, b), met in plan.level_pairs.items()
+    }
+    for k, part in enumerate(many):
+        diagonal = fields[k].values[: len(part)] if k in fields else xp.ones_like(part[:, 0])
+        blocks[k, k] = diagonal[:, None, None] * xp.eye(part.shape[1], dtype=part.dtype)
+    drawn = SparseCholesky(blocks, plan, len(many), fields).sample(many)
+    return [drawn[k] if k in fields else part for k, part in enumerate(noise)]

@@ -98,7 +98,11 @@ class Laplace(Objective):
         # Modes that are slightly off will do, since what their next step would change is added.
         rough = on_host(params) and method in ("laplace", "exact")
         rough = rough and not (solved or model.is_linear)
-        near, hessians = warm.curvature if rough else None, len(model.terms)
+        near, hessians, others = None, len(model.terms), params[self.width :]
+        if rough and warm.factored and (warm.factored[0] == others).all():  # only β has moved
+            h.fields, near = warm.factored[1:]
+        elif rough and warm.curvature:
+            near = h.factor(warm.curvature, h.priors(unknowns(model, modes)))
         hessians += model.joint or model.restricted
         if model.is_linear:  # H is free of the modes, so one factorisation serves for all
             point = unknowns(model, modes)
@@ -117,11 +121,14 @@ class Laplace(Objective):
             return self._evaluate(params, WarmStart(modes), solved, method)
 
         cov = None if factor.schur is None else linalg.inverse(factor.schur)
-        integral = self.integrate(h, point, expansion, factor, cov if model.restricted else None)
+        beta_cov = cov if model.restricted else None
+        integral = self.integrate(h, point, expansion, factor, beta_cov)
         integral = integral._replace(modes=expansion.gradient) if rough else integral
         moves = not (linearised or model.is_linear)
         slopes = through_rows(h, expansion, integral, factor.solve if moves else None)
-        value, gradient = integral.value, _gradient(h, params, point, expansion, integral, slopes)
+        in_fields = _field_slopes(h, point, factor, beta_cov, integral.inverse, slopes.adjoint)
+        gradient = _gradient(h, params, point, expansion, integral, slopes, in_fields)
+        value = integral.value
         if not linearised:
             value, gradient = with_constants(h, value, gradient)
         if rough:
@@ -130,6 +137,8 @@ class Laplace(Objective):
             point = [x + d for x, d in zip(point, steps, strict=True)]
         kept = expansion.hessian_blocks if rough and is_joined(model) else None
         warm = WarmStart(as_modes(model, point, modes), cov if model.joint else None, kept)
+        if kept and self.width:
+            warm = warm._replace(factored=(others, h.fields, factor))
         guide = sd_curvature(model, params, point, factor, integral.inverse) if rough else None
         value = 0 * value if linearised else value
         return Evaluation(value, gradient, None, warm, guide), slopes.offsets
@@ -202,6 +211,19 @@ def through_rows(
     return RowGradient(beta, others, list(offsets), scores, adjoint)
 
 
+def _field_slopes(
+    h: HLikelihood, point: Sequence, factor: Any, beta_cov: Any, inverse: Blocks, adjoint: list
+) -> dict[int, Array]:
+    """In the parameters of each field's correlation, which move Q and not Λ."""
+    slopes = {}
+    for k, prior in h.fields.items():
+        if h.model.terms[k].shape_parameters:
+            parts = [inverse[k, k].ravel(), factor.linked_inverse(k, beta_cov)]
+            entries = namespace(*parts).concatenate(parts)
+            slopes[k] = prior.parameter_slope(point[k], entries, adjoint[k] if adjoint else None)
+    return slopes
+
+
 def _gradient(
     h: HLikelihood,
     params: Array,
@@ -209,6 +231,7 @@ def _gradient(
     expansion: Expansion,
     integral: Integral,
     slopes: RowGradient,
+    in_fields: dict[int, Array],
 ) -> Array:
     """∂L/∂Λ = Z′(ℓ′ + t + ℓ″·ZΛa)·u′ + Z′ℓ′·a′ + Z′ℓ″Z·Λ·H⁻¹, and a law's own slopes."""
     model, at, inverse, count = h.model, h.at, integral.inverse, len(h.model.terms)
@@ -231,7 +254,7 @@ def _gradient(
                 in_law.append(direct[j,].sum() + inverse[k, k][:, 0, 0] @ law[0, 0, j] / 2)
                 in_law[-1] += adjoint[k][:, 0] @ law[0, j] if adjoint else 0
             in_roots[k] = in_roots[k] + in_law.pop(0)
-        shapes.append(namespace(params).stack(in_law) if in_law else params[:0])
+        shapes.append(namespace(params).stack(in_law) if in_law else in_fields.get(k, params[:0]))
 
     entries = _entry_slopes(h, split(model, params, h.problem), in_roots, shapes)
     return Layout(slopes.beta, entries, shapes, slopes.others, params[:0]).joined()
@@ -249,7 +272,7 @@ def _entry_slopes(h: HLikelihood, layout: Layout, in_roots: list[Array], shapes:
             in_entries.append((basis * slope).sum()[None][: len(entries)])
         else:
             in_entries.append((basis**2 * slope / root)[0] * entries)
-        if term.correlation is not None and term.shape_parameters:
+        if term.correlation is not None and term.shape_parameters and not term.sparse:
             # For C = LL′, ∂/∂C = L⁻ᵀ·Φ(L′·∂/∂L)·L⁻¹, where Φ keeps the lower triangle and halves
             # the diagonal. The basis is a multiple of L.
             inner = xp.tril(linalg.product(basis.T, slope))

@@ -59,7 +59,7 @@ class PoissonTotals(Objective):
 
         step = STEP if xp is np else 1.0
         directions = step * xp.eye(len(point), dtype=point.dtype)
-        (in_levels, _), of_totals, changes = along(slopes, point, directions, True)
+        (in_levels, _), of_totals, changes = along(slopes, point, directions, xp is not np)
         of_rows, moves = _on_rows(of_totals, in_levels, collapsed, 2)
         assert moves is not None and of_rows.curvature is not None
         of_levels, of_others = (change / step for change in changes)

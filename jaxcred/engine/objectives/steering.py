@@ -25,6 +25,7 @@ def sd_curvature(
     """
     count = len(model.terms)
     plain = all(term.is_normal and term.free == len(term.entries[0]) == 1 for term in model.terms)
+    plain &= not any(term.sparse for term in model.terms)
     if not (model.joint and plain and count > 1 and abs(params[:count]).min() > _LEAST):
         return None
     curvature = np.zeros((count, count))

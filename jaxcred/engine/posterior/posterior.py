@@ -11,6 +11,8 @@ from jaxcred.engine.cholesky.blocks import Blocks
 from jaxcred.engine.cholesky.factor import Factor
 from jaxcred.engine.conditional_modes import find_modes, follow_modes
 from jaxcred.engine.design import forms
+from jaxcred.engine.fields import Graph
+from jaxcred.engine.group_sums import take
 from jaxcred.engine.h_likelihood import (
     Expansion,
     HLikelihood,
@@ -149,6 +151,17 @@ class Posterior:
         """Of the effects v, for the pairs of levels that meet."""
         return self._laplace(new_rows)[1]
 
+    def node_information(self, k: int) -> Array:
+        """What the rows add to the diagonal of a field's precision, given the other terms."""
+        blocks = self.h.second_order(self.modes.effects).hessian_blocks
+        return np.maximum(-blocks[k, k].ravel(), 0) * self.at.roots[k].item() ** 2
+
+    def prior_variances(self, k: int, new_rows: NewRows) -> Array:
+        """Of each row's z′v in one term, before any data."""
+        (group, Z, *_), root = new_rows.groupings[k], self.at.roots[k]
+        variances, field = forms(Z, Z, (root @ root.T)[None], None), self.problem.groupings[k].field
+        return variances * take(field.variances, group) if isinstance(field, Graph) else variances
+
     def moments(self, new_rows: NewRows, without: Collection[int] = ()) -> tuple[Etas, Partials]:
         """The means and covariances of each row's Σ z′v, by Laplace's method.
 
@@ -159,10 +172,10 @@ class Posterior:
         shifts = list(self.shifts(new_rows, without, means))
         kept = {pair: block for pair, block in blocks.items() if not set(pair) & set(without)}
         covariances: Any = row_covariances(own, kept)
-        for k, (term, side, root) in enumerate(zip(model.terms, own, self.at.roots, strict=True)):
+        for k, (term, side) in enumerate(zip(model.terms, own, strict=True)):
             key, more = (term.predictor,) * 2, new_rows.unexplained.get(k, 0.0)
             if k in without:
-                more += forms(side.Z, side.Z, (root @ root.T)[None], None)
+                more += self.prior_variances(k, new_rows)
             covariances[key] = covariances.get(key, 0.0) + more
             if not term.is_normal:
                 shift = averages.equivalent_shift(*self.law(k), model.family)

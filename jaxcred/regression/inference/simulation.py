@@ -60,8 +60,13 @@ def with_shared_kept(fit: Description, uncertain: bool = False) -> tuple[Paramet
     others = [k for k in range(len(roots)) if k not in shared]
     kept, none = (posterior.moments(rows, without)[0] for without in (others, range(len(roots))))
     shifts = [a - b for a, b in zip(kept, none, strict=True)]
+    groupings = list(problem.groupings)
     for k in shared:
-        roots[k] = _root(blocks[k, k][0]) if uncertain else 0 * roots[k]
+        if uncertain and model.terms[k].sparse:
+            field = groupings[k].field._replace(information=posterior.node_information(k))
+            groupings[k] = groupings[k]._replace(field=field)
+        else:
+            roots[k] = _root(blocks[k, k][0]) if uncertain else 0 * roots[k]
     if not uncertain and model.is_unitless:
         own = {pair: block for pair, block in blocks.items() if set(pair) <= set(shared)}
         variance = row_covariances(sides(model, problem.groupings), own).get((0, 0), 0.0)
@@ -69,6 +74,7 @@ def with_shared_kept(fit: Description, uncertain: bool = False) -> tuple[Paramet
         shifts[0] = shifts[0] + _convexity(model.family, eta, variance)
     linked = zip(problem.linked, shifts[1:], strict=True)
     return at._replace(roots=tuple(roots)), problem._replace(
+        groupings=tuple(groupings),
         rows=problem.rows._replace(offset=problem.rows.offset + shifts[0]),
         linked=tuple(part._replace(offset=part.offset + shift) for part, shift in linked),
     )

@@ -1,11 +1,14 @@
 """Checks of a mixed model's assumptions, and its robust covariance."""
 
+from itertools import pairwise
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.engine.design import sums
+from jaxcred.engine.fields import Graph
 from jaxcred.engine.h_likelihood import predictors
 from jaxcred.engine.model import Modes
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
@@ -15,6 +18,7 @@ from jaxcred.formulas.factors import Factor
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import derivative
+from jaxcred.regression.mixed.sparse_terms import by_cell
 from jaxcred.regression.problem import Fitted
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import rowwise
@@ -28,13 +32,19 @@ def effect_errors(fitted: Fitted, with_beta: bool) -> list[np.ndarray]:
     return [np.sqrt(np.einsum("ij,gjk,ik->gi", root, block, root)) for root, block in pairs]
 
 
-def effect_residuals(fitted: Fitted, k: int, factor: Factor) -> pd.DataFrame:
+def effect_residuals(
+    fitted: Fitted, k: int, factor: Factor, cells: np.ndarray | None
+) -> pd.DataFrame:
     blocks, priors = uncertainty.effect_covariances(fitted.model, True, *fitted[1:])
     law, root = fitted.model.terms[k].law, np.asarray(fitted.at.roots[k])
     effects, spread = np.asarray(fitted.modes.effects[k]) @ root.T, np.linalg.norm(root, axis=1)
     unit = root / np.where(spread > 0, spread, 1)[:, None]
     share = np.einsum("ij,gjk,ik->gi", unit, blocks[k] * priors[k], unit)
     deviance = pearson = effects / np.where(spread > 0, spread, 1)
+    if isinstance(field := fitted.problem.groupings[k].field, Graph):
+        variances = field.variances[:, None]
+        deviance = pearson = pearson / np.sqrt(variances)
+        share = share / variances
     if law != laws.NORMAL:
         deviance, pearson = (
             r[:, None]
@@ -47,7 +57,9 @@ def effect_residuals(fitted: Fitted, k: int, factor: Factor) -> pd.DataFrame:
         )
     columns = {"deviance": deviance, "pearson": pearson, "leverage": np.where(spread > 0, share, 1)}
     tables = {
-        name: pd.DataFrame(values[: factor.size], factor.levels.labels, factor.effects)
+        name: pd.DataFrame(
+            by_cell(values, cells)[: factor.size], factor.levels.labels, factor.effects
+        )
         for name, values in columns.items()
     }
     table = pd.concat(tables, axis=1)
@@ -72,13 +84,25 @@ def _law_residuals(law: laws.Law, effects: Array, spread: Array, raw: tuple) -> 
     return jnp.sign(effects - peak) * jnp.sqrt(lost), score
 
 
-def cluster_covariance(fitted: Fitted, point: tuple[np.ndarray, Modes]) -> Array:
+def _lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
+    parents = np.zeros(inner.max() + 1, outer.dtype)
+    parents[inner] = outer
+    return bool((parents[inner] == outer).all())
+
+
+def cluster_covariance(
+    fitted: Fitted, point: tuple[np.ndarray, Modes], groups: list[np.ndarray]
+) -> Array:
     """The sandwich over the outermost factor's levels, with the variances taken as known.
 
     Under a marginal likelihood, a row's score is that likelihood's slope in its offset.
+    `groups` has each factor's codes, from most levels to fewest.
     """
     model, at, modes, problem = fitted
-    if not problem.plan.is_nested or problem.groupings[-1].group is None:
+    nested = problem.plan.is_nested
+    if problem.plan.sparse:  # its levels are nodes
+        nested = all(_lies_within(inner, outer) for inner, outer in pairwise(groups))
+    if not (nested and groups[-1].any()):
         raise refusal("robust_covariance", "crossed")
     objective = choose_objective(model, problem)
     if objective.profiles_beta:
@@ -89,5 +113,5 @@ def cluster_covariance(fitted: Fitted, point: tuple[np.ndarray, Modes]) -> Array
         scores = general_objective(model, problem).offset_slopes(*point)[1]
         information = objective.information(*point).curvature[: len(at.beta), : len(at.beta)]
         bread = linalg.inverse((information + information.T) / 2)
-    summed = sums(problem.design, scores, problem.groupings[-1].group, model.terms[-1].levels)
+    summed = sums(problem.design, scores, groups[-1].astype(np.intp), int(groups[-1].max()) + 1)
     return bread @ summed.T @ summed @ bread

@@ -95,7 +95,8 @@ def fit_table(
         bases=bases,
         triangles=list(map(_triangle, terms, fit.entries)),
         standard=[
-            np.asarray(u)[: factor.size] for u, factor in zip(fit.standard, factors, strict=True)
+            np.asarray(u)[: factor.shape[0]]
+            for u, factor in zip(fit.standard, factors, strict=True)
         ],
         anchor=None if ridge is None else _named_ridge(ridge, prepared),
         llf=np.nan if family.quasi else float(fit.llf),

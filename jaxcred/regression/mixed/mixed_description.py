@@ -28,11 +28,12 @@ from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.prediction import Predictor, posterior_means
+from jaxcred.regression.mixed.sparse_terms import covariance_table, with_every_cell
 from jaxcred.regression.mixed.spreads import variance_intervals
 from jaxcred.regression.mixed.updating import carried_effects, conditional_modes
 from jaxcred.regression.pieces import in_pieces
 from jaxcred.regression.plausibility import IMBALANCE
-from jaxcred.regression.problem import Fitted, first_spread, make_terms, with_factors
+from jaxcred.regression.problem import Fitted, first_spread, make_terms, planned, with_factors
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
@@ -59,12 +60,15 @@ class MixedDescription(Description):
             ]
 
     @property
+    @in_float64
     def cov_re(self) -> dict[str, pd.DataFrame]:
         pairs = zip(self.model.terms, self.roots, strict=True)
         values = [r @ r.T if term.is_normal else term.law.variance_at(r) for term, r in pairs]
         return {
             factor.name: pd.DataFrame(np.array(value), factor.effects, factor.effects)
-            for factor, value in zip(self.factors, values, strict=True)
+            if factor.nodes is None
+            else covariance_table(factor, value.item(), self.effects.shapes[k])
+            for k, (factor, value) in enumerate(zip(self.factors, values, strict=True))
         }
 
     @property
@@ -187,6 +191,16 @@ class MixedDescription(Description):
         return Fitted(model, at, Modes(at.beta, tuple(effects.standard)), problem)
 
     @cached_property
+    @in_float64
+    def every_cell(self) -> tuple[Fitted, list]:
+        """See `with_every_cell`."""
+        fitted, cells = with_every_cell(self.fitted, self.factors)
+        if fitted.problem.plan is None:
+            problem = planned(fitted.problem, self.factors, fitted.model.terms)
+            fitted = fitted._replace(problem=problem)
+        return fitted, cells
+
+    @cached_property
     def predictor(self) -> Predictor:
         return Predictor(self.fitted, self.factors, self.data.sample)
 
@@ -287,7 +301,8 @@ class MixedDescription(Description):
     def covariance(self, kind: str) -> Any:
         model, rest = self.fitted.model, self.fitted[1:]
         if kind == "robust":
-            return diagnostics.cluster_covariance(self.fitted, self.solver_point())
+            groups = self.codes(self.data.sample)
+            return diagnostics.cluster_covariance(self.fitted, self.solver_point(), groups)
         if kind == "observed" and not self.objective.profiles_beta:
             return self.cov
         return np.asarray(uncertainty.henderson_covariance(model, kind == "fisher", *rest))

@@ -13,6 +13,7 @@ from jaxcred.regression.mixed import diagnostics, experience
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.profiled_spreads import profile_intervals, with_limits_profiled
+from jaxcred.regression.mixed.sparse_terms import by_cell
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.explanation import Explanation
 from jaxcred.results.own_parts import law_from_state
@@ -46,8 +47,10 @@ class MixedResult(RegressionResult):
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The effects' modes, on the scale of the linear predictor."""
-        parts = zip(self.description.effects.standard, self.description.roots, strict=True)
-        return self._by_factor([standard @ root.T for standard, root in parts])
+        fit = self.description
+        is_sparse = any(factor.nodes for factor in fit.factors)
+        modes = fit.every_cell[0].modes.effects if is_sparse else fit.effects.standard
+        return self._by_factor([u @ root.T for u, root in zip(modes, fit.roots, strict=True)])
 
     @property
     def random_effects_bse(self) -> dict[str, pd.DataFrame]:
@@ -59,7 +62,7 @@ class MixedResult(RegressionResult):
         """The sd of v̂ − v. "prediction" allows for the coefficients' error, "conditional" not."""
         choose("kind of error", kind, ("prediction", "conditional"))
         return self._by_factor(
-            diagnostics.effect_errors(self.description.fitted, kind == "prediction")
+            diagnostics.effect_errors(self.description.every_cell[0], kind == "prediction")
         )
 
     @in_float64
@@ -68,8 +71,8 @@ class MixedResult(RegressionResult):
 
         Residuals are in units of the law's spread. With slopes, each effect has its own columns.
         """
-        k = self.description.position(group)
-        return diagnostics.effect_residuals(self.description.fitted, k, self.description.factors[k])
+        k, (fitted, cells) = self.description.position(group), self.description.every_cell
+        return diagnostics.effect_residuals(fitted, k, self.description.factors[k], cells[k])
 
     @in_float64
     def variance_intervals(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -122,9 +125,12 @@ class MixedResult(RegressionResult):
         return group_risks(self.description, group)
 
     def _by_factor(self, values: list[np.ndarray]) -> dict[str, pd.DataFrame]:
+        fit = self.description
+        if any(factor.nodes for factor in fit.factors):
+            values = list(map(by_cell, values, fit.every_cell[1]))
         return {
             factor.name: pd.DataFrame(value[: factor.size], factor.levels.labels, factor.effects)
-            for factor, value in zip(self.description.factors, values, strict=True)
+            for factor, value in zip(fit.factors, values, strict=True)
         }
 
     def _more_facts(self) -> dict[str, object]:

@@ -16,6 +16,7 @@ from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import Sample
 from jaxcred.regression.mixed.reduced_maps import ReducedMap
+from jaxcred.regression.mixed.sparse_terms import series_credibility
 from jaxcred.regression.problem import Fitted, with_new_rows
 from jaxcred.tables.errors import warn
 
@@ -87,21 +88,18 @@ class Predictor:
 
     def learned(self, k: int, posterior: Posterior, new_rows: NewRows) -> np.ndarray:
         """For each row, the share of a one-level term's variance that the data remove."""
-        Z, root = new_rows.groupings[k].Z, self._fitted.at.roots[k]
-        after, left = (
-            forms(Z, Z, posterior.covariances(new_rows)[k, k], None),
-            new_rows.unexplained.get(k, 0.0),
-        )
-        before = forms(Z, Z, (root @ root.T)[None], None) + left
-        return np.clip(
-            1 - np.divide(after + left, before, np.ones(len(before)), where=before > 0), 0, 1
-        )
+        (group, Z, *_), left = new_rows.groupings[k], new_rows.unexplained.get(k, 0.0)
+        after = forms(Z, Z, posterior.covariances(new_rows)[k, k], group) + left
+        before = posterior.prior_variances(k, new_rows) + left
+        return np.clip(1 - np.divide(after, before, np.ones(len(after)), where=before > 0), 0, 1)
 
     def credibility(self, k: int, weight: np.ndarray) -> np.ndarray:
         """Each level's z: the share of its prior variance that its information `weight` removes.
 
         With slopes, that is measured at the level's average row.
         """
+        if self._factors[k].nodes is not None:
+            return series_credibility(self._fitted, k, self._factors[k], weight)
         group, Z, *_ = self._fitted.problem.groupings[k]
         root, size = self._fitted.at.roots[k], self._factors[k].size
         information = transformed([root.T], {(0, 0): cross_sums(Z, Z, weight, group, size)})[0, 0]

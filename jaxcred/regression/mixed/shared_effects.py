@@ -25,7 +25,7 @@ def _new_rows(fit: MixedDescription, count: int, designs: Mapping[int, np.ndarra
             Z=Design(np.asfortranarray(designs[k])) if k in designs else no_effect(count, width)
         )
         for k, own in enumerate(fit.fitted.problem.groupings)
-        for width in [len(fit.factors[k].effects)]
+        for width in [fit.factors[k].shape[1]]
     ]
     return NewRows(tuple(groupings), seen=[np.ones(count, bool)] * len(groupings))
 

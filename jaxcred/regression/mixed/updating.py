@@ -30,8 +30,10 @@ def carried_effects(
     bases, triangles, standard = [], [], []
     for k, factor in zip(order, factors, strict=True):
         before, basis, triangle = earlier[k], effects.bases[k], effects.triangles[k]
-        start, width = np.zeros((factor.size, len(factor.effects))), len(before.effects)
-        if factor.effects != before.effects:  # a correlated term with other points
+        start, width = np.zeros(factor.shape), len(before.effects)
+        if (
+            factor.effects != before.effects and not factor.nodes
+        ):  # a correlated term with other points
             assert factor.placed is not None and before.placed is not None
             correlation: Any = factor.placed.correlation
             old, new = (
@@ -39,7 +41,7 @@ def carried_effects(
                 for each in (before.placed, factor.placed)
             )
             basis, triangle = basis[0, 0] / old[0, 0] * new, triangle[0, 0] * np.eye(len(new))
-        if extends and factor.effects[:width] == before.effects:
+        if extends and factor.effects[:width] == before.effects and not factor.nodes:
             places = np.zeros(before.size, int)
             places[before.levels.codes] = factor.levels.codes[: len(before.levels.codes)]
             start[places, :width] = effects.standard[k]

@@ -132,13 +132,13 @@ def test_own_correlations_and_known_matrices_are_terms_like_the_others(tmp_path)
     assert_allclose(fit.predict({"place": [30]}), built_in.predict(NEW)[1], atol=1e-4)
 
 
-def test_a_reduced_map_is_near_the_exact_one(monkeypatch):
+def test_reduced_and_sparse_maps_are_near_the_exact_one(monkeypatch):
     book = pd.DataFrame(rng.uniform(0, 6, (150, 2)).repeat(3, axis=0), columns=["long", "lat"])
     book["y"] = np.sin(book.long) * np.cos(book.lat / 2) + rng.normal(0, 0.3, 450)
     exact = jc.glmm('y ~ spatial(long, lat, kind="matern")', book, "normal")
     monkeypatch.setattr(limits, "CORRELATED_POINTS", 100)
-    with pytest.raises(jc.JaxcredError, match="k=300"):
-        jc.glmm("y ~ spatial(long, lat)", book, "normal")
+    sparse = jc.glmm('y ~ spatial(long, lat, kind="matern")', book, "normal")
+    assert 0 < np.std(sparse.predict() - exact.predict()) < 0.01
     reduced = jc.glmm('y ~ spatial(long, lat, kind="matern", k=50)', book, "normal")
     assert np.std(reduced.predict() - exact.predict()) < 0.03
 

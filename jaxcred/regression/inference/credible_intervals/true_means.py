@@ -188,7 +188,7 @@ class TrueMeans:
 
     @property
     def _is_lone_intercept(self) -> bool:
-        return self._count == 1 and self._sides[0].Z is None
+        return self._known.is_scalar and self._sides[0].Z is None
 
     def _means(self, around: _Around, inverse: Blocks, beta_score: np.ndarray) -> list[np.ndarray]:
         """The means of u, corrected for skew, and how far β's lies from where it is."""
@@ -209,7 +209,7 @@ class TrueMeans:
         own, targets, roots = self._sides, self._targets, around.h.at.roots
         if targets.level is not None:
             weights = [np.where(targets.share > 0, targets.share * slope, 0) for slope in slopes]
-            if self._count > 1:
+            if self._count > 1 or self._known.terms[0].sparse:
                 pairs = zip(own, [*roots, None], strict=True)
                 loads = [_loads(side, root, weights, targets) for side, root in pairs]
                 blocks = around.h.curvature(around.hessian_blocks, around.expansion.priors)
@@ -232,7 +232,7 @@ class TrueMeans:
         """η's third cumulant from the level's own intercept, whose variance counts up to `most`."""
         k, (h, _, expansion, *_) = self._home, around
         side, prior = self._sides[k], expansion.priors[k].partials
-        if side.Z is not None or side.predictor or self._level is None:
+        if side.Z is not None or side.predictor or h.model.terms[k].sparse or self._level is None:
             return 0.0
         third: Any = sum(
             sums(None, rows[0, 0, 0], tile.groupings[k].group, side.levels)[:, 0]
