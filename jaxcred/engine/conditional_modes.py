@@ -34,7 +34,7 @@ def find_modes(
 ) -> Modes:
     """Maximise h, with NaN where that fails. Not differentiable: see `follow_modes`.
 
-    `near` factors H with Z′ℓ″Z from some point close by. It spares those sums while the steps shrink fast.
+    `near` factors H with Z′ℓ″Z from some point close by. It serves while the steps shrink fast.
     """
     model, host = h.model, on_host(h.problem.rows.y, *start.effects)
     if not host:

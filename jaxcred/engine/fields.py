@@ -149,7 +149,7 @@ class FieldPrior:
         return (g * xp.einsum("pij,pj->pi", self._slopes, row)).sum()[None]
 
     def continued(self, u: np.ndarray) -> np.ndarray:
-        """`u` for the first nodes, and then the others' conditional means, which need only those."""
+        """`u` for the first nodes, and then the others' means given those."""
         if len(u) == self.size:
             return u
         assert isinstance(self.field, Conditionals)

@@ -225,9 +225,7 @@ class WarmStart(NamedTuple):
     modes: Modes
     cov: Array | None = None  # β's, if the model is `joint`
     curvature: Any = None  # of h close by, in the objective's own form: it speeds up the search
-    factored: Any = (
-        None  # the parameters beside β, with their fields' priors and that curvature's factor
-    )
+    factored: Any = None  # the parameters beside β, their fields' priors, and H's factor
 
 
 class Layout(NamedTuple):

@@ -59,8 +59,8 @@ class Borders(NamedTuple):
         places = match(self.areas, labels)
         if len(lacking := labels[places < 0]):
             raise JaxcredError(
-                f"{quoted(name)} has {listing(lacking[:5].tolist(), len(lacking))}, which the graph "
-                f"{quoted(graph)} lacks: add its pairs, or pair an island with itself."
+                f"{quoted(name)} has {listing(lacking[:5].tolist(), len(lacking))}, which the "
+                f"graph {quoted(graph)} lacks: add its pairs, or pair an island with itself."
             )
         refuse_rows(codes < 0, values.index, f"{quoted(name)} is missing", "give each its area")
         return places[codes]
@@ -89,8 +89,8 @@ class Borders(NamedTuple):
             factor = field_factor(FieldPrior(graph, None, None), most=limits.FACTOR_NUMBERS)
         except TooDense:
             raise JaxcredError(
-                f"The graph of {quoted(term)} links its {size:,} areas too widely: its factor would "
-                f"be over the limit of {limits.FACTOR_NUMBERS:,} numbers, or over "
+                f"The graph of {quoted(term)} links its {size:,} areas too widely: its factor "
+                f"would be over the limit of {limits.FACTOR_NUMBERS:,} numbers, or over "
                 f"{limits.GRAPH_RING:,} areas lie the same number of borders from one area. Pair "
                 "only areas that touch, or merge areas."
             ) from None

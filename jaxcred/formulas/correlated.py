@@ -1,7 +1,8 @@
 """Terms whose effects lie at coordinates: `ar1`, `spatial`, `s`, `mrf` and a user's `correlated`.
 
 Each has one variance. Its effects are those at some points, with a correlation between them, and a
-row's effect is a weighted sum of those. A large map, a graph and a long panel are sparse: see `nodes`.
+row's effect is a weighted sum of those. A large map, a graph and a long panel are sparse instead:
+see `nodes`.
 """
 
 from typing import Any, NamedTuple
@@ -193,7 +194,7 @@ def _spline(distinct: np.ndarray, shares: np.ndarray, count: int) -> Basis:
 
 
 class Placed(NamedTuple):
-    """A term with all that it learned, and the user's correlation, matrix or graph if it has one."""
+    """A term with all that it learned, and any correlation, matrix or graph of the user's."""
 
     structure: Structure
     basis: Basis

@@ -167,15 +167,15 @@ class ModelData:
         self._start()
 
     def _placed(self, term: RandomTerm, predictor: int) -> RandomTerm:
-        """A known matrix or a graph is indexed by a column's labels, which are no coordinates to encode."""
+        """A matrix or a graph goes by a column's labels, which are no coordinates to encode."""
         structure, term = term.structure, term._replace(predictor=predictor)
         if structure is None or structure.kind not in ("correlated", "mrf"):
             return term
         is_graph = structure.kind == "mrf"
         if structure.using not in self.correlations:
             raise JaxcredError(
-                f"{quoted(structure.text)} needs its {'pairs' if is_graph else 'correlation'}: pass "
-                f"correlations={{{quoted(structure.using)}: ...}}."
+                f"{quoted(structure.text)} needs its {'pairs' if is_graph else 'correlation'}: "
+                f"pass correlations={{{quoted(structure.using)}: ...}}."
             )
         if not (is_graph or isinstance(self.correlations[structure.using], pd.DataFrame)):
             return term

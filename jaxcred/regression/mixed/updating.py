@@ -31,9 +31,7 @@ def carried_effects(
     for k, factor in zip(order, factors, strict=True):
         before, basis, triangle = earlier[k], effects.bases[k], effects.triangles[k]
         start, width = np.zeros(factor.shape), len(before.effects)
-        if (
-            factor.effects != before.effects and not factor.nodes
-        ):  # a correlated term with other points
+        if factor.effects != before.effects and not factor.nodes:  # it has other points
             assert factor.placed is not None and before.placed is not None
             correlation: Any = factor.placed.correlation
             old, new = (
