@@ -96,6 +96,10 @@ TERMS: dict[str, dict[str, Any]] = {
     "spatial(east, north)": {},
     'spatial(east, north, kind="matern") + (1 | g)': {},
     "spatial(east, north, k=8)": {},
+    "spatial(east, north, neighbours=6) + (1 | g)": {},
+    'mrf(place, using="ring") + (1 | place)': {
+        "correlations": {"ring": [(place, (place + 1) % PLACES) for place in range(PLACES)]}
+    },
 }
 PARTS = ["~ 1", "~ x", "~ usage", "~ (1 | g)", "~ s(age)"]
 METHODS: dict[str, tuple[Callable, dict[str, Any]]] = {

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 import jaxcred
 from jaxcred.cli.options import Model, Source
 from jaxcred.cli.output import say
-from jaxcred.cli.reading import read, select
+from jaxcred.cli.reading import read, read_pairs, select
 from jaxcred.datasets import motor
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.model_data import ModelData
@@ -55,6 +56,7 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
     if name == "glm" and model.method is not None:
         raise JaxcredError("A GLM has no choice of method: leave out --method.")
 
+    graphs = _graphs(model.borders or [], parsed)
     if source.file is None:
         table = motor()
         say(f"No file was given, so this is a simulated portfolio of {len(table):,} policies.\n")
@@ -65,8 +67,30 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         if name == _CLASSICAL:
             return _buhlmann_straub(table, parsed, model), table
         options = {k: v for k, v in dataclasses.asdict(model).items() if v is not None}
-        options = {k: v for k, v in options.items() if k not in ("model", "part")}
+        options = {k: v for k, v in options.items() if k not in ("model", "part", "borders")}
+        options |= {"correlations": graphs} if graphs else {}
         return getattr(jaxcred, name)(data=table, formulas=formulas, **options), table
+
+
+def _graphs(entries: list[str], formula: ParsedFormula) -> dict[str, pd.DataFrame]:
+    """The pairs of each `mrf` term. A file without a name serves all that have none."""
+    structures = (term.structure for term in formula.random if term.structure)
+    names = {structure.using for structure in structures if structure.kind == "mrf"}
+    if entries and not names:
+        raise JaxcredError('--borders is for a term such as mrf(area, using="borders"): add one.')
+    files: dict[str | None, str] = {}
+    for entry in entries:
+        name, _, path = entry.partition("=")
+        key = name if name in names and path else None
+        if key in files:
+            raise JaxcredError("Give --borders once for each graph, as NAME=FILE.")
+        files[key] = entry if key is None else path
+    if lacking := sorted(name for name in names if not {name, None} & set(files)):
+        raise JaxcredError(
+            f"The graph {quoted(lacking[0])} needs its pairs of neighbours: give their file with "
+            "--borders."
+        )
+    return {name: read_pairs(Path(files.get(name) or files[None])) for name in names}
 
 
 def _part_formulas(entries: list[str]) -> dict[str, str]:

@@ -60,6 +60,12 @@ class Model:
     part: Annotated[
         list[str] | None, option("A parameter's formula, such as 'zero ~ age'. May repeat.", "TEXT")
     ] = None
+    borders: Annotated[
+        list[str] | None,
+        option(
+            "A file with two columns of neighbouring areas, for mrf(…). Also NAME=FILE.", "FILE"
+        ),
+    ] = None
     link: Annotated[str | None, option("Such as log, logit or identity.", "NAME")] = None
     exposure: Annotated[str | None, option("Multiplies the mean. Also 'days / 365'.", "COLUMN")] = (
         None

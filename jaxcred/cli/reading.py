@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from pathlib import Path
 
 import pandas as pd
 
@@ -55,3 +56,8 @@ def select(table: pd.DataFrame, where: str | None) -> pd.DataFrame:
     unknown = f", and is unknown for {holds.isna().sum():,}" * bool(holds.hasnans)
     say(f"--where keeps {kept.sum():,} of {len(table):,} rows{unknown}.\n")
     return table[kept].copy()
+
+
+def read_pairs(path: Path) -> pd.DataFrame:
+    """A table whose every column names groups."""
+    return read(Source(path), map(str, read_table(path).columns))

@@ -1,12 +1,14 @@
 """The conditional modes: the effects that maximise h, by Newton's method, as in lme4's PIRLS."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.cholesky.conjugate_gradients import conjugate_gradients, curvature_times
 from jaxcred.engine.cholesky.factor import Factor
-from jaxcred.engine.h_likelihood import HLikelihood, as_modes, unknowns
+from jaxcred.engine.h_likelihood import Expansion, HLikelihood, as_modes, unknowns
 from jaxcred.engine.model import Model, Modes, Parameters, Problem
 from jaxcred.solvers.drivers import Array, namespace, on_host, stop_gradient
 from jaxcred.solvers.implicit import implicit
@@ -40,7 +42,19 @@ def find_modes(
     if not host:
         h, start = HLikelihood(model, *stop_gradient((h.at, h.problem))), stop_gradient(start)
     separate, bound = not is_joined(model), _FAR
-    kept = near
+    costly = host and h.problem.plan.is_costly
+    kept, guide = (None, near) if costly else (near, None)
+
+    def newton_step(expansion: Expansion) -> tuple[list[Array], Factor | None]:
+        nonlocal guide
+        if guide:
+            blocks = h.curvature(expansion.hessian_blocks, expansion.priors)
+            times = partial(curvature_times, blocks, h.problem.plan, h.fields)
+            if step := conjugate_gradients(times, guide, expansion.gradient):
+                return step, None
+        factor = h.factor(expansion.hessian_blocks, expansion.priors)
+        guide = factor if costly and np.isfinite(factor.logdet) else guide
+        return factor.solve(expansion.gradient), factor
 
     def evaluate(point: list[Array]) -> tuple[Array, list[Array], list[Array]]:
         nonlocal kept, bound
@@ -52,9 +66,8 @@ def find_modes(
                 bound = size / 30
                 return expansion.value, expansion.gradient, step
         expansion = h.second_order(point, by_level=separate)
-        factor = h.factor(expansion.hessian_blocks, expansion.priors)
-        step = factor.solve(expansion.gradient)
-        if near:
+        step, factor = newton_step(expansion)
+        if near and not costly:
             size = decrement(expansion.gradient, step)
             kept, bound = factor if size < _FAR else None, size / 30
         if not (model.is_concave or (host and all(np.isfinite(s).all() for s in step))):

@@ -118,12 +118,16 @@ class FieldPrior:
         self.values = xp.concatenate([summed[: self.size] + more, summed[self.size :] / 2])
         self._log_normaliser = xp.log(rows[-1]).sum()
 
+    def between_times(self, u: Array) -> Array:
+        """Q·u, without Q's diagonal."""
+        (one, other), between = self.field.links, self.values[self.size :]
+        earlier = sum_by(between * take(u, other), one, self.size)
+        return earlier + sum_by(between * take(u, one), other, self.size)
+
     def derivatives(self, u: Array, wanted: tuple = SECOND_ORDER) -> PriorDerivatives:
         """The precision is Q's diagonal. The factor reads the rest from `values`."""
-        u, (one, other) = u[:, 0], self.field.links
-        diagonal, between = self.values[: self.size], self.values[self.size :]
-        pull = diagonal * u + sum_by(between * take(u, other), one, self.size)
-        pull = pull + sum_by(between * take(u, one), other, self.size)
+        u, diagonal = u[:, 0], self.values[: self.size]
+        pull = diagonal * u + self.between_times(u)
         log_density = self._log_normaliser - u @ pull / 2
         return PriorDerivatives(log_density[None], -pull[:, None], diagonal[:, None])
 

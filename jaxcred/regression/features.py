@@ -90,6 +90,6 @@ DETECTORS: dict[str, Callable[[Any], object]] = {
     "random_term": _random_term,
     "missing_inputs": _missing_inputs,
     "structured_term": _structured_term,
-    "untabulated_term": lambda fit: _structured_term(fit, but=("s", "spatial")),
+    "untabulated_term": lambda fit: _structured_term(fit, but=("s", "spatial", "mrf")),
     "slopes": _slopes,
 }

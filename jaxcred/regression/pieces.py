@@ -14,7 +14,7 @@ from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import Sample
 
 NUMBERS_AT_ONCE = 10_000_000
-_NODES_AT_ONCE = 25_000
+NODES_AT_ONCE = 25_000
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -23,7 +23,7 @@ def piece_numbers(factors: Sequence[Factor], sample: Sample) -> np.ndarray | Non
     for factor in factors:
         width, rows = len(factor.effects), len(sample.frame)
         if factor.nodes is not None:  # a new node costs little more than a fitted one
-            width = NUMBERS_AT_ONCE // max(len(factor.nodes), _NODES_AT_ONCE) * factor.is_shared
+            width = NUMBERS_AT_ONCE // max(len(factor.nodes), NODES_AT_ONCE) * factor.is_shared
         if factor.placed and not factor.placed.structure.label and rows * width > NUMBERS_AT_ONCE:
             places = distinct_points(sample.effects[factor.terms[0]].matrix())[0]
             numbers = places // max(NUMBERS_AT_ONCE // width, 1)

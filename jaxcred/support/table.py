@@ -484,8 +484,8 @@ FEATURES = {
     "untabulated_term": Feature(
         "`ar1` or `correlated` in the mean's formula",
         {
-            "tariff": "{term} cannot be tabulated: a tariff takes random intercepts, smooths and "
-            "maps. Price with the fit's own predict.",
+            "tariff": "{term} cannot be tabulated: a tariff takes random intercepts, smooths, "
+            "maps and graphs. Price with the fit's own predict.",
         },
     ),
     "slopes": Feature(

@@ -7,13 +7,23 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.applications.tariff.keys import Learned
+from jaxcred.engine.cholesky.sparse import field_factor
+from jaxcred.engine.fields import FieldPrior
 from jaxcred.formulas.correlated import Basis, Placed, distinct_points
 from jaxcred.formulas.extent import warn_outside
+from jaxcred.formulas.nodes import Nodes
 from jaxcred.formulas.syntax import Structure
 from jaxcred.likelihoods.correlations import correlation_root
 from jaxcred.regression.mixed.reduced_maps import far_variance
-from jaxcred.regression.mixed.shared_effects import contrast_variances, effect_moments
+from jaxcred.regression.mixed.shared_effects import (
+    contrast_variances,
+    difference_variances,
+    effect_moments,
+    node_moments,
+)
+from jaxcred.regression.pieces import NODES_AT_ONCE
 from jaxcred.regression.problem import correlated_variance
+from jaxcred.runtime.padding import pad
 from jaxcred.runtime.precision import in_float64
 
 _NUMBERS_AT_ONCE = 4_000_000
@@ -27,7 +37,7 @@ class Surface(NamedTuple):
     raw: np.ndarray  # the correlation's parameters
     variance: float
     mean: np.ndarray  # the posterior of the effects
-    cov: np.ndarray
+    cov: np.ndarray  # of a large map, two rows: the variances, and each place's information
     key: int | None = None  # a map's. A smooth shares the keys of its line.
     carried: Sequence[float] = ()  # a reduced map's `carried_range`
 
@@ -38,6 +48,10 @@ class Surface(NamedTuple):
         fitted = (encoding.expressions[term.factors[0].expr] for term in encoding.terms)
         expressions = [Learned.like(each, data.sample.frame, data.legacy) for each in fitted]
         given = np.asarray(fit.fitted.at.shapes[k]), correlated_variance(fit.fitted, k)
+        if factor.nodes is not None:
+            mean, variances = node_moments(fit, k)
+            cov = np.array([variances, fit.predictor.posterior.node_information(k)])
+            return cls(expressions, factor.placed, *given, mean, cov)
         carried = fit.predictor.reduced_maps[k].carried_range if factor.is_reduced_map else ()
         return cls(expressions, factor.placed, *given, *effect_moments(fit, k), None, [*carried])
 
@@ -65,6 +79,25 @@ class Surface(NamedTuple):
     def pieces(self, points: np.ndarray) -> list[np.ndarray]:
         return np.array_split(points, 1 + len(points) * len(self.mean) // _NUMBERS_AT_ONCE)
 
+    def logs_at(self, points: np.ndarray) -> np.ndarray:
+        if not self.placed.basis.sparse:
+            return np.concatenate([self.logs(*self.weights(part)) for part in self.pieces(points)])
+        parts = np.array_split(points, 1 + len(points) // max(len(self.mean), NODES_AT_ONCE))
+        return np.concatenate([self._sparse_logs(part) for part in parts])
+
+    def _sparse_logs(self, points: np.ndarray) -> np.ndarray:
+        """A new place's variance is the map's alone, plus its neighbours' from other terms."""
+        mean, (variances, information) = self.mean, self.cov
+        nodes = Nodes(self.placed, np.zeros(len(mean), np.intp), self.placed.basis.points)
+        codes, field = nodes.extended(np.zeros(len(points), np.intp), points)
+        if codes.max() >= len(mean):
+            prior = FieldPrior(field, self.placed.correlation, self.raw)
+            factor = field_factor(prior, pad(information, prior.size))
+            alone = self.variance * factor.selected_inverse()[0, 0].ravel()
+            others = prior.continued(variances - alone[: len(mean)])[:, 0]
+            mean, variances = prior.continued(mean)[:, 0], np.maximum(alone + others, 0)
+        return (mean + variances / 2)[codes]
+
     @in_float64
     def at(self, _: Sequence[np.ndarray], frame: pd.DataFrame) -> np.ndarray:
         """NaN where a coordinate is missing."""
@@ -74,8 +107,7 @@ class Surface(NamedTuple):
             placed, rows = self.placed, frame.index[known]
             warn_outside(placed.structure, placed.basis.points, coordinates[known], rows)
             codes, points = distinct_points(coordinates[known])
-            logs = [self.logs(*self.weights(part)) for part in self.pieces(points)]
-            found[known] = np.concatenate(logs)[codes]
+            found[known] = self.logs_at(points)[codes]
         return found
 
     def state(self) -> dict[str, Any]:
@@ -106,6 +138,8 @@ def surfaces_of(fit: Any, kind: str) -> dict[int, Surface]:
 def map_table(fit: Any, k: int, surface: Surface, places: pd.DataFrame, base: int) -> np.ndarray:
     """The log multiplier of each place, and the variance of its difference from the base's."""
     points, found = surface.coordinates(places), []
+    if surface.placed.basis.sparse:
+        return np.array([surface.logs_at(points), difference_variances(fit, k, points, base)])
     origin, unknown = surface.weights(points[[base]])
     for part in surface.pieces(points):
         table, left = surface.weights(part)

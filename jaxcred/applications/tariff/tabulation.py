@@ -12,6 +12,7 @@ from jaxcred.applications.books import places_in, scoring_family, volumes
 from jaxcred.applications.tariff.editing import positive
 from jaxcred.applications.tariff.experience import Book, cell_totals, experience, outcomes
 from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, TABLE_CELLS, FixedTerms
+from jaxcred.applications.tariff.graphs import graph_keys, graph_table
 from jaxcred.applications.tariff.group_intervals import log_quantiles, of_product
 from jaxcred.applications.tariff.keys import Key, Learned
 from jaxcred.applications.tariff.offsets import Scale, split_offsets
@@ -74,6 +75,11 @@ def tariff(
         for fit in fits.values()
         for k, surface in surfaces_of(fit.description, "spatial").items()
     ]
+    graphs = [
+        (fit.description, k, key)
+        for fit in fits.values()
+        for k, key in graph_keys(fit.description, keys).items()
+    ]
     _name_apart(keys)
     _choose_bases(keys, books, base)
 
@@ -97,6 +103,10 @@ def tariff(
         key, own = keys[surface.key], (surface.key,)
         logs, variances = map_table(fit, k, surface, key.labels.to_frame(index=False), key.base)
         found[own] = found.get(own, 0) + np.array([logs - logs[key.base], variances])
+        constant += logs[key.base]
+    for fit, k, place in graphs:
+        logs, variances = graph_table(fit, k, key := keys[place])
+        found[place,] = found.get((place,), 0) + np.array([logs - logs[key.base], variances])
         constant += logs[key.base]
     tables, claims = [], outcomes(list(fits.values()), books)
     for own in sorted(found, key=len):
@@ -235,6 +245,8 @@ def _columns(data: ModelData) -> list[str]:
     sizes = [name for role, name in data.roles.items() if role != "weights" and name != f"({role})"]
     pairs = zip(data.formula.random, data.effects, strict=True)
     random = [c for term, own in pairs if not term.predictor for c in (*own.columns, *term.group)]
+    structures = (term.structure for term in data.formula.random if not term.predictor)
+    random += [structure.label for structure in structures if structure and structure.label]
     return [*data.fixed.columns, *random, *offsets, *sizes]
 
 

@@ -10,8 +10,10 @@ Cost: linear in a chain's length, and about n^1.5 for n places of a map.
 Vectors lie along the last axis, with one row for each right-hand side.
 """
 
+import threading
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,8 @@ from jaxcred.solvers.drivers import Array, namespace, on_host
 
 _NUMBERS_AT_ONCE, _CACHED = 4_000_000, 400_000
 _FEW_LOADS = 64  # of one sum: up to here its variance is looked up pair by pair
+# Fresh memory costs as much as the arithmetic, so a thread's factors of one size share the fronts'.
+_workspaces: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
 
 
 def _added(total: Array, places: Array, values: Array) -> Array:
@@ -69,13 +73,22 @@ class Multifrontal:
         self._spans = list(elimination.spans())
         self._steps: list[tuple[Array, Array]] = []  # L_pp⁻¹, or for a round 1 / H_pp; and G
         self.logdet: Any = 0
-        flat = _added(self._zeros(elimination.numbers), elimination.positions, values)
+        flat = _added(self._workspace(zero=True), elimination.positions, values)
         for step, _, numbers in self._spans:
             eliminate = self._round if isinstance(step, Round) else self._fronts
             flat = eliminate(step, flat[numbers], flat)
 
-    def _zeros(self, *shape: int) -> Array:
-        return self._xp.zeros(shape, self._dtype)
+    def _workspace(self, zero: bool) -> Array:
+        """For the steps' numbers. The next factorisation or inverse overwrites it."""
+        if self._xp is not np:
+            return jnp.zeros(self._plan.numbers, self._dtype)
+        key = threading.get_ident(), self._plan.numbers
+        self._kept = flat = _workspaces.get(key)
+        if flat is None:
+            self._kept = flat = _workspaces[key] = np.zeros(self._plan.numbers)
+        elif zero:
+            flat.fill(0)
+        return flat
 
     def _round(self, step: Round, own: Array, flat: Array) -> Array:
         own = own.reshape(-1, step.slots)
@@ -92,8 +105,9 @@ class Multifrontal:
         own = own.reshape(count, s + step.boundary.shape[1], -1)
         for part in _parts(step, xp is np):
             front, padding = own[part], step.padded[part][:, :, None] * np.eye(s, dtype=bool)
-            lower = xp.tril(front[:, :s, :s], -1)
-            pivots = xp.where(padding, 1, xp.tril(front[:, :s, :s]) + lower.mT)
+            pivots = front[:, :s, :s] + padding
+            if xp is not np:  # the derivative rule reads both triangles
+                pivots = xp.tril(pivots) + xp.tril(pivots, -1).mT
             root = linalg.cholesky(pivots)
             whiten = linalg.lower_inverse(root)
             side = front[:, s:, :s] @ whiten.mT
@@ -161,10 +175,11 @@ class Multifrontal:
 
     def _inverse(self) -> Array:
         """H⁻¹ wherever the factor is not zero."""
-        xp, flat = self._xp, self._zeros(self._plan.numbers)
+        xp, flat = self._xp, self._workspace(zero=False)
         pairs = zip(self._spans[::-1], self._steps[::-1], strict=True)
         for (step, _, numbers), (whiten, gain) in pairs:
             if isinstance(step, Round):
+                flat = _put(flat, numbers, 0)  # padding reads these
                 later, degree = take(flat, step.targets), np.arange(len(gain))
                 high, low = np.maximum.outer(degree, degree), np.minimum.outer(degree, degree)
                 side = -(later[high * (high + 1) // 2 + low] * gain).sum(axis=1)

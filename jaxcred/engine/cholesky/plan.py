@@ -51,6 +51,11 @@ class Plan(NamedTuple):
         return self.sparse is None and self.pairs(0, 1).first is None
 
     @property
+    def is_costly(self) -> bool:
+        """Whether a factorisation costs many solves, as a large map's does."""
+        return self.sparse is not None and self.sparse.numbers > 200 * self.sparse.slots
+
+    @property
     def eliminated(self) -> int:
         """How many terms go level by level."""
         return 1 + max([b for _, b in self.level_pairs if self.is_nested], default=0)

@@ -101,6 +101,8 @@ class Laplace(Objective):
         near, hessians, others = None, len(model.terms), params[self.width :]
         if rough and warm.factored and (warm.factored[0] == others).all():  # only β has moved
             h.fields, near = warm.factored[1:]
+        elif rough and warm.factored and problem.plan.is_costly:
+            near = warm.factored[2]
         elif rough and warm.curvature:
             near = h.factor(warm.curvature, h.priors(unknowns(model, modes)))
         hessians += model.joint or model.restricted
@@ -137,7 +139,7 @@ class Laplace(Objective):
             point = [x + d for x, d in zip(point, steps, strict=True)]
         kept = expansion.hessian_blocks if rough and is_joined(model) else None
         warm = WarmStart(as_modes(model, point, modes), cov if model.joint else None, kept)
-        if kept and self.width:
+        if kept:
             warm = warm._replace(factored=(others, h.fields, factor))
         guide = sd_curvature(model, params, point, factor, integral.inverse) if rough else None
         value = 0 * value if linearised else value

@@ -147,6 +147,10 @@ class Posterior:
             self._moments = new_rows.plan, means, transformed(self.at.roots, inverse)
         return self._moments[1:]
 
+    def standard_means(self, new_rows: NewRows) -> list[Array]:
+        """Of the effects u."""
+        return self._laplace(new_rows)[0]
+
     def covariances(self, new_rows: NewRows) -> Blocks:
         """Of the effects v, for the pairs of levels that meet."""
         return self._laplace(new_rows)[1]

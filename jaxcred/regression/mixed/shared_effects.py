@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxcred.engine.design import Coded, Design
+from jaxcred.engine.h_likelihood import HLikelihood
 from jaxcred.engine.posterior import uncertainty
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.regression.mixed.mixed_description import MixedDescription
+from jaxcred.regression.problem import planned, with_nodes
+from jaxcred.solvers import linalg
 
 
 def no_effect(count: int, width: int) -> Design:
@@ -47,3 +50,25 @@ def contrast_variances(
     model, *rest = fit.fitted
     given: Any = (*rest, _new_rows(fit, len(fixed), designs), design, unit, 1.0)
     return np.asarray(uncertainty.prediction_variances(model, False, *given))
+
+
+def node_moments(fit: MixedDescription, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior mean and variance of each effect of a large map or a graph."""
+    posterior, rows = fit.predictor.posterior, NewRows(fit.fitted.problem.groupings)
+    means = posterior.standard_means(rows)[k][:, 0] * fit.roots[k].item()
+    return means, posterior.covariances(rows)[k, k].ravel()
+
+
+def difference_variances(fit: MixedDescription, k: int, points: np.ndarray, base: int) -> Any:
+    """The variance of a sparse term's error at each point, less that at the point `base`."""
+    nodes = fit.factors[k].nodes
+    assert nodes is not None
+    codes, field = nodes.extended(np.zeros(len(points), np.intp), points)
+    model, at, modes, problem = with_nodes(fit.fitted, k, field)
+    problem = problem if problem.plan else planned(problem, fit.factors, model.terms)
+    factor = HLikelihood(model, at, problem).factor_at(modes, True, "expected")
+    unit = [np.zeros_like(u) for u in (*modes.effects, at.beta[None])]
+    unit[k][codes[base]] = 1
+    variances = factor.selected_inverse(linalg.inverse(factor.schur))[k, k].ravel()[codes]
+    spread = variances + variances[base] - 2 * factor.solve(unit)[k][codes, 0]
+    return at.roots[k].item() ** 2 * np.maximum(spread, 0) * (codes != codes[base])

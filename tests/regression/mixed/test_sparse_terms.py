@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxcred as jc
 from jaxcred.formulas import correlated
+from jaxcred.regression import pieces
 
 PLACES = 24
 
@@ -27,7 +28,9 @@ def book():
 def new_rows(book):
     """Old and new levels, places and years, an area without rows, and an island."""
     rows = book.head(6).assign(g=[0, 1, 99, 99, 2, 3], year=[4, 12, 1, 2, 0, 3])
-    return rows.assign(east=rows.east + [0, 0.3, 0, 1, 0, 0.01], area=[0, 21, 22, 23, 15, 7])
+    return rows.assign(
+        east=rows.east + np.array([0, 0.3, 0, 1, 0, 0.01]), area=[0, 21, 22, 23, 15, 7]
+    )
 
 
 def borders():
@@ -99,3 +102,107 @@ def test_a_long_panel_is_the_dense_autoregression(book, formula, family, fit, mo
     sparse = fit(formula.format("ar1(year | g)"), book, family)
     assert_same(sparse, dense, book)
     assert_allclose(sparse.cov_re["g"], dense.cov_re["g"], 1e-3)
+
+
+@pytest.fixture(scope="module")
+def maps(book):
+    terms = "spatial(east, north, neighbours=30)", "spatial(east, north)"
+    return [jc.glmm(f"y ~ x + {term}", book, "poisson") for term in terms]
+
+
+@pytest.fixture(scope="module")
+def graph(book):
+    formula = 'y ~ x + mrf(area, using="b") + (1 | area)'
+    return jc.glmm(formula, book, "poisson", correlations={"b": borders()})
+
+
+def test_a_sparse_map_has_the_exact_maps_intervals_and_tariff(book, maps, tmp_path):
+    assert_allclose(*(fit.premiums(alpha=0.05) for fit in maps), 2e-3)
+    tariffs = [jc.tariff(fit) for fit in maps]
+    assert_allclose(*(each.table("east, north").select_dtypes(float) for each in tariffs), 1e-3)
+    tariffs[0].save(tmp_path / "tariff")
+    rows = new_rows(book)
+    assert_allclose(jc.load(tmp_path / "tariff").predict(rows), maps[0].predict(rows), 1e-8)
+
+
+def test_a_sparse_map_takes_in_new_places(book, maps):
+    later = [fit.update(new_rows(book)) for fit in maps]
+    assert_allclose(*(fit.predict(book.head(20)) for fit in later), 1e-4)
+    assert not np.allclose(later[0].predict(book.head(20)), maps[0].predict(book.head(20)), 1e-3)
+
+
+def test_a_place_is_rated_alike_whatever_is_rated_with_it(book, monkeypatch):
+    fit = jc.glmm("y ~ spatial(east, north, neighbours=4)", book, "poisson")
+    rows = book.head(30).assign(east=np.linspace(1, 9, 30))
+    together = fit.predict(rows)
+    monkeypatch.setattr(pieces, "NUMBERS_AT_ONCE", 25)
+    monkeypatch.setattr(pieces, "NODES_AT_ONCE", 1)
+    assert_allclose(fit.predict(rows), together, 1e-10)
+    assert_allclose(fit.predict(rows[7:8]), together[7:8], 1e-10)
+
+
+def test_a_graph_is_saved_and_tabulated_with_its_empty_areas(book, graph, tmp_path):
+    graph.save(tmp_path / "fit")
+    rows, tariff = new_rows(book), jc.tariff(jc.load(tmp_path / "fit"))
+    assert_allclose(tariff.predict(rows), graph.predict(rows), 1e-8)
+    assert len(tariff.table("area")) == PLACES
+
+
+def test_a_label_that_the_graph_lacks_is_named(book, graph):
+    with pytest.raises(jc.JaxcredError, match=r"has 77, which the graph 'b' lacks"):
+        graph.predict(book.head(2).assign(area=[1, 77]))
+    with pytest.raises(jc.JaxcredError, match=r"has 20, which the graph 'b' lacks"):
+        jc.glmm('y ~ mrf(area, using="b")', book, "poisson", correlations={"b": borders()[:-1]})
+
+
+@pytest.mark.parametrize(
+    ("term", "pairs", "message"),
+    [
+        ('mrf(area, using="b")', pd.DataFrame({"a": [1]}), "two columns"),
+        ('mrf(area, using="b")', [(1, 1), (2, None)], "no pair"),
+        ('mrf(area, using="c")', [(1, 2)], "needs its pairs"),
+        ("mrf(area)", None, "is written as"),
+        ("spatial(east, north, k=5, neighbours=5)", None, "is written as"),
+        ("spatial(east, north, neighbours=0)", None, "is written as"),
+    ],
+)
+def test_a_wrong_term_is_refused(book, term, pairs, message):
+    given = {} if pairs is None else {"b": pairs}
+    with pytest.raises(jc.JaxcredError, match=message):
+        jc.glmm(f"y ~ {term}", book, "poisson", correlations=given)
+
+
+def test_a_graph_that_is_no_map_is_refused_before_it_is_ordered():
+    pairs = np.random.default_rng(0).integers(40_000, size=(160_000, 2))
+    rows = pd.DataFrame({"area": pairs[:50, 0], "y": np.arange(50) % 3})
+    with pytest.raises(jc.JaxcredError, match="too widely"):
+        jc.glmm('y ~ mrf(area, using="b")', rows, "poisson", correlations={"b": pairs})
+
+
+def test_the_command_reads_the_pairs(book, graph, tmp_path):
+    from typer.testing import CliRunner
+
+    from jaxcred.cli.app import app
+
+    book.to_csv(tmp_path / "book.csv", index=False)
+    pairs = borders()
+    pairs.where(pairs.area.ne(20), pairs.assign(neighbour=None)).to_csv(tmp_path / "b", index=False)
+    given = ["--formula", graph.formula, "--family", "poisson", "--model", "glmm"]
+    given += ["--borders", str(tmp_path / "b"), "--save", str(tmp_path / "fit")]
+    run = CliRunner().invoke(app, ["fit", str(tmp_path / "book.csv"), *given])
+    assert run.exit_code == 0, run.output
+    assert_allclose(jc.load(tmp_path / "fit").llf, graph.llf)
+
+
+@pytest.mark.slow
+def test_a_graphs_simulations_have_the_collectives_mean(graph):
+    totals, expected = graph.simulate(400).sum(), graph.predict(random="none").sum()
+    assert abs(totals.mean() - expected) < 4 * totals.sem()
+
+
+@pytest.mark.slow
+def test_the_traced_driver_gives_the_exact_maps_derivatives(maps):
+    def premium(point):
+        return point.premiums()[3]
+
+    assert_allclose(*(jc.delta_method(fit, premium) for fit in maps), 1e-3)
