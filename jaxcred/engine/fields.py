@@ -10,7 +10,7 @@ Laplacian as Q, with effects that add up to zero in each component (Besag, York 
 Q's entries are kept as one vector: the diagonal, and then one for each link.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,20 @@ class Graph(NamedTuple):
 
 
 Field = Conditionals | Graph
+
+
+def centred(field: Field | None, u: Array) -> tuple[Array, Any]:
+    """For a sampler, which may put u anywhere: the effects that count, and the rest's log-density.
+
+    What a graph's constraints remove is given a standard normal law, and moves no row.
+    """
+    if not isinstance(field, Graph):
+        return u, 0.0
+    xp, code, count = namespace(u, field.component), field.component + 1, len(field.pins) + 1
+    means = sum_by(u, code, count) / xp.maximum(sum_by(xp.ones_like(u), code, count), 1)
+    removed = xp.where(code[:, None] > 0, take(means, code), u)
+    islands = xp.where(code > 0, 0, xp.log(field.values[: len(u)])).sum()
+    return u - removed, -((removed**2).sum() + islands) / 2
 
 
 def conditionals(neighbours: np.ndarray, points: np.ndarray) -> Conditionals:

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcred.engine.cholesky.blocks import spread
+from jaxcred.engine.cholesky.sparse import field_draws
 from jaxcred.engine.conditional_modes import follow_modes
+from jaxcred.engine.fields import centred
 from jaxcred.engine.fit import (
     coefficient_covariance,
     follow_params,
@@ -20,7 +22,14 @@ from jaxcred.engine.fit import (
     zeroed,
 )
 from jaxcred.engine.glm_fit import runs_off, solve_glm
-from jaxcred.engine.h_likelihood import HLikelihood, predictors, scaled, shifted, sides
+from jaxcred.engine.h_likelihood import (
+    HLikelihood,
+    field_priors,
+    predictors,
+    scaled,
+    shifted,
+    sides,
+)
 from jaxcred.engine.model import (
     Fixed,
     Model,
@@ -123,10 +132,11 @@ class TracedFit:
     def h_likelihood(self, vector: Vector, effects: Effects) -> Array:
         """log f(y | u) + log p(u), with all constants."""
         model, at, rows = self.marginal, self.unpack(vector), self.problem.rows
+        effects, removed = self._centred(effects)
         etas = predictors(model, at, Modes(at.beta, effects), self.problem)
         extra = row_extra(model, at.extra, etas)
         value = by_row.varying(model.family, etas[0], rows, extra).sum()
-        value += by_row.constant(model.family, rows, extra).sum()
+        value += by_row.constant(model.family, rows, extra).sum() + removed
         if effects:
             # A level without data follows its law too, for which a fit lets the normal stand in.
             groupings = tuple(g._replace(present=True) for g in self.problem.groupings)
@@ -134,6 +144,10 @@ class TracedFit:
             for k, u in enumerate(effects):
                 value += h.prior(k).derivatives(u, ((0,),)).log_density.sum() - u.size * LOG_2PI / 2
         return value
+
+    def _centred(self, effects: Effects) -> tuple[Effects, Any]:
+        pairs = [centred(g.field, u) for g, u in zip(self.problem.groupings, effects, strict=True)]
+        return tuple(u for u, _ in pairs), sum(removed for _, removed in pairs)
 
     def rates(self, vector: Vector, effects: Effects | None = None) -> Float[Array, " n"]:
         """For one unit of exposure: each row's posterior mean, or its mean given the `effects`."""
@@ -148,7 +162,7 @@ class TracedFit:
         )
         if effects is None:
             return expected_rates(model, at, Modes(at.beta, self.effects), problem, targets)
-        cases = targets.cases(at)
+        cases, effects = targets.cases(at), self._centred(effects)[0]
         etas = shifted(cases.etas, sides(model, problem.groupings), scaled(at, effects))
         return unit_means(model, cases._replace(etas=etas))
 
@@ -260,6 +274,8 @@ def simulate(
         else:
             variance, raw = term.law.variance_at(spread), at.shapes[k] if at.shapes else None
             effects.append(draw_effects(term.law, own, variance, shape, raw) / spread)
+    if fields := field_priors(model, at, problem):
+        effects = field_draws(fields, problem.plan, effects)
     rows, etas = problem.rows, predictors(model, at, Modes(at.beta, tuple(effects)), problem)
     mean, weight = by_row.filled(rows, by_row.mean(model.family, etas[0], rows), rows.weight)
     named = by_row.keywords(rows, row_extra(model, at.extra, etas))

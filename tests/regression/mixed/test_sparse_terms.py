@@ -1,5 +1,6 @@
 """Large maps, graphs and long panels, against the dense terms that they must equal."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -206,3 +207,18 @@ def test_the_traced_driver_gives_the_exact_maps_derivatives(maps):
         return point.premiums()[3]
 
     assert_allclose(*(jc.delta_method(fit, premium) for fit in maps), 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("term", ['mrf(area, using="b")', "ar1(year | g)"])
+def test_the_traced_driver_fits_a_field_again(book, term, monkeypatch):
+    monkeypatch.setattr(correlated, "_DENSE_SERIES", 0)
+    given = {"correlations": {"b": borders()}} if "mrf" in term else {}
+    fit, y = jc.glmm(f"y ~ x + {term}", book, "poisson", **given), book.y + book.g % 2
+    with jax.enable_x64(True):
+        model = fit.as_jax()
+        assert_allclose(model.log_likelihood(model.params), fit.llf)
+        refit = model.fit(y=y)
+        again = jc.glmm(fit.formula, book.assign(y=y), "poisson", **given)
+        assert_allclose(refit.beta, again.params, 1e-5)
+        assert "callback" not in str(jax.make_jaxpr(model.log_likelihood)(model.params))
