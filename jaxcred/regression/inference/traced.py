@@ -57,7 +57,9 @@ def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
     problem = fitted._replace(design=design, rows=rows, linked=targets.fixed[1:], distinct=None)
     unexplained: dict[int, np.ndarray] = {}
     if model.terms and sample is not fit.data.sample:
-        problem, unexplained = _with_every_row(fit, problem, sample, known)
+        problem, modes, unexplained = _with_every_row(fit, problem, sample, known)
+        pairs = zip(model.terms, modes.effects, strict=True)  # such a row may add a node to a field
+        model = model._replace(terms=tuple(term._replace(levels=len(u)) for term, u in pairs))
     return TracedFit(
         model=model,
         held=held,
@@ -90,7 +92,7 @@ def _rows(fit: Description, sample: Sample, offset: np.ndarray) -> Rows:
 
 def _with_every_row(
     fit: Any, problem: Problem, sample: Sample, known: np.ndarray
-) -> tuple[Problem, dict[int, np.ndarray]]:
+) -> tuple[Problem, Modes, dict[int, np.ndarray]]:
     """The groupings of all the rows that can be predicted, and the variance that they leave."""
     codes = [factor.levels.codes[known] for factor in fit.factors]
     roomy, new_rows = fit.predictor.with_new_rows(sample, codes, roomy=True)
@@ -99,7 +101,8 @@ def _with_every_row(
         for old, new in zip(roomy.problem.groupings, new_rows.groupings, strict=True)
     )
     unexplained = fit.predictor.with_new_rows(sample, codes)[1].unexplained
-    return problem._replace(groupings=groupings, plan=new_rows.plan), unexplained
+    plan = new_rows.plan or roomy.problem.plan
+    return problem._replace(groupings=groupings, plan=plan), roomy.modes, unexplained
 
 
 def _refit_start(

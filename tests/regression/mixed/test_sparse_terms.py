@@ -190,7 +190,7 @@ def test_the_command_reads_the_pairs(book, graph, tmp_path):
     pairs.where(pairs.area.ne(20), pairs.assign(neighbour=None)).to_csv(tmp_path / "b", index=False)
     given = ["--formula", graph.formula, "--family", "poisson", "--model", "glmm"]
     given += ["--borders", str(tmp_path / "b"), "--save", str(tmp_path / "fit")]
-    run = CliRunner().invoke(app, ["fit", str(tmp_path / "book.csv"), *given])
+    run = CliRunner().invoke(app, ["credible", str(tmp_path / "book.csv"), *given])
     assert run.exit_code == 0, run.output
     assert_allclose(jc.load(tmp_path / "fit").llf, graph.llf)
 
@@ -214,10 +214,12 @@ def test_the_traced_driver_gives_the_exact_maps_derivatives(maps):
 def test_the_traced_driver_fits_a_field_again(book, term, monkeypatch):
     monkeypatch.setattr(correlated, "_DENSE_SERIES", 0)
     given = {"correlations": {"b": borders()}} if "mrf" in term else {}
+    given["weights"] = 1.0 * ((book.g != 3) | (book.year > 2))  # rows that count for nothing
     fit, y = jc.glmm(f"y ~ x + {term}", book, "poisson", **given), book.y + book.g % 2
     with jax.enable_x64(True):
         model = fit.as_jax()
         assert_allclose(model.log_likelihood(model.params), fit.llf)
+        assert_allclose(model.predict(model.params), fit.predict(), 1e-6)
         refit = model.fit(y=y)
         again = jc.glmm(fit.formula, book.assign(y=y), "poisson", **given)
         assert_allclose(refit.beta, again.params, 1e-5)
