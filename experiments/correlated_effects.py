@@ -23,6 +23,7 @@ BELGIAN = {
     "smooths, postcode effect": f"{SMOOTHS} + (1 | postcode)",
     "smooths, map": f"{SMOOTHS} + spatial(long, lat)",
     "smooths, Matérn map": f'{SMOOTHS} + spatial(long, lat, kind="matern")',
+    "smooths, map of 15 neighbours": f"{SMOOTHS} + spatial(long, lat, neighbours=15)",
     "smooths, map of k=100": f"{SMOOTHS} + spatial(long, lat, k=100)",
     "smooths, map in true distances": f"{SMOOTHS} + spatial(I(0.636 * long), lat)",
     "smooths, map, postcode effect": f"{SMOOTHS} + spatial(long, lat) + (1 | postcode)",

@@ -72,7 +72,7 @@ def assert_same(sparse, dense, book, names=None):
 
 MODELS = [
     ("y ~ x + {}", "poisson", jc.glmm),
-    ("z ~ s(x) + {} + (1 | area)", "gaussian", jc.glmm),
+    ("z ~ s(x) + {} + (1 | year)", "gaussian", jc.glmm),
     pytest.param("y ~ s(x) + {} + (1 | area)", "poisson", jc.hglm, marks=pytest.mark.slow),
     pytest.param(
         "y ~ x + {} + (1 + x | year)", "negative_binomial", jc.glmm, marks=pytest.mark.slow
@@ -190,7 +190,7 @@ def test_the_command_reads_the_pairs(book, graph, tmp_path):
     pairs.where(pairs.area.ne(20), pairs.assign(neighbour=None)).to_csv(tmp_path / "b", index=False)
     given = ["--formula", graph.formula, "--family", "poisson", "--model", "glmm"]
     given += ["--borders", str(tmp_path / "b"), "--save", str(tmp_path / "fit")]
-    run = CliRunner().invoke(app, ["credible", str(tmp_path / "book.csv"), *given])
+    run = CliRunner().invoke(app, ["rate", str(tmp_path / "book.csv"), *given])
     assert run.exit_code == 0, run.output
     assert_allclose(jc.load(tmp_path / "fit").llf, graph.llf)
 
