@@ -92,7 +92,7 @@ def _has_block(h: HLikelihood) -> bool:
     model, problem = h.model, h.problem
     if model.joint or model.method == "quadrature" or len(model.terms) > 1 or model.random != (0,):
         return False
-    if model.terms[0].sparse:
+    if model.terms[0].sparse or model.terms[0].law.replaces_intercept:  # the latter moves with β
         return False
     Z, width = problem.groupings[0].Z, problem.design.width
     if Z is not None and Z.coded:  # its rows are few, as a map's places are

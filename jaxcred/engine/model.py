@@ -78,7 +78,7 @@ class Term(NamedTuple):
     @property
     def shape_parameters(self) -> tuple[Parameter, ...]:
         """Those of its correlation or its law, which follow T's entries."""
-        return (self.correlation or self.law).parameters
+        return () if self.law.replaces_intercept else (self.correlation or self.law).parameters
 
     @property
     def free(self) -> int:
@@ -161,6 +161,7 @@ class Grouping(NamedTuple):
     pairs: dict[int, Array] | None = None  # each row's pair of levels with each term it crosses
     points: Any = None  # what the term's correlation is a function of
     field: Any = None  # a sparse term's `fields.Field`
+    intercept: Any = None  # the combination of β that is the law's parameter, if the law has one
 
     def part(self, rows: Any) -> "Grouping":
         group = None if self.group is None else self.group[rows]
@@ -281,6 +282,12 @@ def term_root(term: Term, basis: Array, entries: Array) -> Array:
 
 def unpack(model: Model, params: Array, problem: Problem) -> Parameters:
     beta, entries, shapes, linked, raw = split(model, params, problem)
+    if model.terms and model.terms[0].law.replaces_intercept:
+        if problem.groupings[0].intercept is None:
+            raise ValueError(
+                'random="free_beta" takes the place of a formula\'s intercept: use hglm.'
+            )
+        shapes[0] = (problem.groupings[0].intercept @ beta)[None]
     bases = tuple(map(term_basis, model.terms, problem.groupings, shapes))
     roots = tuple(map(term_root, model.terms, bases, entries))
     extra = unpack_extra(model.family, raw, problem.held, model.linked)

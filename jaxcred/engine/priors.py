@@ -105,7 +105,8 @@ def _law_partials(
         value += jnp.log(spread) + LOG_2PI / 2
         value += 0 if claims is None else stirling_error(spread**-2 + claims)
         # A level without data is given the normal law, under which it adds exactly nothing.
-        return jnp.where(present, value, -(effects**2) / 2)
+        sharpness = law.sharpness(raw)
+        return jnp.where(present, value, (jnp.log(sharpness) - sharpness * effects**2) / 2)
 
     if not linearised:
         return partials(log_prob, point, wanted)

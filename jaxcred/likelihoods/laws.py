@@ -82,6 +82,17 @@ class Law:
         count = len(self.parameters)
         return [(self.log_prob, 2 + count, density), (self.sample, 1 + count, draw)]
 
+    @property
+    def replaces_intercept(self) -> bool:
+        """Whether its one parameter, unconstrained, is the model's intercept."""
+        return self.log_prob is _free_beta
+
+    def sharpness(self, raw: Any) -> Any:
+        """The curvature of its peak in units of 1 / spread², which is 1 but for the free beta."""
+        if not self.replaces_intercept:
+            return 1.0
+        return 1 / namespace(raw[0]).cosh(raw[0] / 2) ** 2  # 4·mean·(1 − mean)
+
     def variance_at(self, spread: Array) -> Array:
         """The `variance` at which the law's peak is as wide as a normal of sd `spread`."""
         if self in (NORMAL, GAMMA):
@@ -139,20 +150,20 @@ class _Around:
         return self.function(self.mean, *arguments)
 
 
-def _beta(mean: float, effect: Array, variance: Array) -> Array:
+def _beta(mean: Any, effect: Array, variance: Array) -> Array:
     small = jnp.abs(effect) < 1
     near = jnp.where(small, effect, 0)
     loss = jnp.where(
         small,
         log1p_minus_x(mean * jnp.expm1(near)) + mean * expm1_minus_x(near),
-        jnp.logaddexp(math.log1p(-mean), math.log(mean) + effect) - mean * effect,
+        jnp.logaddexp(jnp.log1p(-mean), jnp.log(mean) + effect) - mean * effect,
     )
     errors = stirling_error(jnp.array([1, mean, 1 - mean], effect.dtype) / variance)
     width = LOG_2PI + jnp.log(variance / (mean * (1 - mean)))
     return errors[0] - errors[1] - errors[2] - width / 2 - loss / variance
 
 
-def _draw_beta(mean: float, key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
+def _draw_beta(mean: Any, key: Array, variance: Array, shape: tuple[int, ...]) -> Array:
     first, second = jax.random.split(key)
     claims = _draw_gamma(first, variance / mean, shape)
     return claims - _draw_gamma(second, variance / (1 - mean), shape)
@@ -161,6 +172,14 @@ def _draw_beta(mean: float, key: Array, variance: Array, shape: tuple[int, ...])
 def beta(mean: float) -> Law:
     """v = logit u − logit(mean), where u is beta with this mean."""
     return Law(_Around(_beta, mean), "beta", _Around(_draw_beta, mean))
+
+
+def _free_beta(effect: Array, variance: Array, mean: Array) -> Array:
+    return _beta(jnp.asarray(mean, effect.dtype), effect, variance)
+
+
+def _draw_free_beta(key: Array, variance: Array, shape: tuple[int, ...], mean: Array) -> Array:
+    return _draw_beta(mean, key, variance, shape)
 
 
 def _reciprocal(mean: float, effect: Array, variance: Array) -> Array:
@@ -177,7 +196,11 @@ def canonical_inverse_gamma(mean: float) -> Law:
 
 
 BETA = beta(0.5)
-LAWS = {law.name: law for law in (NORMAL, GAMMA, INVERSE_GAMMA, BETA)}
+# The intercept is logit(mean), so that with the effect it makes logit u: Nelder and Verrall's pair.
+FREE_BETA = Law(
+    _free_beta, "free_beta", _draw_free_beta, extra={"mean": 0.5}, bounds={"mean": (0, 1)}
+)
+LAWS = {law.name: law for law in (NORMAL, GAMMA, INVERSE_GAMMA, BETA, FREE_BETA)}
 
 
 def as_law(random: str | Law | Callable, family: Family) -> Law:

@@ -9,7 +9,7 @@ from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.family import Family
-from jaxcred.likelihoods.links import LOG
+from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.support.refusals import refusal, refused
 from jaxcred.tables.errors import listing, quoted
 
@@ -64,6 +64,14 @@ def _slopes(fit: Request) -> Details | None:
     return None
 
 
+def _misplaced_free_beta(fit: Request) -> bool:
+    if fit.law is None or not fit.law.replaces_intercept:
+        return False
+    first, *others = fit.factors
+    is_lone = first.is_intercept and not (others or first.predictor)
+    return not (is_lone and fit.family.link == LOGIT and fit.data.fixed.names[:1] == ["Intercept"])
+
+
 def _beyond_mean(fit: Request) -> Details | None:
     reason = fit.family.why_not_plain()
     return {"reason": reason} if reason else None
@@ -80,6 +88,7 @@ DETECTORS: dict[str, Callable[[Any], object]] = {
     "other_link": lambda fit: fit.family.link != LOG,
     "formulas": lambda fit: fit.data.parts and {"parameters": listing(fit.data.parts)},
     "chosen_law": lambda fit: fit.law != laws.as_law("conjugate", fit.family),
+    "misplaced_free_beta": _misplaced_free_beta,
     "not_linear": lambda fit: not fit.model.is_linear or fit.data.parts,
     "beyond_mean": _beyond_mean,
     "expectation": lambda fit: fit.family.expectation is not None,

@@ -11,6 +11,7 @@ from jaxcred.engine.fields import Field, FieldPrior
 from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem, Term
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.formulas.arrays import Coefficients
 from jaxcred.formulas.factors import Factor
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods.correlations import correlation_root
@@ -74,6 +75,13 @@ def planned(problem: Problem, factors: Sequence[Factor], terms: Sequence[Term]) 
     plan, pairs = _plan(factors, terms, groupings, [grouping.group for grouping in groupings])
     linked = (g._replace(pairs=own) for g, own in zip(groupings, pairs, strict=True))
     return problem._replace(groupings=tuple(linked), plan=plan)
+
+
+def with_intercept(problem: Problem, coefficients: Coefficients) -> Problem:
+    """For a law whose mean is the intercept: that of the formula, not of the centred columns."""
+    first, *others = problem.groupings
+    combination = coefficients.named(np.eye(len(coefficients.names)))[0]
+    return problem._replace(groupings=(first._replace(intercept=combination), *others))
 
 
 def _plan(

@@ -259,6 +259,20 @@ FEATURES = {
         "A law given as `random=`",
         {"moments": 'method="moments" assumes no law for the effects: leave random out.'},
     ),
+    "misplaced_free_beta": Feature(
+        '`random="free_beta"` with another link, no intercept, or further random terms',
+        {
+            "mixed": 'random="free_beta" stands for the intercept under the logit link, so the '
+            'formula needs its intercept and just one (1 | g): otherwise use random="beta".',
+        },
+    ),
+    "free_beta_without_likelihood": Feature(
+        '`random="free_beta"` by `"h"` or `"eql"`, or with a quasi family',
+        {
+            "mixed": 'The mean of random="free_beta" is estimated by maximum likelihood: use the '
+            'binomial family with method="marginal" or "laplace".',
+        },
+    ),
     "not_linear": Feature(
         "Any model but a normal one with the identity link, normal effects and one formula",
         {

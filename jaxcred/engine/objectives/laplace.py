@@ -259,7 +259,10 @@ def _gradient(
         shapes.append(namespace(params).stack(in_law) if in_law else in_fields.get(k, params[:0]))
 
     entries = _entry_slopes(h, split(model, params, h.problem), in_roots, shapes)
-    return Layout(slopes.beta, entries, shapes, slopes.others, params[:0]).joined()
+    in_beta = slopes.beta
+    if model.terms[0].law.replaces_intercept:
+        in_beta, shapes[0] = in_beta + shapes[0] * h.problem.groupings[0].intercept, params[:0]
+    return Layout(in_beta, entries, shapes, slopes.others, params[:0]).joined()
 
 
 def _entry_slopes(h: HLikelihood, layout: Layout, in_roots: list[Array], shapes: list) -> list:

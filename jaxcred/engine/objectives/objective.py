@@ -38,7 +38,9 @@ class Objective(ABC):
         """The vector and the modes, from estimates whose β is in `at`."""
         outer, inner = at.beta[: self.width], at.beta[self.width :]
         raw = raw_own(self.model, at, self.problem.held)
-        layout = Layout(outer, list(entries), list(at.shapes), list(at.linked), raw)
+        pairs = zip(at.shapes, self.model.terms, strict=False)
+        shapes = [shape[: len(term.shape_parameters)] for shape, term in pairs]
+        layout = Layout(outer, list(entries), shapes, list(at.linked), raw)
         return layout.joined(), modes._replace(beta=inner)
 
     def on(self, problem: Problem) -> Self:

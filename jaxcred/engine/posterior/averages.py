@@ -69,6 +69,7 @@ def prior_nodes(law: laws.Law, size: Array, raw: Array | None, family: Family) -
     if _is_plain(family, LOG) and law in (laws.NORMAL, laws.GAMMA, laws.INVERSE_GAMMA):
         return zero + (size**2 / 2 if law == laws.NORMAL else 0), zero
     points, log_weights = (part.astype(size.dtype)[:, None] for part in RULE)
+    points = points / law.sharpness(raw) ** 0.5
     terms = log_weights + (
         -(points**2) / 2 if law == laws.NORMAL else _on_grid(law, size, raw, points)
     )

@@ -32,7 +32,8 @@ from jaxcred.regression.mixed.notes import (
     sparse_notes,
 )
 from jaxcred.regression.penalised.fitting import solve_selecting
-from jaxcred.regression.problem import make_terms, with_factors
+from jaxcred.regression.problem import make_terms, with_factors, with_intercept
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.notes import Note
 
@@ -52,7 +53,8 @@ def fit_table(
     held = held_variances(variance, factors)
     terms = make_terms(factors, law, [given is not None for given in held])
     intercept = factors[0].is_intercept
-    method = method or ("marginal" if has_exact_marginal(family, terms, intercept) else "h")
+    is_marginal = has_exact_marginal(family, terms, intercept) or law.replaces_intercept
+    method = method or ("marginal" if is_marginal else "h")
     try:
         model = choose_model(
             family, terms, method, intercept=intercept, linked=tuple(table.parts), **options
@@ -61,11 +63,15 @@ def fit_table(
         raise
     except ValueError as error:
         raise JaxcredError(str(error)) from None
+    if law.replaces_intercept and model.joint:
+        raise refusal("mixed", "free_beta_without_likelihood")
     _check_identified(table, factors, model)
 
     prepared = prepare(table)
     problem = with_distinct_rows(model, prepared.problem)
     problem = with_factors(problem, table, factors, terms, held)
+    if law.replaces_intercept:
+        problem = with_intercept(problem, prepared.coefficients)
     if family.kernel is None:
         check_density(table, prepared.design, prepared.rows, prepared.start)
 
@@ -124,6 +130,10 @@ def _law_errors(
 ) -> dict[str, float]:
     if fit.joint is None:
         return {}
+    if model.terms[0].law.replaces_intercept:
+        combination = problem.groupings[0].intercept
+        stretch = model.terms[0].law.parameters[0].stretch(fit.at.shapes[0][0])
+        return {"mean": float(stretch * (combination @ fit.cov @ combination) ** 0.5)}
     places = split(model, np.arange(len(fit.joint)), problem).shapes
     return {
         name: float(parameter.stretch(fit.at.shapes[k][j]) * fit.joint[(places[k][j],) * 2] ** 0.5)

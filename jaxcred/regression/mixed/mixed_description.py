@@ -33,7 +33,14 @@ from jaxcred.regression.mixed.spreads import variance_intervals
 from jaxcred.regression.mixed.updating import carried_effects, conditional_modes
 from jaxcred.regression.pieces import in_pieces
 from jaxcred.regression.plausibility import IMBALANCE
-from jaxcred.regression.problem import Fitted, first_spread, make_terms, planned, with_factors
+from jaxcred.regression.problem import (
+    Fitted,
+    first_spread,
+    make_terms,
+    planned,
+    with_factors,
+    with_intercept,
+)
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
@@ -182,6 +189,8 @@ class MixedDescription(Description):
             )
         ]
         problem = with_factors(problem, self.data, self.factors, terms, bases)
+        if self.law.replaces_intercept:
+            problem = with_intercept(problem, self.coefficients)
         if effects.anchor is not None:
             order = self.coefficients.order
             problem = problem._replace(prior=Ridge(*(a[order] for a in effects.anchor)))

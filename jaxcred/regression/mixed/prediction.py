@@ -104,7 +104,8 @@ class Predictor:
         root, size = self._fitted.at.roots[k], self._factors[k].size
         information = transformed([root.T], {(0, 0): cross_sums(Z, Z, weight, group, size)})[0, 0]
         if len(root) == 1:
-            return information[:, 0, 0] / (1 + information[:, 0, 0])
+            sharpness = self._fitted.model.terms[k].law.sharpness(self._fitted.at.shapes[k])
+            return information[:, 0, 0] / (sharpness + information[:, 0, 0])
         average = sums(Z, weight, group, size) @ root
         left = product(inverse_root(np.eye(len(root)) + information)[0], average[:, :, None])
         before = (average**2).sum(axis=1)
