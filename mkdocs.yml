@@ -31,6 +31,7 @@ nav:
       - mortality.md
       - reserving.md
       - graduation.md
+      - renewals.md
       - persistency.md
   - Research:
       - own-likelihood.md

@@ -275,6 +275,18 @@ def save(case, folder):
 
 
 @use
+def update_and_explain(case, _):
+    """The same rows in two steps or one, and an account that ends at the premium."""
+    new = case.book[case.book.year == 0].assign(year=YEARS, g=lambda rows: rows.g + 2)
+    later = case.fit.update(new)
+    assert_allclose(later.predict(), case.fit.update(new[:25]).update(new[25:]).predict(), 1e-6)
+    assert later.params.equals(case.fit.params) and case.is_plausible(later.predict())
+    table = later.premiums()
+    last = later.explain(table.index[2], period="year").iloc[-1]
+    assert_allclose(last[table.columns], table.iloc[2])
+
+
+@use
 def other_units_and_order(case, _):
     book, unit = case.book.sample(frac=1, random_state=0), 1e4 if case.response.has_units else 1
     changed = {

@@ -22,6 +22,7 @@ from jaxcred.cli.predict import predict
 from jaxcred.cli.price import price
 from jaxcred.cli.rate import rate
 from jaxcred.cli.tariff import tariff
+from jaxcred.cli.update import update
 from jaxcred.tables.errors import JaxcredError, held_warnings, plain
 
 
@@ -45,7 +46,7 @@ class _Group(_BareFlags, TyperGroup):
 
 
 app = typer.Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False)
-for _command in (explore, rate, tariff, compare, validate, predict, credible, price):
+for _command in (explore, rate, tariff, compare, validate, predict, update, credible, price):
     app.command(cls=_Command)(flatten(_command))
 
 

@@ -4,11 +4,9 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
-import pandas as pd
-
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
-from jaxcred.cli.output import check_outputs, say, show, write
+from jaxcred.cli.output import add_columns, check_outputs, say, show, write
 from jaxcred.cli.reading import read
 from jaxcred.files.unpack import file_name
 from jaxcred.results.loading import load
@@ -109,7 +107,10 @@ def price(
         f"{table.attrs['volume_value']:.6g}."
     )
     show("Prices, for each unit of weight", table.rename_axis("row") if by_row else table)
-    write(_beside(priced, table) if by_row else table, output, "prices")
+    if by_row:
+        added = table.drop(columns=["cost", "size", "current"], errors="ignore")
+        table = add_columns(priced, dict(added.items()))
+    write(table, output, "prices")
 
 
 def _check_keeping(keeping: Keeping, by_row: bool) -> None:
@@ -148,13 +149,3 @@ def _persistency(keeping: Keeping, table: Any, anchor: Any) -> tuple[Any, str]:
         )
     base, sensitivity = estimate.params.iloc[:2]
     return estimate, f"{estimate.form}, estimated at base {base:g} and sensitivity {sensitivity:g}"
-
-
-def _beside(table: pd.DataFrame, prices: pd.DataFrame) -> pd.DataFrame:
-    """The file's table with the new columns, whose names give way to its own."""
-    for name in prices.columns.drop(["cost", "size", "current"], errors="ignore"):
-        free = name
-        while free in table:
-            free = f"new_{free}"
-        table[free] = prices[name]
-    return table

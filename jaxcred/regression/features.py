@@ -68,7 +68,7 @@ def _misplaced_free_beta(fit: Request) -> bool:
     if fit.law is None or not fit.law.replaces_intercept:
         return False
     first, *others = fit.factors
-    is_lone = first.is_intercept and not (others or first.predictor)
+    is_lone = first.is_intercept and not (others or first.predictor or fit.data.is_penalised)
     return not (is_lone and fit.family.link == LOGIT and fit.data.fixed.names[:1] == ["Intercept"])
 
 
@@ -88,6 +88,7 @@ DETECTORS: dict[str, Callable[[Any], object]] = {
     "other_link": lambda fit: fit.family.link != LOG,
     "formulas": lambda fit: fit.data.parts and {"parameters": listing(fit.data.parts)},
     "chosen_law": lambda fit: fit.law != laws.as_law("conjugate", fit.family),
+    "free_beta": lambda fit: fit.factors and fit.law.replaces_intercept,
     "misplaced_free_beta": _misplaced_free_beta,
     "not_linear": lambda fit: not fit.model.is_linear or fit.data.parts,
     "beyond_mean": _beyond_mean,

@@ -259,11 +259,20 @@ FEATURES = {
         "A law given as `random=`",
         {"moments": 'method="moments" assumes no law for the effects: leave random out.'},
     ),
+    "free_beta": Feature(
+        '`random="free_beta"`',
+        {
+            "robust_covariance": "The intercept of this law also shapes its effects, which the "
+            'sandwich leaves out: use kind="observed", or random="beta".',
+        },
+    ),
     "misplaced_free_beta": Feature(
-        '`random="free_beta"` with another link, no intercept, or further random terms',
+        '`random="free_beta"` with another link, no intercept, further random terms, '
+        "penalties or constraints",
         {
             "mixed": 'random="free_beta" stands for the intercept under the logit link, so the '
-            'formula needs its intercept and just one (1 | g): otherwise use random="beta".',
+            "formula needs its intercept and just one (1 | g), and takes no penalty or "
+            'constraint: otherwise use random="beta".',
         },
     ),
     "free_beta_without_likelihood": Feature(
