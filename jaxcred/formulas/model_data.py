@@ -418,8 +418,7 @@ class ModelData:
         arriving = self._table(
             columns, data, self._with_own_columns(data, (*ROLES, "complement"), given)
         )
-        frame = stack_tables(self.frame, arriving, self.group_columns)
-        later = self._with_frame(frame.set_axis(self.frame.index.append(data.index)))
+        later = self._with_frame(stack_tables(self.frame, arriving, self.group_columns))
         later.history = self.history._replace(period=period)
         later.notes = later._add_batch(data, missing)
         if later.facts != self.facts:

@@ -99,7 +99,7 @@ def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
         is_exact = known.dtype == labels.dtype != object or all(map(_fits_float, (known, labels)))
     else:
         is_exact = kinds != {"date", "datetime64"}  # it is ceasing to compare these
-    position = known.get_indexer(labels) if is_exact else np.full(len(labels), -1)
+    position = _positions(known, labels) if is_exact else np.full(len(labels), -1)
     if is_exact and kinds <= set(_NUMBERS) and np.float32 not in (known.dtype, labels.dtype):
         return position
     left = np.flatnonzero(position < 0)
@@ -122,6 +122,16 @@ def match(known: pd.Index, labels: pd.Index) -> np.ndarray:
             again = [places.get(their_key(label), -1) for label in theirs] if places else -1
             position[left] = np.where(position[left] < 0, again, position[left])
     return position
+
+
+def _positions(known: pd.Index, labels: pd.Index) -> np.ndarray:
+    """`get_indexer`, which would first turn Arrow's text into Python's."""
+    if not (len(known) > 1000 and is_arrow_text(known.dtype) and is_arrow_text(labels.dtype)):
+        return known.get_indexer(labels)
+    import pyarrow.compute as pc  # slow to import
+
+    ours, theirs = (each.array.__arrow_array__().combine_chunks() for each in (known, labels))
+    return pc.index_in(theirs, ours).fill_null(-1).to_numpy().astype(np.intp)
 
 
 def lookalikes(labels: pd.Index) -> list[tuple[str, str]]:

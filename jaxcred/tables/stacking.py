@@ -53,15 +53,13 @@ def stack_column(earlier: pd.Series, later: pd.Series, group: object = None) -> 
 def stack_tables(
     earlier: pd.DataFrame, later: pd.DataFrame, groups: Container = ()
 ) -> pd.DataFrame:
-    """The columns that both have. The rows keep their labels, unless those would repeat."""
+    """The columns that both have. The rows keep their labels, even where those repeat."""
     columns = {
         name: stack_column(earlier[name], later[name], name if name in groups else None)
         for name in earlier.columns
         if name in later
     }
-    index = earlier.index.append(later.index)
-    table = pd.DataFrame(columns, copy=False)
-    return table.set_axis(index) if index.is_unique else table
+    return pd.DataFrame(columns, copy=False).set_axis(earlier.index.append(later.index))
 
 
 def has_column(frame: pd.DataFrame, name: object) -> bool:

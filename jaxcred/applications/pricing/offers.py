@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcred import persistency
 from jaxcred.applications.pricing.renewals import PersistencyResult
+from jaxcred.formulas.arithmetic import row_values
 from jaxcred.persistency.functions import as_persistency
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import (
@@ -16,7 +17,6 @@ from jaxcred.tables.columns import (
     folded,
     match,
     numbers,
-    per_row,
     refuse_rows,
 )
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
@@ -89,10 +89,10 @@ class Renewals:
         self.experience, self.size = (self.cost, None, None), 1.0
 
     def values(self, source: Any, role: str) -> Any:
-        """From one number, a column's name, or an array."""
+        """From one number, a column's name or arithmetic on columns, or an array."""
         if isinstance(source, int | float):
             return float(source)
-        column = per_row(self._frame, source, role)
+        column = row_values(self._frame, source, role)
         values = numbers(column, column.name)
         name = f"Column {quoted(source)}" if isinstance(source, str) else f"The {role}"
         problem = f"{name} is missing or infinite"

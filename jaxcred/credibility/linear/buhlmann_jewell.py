@@ -268,6 +268,7 @@ class _HierarchyResult(Stored):
             rows[period] = column(rows, period).array
         fitted = self._rows(period)
         every = stack_tables(fitted, rows)
+        every = every if every.index.is_unique else every.reset_index(drop=True)
         if period is not None:
             live, later = every[WEIGHTS].to_numpy() > 0, np.arange(len(every)) >= len(fitted)
             groups = [levels(every[name]).codes[live] for name in names]

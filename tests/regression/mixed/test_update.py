@@ -97,6 +97,15 @@ def test_a_label_in_another_type_is_the_same_group(book):
     pd.testing.assert_frame_equal(as_text, fit.update(middle).premiums())
 
 
+def test_many_text_labels_find_their_groups():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": [f"P{i}" for i in rng.integers(3000, size=6000)]})
+    rows["y"] = rng.poisson(1, 6000)
+    fit = jc.hglm("y ~ (1 | g)", rows[:3000], "poisson", variance=0.5)
+    totals = fit.update(rows[3000:]).premiums().eval("weight * observed")
+    np.testing.assert_allclose(totals, rows.groupby("g")["y"].sum())
+
+
 def log_pmf(fit, claims, means):
     if "zero" in fit.extra:
         zero = fit.extra["zero"]
