@@ -40,7 +40,7 @@ def fit_multivariate_cglm(
     *,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
-    psd: bool = True,
+    psd: bool | str = True,
     absent: str = "collective",
     collective: str = "weighted",
     axis_name: str | None = None,
@@ -50,7 +50,7 @@ def fit_multivariate_cglm(
     `y` and `offset` have shape (N, n, q), and `weights` (N, n). Each of the q components has
     its own p coefficients, so `beta.reshape(N, q, p)` separates them. The search starts at β = 0.
     """
-    options = Options(bool(psd), absent, collective, None, axis_name).checked()
+    options = Options(psd, absent, collective, None, axis_name).checked()
     X, y, weights, offset = dense_arrays(X, y, weights, offset, "N, n, q")
     pure, traced = hoisted(cumulant, jax.ShapeDtypeStruct(y.shape[2:], y.dtype))
     if not traced:

@@ -31,7 +31,7 @@ class PeriodFit(NamedTuple):
 
 
 def fit_periods(
-    X: Float[Array, "n p"], counts: Grid, exposure: Grid, apart: bool, psd: bool
+    X: Float[Array, "n p"], counts: Grid, exposure: Grid, apart: bool, psd: bool | str
 ) -> PeriodFit:
     """With `apart`, the covariance between clusters is block diagonal too."""
     live = exposure > 0

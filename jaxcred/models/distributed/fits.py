@@ -112,7 +112,7 @@ def fit_cglm(
     *,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
-    psd: bool = True,
+    psd: bool | str = True,
     absent: str = "collective",
     collective: str = "weighted",
     points: int | None = None,
@@ -125,7 +125,7 @@ def fit_cglm(
     team = Team(mesh)
     with team.together():
         family = as_family(family)
-        options = cglm.Options(bool(psd), absent, collective, points).checked()
+        options = cglm.Options(psd, absent, collective, points).checked()
         design = _floats(X=X, y=y, weights=weights, offset=offset)
         X, y = design["X"], design.pop("y")
         if y.ndim != 2 or X.shape[:-1] not in (y.shape, y.shape[1:]):
