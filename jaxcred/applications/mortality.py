@@ -102,7 +102,8 @@ def cbd(
         )
     for note in notes:
         warn(note)
-    notes += _rank_notes(known, between) + between_notes(fit.combined.raw_between, psd)
+    notes += [] if psd == "shrink" else _rank_notes(known, between)
+    notes += between_notes(fit.combined.raw_between, psd)
     index = pd.MultiIndex.from_product([KAPPAS, years], names=["kappa", year])
     own = {"individual": np.where(fit.known, fit.individual, np.nan), "within": fit.within}
     normed = collect(fit.combined, populations, index, exists=exists, notes=notes, **own)

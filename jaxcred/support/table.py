@@ -57,15 +57,17 @@ USES = {
 # Each kind of result, by its name in a saved file: what makes it, and which of these uses it has.
 RESULT_USES = ["predict", "predict_fitted", "premiums", "intervals"]
 RESULT_USES += ["tariff", "price", "validate", "cross_validate"]
+RESULT_USES += ["update", "explain", "bonus_malus"]
 _PREDICTED = {"predict", "predict_fitted"}
 _RATED = {*_PREDICTED, "premiums", "intervals", "validate", "cross_validate"}
+_RENEWED = {"update", "explain", "bonus_malus", "price"}
 RESULTS: dict[str, tuple[str, set[str]]] = {
     "glm": ("`glm`", _RATED | {"tariff"}),
-    "mixed": ("`glmm`, `hglm`", _RATED | {"tariff", "price"}),
-    "moments": ('`hglm(method="moments")`', _RATED - {"intervals"} | {"tariff", "price"}),
-    "buhlmann_straub": ("`buhlmann_straub`", _RATED | {"price"}),
-    "jewell": ("`jewell`", _RATED),
-    "hachemeister": ("`hachemeister`", _RATED),
+    "mixed": ("`glmm`, `hglm`", _RATED | _RENEWED | {"tariff"}),
+    "moments": ('`hglm(method="moments")`', _RATED - {"intervals"} | _RENEWED | {"tariff"}),
+    "buhlmann_straub": ("`buhlmann_straub`", _RATED | _RENEWED),
+    "jewell": ("`jewell`", _RATED | {"update", "explain"}),
+    "hachemeister": ("`hachemeister`", _RATED | {"update"}),
     "cglm": ("`cglm`", _RATED - {"intervals"}),
     "cbd": ("`cbd`", _PREDICTED),
     "tariff": ("`tariff`", {"predict", "validate"}),

@@ -104,6 +104,7 @@ def test_an_estimate_keeps_its_anchor_and_its_range_of_gaps(saved):
         jc.price(table.drop(columns="market"), fit.keep, cost="pure")
 
 
+@pytest.mark.slow
 def test_a_fits_groups_take_bounds_and_say_when_they_lack_the_anchor():
     fit = jc.hglm("claims ~ (1 | region)", jc.datasets.motor(), "poisson", exposure="exposure")
     keep = persistency.Exponential(0.9, 0.004, 0.3)
@@ -133,6 +134,7 @@ def test_bad_tables_are_refused(options, message):
         jc.price(table, KEEP, **COLUMNS | {"change": (-0.1, 0.15)} | options)
 
 
+@pytest.mark.slow
 def test_the_command_prices_a_table(tmp_path, capsys):
     table, book, output = renewals(2000), str(tmp_path / "book.csv"), str(tmp_path / "prices.csv")
     table.to_csv(book, index_label="policy")
@@ -161,6 +163,7 @@ def with_zeros(y, mean, weight):
     return weight * jnp.where(y == 0, jnp.logaddexp(np.log(0.3), counted), counted)
 
 
+@pytest.mark.slow
 def test_a_density_of_whole_counts_refuses_a_fractional_mean():
     model = bayes.Model(jc.Family(with_zeros), lambda mean: -mean)
     with pytest.raises(ValueError, match="only whole counts"):

@@ -50,6 +50,9 @@ CALLS = {
 FURTHER_CALLS = {
     "tariff": lambda fit: jc.tariff(fit).predict(examples.NEW),
     "price": lambda fit: jc.price(fit, jc.persistency.Exponential(0.8, 0.01)),
+    "update": lambda fit: fit.update(examples.book()).premiums(),
+    "explain": lambda fit: fit.explain(fit.premiums().index[0]),
+    "bonus_malus": lambda fit: jc.bonus_malus(fit, 0.1),
     "validate": lambda fit: jc.validate(fit, examples.book()).deviance,
     "cross_validate": lambda fit: jc.cross_validate(fit, folds=2, data=examples.book()).deviance,
 }

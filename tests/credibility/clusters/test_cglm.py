@@ -141,6 +141,7 @@ def test_a_log_density_that_returns_nan_is_named(book):
         jc.cglm("claims ~ x", book, broken, cluster="region")
 
 
+@pytest.mark.slow
 def test_a_fit_is_validated_and_made_again_with_its_options():
     book = jc.datasets.motor(6000, 6)
     options = {"exposure": "exposure", "cluster": "region", "psd": "shrink"}

@@ -58,6 +58,7 @@ def test_jewell_is_the_best_linear_predictor_of_all_rows(book):
     assert last["premium"] == pytest.approx(later.premiums().loc[(3, "s00"), "premium"])
 
 
+@pytest.mark.slow
 def test_hachemeister_is_the_best_linear_predictor_of_all_rows(book, tmp_path):
     early, middle, late = parts(book)
     fit = jc.hachemeister("ratio ~ scale(year)", early, group="state", weights="weight")

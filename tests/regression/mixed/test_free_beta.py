@@ -24,6 +24,7 @@ def fit(book):
     return jc.hglm("y ~ (1 | g)", book, "binomial", **OPTIONS)
 
 
+@pytest.mark.slow
 def test_the_estimates_are_the_beta_binomials_and_the_premium_is_the_papers(book, fit, tmp_path):
     claims, trials = book.groupby("g")[["claims", "trials"]].sum().to_numpy().T
 

@@ -1,5 +1,7 @@
 """`update`, `explain` and `bonus_malus` of mixed models, against posteriors worked out by hand."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,6 +57,14 @@ def test_poisson_gamma_has_its_closed_form(book, gamma, tmp_path):
     table = jc.bonus_malus(later, 0.2, years=4, claims=3)
     by_hand = (shape + np.arange(4)) / (shape + 0.2 * np.arange(1, 5)[:, None])
     np.testing.assert_allclose(table.loc[1:4, 0:3], by_hand, rtol=1e-12)
+
+
+def test_a_stored_update_keeps_its_first_rows_scaling_and_its_periods(book, gamma):
+    _, middle, late = parts(book)
+    stored = jc.load(Path(__file__).with_name("updated.v3.fit"))
+    expected = gamma.update(middle).update(late).predict(book)
+    np.testing.assert_allclose(stored.update(late).predict(book), expected, rtol=1e-6)
+    assert stored.explain("p07").index[-1] == 2022
 
 
 def test_what_rests_on_a_maximum_is_refused(book, gamma):
