@@ -55,6 +55,8 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         raise JaxcredError("Bühlmann-Straub has no family with parameters: leave out --part.")
     if name == "glm" and model.method is not None:
         raise JaxcredError("A GLM has no choice of method: leave out --method.")
+    if name == "glm" and model.period is not None:
+        raise JaxcredError("A GLM has no groups to update: leave out --period.")
 
     graphs = _graphs(model.borders or [], parsed)
     if source.file is None:
@@ -178,4 +180,5 @@ def _buhlmann_straub(table: pd.DataFrame, formula: ParsedFormula, model: Model) 
         weights=model.exposure or model.weights,
         method=model.method or "unbiased",
         missing=model.missing,
+        period=model.period,
     )

@@ -91,6 +91,9 @@ class Model:
     missing: Annotated[str, option("raise (the default), or drop incomplete rows.", "NAME")] = (
         "raise"
     )
+    period: Annotated[str | None, option("Kept in a saved fit, for jaxcred update.", "COLUMN")] = (
+        None
+    )
 
 
 def flatten(command: Callable[..., None]) -> Callable[..., None]:
