@@ -47,10 +47,11 @@ from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.posterior.averages import unit_means
 from jaxcred.engine.posterior.rerating import Targets, expected_rates
 from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.row_derivatives import row_extra
+from jaxcred.engine.row_derivatives import Etas, row_extra
 from jaxcred.engine.start_values import with_presence
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra
+from jaxcred.likelihoods.rows import Rows
 from jaxcred.likelihoods.special import LOG_2PI
 from jaxcred.models.densities import Outcomes, draw_effects, draw_responses
 from jaxcred.solvers.implicit import already
@@ -265,6 +266,14 @@ def simulate(
     model: Model, outcomes: Outcomes | None, at: Parameters, problem: Problem, key: Array
 ) -> Float[Array, " n"]:
     """New effects, and new responses given them. Rows of weight 0 keep theirs."""
+    etas, key = simulate_predictors(model, at, problem, key)
+    return simulate_given(model, outcomes, at.extra, problem.rows, etas, key)
+
+
+def simulate_predictors(
+    model: Model, at: Parameters, problem: Problem, key: Array
+) -> tuple[Etas, Array]:
+    """The predictors under new effects, whatever the family; and a key for the responses."""
     first, *keys = jax.random.split(key, 1 + len(model.terms))
     effects = []
     for k, (term, root, own) in enumerate(zip(model.terms, at.roots, keys, strict=True)):
@@ -276,8 +285,14 @@ def simulate(
             effects.append(draw_effects(term.law, own, variance, shape, raw) / spread)
     if fields := field_priors(model, at, problem):
         effects = field_draws(fields, problem.plan, effects)
-    rows, etas = problem.rows, predictors(model, at, Modes(at.beta, tuple(effects)), problem)
+    return predictors(model, at, Modes(at.beta, tuple(effects)), problem), first
+
+
+def simulate_given(
+    model: Model, outcomes: Outcomes | None, extra: Extra, rows: Rows, etas: Etas, key: Array
+) -> Float[Array, " n"]:
+    """New responses at these predictors, whatever the terms."""
     mean, weight = by_row.filled(rows, by_row.mean(model.family, etas[0], rows), rows.weight)
-    named = by_row.keywords(rows, row_extra(model, at.extra, etas))
-    drawn = draw_responses(model.family, outcomes, first, mean, weight, named)
+    named = by_row.keywords(rows, row_extra(model, extra, etas))
+    drawn = draw_responses(model.family, outcomes, key, mean, weight, named)
     return jnp.where(rows.weight != 0, drawn, rows.y)

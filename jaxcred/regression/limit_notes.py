@@ -50,7 +50,7 @@ def name_limits(
         )
         notes.append(Note("no_mean", text))
         warn(notes[-1])
-    return notes + _formula_notes(prepared, estimates)
+    return notes + _formula_notes(family, prepared, estimates)
 
 
 def _shown(end: float) -> str:
@@ -65,10 +65,7 @@ def _family_note(family: Family, estimates: Estimates, limit: Limit) -> Note:
         )
     elif name == family.dispersion and limit.side < 0:
         name = f"scale (the {name}, or residual variance)"
-        meaning = (
-            ": the effects pass through every row, so the intervals for those rows' true means "
-            "are too narrow"
-        )
+        meaning = ": the effects pass through every row"
     elif name == "zero" and family.zeros and limit.side < 0:
         name, meaning = "chance of an added zero", f": {family.zeros.inner.name} has zeros enough"
     elif name == "shape" and is_kind(family.innermost, NEGATIVE_BINOMIAL) and limit.side < 0:
@@ -101,7 +98,7 @@ def _term_note(factor: Factor, limit: Limit) -> Note:
     return Note("correlation_at_limit", f"{subject}, {_shown(limit.end)}{meaning}. {_HELD}")
 
 
-def _formula_notes(prepared: Prepared, estimates: Estimates) -> list[str]:
+def _formula_notes(family: Family, prepared: Prepared, estimates: Estimates) -> list[str]:
     """Names the coefficients of a parameter's formula that take some rows to its limit."""
     notes: list[str] = []
     for (name, own), (design, _) in zip(prepared.parts.items(), prepared.linked, strict=True):
@@ -113,5 +110,7 @@ def _formula_notes(prepared: Prepared, estimates: Estimates) -> list[str]:
                 f"In the formula of {quoted(name)}, {names} take some rows to a limit of {name}, "
                 f"so those estimates and their errors mean nothing. {_HELD}"
             )
+            if name == family.dispersion:
+                text += " The intervals for those rows' true means are too narrow."
             notes.append(Note("parameter_at_limit", text))
     return notes

@@ -64,6 +64,14 @@ def test_errors_at_a_residual_variance_of_zero_are_those_of_least_squares(unit, 
     assert_allclose(jc.load(tmp_path / "fit").variance_intervals(), table, rtol=1e-3)
 
 
+def test_true_means_keep_their_width_where_the_residual_variance_is_zero():
+    book, truth = panel(0.7, noise=0.3, seed=1), panel(0.7, seed=1).y
+    fit = jc.glmm("y ~ ar1(t | g)", book, "normal")
+    table = fit.get_prediction()
+    assert named(fit, "residual variance", "limit")
+    assert np.mean((table.lower < truth) & (truth < table.upper)) > 0.7  # with no width, it is 0
+
+
 def test_a_tiny_residual_variance_is_no_limit():
     book = pd.concat([panel(0.5)] * 2)
     book["y"] += 1e-4 * np.random.default_rng(1).normal(size=len(book))

@@ -51,17 +51,15 @@ class Profile:
         self.model, self.problem = model, problem
         self._objective = choose_objective(model, problem)
         self._warm = WarmStart(modes._replace(beta=at.beta[:0]))
-        first = width * fit.objective.profiles_beta
-        self.limits = {name: first + place for name, place in fit.limits.items()}
 
         # As a dispersion vanishes the likelihood levels off, and then turns to rounding noise.
         self._least = np.full(len(params), -np.inf)
         own = zip(model.free_own(problem.held), layout_of(model, problem).raw, strict=True)
         for parameter, place in own:
             if parameter.name == model.family.dispersion:
-                self._least[place] = params[place] - (1 if parameter.name in self.limits else 14)
+                self._least[place] = params[place] - (1 if parameter.name in fit.limits else 14)
 
-        if fit.objective.profiles_beta or (model.terms and self.limits):
+        if fit.objective.profiles_beta or (model.terms and fit.limits):
             climb = Newton(lambda x, _: self._evaluate(x), self._curvature(params), tol=1e-10)
             params, state = climb.run(params)
             if not state.error < _LEVEL:
@@ -136,6 +134,7 @@ class Profile:
             start,
             jac=True,
             method="SLSQP",
+            bounds=[(-1.1 * _FAR / self._quantile, 1.1 * _FAR / self._quantile)] * len(start),
             constraints={
                 "type": "ineq",
                 "fun": lambda x: room(tuple(x))[0],

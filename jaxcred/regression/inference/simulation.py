@@ -14,6 +14,7 @@ from jaxcred.engine.model import Model, Parameters, Problem
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.families import NORMAL
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.models import traced_fit
@@ -34,12 +35,27 @@ def draw_keys(seed: Array, stream: int, numbers: Array) -> Array:
     return jax.vmap(partial(jax.random.fold_in, jax.random.fold_in(seed, stream)))(numbers)
 
 
+@partial(compiled, static_argnums=0)
+def _predictors(model: Model, at: Parameters, problem: Problem, seed: Array, n: Array) -> Any:
+    return jax.vmap(partial(traced_fit.simulate_predictors, model, at, problem))(
+        draw_keys(seed, 0, n)
+    )
+
+
 @partial(compiled, static_argnums=(0, 1))
+def _responses(model: Model, outcomes: Outcomes | None, extra: Any, rows: Any, drawn: Any) -> Array:
+    return jax.vmap(partial(traced_fit.simulate_given, model, outcomes, extra, rows))(*drawn)
+
+
 def responses(
     model: Model, outcomes: Outcomes | None, at: Parameters, problem: Problem, seed: Array, n: Array
 ) -> Array:
-    return jax.vmap(partial(traced_fit.simulate, model, outcomes, at, problem))(
-        draw_keys(seed, 0, n)
+    """By two programs, so that other terms need no new sampler, which is slow to compile."""
+    of_terms = Model(NORMAL, model.terms, linked=model.linked)
+    bare = problem._replace(held={}, prior=None, distinct=None)
+    drawn = _predictors(of_terms, at._replace(extra={}), bare, seed, n)
+    return _responses(
+        Model(model.family, linked=model.linked), outcomes, at.extra, problem.rows, drawn
     )
 
 

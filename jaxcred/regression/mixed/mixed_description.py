@@ -130,7 +130,7 @@ class MixedDescription(Description):
         means = TrueMeans(
             self.estimated_model, fitted.problem, (wide, problem), targets, home, scale
         )
-        return means.mixture(*self.solver_point(), self.information())
+        return means.mixture(*self.solver_point(), self.information(), self.limits)
 
     def row_means(self, sample: Sample, scale: Scale) -> Mixture:
         roomy, new_rows = self.predictor.with_new_rows(sample, self.codes(sample), roomy=True)

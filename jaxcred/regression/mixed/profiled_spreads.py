@@ -1,6 +1,5 @@
 """Profile intervals for a mixed fit's variances, correlations and other parameters of spread."""
 
-import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -8,15 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.model import Term, split, triangle
+from jaxcred.engine.model import Term, WarmStart, split, triangle
+from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.formulas.factors import Factor
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.regression.description import Description
 from jaxcred.regression.inference.profile import Profile, warn_of_open_ends
 from jaxcred.regression.mixed.spreads import correlation_name
-from jaxcred.tables.errors import JaxcredError
+from jaxcred.results.confidence import normal_quantile
+from jaxcred.solvers.newton import Evaluation, Newton
 
 _ZERO = 1e-6  # of the interval's other end
+_MOST_STEPS = 30
 Row = tuple[str, np.ndarray, bool]  # a name, the ends, and whether the profile leaves one open
 
 
@@ -43,27 +45,52 @@ def profile_intervals(fit: Description, estimates: pd.Series, alpha: float) -> p
 
 
 def with_limits_profiled(fit: Description, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Wald's interval says nothing of a parameter at its limit, so that one gets the profile's.
-
-    Where there is none, it gets the parameter's whole range.
-    """
+    """Wald's interval says nothing of a parameter at its limit, so that one gets a profile's."""
     named: list[tuple[str, Parameter, Any]] = [(p.name, p, None) for p in fit.model.free_own()]
     for factor, term in zip(fit.factors, fit.model.terms, strict=True):
         named += [(f"{factor.name}: {p.name}", p, factor.placed) for p in term.shape_parameters]
-    named, profile = [each for each in named if each[0] in fit.limits], None
-    if named:
-        with contextlib.suppress(JaxcredError):
-            profile = Profile(fit, alpha)
-    for name, parameter, placed in named:
-        ends = whole = np.array([parameter.low, parameter.high])
-        if profile is not None:
-            ends = _parameter(profile, parameter, profile.limits[name])[0]
-            ends = np.where(np.isnan(ends), whole, ends)
-        ends = placed.shown(parameter.name, ends) if placed else ends
+    for name, parameter, placed in (each for each in named if each[0] in fit.limits):
+        ends = _from_limit(fit, parameter, fit.limits[name], normal_quantile(alpha))
         row = "scale" if name == fit.family.dispersion else name
-        estimate = table.estimate[row]
-        table.loc[row, ["lower", "upper"]] = min(ends[0], estimate), max(ends[1], estimate)
+        table.loc[row, ["lower", "upper"]] = placed.shown(parameter.name, ends) if placed else ends
     return table
+
+
+def _from_limit(fit: Description, parameter: Parameter, place: int, quantile: float) -> np.ndarray:
+    """Walks away from the limit in the fit's own criterion, and fits the others at each step.
+
+    Where there is no criterion, or it cannot be followed, the interval is the whole range.
+    """
+    (params, modes), link = fit.solver_point(), parameter.linked
+    objective = choose_objective(fit.estimated_model, fit.fitted.problem)
+    here = link.unconstrain(parameter.constrain(params[place]))
+    rises = parameter.name == fit.family.dispersion or here < link.unconstrain(
+        np.float64(link.start)
+    )
+    ends, inward = np.array([-np.inf, np.inf]), 1 if rises else -1
+    free = ~np.isin(np.arange(len(params)), list(fit.limits.values()))
+
+    def evaluate(others: np.ndarray, warm: WarmStart) -> Evaluation:
+        params[free] = others
+        point = objective.evaluate(params, warm)
+        return Evaluation(point.value, point.gradient[free], None, point.carry)
+
+    first = objective.evaluate(params, WarmStart(modes))
+    others, warm, fall = params[free], first.carry, 0.0
+    curvature = fit.information()[np.ix_(free, free)]
+    for _ in range(0 if fit.model.is_linearised else _MOST_STEPS):
+        step = inward * (1.5 if fall < 0.1 else 0.5)
+        params[place] = parameter.unconstrain(link.constrain(here + step))
+        others, state = Newton(evaluate, curvature, warm, tol=1e-3, maxiter=12).run(others)
+        warm, curvature = state.point.carry, state.point.curvature
+        last, fall = fall, np.sqrt(2 * np.maximum(first.value - state.point.value, 0))
+        if not fall < quantile:
+            if np.isfinite(fall):
+                logs = np.log([max(last, 0.01), fall])
+                ends[int(rises)] = np.interp(np.log(quantile), logs, [here, here + step])
+            break
+        here += step
+    return np.sort(link.constrain(ends))
 
 
 def _ends(profile: Profile, function: Callable[[np.ndarray], Any], places: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxcred.regression.inference.credible_intervals.mixtures import Mixture, Mo
 _GAP = 1.2  # between nodes, in standard errors
 _NEGLIGIBLE = 7.0  # a fall in log weight
 _MOST = 16  # nodes on each side: with two groups the posterior's tail never ends
+_VANISHED = 200.0  # a tenth of the response's spread, over that of a dispersion held at its limit
 _POINTS, _TAILS = 1000, 3  # of the lattice, and the degrees of freedom that spread it
 
 
@@ -62,6 +63,32 @@ def average(
     return (
         mixtures[0] if order else Mixture(np.ones(1), Moments(*np.array(centre.moments)[:, None]))
     )
+
+
+def average_with_noise(
+    visit: Visitor,
+    centre: Visit,
+    estimates: np.ndarray,
+    cov: np.ndarray,
+    spreads: Sequence[int],
+    j: int,
+    vanished: bool,
+) -> Mixture:
+    """As `average`, where the parameter `j` is the logarithm of a dispersion.
+
+    Beside effects that can pass through every row it is hardly known, and may have `vanished`. A
+    true mean's variance is then proportional to it, so its root is one more standard deviation.
+    """
+    if not (vanished or cov[j, j] > 0.1):
+        return average(visit, centre, estimates, cov, spreads)
+    is_noise = np.arange(len(estimates)) == j
+
+    def by_root(point: np.ndarray, near: Visit) -> Visit:
+        return visit(np.where(is_noise, estimates + 2 * np.log(abs(point[j])), point), near)
+
+    cov = cov * np.outer(1 - is_noise / 2, 1 - is_noise / 2)
+    cov[j, j] += vanished * _VANISHED**2
+    return average(by_root, centre, np.where(is_noise, 1, estimates), cov, [j, *spreads])
 
 
 def average_jointly(

@@ -4,6 +4,7 @@ At given variances, Laplace's method gives each mean's first three cumulants, wi
 under a flat prior. The fit's own criterion then weighs the variances.
 """
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,12 @@ from jaxcred.engine.posterior.averages import Cases, normal_average
 from jaxcred.engine.posterior.posterior import mean_less_mode
 from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.priors import LawPrior
-from jaxcred.regression.inference.credible_intervals.averaging import Visit, average, definite
+from jaxcred.regression.inference.credible_intervals.averaging import (
+    Visit,
+    average,
+    average_with_noise,
+    definite,
+)
 from jaxcred.regression.inference.credible_intervals.mixtures import Mixture, Moments
 from jaxcred.regression.inference.credible_intervals.scales import (
     Scale,
@@ -108,8 +114,10 @@ class TrueMeans:
             self._level = np.zeros(unit_count(targets), np.intp)
             self._level[targets.level] = group
 
-    def mixture(self, params: np.ndarray, modes: Modes, curvature: np.ndarray) -> Mixture:
-        """Around the estimates, whose information is `curvature`."""
+    def mixture(
+        self, params: np.ndarray, modes: Modes, curvature: np.ndarray, limits: Collection[str]
+    ) -> Mixture:
+        """Around the estimates, whose information is `curvature`. `limits` are at their limit."""
         model, problem, width = (
             self._objective.model,
             self._objective.problem,
@@ -126,7 +134,12 @@ class TrueMeans:
         places = split(model, np.arange(len(params)) - width, problem).entries
         order = sorted(range(self._count), key=lambda k: k != self._home)
         spreads = [j for k in order for j in places[k][np.equal(*model.terms[k].entries)]]
-        return average(self._visit, centre, others, cov, spreads)
+        names = [parameter.name for parameter in model.free_own(problem.held)]
+        if model.family.dispersion not in names:
+            return average(self._visit, centre, others, cov, spreads)
+        noise = len(others) - len(names) + names.index(model.family.dispersion)
+        vanished = model.family.dispersion in limits
+        return average_with_noise(self._visit, centre, others, cov, spreads, noise, vanished)
 
     def _visit(self, others: np.ndarray, near: Visit) -> Visit:
         objective, (start, modes, slope) = self._objective, near.carry
