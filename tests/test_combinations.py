@@ -13,6 +13,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +38,10 @@ def with_zeros(draw):
 
 def amounts(rng, mean, plain):
     return rng.gamma(4, mean / 4)
+
+
+def skewed(rng, mean, plain):
+    return rng.lognormal(np.log(mean) - 0.1, 0.45)
 
 
 def compound(rng, mean, plain):
@@ -78,7 +83,7 @@ FAMILIES = {
     ),
     "normal": Response(lambda r, m, _: r.normal(5 + np.log(m), 0.5), ("dispersion",), {}, True),
     "gamma": Response(amounts, ("dispersion",), {}, True),
-    "lognormal": Response(lambda r, m, _: m * r.lognormal(-0.1, 0.45), ("dispersion",), {}, True),
+    "lognormal": Response(skewed, ("dispersion",), {}, True),
     "tweedie": Response(compound, ("dispersion",), {}, True),
     "binomial": Response(lambda rng, mean, _: shares(rng, mean, True), (), TRIALS),
     "beta_binomial": Response(shares, ("precision",), TRIALS),
@@ -88,6 +93,8 @@ FAMILIES = {
 TERMS: dict[str, dict[str, Any]] = {
     "(1 | g)": {},
     "(1 | g) + (1 | h)": {},
+    "(1 | h)": {"complement": "current"},
+    "fused(age, penalty=3) + (1 | g)": {},
     "(1 | g/year)": {},
     "(1 + x | g)": {},
     "ar1(year | g)": {},
@@ -161,6 +168,7 @@ class Case:
         book["x"], book["age"] = rng.normal(size=ROWS), 20 + 4 * rng.permutation(row % 12)
         book["usage"] = np.array(["private", "van", "taxi"])[rng.permutation(row % 3)]
         book[["east", "north"]] = rng.uniform(0, 10, (PLACES, 2))[book.place]
+        book["current"] = 0.4 + book.age / 500
         book["exposure"] = rng.uniform(0.5, 1.5, ROWS)
         eta = 0.9 + 0.2 * book.x + 0.3 * (book.usage == "taxi") + SIGNALS[self.signal](rng, book)
         mean = np.exp(eta) * (book.exposure if "exposure" in self.options else 1)
@@ -237,6 +245,14 @@ def profile_intervals(case, _):
     if case.seed % 4 == 0:  # each end costs a fit
         ends, wald = case.fit.conf_int(method="profile").loc["x"], case.fit.conf_int().loc["x"]
         assert_allclose(ends, wald, atol=0.7 * case.fit.bse["x"])
+
+
+@use
+def as_jax(case, _):
+    if case.seed % 20 == 1:  # slow to compile
+        with jax.enable_x64(True):
+            model = case.fit.as_jax()
+            assert_allclose(jax.jit(model.predict)(model.params), case.means, rtol=1e-4)
 
 
 @use

@@ -69,7 +69,7 @@ def validate(
         sizes = {
             role: read.sample.frame[name].to_numpy()
             for role, name in read.roles.items()
-            if role != "weights" and given[role] is not None
+            if role != "weights" and given.get(role) is not None
         }
         notes = list(read.notes)
         if isinstance(model, Tariff) and model.loading != 1 and response is None:
