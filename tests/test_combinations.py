@@ -264,8 +264,13 @@ def simulate(case, _):
 
 
 @use
-def tariff(case, _):
-    assert_allclose(jc.tariff(case.fit).predict(case.book), case.means, rtol=0.03)
+def tariff(case, folder):
+    made = jc.tariff(case.fit)
+    assert_allclose(premiums := made.predict(case.book), case.means, rtol=0.03)
+    made.write(folder / "tariff.xlsx")
+    back = jc.read_tariff(folder / "tariff.xlsx")
+    assert_allclose(back.explain(case.book).prod(axis=1), premiums, rtol=1e-9)
+    assert_allclose(jc.compare(back, case.fit, case.book).change, 0, atol=0.03)
 
 
 @use
