@@ -321,16 +321,20 @@ class ModelData:
         return notes
 
     def _drop_missing(self, missing: str, offered: int = 0) -> tuple[np.ndarray, list[str]]:
-        """Check the rows and encode them, starting again whenever some are dropped."""
+        """Check the rows and encode them, starting again whenever some are dropped.
+
+        If any are, it returns the positions of the others, and a note.
+        """
         size, causes, reasons = len(self.frame), [], []
-        kept = np.arange(size)
+        kept = np.arange(0)
         while gaps := {name: bad for name, bad in self._encode().items() if bad.any()}:
             if missing == "raise":
                 refuse_gaps(gaps, self._gap_reasons, self.frame.index, DROP_HINT)
             causes += list(gaps)
             reasons += [f"{quoted(k)} {v}" for k, v in self._gap_reasons.items() if k in gaps]
             complete = ~np.any(list(gaps.values()), axis=0)
-            self.frame, kept = self.frame[complete], kept[complete]
+            self.frame = self.frame[complete]
+            kept = kept[complete] if len(kept) else np.flatnonzero(complete)
             if not len(self.frame):
                 raise JaxcredError(
                     f"Every row has a missing or infinite value, in {listing(causes)}: "

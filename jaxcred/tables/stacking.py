@@ -40,7 +40,7 @@ def stack_column(earlier: pd.Series, later: pd.Series, group: object = None) -> 
         figures = pd.to_numeric(added.astype(object), errors="coerce")
         is_same = figures.notna().all() and figures.is_unique and not figures.isin(known).any()
         added = figures if is_same else added
-    labels = known.append(added) if len(added) else known
+    labels = known.append(added) if len(added) and len(known) else max(known, added, key=len)
     ordered = is_coded and earlier.dtype.ordered
     if len(added) and not ordered and known.is_monotonic_increasing:
         codes, labels = in_order(codes, labels)
