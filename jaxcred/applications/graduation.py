@@ -5,11 +5,11 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
+from jaxcred.applications.whittaker import Smoothed, smooth
 from jaxcred.engine.model import free_parameters
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.periods import CALENDARS, find_calendar
@@ -18,7 +18,6 @@ from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.full_credibility import interval
-from jaxcred.models.smoothing import Smoothed, smooth
 from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.confidence import check_fraction
 from jaxcred.results.own_parts import checked_family
@@ -34,7 +33,6 @@ from jaxcred.tables.notes import Note
 
 MAX_LEVELS = 200
 
-_smooth = compiled(smooth, static_argnums=(0, 1))
 _interval = compiled(interval, static_argnums=0)
 
 
@@ -101,7 +99,7 @@ def graduate(
     y, weight = (table[name].fillna(0).to_numpy() for name in ("observed", "weight"))
 
     def fit_at(roughness: float) -> Smoothed:
-        return jax.device_get(_smooth(family, order, Rows(y, weight, 0 * y), np.float64(roughness)))
+        return smooth(family, order, Rows(y, weight, 0 * y), roughness)
 
     roughness = 1 / smoothing if smoothing else _best_roughness(fit_at, order)
     fit = fit_at(roughness)

@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from jaxcred.applications.level_trend import level_trend
 from jaxcred.applications.triangle import read_triangle, runs_forward
+from jaxcred.engine.lone_term import solve_lone
 from jaxcred.engine.model import Grouping, Model, Term
 from jaxcred.likelihoods.families import POISSON
 from jaxcred.likelihoods.laws import GAMMA
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.development import ChainLadder, chain_ladder, estimation_covariance
-from jaxcred.models.mixed.lone import solve_lone
 from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary

@@ -165,6 +165,8 @@ def _buhlmann_straub(table: pd.DataFrame, formula: ParsedFormula, model: Model) 
     # It needs no family, and a family's name changes nothing; these would change the answer.
     if model.offset or model.link not in (None, "identity"):
         raise JaxcredError("Bühlmann-Straub has no link and no offset: leave them out.")
+    if model.device:
+        raise JaxcredError("Bühlmann-Straub is a few sums, on the CPU: leave out --device.")
     if model.exposure and model.weights:
         raise JaxcredError(
             "Give Bühlmann-Straub either --weights for a ratio or --exposure for a total, not both."

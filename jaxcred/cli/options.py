@@ -88,6 +88,7 @@ class Model:
             "NAME",
         ),
     ] = None
+    device: Annotated[str | None, option("Where JAX fits it, such as gpu or gpu:1.", "NAME")] = None
     missing: Annotated[str, option("raise (the default), or drop incomplete rows.", "NAME")] = (
         "raise"
     )

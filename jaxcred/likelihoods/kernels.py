@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
 from jaxcred.likelihoods.special import derivative
-from jaxcred.solvers.closures import closes_over_traced, hoisted
+from jaxcred.solvers.closures import closes_over_traced, hoisted, unbound
 from jaxcred.solvers.implicit import implicit
 from jaxcred.solvers.quadrature import tanh_sinh
 from jaxcred.solvers.separable import SeparableNewton
@@ -82,7 +82,8 @@ def _canonical(b: Function, mean: Array) -> Array:
     def solve(x: Array, traced: list, right: Array) -> Array:
         return -right / derivative(lambda at: gap(traced, at))(x)
 
-    return implicit(lambda x, traced: gap(traced, x), solve, theta, traced)
+    with unbound():
+        return implicit(lambda x, traced: gap(traced, x), solve, theta, traced)
 
 
 def quasi_log_prob(V: Function) -> Callable[..., Array]:

@@ -23,6 +23,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxcred.solvers.drivers import HOST
+from jaxcred.support.exceptions import TRACED, JaxcredError
 
 _OURS = ("jaxcred.", "jax.")
 _OUR_FILES = tuple(
@@ -206,6 +207,8 @@ def identity(owner: Owner) -> Any:
         with jax.enable_x64(True):
             digests = [each for _, count, call in calls for each in _digests(count, call)]
         if any(each.is_traced for each in digests):  # it must not outlive that trace
+            if HOST.get() is not None:
+                raise JaxcredError(TRACED.format(what="A function of the model closes over"))
             return (), object()
         in_doubt = not digests or any(each.is_partial for each in digests)
         return ("", *(each.text for each in digests)), object() if in_doubt else None

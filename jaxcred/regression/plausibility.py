@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from jaxcred.engine.model import Problem
+from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.row_derivatives import row_extra
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import is_kind
-from jaxcred.likelihoods.links import LOG
+from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.tails import Groups, excess_variance
 from jaxcred.regression.description import Description
 from jaxcred.regression.limit_notes import is_poisson_in_the_limit
+from jaxcred.solvers.quadrature import stretched_trapezoid
 from jaxcred.tables.errors import warn
 from jaxcred.tables.notes import Note
 
@@ -26,6 +29,7 @@ _AMOUNTS = (families.GAMMA, families.INVERSE_GAUSSIAN, families.TWEEDIE)
 # On counts, effects of variance v cost at most exp(v/2) of the balance, and under Laplace's
 # method exp(v/2) / (1 + v/2). Up to these variances that is within 5%.
 _SAFE_VARIANCE, _SAFE_FOR_LAPLACE = 0.09, 0.65
+_SHORT_RULE = stretched_trapezoid(11, reach=7.0)
 
 
 def check_glm(fit: Description, problem: Problem) -> None:
@@ -38,7 +42,8 @@ def check_glm(fit: Description, problem: Problem) -> None:
     mean = _mean(fit, problem.design.dot(fit.beta) + rows.offset, rows)
     notes = _tail_notes(fit, mean, rows, None) if tail else []
     if balance:
-        notes += _balance_notes(fit, mean if fit.family.expectation is None else _predicted(fit))
+        predicted = mean if fit.family.expectation is None else _predicted(fit)
+        notes += _balance_notes(fit, _total(fit, predicted))
     _tell(fit, notes)
 
 
@@ -64,10 +69,25 @@ def check_mixed(fit: Description, effects: list[np.ndarray]) -> None:
         notes += _tail_notes(fit, mean, rows, groups)
     if balance and not (simple and _surely_balanced(fit, mean, list(codes.values()))):
         lone = simple and len(codes) == 1 and fit.model.terms[0].is_normal and _is_poisson(fit)
-        notes += _balance_notes(
-            fit, _poisson_means(fit, mean, codes[0]) if lone else _predicted(fit)
-        )
+        notes += _balance_notes(fit, _rough_total(fit) if lone else _total(fit, _predicted(fit)))
     _tell(fit, notes)
+
+
+def check_premiums(fit: Description, total: float) -> None:
+    """Under a canonical link, exact posterior means add up to the claims.
+
+    Shares are checked only here, since their posterior means cost too much for every fit.
+    """
+    counts = is_kind(fit.family, *_COUNTS) and fit.family.link == LOG
+    is_fitted = "Intercept" in fit.coefficients.names and not fit.data.is_updated
+    if (counts or _has_shares(fit)) and is_fitted:
+        for note in _balance_notes(fit, total):
+            warn(note)
+
+
+def _has_shares(fit: Description) -> bool:
+    shares = is_kind(fit.family, families.BINOMIAL, families.QUASI_BINOMIAL)
+    return shares and fit.family.link == LOGIT
 
 
 def _tell(fit: Description, notes: list[str]) -> None:
@@ -152,17 +172,18 @@ def _surely_balanced(fit: Description, at_modes: np.ndarray, codes: list[np.ndar
     return bool(low.sum() > 1 - IMBALANCE and high.sum() < 1 + IMBALANCE)
 
 
-def _poisson_means(fit: Description, at_modes: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Near enough `_predicted` for the total, by one sum and a short quadrature for each level."""
-    variance = next(iter(fit.cov_re.values())).iat[0, 0]
-    information = np.bincount(
-        codes, fit.problem.rows.weight * at_modes / _variance_function(fit)[1]
+def _total(fit: Description, predicted: np.ndarray) -> float:
+    return float(fit.data.sample.measures.weights @ predicted)
+
+
+def _rough_total(fit: Description) -> float:
+    """Of a lone random intercept's posterior means, by a rule that is short enough for each fit."""
+    fitted, sample = fit.fitted, fit.data.sample
+    rows = NewRows(fitted.problem.groupings, seen=[np.ones(fit.nobs, bool)])
+    means = Posterior(*fitted, solved=True, rule=_SHORT_RULE).means(fit.cases(sample), rows)
+    return _total(
+        fit, means * sample.measures.exposure if np.isfinite(means).all() else _predicted(fit)
     )
-    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
-    gap = nodes[:, None] * np.sqrt(variance / (1 + variance * information))
-    ratio = np.exp(gap)
-    density = weights[:, None] * np.exp(information * (1 + gap + gap**2 / 2 - ratio))
-    return at_modes * ((density * ratio).sum(axis=0) / density.sum(axis=0))[codes]
 
 
 def _predicted(fit: Description) -> np.ndarray:
@@ -170,16 +191,16 @@ def _predicted(fit: Description) -> np.ndarray:
     return fit.unit_means(sample, "mean") * sample.measures.exposure
 
 
-def _balance_notes(fit: Description, predicted: np.ndarray) -> list[str]:
+def _balance_notes(fit: Description, total: float) -> list[str]:
     measures = fit.data.sample.measures
     claims = measures.weights @ measures.y
-    miss = measures.weights @ predicted / claims - 1
+    miss = total / claims - 1
     if not (claims > 0 and abs(miss) > IMBALANCE):
         return []
-    if _is_poisson(fit):
+    if _is_poisson(fit) or (fit.factors and _has_shares(fit)):
         cause = (
-            "The method is biased on such thin data: use gamma effects, or maximum likelihood "
-            'with method="quadrature" in glmm.'
+            "The method is biased on such thin data: use gamma effects for counts, or maximum "
+            'likelihood, with method="quadrature" in glmm or "marginal" in hglm.'
         )
     elif is_kind(fit.family, *_AMOUNTS) and np.ptp(measures.exposure) + np.ptp(measures.offset):
         cause = (

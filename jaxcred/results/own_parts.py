@@ -9,14 +9,19 @@ from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.laws import LAWS, Law, as_law
 from jaxcred.likelihoods.links import LINKS, Link
 from jaxcred.likelihoods.own_code import current
+from jaxcred.solvers.closures import Captured
+from jaxcred.support.exceptions import TRACED
 from jaxcred.tables.errors import JaxcredError, quoted
 
 
 def checked_family(family: str | Family, link: str | Link | None = None) -> Family:
     try:
-        return as_family(family, link)
+        family = as_family(family, link)
     except ValueError as error:
         raise JaxcredError(str(error)) from None
+    if any(isinstance(value, Captured) for _, value in family.fixed):
+        raise JaxcredError(TRACED.format(what=f"The {family.name} family holds"))
+    return family
 
 
 def family_state(family: Family) -> dict[str, Any]:

@@ -54,6 +54,16 @@ def as_constants() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def unbound() -> Iterator[None]:
+    """For code that calls no `Closure`. A program that `jit` keeps must not hold their values."""
+    token = _bindings.set({})
+    try:
+        yield
+    finally:
+        _bindings.reset(token)
+
+
 def hoisted(function: Callable, *examples: Any, **named: Any) -> tuple[Callable, list]:
     """`pure(traced, *args, **named)` for arguments like these, and what it closes over traced."""
     closed, shapes = jax.make_jaxpr(lambda a, k: function(*a, **k), return_shape=True)(

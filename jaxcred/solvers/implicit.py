@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxcred.solvers.closures import bindings, bound, hoisted
+from jaxcred.solvers.closures import bindings, bound, hoisted, unbound
 from jaxcred.solvers.derivative_rules import pushed, with_derivative
 from jaxcred.solvers.linalg import general_inverse
 
@@ -69,4 +69,5 @@ def root_of(function: Callable, start: Any, find: Callable) -> Any:
         slope = jax.jacfwd(pure, 1)(traced, x)
         return -right / slope if x.ndim == 0 else -general_inverse(slope) @ right
 
-    return implicit(lambda x, traced: pure(traced, x), solve, root, traced)
+    with unbound():
+        return implicit(lambda x, traced: pure(traced, x), solve, root, traced)

@@ -131,6 +131,14 @@ def _summed(model: Model, cases: Cases, at_node: Callable, nodes: tuple) -> Arra
     return xp.where(mass > 1 - _STRAY, total / mass, np.nan)
 
 
+def normal_mean(function: Callable[[Array], Array], centre: Array, variance: Any) -> Array:
+    """Each row's E[function(x)], for a normal x."""
+    points, log_weights = gauss_hermite(31)
+    chances, sd = np.exp(log_weights - points[:, 0] ** 2 / 2), variance**0.5
+    nodes = zip(points[:, 0], chances / chances.sum(), strict=True)
+    return sum(chance * function(centre + point * sd) for point, chance in nodes)
+
+
 def normal_average(model: Model, cases: Cases, covariances: Partials) -> Array:
     """Over normal predictors, whose means are in `cases`."""
     family, first = model.family, covariances.get((0, 0), 0.0)

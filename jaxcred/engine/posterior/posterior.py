@@ -29,7 +29,7 @@ from jaxcred.engine.objectives.gauss_hermite import level_integrands
 from jaxcred.engine.posterior import averages
 from jaxcred.engine.posterior.averages import Cases, Nodes
 from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.row_derivatives import Etas
+from jaxcred.engine.row_derivatives import Etas, linked_values
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers.drivers import Array, namespace, on_host
@@ -104,6 +104,20 @@ class Posterior:
         if without:
             return prior
         return namespace(prior).where(seen, self._averaged(cases, self.nodes, level), prior)
+
+    def parameter_means(
+        self, cases: Cases, new_rows: NewRows, predictor: int, without: Collection[int] = ()
+    ) -> Array:
+        """Of the family's parameter that has this predictor."""
+        name, (shifts, covariances) = (
+            self.model.linked[predictor - 1],
+            self.moments(new_rows, without),
+        )
+        return averages.normal_mean(
+            lambda eta: linked_values(self.model.family, [name], [eta])[name],
+            cases.etas[predictor] + shifts[predictor],
+            covariances.get((predictor, predictor), 0.0),
+        )
 
     def _averaged(self, cases: Cases, nodes: Nodes, level: Array | None) -> Array:
         if on_host(*nodes, *cases.etas):

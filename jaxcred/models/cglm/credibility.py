@@ -14,6 +14,7 @@ from jaxcred.engine.group_sums import across
 from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models.cglm.clipping import positive_part, shrunk_between
 from jaxcred.solvers import linalg
+from jaxcred.solvers.closures import unbound
 
 COLLECTIVES = ("weighted", "plain")
 
@@ -70,6 +71,7 @@ def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"Unknown {option} {value!r}: choose from {', '.join(choices)}.")
 
 
+@unbound()
 @partial(jax.jit, static_argnums=(3, 4, 5))
 def _combine(
     estimates: Array,

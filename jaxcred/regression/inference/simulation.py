@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxcred.engine.h_likelihood import row_covariances, sides
 from jaxcred.engine.model import Model, Parameters, Problem
+from jaxcred.engine.posterior.averages import normal_mean
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.likelihoods import rows as by_row
@@ -105,9 +106,7 @@ def _convexity(family: Family, eta: np.ndarray, variance: Any) -> Any:
     """The shift of η that raises the mean as much as a normal error of this variance does."""
     if family.link == LOG:
         return variance / 2
-    points, weights = np.polynomial.hermite_e.hermegauss(15)
-    means = (by_row.unlinked(family, eta + x * np.sqrt(variance)) for x in points)
-    mean = sum(w * each for w, each in zip(weights / weights.sum(), means, strict=True))
+    mean = normal_mean(partial(by_row.unlinked, family), eta, variance)
     return np.nan_to_num(by_row.linked(family, mean) - eta, posinf=0, neginf=0)
 
 

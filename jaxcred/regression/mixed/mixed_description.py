@@ -18,8 +18,6 @@ from jaxcred.formulas.factors import Factor, find_factors, place_levels
 from jaxcred.formulas.model_data import ModelData, Sample
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.families import BINOMIAL, POISSON, QUASI_BINOMIAL, QUASI_POISSON, is_kind
-from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.regression.description import Description, Estimates
 from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
 from jaxcred.regression.inference.credible_intervals.scales import Scale
@@ -32,7 +30,7 @@ from jaxcred.regression.mixed.sparse_terms import covariance_table, with_every_c
 from jaxcred.regression.mixed.spreads import variance_intervals
 from jaxcred.regression.mixed.updating import carried_effects, conditional_modes
 from jaxcred.regression.pieces import in_pieces
-from jaxcred.regression.plausibility import IMBALANCE
+from jaxcred.regression.plausibility import check_premiums
 from jaxcred.regression.problem import (
     Fitted,
     first_spread,
@@ -45,7 +43,6 @@ from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
 from jaxcred.solvers import linalg
-from jaxcred.tables.errors import warn
 
 
 class MixedDescription(Description):
@@ -114,7 +111,7 @@ class MixedDescription(Description):
             )
             z = np.bincount(groups.codes, learned) / np.bincount(groups.codes)
         table = premium_table(groups, sample.measures, prior, premium, z)
-        self._check_balance(table)
+        check_premiums(self, table.weight @ table.premium)
         return table
 
     def true_means(
@@ -146,21 +143,6 @@ class MixedDescription(Description):
         pairs = zip(self.model.terms, self.fitted.model.terms, strict=True)
         terms = tuple(fitted if own.held else own for own, fitted in pairs)
         return (self.fitted.model if terms[0].held else self.model)._replace(terms=terms)
-
-    def _check_balance(self, table: pd.DataFrame) -> None:
-        """Under a canonical link, exact posterior means add up to the claims."""
-        counts = is_kind(self.family, POISSON, QUASI_POISSON) and self.family.link == LOG
-        shares = is_kind(self.family, BINOMIAL, QUASI_BINOMIAL) and self.family.link == LOGIT
-        is_fitted = "Intercept" in self.coefficients.names and not self.data.is_updated
-        if not ((counts or shares) and is_fitted):
-            return
-        ratio = (table.weight * table.premium).sum() / (table.weight * table.observed).sum()
-        if abs(ratio - 1) > IMBALANCE:
-            warn(
-                f"These premiums add up to {ratio:.0%} of the claims, because the fitting method "
-                "is biased on such thin data: use gamma effects for counts, or maximum "
-                'likelihood, with method="quadrature" in glmm or "marginal" in hglm.'
-            )
 
     @cached_property
     def model(self) -> Model:  # type: ignore[override]
@@ -255,27 +237,11 @@ class MixedDescription(Description):
     def part_values(self, sample: Sample, predictor: int, random: str) -> np.ndarray:
         if predictor not in self.model.random:
             return super().part_values(sample, predictor, random)
-        (posterior, new_rows, without), eta = (
-            self._probed(sample, random),
-            self.cases(sample).etas[predictor],
-        )
-        shifts, covariances = (
-            (posterior.shifts(new_rows), {})
-            if random == "mode"
-            else posterior.moments(new_rows, without)
-        )
-        spread, name = (
-            np.sqrt(covariances.get((predictor,) * 2, 0.0)),
-            self.model.linked[predictor - 1],
-        )
-        points, weights = np.polynomial.hermite_e.hermegauss(31)
-        values = (
-            linked_values(self.family, [name], [eta + shifts[predictor] + x * spread])[name]
-            for x in points
-        )
-        return np.asarray(
-            sum(w * value for w, value in zip(weights, values, strict=True)) / weights.sum()
-        )
+        (posterior, new_rows, without), cases = self._probed(sample, random), self.cases(sample)
+        if random != "mode":
+            return posterior.parameter_means(cases, new_rows, predictor, without)
+        name, eta = self.model.linked[predictor - 1], cases.moved(posterior.shifts(new_rows)).etas
+        return linked_values(self.family, [name], [eta[predictor]])[name]
 
     @in_pieces
     def eta(self, sample: Sample) -> np.ndarray:

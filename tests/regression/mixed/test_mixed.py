@@ -176,7 +176,7 @@ def test_biased_methods_warn_on_sparse_counts():
     assert fit.cov_re["g"].iat[0, 0] > 1.5 * 1.2**2 and "overstates the variance" in fit.notes[0]
     with pytest.warns(jc.JaxcredWarning, match="over the total claims.*thin data"):
         fit = jc.glmm("y ~ (1 | g)", table, "poisson", method="pseudo")
-    with pytest.warns(jc.JaxcredWarning, match=r"add up to 1\d\d% of the claims"):
+    with pytest.warns(jc.JaxcredWarning, match=r"are \d\d?% over the total claims"):
         fit.premiums()
 
 
