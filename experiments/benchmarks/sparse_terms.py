@@ -51,7 +51,7 @@ def ours(count, towns, judged):
     is_new = np.arange(len(every)) >= len(every) * 9 // 10
     figures["loss at fitted and new places"] = losses.groupby(is_new).mean().round(2).tolist()
     if int(judged):
-        start, ends = time.perf_counter(), fit.predict_interval(every)
+        start, ends = time.perf_counter(), fit.get_prediction(every)
         held = every.truth.between(ends["lower"], ends["upper"])
         figures["coverage"] = held.groupby(is_new).mean().round(3).tolist()
         figures["seconds for intervals"] = time.perf_counter() - start
