@@ -25,6 +25,7 @@ from jaxcred.engine.objectives.choice import choose_objective, general_objective
 from jaxcred.engine.objectives.laplace import left_out
 from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.posterior.uncertainty import henderson_covariance
+from jaxcred.engine.small_fits.fit import solve_small
 from jaxcred.engine.solution import Solution
 from jaxcred.engine.start_values import find_start, with_curvature
 from jaxcred.solvers import linalg
@@ -43,6 +44,8 @@ def solve_mixed(
 ) -> Solution:
     """Fit from the coefficients `beta`. `tol` bounds the last Newton decrement."""
     check_solver(solver, model.axis_name)
+    if solver is None and on_host(beta) and (solution := solve_small(model, problem, beta)):
+        return solution
     shared = [block for grouping in problem.groupings if grouping.Z for block in grouping.Z.coded]
     if shared and on_host(beta, problem.rows.y):
         problem = problem._replace(design=on_shared_codes(problem.design, shared))

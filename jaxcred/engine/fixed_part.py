@@ -11,6 +11,7 @@ from jaxcred.engine.design import Design, cross_sums, sums
 from jaxcred.engine.model import Model, Parameters, Problem
 from jaxcred.engine.row_derivatives import fixed_etas, orders, row_partials
 from jaxcred.engine.tiles import tiles, total
+from jaxcred.likelihoods import families
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers.drivers import namespace
 from jaxcred.solvers.newton import Evaluation
@@ -99,6 +100,10 @@ def with_distinct_rows(model: Model, problem: Problem) -> Problem:
     if not model.linked and not rows.columns and len(times):
         y, weight = small.rows[:2]
         key = y if weight.min() == weight.max() else y + 1j * weight
+        if families.is_kind(model.family, families.GAMMA) and (y > 0).all():
+            # Its constants are linear in log y, so rows of one weight act as their geometric mean.
+            _, alike, counts = np.unique(weight, return_inverse=True, return_counts=True)
+            key = np.exp(np.bincount(alike, np.log(y)) / counts)[alike] + 1j * weight
         if len(np.unique(key[:: len(key) // 256 + 1])) < 128:  # or sorting would not pay
             key, times = np.unique(key, return_counts=True)
             weight = key.imag if np.iscomplexobj(key) else np.full(len(key), weight[0])

@@ -90,7 +90,7 @@ def _count(values: Any, codes: Any, count: int) -> Any:
         return np.bincount(codes, values, count).astype(float, copy=False)
     width = int(np.prod(shape))
     flat = values.reshape(len(codes), width)
-    if width > 1 and (len(codes) < CHUNK or not flat.flags.f_contiguous):
+    if width > 3 and (len(codes) < CHUNK or not flat.flags.f_contiguous):
         cells = (codes[:, None] * width + np.arange(width)).ravel()
         return np.bincount(cells, flat.ravel(), count * width).reshape(count, *shape)
     return np.array([np.bincount(codes, c, count) for c in flat.T]).T.reshape(count, *shape)

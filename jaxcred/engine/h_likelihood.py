@@ -8,7 +8,7 @@ In lists and pairs of terms, β counts as one more term with one level, wherever
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -84,7 +84,8 @@ def shifted(etas: Sequence[Any], terms: Sequence[Side], effects: Sequence[Array]
 
 
 def _tallies(weights: Any) -> Callable[[Any], Tally]:
-    return cache(lambda key: Tally(weights[key]))
+    tallies = {key: Tally(weight) for key, weight in weights.items()}
+    return tallies.__getitem__
 
 
 def score_sums(terms: Sequence[Side], scores: Any) -> list[Array]:

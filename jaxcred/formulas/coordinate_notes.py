@@ -53,7 +53,7 @@ def period_notes(encodings: Sequence[Encoding], frame: pd.DataFrame) -> Iterator
     )
     for name in dict.fromkeys(plain):
         column = frame[name]
-        if not is_numeric(column) or not may_be_periods(_known(column.iloc[:_SAMPLED])):
+        if not is_numeric(column) or not may_be_periods(_known(column, _SAMPLED)):
             continue
         values = np.unique(_known(column))
         if (calendar := CALENDARS.get(find_calendar(values))) and has_false_gaps(values, calendar):
@@ -65,8 +65,8 @@ def period_notes(encodings: Sequence[Encoding], frame: pd.DataFrame) -> Iterator
             )
 
 
-def _known(column: pd.Series) -> np.ndarray:
-    values = numbers(column, column.name)
+def _known(column: pd.Series, count: int | None = None) -> np.ndarray:
+    values = numbers(column, column.name)[:count]
     return values[np.isfinite(values)]
 
 

@@ -90,6 +90,8 @@ def damped_cholesky(matrix: Matrix) -> tuple[Matrix, Array]:
     Returns the factor and the damping. Not differentiable.
     """
     xp, precision = namespace(matrix), np.finfo(matrix.dtype)
+    if xp is np and np.isfinite((factor := cholesky(matrix)).trace()):  # as it mostly is
+        return factor, np.zeros((), matrix.dtype)
     size = xp.abs(xp.diagonal(matrix))
     ridge = xp.diag(xp.where(size > precision.tiny, size, 1))
 

@@ -72,6 +72,8 @@ def refuse_rows(bad: np.ndarray, index: pd.Index, problem: str, remedy: str) -> 
 
 
 def is_numeric(values: pd.Series) -> bool:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+        return True
     if values.dtype == object:
         kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
         return pd.api.types.infer_dtype(values, skipna=True) in kinds
