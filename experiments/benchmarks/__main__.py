@@ -8,6 +8,7 @@ NAMES = (
     *("buhlmann_straub", "cglm", "pricing", "derivatives", "h_likelihood", "tariff", "intervals"),
     "renewals",
     "sparse_terms",
+    "small_fits",
 )
 
 for name in sys.argv[1:] or NAMES:

@@ -88,7 +88,7 @@ def _count(values: Any, codes: Any, count: int) -> Any:
         values, codes = np.add.reduceat(values.T, starts, axis=-1).T, codes[starts]
     if not shape:
         return np.bincount(codes, values, count).astype(float, copy=False)
-    width = int(np.prod(shape))
+    width = prod(shape)
     flat = values.reshape(len(codes), width)
     if width > 3 and (len(codes) < CHUNK or not flat.flags.f_contiguous):
         cells = (codes[:, None] * width + np.arange(width)).ravel()

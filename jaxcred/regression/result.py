@@ -1,5 +1,6 @@
 """What the results of GLMs and mixed models share."""
 
+import functools
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -32,6 +33,11 @@ from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import choose, plain
 
 
+@functools.lru_cache(16)  # an index of text takes a fifteenth of a small fit to make
+def _index(*names: str) -> pd.Index:
+    return pd.Index(names)
+
+
 class RegressionResult(Stored):
     """A fitted regression. Members have statsmodels' names where it has one."""
 
@@ -40,12 +46,11 @@ class RegressionResult(Stored):
     def __init__(self, description: Description) -> None:
         self.description, estimates = description, description.estimates
         self.family, self.formula = description.family, description.data.formula.text
-        self.params = pd.Series(estimates.beta, description.coefficients.names)
+        self.params = pd.Series(estimates.beta, _index(*description.coefficients.names).view())
         self.bse = pd.Series(np.sqrt(np.diag(estimates.cov)), self.params.index)
         if isinstance(description.coefficients, SelectedCoefficients):
             self.bse = self.bse.mask(description.coefficients.is_selected)
         selection = description.selection
-        self.penalties = pd.Series(selection.penalties if selection else {}, dtype=float)
         self._selects = bool(selection and selection.selects)
         self.scale, self.converged = estimates.scale, estimates.converged
         self.aliased, self.notes = list(estimates.aliased), list(estimates.notes)
@@ -56,6 +61,12 @@ class RegressionResult(Stored):
         self.extra = {name: estimates.extra[name] for name in shown} | description.law_extra
         self.extra_bse = {k: v for k, v in estimates.extra_bse.items() if k in self.extra}
         self.parts = {name: PartResult(description, name) for name in description.linked}
+
+    @functools.cached_property
+    def penalties(self) -> pd.Series:
+        """The weight of each `lasso` or `fused` term's penalty."""
+        selection = self.description.selection
+        return pd.Series(selection.penalties if selection else {}, dtype=float)
 
     @property
     def llf(self) -> float:

@@ -18,4 +18,4 @@ class Modes(NamedTuple):
     information: tuple[np.ndarray, ...] = ()  # each term's −Z′ℓ″
 
     def predicted(self, params: np.ndarray) -> np.ndarray:
-        return self.effects + np.clip((params - self.params) @ self.slopes, -1, 1)
+        return self.effects + np.minimum(np.maximum((params - self.params) @ self.slopes, -1), 1)

@@ -16,7 +16,7 @@ from jaxcred.solvers.drivers import on_host
 from jaxcred.solvers.newton import Newton, has_converged
 
 _START = 0.5  # σ
-_TOLERANCE, _SETTLED = 1e-11, 1e-5  # of the last Newton decrement, and of the modes' last step
+_TOLERANCE, _SETTLED = 1e-10, 1e-5  # of the last Newton decrement, and of the modes' last step
 _NUMBERS = 500_000  # parameters × the rows or the pairs of levels, for two intercepts
 
 

@@ -39,7 +39,7 @@ class _Curvature:
 
 def _gram(stack: np.ndarray) -> np.ndarray:
     flat = stack.reshape(len(stack), -1)
-    return flat @ flat.T
+    return flat @ flat.copy().T  # BLAS's symmetric product is slower on a few long rows
 
 
 class TwoIntercepts:
@@ -48,6 +48,7 @@ class TwoIntercepts:
         self.shape = first, second = model.terms[0].levels, model.terms[1].levels
         one, other = (grouping.group for grouping in problem.groupings)
         self.cells, self.places = one * second + other, (one, first + other)
+        self.ones = np.ones(first), np.ones(second)  # products with these are the quickest sums
         self.spans = slice(first), slice(first, None)
         self.moves = np.empty((self.width + 2, len(one)))  # J
         for j, unit in enumerate(np.eye(self.width)):
@@ -58,8 +59,8 @@ class TwoIntercepts:
 
     def _by_level(self, column: np.ndarray) -> np.ndarray:
         """Z′ times it."""
-        size = sum(self.shape)
-        return np.bincount(self.places[0], column, size) + np.bincount(self.places[1], column, size)
+        table = self._table(column)
+        return np.concatenate([table @ self.ones[1], self.ones[0] @ table])
 
     def _by_row(self, effects: np.ndarray) -> np.ndarray:
         """Z times them."""
@@ -102,7 +103,7 @@ class TwoIntercepts:
         moved = scale * slopes
         etas = J + self._by_row(moved)
         tables = np.array([self._table(column) for column in etas * -l3])  # Mₐ
-        sums = tables.sum(axis=2), np.ones(self.shape[0]) @ tables
+        sums = tables @ self.ones[1], self.ones[0] @ tables
         crossed = tables.reshape(len(params), -1) @ side.ravel()
         changes, between = (
             [sd**2 * own for sd, own in zip(sds, sums, strict=True)],
