@@ -205,7 +205,8 @@ def use(check):
 @use
 def estimates(case, _):
     assert case.fit.converged and "Coefficients" in case.fit.summary()
-    assert 0.005 < case.fit.bse["x"] < 0.25 and np.isfinite(case.fit.bse).all()
+    errors = case.fit.bse.filter(regex="^(?!fused)")  # a penalised coefficient has none
+    assert 0.005 < errors["x"] < 0.25 and np.isfinite(errors).all()
 
 
 @use

@@ -128,24 +128,30 @@ class Profile:
                 lambda t: room(tuple(inside + t * span))[0], 0, 1, xtol=1e-2
             )
         unit = max(abs(gain(start) - gain(0 * start)), float(np.linalg.norm(slopes(start))))
-        base = gain(start)
-        found = minimize(
-            lambda x: ((base - gain(x)) / unit, -slopes(x) / unit),
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=[(-1.1 * _FAR / self._quantile, 1.1 * _FAR / self._quantile)] * len(start),
-            constraints={
-                "type": "ineq",
-                "fun": lambda x: room(tuple(x))[0],
-                "jac": lambda x: room(tuple(x))[1],
-            },
-            options={"ftol": 1e-8, "maxiter": 200},
-        )
-        if np.linalg.norm(found.x) * self._quantile > _FAR:
-            return side * np.inf
-        settled = room(tuple(found.x))[0] > -1e-4 and found.status in (0, 8)
-        return side * gain(found.x) if settled else np.nan
+        # Where the likelihood is flat a step could go anywhere, so the search has a box, which
+        # grows for as long as that gains anything.
+        base, reach = gain(start), 2 + 2 * abs(start).max()
+        while True:
+            found = minimize(
+                lambda x: ((base - gain(x)) / unit, -slopes(x) / unit),
+                start,
+                jac=True,
+                method="SLSQP",
+                bounds=[(-reach, reach)] * len(start),
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda x: room(tuple(x))[0],
+                    "jac": lambda x: room(tuple(x))[1],
+                },
+                options={"ftol": 1e-8, "maxiter": 200},
+            )
+            if not (room(tuple(found.x))[0] > -1e-4 and found.status in (0, 8)):
+                return np.nan
+            if abs(found.x).max() < 0.99 * reach or gain(found.x) < gain(start) + 1e-4 * unit:
+                return side * gain(found.x)
+            if reach * self._quantile > _FAR:
+                return side * np.inf
+            start, reach = found.x, 3 * reach
 
 
 def warn_of_open_ends(table: pd.DataFrame, never_crosses: list[str]) -> None:
