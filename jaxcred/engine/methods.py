@@ -85,8 +85,6 @@ def _checked_nodes(terms: tuple[Term, ...], method: str, nodes: int | None) -> i
     if isinstance(nodes, bool) or int(nodes) != nodes or not least <= nodes <= MAX_NODES:
         raise ValueError(f"nodes is {nodes}, but must be a whole number, {least} to {MAX_NODES}.")
     if nodes**width > MAX_GRID:
-        raise ValueError(
-            f"{nodes} nodes for each of {width} effects make more than {MAX_GRID:,} points: "
-            f"use fewer nodes, or {other}."
-        )
+        details = {"nodes": nodes, "effects": width, "most": f"{MAX_GRID:,}", "other": other}
+        raise refusal("mixed", "quadrature_of_many_effects", **details)
     return int(nodes)

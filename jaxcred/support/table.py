@@ -198,6 +198,13 @@ FEATURES = {
         "REML with quadrature or an exact marginal likelihood",
         {"mixed": 'REML cannot be combined with this method: use method="laplace".'},
     ),
+    "quadrature_of_many_effects": Feature(
+        "Quadrature with many effects for each level, as in a smooth or a map",
+        {
+            "mixed": "{nodes} nodes for each of {effects} effects make more than {most} points: "
+            "use fewer nodes, or {other}.",
+        },
+    ),
     "quadrature_of_several": Feature(
         "Quadrature with several factors",
         {

@@ -78,16 +78,24 @@ def average_with_noise(
 
     Beside effects that can pass through every row it is hardly known, and may have `vanished`. A
     true mean's variance is then proportional to it, so its root is one more standard deviation.
+    A visit must carry the likelihood's `gradient`.
     """
     if not (vanished or cov[j, j] > 0.1):
         return average(visit, centre, estimates, cov, spreads)
     is_noise = np.arange(len(estimates)) == j
+    error = _VANISHED if vanished else np.sqrt(cov[j, j]) / 2
+    cov = cov - np.outer(cov[j], cov[j]) / cov[j, j]  # given the dispersion
+
+    # The other variances give way as the dispersion grows, nearly in proportion to it.
+    moved = visit(estimates + is_noise * 2 * np.log(1 + error), centre)
+    slopes = (moved.carry.gradient - centre.carry.gradient)[-len(estimates) :]
+    follow = cov @ slopes / ((1 + error) ** 2 - 1)
 
     def by_root(point: np.ndarray, near: Visit) -> Visit:
-        return visit(np.where(is_noise, estimates + 2 * np.log(abs(point[j])), point), near)
+        noise = estimates + 2 * np.log(abs(point[j]))
+        return visit(np.where(is_noise, noise, point + follow * (point[j] ** 2 - 1)), near)
 
-    cov = cov * np.outer(1 - is_noise / 2, 1 - is_noise / 2)
-    cov[j, j] += vanished * _VANISHED**2
+    cov = np.where(is_noise | is_noise[:, None], np.diag(is_noise * error**2), cov)
     return average(by_root, centre, np.where(is_noise, 1, estimates), cov, [j, *spreads])
 
 
