@@ -22,6 +22,7 @@ nav:
       - glm.md
       - mixed-models.md
       - correlated.md
+      - complement.md
       - limited-fluctuation.md
       - linear-credibility.md
       - bayes.md

@@ -6,6 +6,7 @@ from . import persistency as persistency
 from . import plots as plots
 from .applications.graduation import GraduationResult as GraduationResult
 from .applications.graduation import graduate as graduate
+from .applications.interactions import interactions as interactions
 from .applications.mortality import CBDResult as CBDResult
 from .applications.mortality import cbd as cbd
 from .applications.pricing.bonus_malus import bonus_malus as bonus_malus

@@ -108,6 +108,13 @@ TERMS: dict[str, dict[str, Any]] = {
         "correlations": {"ring": [(place, (place + 1) % PLACES) for place in range(PLACES)]}
     },
 }
+# What becomes of that "usage", and the further arguments that go with it.
+DEPARTURES: dict[str, dict[str, Any]] = {
+    "usage": {"complement": "current"},
+    "lasso(usage) + fused(h)": {"complement": "current"},
+    "lasso(usage, penalty=2) + C(h)": {"constraints": {"h": "increasing"}},
+    "usage + C(h)": {"constraints": {"h": "decreasing", "usage": {"van": (1.1, 1.2)}}},
+}
 PARTS = ["~ 1", "~ x", "~ usage", "~ (1 | g)", "~ s(age)"]
 METHODS: dict[str, tuple[Callable, dict[str, Any]]] = {
     "glm": (jc.glm, {}),
@@ -135,7 +142,7 @@ SIGNALS: dict[str, Callable] = {
 
 
 class Case:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, usage: str | None = None) -> None:
         self.seed, rng = seed, np.random.default_rng([2024, seed])
 
         def one_of(table):
@@ -149,7 +156,8 @@ class Case:
             terms = "(1 | g)"
         random = self.function is not jc.glm
         self.options = self.response.options | options | (TERMS[terms] if random else {})
-        self.formula = "y ~ x + usage" + f" + {terms}" * random
+        self.options |= DEPARTURES.get(usage, {})
+        self.formula = f"y ~ x + {usage or 'usage'}" + f" + {terms}" * random
         chance = 0.15 if self.method in ("pseudo", "eql", "moments") else 0.5
         parts = {n: one_of(PARTS[: None if random else 3]) for n in self.response.parts}
         self.options["formulas"] = {n: f for n, f in parts.items() if rng.random() < chance}
@@ -172,7 +180,8 @@ class Case:
         book["exposure"] = rng.uniform(0.5, 1.5, ROWS)
         eta = 0.9 + 0.2 * book.x + 0.3 * (book.usage == "taxi") + SIGNALS[self.signal](rng, book)
         mean = np.exp(eta) * (book.exposure if "exposure" in self.options else 1)
-        return book.assign(y=self.response.draw(rng, mean.to_numpy(), self.plain))
+        y = self.response.draw(rng, mean.to_numpy(), self.plain)
+        return book.assign(y=y, current=y.mean() * (1 + 0.05 * (book.usage == "van")))
 
     def fit_to(self, book: pd.DataFrame):
         return self.function(self.formula, book, self.family, **self.options)
@@ -205,8 +214,9 @@ def use(check):
 @use
 def estimates(case, _):
     assert case.fit.converged and "Coefficients" in case.fit.summary()
-    errors = case.fit.bse.filter(regex="^(?!fused)")  # a penalised coefficient has none
-    assert 0.005 < errors["x"] < 0.25 and np.isfinite(errors).all()
+    assert 0.005 < case.fit.bse["x"] < 0.25
+    assert np.isfinite(case.fit.bse.filter(regex="^(?!lasso|fused|C.h|usage.T.van)")).all()
+    assert np.isfinite(case.fit.bse).all() or case.fit.description.selection
 
 
 @use
@@ -310,11 +320,14 @@ def update_and_explain(case, _):
 
 @use
 def other_units_and_order(case, _):
+    if "penalty=" in case.formula and case.fit.family.link.name == "identity":
+        return  # a given penalty has the response's units
     book, unit = case.book.sample(frac=1, random_state=0), 1e4 if case.response.has_units else 1
     changed = {
         "x": book.x * 1e3,
         "age": book.age * 12,
         "y": book.y * unit,
+        "current": book.current * unit,
         "year": book.year + 2000,
     }
     other = case.fit_to(book.assign(east=5e5 + book.east * 1e3, north=book.north * 1e3, **changed))
@@ -324,8 +337,8 @@ def other_units_and_order(case, _):
     assert_allclose(other.bse["x"] / slope_unit, case.fit.bse["x"], rtol=0.01)
 
 
-def check(seed, folder):
-    case = Case(seed)
+def check(seed, folder, usage=None):
+    case = Case(seed, usage)
     print(case)
     try:
         case.fit  # noqa: B018
@@ -347,3 +360,11 @@ def test_a_few_combinations(seed, tmp_path):
 )
 def test_more_combinations(seed, tmp_path):
     check(seed, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", range(*map(int, os.environ.get("JAXCRED_SEEDS", "20:24").split(":")))
+)
+def test_combinations_with_penalties_and_constraints(seed, tmp_path):
+    check(seed, tmp_path, list(DEPARTURES)[seed % len(DEPARTURES)])

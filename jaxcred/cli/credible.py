@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+from jaxcred.cli.complements import complement_file
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
@@ -24,7 +25,7 @@ def credible(
     check_fraction("tolerance", tolerance, 0.1)
     check_fraction("confidence", confidence, 0.9)
     choose("variance", variance, ("prediction", "sum"))
-    check_outputs([source.file], output)
+    check_outputs([source.file, complement_file(model.complement)], output)
     result, _ = fit(source, model, "claims ~ usage + area")
     if not isinstance(result, RegressionResult):
         raise JaxcredError("Full credibility needs a regression: use --model glm, glmm or hglm.")

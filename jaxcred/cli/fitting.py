@@ -1,20 +1,23 @@
 """A fitted result, from a command's options."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import jaxcred
+from jaxcred.cli.complements import open_complement, parse_constraints
 from jaxcred.cli.options import Model, Source
 from jaxcred.cli.output import say
 from jaxcred.cli.reading import read, read_pairs, select
 from jaxcred.datasets import motor
+from jaxcred.formulas.arithmetic import source_columns
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.syntax import ParsedFormula, parse_formula, parse_part
+from jaxcred.results.stored import Stored
 from jaxcred.runtime.progress import progress
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, choose, plain, quoted
@@ -57,19 +60,26 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         raise JaxcredError("A GLM has no choice of method: leave out --method.")
     if name == "glm" and model.period is not None:
         raise JaxcredError("A GLM has no groups to update: leave out --period.")
+    if name == _CLASSICAL and model.constraint:
+        raise JaxcredError("Bühlmann-Straub has no relativities: leave out --constraint.")
 
+    constraints = parse_constraints(model.constraint or [])
+    complement = None if model.complement is None else open_complement(model.complement)
+    labels = label_columns(complement) if isinstance(complement, Stored) else []
     graphs = _graphs(model.borders or [], parsed)
     if source.file is None:
         table = motor()
         say(f"No file was given, so this is a simulated portfolio of {len(table):,} policies.\n")
         table = select(table, source.where)
     else:
-        table = read(source, group_labels(parsed))
+        table = read(source, group_labels(parsed, labels))
     with progress("Fitting"):
         if name == _CLASSICAL:
-            return _buhlmann_straub(table, parsed, model), table
+            return _buhlmann_straub(table, parsed, model, complement), table
         options = {k: v for k, v in dataclasses.asdict(model).items() if v is not None}
-        options = {k: v for k, v in options.items() if k not in ("model", "part", "borders")}
+        own = ("model", "part", "borders", "constraint")
+        options = {k: v for k, v in options.items() if k not in own}
+        options |= {"complement": complement, "constraints": constraints}
         options |= {"correlations": graphs} if graphs else {}
         return getattr(jaxcred, name)(data=table, formulas=formulas, **options), table
 
@@ -118,13 +128,14 @@ def _joined(formula: str, formulas: Mapping[str, str]) -> ParsedFormula:
     )
 
 
-def group_labels(formula: ParsedFormula) -> list[str]:
+def group_labels(formula: ParsedFormula, more: Sequence[str] = ()) -> list[str]:
     """The columns that name groups, and serve as nothing else."""
     terms = [formula.fixed, *(term.effects for term in formula.random)]
     covariates = {name for part in terms for name in Encoding(part).columns}
     groups = [name for term in formula.random for name in term.group]
     groups += [t.structure.label for t in formula.random if t.structure and t.structure.label]
-    return [name for name in groups if name not in covariates]
+    covariates |= set(source_columns(groups)) ^ set(groups)  # bands, and their numbers
+    return [name for name in (*groups, *more) if name not in covariates]
 
 
 def label_columns(result: Any) -> list[str]:
@@ -155,7 +166,9 @@ def _for_built_in(model: Model, formula: str | None) -> Model:
     )
 
 
-def _buhlmann_straub(table: pd.DataFrame, formula: ParsedFormula, model: Model) -> Any:
+def _buhlmann_straub(
+    table: pd.DataFrame, formula: ParsedFormula, model: Model, complement: Any
+) -> Any:
     terms = [*formula.fixed, *(effect for term in formula.random for effect in term.effects)]
     groups = [name for term in formula.random for name in term.group]
     if len(groups) != 1 or formula.offsets or any(str(term) != "1" for term in terms):
@@ -182,5 +195,6 @@ def _buhlmann_straub(table: pd.DataFrame, formula: ParsedFormula, model: Model) 
         weights=model.exposure or model.weights,
         method=model.method or "unbiased",
         missing=model.missing,
+        complement=complement,
         period=model.period,
     )

@@ -72,6 +72,13 @@ class Model:
     )
     offset: Annotated[str | None, option("Adds to the linear predictor.", "COLUMN")] = None
     weights: Annotated[str | None, option("Prior weights, or binomial trials.", "COLUMN")] = None
+    complement: Annotated[
+        str | None, option("The current rates: a column, or a tariff's or a fit's file.", "NAME")
+    ] = None
+    constraint: Annotated[
+        list[str] | None,
+        option("Such as age=decreasing or 'usage\\[taxi]=1.0:1.5'. May repeat.", "TEXT"),
+    ] = None
     model: Annotated[
         str | None,
         option(

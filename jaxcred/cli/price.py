@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
+from jaxcred.cli.complements import complement_file
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import add_columns, check_outputs, say, show, write
@@ -86,7 +87,7 @@ def price(
         keeping = dataclasses.replace(keeping, sensitivity=_BUILT_IN["sensitivity"])
         severity = _BUILT_IN["severity"] if severity is None else severity
     _check_keeping(keeping, by_row)
-    check_outputs([source.file, keeping.persistency], output)
+    check_outputs([source.file, keeping.persistency, complement_file(model.complement)], output)
     priced = read(source) if by_row else fit(source, model)[0]
     keep, described = _persistency(keeping, priced, renewing.market or renewing.cost)
     with progress("Pricing"):

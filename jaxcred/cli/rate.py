@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
+from jaxcred.cli.complements import complement_file
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
@@ -24,7 +25,7 @@ def rate(
     alpha: Annotated[float | None, option("Add intervals: 0.05 gives 95% ones.", "CHANCE")] = None,
 ) -> None:
     """Fit a model and give each group's premium. Without a file, rate a simulated portfolio."""
-    check_outputs([source.file], output, save, report)
+    check_outputs([source.file, complement_file(model.complement)], output, save, report)
     if alpha is not None:
         normal_quantile(alpha)
     result, _ = fit(source, model)

@@ -189,6 +189,14 @@ class Encoding:
             values[name] = Levels(position[codes], known)
         return self._encode(values, len(index))
 
+    def departures(self, names: list[str], estimates: np.ndarray) -> dict[str, np.ndarray]:
+        """Each penalised term's estimate for every one of its levels."""
+        departures = {}
+        for text in self.penalised:
+            own = estimates[[name.startswith(f"{short_name(text)}[") for name in names]]
+            departures[text] = np.pad(own, (len(self.labels[text]) - len(own), 0))
+        return departures
+
     def _takes_new(self, name: str) -> bool:
         """A lasso's level without data has no departure."""
         return name in self.penalised and name.startswith("lasso")

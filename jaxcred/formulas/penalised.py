@@ -50,6 +50,8 @@ def fused(x: Any, penalty: Any = None, *, _state: dict) -> pd.Series:
         labels = distinct(values).labels
         if labels.dtype.kind in "iuf":
             labels = labels[np.isfinite(labels)].sort_values()
+            numbers = labels.to_numpy(float)
+            _state["edges"] = np.array([-np.inf, *(numbers[:-1] / 2 + numbers[1:] / 2), np.inf])
         elif getattr(values.dtype, "ordered", False):
             _state["order"] = values.dtype.categories
             _state[GAP] = "has a level that the fit has not seen"

@@ -155,12 +155,11 @@ class GLMDescription(Description):
         if has_lone_dispersion(self.model, ()):
             extra[self.family.dispersion or ""] = np.asarray(self.estimates.scale)
         at = self.parameters._replace(extra=extra)
-        held = {k: np.asarray(v) for k, v in self.selection.held.items()} if self.selection else {}
-        return Fitted(self.model, at, Modes(at.beta, ()), self.problem._replace(held=held))
+        return Fitted(self.model, at, Modes(at.beta, ()), self.problem)
 
     def solver_point(self) -> tuple[np.ndarray, Modes]:
-        model, at, modes, problem = self.fitted
-        return np.concatenate([at.beta, *at.linked, raw_own(model, at, problem.held)]), modes
+        model, at, modes, _ = self.fitted
+        return np.concatenate([at.beta, *at.linked, raw_own(model, at, ())]), modes
 
     @cached_property
     def llf(self) -> float:  # type: ignore[override]

@@ -45,7 +45,6 @@ def prepare(data: ModelData) -> Prepared:
     sample, rows = data.sample, sample_rows(data)
     _check_family(data.family, rows)
     extreme, shift = _extreme_levels(data)
-    shift *= not data.is_penalised  # a constraint may hold such a level back
     coefficients, design, start, notes = _of_full_rank(
         data.fixed, sample.fixed, lambda design: start_beta(data.family, design, rows, shift)
     )

@@ -49,6 +49,7 @@ USES = {
     "update": "`update`",
     "explain": "`explain`",
     "bonus_malus": "`bonus_malus`",
+    "interactions": "`interactions`",
     "validate": "`validate`",
     "cross_validate": "`cross_validate`",
     "estimates": "Anything else that examines the likelihood at the estimates",
@@ -96,6 +97,7 @@ FEATURES = {
             "predict": "A {kind} predicts no rows: see its summary() for what it holds.",
             "premiums": "A {kind} has no premiums by group: see its summary() for what it holds.",
             "tariff": "A tariff needs fits of glm, glmm or hglm, but its {role} is a {kind}.",
+            "interactions": "A {kind} has no scores to screen: give a fit of glm, glmm or hglm.",
             "complement": "A {kind} cannot be the complement: give a tariff, a fit of glm, glmm or "
             "hglm, or its predictions as a column of rates.",
             "price": "A {kind} has no groups with a posterior: fit the table with hglm, glmm or "
@@ -122,6 +124,20 @@ FEATURES = {
         {
             "predict_fitted cross_validate": "A saved fit of this kind keeps no rows: pass its "
             "table as data=.",
+        },
+    ),
+    "linear_complement": Feature(
+        "`buhlmann_straub` with a complement",
+        {
+            "intervals": "These intervals are for an estimated collective: with a complement, use "
+            "the column mse, or glmm.",
+        },
+    ),
+    "linear_complements": Feature(
+        "`buhlmann_straub` with a complement that differs between rows",
+        {
+            "update explain price": "This needs one complement for all groups: give a number, or "
+            "fit hglm with the same complement.",
         },
     ),
     "outer_level": Feature(
@@ -163,6 +179,7 @@ FEATURES = {
             f"profile satterthwaite {_EXAMINING}": "The fit did not converge, so it has no "
             "estimates to examine: simplify the model, or try another link or family.",
             "tariff": "The {role} did not converge, so it makes no tariff: simplify it.",
+            "interactions": "The fit did not converge, so it has no scores: simplify the model.",
             "complement": "The complement did not converge, so it gives no rates: simplify it.",
             "price": "The fit did not converge, so it cannot be priced: simplify the model.",
             "update explain bonus_malus": "The fit did not converge, so it has no parameters to "
@@ -463,6 +480,14 @@ FEATURES = {
         {
             "constraints": "The complement rates {column} in {factor}, so it has no one scale of "
             "relativities: to constrain the departures, pass the complement as a column of rates.",
+        },
+    ),
+    "crossed_departure": Feature(
+        "A number that both a fit and its complement rate by a curve, and one in an interaction",
+        {
+            "tariff": "The fit and its complement both rate {column}, and one of them in an "
+            "interaction, so they make no one table: price with the fit's own predict, or pass "
+            "the complement as a column of rates.",
         },
     ),
     "relativity_without_log": Feature(

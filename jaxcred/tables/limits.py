@@ -6,6 +6,7 @@ FORMULA_TERMS = 2_000  # after `*` and `**` are multiplied out
 RANDOM_EFFECTS = 100  # terms before a `|`, over the whole formula
 BASIS_COLUMNS = 200  # of one spline or polynomial
 PENALISED_LEVELS = 2_000  # of one `lasso` or `fused`
+SCREENED_LEVELS = 600  # of a column in `interactions`
 DESIGN_COLUMNS = 10_000
 DESIGN_CELLS = 1_000_000_000  # rows × columns that are stored, 8 GB
 FILE_BYTES = 2_000_000_000  # once unpacked

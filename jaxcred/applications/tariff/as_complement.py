@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcred.applications.tariff.keys import Learned
 from jaxcred.applications.tariff.sizes import Part
 from jaxcred.formulas.arithmetic import source_columns
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import folded
-from jaxcred.tables.errors import quoted
+from jaxcred.tables.errors import JaxcredError, quoted
 
 
 class CurrentTariff:
@@ -27,6 +28,15 @@ class CurrentTariff:
             offsets = [e for e in part.offsets if not set(map(folded, e.columns)) <= shared]
             return part._replace(sizes=sizes, offsets=offsets)
 
+        for curve in tariff.curves:  # an offset's has the coefficient 1
+            if (
+                curve.coefficients.tolist() == [1]
+                and set(map(folded, curve.expressions[0].columns)) <= shared
+            ):
+                raise JaxcredError(
+                    f"The complement's tables already hold the offset "
+                    f"{quoted(curve.expressions[0].text)}: leave it out of the new model."
+                )
         parts = enumerate(tariff.parts.items())
         self.tariff = tariff.changed([], parts={k: without_shared(p, not i) for i, (k, p) in parts})
 
@@ -36,6 +46,19 @@ class CurrentTariff:
         for part in self.tariff.parts.values():
             names += [*part.sizes.values(), *(name for e in part.offsets for name in e.columns)]
         return names
+
+    @property
+    def offsets(self) -> list[Learned]:
+        """All that multiplies its rates beside the tables."""
+        offsets = []
+        for part in self.tariff.parts.values():
+            offsets += part.offsets
+            for role, name in part.sizes.items():
+                value = name if set(name) & set("/*+^(`") or " - " in name else f"`{name}`"
+                offsets.append(
+                    Learned(value if role == "offset" else f"log({value})", False, False, [])
+                )
+        return offsets
 
     def rates(self, frame: pd.DataFrame) -> np.ndarray:
         return self.tariff.predict(frame).to_numpy()
@@ -52,12 +75,14 @@ class CurrentTariff:
             factors += [factor] * (folded(column) in names)
         return factors
 
-    def listed(self, column: str) -> pd.Index:
-        """The values of a column that the tables list, with one from each band."""
+    def listed(self, column: str, whole: bool) -> pd.Index:
+        """The values of a column that the tables list, with each band's ends, `whole` if asked."""
         values = []
         for key in (key for factor in self._factors(column) for key in self.tariff.keys_of(factor)):
             if bands := key.bands():
-                values += [band.example for band in bands]
+                first, last = np.array([(band.first, band.last) for band in bands]).T
+                ends = np.array([np.ceil(first), np.floor(last)] if whole else [first, last])
+                values += ends[(abs(ends) < 1e15) & (ends[0] <= ends[1])].tolist()
             elif key.band is None and source_columns(key.columns) == key.columns:
                 values += key.labels.tolist()
         return pd.Index(values, object).unique()

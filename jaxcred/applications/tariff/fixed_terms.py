@@ -42,8 +42,9 @@ class FixedTerms:
         self._fit, self._role, self._keys = fit, role, keys
         self._encoding, self._rows = fit.data.fixed, fit.data.sample.frame
         self._kept = [self._encoding.names.index(name) for name in fit.coefficients.names]
-        self._values = self._encoding.evaluate(self._rows)
-        self._keys_of = {name: self._find_keys(name) for name in self._encoding.expressions}
+        values, penalised = self._encoding.evaluate(self._rows), self._encoding.penalised
+        self._values = {name: value for name, value in values.items() if name not in penalised}
+        self._keys_of = {name: self._find_keys(name) for name in self._values}
         self._terms = [
             [factor.expr for factor in term.factors if factor.expr in self._keys_of]
             for term in self._encoding.terms
@@ -205,7 +206,14 @@ class FixedTerms:
         return value
 
     def _design(self, values: Values, count: int) -> np.ndarray:
-        return self._encoding.apply(values, pd.RangeIndex(count)).matrix()[:, self._kept]
+        """Penalised terms have tables of their own, so their columns are 0."""
+        encoding, first = self._encoding, np.zeros(count, int)
+        values = values | {
+            name: Levels(first, encoding.labels[name]) for name in encoding.penalised
+        }
+        matrix = encoding.apply(values, pd.RangeIndex(count)).matrix()
+        matrix[:, encoding.ordinary_width :] = 0
+        return matrix[:, self._kept]
 
 
 def _shaped(matrix: np.ndarray, like: Any) -> Any:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.applications.tariff.bands import Band, find_bands
+from jaxcred.formulas.arithmetic import column_or_bands, source_columns
 from jaxcred.formulas.expression import Expression
 from jaxcred.tables.codes import Levels, cross, distinct
-from jaxcred.tables.columns import column, complete_levels, match_groups, numbers, refuse_rows
+from jaxcred.tables.columns import complete_levels, match_groups, numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import blurred, match, spelling
 
@@ -92,8 +93,10 @@ class Key(NamedTuple):
         """Whether its labels are some of the values of a number."""
         return self.unlisted == "curve" and self.labels.dtype.kind in "iuf"
 
-    def locate(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, frame: pd.DataFrame, strict: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Each row's place among the labels, or −1, as `places[codes]`."""
+        if source_columns(self.columns) != self.columns:
+            frame = inputs(frame, self.columns)
         parts = [complete_levels(frame, name, distinct) for name in self.columns]
         codes, cells = parts[0].codes, [part.labels for part in parts]
         if len(parts) > 1:
@@ -114,7 +117,7 @@ class Key(NamedTuple):
             places = self._find_groups(cells)
         else:
             places = match(self.labels, cells[0])
-        if self.unlisted == "refused" and (places < 0).any():
+        if strict and self.unlisted == "refused" and (places < 0).any():
             kind = "level" if self.is_column else "value outside its bands"
             lacking = listing(cells[0][places < 0].tolist())
             problem = f"{quoted(self.name)} has a {kind} that the tariff lacks, {lacking},"
@@ -247,7 +250,7 @@ def as_matrix(value: Any) -> np.ndarray:
 
 def inputs(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """A user's columns under the formula's names."""
-    return pd.DataFrame({name: column(frame, name).array for name in names}, frame.index)
+    return pd.DataFrame({name: column_or_bands(frame, name).array for name in names}, frame.index)
 
 
 def is_relabelling(own: Levels, made: Levels) -> bool:

@@ -72,10 +72,16 @@ class Tariff(Stored):
         return [self.keys[k] for k in self.tables[self._factor(factor)].keys]
 
     def table(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
-        """One factor's `relativity`, `lower`, `upper` and `weight`, by level."""
+        """One factor's `relativity`, `lower`, `upper` and `weight`, by level.
+
+        With a complement, `current` is its relativity, and `moved` the new one over that, less 1.
+        """
         table = self.tables[factor := self._factor(factor)]
         values = (table.relativities, *table.interval(alpha), table.weights)
-        columns = zip(("relativity", "lower", "upper", "weight"), values, strict=True)
+        columns = list(zip(("relativity", "lower", "upper", "weight"), values, strict=True))
+        if table.current is not None:
+            moved = np.round(table.relativities / table.current - 1, 12) + 0.0
+            columns += [("current", table.current), ("moved", moved)]
         return pd.DataFrame({n: v.flatten() for n, v in columns}, table_index(self.keys_of(factor)))
 
     @property

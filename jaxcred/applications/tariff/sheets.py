@@ -48,7 +48,8 @@ _GUIDE = {
 
 def write_tariff(tariff: Any, path: FilePath) -> None:
     relativities = tariff.relativities
-    rows = [[BASE_RATE, "all", tariff.base_rate, *[np.nan] * 3], *relativities.to_numpy(object)]
+    first = [BASE_RATE, "all", tariff.base_rate, *[np.nan] * (relativities.shape[1] - 3)]
+    rows = [first, *relativities.to_numpy(object)]
     whole = pd.DataFrame(rows, columns=relativities.columns)
     sizes = {MULTIPLIED_BY: pd.Series(["; ".join(tariff.size_terms)])} if tariff.size_terms else {}
     if output_format(path)[0] != ".xlsx":

@@ -50,6 +50,7 @@ class Table(NamedTuple):
     edited: np.ndarray | None = None  # the relativities that were set since, and NaN elsewhere
     quantiles: Quantiles | None = None
     experience: dict[str, np.ndarray] | None = None  # "claims", "amount", and each fit's z
+    current: np.ndarray | None = None  # the relativities of the fit's complement
 
     @classmethod
     def typed(cls, keys: tuple[int, ...], relativities: np.ndarray) -> "Table":

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcred.applications.books import places_in, scoring_family, volumes
 from jaxcred.applications.tariff.editing import positive
 from jaxcred.applications.tariff.experience import Book, cell_totals, experience, outcomes
+from jaxcred.applications.tariff.final_tables import FinalTables
 from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, TABLE_CELLS, FixedTerms
 from jaxcred.applications.tariff.graphs import graph_keys, graph_table
 from jaxcred.applications.tariff.group_intervals import log_quantiles, of_product
@@ -55,7 +56,7 @@ def tariff(
     Both are fits of `glm`, `glmm` or `hglm` with the log link. `base` gives base levels by factor;
     by default each is the level of most weight. `total` scales the base rate so that the frequency
     fit's rows collect that amount. `data` is the table that the frequency was fitted to: it gives
-    those rows the columns that only the severity uses.
+    those rows the columns that only the severity uses. A fit's complement is part of the tables.
     """
     fits = {"model": frequency}
     if severity is not None:
@@ -81,7 +82,8 @@ def tariff(
         for k, key in graph_keys(fit.description, keys).items()
     ]
     _name_apart(keys)
-    _choose_bases(keys, books, base)
+    final = FinalTables(fits, tariff)
+    _choose_bases(keys, books, final.first_bases(keys, base))
 
     constant = sum(terms.constant() for terms in fixed) + sum(
         collective for collective, _ in random
@@ -131,6 +133,7 @@ def tariff(
     surfaces += [surface for *_, surface in maps]
     notes = _notes(fits, keys, books)
     made = Tariff(float(np.exp(constant)), keys, tables, curves, parts, notes, surfaces=surfaces)
+    made = final.completed(made, books, base)
     _settle(made, list(fits.values()), books[0][0], total)
     return made
 
@@ -140,8 +143,6 @@ def _check_fit(fit: Any, role: str) -> None:
         raise refusal("tariff", "other_result", role=role, kind=type(fit).__name__)
     require(fit.description, "tariff", role=role)
     check_expectation(fit.description)
-    if fit.description.data.is_penalised or fit.description.data.complement is not None:
-        raise JaxcredError(f"The {role} has a penalty, a constraint or a complement.")
 
 
 def _merge(
@@ -247,7 +248,7 @@ def _columns(data: ModelData) -> list[str]:
     random = [c for term, own in pairs if not term.predictor for c in (*own.columns, *term.group)]
     structures = (term.structure for term in data.formula.random if not term.predictor)
     random += [structure.label for structure in structures if structure and structure.label]
-    return [*data.fixed.columns, *random, *offsets, *sizes]
+    return [*data.fixed.columns, *random, *offsets, *sizes, *data.complement_columns]
 
 
 def _weights(keys: list[Key], books: list[Book]) -> np.ndarray:

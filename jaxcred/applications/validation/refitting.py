@@ -30,6 +30,7 @@ def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -
         names = fit.premiums().index.names
         if isinstance(fit, JewellResult):
             return jewell(rows, levels=names, method=fit.method, **ratios)
+        ratios["complement"] = fit.complement
         return buhlmann_straub(rows, group=names[0], method=fit.method, **ratios)
     roles: dict[str, Any] = data.roles
     if isinstance(fit, HachemeisterResult):

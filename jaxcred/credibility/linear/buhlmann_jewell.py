@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcred.credibility.linear import complemented
 from jaxcred.credibility.linear.long_table import (
     checked_table,
     nest,
@@ -28,7 +29,7 @@ from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import as_frame, column, levels, locate_rows, match
+from jaxcred.tables.columns import as_frame, column, levels, locate_rows, match, per_row
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
 from jaxcred.tables.notes import Note, code_of
 from jaxcred.tables.stacking import column_or_gaps, repeat_notes, stack_tables, updated_note
@@ -53,6 +54,7 @@ class Structure(NamedTuple):
     signed: bool = False  # whether any ratio is negative
     period: str | None = None  # the column of the periods, if the user named it
     estimated: list[int] | None = None  # after an update: the rows and groups of the estimates
+    complement: Any = None  # see `complemented.saved_complement`
 
 
 def buhlmann_straub(
@@ -64,16 +66,19 @@ def buhlmann_straub(
     method: str = "unbiased",
     missing: str = "raise",
     period: str | None = None,
+    complement: Any = None,
 ) -> "BuhlmannStraubResult":
     """Fit Bühlmann and Straub's model, or without `weights` Bühlmann's.
 
     The table has a row for each group and period. `ratio` is the claims for one unit of weight:
     a column, an array, or arithmetic such as "loss / payroll". `method` is "unbiased" or
     "iterative" (Bichsel-Straub). With the column of the `period`, a saved fit keeps its rows for
-    `update` and `explain`.
+    `update` and `explain`. `complement` takes the collective's place: one rate, a column of rates,
+    a tariff or a fit.
     """
     choose("method", method, STRAUB_METHODS)
-    structure, source = _fit(data, ratio, [group], weights, STRAUB_METHODS[method], missing, period)
+    options = STRAUB_METHODS[method], missing, period, complement
+    structure, source = _fit(data, ratio, [group], weights, *options)
     return BuhlmannStraubResult(structure._replace(method=method), source)
 
 
@@ -104,7 +109,14 @@ _solve = compiled(solve_hierarchy, static_argnums=(2, 3))
 
 @in_float64
 def _fit(
-    data: Any, ratio: Any, names: list, weights: Any, method: str, missing: str, period: str | None
+    data: Any,
+    ratio: Any,
+    names: list,
+    weights: Any,
+    method: str,
+    missing: str,
+    period: str | None,
+    complement: Any = None,
 ) -> tuple[Structure, dict[str, Any]]:
     frame = as_frame(data)
     if period is not None:
@@ -114,8 +126,20 @@ def _fit(
     sizes = tuple(bucket(len(level), "groups") for level in labels)
     experience, nobs = summarise_table(y, codes, sizes[-1], weight)
     _check_counts(np.flatnonzero(np.asarray(experience.weight) > 0), parents, nobs, names)
-    padded = tuple(pad(parent, size) for parent, size in zip(parents, sizes[1:], strict=True))
-    fit = jax.device_get(_solve(experience, padded, sizes, method))
+    given = {"ratio": ratio} | ({} if weights is None else {"weights": weights})
+    source = {"data": frame.copy(deep=False), "missing": missing, **given}
+    if complement is None:
+        padded = tuple(pad(parent, size) for parent, size in zip(parents, sizes[1:], strict=True))
+        fit = jax.device_get(_solve(experience, padded, sizes, method))
+    else:
+        saved = complemented.saved_complement(complement)
+        if saved == complemented.ARRAY:
+            source["data"][saved] = per_row(frame, complement, "complement").array
+        rates = complemented.complement_rates(
+            counted_rows(source, names), complement if isinstance(saved, dict) else saved, weights
+        )
+        fit = complemented.solve_against(y, rates, codes, len(labels[0]), weight, method)
+        complement = saved
 
     tables = []
     for level, index in zip(fit.levels, labels, strict=True):
@@ -138,12 +162,11 @@ def _fit(
     for note in found:
         warn(note)
     structure = float(fit.collective), fit.between.tolist(), float(fit.within)
-    given = {"ratio": ratio} | ({} if weights is None else {"weights": weights})
     named = {role: v if isinstance(v, str) else f"({role})" for role, v in given.items()}
     signed = bool(y.min() < 0 and y[weight > 0].min() < 0)
-    source = {"data": frame.copy(deep=False), "missing": missing, **given}
     status = bool(fit.converged), notes + found
-    return Structure(method, *structure, tables, nobs, *status, named, signed, period), source
+    fitted = Structure(method, *structure, tables, nobs, *status, named, signed, period)
+    return fitted._replace(complement=complement), source
 
 
 def _check_counts(nodes: np.ndarray, parents: list, rows: int, names: list) -> None:
@@ -177,6 +200,8 @@ class _HierarchyResult(Stored):
         self.collective, self.within = structure.collective, structure.within
         self.converged, self.notes = structure.converged, list(structure.notes)
         self._names = list(structure.tables[-1].index.names)
+        self.complement = complemented.as_argument(structure.complement)
+        self._has_complements = not isinstance(self.complement, float | None)  # one for each row
 
     def premiums(self, group: str | None = None, alpha: float | None = None) -> pd.DataFrame:
         """One row for each group of the named level, by default the innermost.
@@ -195,6 +220,8 @@ class _HierarchyResult(Stored):
     @in_float64
     def _interval(self, depth: int, alpha: float) -> np.ndarray:
         normal_quantile(alpha)
+        if self.complement is not None:
+            raise refusal("intervals", "linear_complement")
         tables, between = self._structure.tables, np.array(self._structure.between)
         weight, observed = (
             tables[-1][name].fillna(0).to_numpy() for name in ("weight", "observed")
@@ -220,6 +247,11 @@ class _HierarchyResult(Stored):
         if data is None:
             return self._fitted_premiums()
         frame = as_frame(data)
+        if self.complement is not None:
+            (table,), weights = self._structure.tables, (self.columns or {}).get("weights")
+            rates = complemented.complement_rates(frame, self.complement, weights)
+            places = locate_rows(table.index, frame, self._names[0])
+            return pd.Series(complemented.row_premiums(rates, table, places), frame.index)
         premium, fitted, given = np.full(len(frame), self.collective), [], []
         for name, table in zip(self._names, self._structure.tables, strict=True):
             known = table.index.unique(name)
@@ -256,6 +288,8 @@ class _HierarchyResult(Stored):
         repeats a fitted period of its group gets a warning. `ratio` and `weights` replace the
         fit's own columns.
         """
+        if self._has_complements:
+            raise refusal("update", "linear_complements")
         frame, earlier, names = as_frame(data), self._structure, self._names
         call = {"data": frame, **self._own_columns(frame, ratio=ratio, weights=weights)}
         y, weight, _, notes = checked_table(
@@ -319,6 +353,8 @@ class _HierarchyResult(Stored):
         self, level: Any, group: str | None = None, *, period: str | None = None
     ) -> Explanation:
         """An innermost group's prior, experience, z, modifier and premium, period by period."""
+        if self._has_complements:
+            raise refusal("explain", "linear_complements")
         table, period = self.premiums(group), period or self._structure.period
         if table.index.nlevels < len(self._names):
             raise refusal("explain", "outer_level", inner=quoted(self._names[-1]))
@@ -346,7 +382,7 @@ class _HierarchyResult(Stored):
         facts = {
             "Method": self.method,
             "Rows": f"{self.nobs:,}",
-            "Collective premium": self.collective,
+            "Collective premium" if self.complement is None else "Mean complement": self.collective,
             **{f"Variance between {plain(name)}": value for name, value in between},
             "Variance within": self.within,
         }
@@ -360,8 +396,9 @@ class _HierarchyResult(Stored):
     def state(self) -> dict[str, Any]:
         state, period = self._structure._asdict(), self._structure.period
         if period is not None:
-            columns = dict.fromkeys([*self._names, period, RATIO, WEIGHTS])
-            state["rows"] = self._rows(period)[list(columns)]
+            rows, columns = self._rows(period), [*self._names, period, RATIO, WEIGHTS]
+            # A complement may read any column.
+            state["rows"] = rows if self._has_complements else rows[list(dict.fromkeys(columns))]
         return state
 
     @classmethod
@@ -390,6 +427,8 @@ class BuhlmannStraubResult(_HierarchyResult):
         from jaxcred.bayes import NormalNormal  # slow to import
         from jaxcred.results.risks import GroupRisks
 
+        if self._has_complements:
+            raise refusal("price", "linear_complements")
         table, risk = self.premiums(group), NormalNormal(self.collective, self.between, self.within)
         return GroupRisks(risk, table.observed.to_numpy(), table.weight.to_numpy(), table.index)
 

@@ -1,1 +1,1 @@
-"""Fits with penalties and constraints on the coefficients. For NumPy arrays."""
+"""Fits with penalties and constraints on the coefficients."""

@@ -110,7 +110,7 @@ def _search(
     for weight in grid:
         kinks.below[term.rows], kinks.above[term.rows] = -weight, weight
         point = solver.solve(b, kinks, point, tol=1e-4)
-        df = len(b) - np.count_nonzero(point.signs == 0)
+        df = len(b) - int(np.count_nonzero(point.signs == 0))
         if len(term.rows) < len(kinks.at):  # constraints may repeat what other rows say
             df = len(find_active_set(kinks, point.signs).free)
         path.append(point)

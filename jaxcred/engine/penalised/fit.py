@@ -1,4 +1,4 @@
-"""The maximum of a log-likelihood less a `Penalty`, for a GLM or a mixed model.
+"""The maximum of a log-likelihood less a `Penalty`, for a GLM or a mixed model, on NumPy arrays.
 
 Two steps alternate until the active set repeats. Proximal Newton steps in β, with every other
 parameter held, find which kinks the optimum rests on. The engine's ordinary fit then maximises
@@ -9,7 +9,7 @@ A GLM's lone dispersion, which weighs the likelihood against the penalty, is the
 squares at the optimum. For the normal family that is its joint maximum.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from jaxcred.engine.conditional_modes import find_modes
 from jaxcred.engine.fixed_part import varying_derivatives
 from jaxcred.engine.glm_start import start_extra
-from jaxcred.engine.h_likelihood import HLikelihood
+from jaxcred.engine.h_likelihood import HLikelihood, coefficients
 from jaxcred.engine.model import (
     Model,
     Modes,
@@ -25,19 +25,21 @@ from jaxcred.engine.model import (
     Problem,
     WarmStart,
     has_lone_dispersion,
+    split,
+    unpack,
 )
 from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.engine.penalised.active_set import ActiveSet, find_active_set
 from jaxcred.engine.penalised.choice import Local, choose_weights, pilot_weights
 from jaxcred.engine.penalised.penalty import Penalty
 from jaxcred.engine.solution import Solution
+from jaxcred.engine.start_values import find_start
 from jaxcred.engine.tiles import tiles
 from jaxcred.likelihoods.correlations import correlation_root
 from jaxcred.solvers.drivers import report
-from jaxcred.solvers.kinked_quadratic import KinkedQuadratic, KinkedSolution
+from jaxcred.solvers.kinked_quadratic import KinkedQuadratic, KinkedSolution, Kinks
 from jaxcred.solvers.newton import Evaluation
 
-_TURNS = 2  # of the choice of penalties, each at the optimum under the last one's
 _CLOSE = 1e-3  # a decrement after which one more step leaves the active set as good as certain
 _FAINT = 1e-10  # the ridge's share of a coefficient's information
 Evaluate = Callable[[np.ndarray], Evaluation]
@@ -64,12 +66,15 @@ def solve_penalised(
 ) -> PenalisedSolution:
     """`solve` fits a smooth problem from given coefficients. A `ridge` is given as 0 or 1."""
     search = _Search(model, problem, beta, penalty)
-    if any(term.weight is None for term in penalty.terms):
-        for _ in range(_TURNS):
-            report("choosing the penalties")
-            if model.terms or model.linked or model.free_own(search.problem.held):
-                search.settle(solve, rounds=1)
-            search.choose()
+    if model.terms:
+        search.add_rough_effects()
+    if unknown := [term for term in penalty.terms if term.weight is None]:
+        report("choosing the penalties")
+        search.choose()
+    if any(term.roughness is None for term in unknown):  # again, at the optimum under those
+        if not search.is_plain:
+            search.settle(solve, rounds=1)
+        search.choose()
     return search.settle(solve, rounds=30)
 
 
@@ -78,12 +83,16 @@ class _Search:
         self.model, self.problem = model, problem
         self._plain = Model(model.family)
         self._is_scaled = has_lone_dispersion(model, problem.held) and not model.terms
+        # Whether β's own steps are the whole search, since no other parameter bears on it.
+        self.is_plain = self._is_scaled or not (model.terms or model.linked or model.free_own())
         eta = problem.design.dot(beta) + problem.rows.offset
         self._extra = start_extra(model.family, eta, problem.rows, problem.held)
         self._evaluate: Evaluate = self._without_effects
         self._last, self._centre = self._evaluate(beta), beta
-        if penalty.ridge is not None:
-            penalty = penalty._replace(ridge=penalty.ridge * _FAINT * np.diag(self._last.curvature))
+        if penalty.ridge is not None:  # as if every row had the average information
+            sizes = np.diag(problem.design.gram(problem.rows.weight))
+            sizes = sizes * np.max(np.diag(self._last.curvature) / sizes)
+            penalty = penalty._replace(ridge=penalty.ridge * _FAINT * sizes)
         count = len(penalty.kinks.at)
         self.penalty, self.point = penalty, KinkedSolution(beta, np.zeros(count), np.ones(count))
         self.weights = pilot_weights(penalty, self._local())
@@ -127,9 +136,7 @@ class _Search:
                 return
             self.point = KinkedQuadratic(H + precision, kinks).solve(b, kinks, self.point)
             step = self.point.x - beta
-            small = not step @ (H + precision) @ step > close and not (
-                self.model.is_unitless and abs(step).max() > 0.5 and self.penalty.ridge is not None
-            )
+            small = not step @ (H + precision) @ step > close
             rescales = self._is_scaled and len(weights)
             if small and not (rescales and self._rescale(self.point.x) > close):
                 return
@@ -145,6 +152,27 @@ class _Search:
                 return
             self._last, self._centre = trial, beta + length * step
 
+    def add_rough_effects(self) -> None:
+        """The engine's start values nearly always show the active set, and so spare a fit."""
+        active = self._active()
+        smooth, free, _ = self._smooth(active)
+        start = find_start(self.model, free, smooth)
+        at, entries = (
+            unpack(self.model, start.params, start.problem),
+            split(self.model, start.params, smooth).entries,
+        )
+        self._evaluate = at_estimates(self.model, self.problem, at, entries, start.modes.effects)
+        self._centre = active.origin + active.basis @ coefficients(self.model, at, start.modes)
+        self._last = self._evaluate(self._centre)
+        self.ascend(close=np.inf)
+
+    def _smooth(self, active: ActiveSet) -> tuple[Problem, np.ndarray, Kinks]:
+        """The problem on the present active set, its start, and the kinks."""
+        kinks, precision = self.penalty.weighted(self.weights), self.penalty.precision(self.weights)
+        free, slopes = self.point.x[active.free], kinks.slopes(self.point.signs) @ kinks.matrix
+        prior = active.prior(active.origin + active.basis @ free, slopes, precision)
+        return active.problem(self.problem, prior), free, kinks
+
     def choose(self) -> None:
         local = self._local()
         if self._is_scaled:  # the squares have lost what the pilot's coefficients took up
@@ -157,26 +185,25 @@ class _Search:
         return find_active_set(self.penalty.kinks, self.point.signs)
 
     def settle(self, solve: Callable, rounds: int) -> PenalisedSolution:
-        model, seen = self.model, []
-        kinks, precision = self.penalty.weighted(self.weights), self.penalty.precision(self.weights)
-        is_plain = not (model.terms or model.linked or model.free_own(self.problem.held))
-        is_plain |= self._is_scaled
-        if is_plain:  # nothing else moves, so β's own steps are the whole search
+        model, seen = self.model, list[np.ndarray]()
+        is_plain = self.is_plain
+        if is_plain:
             self.ascend(close=1e-10)
         for _ in range(rounds):
             signs, active = self.point.signs, self._active()
-            start = active.origin + active.basis @ self.point.x[active.free]
-            prior = active.prior(start, kinks.slopes(signs) @ kinks.matrix, precision)
-            smooth = active.problem(self.problem, prior)
-            fit = solve(smooth, start[active.free])
-            if prior is not None:
+            smooth, start, kinks = self._smooth(active)
+            fit = solve(smooth, start)
+            if (prior := smooth.prior) is not None:
                 fit = fit._replace(llf=fit.llf - prior.derivatives(fit.beta[None]).log_density[0])
             beta, optimal = active.origin + active.basis @ fit.beta, bool(fit.settled)
             kept = (signs * (kinks.matrix @ beta - kinks.at) >= -1e-9).all()
             if not optimal or (is_plain and kept):
                 break
             if not is_plain:
-                self._evaluate = at_estimates(model, self.problem, fit)
+                # To confirm an optimum, the gradient alone need be exact.
+                known = None if seen or rounds == 1 else self._last.curvature
+                given = fit.at, fit.entries, fit.standard, known
+                self._evaluate = at_estimates(model, self.problem, *given)
             self._last, self._centre = self._evaluate(beta), beta
             self.ascend(close=1e-10 if seen else _CLOSE)
             moved = self.point.x - beta
@@ -204,9 +231,19 @@ def _semidefinite(curvature: np.ndarray) -> np.ndarray:
     return scaled * np.outer(sizes, sizes)
 
 
-def at_estimates(model: Model, problem: Problem, fit: Solution) -> Evaluate:
-    """What β maximises on the whole design, with the other parameters as `fit` has them."""
-    at, width = fit.at._replace(raw=None), problem.design.width
+def at_estimates(
+    model: Model,
+    problem: Problem,
+    at: Parameters,
+    entries: Sequence,
+    effects: tuple,
+    curvature: Any = None,
+) -> Evaluate:
+    """What β maximises on the whole design, with the other parameters held at these values.
+
+    A `curvature` that is given may stand in for its own.
+    """
+    at, width = at._replace(raw=None), problem.design.width
     if not model.terms:
         held = tiles(model, problem._replace(held=at.extra))
 
@@ -225,7 +262,7 @@ def at_estimates(model: Model, problem: Problem, fit: Solution) -> Evaluate:
             unit = correlation_root(term.correlation, at.shapes[k], grouping.points)[0, 0]
             basis = basis[:1, :1] / unit
         groupings.append(grouping._replace(basis=basis))
-    problem, modes = problem._replace(groupings=tuple(groupings)), Modes(at.beta[:0], fit.standard)
+    problem, modes = problem._replace(groupings=tuple(groupings)), Modes(at.beta[:0], effects)
     given_beta = model._replace(method="known", restricted=False)
     objective = choose_objective(model, problem)
 
@@ -236,9 +273,9 @@ def at_estimates(model: Model, problem: Problem, fit: Solution) -> Evaluate:
             expansion = h.second_order(point)
             schur = h.factor(expansion.hessian_blocks, expansion.priors).schur
             return Evaluation(expansion.value, expansion.gradient[-1][0], schur)
-        params, _ = objective.point(h.at, fit.entries, modes)
+        params, _ = objective.point(h.at, entries, modes)
         value, gradient, _, warm, _ = objective.evaluate(params, WarmStart(modes))
-        schur = h.factor_at(warm.modes, True, "safe").schur
+        schur = h.factor_at(warm.modes, True, "safe").schur if curvature is None else curvature
         return Evaluation(value, gradient[:width], schur)
 
     return of_mixed

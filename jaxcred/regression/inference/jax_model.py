@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,8 +11,10 @@ import numpy as np
 from jax.extend.core import find_top_trace, set_current_trace
 from jaxtyping import Array
 
-from jaxcred.engine.model import Parameters
+from jaxcred.engine.model import Modes, Parameters
+from jaxcred.engine.penalised.optimality import Conditions
 from jaxcred.likelihoods.own_code import identities
+from jaxcred.likelihoods.rows import fisher_weight
 from jaxcred.models import traced_fit as arrays
 from jaxcred.models.densities import Outcomes
 from jaxcred.models.traced_fit import Maximum, TracedFit
@@ -22,6 +25,7 @@ from jaxcred.regression.inference.parameter_names import ParameterNames, Params,
 from jaxcred.regression.inference.simulation import with_shared_kept
 from jaxcred.regression.inference.targets import rated_by
 from jaxcred.regression.inference.traced import held_in_refits, traced_fit
+from jaxcred.regression.penalised.selection import SelectedCoefficients
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, choose, listing, warn
 
@@ -63,6 +67,7 @@ class _Table:
         self.fit, self.traced = fit, traced_fit(fit, refits)
         self.names, self.known = ParameterNames(fit, self.traced), fit.data.own_sample()[1]
         self.has_warned = False
+        self.known_offset = fit.known_offset(fit.data.own_sample()[0])
         self.levels = functools.cache(self._levels)
 
     @in_float64
@@ -82,6 +87,17 @@ class _Table:
             shifts.append(np.zeros(len(live)))
             shifts[-1][live] = kept.offset - plain.offset
         return outcomes, tuple(k for k, f in enumerate(fit.factors) if f.is_shared), shifts
+
+    @functools.cached_property
+    @in_float64
+    def conditions(self) -> Conditions | None:
+        """Under which the zeros, ties and bounds of a penalised fit stay optimal."""
+        fit = self.fit
+        if not isinstance(fit.coefficients, SelectedCoefficients):
+            return None
+        information = fit.data.spread(abs(fit.by_row(fisher_weight)) / fit.estimates.scale)
+        rows = fit.data.own_sample()[0].fixed, information.to_numpy()[self.known]
+        return fit.coefficients.conditions(*rows)
 
     def premiums(self, params: Params, group: str | None) -> Array:
         return JaxModel(self, self.traced).premiums(params, group)
@@ -109,13 +125,13 @@ class JaxModel:
     def data(self) -> Data:
         """`y`, `weights` and `offset`, with an entry for each of the table's rows.
 
-        Under the log link, `offset` holds the log exposure too.
+        Under the log link, `offset` holds the log exposure too. A complement is no part of it.
         """
         y, weights, offset = map(jnp.asarray, self._traced.problem.rows[:3])
         return {
             "y": self._spread(y),
             "weights": self._spread(weights),
-            "offset": self._spread(offset),
+            "offset": self._spread(offset - self._table.known_offset),
         }
 
     @property
@@ -162,13 +178,19 @@ class JaxModel:
         return self._spread(_simulate(outcomes, kept, *given))
 
     def fit(self, **data: Any) -> "Refit":
-        """The same model, fitted again by the same method, from the fitted values."""
+        """The same model, fitted again by the same method, from the fitted values.
+
+        Penalties, zeros, ties and bounds are held. If others are optimal, `converged` is false.
+        """
         names, data = self._table.names, self._data(data)
 
         def at_maximum(method: Callable) -> Any:
             return _call(method, self._traced, data, maximum)
 
-        maximum: Maximum = _call(TracedFit.search, self._traced, data)
+        if (conditions := self._table.conditions) is None:
+            maximum: Maximum = _call(TracedFit.search, self._traced, data)
+        else:
+            maximum = _call(_search_on_active_set, self._traced, data, conditions)
         params, units = names.params(maximum.vector), names.beta.slopes
         return Refit(
             {"params": params, "beta": params["beta"], "converged": maximum.converged},
@@ -211,6 +233,8 @@ class JaxModel:
                 )
             values = jnp.broadcast_to(values, known.shape)
             arrays[name] = values if known.all() else values[known]
+        if "offset" in arrays:
+            arrays["offset"] += self._table.known_offset
         return arrays
 
     def _spread(self, values: Array, others: Any = 0.0) -> Array:
@@ -226,6 +250,15 @@ class JaxModel:
                 "JAX computes in float32, so this model's results have three or four digits: call "
                 'jax.config.update("jax_enable_x64", True) for those of the fit.'
             )
+
+
+def _search_on_active_set(fit: TracedFit, conditions: Conditions) -> Maximum:
+    fit = replace(fit, problem=fit.problem._replace(held=fit.problem.held | conditions.held))
+    maximum, width = fit.search(), fit.problem.design.width
+    inner, end = width - fit.objective.width, len(maximum.vector) - len(conditions.held)
+    point = maximum.vector[inner:end], Modes(maximum.vector[:inner], maximum.effects)
+    is_optimal = conditions.hold(fit.model, *jax.lax.stop_gradient((fit.problem, *point)))
+    return maximum._replace(converged=maximum.converged & is_optimal)
 
 
 def _unpack(fit: TracedFit, vector: Array) -> Parameters:

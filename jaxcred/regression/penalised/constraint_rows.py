@@ -103,29 +103,37 @@ def _scale(data: ModelData, column: str, named: list[Any]) -> Scale:
     is_factor, tariff = names[0] in fixed.labels, data.tariff
     if is_number and not is_factor and len(values) > _PROBES:
         values = values[np.linspace(0, len(values) - 1, _PROBES).round().astype(int)]
-    listed = pd.Index([]) if tariff is None else tariff.listed(column)
+    count, whole = len(values), is_number and not np.any(values.to_numpy(float) % 1)
+    listed = pd.Index([]) if tariff is None else tariff.listed(column, whole)
     if is_number:
         wanted = pd.to_numeric(pd.Series([*named, *listed], dtype=object), errors="coerce")
         more = pd.Index(wanted[np.isfinite(wanted.astype(float))].unique(), float)
+        more = more.astype(int) if whole and not np.any(more % 1) else more
         values = values.append(more[~more.isin(values)]) if len(more) else values
     elif names[0].startswith("lasso("):
         values = values.append(listed[match(values, listed) < 0])
 
     def probes(values: pd.Index) -> pd.DataFrame:
-        rows = frame.iloc[np.zeros(len(values), int)].reset_index(drop=True)
+        rows = frame.iloc[:1][fixed.columns].iloc[np.zeros(len(values), int)].reset_index(drop=True)
         return rows.assign(**{column: values})
 
-    values = values[fixed.is_known(fixed.evaluate(probes(values)), len(values))]
-    if is_number:
-        values = values.sort_values()
-    levels = None
-    if is_factor:
-        codes, labels = fixed.evaluate(probes(values))[names[0]]
-        places = match(fixed.labels[names[0]], labels)[codes]
-        order = np.arange(len(values)) if is_number else np.argsort(places % (len(values) + 1))
-        values, levels = values[order], labels[codes[order]]
+    if len(values) > count:
+        values = values[fixed.is_known(fixed.evaluate(probes(values)), len(values))]
+    values = values.sort_values() if is_number else values
     rows = probes(values)
-    design = fixed.apply(fixed.evaluate(rows), rows.index).matrix()
+    evaluated, levels = fixed.evaluate(rows), None
+    design = fixed.apply(evaluated, rows.index).matrix()
+    if is_factor:
+        codes, labels = evaluated[names[0]]
+        levels = labels[codes]
+        if not is_number:  # in the term's own order, with the levels that it lacks last
+            order = np.argsort(match(fixed.labels[names[0]], labels)[codes] % (len(values) + 1))
+            values, levels, design, rows = (
+                values[order],
+                levels[order],
+                design[order],
+                rows.iloc[order],
+            )
     current = np.zeros(len(values))
     if tariff is not None and data.family.link == LOG:
         current = tariff.log_relativities(column, rows)

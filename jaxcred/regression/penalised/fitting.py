@@ -50,7 +50,7 @@ def solve_selecting(
 
     def within_limits(smooth: Problem, start: np.ndarray) -> Solution:
         trial, limits[:] = solve_within_limits(
-            model, smooth, factors, start, lambda *given: Trial(solve(*given, start))
+            model, smooth, factors, start, lambda held, data: Trial(solve(held, data, start))
         )
         return trial.fit
 
@@ -72,7 +72,7 @@ def solve_selecting(
         chosen=[name for name, t in zip(names, penalty.terms, strict=True) if t.weight is None],
         binding=list(dict.fromkeys(constraints[j].label for j in np.flatnonzero(resting))),
     )
-    notes = [] if optimal or not fit.settled else [_UNSETTLED]
+    notes: list[str] = [] if optimal or not fit.settled else [_UNSETTLED]
     drift, exists = active.basis @ fit.drift, bool(fit.exists or not fit.settled)
     if penalty.ridge is not None and exists:
         variances = np.sum((active.basis @ fit.cov) * active.basis, axis=1)
@@ -103,8 +103,8 @@ def _penalty(
         columns = np.array([place[each] for each in own if each in place], int)
         names.append(name)
         if text not in fixed.penalised:
-            kept = np.ix_(*[[each in place for each in own]] * 2)
-            rough = roughness(expression.learned("knots"))[kept]
+            left = [each in place for each in own]
+            rough = roughness(expression.learned("knots"))[np.ix_(left, left)]
             terms.append(PenalisedTerm(columns, columns[:0], None, rough))
             continue
         rows = unit[columns]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcred.engine.design import Design
 from jaxcred.engine.penalised.active_set import find_active_set
+from jaxcred.engine.penalised.optimality import Conditions, conditions_of
 from jaxcred.engine.priors import Quadratic
 from jaxcred.formulas.arrays import Coefficients
 from jaxcred.formulas.encoding import Encoded
@@ -74,6 +75,12 @@ class SelectedCoefficients(Coefficients):
     def prior(self, estimates: np.ndarray) -> Quadratic | None:
         slopes = self.kinks.slopes(self.selection.signs) @ self.kinks.matrix
         return self.active.prior(super().solved(estimates), slopes, self.precision)
+
+    def conditions(self, encoded: Encoded, information: np.ndarray) -> Conditions:
+        """For refits on these rows, each of which has this information about its η."""
+        held = {name: np.asarray(value) for name, value in self.selection.held.items()}
+        given = self.active, self.kinks, self.selection.signs, self.precision
+        return conditions_of(self.whole_design(encoded), information, held, *given)
 
     @property
     def is_selected(self) -> np.ndarray:

@@ -21,10 +21,8 @@ def selection_tables(
 ) -> dict[str, pd.DataFrame]:
     """Each term's penalty; the levels that a lasso moved; and the bands that `fused` found."""
     tables, moved = {}, {}
-    for text in data.fixed.penalised:
+    for text, values in data.fixed.departures(list(params.index), params.to_numpy()).items():
         name, labels = short_name(text), data.fixed.labels[text]
-        own = params[params.index.str.startswith(f"{name}[")].to_numpy()
-        values = np.concatenate([np.zeros(len(labels) - len(own)), own])
         if text.startswith("lasso("):
             starts = np.flatnonzero(values)
             title, index = f"Levels that {name} moved", labels[starts]
