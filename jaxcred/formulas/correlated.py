@@ -24,7 +24,7 @@ from jaxcred.tables.columns import cross
 from jaxcred.tables.errors import JaxcredError, quoted
 
 _KNOTS = 10
-_NEIGHBOURS = 15
+_NEIGHBOURS = 10
 _DENSE_SERIES = 100_000  # levels × periods²: up to here, dense blocks are as quick
 _MOST_CODED = 4096  # distinct values of a smooth: beyond, its columns are stored for every row
 
