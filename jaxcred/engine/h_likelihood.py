@@ -12,6 +12,8 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxcred.engine.cholesky.blocks import Blocks, product
 from jaxcred.engine.cholesky.factor import Factor, factorise
 from jaxcred.engine.design import Design, cross_sums, dot_parts, form_parts, sums
@@ -32,7 +34,7 @@ from jaxcred.engine.tiles import added, each_tile, tiles
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers import lapack, linalg
-from jaxcred.solvers.drivers import Array, namespace
+from jaxcred.solvers.drivers import Array, namespace, on_host
 
 
 class Side(NamedTuple):
@@ -272,7 +274,10 @@ class HLikelihood:
     def curvature(self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives]) -> Blocks:
         """H, from Z′ℓ″Z and the priors."""
         turned = transformed([root.T for root in self.at.roots], hessian_blocks)
-        blocks = {pair: -block for pair, block in turned.items()}
+        blocks = {}
+        for pair, block in turned.items():  # a copy of a long panel's border would cost much
+            is_new = on_host(block) and not np.may_share_memory(block, hessian_blocks[pair])
+            blocks[pair] = np.negative(block, out=block) if is_new else -block
         for k, prior in enumerate(priors):
             if (k, k) in blocks:
                 blocks[k, k] = with_precision(blocks[k, k], prior.precision)

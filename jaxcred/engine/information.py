@@ -12,9 +12,16 @@ import numpy as np
 from jaxcred.engine import differences
 from jaxcred.engine.cholesky.blocks import joined, product
 from jaxcred.engine.design import Indicator, cross_sums, dots, sums
-from jaxcred.engine.h_likelihood import HLikelihood, block_sums, row_covariances, transformed
+from jaxcred.engine.h_likelihood import (
+    HLikelihood,
+    block_sums,
+    predictors,
+    row_covariances,
+    transformed,
+)
 from jaxcred.engine.log_determinant import row_logdet_gradient
 from jaxcred.engine.model import Model, Modes, Problem, WarmStart, split, unpack
+from jaxcred.engine.row_derivatives import orders, row_partials
 from jaxcred.engine.tiles import TILE, total
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers import linalg
@@ -59,8 +66,7 @@ def observed_information(
     knz_change = problem.design.width if _has_block(h) else 0
     steps = _steps(h, params, modes, knz_change).T
     # A long panel's rows form one tile, so the threads share its steps instead.
-    plan = problem.plan
-    shared = bool(plan.sparse and not plan.is_costly and len(problem.rows.y) > TILE)
+    shared = _is_long_panel(problem)
     slope, value, changes = along(
         gradient, params, np.hstack([np.zeros((len(steps), knz_change)), steps]), shared
     )
@@ -68,6 +74,10 @@ def observed_information(
     if knz_change:
         columns = np.hstack([np.vstack([beta_block(h, modes), columns[:knz_change].T]), columns])
     return Evaluation(value, slope, columns)
+
+
+def _is_long_panel(problem: Problem) -> bool:
+    return bool(problem.plan.sparse and not problem.plan.is_costly and len(problem.rows.y) > TILE)
 
 
 def _steps(h: HLikelihood, params: Array, modes: Modes, knz_change: int) -> np.ndarray:
@@ -81,7 +91,11 @@ def _steps(h: HLikelihood, params: Array, modes: Modes, knz_change: int) -> np.n
         design.gram(problem.rows.weight / problem.rows.weight.sum()) for design, _ in problem.linked
     ]
     pairs = list(zip(places.linked, grams, strict=True))
-    if len(layout.beta) > knz_change:
+    if len(layout.beta) and _is_long_panel(problem):  # β's Schur complement costs ten steps
+        etas, second = predictors(h.model, h.at, modes, problem), orders(h.model.random, 2)
+        weight = abs(row_partials(h.model, h.at, etas, problem, second, h.part)[0, 0])
+        pairs.append((places.beta, problem.design.gram(weight) / 100))
+    elif len(layout.beta) > knz_change:
         pairs.append((places.beta, h.factor_at(modes, True, "safe").schur / 9))
     for place, gram in pairs:
         steps[np.ix_(place, place)] = step * linalg.lower_inverse(linalg.damped_cholesky(gram)[0]).T

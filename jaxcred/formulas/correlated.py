@@ -123,7 +123,7 @@ def _conditioned(structure: Structure, basis: Basis) -> Basis:
         raise JaxcredError(
             f"{quoted(structure.text)} has {places:,} places with {count:,} neighbours each, over "
             f"the limit of {limits.MAP_CELLS:,} for places × (neighbours + 1)²: round the "
-            "coordinates, or give fewer neighbours, as in neighbours=10."
+            "coordinates, or give fewer neighbours, as in neighbours=6."
         )
     return basis._replace(sparse=True, neighbours=nearest_earlier(basis.points, count))
 

@@ -107,7 +107,7 @@ BUILT_IN = {
         Correlation(_matern, {"range": 1.0}, name="matern"),
     )
 }
-GIVEN = Correlation(jnp.minimum, name="given")  # stands for a known matrix, given as the points
+GIVEN = Correlation(_distance, name="given")  # stands for a known matrix, given as the points
 
 
 def correlation_matrix(correlation: Correlation, raw: Array, points: Any) -> Array:

@@ -162,7 +162,7 @@ class Multifrontal:
         for (step, slots, _), (_, gain) in zip(self._spans[::-1], self._steps[::-1], strict=True):
             later = _columns(x, step.boundary)
             if isinstance(step, Round):
-                back = (gain * later).sum(axis=1)
+                back = namespace(later).einsum("jc,rjc->rc", gain, later)
             else:
                 back = (later.swapaxes(0, 1) @ gain).swapaxes(0, 1).reshape(len(x), -1)
             x = _put(x, (slice(None), slots), x[:, slots] - back)
@@ -182,7 +182,7 @@ class Multifrontal:
                 flat = _put(flat, numbers, 0)  # padding reads these
                 later, degree = take(flat, step.targets), np.arange(len(gain))
                 high, low = np.maximum.outer(degree, degree), np.minimum.outer(degree, degree)
-                side = -(later[high * (high + 1) // 2 + low] * gain).sum(axis=1)
+                side = -xp.einsum("ijc,jc->ic", later[high * (high + 1) // 2 + low], gain)
                 own = whiten - (side * gain).sum(axis=0)
                 flat = _put(flat, numbers, xp.concatenate([own, side.ravel()]))
                 continue

@@ -160,7 +160,8 @@ class MomentDescription(MixedDescription):
     def covariance(self, kind: str) -> Any:
         model, at, modes, problem = self.linear
         if kind == "robust":
-            return diagnostics.cluster_covariance(self.linear, (at.beta, modes))
+            groups = [factor.levels.codes[self.data.live] for factor in self.factors]
+            return diagnostics.cluster_covariance(self.linear, (at.beta, modes), groups)
         return np.asarray(henderson_covariance(model, True, at, modes, problem))
 
     def eta_variances(

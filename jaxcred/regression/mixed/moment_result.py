@@ -39,7 +39,7 @@ class MomentResult(MixedResult):
     def effect_residuals(self, group: str | None = None) -> pd.DataFrame:
         """Each multiplier's distance from its parent's, in standard deviations, and `leverage`."""
         fit, k = self.description, self.description.position(group)
-        return diagnostics.effect_residuals(fit.linear, k, fit.factors[k])
+        return diagnostics.effect_residuals(fit.linear, k, fit.factors[k], None)
 
     @in_float64
     def risks(self, group: str | None = None) -> "GroupRisks":

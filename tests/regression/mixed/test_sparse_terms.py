@@ -1,5 +1,7 @@
 """Large maps, graphs and long panels, against the dense terms that they must equal."""
 
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -144,6 +146,7 @@ def test_a_place_is_rated_alike_whatever_is_rated_with_it(book, monkeypatch):
 
 def test_a_graph_is_saved_and_tabulated_with_its_empty_areas(book, graph, tmp_path):
     graph.save(tmp_path / "fit")
+    assert_allclose(graph.predict(), pickle.loads(pickle.dumps(graph)).predict())
     rows, tariff = new_rows(book), jc.tariff(jc.load(tmp_path / "fit"))
     assert_allclose(tariff.predict(rows), graph.predict(rows), 1e-8)
     assert len(tariff.table("area")) == PLACES
