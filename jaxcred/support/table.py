@@ -119,6 +119,13 @@ FEATURES = {
             "validate it on rows that they have not seen.",
         },
     ),
+    "written_map": Feature(
+        "A place that is not listed, in a map that `read_tariff` took from a workbook or a table",
+        {
+            "predict": "A written tariff holds the map {name} only at its listed places, which "
+            "lack those of rows {rows}: price them with the saved tariff.",
+        },
+    ),
     "saved_without_rows": Feature(
         "A loaded fit of `buhlmann_straub` or `jewell`",
         {

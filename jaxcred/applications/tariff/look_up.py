@@ -10,6 +10,7 @@ from jaxcred.applications.tariff.fixed_terms import Curve
 from jaxcred.applications.tariff.keys import Key, inputs
 from jaxcred.applications.tariff.surfaces import Surface
 from jaxcred.applications.tariff.table import Table
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import column, numbers, refuse_rows
 from jaxcred.tables.errors import listing, quoted
 
@@ -53,13 +54,8 @@ class LookUp:
         functions = [f for f in self._functions if all(self._enters(k, f) for k in table.keys)]
         if not functions:
             name = ":".join(self._keys[k].name for k in table.keys)
-            refuse_rows(
-                np.ones(len(frame), bool),
-                frame.index,
-                f"A written tariff holds the map {quoted(name)} only at the places that it lists, "
-                "and lacks the place",
-                "price such rows with the saved tariff",
-            )
+            rows = listing(frame.index[:5].tolist(), len(frame))
+            raise refusal("predict", "written_map", name=quoted(name), rows=rows)
         logs = np.full(len(frame), table.logs[tuple(self._keys[k].base for k in table.keys)])
         axes = dict(zip(table.keys, cells, strict=True))
         for function in functions:
