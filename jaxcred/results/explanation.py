@@ -109,6 +109,7 @@ def explanation(name: str, level: Any, table: pd.DataFrame) -> Explanation:
     change = last["modifier"] - 1
     move = f", {abs(change):.1%} {'below' if change < 0 else 'above'} the prior"
     move = f", {last['modifier']:.3g} times the prior" if change >= 1 else move
+    move = ", the same as the prior" if abs(change) < 0.0005 else move
     sentences = [
         f"{plain(name)} {quoted(level)} has a premium of {premium} for each unit of weight"
         f"{move if last['prior'] > 0 else ''}.",

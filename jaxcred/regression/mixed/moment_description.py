@@ -91,8 +91,9 @@ class MomentDescription(MixedDescription):
     def on_rows(self, data: ModelData, extends: bool) -> Self:
         named = {factor.name: factor for factor in find_factors(data)}
         factors = [named[factor.name] for factor in self.factors]
-        problem, nesting = Description(data, self.estimates).problem, self._nesting(data, factors)
-        fit = held_multipliers(self.family, problem, self.beta, self.extra, nesting, self.balance)
+        # Other rows centre the columns elsewhere, so the solver's β must be theirs too.
+        glm, nesting = Description(data, self.estimates), self._nesting(data, factors)
+        fit = held_multipliers(self.family, glm.problem, glm.beta, glm.extra, nesting, self.balance)
         if not (fit.levels[-1].premium > 0).all():
             raise JaxcredError("The new rows leave a group no positive premium: check them.")
         effects, z = moment_effects(fit, self.effects.held), [level.z for level in fit.levels[::-1]]

@@ -221,6 +221,19 @@ def test_moments_keep_their_scaling(book, terms, tmp_path):
     assert last["premium"] == pytest.approx(later.predict(book[book.policy == "p07"]).mean())
 
 
+def test_moments_hold_their_coefficients_when_a_covariate_drifts(book):
+    early, middle, _ = parts(book)
+    fit = jc.hglm("claims ~ age + (1 | policy)", early, "poisson", method="moments")
+    rows = pd.concat([early, middle.assign(age=middle.age + 30)])
+    later, k = fit.update(rows[len(early) :]), fit.scale / fit.cov_re["policy"].iloc[0, 0]
+    prior = fit.predict(rows, "none")
+    claims, expected = (part.groupby(rows.policy).transform("sum") for part in (rows.claims, prior))
+    np.testing.assert_allclose(later.predict(rows), prior * (k + claims) / (k + expected), 1e-8)
+    own = rows.policy == "p07"
+    by_hand = (k + rows.claims[own].cumsum()) / (k + prior[own].cumsum())
+    np.testing.assert_allclose(later.explain("p07")["modifier"], by_hand, 1e-8)
+
+
 def test_linear_credibility_has_its_closed_forms(book):
     early, middle, late = parts(book)
     fit = jc.hglm("claims ~ (1 | policy)", early, "poisson", exposure="exposure", method="moments")
@@ -259,6 +272,7 @@ def test_a_variance_of_zero_leaves_every_premium_at_the_prior(book):
     early, middle, _ = parts(book)
     later = jc.hglm(FORMULA, early, "poisson", variance=0).update(middle)
     np.testing.assert_allclose(later.explain("p07")["modifier"], 1)
+    assert "the same as the prior" in str(later.explain("p07"))
     np.testing.assert_allclose(jc.bonus_malus(later, 0.1), 1)
 
 
