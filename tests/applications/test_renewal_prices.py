@@ -78,6 +78,11 @@ def test_a_table_agrees_with_scipy_and_either_target_gives_it():
         jc.price(table, KEEP, **COLUMNS, change=(-0.1, 0.15), min_business=0.95)
 
 
+def test_one_cost_serves_every_row():
+    prices = jc.price(renewals(), persistency.Exponential(0.9, 0.01), cost=300)
+    np.testing.assert_allclose(prices["price"], np.full(200, 300 + 1 / 0.01))
+
+
 def test_a_price_is_never_negative():
     keep = persistency.Logistic(0.85, 0.004)
     with pytest.warns(jc.JaxcredWarning, match="held at 0"):
@@ -123,6 +128,8 @@ def test_a_fits_groups_take_bounds_and_say_when_they_lack_the_anchor():
         ({"cost": None}, "cost="),
         ({"current": None}, "current="),
         ({"change": (0.1, -0.1)}, "least change first"),
+        ({"change": (-10, 15)}, "not as percentages"),
+        ({"cost": -5}, "cost is negative"),
         ({"change": 0.1}, r"as in \(-0.1, 0.15\)"),
         ({"cost": "gappy"}, "'gappy' is missing or infinite in row 100"),
         ({"current": "none"}, "not positive for rows 100"),

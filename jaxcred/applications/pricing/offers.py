@@ -85,7 +85,8 @@ class Renewals:
             raise JaxcredError("A table is priced row by row: leave group out.")
         self.table = pd.DataFrame(index=self._frame.index)
         self.cost = self.observed = self.values(cost, "cost")
-        refuse_rows(self.cost < 0, self.table.index, "The cost is negative", "correct them")
+        negative = np.broadcast_to(self.cost < 0, len(self.table))
+        refuse_rows(negative, self.table.index, "The cost is negative", "correct them")
         self.experience, self.size = (self.cost, None, None), 1.0
 
     def values(self, source: Any, role: str) -> Any:

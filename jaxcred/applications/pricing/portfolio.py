@@ -114,6 +114,11 @@ def _changes(offers: Offers, current: Any, change: Any) -> tuple[Any, Any]:
             "where there is no bound."
         )
     least, greatest = (None if end is None else offers.values(end, "change") for end in change)
+    if least is not None and np.any(bad := np.isfinite(least) & (least < -1)):
+        raise JaxcredError(
+            f"The least change is a fall of over 100% for {_naming(offers, bad)}: give the changes "
+            "as shares, as in (-0.1, 0.15), not as percentages."
+        )
     ordered = np.maximum(-1 if least is None else least, -1) <= (
         np.finfo(float).max if greatest is None else greatest
     )
