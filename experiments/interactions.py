@@ -46,7 +46,7 @@ def belgian():
         print(f"Unseen deviance of the {name}: {deviance:.5f}, beside LightGBM's {LIGHTGBM}")
 
 
-def level(books=200, rows=10_000):
+def level(books=50, rows=10_000):
     """Real policies with simulated claims, whose effects multiply."""
     real = pd.read_csv(data_path("belgian_motor.csv.gz"))
     formula = "y ~ coverage + sex + fuel + use + ageph + bm + power"

@@ -258,7 +258,7 @@ def at_estimates(
     groupings = []
     for k, (term, grouping) in enumerate(zip(model.terms, problem.groupings, strict=True)):
         basis = at.bases[k]
-        if term.correlation is not None:
+        if term.correlation is not None and not term.sparse:
             unit = correlation_root(term.correlation, at.shapes[k], grouping.points)[0, 0]
             basis = basis[:1, :1] / unit
         groupings.append(grouping._replace(basis=basis))

@@ -132,8 +132,8 @@ def _penalty(
         np.array([0.0] * count + [np.inf if row.is_equation else 0.0 for row in constraints]),
     )
     ridge = None
-    if prepared.extreme or any(term.weight == 0 for term in terms):
+    if prepared.extreme:
         ridge = np.array([name != "Intercept" for name in whole.names], float)[whole.order]
         for term in terms:
-            ridge[term.columns] = term.weight == 0
+            ridge[term.columns] = 0
     return Penalty(kinks, tuple(terms), ridge), names
