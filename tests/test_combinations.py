@@ -364,7 +364,7 @@ def test_more_combinations(seed, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed", range(*map(int, os.environ.get("JAXCRED_SEEDS", "20:24").split(":")))
+    "seed", range(*map(int, os.environ.get("JAXCRED_SEEDS", "25:29").split(":")))
 )
 def test_combinations_with_penalties_and_constraints(seed, tmp_path):
     check(seed, tmp_path, list(DEPARTURES)[seed % len(DEPARTURES)])
