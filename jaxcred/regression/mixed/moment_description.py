@@ -162,7 +162,11 @@ class MomentDescription(MixedDescription):
         model, at, modes, problem = self.linear
         if kind == "robust":
             groups = [factor.levels.codes[self.data.live] for factor in self.factors]
-            return diagnostics.cluster_covariance(self.linear, (at.beta, modes), groups)
+            # The multipliers were fitted before the balance, so their residuals are those ratios'.
+            ratio = problem.rows.y - problem.design.dot(at.beta) + 1
+            rows = problem.rows._replace(y=problem.rows.y + ratio * np.expm1(self.balance))
+            unbalanced = self.linear._replace(problem=problem._replace(rows=rows))
+            return diagnostics.cluster_covariance(unbalanced, (at.beta, modes), groups)
         return np.asarray(henderson_covariance(model, True, at, modes, problem))
 
     def eta_variances(

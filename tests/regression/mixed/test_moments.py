@@ -77,6 +77,14 @@ def test_errors_are_those_of_the_marginal_covariance(book, fit):
     errors = np.sqrt(inner - inner**2 * np.diag(Z.T @ left @ Z))
     assert_allclose(fit.effect_errors()["region:town"].Intercept, errors, rtol=1e-7)
     assert_allclose(fit.leverage, 1 - np.diag(left) * fit.scale / book.w, rtol=1e-6)
+    assert_allclose(fit.effect_residuals().leverage, errors**2 / inner, rtol=1e-6)
+
+    ratio = (book.y / fit.predict(random="none")).to_numpy()
+    collective = precision.sum(0) @ ratio / precision.sum()  # not 1, because of the balance
+    scores = (precision @ (ratio / collective - 1))[:, None] * X
+    sandwich = np.diag(cov @ scores.T @ regions @ scores @ cov)
+    robust = pd.Series(np.diag(fit.cov_params("robust")), fit.params.index)
+    assert_allclose(robust[["Intercept", "x", "kind[T.b]"]], sandwich, rtol=1e-6)
 
 
 def test_a_new_level_gets_its_parents_premium(book, fit):
