@@ -126,9 +126,8 @@ class RegressionResult(Stored):
         """The coefficients' covariance: "fisher", "observed" or "robust" (the sandwich)."""
         choose("kind of covariance", kind, (None, "fisher", "observed", "robust"))
         cov = self.description.estimates.cov
-        if kind in ("observed", "robust"):
-            require(self.description, f"{kind}_covariance")
         if kind is not None:
+            require(self.description, f"{kind}_covariance")
             cov = self.description.coefficients.named_covariance(
                 np.asarray(self.description.covariance(kind))
             )

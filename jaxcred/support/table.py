@@ -33,6 +33,7 @@ USES = {
     "variance_intervals": "`variance_intervals`",
     "profile": 'Intervals by `method="profile"`',
     "satterthwaite": 'Intervals and tests by `method="satterthwaite"`',
+    "fisher_covariance": '`cov_params("fisher")`',
     "observed_covariance": '`cov_params("observed")`',
     "robust_covariance": '`cov_params("robust")`',
     "likelihood_ratio": "`compare_lr_test`",
@@ -165,10 +166,11 @@ FEATURES = {
     "updated": Feature(
         "A result of `update`",
         {
-            "intervals variance_intervals profile satterthwaite observed_covariance "
-            "robust_covariance likelihood_ratio delta_method influence bootstrap "
-            "cross_validate": "This rests on estimates from all the rows, but an updated fit's "
-            "come from its earlier rows alone: ask the fit before the update, or fit all the rows.",
+            "intervals variance_intervals profile satterthwaite fisher_covariance "
+            "observed_covariance robust_covariance likelihood_ratio delta_method influence "
+            "bootstrap cross_validate": "This rests on estimates from all the rows, but an updated "
+            "fit's come from its earlier rows alone: ask the fit before the update, or fit all the"
+            " rows.",
         },
     ),
     "no_likelihood": Feature(

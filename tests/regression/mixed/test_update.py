@@ -74,6 +74,7 @@ def test_what_rests_on_a_maximum_is_refused(book, gamma):
         lambda: later.premiums(alpha=0.1),
         lambda: later.conf_int(method="profile"),
         lambda: jc.cross_validate(later),
+        lambda: later.cov_params("fisher"),
         later.bootstrap,
     ):
         with pytest.raises(Unsupported, match="earlier rows"):
