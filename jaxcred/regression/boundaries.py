@@ -199,11 +199,9 @@ class _Search:
             return
         held = link.constrain(link.unconstrain(origin) + side * _DEPTH)
         # Holding a GLM's last other parameter would make its dispersion Pearson's.
-        if self.model.terms or not (
-            self.settled and has_lone_dispersion(self.model, parameter[:1])
-        ):
+        if self.model.terms or not has_lone_dispersion(self.model, [parameter.name]):
             yield Limit(parameter, side, None, held, self._tolerance(distance, vanishes))
-        if self.settled and flat:
+        if flat or not self.settled:
             yield Limit(parameter, side)
 
     def _tolerance(self, distance: float, vanishes: bool) -> float:

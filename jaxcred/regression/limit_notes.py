@@ -30,9 +30,9 @@ def name_limits(
     limits: list[Limit],
 ) -> list[str]:
     """The notes. Each parameter's error becomes NaN, which marks it in a saved fit too."""
-    notes: list[str] = []
     if not estimates.converged:
-        return notes
+        return [_unfinished_note(limit) for limit in limits if limit.term is None]
+    notes: list[str] = []
     for limit in {(each.parameter.name, each.term): each for each in limits}.values():
         name = limit.parameter.name
         if limit.term is not None:
@@ -55,6 +55,14 @@ def name_limits(
 
 def _shown(end: float) -> str:
     return f"{end:g}".replace("inf", "infinity")
+
+
+def _unfinished_note(limit: Limit) -> Note:
+    text = (
+        f"The {limit.parameter.name} was running to its limit, {_shown(limit.end)}, when the "
+        "search stopped: fix it, or use the family that the limit gives."
+    )
+    return Note("parameter_at_limit", text)
 
 
 def _family_note(family: Family, estimates: Estimates, limit: Limit) -> Note:
@@ -107,8 +115,8 @@ def _formula_notes(family: Family, prepared: Prepared, estimates: Estimates) -> 
         if flat.any() and not (name == "zero" and with_code(prepared.notes, "separation")):
             names = listing((own.names[i] for i in np.sort(own.order[flat])), limit=20)
             text = (
-                f"In the formula of {quoted(name)}, {names} take some rows to a limit of {name}, "
-                f"so those estimates and their errors mean nothing. {_HELD}"
+                f"The formula of {quoted(name)} takes some rows to its limit, so the estimates and "
+                f"errors of {names} mean nothing. {_HELD}"
             )
             if name == family.dispersion:
                 text += " The intervals for those rows' true means are too narrow."

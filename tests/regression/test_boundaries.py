@@ -150,3 +150,11 @@ def test_only_effects_that_move_as_one_are_likened_to_a_random_intercept():
         assert named(fit, "rho", "at its limit", words) if words else not fit.notes
         plain = jc.glmm("y ~ (1 | g)", book.assign(y=y), "normal")
         assert named(fit, "random intercept") == (plain.llf > fit.llf - 0.01)
+
+
+@pytest.mark.slow
+def test_a_likelihood_without_a_maximum_names_what_ran_off():
+    counts = {"y": np.random.default_rng(0).poisson(1, 340)}  # spikes on whole numbers, at power 1
+    with pytest.warns(jc.JaxcredWarning):
+        fit = jc.glm("y ~ 1", counts, "tweedie")
+    assert named(fit, "power", "limit")
