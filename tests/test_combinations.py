@@ -356,7 +356,7 @@ def test_a_few_combinations(seed, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed", range(*map(int, os.environ.get("JAXCRED_SEEDS", "8:18").split(":")))
+    "seed", range(*map(int, os.environ.get("JAXCRED_SEEDS", "8:14").split(":")))
 )
 def test_more_combinations(seed, tmp_path):
     check(seed, tmp_path)

@@ -197,7 +197,9 @@ class _Search:
         side = int(np.sign(distance))
         if parameter.may_be_infinite and side > 0:
             return
-        held = link.constrain(link.unconstrain(origin) + side * _DEPTH)
+        # Further out, `is_exponential` takes a family for its limit. A dispersion needs its digits.
+        depth = _DEPTH + 3 * (parameter.name != self.model.family.dispersion)
+        held = link.constrain(link.unconstrain(origin) + side * depth)
         # Holding a GLM's last other parameter would make its dispersion Pearson's.
         if self.model.terms or not has_lone_dispersion(self.model, [parameter.name]):
             yield Limit(parameter, side, None, held, self._tolerance(distance, vanishes))

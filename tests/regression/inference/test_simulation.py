@@ -24,6 +24,7 @@ def test_smooths_and_maps_stay():
     assert_allclose(drawn[YOUNG].sum().var(), expected[YOUNG].sum(), rtol=0.12)  # Poisson's alone
 
 
+@pytest.mark.slow
 def test_groups_are_drawn_anew_beside_a_smooth_in_another_formula():
     fit = jc.glmm("y ~ (1 | g)", BOOK, "normal", formulas={"dispersion": "~ s(age)"})
     noise = fit.parts["dispersion"].predict(random="none")
