@@ -52,8 +52,12 @@ def observed_information(
     if host:  # differences magnify the modes' error, so every search starts from settled modes
         centre = evaluate(params, centre).carry
 
+    # A step in β skips the slopes in a field's parameters, which the symmetry supplies.
+    skipped = len(split(model, params, problem).beta) if host and problem.plan.sparse else 0
+
     def gradient(point: Array) -> tuple[Array, Array]:
-        evaluation = evaluate(point, centre, not host)
+        only_beta = bool(skipped) and (point != params).any() and (point == params)[skipped:].all()
+        evaluation = evaluate(point, centre._replace(only_beta=only_beta or None), not host)
         return evaluation.gradient, evaluation.value
 
     if not host:
@@ -73,6 +77,7 @@ def observed_information(
     columns = -(linalg.lower_inverse(np.ascontiguousarray(steps)) @ changes).T
     if knz_change:
         columns = np.hstack([np.vstack([beta_block(h, modes), columns[:knz_change].T]), columns])
+    columns[skipped:, :skipped] = columns[:skipped, skipped:].T
     return Evaluation(value, slope, columns)
 
 

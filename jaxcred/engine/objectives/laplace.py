@@ -128,7 +128,9 @@ class Laplace(Objective):
         integral = integral._replace(modes=expansion.gradient) if rough else integral
         moves = not (linearised or model.is_linear)
         slopes = through_rows(h, expansion, integral, factor.solve if moves else None)
-        in_fields = _field_slopes(h, point, factor, beta_cov, integral.inverse, slopes.adjoint)
+        in_fields = {k: 0 * h.at.shapes[k] for k in h.fields}
+        if not warm.only_beta:
+            in_fields |= _field_slopes(h, point, factor, beta_cov, integral.inverse, slopes.adjoint)
         gradient = _gradient(h, params, point, expansion, integral, slopes, in_fields)
         value = integral.value
         if not linearised:

@@ -1,5 +1,6 @@
 """Large maps, graphs and long panels, against the dense terms that they must equal."""
 
+import itertools
 import pickle
 
 import jax
@@ -85,6 +86,7 @@ MODELS = [
 @pytest.mark.parametrize(("formula", "family", "fit"), MODELS)
 def test_a_map_with_every_neighbour_is_the_exact_map(book, formula, family, fit):
     terms = "spatial(east, north, neighbours=30)", "spatial(east, north)"
+    formula = formula.replace("(1 | area)", "(1 | g)")  # beside it the range would run off
     assert_same(*(fit(formula.format(term), book, family) for term in terms), book)
 
 
@@ -152,6 +154,20 @@ def test_a_graph_is_saved_and_tabulated_with_its_empty_areas(book, graph, tmp_pa
     assert len(tariff.table("area")) == PLACES
 
 
+def test_a_graph_agrees_with_mgcv():
+    """mgcv 1.8-41: gam(y ~ x + s(area, bs="mrf", xt=list(nb=nb)), poisson, method="REML")."""
+    grid, row = np.arange(36).reshape(6, 6), np.arange(360)
+    pairs = [(a, b) for line in (*grid, *grid.T) for a, b in itertools.pairwise(line)]
+    rows = pd.DataFrame({"area": row % 36, "x": np.cos(row)})
+    mean = np.exp(1 + 0.3 * rows.x + np.sin(rows.area // 6 / 2) / 2 + np.cos(rows.area % 6) / 3)
+    rows["y"] = np.floor(mean * (row * 0.618034 % 1) * 2)
+    formula = 'y ~ x + mrf(area, using="b")'
+    fit = jc.glmm(formula, rows, "poisson", correlations={"b": pairs}, reml=True)
+    assert_allclose([fit.params.x, fit.cov_re["mrf(area)"].iat[0, 0]], [0.3031673, 0.1631967], 1e-5)
+    modes = fit.predict(random="mode")[[0, 7, 20, 35]]
+    assert_allclose(modes, [5.1155201, 4.0884474, 3.8301691, 2.6478180], 1e-6)
+
+
 def test_a_label_that_the_graph_lacks_is_named(book, graph):
     with pytest.raises(jc.JaxcredError, match=r"has 77, which the graph 'b' lacks"):
         graph.predict(book.head(2).assign(area=[1, 77]))
@@ -209,7 +225,7 @@ def test_the_traced_driver_gives_the_exact_maps_derivatives(maps):
     def premium(point):
         return point.premiums()[3]
 
-    assert_allclose(*(jc.delta_method(fit, premium) for fit in maps), 1e-3)
+    assert_allclose(*(fit.delta_method(premium) for fit in maps), 1e-3)
 
 
 @pytest.mark.slow
