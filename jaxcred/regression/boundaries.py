@@ -271,7 +271,8 @@ class _Search:
     def _are_unrelated(self, k: int) -> bool:
         if field := self.problem.groupings[k].field:
             nearest = np.min(field.distances, where=field.apart, initial=np.inf).reshape(1, 1)
-            given = self.model.terms[k].correlation, self.at.shapes[k], nearest, np.zeros((1, 1))
+            correlation: Any = self.model.terms[k].correlation
+            given = correlation, self.at.shapes[k], nearest, np.zeros((1, 1))
             return bool(abs(correlations(*given)) < 1 - _ALIKE)
         root = np.asarray(self.at.bases[k])
         return bool(abs(np.tril(root, -1)).max() < (1 - _ALIKE) * root[0, 0])

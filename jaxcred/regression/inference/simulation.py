@@ -49,7 +49,7 @@ def _responses(model: Model, outcomes: Outcomes | None, extra: Any, rows: Any, d
 
 
 def responses(
-    model: Model, outcomes: Outcomes | None, at: Parameters, problem: Problem, seed: Array, n: Array
+    model: Model, outcomes: Outcomes | None, at: Parameters, problem: Problem, seed: Array, n: Any
 ) -> Array:
     """By two programs, so that other terms need no new sampler, which is slow to compile."""
     of_terms = Model(NORMAL, model.terms, linked=model.linked)
