@@ -102,7 +102,7 @@ class KinkedQuadratic:
         tol: float,
     ) -> np.ndarray:
         """The augmented Lagrangian, whose gradient is Hx − b + D′·clip(shift + σDx)."""
-        H, D, sides = self._H, self._D, None
+        H, D, sides = self._H, self._D, np.full(len(shift) + 1, 2)  # like no real one
         for _ in range(50 + 2 * len(shift)):
             trial = shift + sigma * (D @ x)
             before, sides = sides, (trial >= above).astype(int) - (trial <= below)

@@ -163,14 +163,31 @@ def _steps(new: _Side) -> list[Curve]:
     ]
 
 
+def _example(band: Band) -> float:
+    """A whole number wherever the band has one."""
+    least = float(np.ceil(band.first))
+    return least if band.example % 1 and least <= band.last else band.example
+
+
+def _without_slivers(pieces: list[Band]) -> list[Band]:
+    """A piece without a whole number, such as (32.5, 33), joins its neighbour."""
+    joined: list[Band] = []
+    for piece in pieces:
+        if joined and any(np.ceil(band.first) > band.last for band in (joined[-1], piece)):
+            joined[-1] = joined[-1]._replace(high=piece.high, includes_high=piece.includes_high)
+        else:
+            joined.append(piece)
+    return joined
+
+
 def _in_common_bands(old: _Side, new: _Side, seen: pd.Series) -> _Merged | None:
     ours = old.key.bands() or []
-    bands = common_bands([ours, _runs(new)])
-    if not np.any(numbers(seen, seen.name) % 1):  # a sliver between whole numbers rates nobody
-        bands = [band for band in bands if np.ceil(band.first) <= band.last or band in ours]
+    runs, whole = _runs(new), not np.any(numbers(seen, seen.name) % 1)
+    pieces = [common_bands([[band], runs]) for band in sorted(ours, key=lambda band: band.first)]
+    bands = [band for own in pieces for band in (_without_slivers(own) if whole else own)]
     if old.key.unlisted != "refused" or not bands:
         return None
-    values = pd.Index([band.example for band in bands])
+    values = pd.Index([_example(band) for band in bands])
     if sorted(places := old.places(values)) == list(range(len(ours))):
         return _Merged(old.key, values[np.argsort(places)])
     if old.is_crossed:
