@@ -31,7 +31,8 @@ def checked_pairs(name: str, pairs: Any) -> pd.DataFrame:
     codes, labels = levels(pd.concat(sides, ignore_index=True).infer_objects())
     ends = np.full((2, len(table)), -1)
     ends[table.notna().to_numpy().T] = codes
-    edges = distinct_edges(*np.where(ends < 0, ends[::-1], ends), len(labels))
+    one, other = np.where(ends < 0, ends[::-1], ends)
+    edges = distinct_edges(one, other, len(labels))
     if not edges.size:
         raise JaxcredError(f"correlations[{quoted(name)}] has no pair of different labels.")
     one, other = np.hstack([edges, np.tile(np.setdiff1d(codes, edges), (2, 1))])
@@ -52,7 +53,7 @@ class Borders(NamedTuple):
     @classmethod
     def of(cls, pairs: pd.DataFrame) -> "Borders":
         codes, areas = levels(pd.concat([pairs["first"], pairs["second"]], ignore_index=True))
-        return cls(areas, distinct_edges(*codes.reshape(2, -1), len(areas)))
+        return cls(areas, distinct_edges(codes[: len(pairs)], codes[len(pairs) :], len(areas)))
 
     def places(self, values: pd.Series, name: str, graph: str) -> np.ndarray:
         codes, labels = levels(values)

@@ -76,7 +76,7 @@ def tariff(
         for fit in fits.values()
         for k, surface in surfaces_of(fit.description, "spatial").items()
     ]
-    graphs = [
+    graphs: list[tuple[Any, int, int]] = [
         (fit.description, k, key)
         for fit in fits.values()
         for k, key in graph_keys(fit.description, keys).items()

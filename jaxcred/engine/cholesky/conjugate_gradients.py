@@ -4,6 +4,7 @@ A large map's factorisation costs as much as fifty solves, and its search for th
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -40,16 +41,18 @@ def conjugate_gradients(
     """H⁻¹·right, or None if H is not definite or `near` is too far from it."""
 
     def dot(one: Vector, other: Vector) -> float:
-        return sum(np.vdot(a, b) for a, b in zip(one, other, strict=True))
+        return sum(float(np.vdot(a, b)) for a, b in zip(one, other, strict=True))
 
-    def moved(start: Vector, length: float, along: Vector) -> list[np.ndarray]:
+    def moved(start: Vector, length: Any, along: Vector) -> list[np.ndarray]:
         return [a + length * b for a, b in zip(start, along, strict=True)]
 
     solution, direction = [0 * part for part in right], near.solve(right)
-    size, decrement = dot(right, direction), 0.0
+    size, decrement = dot(right, direction), np.float64(0)
+    if size < 1e-20:
+        return direction
     for _ in range(_MOST_STEPS):
         change = times(direction)
-        length = size / dot(direction, change)
+        length = np.float64(size) / dot(direction, change)
         if not 0 < length < np.inf:
             return None
         solution, decrement = moved(solution, length, direction), decrement + length * size

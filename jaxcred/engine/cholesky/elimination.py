@@ -122,7 +122,7 @@ class Locator:
 
 def analyse(size: int, entries: np.ndarray, most: float = np.inf) -> Elimination:
     """For a symmetric matrix with these entries, whose factor may hold `most` numbers."""
-    edges = distinct_edges(*entries, size)
+    edges = distinct_edges(entries[0], entries[1], size)
     rounds, left, edges = _peel(size, edges)
     batches = _batches(_fronts(left, np.searchsorted(left, edges), most))
     slot, start = np.zeros(size, np.intp), 0

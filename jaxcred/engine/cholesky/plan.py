@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxcred.engine.cholesky.elimination import Elimination, analyse
+from jaxcred.engine.cholesky.elimination import analyse
 from jaxcred.engine.model import Term
 from jaxcred.solvers.drivers import Array, on_host
 
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
     level_pairs: dict[tuple[int, int], LevelPairs] = {}  # noqa: RUF012
     couplings: Couplings | None = None
-    sparse: Elimination | None = None
+    sparse: Any = None  # an `Elimination`
 
     def pairs(self, a: int, b: int) -> LevelPairs:
         return self.level_pairs.get((a, b)) or _PLAIN
@@ -120,7 +120,7 @@ def sparse_plan(
     by_row: RowPairs = [None] * len(terms)
     level_pairs, entries = {}, []
     for a, b in combinations_with_replacement(many, 2):
-        met = LevelPairs(*[np.arange(terms[a].levels)] * 2)
+        met: Any = LevelPairs(*[np.arange(terms[a].levels)] * 2)
         if a < b:
             met, codes = _level_pairs(terms, groups, a, b, full=False)
             level_pairs[a, b], by_row[a] = met, (by_row[a] or {}) | {b: codes}

@@ -24,6 +24,7 @@ from jaxcred.engine.glm_start import start_beta
 from jaxcred.engine.model import Model, Parameters, Problem, pack_extra, unpack_extra
 from jaxcred.engine.row_derivatives import row_partials
 from jaxcred.engine.small_fits.expansion import MOST_PASSES, NEAR, Modes
+from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.newton import Evaluation
 
 
@@ -40,7 +41,7 @@ class OneIntercept:
             params[: self.width], (), unpack_extra(self.model.family, raw, {}), raw=raw
         )
 
-    def _by_level(self, column: np.ndarray) -> np.ndarray:
+    def _by_level(self, column: Array) -> np.ndarray:
         return np.bincount(self.group, column, self.levels)
 
     def evaluate(self, params: np.ndarray, near: Modes) -> Evaluation:

@@ -17,6 +17,7 @@ from jaxcred.engine.model import Model, Parameters, Problem
 from jaxcred.engine.row_derivatives import row_partials
 from jaxcred.engine.small_fits.expansion import MOST_PASSES, NEAR, Modes
 from jaxcred.solvers import linalg
+from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.newton import Evaluation
 
 
@@ -54,10 +55,10 @@ class TwoIntercepts:
         for j, unit in enumerate(np.eye(self.width)):
             self.moves[j] = problem.design.dot(unit)
 
-    def _table(self, column: np.ndarray) -> np.ndarray:
+    def _table(self, column: Array) -> np.ndarray:
         return np.bincount(self.cells, column, self.shape[0] * self.shape[1]).reshape(self.shape)
 
-    def _by_level(self, column: np.ndarray) -> np.ndarray:
+    def _by_level(self, column: Array) -> np.ndarray:
         """Z′ times it."""
         table = self._table(column)
         return np.concatenate([table @ self.ones[1], self.ones[0] @ table])

@@ -1,5 +1,7 @@
 """A sparse term's results by level and point, where the engine has one effect for each node."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, quoted
 
 
-def with_every_cell(fitted: Fitted, factors: list[Factor]) -> tuple[Fitted, list]:
+def with_every_cell(fitted: Fitted, factors: Sequence[Factor]) -> tuple[Fitted, list]:
     """The fit with a node for each level in every period, and each term's `cells` for `by_cell`."""
     cells: list[np.ndarray | None] = []
     for k, factor in enumerate(factors):

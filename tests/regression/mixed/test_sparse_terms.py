@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcred as jc
+from jaxcred.engine import information
+from jaxcred.engine.cholesky.plan import Plan
 from jaxcred.formulas import correlated
 from jaxcred.regression import pieces
 
@@ -144,6 +146,24 @@ def test_a_place_is_rated_alike_whatever_is_rated_with_it(book, monkeypatch):
     monkeypatch.setattr(pieces, "NODES_AT_ONCE", 1)
     assert_allclose(fit.predict(rows), together, 1e-10)
     assert_allclose(fit.predict(rows[7:8]), together[7:8], 1e-10)
+
+
+def test_the_shortcuts_of_a_large_fit_change_nothing(monkeypatch):
+    """Conjugate gradients for a map's modes, and a long panel's own steps for the information."""
+    rng = np.random.default_rng(2)
+    rows = pd.DataFrame(rng.uniform(0, 20, (400, 2)).repeat(3, axis=0), columns=["east", "north"])
+    rows["x"], rows["g"] = rng.normal(size=1200), rng.integers(20, size=1200)
+    eta = np.sin(rows.east) * np.cos(rows.north) + rows.x / 3 + rng.normal(0, 0.3, 20)[rows.g]
+    rows["y"], fits = rng.poisson(np.exp(eta)), []
+    for costly, tile in ((False, 10**6), (True, 10**6), (False, 0)):
+        monkeypatch.setattr(Plan, "is_costly", costly)
+        monkeypatch.setattr(information, "TILE", tile)
+        formula = "y ~ x + s(x) + spatial(east, north, neighbours=6) + (1 | g)"
+        fits.append(jc.glmm(formula, rows, "poisson"))
+    for fit in fits[1:]:
+        assert_allclose(fit.llf, fits[0].llf, 1e-10)
+        assert_allclose(fit.bse, fits[0].bse, 1e-5)
+        assert_allclose(fit.predict(), fits[0].predict(), 1e-5)
 
 
 def test_a_graph_is_saved_and_tabulated_with_its_empty_areas(book, graph, tmp_path):
