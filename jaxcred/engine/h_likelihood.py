@@ -34,7 +34,7 @@ from jaxcred.engine.tiles import added, each_tile, tiles
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers import lapack, linalg
-from jaxcred.solvers.drivers import Array, namespace, on_host
+from jaxcred.solvers.drivers import Array, namespace
 
 
 class Side(NamedTuple):
@@ -271,20 +271,26 @@ class HLikelihood:
         part = method if linearised else None
         return self.expand(point, self.third_derivatives, priors, hessians=hessians, part=part)
 
-    def curvature(self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives]) -> Blocks:
-        """H, from Z′ℓ″Z and the priors."""
-        turned = transformed([root.T for root in self.at.roots], hessian_blocks)
-        blocks = {}
-        for pair, block in turned.items():  # a copy of a long panel's border would cost much
-            is_new = on_host(block) and not np.may_share_memory(block, hessian_blocks[pair])
-            blocks[pair] = np.negative(block, out=block) if is_new else -block
+    def curvature(
+        self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives], spent: bool = False
+    ) -> Blocks:
+        """H, from Z′ℓ″Z and the priors. NumPy's blocks may be overwritten if they are `spent`."""
+        blocks, beta = {}, len(self.model.terms)
+        for k in self.fields if spent else ():  # a copy of a long panel's border would cost much
+            if (border := hessian_blocks.get((k, beta))) is not None:
+                blocks[k, beta] = np.multiply(border, -self.at.roots[k], out=border)
+        others = {pair: block for pair, block in hessian_blocks.items() if pair not in blocks}
+        turned = transformed([root.T for root in self.at.roots], others)
+        blocks |= {pair: -block for pair, block in turned.items()}
         for k, prior in enumerate(priors):
             if (k, k) in blocks:
                 blocks[k, k] = with_precision(blocks[k, k], prior.precision)
         return blocks
 
-    def factor(self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives]) -> Factor:
-        blocks, model = self.curvature(hessian_blocks, priors), self.model
+    def factor(
+        self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives], spent: bool = False
+    ) -> Factor:
+        blocks, model = self.curvature(hessian_blocks, priors, spent), self.model
         return factorise(blocks, self.problem.plan, len(model.terms), model.axis_name, self.fields)
 
     def factor_at(self, modes: Modes, with_beta: bool, weights: str = "observed") -> Factor:

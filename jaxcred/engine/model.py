@@ -227,7 +227,7 @@ class WarmStart(NamedTuple):
     cov: Array | None = None  # β's, if the model is `joint`
     curvature: Any = None  # of h close by, in the objective's own form: it speeds up the search
     factored: Any = None  # the parameters beside β, their fields' priors, and H's factor
-    only_beta: Any = None  # for NumPy: no other slope is wanted, so a field's may be left at 0
+    only_beta: Any = None  # for NumPy: a tiny step, of which only the slopes in β are wanted
 
 
 class Layout(NamedTuple):

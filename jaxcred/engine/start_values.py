@@ -236,7 +236,7 @@ def _stepped(model: Model, start: Start, problem: Problem) -> tuple[Start, Array
     h = HLikelihood(model._replace(restricted=True), at, problem)
     point = [*start.modes.effects, at.beta[None]]
     expansion = h.second_order(point, weights="safe")
-    factor = h.factor(expansion.hessian_blocks, expansion.priors)
+    factor = h.factor(expansion.hessian_blocks, expansion.priors, spent=True)
     steps = factor.solve(expansion.gradient)
     if abs(shifted([0.0], h.sides(problem, True), scaled(at, steps))[0]).max() < 1:
         *effects, (beta,) = (x + d for x, d in zip(point, steps, strict=True))

@@ -118,7 +118,8 @@ class Laplace(Objective):
             point = unknowns(model, follow_modes(model, h.at, found, problem))
             expansion = h.third_order(point, hessians, method)
             factor = h.factor(expansion.hessian_blocks, expansion.priors)
-        steps = factor.solve(expansion.gradient) if rough else []
+        steps = [0 * slope for slope in expansion.gradient] if warm.only_beta else []
+        steps = steps or (factor.solve(expansion.gradient) if rough else [])
         if near and not decrement(expansion.gradient, steps) < ROUGH**2 * 10:  # `near` misled
             return self._evaluate(params, WarmStart(modes), solved, method)
 
