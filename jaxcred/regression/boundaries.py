@@ -216,7 +216,8 @@ class _Search:
         """Holds the coefficients that only the rows at the limit determine."""
         (design, offset), beta = self.problem.linked[r], self.at.linked[r]
         vanishes = self._may_vanish(parameter)
-        if not len(beta) or (self.settled and not vanishes):
+        has_errors = self.joint is None or np.isfinite(self.joint).all()
+        if not len(beta) or (self.settled and has_errors and not vanishes):
             return
         origin = parameter.linked.unconstrain(self._origin(parameter))
         distances = design.dot(beta) + offset - origin
