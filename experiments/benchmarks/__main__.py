@@ -6,6 +6,7 @@ import sys
 NAMES = (
     *("first_call", "race", "warm", "streaming", "growth", "predictors", "correlated"),
     *("buhlmann_straub", "cglm", "pricing", "derivatives", "h_likelihood", "tariff", "intervals"),
+    "refits",
     "renewals",
     "complement",
     "sparse_terms",

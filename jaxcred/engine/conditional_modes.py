@@ -81,7 +81,7 @@ def find_modes(
         steps = evaluate(point)[2]
         return as_modes(model, [x + d for x, d in zip(point, steps, strict=True)], start)
     shape = (model.terms[0].levels,) if separate else ()
-    tol = (ROUGH if rough else _LAST_STEP) if host else None
+    tol = ROUGH if rough else _LAST_STEP if host else None
     return as_modes(model, SeparableNewton(evaluate, shape, tol=tol).solve(point), start)
 
 

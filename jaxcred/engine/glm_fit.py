@@ -61,7 +61,7 @@ def maximise_glm(
     raw = pack_extra(family, extra, [*problem.held, *model.linked], start)
     first = xp.concatenate([start, *linked, raw])
 
-    at: Any = GLMLikelihood(model, problem, rough).evaluate
+    at: Any = GLMLikelihood(model, problem, rough=rough).evaluate
 
     if solver is not None:
         count = xp.sum(rows.weight != 0, dtype=first.dtype)

@@ -60,6 +60,10 @@ from jaxcred.solvers.newton import InverseBFGS, has_converged
 Vector = Float[Array, " parameters"]
 Effects = tuple[Float[Array, "levels q"], ...]  # u
 
+# The last decrement, as a power of the precision. In float64 that is 1e-7 standard errors, and one
+# more step follows.
+_TOLERANCE = 0.9
+
 
 class Maximum(NamedTuple):
     """Where a search ended. Only `vector` has derivatives; the rest serve `TracedFit`'s methods."""
@@ -184,10 +188,11 @@ class TracedFit:
             fit = solve_glm(model, problem, jax.lax.stop_gradient(self.vector[:width]))
             vector = jnp.concatenate([fit.beta, *fit.at.linked, raw_own(model, fit.at, ())])
             return Maximum(vector, fit.settled & valid, (), fit.llf, fit.drift, fit)
-        objective, tol = self.objective, float(jnp.finfo(self.start.dtype).eps) ** 1.1
+        objective, tol = self.objective, float(jnp.finfo(self.start.dtype).eps) ** _TOLERANCE
         modes = Modes(self.vector[objective.width : width], self.effects)
         start = jax.lax.stop_gradient((self.start, modes, self.inverse))
-        params, state = maximise(objective, *start, tol=tol, search=InverseBFGS)
+        steering = holding(replace(choose_objective(model, problem), rough=True), self.held)
+        params, state = maximise(steering, *start, tol=tol, search=InverseBFGS)
         last, converged = state.point, has_converged(state.error) & valid
         params += jnp.where(converged, state.direction, 0)
         params = zeroed(objective, params, jnp.diag(1 / jnp.diagonal(last.curvature)))

@@ -8,8 +8,6 @@ Cost: one pass over the rows, O(n·d²) for d dense columns; coded columns cost 
 Reference: Garrido and Zhou (2009), section 2.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from jaxtyping import Float
 
@@ -43,11 +41,8 @@ from jaxcred.solvers.drivers import Array, namespace
 from jaxcred.solvers.newton import Evaluation
 
 
-@dataclass(frozen=True)
 class GLMLikelihood(Objective):
     """Its evaluations carry the exact curvature, unless that is to be only `rough`."""
-
-    rough: bool = False
 
     def evaluate_on_device(self, params: Array, warm: WarmStart | None, solved: bool) -> Evaluation:
         model, problem, width = self.model, self.problem, self.problem.design.width

@@ -96,7 +96,8 @@ class Laplace(Objective):
         h = HLikelihood(model, unpack(model, params, problem), problem)
         linearised = method in ("pseudo", "eql")
         # Modes that are slightly off will do, since what their next step would change is added.
-        rough = on_host(params) and method in ("laplace", "exact")
+        host = on_host(params)
+        rough = (host or self.rough) and method in ("laplace", "exact")
         rough = rough and not (solved or model.is_linear)
         near, hessians, others = None, len(model.terms), params[self.width :]
         if rough and warm.factored and (warm.factored[0] == others).all():  # only β has moved
@@ -140,11 +141,13 @@ class Laplace(Objective):
             parts = zip(expansion.gradient, slopes.adjoint, steps, strict=True)
             value += sum((g * (a - d / 2)).sum() for g, a, d in parts)
             point = [x + d for x, d in zip(point, steps, strict=True)]
-        kept = expansion.hessian_blocks if rough and is_joined(model) else None
+        kept = expansion.hessian_blocks if rough and host and is_joined(model) else None
         warm = WarmStart(as_modes(model, point, modes), cov if model.joint else None, kept)
         if kept:
             warm = warm._replace(factored=(others, h.fields, factor))
-        guide = sd_curvature(model, params, point, factor, integral.inverse) if rough else None
+        guide = None
+        if rough and host:
+            guide = sd_curvature(model, params, point, factor, integral.inverse)
         value = 0 * value if linearised else value
         return Evaluation(value, gradient, None, warm, guide), slopes.offsets
 

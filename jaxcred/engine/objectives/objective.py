@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from jaxcred.engine.group_sums import across
@@ -23,6 +23,8 @@ class Objective(ABC):
 
     model: Model
     problem: Problem
+    # Whether it only steers a search, and so may take short cuts that autodiff must not see.
+    rough: bool = field(default=False, kw_only=True)
 
     @property
     def width(self) -> int:

@@ -103,7 +103,7 @@ def test_a_refit_on_other_responses_is_the_tables(name):
         if name != "capped"
         else np.minimum(BOOK.capped * 1.1, BOOK.limit)
     )
-    table, refit = fitted(name, BOOK.assign(**{response: y})), jax.jit(model.fit)(y=y)
+    table, refit = fitted(name, BOOK.assign(**{response: y})), jax.jit(model.fit)(y=np.asarray(y))
     assert refit.converged and not np.allclose(refit.beta, fit.params, rtol=1e-3)
     assert_allclose(refit.beta, table.params, atol=1e-6)
     assert_allclose(refit.cov, table.cov_params(), rtol=1e-3, atol=1e-7)
@@ -165,6 +165,7 @@ def test_the_h_likelihood_is_the_joint_density():
     assert_allclose(slope["g"], 0, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
 def test_rows_that_did_not_count_keep_their_place_and_may_count_in_a_refit():
     book = BOOK.assign(weight=1.0 * (BOOK.g != 3), expo=BOOK.expo * (BOOK.n + BOOK.year > 0))
     book.loc[5, "x"], book.loc[7, "n"] = np.nan, np.nan
