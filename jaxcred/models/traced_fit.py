@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxcred.engine.cholesky.blocks import spread
 from jaxcred.engine.cholesky.sparse import field_draws
@@ -54,6 +54,7 @@ from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.likelihoods.special import LOG_2PI
 from jaxcred.models.densities import Outcomes, draw_effects, draw_responses
+from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.implicit import already
 from jaxcred.solvers.newton import InverseBFGS, has_converged
 

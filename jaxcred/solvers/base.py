@@ -32,7 +32,7 @@ class LoopSolver(IterativeSolver):
 
     def _run(self, init_params: Any, *args: Any) -> OptStep:
         """jaxopt's own traces the first update apart from the rest, which doubles the compiling."""
-        first = OptStep(init_params, self.init_state(init_params, *args)), (args, {})
+        first: tuple = OptStep(init_params, self.init_state(init_params, *args)), (args, {})
         stepped = on_host(*jax.tree.leaves(init_params))
         return loop.while_loop(
             self._cond_fun, self._body_fun, first, self.maxiter, unroll=stepped, jit=not stepped

@@ -77,7 +77,7 @@ def hoisted(function: Callable, *examples: Any, **named: Any) -> tuple[Callable,
         rest = iter(traced)
         consts = [next(rest) if constant is None else constant for constant in constants]
         leaves = map(jnp.asarray, jax.tree.leaves((args, named)), types)
-        return layout.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *leaves))
+        return jax.tree.unflatten(layout, jax.core.eval_jaxpr(jaxpr, consts, *leaves))
 
     return pure, [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
 
@@ -97,7 +97,7 @@ class Closure(Captured):
         leaves, tree = jax.tree.flatten((args, named))
 
         def one(*numbers: Any) -> Any:
-            args, named = tree.unflatten(numbers)
+            args, named = jax.tree.unflatten(tree, numbers)
             return self._pure(self.values, *args, **named)
 
         return jnp.vectorize(one)(*leaves)

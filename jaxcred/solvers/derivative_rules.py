@@ -50,10 +50,12 @@ def with_derivative(value: Value, rule: Callable[[Value, Any, Any], Value], inpu
         pairs = zip(constants, places, strict=True)
         every = [constant if place is None else operands[place] for constant, place in pairs]
         changes = [None if place is None else tangents[place] for place in places]
-        return jax.tree.leaves(rule(layout.unflatten(values), tree.unflatten(every), changes))
+        return jax.tree.leaves(
+            rule(jax.tree.unflatten(layout, values), jax.tree.unflatten(tree, every), changes)
+        )
 
     operands = *values, *traced.values()
-    return layout.unflatten(_ruled.bind(*operands, rule=_Rule(on_leaves, len(values))))
+    return jax.tree.unflatten(layout, _ruled.bind(*operands, rule=_Rule(on_leaves, len(values))))
 
 
 def pushed(function: Callable[[Any], Value], inputs: Any, tangents: Leaves) -> Value:
@@ -63,7 +65,9 @@ def pushed(function: Callable[[Any], Value], inputs: Any, tangents: Leaves) -> V
 
     def at(*values: Any) -> Any:
         moved = dict(zip(moving, values, strict=True))
-        return function(tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(at, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
 

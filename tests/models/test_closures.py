@@ -73,7 +73,7 @@ CASES = {
     "name", [pytest.param(n, marks=pytest.mark.slow if i else ()) for i, n in enumerate(CASES)]
 )
 def test_a_value_that_is_closed_over_is_an_input(name):
-    """The function is jitted first, so its derivative is traced after the closure's value is gone."""
+    """It is jitted first, so its derivative is traced after the closure's value is gone."""
     function = jax.jit(CASES[name])
     values, slopes = jax.vmap(jax.value_and_grad(function))(1.5 + 1e-3 * jnp.array([0, 1, -1]))
     assert abs(slopes[0]) > 1e-4

@@ -244,7 +244,7 @@ class JaxModel:
         return jnp.full(known.shape, others, values.dtype).at[np.flatnonzero(known)].set(values)
 
     def check_precision(self) -> None:
-        if not (jax.config.jax_enable_x64 or self._table.has_warned):
+        if not (jax.config.values["jax_enable_x64"] or self._table.has_warned):
             self._table.has_warned = True
             warn(
                 "JAX computes in float32, so this model's results have three or four digits: call "

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxcred.engine.model import Layout, Parameters, split
 from jaxcred.formulas.arrays import Coefficients
 from jaxcred.likelihoods import laws
 from jaxcred.models.traced_fit import TracedFit
 from jaxcred.regression.description import Description
+from jaxcred.solvers.drivers import Array
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 Params = dict[str, Any]
@@ -146,8 +146,7 @@ class ParameterNames:
 
 def check_like(name: str, given: Any, fitted: Mapping) -> None:
     shapes = jax.tree.map(np.shape, fitted)
-    same = jax.tree.structure(given) == jax.tree.structure(fitted)
-    if not (same and jax.tree.map(jnp.shape, given) == shapes):
+    if jax.tree.map(jnp.shape, given) != shapes:
         raise JaxcredError(
             f"{name} must be a pytree like model.{name}, with the shapes {shapes}: for many at "
             "once, use jax.vmap."
