@@ -49,3 +49,4 @@ nav:
       - support.md
       - limits.md
   - api.md
+  - engine.md

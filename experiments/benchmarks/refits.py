@@ -1,6 +1,7 @@
 """Refits through `as_jax`: a thousand under `vmap`, and the compiling of a first gradient.
 
-`--device gpu` puts the refits on a GPU. `--released FOLDER` times `fit_mixed`'s gradient in a
+`--device gpu` puts them, and a table's fit, on a GPU.
+`--released FOLDER` times `fit_mixed`'s gradient in a
 checkout of another version too. Each first call runs in a process of its own.
 """
 
@@ -9,6 +10,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -71,6 +73,14 @@ def many(family, device):
     print(f"{line}; glmm {peer:.2f} s, which is {peer / first:.2f} and {peer / warm:.1f} times")
 
 
+def table_fit(device):
+    """A million rows, stepped in NumPy and as one program on the device."""
+    table = book(1_000_000, 20_000)
+    for name, where in (("stepped on the CPU", None), (f"on the device {device}", device)):
+        call = partial(jc.glmm, "any ~ x + (1 | g)", table, "binomial", device=where)
+        print(f"A million rows, {name}: first {timed(call):.1f} s, warm {timed(call):.1f} s")
+
+
 def gradient(name, by):
     table, (formula, family) = book(1200, 60), MODELS[name]
     X, y = np.column_stack([np.ones(1200), table.x]), table[formula.split()[0]].to_numpy(float)
@@ -102,6 +112,7 @@ def main(device="cpu", released=None):
         ours = float(apart("gradient", name, "as_jax"))
         base = float(apart("gradient", name, "fit_mixed", source=released))
         print(f"First gradient, {name}: {ours:.1f} s, fit_mixed {base:.1f} s, {ours / base:.2f}")
+    table_fit(device)
 
 
 if __name__ == "__main__":
