@@ -80,7 +80,7 @@ def rounded(tables: Mapping[str, Table], decimals: Any) -> list[Table]:
         raise JaxcredError(f"Round to 0 to 15 decimals, not {quoted(decimals)}.")
     made = []
     for factor, table in tables.items():
-        values = np.round(table.relativities, int(decimals))
+        values = _halves_up(table.relativities, int(decimals))
         if (values == 0).any():
             raise JaxcredError(
                 f"A relativity of {quoted(factor)}, {table.relativities.min():.3g}, would round to "
@@ -88,3 +88,8 @@ def rounded(tables: Mapping[str, Table], decimals: Any) -> list[Table]:
             )
         made.append(table._replace(edited=values))
     return made
+
+
+def _halves_up(values: np.ndarray, decimals: int) -> np.ndarray:
+    """As a spreadsheet rounds. NumPy takes 1.125 to the even digit, and 1.005 as just below it."""
+    return np.floor(values * 10.0**decimals + (0.5 + 1e-10)) / 10.0**decimals

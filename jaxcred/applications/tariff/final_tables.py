@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcred.applications.tariff.as_complement import CurrentTariff
 from jaxcred.applications.tariff.experience import Book, cell_totals, experience, outcomes
-from jaxcred.applications.tariff.keys import Key, Learned, is_relabelling
+from jaxcred.applications.tariff.keys import DEPARTURE, Key, Learned, is_relabelling
 from jaxcred.applications.tariff.product import times
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.tariff.table import Table
@@ -69,7 +69,7 @@ class FinalTables:
                 made.parts = made.parts | {role: part._replace(offsets=offsets)}
             claims = outcomes(fits, books)
             tables = [self._counted(made, table, books, claims) for table in made.tables.values()]
-        made = made.changed([], tables=tables)
+        made = made.changed(_departure_notes(made), tables=tables)
         for name, level in (base or {}).items():
             made = _rebased(made, name, level)
         return made
@@ -84,6 +84,16 @@ class FinalTables:
             weights=cell_totals(keys, frame, [volume])[0],
             experience=experience(keys, claims, []) | groups,
         )
+
+
+def _departure_notes(made: Tariff) -> list[str]:
+    """Without this, a factor whose departures lie apart looks as if it had not moved."""
+    apart = [key.name for key in made.keys if DEPARTURE in key.name.removeprefix(key.columns[0])]
+    text = (
+        f"Some departures have tables of their own: {listing(apart)}. The first table of such a "
+        "column leaves them out, so multiply the two for its final relativity."
+    )
+    return [Note("separate_departures", text)] if apart else []
 
 
 def _penalised_terms(fit: Any, book: Book) -> list[Tariff]:

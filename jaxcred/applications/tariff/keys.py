@@ -15,6 +15,7 @@ from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import blurred, match, spelling
 
 NEW = "(new)"
+DEPARTURE = " (departure)"  # ends the name of a table that its column's own could not take in
 _SPLINE = "B-spline"
 _INTERVAL = re.compile(r"[(\[](-?inf|[-+\d.e]+), (inf|[-+\d.e]+)[)\]]")
 
@@ -136,7 +137,7 @@ class Key(NamedTuple):
         if (
             place < 0
             and self.unlisted == "new"
-            and level in (NEW, ":".join([NEW] * len(self.columns)))
+            and (is_other(level) or level == ":".join([NEW] * len(self.columns)))
         ):
             return len(labels)
         if place < 0 and (bands := self.bands()):
@@ -209,6 +210,10 @@ class Key(NamedTuple):
     def from_state(cls, state: dict[str, Any]) -> "Key":
         key = cls(**state)._replace(band=state["band"] and Learned(*state["band"]))
         return key._replace(bounds=key.bounds and [Band(*band) for band in key.bounds])
+
+
+def is_other(level: Any) -> bool:
+    return isinstance(level, str) and blurred(level) in (NEW, "(other)")
 
 
 def match_loosely(known: pd.Index, labels: pd.Index) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcred.applications.tariff.cells import OPEN_END, cell_label
 from jaxcred.applications.tariff.editing import with_edits
-from jaxcred.applications.tariff.keys import NEW, Key, match_loosely
+from jaxcred.applications.tariff.keys import NEW, Key, is_other, match_loosely
 from jaxcred.applications.tariff.layouts import (
     Sheet,
     base_rate_listing,
@@ -25,12 +25,12 @@ from jaxcred.applications.tariff.typed import (
     amount,
     complete,
     decimal_mark,
-    is_other,
     refuse_repeats,
 )
 from jaxcred.files.unpack import FilePath, file_name
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.labels import spelling
 from jaxcred.tables.notes import Note
 
 _DIGITS = 1e-13  # a spreadsheet may keep only 15
@@ -152,7 +152,7 @@ def _with_other_levels(
     """A factor that gained or lost rows is read as a typed one. Its other rows keep their facts."""
     index = table_index(written.keys_of(factor))
     added = [entry for entry, place in zip(entries, places, strict=True) if place < 0]
-    gained = level_names(pd.Index([entry.level for entry in added], tupleize_cols=False))
+    gained = [":".join(map(spelling, entry.level)) for entry in added]
     lost = level_names(index.delete(places[places >= 0]))
     k, key = table.keys[0], keys[table.keys[0]]
     shared = any(k in other.keys and len(other.keys) > 1 for other in written.tables.values())

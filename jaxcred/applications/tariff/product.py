@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcred.applications.tariff.bands import Band, common_bands
 from jaxcred.applications.tariff.experience import Book
 from jaxcred.applications.tariff.fixed_terms import Curve
-from jaxcred.applications.tariff.keys import Key, Learned
+from jaxcred.applications.tariff.keys import DEPARTURE, Key, Learned
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.tariff.table import Table
 from jaxcred.support.refusals import refusal
@@ -85,7 +85,7 @@ def times(current: Tariff, departures: Tariff, books: list[Book]) -> Tariff:
         else:
             _check_apart(alike, new)
             moved[k] = len(keys)
-            keys.append(key._replace(name=f"{key.name} (departure)") if alike else key)
+            keys.append(key._replace(name=key.name + DEPARTURE) if alike else key)
     for table in departures.tables.values():
         own = tuple(moved[k] for k in table.keys)
         tables.setdefault(own, table._replace(keys=own))
@@ -239,7 +239,9 @@ def _merged_table(old: _Side, new: _Side, merged: _Merged) -> tuple[Table, float
     change, own = change / scale, new.table
     logs, edited = np.log(before * change), None
     if key is old.key and old.table.edited is not None:
-        logs, edited = old.table.logs + np.log(change), old.table.edited * change
+        edited = old.table.edited * change
+        if key.unlisted == "curve":  # `logs` must stay on the curve, and intervals centre on them
+            logs, listed = old.table.logs + np.log(change), listed & np.isnan(edited)
     current = None if old.table.current is None else before
     if own.current is not None:  # both fits of a tariff have a complement
         theirs = np.where((places >= 0) | (new.key.unlisted == "new"), own.current[places], np.nan)

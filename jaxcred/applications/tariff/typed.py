@@ -12,14 +12,13 @@ import pandas as pd
 
 from jaxcred.applications.tariff.bands import decimal_marks, typed_bands, typed_number
 from jaxcred.applications.tariff.fixed_terms import TABLE_CELLS
-from jaxcred.applications.tariff.keys import NEW, Key, Learned, match_loosely
+from jaxcred.applications.tariff.keys import DEPARTURE, NEW, Key, Learned, is_other, match_loosely
 from jaxcred.applications.tariff.table import Table, axis_size, level_names, table_index
 from jaxcred.formulas.transforms import FUNCTIONS
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, quoted
 from jaxcred.tables.labels import blurred, spelling
 
-_ANY_OTHER = (NEW, "(other)")
 _KIND = re.compile(r" \((band|group)( \d+)?\)$")  # tells apart two tables of one column
 _CURRENCY = re.compile(r"[$€£¥]|\b(EUR|USD|GBP|CHF)\b")
 _DECIMAL = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d+)?(e[-+]?\d+)?")
@@ -142,10 +141,6 @@ def refuse_repeats(name: str, cells: np.ndarray, entries: Sequence[Entry]) -> No
         )
 
 
-def is_other(level: Any) -> bool:
-    return isinstance(level, str) and blurred(level) in _ANY_OTHER
-
-
 def _level_parts(name: str, entry: Entry, count: int) -> list[Any]:
     level = entry.level
     parts = list(level) if isinstance(level, tuple) else [level]
@@ -179,6 +174,10 @@ def _axis(
             if (shared >= 0).all():
                 return k, places[codes] % axis_size(old)
     key = _key(name, distinct, cells, mark)
+    stem, is_departure, _ = name.partition(DEPARTURE)
+    column = _KIND.sub("", stem)
+    if is_departure and any([folded(column)] == list(map(folded, old.columns)) for old in keys):
+        key = key._replace(columns=[column])
     keys.append(key._replace(unlisted="new") if is_open else key)
     places[codes[rows]] = np.arange(len(rows))
     return len(keys) - 1, places[codes] % axis_size(keys[-1])
