@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxcred.engine.model import Modes, Parameters
 from jaxcred.engine.penalised.optimality import Conditions
+from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.own_code import identities
 from jaxcred.likelihoods.rows import fisher_weight
 from jaxcred.models import traced_fit as arrays
@@ -67,7 +68,11 @@ class _Table:
         self.fit, self.traced = fit, traced_fit(fit, refits)
         self.names, self.known = ParameterNames(fit, self.traced), fit.data.own_sample()[1]
         self.has_warned = False
-        self.known_offset = fit.known_offset(fit.data.own_sample()[0])
+        sample = fit.data.own_sample()[0]
+        self.known_offset = fit.known_offset(sample)
+        # No weight makes these rows count. Under the log link, `offset` says which are unexposed.
+        self.unobserved = np.isnan(sample.measures.y)
+        self.unexposed = (sample.measures.exposure == 0) & (fit.family.link != LOG)
         self.levels = functools.cache(self._levels)
 
     @in_float64
@@ -123,7 +128,7 @@ class JaxModel:
 
     @property
     def data(self) -> Data:
-        """`y`, `weights` and `offset`, with an entry for each of the table's rows.
+        """`y`, `weights` and `offset`, with an entry for each row of the fit's `predict()`.
 
         Under the log link, `offset` holds the log exposure too. A complement is no part of it.
         """
@@ -229,12 +234,15 @@ class JaxModel:
             if values.shape not in (known.shape, ()):
                 raise JaxcredError(
                     f"{name} has the shape {values.shape}, but needs an entry for each of the "
-                    f"{len(known):,} rows: for many at once, use jax.vmap."
+                    f"{len(known):,} rows that the fit kept: for many at once, use jax.vmap."
                 )
             values = jnp.broadcast_to(values, known.shape)
             arrays[name] = values if known.all() else values[known]
         if "offset" in arrays:
             arrays["offset"] += self._table.known_offset
+        if "weights" in arrays:
+            void = self._table.unexposed | (self._table.unobserved & ("y" not in arrays))
+            arrays["weights"] = jnp.where(void, 0, arrays["weights"])
         return arrays
 
     def _spread(self, values: Array, others: Any = 0.0) -> Array:

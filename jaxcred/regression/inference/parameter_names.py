@@ -135,7 +135,8 @@ class ParameterNames:
         """As in `variance_intervals`, and also without the term's name where that is clear."""
         shown, short = {}, []
         for factor, term, raw in zip(self._fit.factors, self._model.terms, at.shapes, strict=True):
-            for j, parameter in enumerate(term.shape_parameters):
+            # The mean of "free_beta" is no parameter of the solver's: it follows the intercept.
+            for j, parameter in enumerate(term.shape_parameters or term.law.parameters):
                 value = parameter.constrain(raw[j])
                 value = factor.placed.shown(parameter.name, value) if factor.placed else value
                 shown[f"{factor.name}: {parameter.name}"] = value

@@ -50,7 +50,8 @@ def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
         start, curvature = _refit_start(objective, params, inner, held)
 
     exposure, (design, offset) = np.array(sample.measures.exposure, float), targets.fixed[0]
-    holds_exposure = fit.family.link == LOG and bool((exposure != 1).any())
+    has_exposure = "exposure" in fit.data.roles or bool((exposure != 1).any())
+    holds_exposure = fit.family.link == LOG and has_exposure
     rows = _rows(fit, sample, offset + np.log(exposure) if holds_exposure else offset)
     if fit.family.link != LOG and (exposure != 1).any():
         rows = rows._replace(exposure=exposure)

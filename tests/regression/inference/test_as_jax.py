@@ -181,6 +181,32 @@ def test_rows_that_did_not_count_keep_their_place_and_may_count_in_a_refit():
     )
 
 
+def test_a_weight_makes_no_row_count_that_lacks_a_response_or_exposure():
+    book = BOOK.assign(weight=1.0 * (BOOK.g != 3), y=BOOK.y.where(BOOK.g != 3))
+    book.loc[BOOK.g == 4, ["expo", "y"]] = 0.0
+    fit = jc.glm("y ~ x", book, "normal", weights="weight", exposure="expo")
+    model = fit.as_jax()
+    assert_allclose(model.log_likelihood(model.params, weights=1), fit.llf)
+    y, sd = book.y.fillna(2.0), np.sqrt(np.mean(fit.resid_response[~BOOK.g.isin([3, 4])] ** 2))
+    expected = stats.norm.logpdf(y, fit.predict(), sd)[BOOK.g != 4].sum()
+    assert_allclose(model.log_likelihood(model.params, weights=1, y=y), expected)
+
+
+def test_premiums_stay_per_unit_of_an_exposure_that_was_one_in_every_row():
+    fit = jc.glm("n ~ usage", BOOK.assign(expo=1.0), **COUNTS)
+    model = fit.as_jax()
+    twice = model.data["offset"] + np.log(2)
+    assert_allclose(model.predict(model.params, offset=twice), 2 * fit.predict())
+    assert_allclose(model.premiums(model.params, offset=twice), fit.premiums().premium)
+
+
+@pytest.mark.slow
+def test_the_delta_method_knows_the_mean_of_a_free_beta():
+    fit = jc.hglm("any ~ x + (1 | g)", BOOK, "binomial", random="free_beta", method="laplace")
+    row = fit.delta_method(lambda p: p.extra["mean"]).iloc[0]
+    assert_allclose(row[["estimate", "std err"]], [fit.extra["mean"], fit.extra_bse["mean"]], 1e-4)
+
+
 def test_a_refit_leaves_a_variance_of_zero():
     flat = BOOK.assign(n=np.arange(ROWS) // 24 % 3, expo=1.0, x=np.arange(ROWS) // 24 % 5)
     fit = fitted("one factor", flat)
