@@ -141,6 +141,33 @@ def _at_nodes(
     return fitted, own
 
 
+def _designs(fitted: Fitted, factors: Sequence[Factor], sample: Sample) -> tuple[tuple, dict]:
+    """Each term's Z, and the variance that kriging leaves, for the terms that need it."""
+    shapes = fitted.at.shapes or [None] * len(factors)
+    designs, left = zip(
+        *(f.design(sample, raw) for f, raw in zip(factors, shapes, strict=True)), strict=True
+    )
+    return designs, {
+        k: share * correlated_variance(fitted, k)
+        for k, share in enumerate(left)
+        if share is not None
+    }
+
+
+def kriged_at(
+    fitted: Fitted, factors: Sequence[Factor], sample: Sample, new_rows: NewRows, at: Parameters
+) -> NewRows:
+    """The same rows at other parameters, on which the weights of new places and years depend."""
+    if not new_rows.unexplained:
+        return new_rows
+    designs, unexplained = _designs(fitted._replace(at=at), factors, sample)
+    groupings = tuple(
+        grouping._replace(Z=designs[k]) if k in unexplained else grouping
+        for k, grouping in enumerate(new_rows.groupings)
+    )
+    return new_rows._replace(groupings=groupings, unexplained=new_rows.unexplained | unexplained)
+
+
 def with_new_rows(
     fitted: Fitted,
     factors: Sequence[Factor],
@@ -158,15 +185,7 @@ def with_new_rows(
     count, given = len(sample.frame), list(zip(factors, model.terms, strict=True))
     if fitted_rows and codes is not None:
         return fitted, NewRows(problem.groupings, seen=[np.ones(count, bool)] * len(given))
-    shapes = fitted.at.shapes or [None] * len(given)
-    designs, left = zip(
-        *(f.design(sample, raw) for f, raw in zip(factors, shapes, strict=True)), strict=True
-    )
-    unexplained = {
-        k: share * correlated_variance(fitted, k)
-        for k, share in enumerate(left)
-        if share is not None
-    }
+    designs, unexplained = _designs(fitted, factors, sample)
     if not roomy:
         unexplained |= _held_variances(fitted, factors, sample)
     if any(term.sparse for term in model.terms):

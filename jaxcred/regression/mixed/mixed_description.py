@@ -1,6 +1,6 @@
 """A fitted GLMM or HGLM, as its predictions and inference see it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.regression.description import Description, Estimates
 from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
 from jaxcred.regression.inference.credible_intervals.scales import Scale
-from jaxcred.regression.inference.credible_intervals.true_means import TrueMeans
+from jaxcred.regression.inference.credible_intervals.true_means import Kriging, TrueMeans
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.notes import Effects
@@ -34,6 +34,7 @@ from jaxcred.regression.plausibility import check_premiums
 from jaxcred.regression.problem import (
     Fitted,
     first_spread,
+    kriged_at,
     make_terms,
     planned,
     with_factors,
@@ -115,7 +116,12 @@ class MixedDescription(Description):
         return table
 
     def true_means(
-        self, targets: Targets, scale: Scale, home: int = 0, roomy: Fitted | None = None
+        self,
+        targets: Targets,
+        scale: Scale,
+        home: int = 0,
+        roomy: Fitted | None = None,
+        kriging: Kriging | None = None,
     ) -> Mixture:
         """`roomy` is the fit with room for the targets' new levels."""
         fitted = self.converged_fit()
@@ -125,14 +131,16 @@ class MixedDescription(Description):
             targets = targets._replace(new_rows=new_rows)
         wide, _, _, problem = roomy or fitted
         means = TrueMeans(
-            self.estimated_model, fitted.problem, (wide, problem), targets, home, scale
+            self.estimated_model, fitted.problem, (wide, problem), targets, home, scale, kriging
         )
         return means.mixture(*self.solver_point(), self.information(), self.limits)
 
     def row_means(self, sample: Sample, scale: Scale) -> Mixture:
         roomy, new_rows = self.predictor.with_new_rows(sample, self.codes(sample), roomy=True)
         new_rows = self.predictor.with_detail(sample, new_rows)
-        return self.true_means(self.targets(sample)._replace(new_rows=new_rows), scale, 0, roomy)
+        targets = self.targets(sample)._replace(new_rows=new_rows)
+        kriging = partial(kriged_at, self.fitted, self.factors, sample, new_rows)
+        return self.true_means(targets, scale, 0, roomy, kriging)
 
     def details(self) -> dict[int, np.ndarray]:
         return self.predictor.with_detail(self.data.own_sample()[0], NewRows(())).unexplained

@@ -4,7 +4,7 @@ At given variances, Laplace's method gives each mean's first three cumulants, wi
 under a flat prior. The fit's own criterion then weighs the variances.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.engine.posterior.averages import Cases, normal_average
 from jaxcred.engine.posterior.posterior import mean_less_mode
 from jaxcred.engine.posterior.rerating import Targets
+from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.priors import LawPrior
 from jaxcred.regression.inference.credible_intervals.averaging import (
     Visit,
@@ -49,6 +50,7 @@ from jaxcred.solvers.newton import Evaluation, Newton
 from jaxcred.solvers.separable import SeparableNewton
 
 _NEAR = 1.0  # a Newton decrement in β, within which one more step is as good as exact
+Kriging = Callable[[Parameters], NewRows]
 
 
 def least_curvature(model: Model, params: np.ndarray, problem: Problem) -> np.ndarray:
@@ -85,7 +87,8 @@ class _Around(NamedTuple):
 class TrueMeans:
     """`model` and `problem` are as fitted. `roomy` are the same with any new levels of the targets.
 
-    Each unit of the targets lies in one level of the term `home`.
+    Each unit of the targets lies in one level of the term `home`. `kriging` gives the targets'
+    rows at other parameters, if they depend on them.
     """
 
     def __init__(
@@ -96,7 +99,9 @@ class TrueMeans:
         targets: Targets,
         home: int,
         scale: Scale,
+        kriging: Kriging | None = None,
     ) -> None:
+        self._kriging = kriging
         self._objective, self._targets = choose_objective(model, problem), targets
         self._home, self._scale, self._count = home, scale, len(model.terms)
         pairs = zip(model.terms, roomy[0].terms, strict=True)
@@ -183,6 +188,9 @@ class TrueMeans:
 
     def _moments(self, around: _Around, beta_score: np.ndarray) -> Moments:
         model, targets, at = self._known, self._targets, around.h.at
+        if self._kriging is not None:
+            targets = self._targets = targets._replace(new_rows=self._kriging(at))
+            self._sides = sides(model, targets.new_rows.groupings, targets.fixed[0].design)
         inverse = around.factor.selected_inverse()
         means = scaled(at, self._means(around, inverse, beta_score))
         cases = targets.cases(at)
