@@ -6,7 +6,9 @@ which the quantity is a coordinate.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -27,6 +29,11 @@ from jaxcred.tables.errors import JaxcredError, listing, warn
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # of the parameters, with its slopes
 _LEVEL = 1e-4  # a Newton decrement, which on the way to a limit falls only slowly
 _FAR = 200.0  # standard errors: a profile that has not crossed its level by then never will
+_MOST_FAILURES = 40  # points without a likelihood, for one end: each costs a whole failed search
+
+
+class _Lost(Exception):
+    """The search for an end keeps landing where the likelihood cannot be computed."""
 
 
 class Profile:
@@ -92,18 +99,27 @@ class Profile:
 
     def ends(self, quantity: Quantity) -> np.ndarray:
         """Infinite where the profile never crosses its level, and NaN where the search fails."""
-        return np.array([self._end(quantity, side) for side in (-1, 1)])
+        ends = np.full(2, np.nan)
+        for i, side in enumerate((-1, 1)):
+            with suppress(_Lost):
+                ends[i] = self._end(quantity, side)
+        return ends
 
     def _end(self, quantity: Quantity, side: int) -> float:
         """In coordinates where the region is about a ball of radius one."""
         from scipy.optimize import brentq, minimize  # slow to import
 
         root, level = self._root * self._quantile, self._quantile**2 / 2
+        failures = count(1)
 
         @lru_cache(4)
         def room(point: tuple) -> tuple[float, np.ndarray]:
+            if not np.isfinite(point).all():
+                raise _Lost
             found = self._evaluate(self.peak + root @ point)
             if not np.isfinite(found.value + found.gradient.sum()):
+                if next(failures) > _MOST_FAILURES:
+                    raise _Lost
                 return -1e6, -np.array(point)
             return 1 + (found.value - self._top) / level, found.gradient @ root / level
 

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import jaxcred as jc
+from jaxcred.regression.inference.profile import Profile
 
 LEVEL = stats.chi2.ppf(0.95, 1)
 
@@ -119,3 +120,20 @@ def test_profiles_beside_a_factor_do_not_depend_on_units(unit, terms):
         ends = other.variance_intervals(method="profile")[["lower", "upper"]] ** 0.5 / unit
         np.testing.assert_allclose(ends, [[1.274545, 2.404245], [1.228879, 1.673458]], 1e-3)  # lme4
         assert not np.allclose(profiled, usual.conf_int(), rtol=1e-3)
+
+
+def test_a_search_that_finds_no_likelihood_gives_up_soon(book, monkeypatch):
+    fit, failures = jc.glmm("n ~ 1 + (1 | g)", book, "poisson"), []
+    evaluate = Profile._evaluate
+
+    def only_at_the_peak(profile, params):
+        point = evaluate(profile, params)
+        if not hasattr(profile, "_root") or np.array_equal(params, profile.peak):
+            return point
+        failures.append(params)
+        return point._replace(value=np.nan)
+
+    monkeypatch.setattr(Profile, "_evaluate", only_at_the_peak)
+    with pytest.warns(jc.JaxcredWarning, match="could not be followed"):
+        assert fit.conf_int(method="profile").isna().all(axis=None)
+    assert len(failures) < 90
