@@ -26,7 +26,8 @@ def checked_pairs(name: str, pairs: Any) -> pd.DataFrame:
             f"correlations[{quoted(name)}] must be a table with two columns of neighbouring "
             f"labels, but has {table.shape[1]} columns."
         )
-    table = table.dropna(how="all")
+    is_empty = table.astype(object).map(lambda cell: isinstance(cell, str) and not cell.strip())
+    table = table.mask(is_empty.astype(bool)).dropna(how="all")
     sides = [_labels(table.iloc[:, j].dropna()) for j in range(2)]
     codes, labels = levels(pd.concat(sides, ignore_index=True).infer_objects())
     ends = np.full((2, len(table)), -1)

@@ -68,6 +68,11 @@ class Factor(NamedTuple):
 
     def coordinates(self, sample: Sample) -> np.ndarray:
         assert self.placed is not None
+        label, own = self.placed.structure.label, self.placed.own
+        if label is not None and label not in sample.frame:  # the collective's, at a typical label
+            graph: Any = self.nodes and self.nodes.field
+            variances = np.diagonal(own) if isinstance(own, pd.DataFrame) else graph.variances
+            return np.full((len(sample.frame), 1), np.argsort(variances)[len(variances) // 2])
         return _coordinates(self.placed.structure, self.placed.own, sample, self.terms[0])
 
     def beyond(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
@@ -147,8 +152,6 @@ def _named(factor: Factor, every: Iterable[Factor], data: ModelData) -> Factor:
 def _coordinates(structure: Structure, own: Any, sample: Sample, i: int) -> np.ndarray:
     if structure.label is None:
         return sample.effects[i].matrix()
-    if structure.label not in sample.frame:  # the collective's premium uses no level
-        return np.zeros((len(sample.frame), 1))
     if isinstance(own, Borders):
         return own.places(sample.frame[structure.label], structure.label, structure.using)[:, None]
     return places(own.index, sample.frame[structure.label], structure.label, "the matrix")[:, None]

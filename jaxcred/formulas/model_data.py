@@ -260,6 +260,17 @@ class ModelData:
         return list(dict.fromkeys([*named, *filter(None, labels), *self.groups]))
 
     @property
+    def _spread_labels(self) -> list[str]:
+        """The columns whose labels differ in prior variance, and so in the collective's rate."""
+        structures = [term.structure for term in self.formula.random if term.structure]
+        return [
+            each.label
+            for each in structures
+            if each.label
+            and (each.kind == "mrf" or np.ptp(np.diagonal(self.correlations[each.using])))
+        ]
+
+    @property
     def term_columns(self) -> list[str]:
         """Those that the terms and offsets of any predictor read, or a model as complement."""
         sources: list[Encoding | Expression] = [*self.encodings, *self._offsets]
@@ -463,12 +474,13 @@ class ModelData:
         data = as_frame(data)
         given = self._with_own_columns(data, ("exposure", "offset", "complement"), given)
         needed = self.family.expected_columns
-        columns = self._columns(data, needed, self.group_columns if groups else [])
+        labels = self.group_columns if groups else [n for n in self._spread_labels if n in data]
+        columns = self._columns(data, needed, labels)
         frame = self._table(code_text(columns), data, given)
         measures = self._measures(frame, with_response=False)
         encodings = self.encodings
         used = [name for encoding in encodings for name in encoding.required_columns]
-        gaps = column_gaps(frame, used + (self.group_columns if groups else []))
+        gaps = column_gaps(frame, used + labels)
         gaps |= {name: frame[name].isna().to_numpy() for name in needed if name not in gaps}
         refuse_gaps(gaps | self._bad_sizes(measures), {}, frame.index, "correct or remove them")
         check_sizes(measures, frame.index, {"exposure": "(exposure)"} | self.roles)

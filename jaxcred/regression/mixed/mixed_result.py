@@ -149,7 +149,8 @@ class MixedResult(RegressionResult):
             for factor in self.description.factors
             if factor.columns
         )
-        return {"Random law": self.law.name, "Method": method, "Groups": groups or "none"}
+        law = laws.NORMAL if all(term.is_normal for term in model.terms) else self.law
+        return {"Random law": law.name, "Method": method, "Groups": groups or "none"}
 
     @in_float64
     def _more_tables(self) -> dict[str, pd.DataFrame]:

@@ -263,3 +263,38 @@ def test_the_traced_driver_fits_a_field_again(book, term, monkeypatch):
         again = jc.glmm(fit.formula, book.assign(y=y), "poisson", **given)
         assert_allclose(refit.beta, again.params, 1e-5)
         assert "callback" not in str(jax.make_jaxpr(model.log_likelihood)(model.params))
+
+
+def test_an_islands_empty_cell_may_be_empty_text(book):
+    pairs = borders().astype(str)
+    written = pd.concat([pairs[:-1], pd.DataFrame({"area": ["20", "23"], "neighbour": ["", " "]})])
+    formula, rows = 'y ~ mrf(area, using="b")', book.assign(area=book.area.astype(str))
+    fits = [jc.glmm(formula, rows, "poisson", correlations={"b": b}) for b in (pairs, written)]
+    assert_allclose(*(fit.predict() for fit in fits), 1e-8)
+
+
+@pytest.mark.parametrize("term", ["mrf", "correlated"])
+def test_the_collective_has_each_areas_own_prior_variance(book, term):
+    matrix = pseudo_inverse(borders())
+    given = {"b": borders() if term == "mrf" else matrix}
+    fit = jc.glmm(f'y ~ {term}(area, using="b")', book, "poisson", correlations=given)
+    spreads = np.diagonal(matrix) * fit.variance_intervals().estimate.item()
+    rates = np.exp(fit.params.item() + spreads / 2)
+    assert_allclose(fit.predict(book, random="none"), rates[book.area], 1e-6)
+    typical = fit.predict(book[["x"]].head(1), random="none")
+    assert_allclose(typical, np.sort(rates)[PLACES // 2], 1e-6)
+
+
+def test_new_places_and_years_have_the_same_intervals_in_dense_and_sparse_terms(book, monkeypatch):
+    """A dense term's kriging weights must follow the range, as the intervals average over it."""
+    rows, new = book[book.g < 8], new_rows(book)
+    terms = ["spatial(east, north)", "ar1(year | g)"]
+    dense = [jc.glmm(f"y ~ {term}", rows, "poisson").get_prediction(new) for term in terms]
+    monkeypatch.setattr(correlated, "_DENSE_SERIES", 0)
+    for term, table in zip(["spatial(east, north, neighbours=30)", terms[1]], dense, strict=True):
+        assert_allclose(table, jc.glmm(f"y ~ {term}", rows, "poisson").get_prediction(new), 0.03)
+
+
+def test_the_summary_names_the_normal_law_of_a_lone_graph(book):
+    fit = jc.hglm('y ~ mrf(area, using="b")', book, "poisson", correlations={"b": borders()})
+    assert "gamma" not in str(fit.summary())
