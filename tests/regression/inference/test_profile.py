@@ -134,6 +134,7 @@ def test_a_search_that_finds_no_likelihood_gives_up_soon(book, monkeypatch):
         return point._replace(value=np.nan)
 
     monkeypatch.setattr(Profile, "_evaluate", only_at_the_peak)
+    monkeypatch.setattr("jaxcred.regression.inference.profile._MOST_FAILURES", 2)
     with pytest.warns(jc.JaxcredWarning, match="could not be followed"):
         assert fit.conf_int(method="profile").isna().all(axis=None)
-    assert len(failures) < 90
+    assert len(failures) == 2 * 3
