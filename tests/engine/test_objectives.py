@@ -236,6 +236,7 @@ def test_the_guide_is_near_the_curvature():
     assert_allclose(np.diag(guide), np.diag(exact), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_tiles_change_nothing(monkeypatch):
     def numbers():
         fit = jc.glmm("n ~ x + kind + (1 + x | b)", BOOK, "negative_binomial")

@@ -67,6 +67,10 @@ ESTIMATORS = {
 }
 
 
+QUICK = ("gamma glm", "poisson glmm", "buhlmann_straub")
+EACH = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ESTIMATORS]
+
+
 @functools.cache
 def program(name):
     """A mix of all the estimates, and its gradient; and the slopes of both along `move`."""
@@ -97,12 +101,12 @@ def check_along(name, data, move, step=1e-3):
 
 
 @pytest.mark.parametrize("moving", DATA)
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", EACH)
 def test_first_and_second_derivatives_match_differences(name, moving):
     check_along(name, DATA, {key: move * (key == moving) for key, move in MOVES.items()})
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", EACH)
 def test_padding_and_an_empty_group_leave_derivatives_finite_and_right(name):
     live = (GROUP != 0) & (np.arange(ROWS) != 5)
     data = {key: np.where(live, value.T, np.nan).T for key, value in DATA.items()}
@@ -111,7 +115,7 @@ def test_padding_and_an_empty_group_leave_derivatives_finite_and_right(name):
     assert not np.any(gradient["y"][~live])
 
 
-@pytest.mark.parametrize("name", ["poisson glmm", "reml with slopes", "buhlmann_straub", "jewell"])
+@pytest.mark.parametrize("name", EACH[1:5])
 def test_derivatives_are_finite_and_right_at_a_variance_of_zero(name):
     first = np.arange(ROWS) // GROUPS * GROUPS  # every group gets the first one's rows
     check_along(name, {key: value[first] for key, value in DATA.items()}, MOVES)

@@ -101,6 +101,7 @@ def test_negative_binomial_without_overdispersion_is_poisson():
     np.testing.assert_allclose(fit.llf, poisson.llf, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_tweedie_recovers_its_power_and_dispersion():
     rng = np.random.default_rng(1)
     X = np.column_stack([np.ones(4000), rng.uniform(size=4000)])

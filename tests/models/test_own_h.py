@@ -123,6 +123,7 @@ def test_marginal_derivatives_in_batches_match_differences_of_one_batch(x64, mon
     np.testing.assert_allclose(hessian, bend, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_derivatives_of_a_batched_fit_in_data_and_a_captured_value(x64, monkeypatch):
     monkeypatch.setattr(integral, "_BATCH_NUMBERS", 10)
 

@@ -70,6 +70,7 @@ def test_customers_who_stay_or_leave_confirm_the_gain_and_business(family, form)
     assert_simulated(found.gain, stays * (price - means))
 
 
+@pytest.mark.slow
 def test_the_general_solvers_find_the_closed_forms():
     rule = p.best_rule(POISSON, EXPONENTIAL, 2, min_business=1)
     assert p.best_rule(POISSON, WRITTEN, 2, min_business=1) == pytest.approx(
@@ -93,6 +94,7 @@ def test_a_solved_premium_has_the_papers_derivatives():
     assert found == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_binomial_claims_against_a_plain_sum():
     rates, shares = special.roots_sh_jacobi(60, 7, 2)  # for the weight θ(1 − θ)⁵
     observed = np.arange(4)[:, None] / 3

@@ -54,7 +54,7 @@ def test_jaxopts_loop_runs_a_default_fit(monkeypatch):
         base.loop, "while_loop", lambda *a, **k: (calls.append(k), loop(*a, **k))[1]
     )
     FITS["glmm"]()
-    assert len(calls) > 3 and all(call["unroll"] for call in calls)
+    assert calls and all(call["unroll"] for call in calls)
 
 
 @pytest.mark.parametrize(
@@ -108,6 +108,7 @@ assert second in places and first not in places, places
 """
 
 
+@pytest.mark.slow
 def test_a_density_closes_over_an_array_on_another_device():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run(

@@ -89,6 +89,7 @@ def fit_multiplicative(
         step = steady @ (glm.beta - beta)
         if constant is not None:  # the general level is the credibility model's collective
             step += constant * (np.log(found.collective) - (metric @ constant) @ (metric @ step))
+            step = steady @ step  # the constant has a part that runs away too
         if settled := bool(glm.settled and np.linalg.norm(metric @ step) < _TOLERANCE):
             break
         beta = mixer.advance(beta, step)

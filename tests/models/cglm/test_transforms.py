@@ -122,6 +122,7 @@ print(mesh.size, np.max([np.abs(a - b).max() for a, b in pairs]))
 """
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_answer_of_one():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run(

@@ -15,6 +15,8 @@ import pytest
 from jaxcred import models
 from tests.models.distributed import worker
 
+pytestmark = pytest.mark.slow  # each starts processes, which compile whole fits
+
 CASES = worker.cases()
 QUIET = {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
 

@@ -61,6 +61,7 @@ def portfolio(seed=1):
 @pytest.mark.parametrize(
     ("random", "method"), [("normal", "laplace"), ("gamma", "marginal"), ("normal", "quadrature")]
 )
+@pytest.mark.slow
 def test_the_poisson_fast_path_equals_the_general_one(random, method):
     data, given = portfolio()
     general = jc.Family(jc.family("poisson").log_prob)

@@ -168,14 +168,14 @@ def test_the_h_likelihood_is_the_joint_density():
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_rows_that_did_not_count_keep_their_place_and_may_count_in_a_refit():
     book = BOOK.assign(weight=1.0 * (BOOK.g != 3), expo=BOOK.expo * (BOOK.n + BOOK.year > 0))
-    book.loc[5, "x"], book.loc[7, "n"] = np.nan, np.nan
+    book.loc[3, "x"], book.loc[7, "n"] = np.nan, np.nan
     options = {"weights": "weight", "missing": "drop"}
     fit = fitted("one factor", book, **options)
     model = fit.as_jax()
-    assert {len(values) for values in model.data.values()} == {ROWS}
+    assert {len(values) for values in model.data.values()} == {ROWS - 1} == {len(fit.predict())}
     assert_allclose(model.predict(model.params), fit.predict(), rtol=1e-6)
     assert_allclose(model.premiums(model.params), fit.premiums().premium, rtol=1e-6)
-    refit = model.fit(weights=1.0 * book.n.notna())
+    refit = model.fit(weights=1.0)
     assert_allclose(
         refit.beta, fitted("one factor", book.assign(weight=1.0), **options).params, 1e-5
     )
