@@ -61,9 +61,9 @@ from jaxcred.solvers.newton import InverseBFGS, has_converged
 Vector = Float[Array, " parameters"]
 Effects = tuple[Float[Array, "levels q"], ...]  # u
 
-# The last decrement, as a power of the precision. In float64 that is 1e-7 standard errors, and one
-# more step follows.
-_TOLERANCE = 0.9
+# The last decrement, as a power of the precision. In float64 that is 2e-9 standard errors, so that
+# differences of refits agree with their derivatives.
+_TOLERANCE = 1.1
 
 
 class Maximum(NamedTuple):
