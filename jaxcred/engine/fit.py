@@ -108,7 +108,10 @@ def follow_params(objective: Objective, params: Array, modes: Modes) -> Array:
 
     def solve(params: Array, inputs: tuple[Modes, Problem], right: Array) -> Array:
         curvature = objective.on(inputs[1]).information(params, inputs[0]).curvature
-        return linalg.general_inverse(with_floor(curvature, objective.width)) @ right
+        floored = with_floor(curvature, objective.width)
+        inverse = linalg.general_inverse(floored)
+        # Near a variance of zero the floor is not negligible, so one refinement takes it back out.
+        return (inverse + inverse @ (floored - curvature) @ inverse) @ right
 
     return implicit(equation, solve, params, (modes, objective.problem)) if params.size else params
 
