@@ -179,6 +179,9 @@ def _total(fit: Description, predicted: np.ndarray) -> float:
 def _rough_total(fit: Description) -> float:
     """Of a lone random intercept's posterior means, by a rule that is short enough for each fit."""
     fitted, sample = fit.fitted, fit.data.sample
+    if not (is_kind(fit.family, *_COUNTS) or fit.linked):  # Poisson in the limit, which is quicker
+        model, at = fitted.model._replace(family=families.POISSON), fitted.at._replace(extra={})
+        fitted = fitted._replace(model=model, at=at)
     rows = NewRows(fitted.problem.groupings, seen=[np.ones(fit.nobs, bool)])
     means = Posterior(*fitted, solved=True, rule=_SHORT_RULE).means(fit.cases(sample), rows)
     return _total(
