@@ -38,14 +38,16 @@ def draw_keys(seed: Array, stream: int, numbers: Array) -> Array:
 
 @partial(compiled, static_argnums=0)
 def _predictors(model: Model, at: Parameters, problem: Problem, seed: Array, n: Array) -> Any:
-    return jax.vmap(partial(traced_fit.simulate_predictors, model, at, problem))(
-        draw_keys(seed, 0, n)
-    )
+    draw = partial(traced_fit.simulate_predictors, model, at, problem)
+    etas, keys = jax.vmap(draw)(draw_keys(seed, 0, n))
+    # A program from the disk would give keys whose generator JAX no longer takes for its own.
+    return etas, jax.random.key_data(keys)
 
 
 @partial(compiled, static_argnums=(0, 1))
 def _responses(model: Model, outcomes: Outcomes | None, extra: Any, rows: Any, drawn: Any) -> Array:
-    return jax.vmap(partial(traced_fit.simulate_given, model, outcomes, extra, rows))(*drawn)
+    draw = partial(traced_fit.simulate_given, model, outcomes, extra, rows)
+    return jax.vmap(draw)(drawn[0], jax.random.wrap_key_data(drawn[1]))
 
 
 def responses(
