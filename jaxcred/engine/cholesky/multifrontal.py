@@ -39,7 +39,7 @@ def _added(total: Array, places: Array, values: Array) -> Array:
 
 def _put(total: Array, span: Any, values: Array) -> Array:
     if not on_host(total):
-        return total.at[span].set(values)
+        return total.at[span].set(values, unique_indices=True)  # or it has no transpose
     total[span] = values
     return total
 

@@ -298,3 +298,29 @@ def test_new_places_and_years_have_the_same_intervals_in_dense_and_sparse_terms(
 def test_the_summary_names_the_normal_law_of_a_lone_graph(book):
     fit = jc.hglm('y ~ mrf(area, using="b")', book, "poisson", correlations={"b": borders()})
     assert "gamma" not in str(fit.summary())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "term", ["spatial(east, north, neighbours=5)", 'mrf(area, using="b")', "ar1(year | g)"]
+)
+def test_a_fields_derivatives_match_differences_of_the_tables_fits(book, term, monkeypatch):
+    monkeypatch.setattr(correlated, "_DENSE_SERIES", 0)
+    given = {"correlations": {"b": borders()}} if "mrf" in term else {}
+    direction, step = np.random.default_rng(0).normal(size=len(book)), 1e-3
+
+    def fitted(size):
+        rows = book.assign(years=np.exp(size * direction))
+        return jc.glmm(f"y ~ x + {term}", rows, "poisson", exposure="years", **given)
+
+    def outputs(size):
+        refit = model.fit(offset=size * direction)
+        return refit.beta[1], model.premiums(refit.params, offset=size * direction)[3]
+
+    ends = np.array(
+        [(f.params.x, f.premiums().premium.iloc[3]) for f in map(fitted, (step, -step))]
+    )
+    with jax.enable_x64(True):
+        model = fitted(0.0).as_jax()
+        slopes = jax.jit(jax.jacrev(outputs))(0.0)
+    assert_allclose(slopes, (ends[0] - ends[1]) / (2 * step), rtol=1e-3)
