@@ -28,7 +28,7 @@ def coefficients(result: Any, alpha: float = 0.05) -> Figure:
         tables.append(table[(table.index != "Intercept") | (len(table) == 1)].add_prefix(prefix, 0))
     links = dict.fromkeys(label(predictor_link(result, r)) for r in range(len(owners)))
     shown, scale = pd.concat(tables), f"Coefficient on the {' or '.join(links)} scale"
-    return _intervals(shown["estimate"], shown["error"], alpha, 0, "Fixed effects", scale)
+    return _intervals(shown["estimate"], shown["error"], alpha, "Fixed effects", scale)
 
 
 def effects(
@@ -47,7 +47,7 @@ def effects(
     kind = factor.placed.structure.kind if factor.placed else None
     if kind in ("s", "spatial"):
         return smooths(result, group, alpha) if kind == "s" else spatial(result, group)
-    modes, errors = result.random_effects[group], result.random_effects_bse[group]
+    modes, errors = result.random_effects[group], result.effect_errors()[group]
     if not factor.columns:  # its one level holds all the effects
         modes, errors = (table.set_axis(["Effect"]).T for table in (modes, errors))
     term = _one_of(term, list(modes)[:: -1 if kind == "ar1" else 1], "random effect")
@@ -55,7 +55,10 @@ def effects(
     title = f"Random effects of {label(group)}"
     name = f"Effect at {term}" if kind and factor.columns else term
     scale = f"{label(name)} on the {label(predictor_link(result, factor.predictor))} scale"
-    return _intervals(modes[term].iloc[order], errors[term].iloc[order], alpha, 0, title, scale)
+    caveat = ", too narrow if the variance is uncertain"
+    return _intervals(
+        modes[term].iloc[order], errors[term].iloc[order], alpha, title, scale, caveat
+    )
 
 
 def _one_of(given: str | None, names: list[str], what: str) -> str:
@@ -65,7 +68,7 @@ def _one_of(given: str | None, names: list[str], what: str) -> str:
 
 
 def _intervals(
-    estimates: pd.Series, errors: pd.Series, alpha: float, null: float, title: str, scale: str
+    estimates: pd.Series, errors: pd.Series, alpha: float, title: str, scale: str, caveat: str = ""
 ) -> Figure:
     count, centre = len(estimates), estimates.to_numpy()
     margin = normal_quantile(alpha) * errors.to_numpy()
@@ -76,7 +79,7 @@ def _intervals(
     colour = BLUE if count <= _LABELLED else PALE
     axes.hlines(rank[drawn], low[drawn], high[drawn], colour, linewidth=1, rasterized=count > 500)
     axes.plot(centre, rank, color=BLUE, **dots(count))
-    axes.axvline(null, color=GREY, linestyle="--", linewidth=1)
+    axes.axvline(0, color=GREY, linestyle="--", linewidth=1)
     if count <= _LABELLED:
         axes.set_yticks(rank, tick_labels(estimates.index), fontsize="small")
     else:
@@ -85,8 +88,8 @@ def _intervals(
     # A level without claims has an interval that would flatten all the others.
     runaway = margin > 10 * (np.abs(centre) + np.median(margin))
     if runaway.any() and not runaway.all():
-        ends = min(low[~runaway].min(), null), max(high[~runaway].max(), null)
+        ends = min(low[~runaway].min(), 0), max(high[~runaway].max(), 0)
         axes.set_xlim(ends[0] - 0.1 * np.ptp(ends), ends[1] + 0.1 * np.ptp(ends))
-    axes.set_xlabel(f"{scale},\nwith {100 * (1 - alpha):.10g}% interval")
+    axes.set_xlabel(f"{scale},\nwith {100 * (1 - alpha):.10g}% interval{caveat}")
     axes.set_title(title, loc="left")
     return figure

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from jaxcred.applications.tariff.bands import common_bands
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.tariff.tabulation import tariff
+from jaxcred.applications.validation.balance_intervals import balance_intervals
 from jaxcred.applications.validation.scores import Validation
 from jaxcred.plots.curves import draw_places
 from jaxcred.plots.levels import (
@@ -30,7 +31,6 @@ from jaxcred.plots.style import (
     new_figure,
     short_number,
 )
-from jaxcred.results.confidence import normal_quantile
 from jaxcred.tables.errors import JaxcredError
 
 _PANELS = 24
@@ -134,14 +134,12 @@ def _checked(check: Any) -> Validation:
 
 
 def _against(
-    axes: Axes, x: np.ndarray, table: pd.DataFrame, alpha: float, joined: bool
+    axes: Axes, x: np.ndarray, check: Validation, table: pd.DataFrame, alpha: float, joined: bool
 ) -> np.ndarray:
     """Actual and expected rates. It returns the values that must be in view."""
     observed, predicted = table["observed"].to_numpy(), table["predicted"].to_numpy()
-    margin = normal_quantile(alpha) * table["std err"].to_numpy() * np.abs(predicted)
     name = f"Actual, {100 * (1 - alpha):.10g}% interval"
-    low, high = observed - margin, observed + margin
-    low = np.maximum(low, 0) if observed.min() >= 0 else low
+    low, high = np.sort(balance_intervals(check, table, alpha) * predicted, axis=0)
     if len(x) <= _BARS:
         axes.vlines(x, low, high, ORANGE, linewidth=1, alpha=0.6)
     axes.plot(
@@ -161,7 +159,7 @@ def lift(check: Validation, alpha: float = 0.05) -> Figure:
     """Actual and expected rates by decile of exposure, from the lowest prediction up."""
     table = _checked(check).lift
     figure, (axes,) = new_figure()
-    _against(axes, table.index.to_numpy(), table, alpha, joined=True)
+    _against(axes, table.index.to_numpy(), check, table, alpha, joined=True)
     axes.set(xticks=table.index, xlabel="Tenth of the exposure, by expected rate")
     axes.yaxis.set_major_formatter(short_number)
     axes.set_title("Lift", loc="left")
@@ -180,7 +178,7 @@ def actual_expected(
     if not is_scale and bands is None:
         table = largest_levels(axes, table, "weight", "predicted")
     x = place_levels(axes, table.index, is_scale)
-    shown = _against(axes, x, table, alpha, joined=is_scale)
+    shown = _against(axes, x, check, table, alpha, joined=is_scale)
     exposure_bars(axes, x, table["weight"].to_numpy(), shown)
     axes.set_title(f"Actual and expected by {label(table.index.name)}", loc="left")
     legend(figure)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcred.applications.tariff.rate_book import Tariff
 from jaxcred.applications.tariff.sizes import size_name
 from jaxcred.applications.tariff.table import table_index
+from jaxcred.applications.validation.balance_intervals import balance_intervals
 from jaxcred.applications.validation.scores import Validation
 from jaxcred.plots import markup
 from jaxcred.plots.markup import amount, paragraph
@@ -154,12 +155,12 @@ def _movers(made: Tariff) -> str:
 def balance_flags(check: Any) -> str:
     if not isinstance(check, Validation):
         return ""
-    margin = normal_quantile(0.05) * check.balance_error
-    if not abs(check.balance - 1) > margin:
+    lower, upper = balance_intervals(check, None, 0.05)
+    if not (lower > 1 or upper < 1):
         return ""
     words = (
-        f"Actual over expected is {check.balance:.1%} in the validation, outside the "
-        f"{1 - margin:.1%} to {1 + margin:.1%} that chance explains: the rates are "
+        f"Actual over expected is {check.balance:.1%} in the validation, outside what chance "
+        f"explains, with a 95% interval of {lower:.1%} to {upper:.1%}: the rates are "
         f"{'below' if check.balance > 1 else 'above'} these rows' claims."
     )
     return markup.flags([words])
@@ -200,7 +201,8 @@ def validation_section(check: Any, made: Tariff | None) -> str:
         figures.append(actual_expected(check, name, bands))
         table = check.by(name, bands)
         table = table[table["weight"] >= _CHECKED_SHARE * check.weight]
-        off = table["balance"][(table["balance"] - 1).abs() > score * table["std err"]]
+        lower, upper = balance_intervals(check, table, 0.05)
+        off = table["balance"][(lower > 1) | (upper < 1)]
         outside += [f"{plain(name, 20)} {plain(k, 25)} ({value:.0%})" for k, value in off.items()]
         checked += len(table)
     flagged = (

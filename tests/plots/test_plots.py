@@ -78,6 +78,15 @@ def test_relativities_lift_and_actual_against_expected_are_their_tables():
     np.testing.assert_allclose(expected, check.by("area")["predicted"])
 
 
+def test_a_level_with_few_claims_has_about_jeffreys_interval():
+    book = pd.DataFrame({"cell": np.repeat([0, 1, 2], 5000), "y": 0})
+    book.loc[[5000, 5001, *range(10_000, 10_010)], "y"] = 1
+    figure = plots.actual_expected(jc.validate(jc.glm("y ~ 1", book, "poisson"), book), "cell")
+    ends = 5000 * np.array(figure.axes[0].collections[0].get_segments())[:, :, 1]
+    expected = stats.gamma.ppf([0.025, 0.975], np.array([[0.5], [2.5], [10.5]]))
+    np.testing.assert_allclose(ends, expected, rtol=0.01, atol=0.001)
+
+
 def test_a_fits_report_reads_from_totals_to_diagnostics(tmp_path):
     fit = jc.hglm("claims ~ usage + (1 | region)", BOOK, "poisson", exposure="exposure")
     plots.write_report(fit, tmp_path / "page.html")
