@@ -73,7 +73,10 @@ def _family_note(family: Family, estimates: Estimates, limit: Limit) -> Note:
         )
     elif name == family.dispersion and limit.side < 0:
         name = f"scale (the {name}, or residual variance)"
-        meaning = ": the effects pass through every row"
+        meaning = (
+            ": the effects pass through every row. If the rows do hold noise, the intervals for "
+            "their true means are too narrow"
+        )
     elif name == "zero" and family.zeros and limit.side < 0:
         name, meaning = "chance of an added zero", f": {family.zeros.inner.name} has zeros enough"
     elif name == "shape" and is_kind(family.innermost, NEGATIVE_BINOMIAL) and limit.side < 0:

@@ -40,6 +40,7 @@ from jaxcred.tables.notes import Note, with_code
 
 # jaxlib 0.10 hands a larger batch of factorisations to its own threads, and can deadlock there.
 _FLOPS_AT_ONCE = 100_000
+_FEW_LEVELS = 100
 
 
 class Described(Protocol):
@@ -270,7 +271,14 @@ class Bootstrap(Stored):
         if self.variances.shape[1]:
             tables["Variances and the family's parameters"] = self.variance_intervals()
         facts |= {"Failed refits": f"{self.failed:,}", "Intervals": "95%, by percentiles"}
-        return make_summary("Parametric bootstrap", facts, tables, self.notes)
+        notes = list(self.notes)
+        if any(f.placed is None and f.shape[0] < _FEW_LEVELS for f in self._described.factors):
+            notes.append(
+                "With few groups, percentile intervals are too narrow: that of a variance holds "
+                "about 92% with 50 groups and 88% with 15. Prefer the fit's "
+                'variance_intervals(method="profile") and premiums(alpha=).'
+            )
+        return make_summary("Parametric bootstrap", facts, tables, notes)
 
     def __repr__(self) -> str:
         return f"<Bootstrap: {self.formula!r}, {self.draws:,} draws, {self.failed:,} failed>"
