@@ -112,13 +112,19 @@ def _make(name: tuple, options: dict) -> Callable:
             pass
     hits = _cache_hits()
     before, made = len(hits), _compile(lowered or trace().lower(), options)
-    if folder is not None and len(hits) == before and source_hash():
+    if folder is not None and len(hits) == before and source_hash() and not _passes_keys(made):
         try:
             code, _, results = serialize_executable.serialize(made)
             store.write(folder, key, pickle.dumps((code, results)))
         except Exception:  # not every program can be written down
             pass
     return made
+
+
+def _passes_keys(program: Any) -> bool:
+    """Loading such a program copies the random generator, and JAX's samplers then refuse it."""
+    arrays = jax.tree.leaves((program.args_info, program.out_info))
+    return any(jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) for array in arrays)
 
 
 @functools.cache

@@ -193,3 +193,17 @@ def test_nothing_is_stored_once_the_source_has_changed_under_the_process(tmp_pat
     said = subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
     before, after = map(int, said.split())
     assert after == before and (before > 0) == (when == "late")
+
+
+SIMULATE = """
+import sys, jaxcred as jc
+print(jc.glm("y ~ 1", {"y": [0, 1] * 50}, sys.argv[1]).simulate(20).to_numpy().mean())
+"""
+
+
+@pytest.mark.slow
+def test_a_new_sampler_follows_a_program_from_the_disk(tmp_path):
+    env = os.environ | {"JAXCRED_CACHE": str(tmp_path)}
+    for family in ("binomial", "poisson"):
+        said = subprocess.check_output([sys.executable, "-c", SIMULATE, family], env=env, text=True)
+        assert float(said) == pytest.approx(0.5, abs=0.06)

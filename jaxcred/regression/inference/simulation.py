@@ -39,8 +39,7 @@ def draw_keys(seed: Array, stream: int, numbers: Array) -> Array:
 @partial(compiled, static_argnums=0)
 def _predictors(model: Model, at: Parameters, problem: Problem, seed: Array, n: Array) -> Any:
     draw = partial(traced_fit.simulate_predictors, model, at, problem)
-    etas, keys = jax.vmap(draw)(draw_keys(seed, 0, n))
-    # A program from the disk would give keys whose generator JAX no longer takes for its own.
+    etas, keys = jax.vmap(draw)(draw_keys(jax.random.wrap_key_data(seed), 0, n))
     return etas, jax.random.key_data(keys)
 
 
@@ -56,7 +55,8 @@ def responses(
     """By two programs, so that other terms need no new sampler, which is slow to compile."""
     of_terms = Model(NORMAL, model.terms, linked=model.linked)
     bare = problem._replace(held={}, prior=None, distinct=None)
-    drawn = _predictors(of_terms, at._replace(extra={}), bare, seed, n)
+    # As raw numbers, since a program that takes or gives keys is not kept on disk.
+    drawn = _predictors(of_terms, at._replace(extra={}), bare, jax.random.key_data(seed), n)
     return _responses(
         Model(model.family, linked=model.linked), outcomes, at.extra, problem.rows, drawn
     )

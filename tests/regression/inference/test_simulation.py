@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcred as jc
-from jaxcred.runtime import compiled
 
 rng = np.random.default_rng(0)
 BOOK = pd.DataFrame({"age": rng.integers(18, 60, 900), "g": np.arange(900) % 30})
@@ -40,11 +39,3 @@ def test_the_bootstrap_refits_the_fitted_curve():
     assert_allclose(boot.params.std(), fit.bse, rtol=0.25)
     _, _, low, high = boot.variance_intervals().iloc[0]
     assert 0.2 < low / fit.variance_intervals().estimate.iloc[0] < 1 < high / low < 12
-
-
-def test_a_new_sampler_follows_a_program_from_the_disk(monkeypatch):
-    book = BOOK[:333]
-    jc.glm("y ~ 1", book, "normal").simulate(7)
-    monkeypatch.setattr(compiled, "_programs", {})  # as in the next process
-    drawn = jc.glm("n ~ 1", book, "poisson").simulate(7)
-    assert_allclose(drawn.to_numpy().mean(), book.n.mean(), rtol=0.1)
