@@ -29,8 +29,8 @@ from .credibility.clusters.combination import combine as combine
 from .credibility.clusters.combined_result import CombinedResult as CombinedResult
 from .credibility.linear.buhlmann_jewell import BuhlmannStraubResult as BuhlmannStraubResult
 from .credibility.linear.buhlmann_jewell import JewellResult as JewellResult
-from .credibility.linear.buhlmann_jewell import buhlmann_straub as buhlmann_straub
-from .credibility.linear.buhlmann_jewell import jewell as jewell
+from .credibility.linear.estimators import buhlmann_straub as buhlmann_straub
+from .credibility.linear.estimators import jewell as jewell
 from .credibility.linear.hachemeister import HachemeisterResult as HachemeisterResult
 from .credibility.linear.hachemeister import hachemeister as hachemeister
 from .files.hmd import read_hmd as read_hmd

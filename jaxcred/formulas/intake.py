@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable
 import numpy as np
 import pandas as pd
 
+from jaxcred.formulas.encoding import Encoding, Values, is_missing
 from jaxcred.tables.codes import Levels, compress, distinct
 from jaxcred.tables.columns import (
     check_factor,
@@ -84,3 +85,18 @@ def refuse_gaps(gaps: Gaps, reasons: dict[str, str], index: pd.Index, remedy: st
         problem = f"Column {quoted(name)} is missing or infinite"
         problem = f"{quoted(name)} {reasons[name]}" if name in reasons else problem
         refuse_rows(bad, index, problem, remedy)
+
+
+def transform_gaps(encodings: list[Encoding], values: list[Values], frame: pd.DataFrame) -> Gaps:
+    """A gap goes by the name of the column that it lacks, if any, or else by its term's."""
+    gaps: Gaps = {}
+    for encoding, evaluated in zip(encodings, values, strict=True):
+        for name, value in evaluated.items():
+            expression = encoding.expressions[name]
+            if expression.is_column and isinstance(value, Levels):
+                continue
+            if (bad := is_missing(value)).any():
+                for source, lacking in column_gaps(frame, expression.columns).items():
+                    gaps[source], bad = gaps.get(source, False) | (bad & lacking), bad & ~lacking
+                gaps[name] = gaps.get(name, False) | bad
+    return {name: bad for name, bad in gaps.items() if bad.any()}

@@ -9,7 +9,8 @@ from jaxcred.applications.books import volumes
 from jaxcred.applications.tariff.keys import inputs, is_relabelling
 from jaxcred.applications.validation.subjects import model_data
 from jaxcred.credibility.clusters.cglm import CGLMResult, cglm
-from jaxcred.credibility.linear.buhlmann_jewell import JewellResult, buhlmann_straub, jewell
+from jaxcred.credibility.linear.buhlmann_jewell import JewellResult
+from jaxcred.credibility.linear.estimators import buhlmann_straub, jewell
 from jaxcred.credibility.linear.hachemeister import HachemeisterResult, hachemeister
 from jaxcred.formulas.constraints import as_argument
 from jaxcred.formulas.encoding import Encoding, is_missing

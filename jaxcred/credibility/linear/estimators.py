@@ -1,0 +1,159 @@
+"""`jaxcred.buhlmann_straub` and `jaxcred.jewell`: from a table to its structure parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcred.credibility.linear import complemented
+from jaxcred.credibility.linear.buhlmann_jewell import BuhlmannStraubResult, JewellResult, Structure
+from jaxcred.credibility.linear.long_table import (
+    checked_table,
+    nest,
+    summarise_table,
+    too_few_groups,
+)
+from jaxcred.credibility.linear.renewing import counted_rows
+from jaxcred.models.linear.hierarchy import JEWELL_METHODS, STRAUB_METHODS, solve_hierarchy
+from jaxcred.regression.description import NOT_CONVERGED
+from jaxcred.runtime.compiled import compiled
+from jaxcred.runtime.padding import bucket, pad
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.columns import as_frame, column, per_row
+from jaxcred.tables.errors import JaxcredError, choose, quoted, warn
+from jaxcred.tables.notes import Note
+
+
+def buhlmann_straub(
+    data: Any,
+    *,
+    ratio: Any,
+    group: str,
+    weights: Any = None,
+    method: str = "unbiased",
+    missing: str = "raise",
+    period: str | None = None,
+    complement: Any = None,
+) -> BuhlmannStraubResult:
+    """Fit Bühlmann and Straub's model, or without `weights` Bühlmann's.
+
+    The table has a row for each group and period. `ratio` is the claims for one unit of weight:
+    a column, an array, or arithmetic such as "loss / payroll". `method` is "unbiased" or
+    "iterative" (Bichsel-Straub). With the column of the `period`, a saved fit keeps its rows for
+    `update` and `explain`. `complement` takes the collective's place: one rate, a column of rates,
+    a tariff or a fit.
+    """
+    choose("method", method, STRAUB_METHODS)
+    options = STRAUB_METHODS[method], missing, period, complement
+    structure, source = _fit(data, ratio, [group], weights, *options)
+    return BuhlmannStraubResult(structure._replace(method=method), source)
+
+
+def jewell(
+    data: Any,
+    *,
+    ratio: Any,
+    levels: Sequence[str],
+    weights: Any = None,
+    method: str = "buhlmann_gisler",
+    missing: str = "raise",
+    period: str | None = None,
+) -> JewellResult:
+    """Fit Jewell's hierarchy. `levels` names its columns, outermost first.
+
+    `method` is "buhlmann_gisler", "ohlsson" or "iterative". The rest is as in `buhlmann_straub`.
+    """
+    method = str(method).lower().replace("-", "_").replace("ü", "u")
+    choose("method", method, JEWELL_METHODS)
+    names = [levels] if isinstance(levels, str) else list(levels)
+    if not names or len(set(names)) < len(names):
+        raise JaxcredError("levels must name one or more different columns, outermost first.")
+    return JewellResult(*_fit(data, ratio, names, weights, method, missing, period))
+
+
+_solve = compiled(solve_hierarchy, static_argnums=(2, 3))
+
+
+@in_float64
+def _fit(
+    data: Any,
+    ratio: Any,
+    names: list,
+    weights: Any,
+    method: str,
+    missing: str,
+    period: str | None,
+    complement: Any = None,
+) -> tuple[Structure, dict[str, Any]]:
+    frame = as_frame(data)
+    if period is not None:
+        column(frame, period)
+    y, weight, columns, notes = checked_table(frame, ratio, weights, names, missing)
+    codes, labels, parents = nest(columns, names)
+    sizes = tuple(bucket(len(level), "groups") for level in labels)
+    experience, nobs = summarise_table(y, codes, sizes[-1], weight)
+    _check_counts(np.flatnonzero(np.asarray(experience.weight) > 0), parents, nobs, names)
+    given = {"ratio": ratio} | ({} if weights is None else {"weights": weights})
+    source = {"data": frame.copy(deep=False), "missing": missing, **given}
+    if complement is None:
+        padded = tuple(pad(parent, size) for parent, size in zip(parents, sizes[1:], strict=True))
+        fit = jax.device_get(_solve(experience, padded, sizes, method))
+    else:
+        saved = complemented.saved_complement(complement)
+        if saved == complemented.ARRAY:
+            source["data"][saved] = per_row(frame, complement, "complement").array
+        rates = complemented.complement_rates(
+            counted_rows(source, names), complement if isinstance(saved, dict) else saved, weights
+        )
+        fit = complemented.solve_against(y, rates, codes, len(labels[0]), weight, method)
+        complement = saved
+
+    tables = []
+    for level, index in zip(fit.levels, labels, strict=True):
+        table = {name: values[: len(index)] for name, values in level._asdict().items()}
+        table["observed"] = np.where(table["weight"] > 0, table["observed"], np.nan)
+        tables.append(pd.DataFrame(table, index, copy=False))
+    if not np.isfinite([fit.collective, fit.within]).all():
+        raise JaxcredError("The ratios or weights are too large to square: use larger units.")
+
+    found = [
+        Note(
+            "singular",
+            f"The variance between the groups of {quoted(name)} is estimated at {unbiased:.6g}, "
+            "which is not positive, so it is set to 0 and z = 0: the groups differ no more than "
+            "chance explains.",
+        )
+        for name, between, unbiased in zip(names, fit.between, fit.unbiased, strict=True)
+        if between == 0
+    ] + ([] if fit.converged else [NOT_CONVERGED])
+    for note in found:
+        warn(note)
+    structure = float(fit.collective), fit.between.tolist(), float(fit.within)
+    named = {role: v if isinstance(v, str) else f"({role})" for role, v in given.items()}
+    signed = bool(y.min() < 0 and y[weight > 0].min() < 0)
+    status = bool(fit.converged), notes + found
+    fitted = Structure(method, *structure, tables, nobs, *status, named, signed, period)
+    return fitted._replace(complement=complement), source
+
+
+def _check_counts(nodes: np.ndarray, parents: list, rows: int, names: list) -> None:
+    """Each variance needs two of something. `nodes` are the innermost ones that have weight."""
+    counts = [len(nodes)]
+    for parent in parents[::-1]:
+        nodes = np.flatnonzero(np.bincount(parent[nodes]))
+        counts.insert(0, len(nodes))
+    if counts[0] < 2:
+        raise too_few_groups(names[0])
+    for outer, inner, above, below in zip(names, names[1:], counts, counts[1:], strict=False):
+        if below == above:
+            raise JaxcredError(
+                f"No group of {quoted(outer)} holds two groups of {quoted(inner)}, so the variance "
+                "between them cannot be estimated: list the levels outermost first, or drop one."
+            )
+    if rows == counts[-1]:
+        raise JaxcredError(
+            f"Every group of {quoted(names[-1])} has only one period, so the variance within "
+            "groups cannot be estimated: give at least one group two periods."
+        )
