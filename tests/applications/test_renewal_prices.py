@@ -194,3 +194,14 @@ def test_such_a_familys_groups_are_priced_by_their_own_rows():
     )
     cost = np.sum(posterior * means.reshape(-1, 4, 30).mean(axis=1), axis=0)
     np.testing.assert_allclose(prices - 1 / (2 * 0.05), cost, rtol=1e-4)
+
+
+def test_bounds_that_look_like_factors_get_a_warning_and_still_hold(tmp_path, capsys):
+    table = renewals()
+    with pytest.warns(jc.JaxcredWarning) as caught:
+        priced = jc.price(table, KEEP, **COLUMNS, change=(0.95, 1.1))
+    assert "rise by at least 95%" in str(caught[0].message)
+    assert priced["change"].between(0.95, 1.1).all()
+    jc.write_table(table, path := tmp_path / "renewals.csv")
+    assert run(["compare", "offer", "last", str(path), "--cap", "0.9", "1.15"]) == 1
+    assert "not factors" in capsys.readouterr().err

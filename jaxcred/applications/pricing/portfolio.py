@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcred import persistency
+from jaxcred.applications.change_bounds import warn_unless_shares
 from jaxcred.applications.pricing.offers import Groups, Renewals
 from jaxcred.persistency.functions import MarketRule
 from jaxcred.results.stored import Stored
@@ -127,6 +128,7 @@ def _changes(offers: Offers, current: Any, change: Any) -> tuple[Any, Any]:
             f"No price lies within the changes allowed for {_naming(offers, ~ordered)}: give the "
             "least change first, and both as shares, as in (-0.1, 0.15)."
         )
+    warn_unless_shares("change allowed", least, greatest)
     return least, greatest
 
 

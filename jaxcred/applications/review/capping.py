@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcred.applications.change_bounds import warn_unless_shares
 from jaxcred.tables.errors import JaxcredError, quoted
 
 _TOLERANCE, _STEPS = 1e-13, 200
@@ -20,6 +21,7 @@ def checked_cap(cap: Any) -> tuple[float, float]:
     if isinstance(cap, list | tuple) and len(cap) == 2:
         low, high = (-1.0 if cap[0] is None else cap[0]), (math.inf if cap[1] is None else cap[1])
         if isinstance(low, Real) and isinstance(high, Real) and -1 <= float(low) <= float(high):
+            warn_unless_shares("cap", *cap)
             return float(low), float(high)
     raise JaxcredError(
         "cap must be the least and the greatest change as fractions, such as (-0.1, 0.15), not "

@@ -98,3 +98,16 @@ def test_a_rate_and_an_amount_are_put_on_one_scale():
 def test_bad_input_is_named(call, message):
     with pytest.raises(jc.JaxcredError, match=message):
         call()
+
+
+@pytest.mark.parametrize("cap", [(None, 1.15), (0, 15)])
+def test_a_cap_in_factors_or_percentages_gets_a_warning(cap):
+    with pytest.warns(jc.JaxcredWarning, match="not factors or percentages"):
+        jc.compare("proposed", "today", BOOK, cap=cap)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cap", [(-0.5, 1.5), (0, 1), (0, None), (None, np.inf), (0.01, 0.2)])
+def test_a_wide_cap_gets_none(cap):
+    review = jc.compare("proposed", "today", BOOK, cap=cap)
+    assert_allclose(review.premiums.sum(), BOOK["proposed"].sum())
