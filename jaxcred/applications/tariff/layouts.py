@@ -17,7 +17,7 @@ from jaxcred.tables.containers import to_frame
 from jaxcred.tables.errors import JaxcredError, quoted
 from jaxcred.tables.labels import spelling
 
-MULTIPLIED_BY = "multiplied by"
+MULTIPLIED_BY, WEIGHTED_BY = "multiplied by", "weighted by"
 _HEADINGS = {
     "factor": ("factor", "factors", "rating_factor", "variable"),
     "level": ("level", "levels", "band", "category"),
@@ -50,6 +50,7 @@ class Listing(NamedTuple):
     factors: dict[str, list[Entry]]
     base_rates: list[Entry]
     multiplied_by: str = ""
+    weighted_by: str = ""
 
 
 def _column(row: Sequence[Any], role: str) -> int | None:
@@ -135,7 +136,7 @@ def long_listing(sheet: Sheet) -> Listing | None:
             raise JaxcredError(f"The tariff has two columns named {quoted(role)}: keep one.")
     factors: dict[str, list[Entry]] = {}
     spelled: dict[str, str] = {}
-    base_rates, multiplied_by, factor = [], "", ""
+    base_rates, sizes, factor = [], dict.fromkeys((MULTIPLIED_BY, WEIGHTED_BY), ""), ""
     for i in sheet.body(heading):
         row = sheet.rows[i]
         entry = Entry(
@@ -149,12 +150,13 @@ def long_listing(sheet: Sheet) -> Listing | None:
             raise JaxcredError(f"The factor in {sheet.cell(i, at_factor)} is empty: fill it in.")
         if _is_base_rate(factor, entry.level):
             base_rates.append(entry)
-            if MULTIPLIED_BY in names and not is_blank(terms := row[names.index(MULTIPLIED_BY)]):
-                multiplied_by = str(terms)
+            for name in sizes:
+                if name in names and not is_blank(terms := row[names.index(name)]):
+                    sizes[name] = str(terms)
         else:
             name = spelled.setdefault(re.sub(" ?: ?", ":", folded(factor)), factor)
             factors.setdefault(name, []).append(entry)
-    return Listing(factors, base_rates, multiplied_by)
+    return Listing(factors, base_rates, *sizes.values())
 
 
 def _is_base_rate(factor: str, level: Any) -> bool:

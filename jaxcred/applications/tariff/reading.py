@@ -69,7 +69,11 @@ def read_tariff(
         return tariff
     (name, part), *others = tariff.parts.items()
     named = {"exposure": exposure}
-    part = part._replace(roles=part.roles | named, sizes=part.sizes | named)
+    roles = part.roles | named
+    # A rate's weights were its exposure, which must not count twice in a total.
+    if "weights" in roles and (not part.size_terms or folded(roles["weights"]) == folded(exposure)):
+        del roles["weights"]
+    part = part._replace(roles=roles, sizes=part.sizes | named)
     return tariff.changed([], parts={name: part, **dict(others)}, collected=None)
 
 
@@ -195,16 +199,18 @@ def _typed(listings: list[Listing], base_rate: float | None) -> Tariff:
             if rate != rates[0]:
                 raise disagreement("base rate", stated[0], entry)
         base_rate = rates[0]
-    return Tariff(base_rate, keys, tables, [], _size_parts(listings[0].multiplied_by), [])
+    return Tariff(base_rate, keys, tables, [], _size_parts(listings[0]), [])
 
 
-def _size_parts(multiplied_by: str) -> dict[str, Part]:
-    """A written tariff's exposure and offsets, from terms such as "years; exp(log(a * b))"."""
-    terms = list(filter(None, factor_parts(multiplied_by, ";")))
+def _size_parts(listing: Listing) -> dict[str, Part]:
+    """A written tariff's weights, and its exposure and offsets, as in "years; exp(log(a * b))"."""
+    terms = list(filter(None, factor_parts(listing.multiplied_by, ";")))
     texts = [term[4:-1] for term in terms if term.startswith("exp(")]
     first, *others = [term for term in terms if not term.startswith("exp(")] or [""]
     offsets = [Learned(text, False, False, []) for text in texts if text != "(offset)"]
     part = Part.typed(first or None, offsets)
     if "(offset)" in texts:
         part = part._replace(sizes=part.sizes | {"offset": "(offset)"})
+    if listing.weighted_by:
+        part = part._replace(roles=part.roles | {"weights": listing.weighted_by})
     return {"table": part} | {f"table {name}": Part.typed(name, []) for name in others}

@@ -15,7 +15,7 @@ from openpyxl.utils import get_column_letter
 from jaxcred.applications.tariff.cells import OPEN_END, Formula, cell_label
 from jaxcred.applications.tariff.editing import BASE_RATE
 from jaxcred.applications.tariff.keys import NEW, Key
-from jaxcred.applications.tariff.layouts import MULTIPLIED_BY
+from jaxcred.applications.tariff.layouts import MULTIPLIED_BY, WEIGHTED_BY
 from jaxcred.applications.tariff.quote import FIRST_INPUT, Page, quote_rows
 from jaxcred.applications.tariff.record import RECORD, record_rows
 from jaxcred.applications.tariff.table import level_names, table_index
@@ -51,7 +51,8 @@ def write_tariff(tariff: Any, path: FilePath) -> None:
     first = [BASE_RATE, "all", tariff.base_rate, *[np.nan] * (relativities.shape[1] - 3)]
     rows = [first, *relativities.to_numpy(object)]
     whole = pd.DataFrame(rows, columns=relativities.columns)
-    sizes = {MULTIPLIED_BY: pd.Series(["; ".join(tariff.size_terms)])} if tariff.size_terms else {}
+    named = {MULTIPLIED_BY: "; ".join(tariff.size_terms), WEIGHTED_BY: tariff.roles.get("weights")}
+    sizes = {heading: pd.Series([text]) for heading, text in named.items() if text}
     if output_format(path)[0] != ".xlsx":
         whole["level"] = ["all", *(n for factor in tariff.tables for n in _levels(tariff, factor))]
         write_table(whole.assign(**sizes), path, index=False)

@@ -296,3 +296,13 @@ def test_a_stored_tariff_with_edits_still_opens_and_predicts(name):
     made = jc.read_tariff(Path(__file__).with_name(name))
     assert_allclose(made.predict(stored["rows"]), stored["premiums"], rtol=1e-9)
     assert_allclose(made.table("region")["upper"], stored["upper"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx"])
+def test_a_written_rate_counts_its_weights_once(ending, tmp_path):
+    rate = jc.tariff(jc.glm("n / exposure ~ usage", BOOK, "poisson", weights="exposure"))
+    rate.write(path := tmp_path / f"tariff.{ending}")
+    book = BOOK.assign(years=BOOK["exposure"])
+    for exposure in (None, "exposure", "years"):  # a Poisson fit already collects its claims
+        final = jc.read_tariff(path, exposure=exposure).rebalance(book, 2 * BOOK["n"].sum())
+        assert_allclose(final.base_rate, 2 * rate.base_rate)
