@@ -32,6 +32,8 @@ _OUR_FILES = tuple(
 _PLAIN = {type(None), bool, int, float, str}
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 _MOST_KNOWN = 1024
+_TRACING = jax.make_user_context()  # under a new value, JAX reuses no earlier trace
+_TRACINGS = itertools.count()
 
 Call = tuple[Any, int, Callable[..., Any]]  # a function, its count of numbers, and a call of it
 
@@ -116,18 +118,21 @@ class Digest:
         self.is_partial = False  # it holds a callback into Python, or a value that can change
         self.is_traced = False  # it closes over a value that JAX is tracing
         self.has_rule = False  # a user's own derivative, which shows only in a derivative's trace
+        self.has_helper = False  # a user's jitted function or loop, whose trace JAX remembers
         self._hash = hashlib.sha256()
         if captured:
-            self._add(traced)
+            self._add(traced, is_inner=False)
         else:
             self._add_operations(traced.jaxpr)
         self.text = self._hash.hexdigest()
 
-    def _add(self, value: Any) -> None:
+    def _add(self, value: Any, is_inner: bool = True) -> None:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             for constant in getattr(value, "consts", ()):
                 self._add_array(constant)
-            self._add_operations(value.jaxpr if isinstance(value, core.ClosedJaxpr) else value)
+            jaxpr = value.jaxpr if isinstance(value, core.ClosedJaxpr) else value
+            self.has_helper |= is_inner and _is_users(jaxpr)
+            self._add_operations(jaxpr)
         elif isinstance(value, tuple | list):
             for part in value:
                 self._add(part)
@@ -148,8 +153,7 @@ class Digest:
             name = eqn.primitive.name
             self.is_partial |= "callback" in name
             if name.startswith("custom_") and "call_jaxpr" in eqn.params:
-                source = f"{eqn.params['call_jaxpr'].jaxpr.debug_info.func_src_info}"
-                self.has_rule |= not any(folder in source for folder in _OUR_FILES)
+                self.has_rule |= _is_users(eqn.params["call_jaxpr"].jaxpr)
             self._add([name, *eqn.params.items()])
             add_operands(eqn.invars)
             numbers.update(zip(eqn.outvars, itertools.count(len(numbers))))
@@ -166,17 +170,31 @@ class Digest:
         self._hash.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
 
 
+def _is_users(jaxpr: core.Jaxpr) -> bool:
+    source = f"{jaxpr.debug_info.func_src_info}"
+    return not any(folder in source for folder in _OUR_FILES)
+
+
 def _digests(count: int, call: Callable, slopes: bool = False) -> Iterator[Digest]:
     def total(*numbers: Any) -> Any:
         return jax.numpy.sum(call(*numbers))
 
-    # A new function each time, since JAX remembers the trace of one that it has seen.
-    fresh = jax.grad(total, tuple(range(count))) if slopes else lambda *numbers: call(*numbers)
+    def trace() -> core.ClosedJaxpr:
+        # A new function each time, since JAX remembers the trace of one that it has seen.
+        fresh = jax.grad(total, tuple(range(count))) if slopes else lambda *numbers: call(*numbers)
+        return jax.make_jaxpr(fresh)(*[np.float64(0.5)] * count)
+
     try:
-        traced = jax.make_jaxpr(fresh)(*[np.float64(0.5)] * count)
+        traced = trace()
     except Exception:  # where the function is used, that is reported in the user's terms
         return
-    yield (found := Digest(traced))
+    found = Digest(traced)
+    if found.has_helper and not found.is_traced:  # it may read a table that has changed since
+        with _TRACING(next(_TRACINGS)):
+            remembered, found = found, Digest(trace())
+        if found.text != remembered.text:
+            _forget()
+    yield found
     if found.has_rule and not slopes:
         yield from _digests(count, call, slopes=True)
 

@@ -35,6 +35,14 @@ def test_a_jitted_helper_that_is_defined_anew():
         assert_allclose(np.exp(fit.params), MEAN / factor, 1e-6)
 
 
+def test_a_jitted_helper_whose_table_changes():
+    table = np.ones(2)
+    loading = jax.jit(lambda: float(table[0]))
+    for table[0] in FACTORS[:2]:
+        family = jc.Family(lambda y, mean, weight: -y / (mean * loading()) - jnp.log(mean))
+        assert_allclose(np.exp(jc.glm("y ~ 1", AMOUNTS, family).params), MEAN / table[0], 1e-6)
+
+
 def test_callable_named_tuples_that_are_equal_but_differ():
     def family(factor):
         class Density(NamedTuple):
@@ -117,7 +125,12 @@ def owners(setting):
         east, north = a - b
         return jnp.exp(-setting[0] * jnp.hypot(east, north))
 
+    def step(x, _):
+        return setting[0] * x, None
+
     return {
+        "jitted": jc.Family(jax.jit(lambda y, mean, weight: setting[0] * jnp.log1p(y * mean))),
+        "loop's body": jc.Family(lambda y, mean, weight: jax.lax.scan(step, y, length=2)[0]),
         "derivative": jc.Family(lambda y, mean, weight: y * bent(mean)),
         "loop": jc.Family(in_a_loop),
         "order": jc.Family(swapped),
