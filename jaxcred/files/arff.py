@@ -14,7 +14,9 @@ import pyarrow.compute as pc
 from jaxcred.files.typed import check_cells, integers, widened
 from jaxcred.files.unpack import FilePath, file_name
 from jaxcred.tables import limits
+from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.labels import spelling
 
 ARFF_FILE = re.compile(r"(?:\s|%.*\n)*+@relation\s", re.IGNORECASE)
 
@@ -36,8 +38,8 @@ class _Attribute(NamedTuple):
         return "0" if self.is_numeric else self.labels[0] if self.labels else "?"
 
 
-def read_arff(text: str, path: FilePath) -> pd.DataFrame:
-    """The table, indexed by the numbers of the file's lines."""
+def read_arff(text: str, path: FilePath, as_text: set[str]) -> pd.DataFrame:
+    """The table, indexed by the numbers of the file's lines. `as_text` keeps numbers as written."""
     marker = re.search(r"^[ \t]*@data\b.*\n?", text, re.IGNORECASE | re.MULTILINE)
     header = text[: marker.start()].split("\n") if marker else []
     attributes = [
@@ -71,7 +73,7 @@ def read_arff(text: str, path: FilePath) -> pd.DataFrame:
         at = int((counts != width).argmax())
         raise _fault(path, numbers[at], f"has {counts[at]} values for {width} columns")
     columns = [
-        _column(pc.list_element(rows, position), attribute, path, numbers)
+        _column(pc.list_element(rows, position), attribute, path, numbers, as_text)
         for position, attribute in enumerate(attributes)
     ]
     table = pd.concat(columns, axis=1, ignore_index=True)
@@ -120,13 +122,21 @@ def _row(tokens: list[str], attributes: list[_Attribute], path: FilePath, line: 
     return cells
 
 
-def _column(cells: pa.Array, attribute: _Attribute, path: FilePath, lines: np.ndarray) -> pd.Series:
+def _column(
+    cells: pa.Array, attribute: _Attribute, path: FilePath, lines: np.ndarray, as_text: set[str]
+) -> pd.Series:
     coded = pc.dictionary_encode(cells)
     codes, tokens = coded.indices.to_numpy(), coded.dictionary.to_pylist()
     texts = pd.Series(
         [None if token == "?" else _unquoted(token) for token in tokens], dtype=object
     )
     missing = texts.isna().to_numpy()
+    if attribute.is_numeric and folded(attribute.name) in as_text:
+        is_power = texts.str.fullmatch(
+            r"[0-9](\.[0-9]+)?e\+[0-9]+", na=False
+        )  # R's 1e+05 is the id 100000
+        texts[is_power] = [spelling(float(text)) for text in texts[is_power]]
+        return texts.take(codes).reset_index(drop=True)
     if attribute.is_numeric:
         if texts[~missing].str.fullmatch(r"-?[0-9]{1,18}").all():  # no id passes through a float
             whole = np.array([int(text or 0) for text in texts], np.int64)

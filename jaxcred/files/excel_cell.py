@@ -14,8 +14,9 @@ from jaxcred.tables.errors import JaxcredError, quoted
 
 _CHARACTERS = 32_767
 _FIRST_DAY = datetime.date(1900, 3, 1)  # Excel's calendar has a 29 February 1900
-# Excel reads _x0020_ as a space, and XML reads a carriage return as a line feed.
-_ESCAPED = re.compile(r"_(?=x[0-9A-Fa-f]{4}[_\r])|\r")
+# Excel reads _x0020_ as a space, and XML reads a carriage return as a line feed, and has no
+# U+FFFE or U+FFFF.
+_ESCAPED = re.compile(r"_(?=x[0-9A-Fa-f]{4}[_\r\ufffe\uffff])|[\r\ufffe\uffff]")
 
 
 def excel_cell(sheet: Any, value: Any) -> Any:

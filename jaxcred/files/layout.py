@@ -113,7 +113,11 @@ def _below_description(sample: Sequence[Sequence[Any]], rows: list[int]) -> int:
     wordy = [i for i in above if words(i)]
     data = [i for i in above[:-1] if not words(i) or numeric & _numeric(sample[i])]
     is_full = _filled(sample[start]) >= _filled(sample[body[-1]]) - {0}
-    if len(wordy) < 2 or 2 * len(data) >= len(above) or start in body[-2:] or not is_full:
+    is_description = len(wordy) > 1 and 2 * len(data) < len(above)
+    if len(numeric) > 1 and words(start) == numeric and len(above) > 1:
+        # Lines such as `Year, 2017` have a number, but each has a word where the table has none.
+        is_description |= wordy == above
+    if not is_description or start in body[-2:] or not is_full:
         return header
     earlier = {sample[i][at] for i in above[:-1] for at in words(i)}
     is_new = not earlier & {sample[start][at] for at in words(start)}

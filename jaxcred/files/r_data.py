@@ -186,6 +186,8 @@ class _Reader(NamedTuple):
 
     def _column(self, name: str, node: Any, count: int) -> pd.Series | None:
         found = self.open(node)
+        if "POSIXlt" in self.texts(found.attributes.get("class")):
+            return self._clock_times(found)
         if found.kind not in (*_VECTORS, "DEFERRED") or len(found.value) != count:
             return None
         values = self._values(found)
@@ -193,6 +195,16 @@ class _Reader(NamedTuple):
             zone = next(iter(self.texts(found.attributes.get("tzone"))), None)
             return _in_zone(name, values, zone)
         return values
+
+    def _clock_times(self, found: _Object) -> pd.Series:
+        """`strptime` keeps the figures of the calendar and the clock, so no zone can move them."""
+        second, minute, hour, day, month, year = (
+            self._values(self.open(part)).astype(float) for part in found.value[:6]
+        )
+        months = 12 * (year - 70) + month  # R counts years from 1900, and months from 0
+        first = months.fillna(0).to_numpy(np.int64).astype("M8[M]").astype("M8[ms]")
+        seconds = 60 * (60 * (24 * (day - 1) + hour) + minute) + second
+        return _durations(seconds.where(months.notna())) + first
 
     def _values(self, found: _Object) -> pd.Series:
         kind, value, attributes = found

@@ -12,6 +12,8 @@ _S4, _ALTREP, _REPEAT, _DEFINITION, _NULL, _REFERENCE = 25, 238, 243, 244, 254, 
 _PAIRS = (_LIST, 3, 5, 6, 17)  # also closures, promises, calls and dots
 _PRIMITIVES = (7, 8)
 _ELEMENT_BYTES = {10: 4, 13: 4, 14: 8, 15: 16, _RAW: 1}  # logical, integer, real, complex
+_COMPLEX = 15
+_LINE = re.compile(rb".*\n")
 _CONTAINERS = (16, 19, 20)  # of text, of anything, of expressions
 _CONSTANTS = (241, 242, 250, 251, 252, 253, _NULL)  # R's own environments and markers
 _NAMED = (247, 248, 249)  # packages and namespaces
@@ -19,24 +21,26 @@ _CODE_PAIRS, _CODE_PAIRS_WITH_ATTRIBUTES = (_LIST, 6), (239, 240)
 _DATA = (_LIST, _CHAR, 10, 13, 14, 15, 16, 19, _ALTREP)
 _HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
 
-_BINARY = re.compile(rb"(RDX[23]\n)?X\n")
+_START = re.compile(rb"(?:RD[XA][23]\r?\n)?([XA])\r?\n")
 
 
 def only_data(content: bytes) -> bytes:
     """The same file, with NULL for each item that is no vector, list or name."""
-    start = _BINARY.match(content)
+    start = _START.match(content)
     if start is None:
-        raise ValueError("not in R's usual binary format")
-    stream = _Stream(content, start.end())
+        raise ValueError("not in R's usual binary format, or its text")
+    stream = (_Stream if start[1] == b"X" else _TextStream)(content, start.end())
     version, _, _ = stream.integer(), stream.integer(), stream.integer()
     if version == 3:
-        stream.copy(stream.integer())  # the encoding's name
+        stream.string()  # the encoding's name
     stream.item()
     return bytes(stream.output)
 
 
 class _Stream:
     """Copies each part as it reads it, and then replaces the items that are left out."""
+
+    null = struct.pack(">i", _NULL)
 
     def __init__(self, content: bytes, position: int) -> None:
         self._content, self._position = memoryview(content), position
@@ -54,8 +58,14 @@ class _Stream:
         self.copy(4)
         return struct.unpack(">i", self.output[-4:])[0]
 
+    def string(self) -> None:
+        self.copy(max(self.integer(), 0))  # -1 is NA
+
+    def elements(self, kind: int) -> None:
+        self.copy(self.integer() * _ELEMENT_BYTES[kind])
+
     def item(self) -> None:
-        start, flags, null = len(self.output), self.integer(), struct.pack(">i", _NULL)
+        start, flags, null = len(self.output), self.integer(), self.null
         kind = flags & 255
         if kind == _REFERENCE:
             self.output[start:] = self._referents[(flags >> 8 or self.integer()) - 1]
@@ -91,9 +101,9 @@ class _Stream:
 
     def _value(self, kind: int) -> None:
         if kind in (_CHAR, *_PRIMITIVES):
-            self.copy(max(self.integer(), 0))  # -1 is NA
+            self.string()
         elif kind in _ELEMENT_BYTES:
-            self.copy(self.integer() * _ELEMENT_BYTES[kind])
+            self.elements(kind)
         elif kind in _CONTAINERS:
             self._items(self.integer())
         elif kind == _POINTER:
@@ -123,3 +133,26 @@ class _Stream:
             self.integer()
         else:
             self.item()
+
+
+class _TextStream(_Stream):
+    """With `ascii = TRUE`, each number and each string has a line."""
+
+    null = b"%d\n" % _NULL
+
+    def _line(self) -> bytes:
+        if (line := _LINE.match(self._content, self._position)) is None:
+            raise EOFError
+        self.copy(line.end() - line.start())
+        return bytes(line[0])
+
+    def integer(self) -> int:
+        return int(self._line())
+
+    def string(self) -> None:
+        if self.integer() >= 0:
+            self._line()
+
+    def elements(self, kind: int) -> None:
+        for _ in range(self.integer() * (2 if kind == _COMPLEX else 1)):
+            self._line()

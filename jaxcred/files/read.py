@@ -61,7 +61,7 @@ def read_table(
 
         grid = read_workbook(content, path, sheet, skip_rows)
     elif ARFF_FILE.match(decoded := decode(content, path, encoding)):
-        table = tidy(read_arff(decoded, path), as_text)
+        table = tidy(read_arff(decoded, path, as_text), as_text)
     else:
         grid = read_delimited(decoded, separator, skip_rows)
         del content, decoded

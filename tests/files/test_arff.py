@@ -86,3 +86,8 @@ def test_numbers_and_labels_equal_scipys(read):
 def test_a_fault_is_named(read, text, message):
     with pytest.raises(jc.JaxcredError, match=message):
         read(text)
+
+
+def test_codes_that_are_declared_as_numbers_can_be_kept_as_written(read):
+    table = read("@relation r\n@attribute Class real\n@data\n1.10\n1.1\n01\n", text="class")
+    assert table["Class"].tolist() == ["1.10", "1.1", "01"]

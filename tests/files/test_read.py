@@ -296,3 +296,13 @@ def test_rows_of_data_are_not_taken_for_a_description(read):
     rows = "a,NA\nb,NA\nc,n/a\n\nd,1\ne,2\nf,3\n"
     assert len(read("g,x\n" + rows)) == 6
     assert len(read("Item:,x\nPaid:,1\nDue:,2\nLeft:,3\nLost:,4\n")) == 4
+
+
+def test_a_description_with_numbers_as_wide_as_the_table(tmp_path):
+    path, table = tmp_path / "rates.csv", "age,q\n20,0.01\n21,0.02\n22,0.03\n"
+    path.write_text(f"Name,CSO\nYear,2017\nInterest,0.04\n\n{table}")
+    assert jc.read_table(path).to_dict("list") == {"age": [20, 21, 22], "q": [0.01, 0.02, 0.03]}
+    path.write_text(f"Name,CSO\nYear,2017\nInterest,0.04\n{table}")
+    with pytest.warns(jc.JaxcredWarning) as caught:
+        jc.read_table(path)
+    assert "skip_rows=3" in str(caught[0].message)

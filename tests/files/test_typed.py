@@ -286,3 +286,11 @@ def test_string_views_are_written_and_read(tmp_path, ending):
     for cells in views, pd.arrays.ArrowExtensionArray(views):
         jc.write_table({"town": cells, "n": [1, 2, 3]}, path := tmp_path / f"book.{ending}")
         assert jc.read_table(path).town.fillna("").tolist() == ["Zürich", "", "=1"]
+
+
+def test_a_text_workspace_with_a_model_and_clock_times():
+    """R 4 saved it with `ascii = TRUE` in Tokyo's zone, with a compiled function and a formula."""
+    table = jc.read_table(SAMPLES / "clock.rda.xz")
+    assert table["town"].fillna("?").tolist() == ["a b", "", "?"]
+    expected = pd.to_datetime(["2024-01-01 00:30", None, "1969-12-31 23:59"])
+    assert table["start"].tolist() == expected.tolist()

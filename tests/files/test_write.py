@@ -94,3 +94,9 @@ def test_decimals_dates_and_escapes_reach_excel_as_they_are(tmp_path):
     assert [cell for (cell,) in rows] == ["_x0041_", *same, *changed.values()]
     with pytest.raises(jc.JaxcredError, match="32,767 characters"):
         jc.write_table({"text": ["x" * 40_000]}, path)
+
+
+def test_characters_that_xml_lacks_leave_the_workbook_whole(tmp_path):
+    jc.write_table({"name": ["a\ufffe", "_x0041\uffff"]}, path := tmp_path / "out.xlsx")
+    stored = [cell.value for cell in openpyxl.load_workbook(path).active["A"]]
+    assert stored == ["name", "a_xFFFE_", "_x005F_x0041_xFFFF_"]
