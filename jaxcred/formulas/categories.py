@@ -95,10 +95,14 @@ def cut(
     labels: Any = None,
     include_lowest: bool = False,
     right: bool = True,
+    dig_lab: int | None = None,
     *,
     _state: dict,
 ) -> Any:
-    """Bands between edges, or a count of equal bands over the range of the fitted rows."""
+    """Bands between edges, or a count of equal bands over the range of the fitted rows.
+
+    R's `dig.lab` has no effect, since the labels here show their edges in full.
+    """
     values = np.asarray(values, float)
     if "edges" not in _state:
         edges = _state["edges"] = _edges(values, bins)

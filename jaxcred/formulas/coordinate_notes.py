@@ -13,7 +13,9 @@ from jaxcred.formulas.periods import (
     Calendar,
     find_calendar,
     has_false_gaps,
+    may_be_otherwise_written,
     may_be_periods,
+    other_writing,
 )
 from jaxcred.formulas.syntax import RandomTerm
 from jaxcred.tables.columns import is_numeric, numbers
@@ -40,6 +42,17 @@ def structure_notes(
                 f"The periods of {quoted(term.structure.text)} are read as {unit}s written like "
                 f"{example}, so rho is for one {unit}. If they are not, number them 1, 2, 3, …",
             )
+        elif term.structure.kind == "ar1":
+            yield from _uncounted(term.structure.text, np.unique(encoded.matrix()[:, 0]))
+
+
+def _uncounted(name: str, distinct: np.ndarray) -> Iterator[str]:
+    if writing := other_writing(distinct):
+        yield Note(
+            "periods_as_numbers",
+            f"{quoted(name)} seems to have {writing}, but they are taken as plain numbers, which "
+            "jump at each year's end: count the periods in a new column.",
+        )
 
 
 def period_notes(encodings: Sequence[Encoding], frame: pd.DataFrame) -> Iterator[str]:
@@ -53,10 +66,15 @@ def period_notes(encodings: Sequence[Encoding], frame: pd.DataFrame) -> Iterator
     )
     for name in dict.fromkeys(plain):
         column = frame[name]
-        if not is_numeric(column) or not may_be_periods(_known(column, _SAMPLED)):
+        if not is_numeric(column):
+            continue
+        first = _known(column, _SAMPLED)
+        if not (may_be_periods(first) or may_be_otherwise_written(first)):
             continue
         values = np.unique(_known(column))
-        if (calendar := CALENDARS.get(find_calendar(values))) and has_false_gaps(values, calendar):
+        if (calendar := CALENDARS.get(find_calendar(values))) is None:
+            yield from _uncounted(name, values)
+        elif has_false_gaps(values, calendar):
             yield Note(
                 "periods_as_numbers",
                 f"Column {quoted(name)} looks like {calendar.unit}s written like "

@@ -16,7 +16,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxcred.formulas import dialect, format_one, logic
-from jaxcred.formulas.transforms import CONSTANTS, CONTRASTS, FUNCTIONS, SETTINGS
+from jaxcred.formulas.transforms import CONSTANTS, CONTRASTS, FUNCTIONS, SETTINGS, WITHOUT_MISSING
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, plain, quoted
 
@@ -220,6 +220,8 @@ class Expression:
             )
         function, roles, aliases = functions[name]
         words = {aliases.get(str(word.arg), str(word.arg)): word.value for word in node.keywords}
+        if name in WITHOUT_MISSING and "na_rm" in words and self._literal(words.pop("na_rm")):
+            function, roles, _ = WITHOUT_MISSING[name]
         if not 0 < len(node.args) <= len(roles) or not set(words) <= set(roles):
             raise self._refused(f"{name} takes the arguments {', '.join(roles)}")
         arguments = list(map(self._argument, node.args, roles.values()))
@@ -229,6 +231,8 @@ class Expression:
     def _argument(self, node: ast.expr, role: str) -> ast.expr:
         if role == "number" or (role == "bound" and ast.unparse(node) != "None"):
             return self._number(node)
+        if role == "optional number":
+            return self._unless_unused(self._number(node))
         if role == "optional":
             return self._unless_unused(self._value(node))
         if role in ("labels", "value", "text"):
@@ -239,6 +243,8 @@ class Expression:
         if role == "contrast" and not _is_list(node):  # R's factor has its levels there
             return self._contrast(node)
         value = self._literal(node)
+        if role == "set":  # to R, one value is a list too
+            return self._object(value if isinstance(value, list) else [value])
         if role in ("list", "setting") and isinstance(value, list) != (role == "list"):
             needed = "a list, such as [18, 25, 65]," if role == "list" else "a single value"
             raise self._refused(f"it needs {needed} in place of {quoted(ast.unparse(node))}")

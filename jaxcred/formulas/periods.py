@@ -98,6 +98,40 @@ def find_calendar(values: np.ndarray) -> str:
     return ""
 
 
+def other_writing(distinct: np.ndarray) -> str:
+    """What these sorted numbers look like, if that is too unsure to count them as periods."""
+    if len(distinct) < 4 or distinct[0] < 1 or distinct[-1] > 1e8 or (distinct % 1).any():
+        return ""
+    years, months = np.divmod(distinct, 100)
+    if months.min() >= 1 and months.max() == 12 and _follow_on(years):
+        return "months written like 2312"
+    years, days = np.divmod(distinct, 1000)
+    if days.min() >= 1 and days.max() <= 366 and _are_years(years):
+        return "days written like 2023365"
+    periods, years = np.divmod(distinct, 10_000)
+    if periods.min() >= 1 and np.ptp(periods) and _are_years(years):
+        return "periods written with the year last, like 122023"
+    return ""
+
+
+def _follow_on(years: np.ndarray) -> bool:
+    steps = np.diff(np.unique(years))
+    return len(steps) > 0 and bool((steps == 1).all())
+
+
+def _are_years(years: np.ndarray) -> bool:
+    return _YEARS[0] < years.min() and years.max() < _YEARS[1] and _follow_on(years)
+
+
+def may_be_otherwise_written(values: np.ndarray) -> bool:
+    """A few rows rule out nearly every column."""
+    if (values < 100).all() or (values % 1).any():
+        return False
+    figures = values // 1000, values % 10_000
+    is_year = (((years > _YEARS[0]) & (years < _YEARS[1])).all() for years in figures)
+    return bool(((values - 1) % 100 < 12).all() or any(is_year))
+
+
 def has_false_gaps(distinct: np.ndarray, calendar: Calendar) -> bool:
     """Whether the numbers' steps are out of proportion to the time between them."""
     ratios = np.diff(distinct) / np.diff(calendar.counted(distinct))

@@ -65,7 +65,7 @@ _NUMPY = {
     "clip": _takes(np.clip, a="number", a_min="bound", a_max="bound"),
     "round": _takes(np.round, {"digits": "decimals"}, a="number", decimals="size"),
     "digitize": _takes(_digitize, x="number", bins="list", right="setting"),
-    "isin": _takes(logic.is_in, values="optional", labels="list"),
+    "isin": _takes(logic.is_in, values="optional", labels="set"),
     "where": _takes(
         logic.where, {"test": "condition"}, condition="value", yes="optional", no="optional"
     ),
@@ -92,7 +92,7 @@ FUNCTIONS = {
         categories.cut,
         {"breaks": "bins"},
         **_CUT,
-        **{"labels": "any", "include_lowest": "setting", "right": "setting"},
+        **{"labels": "any", "include_lowest": "setting", "right": "setting", "dig_lab": "setting"},
     ),
     "pd.cut": _takes(_pandas_cut, **_CUT, right="setting", labels="any", include_lowest="setting"),
     "lasso": _takes(penalised.lasso, x="labels", penalty="setting"),
@@ -126,6 +126,10 @@ FUNCTIONS = {
         **{"x": "number", "df": "size", "knots": "knots", "intercept": "setting"},
         boundary="list",
     ),
+}
+WITHOUT_MISSING = {  # with R's na.rm = TRUE
+    name: _takes(function, x1="optional number", x2="optional number")
+    for name, function in {"pmin": np.fmin, "pmax": np.fmax}.items()
 }
 CONTRASTS = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},

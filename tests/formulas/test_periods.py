@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcred as jc
-from jaxcred.formulas.periods import CALENDARS, find_calendar
+from jaxcred.formulas.model_data import ModelData
+from jaxcred.formulas.periods import CALENDARS, find_calendar, other_writing
 
 
 def dates(step):
@@ -92,3 +93,25 @@ def test_other_terms_warn_and_their_remedy_works(book, term):
 @pytest.mark.parametrize("term", ["factor(month)", "I(month >= 202301)", "I(month %% 100)"])
 def test_a_term_that_takes_no_distance_is_silent(book, term):
     assert not jc.glm(f"y ~ {term}", book, "poisson").notes
+
+
+@pytest.mark.parametrize("terms", ["t", "ar1(t | g)"])
+@pytest.mark.parametrize("style", ["%y%m", "%m%Y", "%d%m%Y", "%Y%j"])
+def test_periods_that_are_not_counted_get_a_warning(style, terms):
+    rows = pd.DataFrame({"t": dates("MS").strftime(style).astype(int), "y": 1.0, "g": "a"})
+    with pytest.warns(jc.JaxcredWarning, match="jump at each year's end"):
+        ModelData(f"y ~ {terms}", rows, jc.family("normal"))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        range(1, 13),
+        range(2001, 2013),
+        range(1990, 2013),
+        [101, 102, 201, 202],
+        range(2000, 10**5, 10**4),
+    ],
+)
+def test_plain_numbers_are_no_other_writing(values):
+    assert not other_writing(np.array(values, float))
