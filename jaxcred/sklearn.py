@@ -19,7 +19,7 @@ from jaxcred.applications.validation.refitting import predict_nearest
 from jaxcred.applications.validation.scores import mean_deviance
 from jaxcred.applications.validation.subjects import read_outcomes, subject_of
 from jaxcred.formulas.syntax import has_random_term
-from jaxcred.formulas.terms import masked
+from jaxcred.formulas.terms import outside
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm, hglm
 from jaxcred.tables.columns import as_frame, numbers, per_row
@@ -68,7 +68,8 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         table, formula = self._table(X), self.formula
         features = np.asarray(table.columns, object)
         if y is not None and isinstance(formula, str):
-            tilde = masked(formula).find("~")  # one within quotes belongs to a label
+            # One within quotes belongs to a label, and one within brackets means "not".
+            tilde = next((at for at, character in outside(formula) if character == "~"), -1)
             response, terms = formula[: max(tilde, 0)], formula[tilde + 1 :]
             # A column of X that holds the response would otherwise be among a formula's ".".
             name = response.strip() if response.strip().isidentifier() else _TARGET
@@ -142,6 +143,8 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         if sample_weight is None:
             return self.weights
         given = numbers(_by_position(table, sample_weight, "sample_weight"), "sample_weight")
+        if len(given) and not given.any():
+            raise JaxcredError("sample_weight is zero in every row: give some rows a weight.")
         if self.weights is None:
             return given
         return given * numbers(per_row(table, self.weights, "weights"), self.weights)

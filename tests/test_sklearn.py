@@ -82,3 +82,10 @@ def test_a_failed_fit_leaves_the_estimator_unfitted():
         model.fit(X[["age"]], Y)
     with pytest.raises(NotFittedError):
         check_is_fitted(model)
+
+
+def test_a_tilde_that_means_not_in_a_formula_without_a_response():
+    model = CredibilityRegressor("I(~(age > 40))").fit(X, Y)
+    np.testing.assert_allclose(model.predict(X), Y.groupby(X["age"] > 40).transform("mean"))
+    with pytest.raises(jc.JaxcredError, match="sample_weight is zero"):
+        model.fit(X, Y, np.zeros(len(Y)))
