@@ -143,8 +143,9 @@ def _check_ladder(triangle: pd.DataFrame, ladder: ChainLadder) -> None:
         )
     if np.isnan(ladder.scale):
         raise JaxcredError(
-            "The triangle has no more cells than parameters, so the dispersion cannot be "
-            "estimated: it needs at least three origins with payments."
+            "The triangle has no more cells than parameters in the origins and periods that have "
+            "payments, so the dispersion cannot be estimated: it needs at least three origins "
+            "and two periods with payments."
         )
 
 
