@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jaxopt
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,6 +128,13 @@ METHODS: dict[str, tuple[Callable, dict[str, Any]]] = {
     "eql": (jc.hglm, {"method": "eql"}),
     "moments": (jc.hglm, {"method": "moments"}),
 }
+# The laws of the effects, other than a method's default.
+LAWS = {
+    "binomial": ("free_beta", "beta"),
+    "beta_binomial": ("free_beta", "normal"),
+    "poisson": ("gamma", "normal"),
+    "gamma": ("gamma", "inverse_gamma"),
+}
 # What the effects of a book add to its log mean.
 SIGNALS: dict[str, Callable] = {
     "none": lambda rng, book: 0.0,
@@ -162,11 +170,20 @@ class Case:
         parts = {n: one_of(PARTS[: None if random else 3]) for n in self.response.parts}
         self.options["formulas"] = {n: f for n, f in parts.items() if rng.random() < chance}
         self.plain, self._rng = bool(rng.random() < 0.3), rng
+        laws = LAWS.get(self.family, ()) if self.method in ("h", "laplace", "ml") else ()
+        if laws and seed % 3:
+            self.function, self.options["random"] = jc.hglm, laws[seed % len(laws)]
+            self.options.pop("reml", None)
+            self.options |= {} if self.method == "h" else {"method": "laplace"}
+            if self.options["random"] == "free_beta":  # it takes no other term
+                self.formula = f"y ~ x + {usage or 'usage'} + (1 | g)"
+                self.options.pop("correlations", None)
 
     def __str__(self) -> str:
         parts = self.options["formulas"] or ""
         book = self.signal + ", plain" * self.plain
-        return f"{self.seed}: {self.family}, {self.formula} {parts}, by {self.method}, on {book}"
+        method = f"{self.method} {self.options.get('random', '')}".strip()
+        return f"{self.seed}: {self.family}, {self.formula} {parts}, by {method}, on {book}"
 
     @cached_property
     def book(self) -> pd.DataFrame:
@@ -183,8 +200,14 @@ class Case:
         y = self.response.draw(rng, mean.to_numpy(), self.plain)
         return book.assign(y=y, current=y.mean() * (1 + 0.05 * (book.usage == "van")))
 
-    def fit_to(self, book: pd.DataFrame):
-        return self.function(self.formula, book, self.family, **self.options)
+    def fit_to(self, book: pd.DataFrame, **more):
+        return self.function(self.formula, book, self.family, **self.options, **more)
+
+    def check_same_fit(self, **more) -> None:
+        other = self.fit_to(self.book, **more)
+        assert other.converged
+        assert_allclose(other.predict(), self.means, rtol=2e-3)
+        assert_allclose(other.bse["x"], self.fit.bse["x"], rtol=0.01)
 
     @cached_property
     def fit(self):
@@ -258,12 +281,35 @@ def profile_intervals(case, _):
         assert_allclose(ends, wald, atol=0.7 * case.fit.bse["x"])
 
 
+def with_x_in_offset(share, model, x):
+    """What the offset takes of x's effect, its coefficient gives up."""
+    refit = model.fit(offset=model.data["offset"] + share * x)
+    return refit.beta[1], (refit.converged, refit.beta)
+
+
 @use
 def as_jax(case, _):
     if case.seed % 20 == 1:  # slow to compile
         with jax.enable_x64(True):
             model = case.fit.as_jax()
             assert_allclose(jax.jit(model.predict)(model.params), case.means, rtol=1e-4)
+            slope, refit = jax.jit(jax.grad(with_x_in_offset, has_aux=True))(
+                0.0, model, case.book.x.values
+            )
+            assert refit[0] and slope == pytest.approx(-1, abs=1e-3)
+            assert_allclose(refit[1][1:], case.fit.params[1:], atol=0.05 * case.fit.bse["x"])
+
+
+@use
+def on_a_device(case, _):
+    if case.seed % 20 == 2:
+        case.check_same_fit(device="cpu")
+
+
+@use
+def by_another_solver(case, _):
+    if case.seed % 10 == 3:
+        case.check_same_fit(solver=jaxopt.LBFGS)
 
 
 @use
@@ -316,6 +362,22 @@ def update_and_explain(case, _):
     table = later.premiums()
     last = later.explain(table.index[2], period="year").iloc[-1]
     assert_allclose(last[table.columns], table.iloc[2])
+
+
+@use
+def bonus_malus(case, _):
+    """A claim never lowers the premium, unless a zero may say less than a small count."""
+    table = jc.bonus_malus(case.fit, case.book.y.mean(), years=4, claims=3).loc[3:].to_numpy()
+    assert (table[:, 0] <= 1 + 1e-6).all() and (table > 0).all()
+    assert (np.diff(table) > -1e-6).all() or "zero" in case.response.parts
+
+
+@use
+def interactions(case, _):
+    """No book has one between usage and x."""
+    table = jc.interactions(case.fit)
+    pair = table[table["first"].isin(["x", "usage"]) & table["second"].isin(["x", "usage"])]
+    assert np.isfinite(table.statistic).all() and 1e-4 < pair.pvalue.item() <= 1
 
 
 @use
