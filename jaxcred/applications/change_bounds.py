@@ -14,6 +14,8 @@ def warn_unless_shares(argument: str, least: Any, greatest: Any) -> None:
     """Each end is None, a number, or one for each policy. A negative one can only be a change."""
     if least is not None and np.any(np.asarray(least) < 0):
         return
+    if greatest is not None and np.any(np.asarray(greatest) < 1):  # as a factor, a forced cut
+        return
     if least is not None and np.size(least) and np.min(least) >= _FORCED_RISE:
         reading = f"makes every premium rise by at least {np.min(least):,.0%}"
     elif greatest is not None and np.size(greatest) and 1 < np.min(greatest) < _OPEN:
