@@ -113,13 +113,15 @@ def _law_partials(
 
     def quasi(effects: Array, spread: Array, *raw: Array) -> Array:
         """With the saddlepoint's normalising constant in place of the law's own."""
-        zero, variance = jnp.zeros_like(spread), law.variance_at(spread)
-        error = law.log_probs(zero, variance, raw) - jnp.log(law.curvature(zero, variance, raw)) / 2
+        peak = law.peak(variance := law.variance_at(spread))
+        error = law.log_probs(peak, variance, raw) - jnp.log(law.curvature(peak, variance, raw)) / 2
         return log_prob(effects, spread, *raw) - present * error
 
     def second(_: Array, spread: Array, *raw: Array) -> Array:
-        """∂²/∂u², at the effects v as they are, whatever the spread."""
-        precision = spread**2 * law.curvature(point[0] * point[1], law.variance_at(spread), raw)
+        """∂²/∂u², with the effects as far from the peak as they are, whatever the spread."""
+        variance = law.variance_at(spread)
+        effects = point[0] * point[1] + law.peak(variance) - law.peak(law.variance_at(point[1]))
+        precision = spread**2 * law.curvature(effects, variance, raw)
         return -jnp.where(present, precision, 1)
 
     first = [(j,) for j in range(len(point))]

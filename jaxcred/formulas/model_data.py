@@ -15,6 +15,7 @@ from jaxcred.formulas.correlated import Basis, checked_matrix
 from jaxcred.formulas.definition import Definition
 from jaxcred.formulas.encoding import Encoded
 from jaxcred.formulas.estimability import Relation, find_relation
+from jaxcred.formulas.exposure_offsets import warn_of_exposure_offset
 from jaxcred.formulas.extent import warn_outside
 from jaxcred.formulas.history import Batch, History
 from jaxcred.formulas.intake import (
@@ -371,6 +372,9 @@ class ModelData(Definition):
             values = np.where(self.measures.exposure == 0, 0.0, np.nan)
             values[known] = unit_means(sample) * sample.measures.exposure
             return pd.Series(values, self.frame.index)
+        if given.get("exposure") is not None and given.get("offset") is None:
+            harm = "exposure= multiplies the mean as well as that offset"
+            warn_of_exposure_offset(self.formula.offsets, self.roles, harm)
         sample = self.new_sample(self.frame if data is None else data, groups=groups, **given)
         return pd.Series(unit_means(sample) * sample.measures.exposure, sample.frame.index)
 

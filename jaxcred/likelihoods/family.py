@@ -241,8 +241,23 @@ class Family:
             return each_row(
                 self.given_variance, mean, weight, **self.taken_by(self.given_variance, extra)
             )
-        score = derivative(lambda at: self.log_probs(mean, at, weight, extra, True))
-        return -1 / derivative(score)(mean)
+
+        def curvature(y: Array) -> Array:
+            score = derivative(lambda at: self.log_probs(y, at, weight, extra, True))
+            return derivative(score)(mean)
+
+        return -1 / self.at_typical_response(curvature, mean, weight, extra)
+
+    def at_typical_response(
+        self, function: Callable[[Array], Array], mean: Array, weight: Array, extra: Extra
+    ) -> Array:
+        """`function(y)` at y = mean; or if the density takes only whole counts, between those."""
+        if self.kernel is not None:
+            return function(mean)
+        is_whole = jnp.isneginf(self.log_probs(mean, mean, weight, extra))
+        low = jnp.where(is_whole, jnp.floor(mean), mean)
+        below, above = jax.vmap(function)(jnp.stack([low, low + is_whole]))
+        return below + jnp.where(is_whole, (mean - low) * (above - below), 0)
 
     def expected(self, mean: Array, extra: Extra, weight: Array = 1.0) -> Array:
         """E[y]."""

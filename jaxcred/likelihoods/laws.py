@@ -93,6 +93,10 @@ class Law:
             return 1.0
         return 1 / namespace(raw[0]).cosh(raw[0] / 2) ** 2  # 4·mean·(1 − mean)
 
+    def peak(self, variance: Array) -> Array:
+        """Its mode, which is taken to be 0 but for the inverse gamma."""
+        return -jnp.log1p(variance) if self.log_prob is _inverse_gamma else 0 * variance
+
     def variance_at(self, spread: Array) -> Array:
         """The `variance` at which the law's peak is as wide as a normal of sd `spread`."""
         if self in (NORMAL, GAMMA):

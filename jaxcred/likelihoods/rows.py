@@ -141,7 +141,12 @@ def working_weight(family: Family, eta: Column, rows: Rows, extra: Extra) -> Col
         slope = derivative(lambda at: mean(family, at, rows))(eta)
         return jnp.where(rows.weight != 0, slope**2 * family.information(at, weight, **extra), 0)
     if family.given_variance is None:
-        return observed_information(family, eta, rows._replace(y=mean(family, eta, rows)), extra)
+        return family.at_typical_response(
+            lambda y: observed_information(family, eta, rows._replace(y=y), extra),
+            mean(family, eta, rows),
+            rows.weight,
+            keywords(rows, extra),
+        )
     slope = derivative(lambda at: expected(family, at, rows, extra))(eta)
     return slope**2 * precision(family, eta, rows, extra)
 

@@ -26,20 +26,26 @@ from jaxcred.engine.model import (
     Model,
     Problem,
     has_lone_dispersion,
+    raw_own,
     split,
 )
-from jaxcred.engine.objectives.glm import log_likelihood_at
+from jaxcred.engine.objectives.glm import GLMLikelihood, log_likelihood_at
 from jaxcred.engine.solution import Solution
 from jaxcred.formulas.factors import Factor
 from jaxcred.likelihoods.correlations import BUILT_IN, Correlation, correlations
+from jaxcred.likelihoods.families import TWEEDIE, is_kind
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.likelihoods.links import IDENTITY
+from jaxcred.solvers import linalg
+from jaxcred.solvers.newton import has_converged
 
 # Distances from a parameter's start, on its link's scale: to count as running off, and to hold it.
 _FAR, _DEPTH = 9.0, 15.0
 FLAT = 20.0  # a standard error on that scale
 INFINITE = 1e7  # of a parameter whose scale has ∞ as an ordinary point
 _ALIKE, _HALF = 0.99, 0.5  # correlations
+_GAMMA_POWER = 1.9995
+_GENTLE = 0.35  # the variance among a trend's effects, on a log scale
 _SAMPLED_POINTS = 40
 _NEGATIVE = dataclasses.replace(BUILT_IN["alternating"], extra={"rho": -0.5})
 
@@ -94,7 +100,24 @@ def solve_within_limits(
                 trial, held = again, held + limits
                 break
         else:
-            return trial, held + [limit for limit in running if limit.value is None]
+            loose = [limit for limit in running if limit.value is None]
+            if loose and not (model.terms or held or trial.fit.settled):
+                settled = _is_settled_apart_from(loose, model, problem, trial.fit)
+                trial = trial._replace(fit=trial.fit._replace(settled=settled))
+            return trial, held + loose
+
+
+def _is_settled_apart_from(
+    limits: list[Limit], model: Model, problem: Problem, fit: Solution
+) -> Any:
+    """Whether a GLM's other parameters are at their maximum, with these where they have got to."""
+    at, running = fit.at, [limit.parameter for limit in limits]
+    params = np.concatenate([at.beta, *at.linked, raw_own(model, at, ())])
+    free = np.ones(len(params), bool)
+    free[layout_of(model, problem).raw] = [p not in running for p in model.free_own()]
+    point: Any = GLMLikelihood(model, problem).information(params)
+    gradient, curvature = point.gradient[free], point.curvature[np.ix_(free, free)]
+    return has_converged(gradient @ linalg.solve(curvature, gradient))
 
 
 def _from_either_sign(
@@ -155,7 +178,7 @@ class _Search:
     ) -> None:
         self.model, self.problem, self.factors, self.start = model, problem, factors, start
         self.at, self.joint, self.settled = fit.at, fit.joint, bool(fit.settled)
-        self.errors, self.entries = fit.extra_bse, fit.entries
+        self.errors, self.entries, self.standard = fit.extra_bse, fit.entries, fit.standard
 
     def limits(self) -> Iterator[Limit]:
         for parameter in self.model.free_own():
@@ -186,7 +209,10 @@ class _Search:
             yield Limit(parameter, 1)
             return
         error = self.errors.get(parameter.name, 0.0) / link.stretch(link.unconstrain(value))
-        flat, vanishes = not error < FLAT, self._may_vanish(parameter)
+        # Near a power of 2 Tweedie's series has 1 / (2 − power) terms, whose digits cancel.
+        is_power = is_kind(self.model.family.innermost, TWEEDIE) and parameter.name == "power"
+        is_gamma = is_power and value > _GAMMA_POWER
+        flat, vanishes = is_gamma or not error < FLAT, self._may_vanish(parameter)
         is_pearsons = not self.model.terms and has_lone_dispersion(self.model, ())
         if is_pearsons or (self.settled and not (flat or vanishes)):
             return
@@ -199,6 +225,7 @@ class _Search:
             return
         # Further out, `is_exponential` takes a family for its limit. A dispersion needs its digits.
         depth = _DEPTH + 3 * (parameter.name != self.model.family.dispersion)
+        depth = _FAR if is_gamma else depth
         held = link.constrain(link.unconstrain(origin) + side * depth)
         # Holding a GLM's last other parameter would make its dispersion Pearson's.
         if self.model.terms or not has_lone_dispersion(self.model, [parameter.name]):
@@ -260,7 +287,7 @@ class _Search:
             harmless |= (self.model.is_unitless or term.predictor > 0) and common < 0.5
             if not harmless or (alike > _ALIKE and (abs(distances[j]) > _FAR or not self.settled)):
                 path = (origin + t * distances / abs(distances[j]) for t in np.arange(-2, 20, 0.25))
-                bound = _ALIKE if harmless else _HALF
+                bound = _ALIKE if harmless else self._most_correlation(k)
                 held = next((point for point in path if least(point) > bound), raw)
                 yield limit._replace(value=held, tolerance=np.inf)
                 return
@@ -268,6 +295,13 @@ class _Search:
         if abs(distances[j]) > _FAR or (abs(distances[j]) > 2 and self._are_unrelated(k)):
             held = np.where(np.arange(len(raw)) == j, origin + limit.side * _DEPTH, raw)
             yield limit._replace(value=held)
+
+    def _most_correlation(self, k: int) -> float:
+        """The steeper the trend, the less of its variance may be common to all the effects."""
+        if not (self.model.is_unitless or self.model.terms[k].predictor):
+            return _HALF
+        spread = np.var(self.standard[k] @ np.transpose(self.at.roots[k]))
+        return float(np.clip(_HALF * _GENTLE / spread, 0.05, _HALF))
 
     def _are_unrelated(self, k: int) -> bool:
         if field := self.problem.groupings[k].field:

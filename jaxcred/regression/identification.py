@@ -55,6 +55,8 @@ def prepare(data: ModelData) -> Prepared:
         parts[name], own, _, more = _of_full_rank(
             part.fixed, encoded, lambda design: (None, design.gram(np.ones(len(rows.y))))
         )
+        if not (own.width or part.formula.offsets or part.formula.random):
+            raise refusal("glm", "empty_formula", parameter=quoted(name))
         linked.append(Fixed(own, part.offset(sample.frame)))
         more += _unbounded_zeros(part.fixed, rows.y) if name == "zero" and data.family.zeros else []
         notes += [prefixed(f"In the formula of {quoted(name)}", note) for note in more]

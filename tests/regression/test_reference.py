@@ -124,3 +124,27 @@ def test_seeds(real):
     np.testing.assert_allclose(fit.params, [-0.465688, 0.513568, -0.076724, 0.825444], atol=2e-6)
     np.testing.assert_allclose(fit.bse, [0.242531, 0.334577, 0.308582, 0.430209], atol=2e-6)
     np.testing.assert_allclose(fit.cov_re["plate"], 0.024350, atol=1e-6)
+
+
+@pytest.mark.parametrize(("sd", "shape"), [(0.6, 2), (0.5, 0.7)])
+def test_gamma_eql_is_lee_and_nelders_iteration(sd, shape):
+    """Weighted least squares on the rows and a pseudo-row for each group, in turns with φ and λ."""
+    rng, group = np.random.default_rng(0), np.arange(320) % 40
+    y = rng.gamma(shape, np.exp(rng.normal(0, sd, 40))[group] / shape)
+    design = np.column_stack([np.arange(360) < 320, np.eye(40)[[*group, *range(40)]]])
+    targets, is_group = np.append(y, np.ones(40)), 1 * (np.arange(360) >= 320)
+    eta, scales = np.zeros(360), np.ones(2)
+    for turn in range(2000):
+        ratios = targets / np.exp(eta)
+        weighted = design.T * np.where(is_group, ratios, 1) / scales[is_group]
+        inverse = np.linalg.inv(weighted @ design)
+        eta = eta + design @ inverse @ design.T @ ((ratios - 1) / scales[is_group]) / 2
+        if turn % 20 == 19:
+            left = 1 - np.diag(design @ inverse @ weighted)
+            deviances = 2 * (ratios - 1 - np.log(ratios))
+            scales = np.bincount(is_group, deviances) / np.bincount(is_group, left)
+    fit = jc.hglm("y ~ (1 | g)", {"y": y, "g": group}, "gamma", method="eql")
+    # There 1 / u has the mean 1, and here u.
+    expected = scales[0], scales[1] / (1 - scales[1])
+    np.testing.assert_allclose([fit.scale, fit.cov_re["g"].iat[0, 0]], expected, rtol=1e-5)
+    np.testing.assert_allclose(fit.predict(random="mode"), np.exp(eta[:320]), rtol=1e-5)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcred import persistency
 from jaxcred.applications.pricing.renewals import PersistencyResult
 from jaxcred.formulas.arithmetic import row_values
+from jaxcred.formulas.exposure_offsets import warn_of_exposure_offset
 from jaxcred.persistency.functions import as_persistency
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import (
@@ -35,6 +36,9 @@ class Groups:
         self.experience = fit.risks(group)[:3]
         if not fit.converged:
             raise refusal("price", "not_converged")
+        if data := getattr(getattr(fit, "description", None), "data", None):
+            harm = "each cost and price is for the group's average row, and size counts such rows"
+            warn_of_exposure_offset(data.formula.offsets, data.roles, harm)
         self.table = fit.premiums(group)[["weight", "observed", "premium"]]
         self.cost, self.size = self.table["premium"].to_numpy(), self.table["weight"].to_numpy()
         self.observed = self.table["observed"].fillna(self.table["premium"]).to_numpy()

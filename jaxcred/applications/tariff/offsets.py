@@ -1,6 +1,5 @@
 """An offset that is a function of one column, such as a bonus-malus scale, as a factor's table."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,16 +7,10 @@ import pandas as pd
 
 from jaxcred.applications.tariff.fixed_terms import LISTED_VALUES, Curve, add_key, listed_values
 from jaxcred.applications.tariff.keys import Key, Learned
-from jaxcred.applications.tariff.sizes import logged_column
+from jaxcred.formulas.exposure_offsets import EXPOSURE_NAME, logged_column
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.model_data import ModelData
 from jaxcred.tables.codes import distinct
-
-# Only its name tells offset(log(exposure)) from offset(log(bonus)). The premium is the same.
-_EXPOSURE = re.compile(
-    r"expo|durat|days|months|years|time|weight|volume|payroll|holders|policies|^.$|^exp$",
-    re.IGNORECASE,
-)
 
 
 class Scale(NamedTuple):
@@ -53,7 +46,7 @@ def _key(offset: Learned, data: ModelData) -> Key | None:
     if more or name in Expression(data.formula.response, legacy=data.legacy).columns:
         return None
     is_size = offset.is_column or logged_column(offset.text)
-    if is_size and "exposure" not in data.roles and _EXPOSURE.search(name):
+    if is_size and "exposure" not in data.roles and EXPOSURE_NAME.search(name):
         return None
     seen = distinct(data.frame[name]).labels
     if len(seen) > min(LISTED_VALUES, len(data.frame) / 2):  # each policy has its own

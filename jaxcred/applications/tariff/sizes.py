@@ -1,6 +1,5 @@
 """What multiplies a premium beside its tables: the exposure, and offsets that have no table."""
 
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,10 +8,9 @@ import pandas as pd
 
 from jaxcred.applications.tariff.keys import Learned
 from jaxcred.formulas.arithmetic import row_values
+from jaxcred.formulas.exposure_offsets import logged_column, warn_of_exposure_offset
 from jaxcred.tables.columns import numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError, quoted
-
-_LOGARITHM = re.compile(r"(?:np\.)?log\(\s*(?:`([^`]+)`|([^\W\d][\w.]*))\s*\)")
 
 
 class Part(NamedTuple):
@@ -48,12 +46,6 @@ class Part(NamedTuple):
         return [f"exp({name})" if role == "offset" else name for role, name in sizes]
 
 
-def logged_column(offset: str) -> str | None:
-    """The column x, if the offset is log(x)."""
-    parts = _LOGARITHM.fullmatch(offset)
-    return parts and (parts[1] or parts[2])
-
-
 def size_name(term: str) -> str:
     """exp(log(x)) is x."""
     return (term.startswith("exp(") and logged_column(term[4:-1])) or term
@@ -64,6 +56,9 @@ def size_multipliers(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The exposure and the exponential of each offset, by name. `replaced` is by role."""
     terms = []
+    if replaced.get("exposure") is not None and replaced.get("offset") is None:
+        harm = "exposure= multiplies the premium as well as that offset"
+        warn_of_exposure_offset((e.text for e in part.offsets), part.sizes, harm)
     for role in ("exposure", "offset", "complement"):
         source = part.sizes.get(role) if replaced.get(role) is None else replaced[role]
         if isinstance(source, str) and source == f"({role})" and source not in frame:

@@ -144,7 +144,7 @@ class Laplace(Objective):
         kept = expansion.hessian_blocks if rough and host and is_joined(model) else None
         warm = WarmStart(as_modes(model, point, modes), cov if model.joint else None, kept)
         if kept:
-            warm = warm._replace(factored=(others, h.fields, factor))
+            warm = warm._replace(factored=(others.copy(), h.fields, factor))
         guide = None
         if rough and host:
             guide = sd_curvature(model, params, point, factor, integral.inverse)

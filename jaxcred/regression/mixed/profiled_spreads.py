@@ -16,6 +16,7 @@ from jaxcred.regression.inference.profile import Profile, warn_of_open_ends
 from jaxcred.regression.mixed.spreads import correlation_name
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.solvers.newton import Evaluation, Newton
+from jaxcred.tables.errors import quoted, warn
 
 _ZERO = 1e-6  # of the interval's other end
 _MOST_STEPS = 30
@@ -53,6 +54,11 @@ def with_limits_profiled(fit: Description, table: pd.DataFrame, alpha: float) ->
         ends = _from_limit(fit, parameter, fit.limits[name], normal_quantile(alpha))
         row = "scale" if name == fit.family.dispersion else name
         table.loc[row, ["lower", "upper"]] = placed.shown(parameter.name, ends) if placed else ends
+        if fit.model.is_linearised:
+            warn(
+                f"{quoted(row)} is at its limit, and this method has no likelihood to profile, so "
+                'its interval is its whole range: use method="laplace".'
+            )
     return table
 
 
