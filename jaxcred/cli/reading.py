@@ -60,4 +60,10 @@ def select(table: pd.DataFrame, where: str | None) -> pd.DataFrame:
 
 def read_pairs(path: Path) -> pd.DataFrame:
     """A table whose every column names groups."""
-    return read(Source(path), map(str, read_table(path).columns))
+    pairs = read(Source(path), map(str, read_table(path).columns))
+    if areas := [name for name in pairs.columns if pairs.isin([name]).any(axis=None)]:
+        raise JaxcredError(
+            f"The first row of {quoted(path.name)} holds the area {quoted(areas[0])}, so it is a "
+            "pair and no header: put a row with two names above it, such as area and neighbour."
+        )
+    return pairs

@@ -1,5 +1,6 @@
 """The graph of `mrf(area, using=…)`, from a table of neighbouring labels."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from jaxcred.engine.cholesky.elimination import TooDense, distinct_edges
 from jaxcred.engine.cholesky.sparse import field_factor
 from jaxcred.engine.fields import FieldPrior, Graph
 from jaxcred.tables import limits
-from jaxcred.tables.columns import levels, match, refuse_rows
+from jaxcred.tables.columns import label_notes, levels, match, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.notes import Note
 
 _ISLAND = 1e20  # the precision of an area without neighbours
 
@@ -38,6 +40,21 @@ def checked_pairs(name: str, pairs: Any) -> pd.DataFrame:
         raise JaxcredError(f"correlations[{quoted(name)}] has no pair of different labels.")
     one, other = np.hstack([edges, np.tile(np.setdiff1d(codes, edges), (2, 1))])
     return pd.DataFrame({"first": labels[one], "second": labels[other]})
+
+
+def graph_notes(name: str, pairs: pd.DataFrame) -> list[str]:
+    """A slip in a label makes a new area, and cuts the border that was meant."""
+    areas = Borders.of(pairs).areas
+    texts = {label for label in areas if isinstance(label, str)}
+    known = texts | set(map(str, areas))
+    words = ((text, re.split(r"[\s,;|]+", text.strip())) for text in sorted(texts))
+    lists = [text for text, parts in words if len(parts) > 1 and known.issuperset(parts)]
+    note = Note(
+        "listed_neighbours",
+        f"The graph {quoted(name)} takes {listing(lists[:5], len(lists))} for one area: if that "
+        "is a list of neighbours, give each pair a row of its own.",
+    )
+    return label_notes(areas, name) + [note] * bool(lists)
 
 
 def _labels(values: pd.Series) -> pd.Series:

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxcred.engine.design import Coded, Design, Indicator
 from jaxcred.formulas.borders import Borders
 from jaxcred.formulas.encoding import check_design_size
-from jaxcred.formulas.neighbours import nearest_earlier
+from jaxcred.formulas.neighbours import nearest_earlier, with_later_places
 from jaxcred.formulas.periods import CALENDARS, find_calendar
 from jaxcred.formulas.syntax import Structure
 from jaxcred.likelihoods import correlations as known
@@ -108,11 +108,17 @@ def moved(structure: Structure, basis: Basis, coordinates: np.ndarray, levels: i
     if basis.mixing is not None or structure.kind == "mrf":
         return basis
     points = distinct_points(coordinates)[1]
-    if basis.sparse:
-        same, basis = np.array_equal(points, basis.points), basis._replace(points=points)
-        return basis if same or basis.neighbours is None else _conditioned(structure, basis)
-    _check_size(structure, len(points), levels, "fit all the rows again, with fewer values")
-    return basis._replace(points=points)
+    if not basis.sparse:
+        remedy = "fit all the rows again" + ", with fewer values" * (structure.kind == "correlated")
+        _check_size(structure, len(points), levels, remedy)
+    if basis.neighbours is None or np.array_equal(points, basis.points):
+        return basis._replace(points=points)
+    codes, every = distinct_points(np.vstack([basis.points, coordinates]))
+    if len(every) > len(points) or basis.neighbours.shape[1] >= len(basis.points) - 1:
+        return _conditioned(structure, basis._replace(points=points))
+    # New places come last, so that the fitted ones keep their law.
+    neighbours = with_later_places(basis.neighbours, points, pd.unique(codes))
+    return basis._replace(points=points, neighbours=neighbours)
 
 
 def _conditioned(structure: Structure, basis: Basis) -> Basis:
@@ -292,6 +298,10 @@ def checked_matrix(name: str, matrix: Any) -> Correlation | pd.DataFrame:
         )
     matrix = matrix[matrix.index]
     values = matrix.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    # A label may have no variance, as an island has in a Laplacian's pseudo-inverse.
+    diagonal = np.diag(values)
+    least = 1e-12 * diagonal.max(initial=0)
+    values = values + np.diag(np.where(abs(diagonal) < least, least - diagonal, 0))
     padded = values + 1e-10 * np.diag(np.diag(values))
     if not (np.allclose(values, values.T) and np.isfinite(linalg.cholesky(padded)).all()):
         raise JaxcredError(

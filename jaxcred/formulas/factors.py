@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.engine.design import Design
+from jaxcred.engine.fields import Graph
 from jaxcred.formulas.borders import Borders
 from jaxcred.formulas.correlated import Basis, Placed, learn, moved
 from jaxcred.formulas.model_data import ModelData, Sample
@@ -14,7 +15,7 @@ from jaxcred.formulas.nodes import Nodes
 from jaxcred.formulas.parts import places
 from jaxcred.formulas.syntax import Structure
 from jaxcred.tables import limits
-from jaxcred.tables.columns import Levels, group_levels, match_groups
+from jaxcred.tables.columns import Levels, group_levels, match_groups, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 
@@ -37,6 +38,19 @@ class Factor(NamedTuple):
     def shape(self) -> tuple[int, int]:
         """Of its effects in the engine."""
         return (self.size, len(self.effects)) if self.nodes is None else (len(self.nodes), 1)
+
+    @property
+    def extent(self) -> str:
+        """For a summary: its levels, or what its graph is made of. A smooth or a map has none."""
+        if not (self.nodes and isinstance(graph := self.nodes.field, Graph)):
+            return f"{self.size:,}" * bool(self.columns)
+        counts = {
+            "areas": len(self.nodes),
+            "without rows": len(self.nodes) - len(np.unique(self.nodes.codes)),
+            "connected parts": len(graph.pins),
+            "islands": np.count_nonzero(graph.component < 0),
+        }
+        return ", ".join(f"{name}: {count:,}" for name, count in counts.items())
 
     @property
     def is_intercept(self) -> bool:
@@ -74,6 +88,21 @@ class Factor(NamedTuple):
             variances = np.diagonal(own) if isinstance(own, pd.DataFrame) else graph.variances
             return np.full((len(sample.frame), 1), np.argsort(variances)[len(variances) // 2])
         return _coordinates(self.placed.structure, self.placed.own, sample, self.terms[0])
+
+    def check_periods(self, sample: Sample, raw: Any) -> None:
+        """A negative ρ has no power between whole numbers."""
+        placed = self.placed
+        if placed and placed.basis.correlation == "alternating" and placed.own is None:
+            correlation: Any = placed.correlation
+            if correlation.parameters[0].constrain(np.asarray(raw)[0]) < 0:
+                periods = placed.basis.scaled(self.coordinates(sample))[:, 0]
+                gaps = periods - placed.basis.scaled()[0, 0]
+                problem = (
+                    f"{quoted(placed.structure.text)} has a negative rho, but the period lies "
+                    "between whole ones"
+                )
+                between = abs(gaps - gaps.round()) > 1e-9
+                refuse_rows(between, sample.frame.index, problem, "round it")
 
     def beyond(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Which rows lie outside a smooth's fitted range, and their values."""

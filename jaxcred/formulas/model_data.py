@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.borders import checked_pairs
+from jaxcred.formulas.borders import checked_pairs, graph_notes
 from jaxcred.formulas.complement import Complement
 from jaxcred.formulas.constraints import Constraint, parse_constraints
 from jaxcred.formulas.coordinate_notes import period_notes, structure_notes
@@ -121,6 +121,7 @@ class ModelData(Definition):
             as_text={name for each in every for name in each.text_columns},
             checked={name for each in terms for name in each.columns} | set(self.group_columns),
         )
+        notes += [note for name in graphs for note in graph_notes(name, self.correlations[name])]
         notes += [note for name in self.group_columns for note in label_notes(columns[name], name)]
         self.frame = self._table(columns, data, given)
         if period is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcred.engine.fields import Field, conditionals
 from jaxcred.formulas.borders import Borders
 from jaxcred.formulas.correlated import Placed, distinct_points
-from jaxcred.formulas.neighbours import nearest
+from jaxcred.formulas.neighbours import surrounding
 
 
 class Nodes:
@@ -48,7 +48,7 @@ class Nodes:
         """Each row's node, and the field with any new nodes after the fitted ones.
 
         A new node is conditioned on fitted ones alone, and so leaves their law as it is: a place
-        on the nearest, and a period on those just before and after it.
+        on those around it, and a period on those just before and after it.
         """
         basis, count = self._placed.basis, len(self)
         if isinstance(self._placed.own, Borders):
@@ -68,7 +68,7 @@ class Nodes:
             around = np.column_stack([node[new] - 1, node[new]])
             around[np.append(self.level, -1)[around] != new_level[:, None]] = -1
         else:
-            around = nearest(known, added, basis.neighbours.shape[1] + 1)
+            around = surrounding(known, added, basis.neighbours.shape[1] + 1)
         neighbours = np.full((count + len(around), around.shape[1]), -1)
         neighbours[:count, : self._neighbours.shape[1]], neighbours[count:] = (
             self._neighbours,

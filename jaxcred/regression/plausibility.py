@@ -200,7 +200,14 @@ def _balance_notes(fit: Description, total: float) -> list[str]:
     miss = total / claims - 1
     if not (claims > 0 and abs(miss) > IMBALANCE):
         return []
-    if _is_poisson(fit) or (fit.factors and _has_shares(fit)):
+    is_thin = _is_poisson(fit) or (fit.factors and _has_shares(fit))
+    if is_thin and any(f.placed and not f.is_smooth for f in fit.factors):
+        cause = (
+            "The method is biased where most places, areas or periods have no claim: merge them, "
+            "as by rounding the coordinates"
+        )
+        cause += "." if fit.model.is_linearised else ', or use glmm with method="pseudo".'
+    elif is_thin:
         cause = (
             "The method is biased on such thin data: use gamma effects for counts, or maximum "
             'likelihood, with method="quadrature" in glmm or "marginal" in hglm.'

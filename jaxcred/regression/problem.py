@@ -185,6 +185,8 @@ def with_new_rows(
     count, given = len(sample.frame), list(zip(factors, model.terms, strict=True))
     if fitted_rows and codes is not None:
         return fitted, NewRows(problem.groupings, seen=[np.ones(count, bool)] * len(given))
+    for factor, raw in zip(factors, fitted.at.shapes, strict=False) if codes is not None else ():
+        factor.check_periods(sample, raw)
     designs, unexplained = _designs(fitted, factors, sample)
     if not roomy:
         unexplained |= _held_variances(fitted, factors, sample)

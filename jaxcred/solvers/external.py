@@ -10,9 +10,15 @@ import numpy as np
 
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.linalg import damped_cholesky, lower_inverse
+from jaxcred.solvers.newton import has_converged
 from jaxcred.support.refusals import refusal
 
 MAX_STEPS = 20_000
+_PATIENCE = 40  # evaluations, once the maximum is reached
+
+
+class _Stalled(Exception):
+    """A line search can go on for ever where rounding hides all gain."""
 
 
 def check_solver(solver: Any, axis_name: str | None = None) -> None:
@@ -49,9 +55,15 @@ def maximise_with(
         moved = _minimise(solver, lambda x: -evaluate(start + x @ whiten)[0] / size, start, tol)
         return start + moved @ whiten
 
+    reached: list[tuple[float, Array]] = []  # the points that would do, with their decrements
+
     def loss_and_slope(moved: Array) -> tuple[Array, Array]:
         with jax.disable_jit(False):
-            value, gradient = evaluate(start + np.asarray(moved) @ whiten)[:2]
+            value, gradient = evaluate(params := start + np.asarray(moved) @ whiten)[:2]
+        if has_converged(decrement := np.sum((whiten @ gradient) ** 2) / size):
+            reached.append((decrement, params))
+            if len(reached) > _PATIENCE and not _is_optax(solver):
+                raise _Stalled
         return jnp.asarray(-value / size), jnp.asarray(-whiten @ gradient / size)
 
     @jax.custom_jvp
@@ -64,7 +76,10 @@ def maximise_with(
         return value, slope @ tangents[0]
 
     with jax.disable_jit():  # the solver's loops then run in Python, and hand over numbers
-        return start + np.asarray(_minimise(solver, loss, start, tol)) @ whiten
+        try:
+            return start + np.asarray(_minimise(solver, loss, start, tol)) @ whiten
+        except _Stalled:
+            return min(reached, key=lambda point: point[0])[1]
 
 
 def _minimise(solver: Any, loss: Callable[[Array], Array], like: Array, tol: Array) -> Array:

@@ -66,9 +66,8 @@ class _Table:
 
     def __init__(self, fit: Description, refits: bool) -> None:
         self.fit, self.traced = fit, traced_fit(fit, refits)
-        self.names, self.known = ParameterNames(fit, self.traced), fit.data.own_sample()[1]
-        self.has_warned = False
-        sample = fit.data.own_sample()[0]
+        self.names, self.has_warned = ParameterNames(fit, self.traced), False
+        sample, self.known = fit.data.own_sample()
         self.known_offset = fit.known_offset(sample)
         # No weight makes these rows count. Under the log link, `offset` says which are unexposed.
         self.unobserved = np.isnan(sample.measures.y)

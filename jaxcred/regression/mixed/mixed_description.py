@@ -86,6 +86,8 @@ class MixedDescription(Description):
 
         `extends` says that they begin with the fitted ones.
         """
+        for factor, raw in zip(self.factors, self.effects.shapes, strict=False):
+            factor.check_periods(data.sample, raw)
         factors = find_factors(data)
         effects = carried_effects(self.effects, self.factors, factors, extends)
         later = type(self)(data, self.law, self.estimates, effects, factors)

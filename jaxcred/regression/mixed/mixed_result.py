@@ -145,9 +145,9 @@ class MixedResult(RegressionResult):
             "eql": "extended quasi-h-likelihood",
         }[model.method]
         groups = ", ".join(
-            f"{factor.name} ({factor.size:,})"
+            f"{factor.name} ({factor.extent})"
             for factor in self.description.factors
-            if factor.columns
+            if factor.extent
         )
         law = laws.NORMAL if all(term.is_normal for term in model.terms) else self.law
         return {"Random law": law.name, "Method": method, "Groups": groups or "none"}

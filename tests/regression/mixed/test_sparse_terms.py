@@ -50,7 +50,7 @@ def pseudo_inverse(pairs):
     linked = np.zeros((PLACES, PLACES))
     linked[pairs.area, pairs.neighbour] = linked[pairs.neighbour, pairs.area] = 1
     covariance = np.linalg.pinv(np.diag(linked.sum(axis=1)) - linked, hermitian=True)
-    return pd.DataFrame(covariance + 1e-11 * np.eye(PLACES))
+    return pd.DataFrame(covariance)
 
 
 def assert_same(sparse, dense, book, names=None):
@@ -232,6 +232,53 @@ def test_the_command_reads_the_pairs(book, graph, tmp_path):
     run = CliRunner().invoke(app, ["rate", str(tmp_path / "book.csv"), *given])
     assert run.exit_code == 0, run.output
     assert_allclose(jc.load(tmp_path / "fit").llf, graph.llf)
+
+    book.assign(area="t" + book.area.astype(str)).to_csv(tmp_path / "book.csv", index=False)
+    ("t" + pairs.astype(str)).to_csv(tmp_path / "b", index=False, header=False)
+    run = CliRunner().invoke(app, ["rate", str(tmp_path / "book.csv"), *given])
+    assert "no header" in str(run.exception)
+
+
+@pytest.mark.parametrize(("slip", "message"), [("T4", "only in case"), ("t4, t5", "a list")])
+def test_a_slip_in_a_graphs_labels_gets_a_warning(book, slip, message):
+    pairs = "t" + borders().astype(str)
+    pairs.iloc[3, 1] = slip
+    with pytest.warns(jc.JaxcredWarning, match=message):
+        rows = book.assign(area="t" + book.area.astype(str))
+        fit = jc.glmm('y ~ mrf(area, using="b")', rows, "poisson", correlations={"b": pairs})
+    assert "areas: 25, without rows: 4, connected parts: 3, islands: 1" in fit.summary()
+
+
+def test_a_new_place_without_information_moves_no_premium(book):
+    rows = book.assign(years=1.0)
+    fit = jc.glmm("y ~ spatial(east, north, neighbours=3)", rows, "poisson", exposure="years")
+    new = rows[:2].assign(east=[-1.0, 5.0], y=0, years=1e-10)
+    assert_allclose(fit.update(new).predict(rows), fit.predict(), rtol=1e-7)
+    new = new.assign(y=7, years=1.0)
+    assert_allclose(fit.update(new[:1]).update(new[1:]).predict(), fit.update(new).predict(), 1e-7)
+
+
+def test_the_land_between_villages_is_kriged_from_several():
+    rng, village = np.random.default_rng(0), np.arange(480) % 30
+    centres = rng.uniform(0, 10, (30, 2))
+    rows = pd.DataFrame(centres[village] + rng.normal(0, 0.02, (480, 2)), columns=["east", "north"])
+    rows["z"] = np.sin(rows.east / 3) + np.cos(rows.north / 3) + rng.normal(0, 0.3, 480)
+    land = pd.DataFrame(rng.uniform(1, 9, (100, 2)), columns=["east", "north"])
+    exact, sparse = (
+        jc.glmm(f"z ~ spatial(east, north{more})", rows, "normal").predict(land)
+        for more in ("", ", neighbours=10")
+    )
+    assert np.std(sparse - exact) < 0.1 * np.std(exact)  # from the nearest alone, it is 0.3
+
+
+@pytest.mark.parametrize("most", [0, 1e9])
+def test_a_negative_rho_refuses_a_time_between_periods(book, most, monkeypatch):
+    monkeypatch.setattr(correlated, "_DENSE_SERIES", most)
+    rows = book.assign(z=book.z / 9 + np.sin(book.g) * (-1) ** book.year + book.x / 9)
+    fit, half = jc.glmm("z ~ ar1(year | g)", rows, "normal"), rows[:1].assign(year=4.5)
+    for use in (fit.predict, fit.update):
+        with pytest.raises(jc.JaxcredError, match="negative rho"):
+            use(half)
 
 
 @pytest.mark.slow
