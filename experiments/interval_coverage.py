@@ -53,6 +53,12 @@ def spreads(fit, truths, method="wald"):
         yield f"{name}, {method}", table.loc[[name]], truth
 
 
+def drawn(figure):
+    """The ends of a plot's upright or level intervals, in the order in which they were drawn."""
+    segments = np.array(figure.axes[0].collections[0].get_segments())
+    return pd.DataFrame(segments[:, :, np.ptp(segments, axis=1).sum(axis=0).argmax()])
+
+
 def glm(rng):
     book = rows(rng, 75)
     book["truth"] = np.exp(book.eta)
@@ -84,10 +90,13 @@ def poisson_gamma(rng, groups):
 def binomial(rng):
     """From 2 to 10 trials a period, a chance near 27%, and effects of sd 0.6."""
     book = rows(rng, 30).assign(weight=rng.integers(2, 11, 30 * PERIODS))
-    book["truth"] = expit(book.eta - 1 + rng.normal(0, 0.6, 30)[book.group])
+    effects = rng.normal(0, 0.6, 30)
+    book["truth"] = expit(book.eta - 1 + effects[book.group])
     book["y"] = rng.binomial(book.weight, book.truth) / book.weight
     fit = jc.glmm("y ~ x + usage + (1 | group)", book, "binomial", weights="weight")
     yield "premiums", fit.premiums(alpha=0.05), by_level(book)
+    order = np.argsort(fit.random_effects["group"].to_numpy()[:, 0])[::-1]
+    yield "the plot of the effects", drawn(jc.plots.effects(fit)), effects[order]
 
 
 def linear(rng):
@@ -157,7 +166,52 @@ def spatial(rng, term, count):
     base = (relativities.lower == relativities.upper).to_numpy()
     yield "tariff", relativities[~base], truth[~base] / truth[base]
     if "k=" not in term:
-        yield from spreads(fit, {f"{term}: variance": 0.3, f"{term}: range": 1.5})
+        name = "spatial(east, north)"
+        yield from spreads(fit, {f"{name}: variance": 0.3, f"{name}: range": 1.5})
+
+
+def graph(rng):
+    """Areas on a grid of 10 by 10, of which a tenth are not fitted."""
+    grid = np.arange(100).reshape(10, 10)
+    pairs = np.hstack([[side[:-1].ravel(), side[1:].ravel()] for side in (grid, grid.T)])
+    steps = np.eye(100)[pairs[0]] - np.eye(100)[pairs[1]]
+    effects = np.linalg.pinv(steps) @ rng.normal(0, 0.5, len(steps))
+    book = pd.DataFrame({"area": grid.ravel(), "truth": 10 * np.exp(effects), "years": 10.0})
+    book["y"], known = rng.poisson(book.truth), rng.permutation(100) < 90
+    formula, borders = 'y ~ mrf(area, using="grid")', {"grid": pd.DataFrame(pairs.T)}
+    fit = jc.glmm(formula, book[known], "poisson", exposure="years", correlations=borders)
+    table = fit.get_prediction(book)
+    yield "fitted areas", table[known], book.truth[known]
+    yield "areas without rows", table[~known], book.truth[~known]
+    yield from spreads(fit, {"mrf(area): variance": 0.25})
+
+
+def penalised(rng):
+    """Six ages, of which the last four have one rate, so that the constraint binds."""
+    book = rows(rng, 150).assign(age=lambda book: book.group % 6)
+    book["truth"] = np.exp(book.eta + np.array([0.5, 0.2, 0, 0, 0, 0])[book.age])
+    book["y"] = rng.poisson(book.truth)
+    fit = jc.glm("y ~ x + usage + C(age)", book, "poisson", constraints={"age": "decreasing"})
+    yield "constrained, premiums", fit.premiums("age", alpha=0.05), by_level(book, "age")
+    for name, table, truth in coefficients(fit, "wald"):
+        yield f"constrained, {name}", table, truth
+    for name, table, truth in coefficients(
+        jc.glm("y ~ x + usage + fused(age)", book, "poisson"), "wald"
+    ):
+        yield f"fused, other {name}", table, truth
+
+
+def validation(rng, claims, amounts):
+    """A new book with about so many `claims`, which are counted or have skewed amounts."""
+    book = rows(rng, 500).assign(region=lambda book: book.group % 20)
+    book["truth"] = np.exp(book.eta) * claims / 2300
+    counts = rng.poisson(book.truth, (2, len(book)))
+    old, new = (book.assign(y=rng.gamma(n, 1) if amounts else n) for n in counts)
+    fit = jc.glm("y ~ x + usage", old, "quasi_poisson")
+    check, exact = jc.validate(fit, new), jc.validate(fit, new, observed="truth")
+    yield "lift", drawn(jc.plots.lift(check)), exact.lift.observed
+    by_region = jc.plots.actual_expected(check, "region")
+    yield "actual by region", drawn(by_region), exact.by("region").observed
 
 
 def zeros(rng):
@@ -234,6 +288,12 @@ def clusters(rng):
     yield "combine", combined.conf_int(), betas.ravel()
 
 
+def bayes(rng):
+    means = rng.gamma(3, 0.1, 200)
+    posterior = jc.bayes.PoissonGamma(3, 10).posterior(rng.poisson(5 * means) / 5, 5)
+    yield "posterior", pd.DataFrame(np.transpose(posterior.interval(0.95))), means
+
+
 def graduation(rng):
     age = np.arange(18, 49)
     truth = 0.1 + 0.3 * np.exp((18 - age) / 5)
@@ -257,10 +317,15 @@ MODELS = {
     "linear": (linear, 400),
     "slopes": (slopes, 120),
     "ar1_poisson": (partial(ar1, family="poisson"), 120),
-    "ar1_normal": (partial(ar1, family="normal"), 80),
+    "ar1_normal": (partial(ar1, family="normal"), 160),
     "smooth": (smooth, 80),
-    "map": (partial(spatial, term="spatial(east, north)", count=100), 120),
+    "map": (partial(spatial, term="spatial(east, north)", count=100), 200),
     "reduced_map": (partial(spatial, term="spatial(east, north, k=40)", count=250), 50),
+    "sparse_map": (partial(spatial, term="spatial(east, north, neighbours=8)", count=250), 80),
+    "graph": (graph, 150),
+    "penalised": (penalised, 200),
+    "validation_counts": (partial(validation, claims=60, amounts=False), 100),
+    "validation_amounts": (partial(validation, claims=200, amounts=True), 100),
     "zeros": (zeros, 80),
     "hurdle": (hurdle, 200),
     "moments": (moments, 100),
@@ -270,6 +335,7 @@ MODELS = {
     "jewell": (jewell, 50),
     "hachemeister": (hachemeister, 50),
     "clusters": (clusters, 100),
+    "bayes": (bayes, 20),
     "graduation": (graduation, 60),
     "persistency": (persistency, 200),
 }

@@ -406,6 +406,10 @@ def check(seed, folder, usage=None):
         case.fit  # noqa: B018
     except Unsupported:
         return
+    if not case.fit.converged and case.says("laplace_breakdown"):  # the model has no maximum
+        with pytest.raises(Unsupported, match="did not converge"):
+            case.fit.premiums(alpha=0.05)
+        return
     for each in USES:
         with contextlib.suppress(Unsupported):
             each(case, folder)
@@ -422,6 +426,14 @@ def test_a_few_combinations(seed, tmp_path):
 )
 def test_more_combinations(seed, tmp_path):
     check(seed, tmp_path)
+
+
+@pytest.mark.slow
+def test_a_fit_on_which_laplaces_method_breaks_down_names_a_remedy_that_works():
+    case = Case(466)
+    assert not case.fit.converged and case.says("laplace_breakdown")
+    case.formula += " + (1 | g)"
+    assert case.fit_to(case.book).converged
 
 
 @pytest.mark.slow

@@ -10,15 +10,15 @@ import numpy as np
 
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.linalg import damped_cholesky, lower_inverse
-from jaxcred.solvers.newton import has_converged
 from jaxcred.support.refusals import refusal
 
 MAX_STEPS = 20_000
-_PATIENCE = 40  # evaluations, once the maximum is reached
+_PATIENCE = 200  # evaluations without any gain
+_LONGEST = 16.0  # of a line search's steps
 
 
 class _Stalled(Exception):
-    """A line search can go on for ever where rounding hides all gain."""
+    """A line search that has failed is tried again for as long as the solver may run."""
 
 
 def check_solver(solver: Any, axis_name: str | None = None) -> None:
@@ -55,15 +55,15 @@ def maximise_with(
         moved = _minimise(solver, lambda x: -evaluate(start + x @ whiten)[0] / size, start, tol)
         return start + moved @ whiten
 
-    reached: list[tuple[float, Array]] = []  # the points that would do, with their decrements
+    best, highest, idle = start, -np.inf, 0
 
     def loss_and_slope(moved: Array) -> tuple[Array, Array]:
+        nonlocal best, highest, idle
         with jax.disable_jit(False):
             value, gradient = evaluate(params := start + np.asarray(moved) @ whiten)[:2]
-        if has_converged(decrement := np.sum((whiten @ gradient) ** 2) / size):
-            reached.append((decrement, params))
-            if len(reached) > _PATIENCE and not _is_optax(solver):
-                raise _Stalled
+        best, highest, idle = (params, value, 0) if value > highest else (best, highest, idle + 1)
+        if idle > _PATIENCE and not _is_optax(solver):
+            raise _Stalled
         return jnp.asarray(-value / size), jnp.asarray(-whiten @ gradient / size)
 
     @jax.custom_jvp
@@ -79,7 +79,7 @@ def maximise_with(
         try:
             return start + np.asarray(_minimise(solver, loss, start, tol)) @ whiten
         except _Stalled:
-            return min(reached, key=lambda point: point[0])[1]
+            return best
 
 
 def _minimise(solver: Any, loss: Callable[[Array], Array], like: Array, tol: Array) -> Array:
@@ -88,6 +88,9 @@ def _minimise(solver: Any, loss: Callable[[Array], Array], like: Array, tol: Arr
         return run_optax(solver, loss, origin, tol, MAX_STEPS)[0]
     options = {"maxiter": 1000, "tol": tol, "implicit_diff": False, "unroll": False}
     takes = inspect.signature(solver).parameters
+    if "linesearch" in takes and "max_stepsize" not in getattr(solver, "keywords", ()):
+        # A step that is cut at 1 can end where the loss is concave, and the next then goes uphill.
+        options["max_stepsize"] = _LONGEST
     if not any(each.kind == each.VAR_KEYWORD for each in takes.values()):
         options = {name: value for name, value in options.items() if name in takes}
     return solver(fun=loss, **options).run(origin).params

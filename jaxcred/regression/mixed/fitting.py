@@ -27,6 +27,7 @@ from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.limit_notes import name_limits
 from jaxcred.regression.mixed.notes import (
     Effects,
+    breakdown_notes,
     heavy_tail_notes,
     singular_notes,
     sparse_notes,
@@ -110,6 +111,7 @@ def fit_table(
     )
     estimates.notes.extend(sparse_notes(model, table, factors, effects))
     estimates.notes.extend(heavy_tail_notes(model, factors, effects))
+    estimates.notes.extend([] if estimates.converged else breakdown_notes(factors, effects))
     for note in estimates.notes:
         warn(note)
     remarks = singular_notes(factors, effects)

@@ -16,6 +16,7 @@ from jaxcred.tables.notes import Note
 _SPARSE = 0.75
 # An inverse gamma's shape is 1 + 1 / variance, and at shape 1 it has no mean.
 _HEAVY = 5.0
+_WIDE = 2.0  # a standard deviation on the scale of a parameter's link
 
 
 class Effects(NamedTuple):
@@ -78,6 +79,24 @@ def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Eff
                     )
                 )
     return notes
+
+
+def breakdown_notes(factors: list[Factor], effects: Effects) -> list[str]:
+    """For a fit that did not converge.
+
+    A family's parameter levels off towards its limit, so a widely spread effect in its formula can
+    have a flat peak. There log det H runs to −∞, and Laplace's approximation has no maximum.
+    """
+    return [
+        Note(
+            "laplace_breakdown",
+            f"The levels of {quoted(factor.name)} differ so much that some run to the parameter's "
+            "limit, where Laplace's method breaks down: make that a fixed factor, or give the mean "
+            "the same term, since levels that differ in their mean look overdispersed.",
+        )
+        for factor, basis, triangle in zip(factors, effects.bases, effects.triangles, strict=True)
+        if factor.predictor and abs(basis @ triangle).max() > _WIDE
+    ]
 
 
 def singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
