@@ -167,7 +167,8 @@ def spatial(rng, term, count):
     yield "tariff", relativities[~base], truth[~base] / truth[base]
     if "k=" not in term:
         name = "spatial(east, north)"
-        yield from spreads(fit, {f"{name}: variance": 0.3, f"{name}: range": 1.5})
+        for method in ("wald", "profile")[: 1 + ("neighbours" in term)]:
+            yield from spreads(fit, {f"{name}: variance": 0.3, f"{name}: range": 1.5}, method)
 
 
 def graph(rng):
