@@ -92,6 +92,8 @@ def solve_within_limits(
             for limit in _Search(model, problem, factors, start, trial.fit).limits()
             if not any((limit.parameter, limit.term) == (old.parameter, old.term) for old in held)
         ]
+        if unbounded := [limit for limit in running if _has_no_density(model, limit)]:
+            return trial._replace(fit=trial.fit._replace(settled=np.False_)), held + unbounded[:1]
         tried = [limit for limit in running if limit.value is not None]
         # One that is not at its limit must not keep the others from theirs.
         for limits in [tried, *([each] for each in tried if len(tried) > 1)] if tried else ():
@@ -105,6 +107,15 @@ def solve_within_limits(
                 settled = _is_settled_apart_from(loose, model, problem, trial.fit)
                 trial = trial._replace(fit=trial.fit._replace(settled=settled))
             return trial, held + loose
+
+
+def _is_tweedie_power(model: Model, parameter: Parameter) -> bool:
+    return is_kind(model.family.innermost, TWEEDIE) and parameter.name == "power"
+
+
+def _has_no_density(model: Model, limit: Limit) -> bool:
+    """Towards a power of 1 Tweedie's density becomes spikes, and the likelihood has no bound."""
+    return limit.term is None and limit.side < 0 and _is_tweedie_power(model, limit.parameter)
 
 
 def _is_settled_apart_from(
@@ -210,8 +221,7 @@ class _Search:
             return
         error = self.errors.get(parameter.name, 0.0) / link.stretch(link.unconstrain(value))
         # Near a power of 2 Tweedie's series has 1 / (2 − power) terms, whose digits cancel.
-        is_power = is_kind(self.model.family.innermost, TWEEDIE) and parameter.name == "power"
-        is_gamma = is_power and value > _GAMMA_POWER
+        is_gamma = _is_tweedie_power(self.model, parameter) and value > _GAMMA_POWER
         flat, vanishes = is_gamma or not error < FLAT, self._may_vanish(parameter)
         is_pearsons = not self.model.terms and has_lone_dispersion(self.model, ())
         if is_pearsons or (self.settled and not (flat or vanishes)):

@@ -210,8 +210,13 @@ def test_only_effects_that_move_as_one_are_likened_to_a_random_intercept():
 
 
 @pytest.mark.slow
-def test_a_likelihood_without_a_maximum_names_what_ran_off():
-    counts = {"y": np.random.default_rng(0).poisson(1, 340)}  # spikes on whole numbers, at power 1
-    with pytest.warns(jc.JaxcredWarning):
-        fit = jc.glm("y ~ 1", counts, "tweedie")
-    assert named(fit, "power", "limit")
+@pytest.mark.parametrize("sum_insured", [1, 2500])
+def test_a_likelihood_without_a_maximum_names_what_ran_off(sum_insured):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(1, 340)  # spikes on the multiples of one amount, at power 1
+    with pytest.warns(jc.JaxcredWarning, match="did not converge"):
+        fit = jc.glm("y ~ 1", {"y": sum_insured * counts}, "tweedie")
+    assert named(fit, "power", "limit") and not fit.converged
+    # Claims that differ a little have a maximum, at the power (shape + 2) / (shape + 1).
+    close = jc.glm("y ~ 1", {"y": rng.gamma(3000 * counts, sum_insured / 3000)}, "tweedie")
+    assert close.converged and close.extra["power"] - 1 == pytest.approx(1 / 3001, rel=0.3)
