@@ -1,4 +1,6 @@
-"""Warm GLMMs of 500 rows and 50 groups, beside the `glmm` package's.
+"""Warm GLMMs of 500 rows and 50 groups beside the `glmm` package's, and the race's two shortest.
+
+The sides take turns in one process, since the machine's speed drifts more than such fits last.
 
 `python -m experiments.benchmarks.small_fits`
 """
@@ -11,6 +13,7 @@ import pandas as pd
 from scipy.special import expit
 
 import jaxcred as jc
+from experiments.benchmarks.cases import RACES
 from experiments.benchmarks.timing import alternate, seconds
 
 FORMULA, TABLES = "y ~ x + (1|g)", 200
@@ -36,6 +39,16 @@ def race(family):
     )
 
 
+def race_on_real_rows(name, peer):
+    case = RACES[name][0]
+    rows, fits = case.table(), (case.ours, lambda rows: case.theirs(rows, peer))
+    measures = [lambda turn, fit=fit: seconds(fit, rows.iloc[3 * turn :]) for fit in fits]
+    ours, theirs = alternate(measures, 50)
+    print(f"{name}: {1e3 * ours:.0f} ms, {peer} {1e3 * theirs:.0f} ms, {theirs / ours:.1f}×")
+
+
 if __name__ == "__main__":
     race("poisson")
     race("binomial")
+    race_on_real_rows("Gamma", "gpboost")
+    race_on_real_rows("VerbAgg", "glmm")
