@@ -302,6 +302,11 @@ def raw_own(model: Model, at: Parameters, held: Collection[str]) -> Array:
     return pack_extra(model.family, at.extra, [*held, *model.linked], at.beta)
 
 
+def glm_vector(model: Model, at: Parameters, held: Collection[str] = ()) -> Array:
+    """The solver's vector for a model without terms."""
+    return namespace(at.beta).concatenate([at.beta, *at.linked, raw_own(model, at, held)])
+
+
 def has_lone_dispersion(model: Model, held: Collection[str]) -> bool:
     """Whether a dispersion is the family's only free parameter. It then leaves a GLM's β alone."""
     return [p.name for p in model.free_own(held)] == [model.family.dispersion] and not model.linked

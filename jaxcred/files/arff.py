@@ -132,9 +132,8 @@ def _column(
     )
     missing = texts.isna().to_numpy()
     if attribute.is_numeric and folded(attribute.name) in as_text:
-        is_power = texts.str.fullmatch(
-            r"[0-9](\.[0-9]+)?e\+[0-9]+", na=False
-        )  # R's 1e+05 is the id 100000
+        # R's 1e+05 is the id 100000.
+        is_power = texts.str.fullmatch(r"[0-9](\.[0-9]+)?e\+[0-9]+", na=False)
         texts[is_power] = [spelling(float(text)) for text in texts[is_power]]
         return texts.take(codes).reset_index(drop=True)
     if attribute.is_numeric:

@@ -11,14 +11,14 @@ _SYMBOL, _LIST, _ENVIRONMENT, _CHAR, _BYTECODE, _POINTER, _WEAK, _RAW = 1, 2, 4,
 _S4, _ALTREP, _REPEAT, _DEFINITION, _NULL, _REFERENCE = 25, 238, 243, 244, 254, 255
 _PAIRS = (_LIST, 3, 5, 6, 17)  # also closures, promises, calls and dots
 _PRIMITIVES = (7, 8)
-_ELEMENT_BYTES = {10: 4, 13: 4, 14: 8, 15: 16, _RAW: 1}  # logical, integer, real, complex
 _COMPLEX = 15
+_ELEMENT_BYTES = {10: 4, 13: 4, 14: 8, _COMPLEX: 16, _RAW: 1}  # logical, integer and real first
 _LINE = re.compile(rb".*\n")
 _CONTAINERS = (16, 19, 20)  # of text, of anything, of expressions
 _CONSTANTS = (241, 242, 250, 251, 252, 253, _NULL)  # R's own environments and markers
 _NAMED = (247, 248, 249)  # packages and namespaces
 _CODE_PAIRS, _CODE_PAIRS_WITH_ATTRIBUTES = (_LIST, 6), (239, 240)
-_DATA = (_LIST, _CHAR, 10, 13, 14, 15, 16, 19, _ALTREP)
+_DATA = (_LIST, _CHAR, 10, 13, 14, _COMPLEX, 16, 19, _ALTREP)
 _HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
 
 _START = re.compile(rb"(?:RD[XA][23]\r?\n)?([XA])\r?\n")

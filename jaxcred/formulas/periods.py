@@ -119,17 +119,20 @@ def _follow_on(years: np.ndarray) -> bool:
     return len(steps) > 0 and bool((steps == 1).all())
 
 
+def _may_be_years(figures: np.ndarray) -> bool:
+    return bool(((figures > _YEARS[0]) & (figures < _YEARS[1])).all())
+
+
 def _are_years(years: np.ndarray) -> bool:
-    return _YEARS[0] < years.min() and years.max() < _YEARS[1] and _follow_on(years)
+    return _may_be_years(years) and _follow_on(years)
 
 
 def may_be_otherwise_written(values: np.ndarray) -> bool:
     """A few rows rule out nearly every column."""
     if (values < 100).all() or (values % 1).any():
         return False
-    figures = values // 1000, values % 10_000
-    is_year = (((years > _YEARS[0]) & (years < _YEARS[1])).all() for years in figures)
-    return bool(((values - 1) % 100 < 12).all() or any(is_year))
+    end_in_months = bool(((values - 1) % 100 < 12).all())
+    return end_in_months or _may_be_years(values // 1000) or _may_be_years(values % 10_000)
 
 
 def has_false_gaps(distinct: np.ndarray, calendar: Calendar) -> bool:

@@ -25,8 +25,8 @@ from jaxcred.engine.model import (
     Layout,
     Model,
     Problem,
+    glm_vector,
     has_lone_dispersion,
-    raw_own,
     split,
 )
 from jaxcred.engine.objectives.glm import GLMLikelihood, log_likelihood_at
@@ -122,8 +122,7 @@ def _is_settled_apart_from(
     limits: list[Limit], model: Model, problem: Problem, fit: Solution
 ) -> Any:
     """Whether a GLM's other parameters are at their maximum, with these where they have got to."""
-    at, running = fit.at, [limit.parameter for limit in limits]
-    params = np.concatenate([at.beta, *at.linked, raw_own(model, at, ())])
+    params, running = glm_vector(model, fit.at), [limit.parameter for limit in limits]
     free = np.ones(len(params), bool)
     free[layout_of(model, problem).raw] = [p not in running for p in model.free_own()]
     point: Any = GLMLikelihood(model, problem).information(params)

@@ -13,7 +13,7 @@ from jaxcred.engine.glm_fit import solve_glm
 from jaxcred.engine.glm_start import start_beta
 from jaxcred.engine.group_sums import sum_by
 from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import Model, Modes, Problem, has_lone_dispersion, raw_own
+from jaxcred.engine.model import Model, Modes, Problem, glm_vector, has_lone_dispersion
 from jaxcred.engine.objectives.glm import covariance, log_likelihood_at
 from jaxcred.engine.posterior.averages import unit_means
 from jaxcred.engine.posterior.rerating import Targets
@@ -159,7 +159,7 @@ class GLMDescription(Description):
 
     def solver_point(self) -> tuple[np.ndarray, Modes]:
         model, at, modes, _ = self.fitted
-        return np.concatenate([at.beta, *at.linked, raw_own(model, at, ())]), modes
+        return glm_vector(model, at), modes
 
     @cached_property
     def llf(self) -> float:  # type: ignore[override]

@@ -26,8 +26,8 @@ from jaxcred.engine.model import (
     Parameters,
     Problem,
     WarmStart,
+    glm_vector,
     has_lone_dispersion,
-    raw_own,
     unpack,
 )
 from jaxcred.engine.objectives.objective import Objective
@@ -88,7 +88,7 @@ def covariance(model: Model, kind: str, at: Parameters, problem: Problem) -> Flo
     if has_lone_dispersion(model, ()):
         problem = problem._replace(held=at.extra)
     xp, width = namespace(at.beta), len(at.beta)
-    params = xp.concatenate([at.beta, *at.linked, raw_own(model, at, problem.held)])
+    params = glm_vector(model, at, problem.held)
     curvature = GLMLikelihood(model, problem).information(params).curvature
     assert curvature is not None
     bread = linalg.inverse(with_floor(curvature, width))[:width]
