@@ -65,6 +65,43 @@ def predictions(fit):
     return fit.predict(NEW)
 
 
+def placed(table):
+    """The table with a place for each age, on a circle."""
+    return table.assign(east=np.cos(table["age"]), north=np.sin(table["age"]))
+
+
+def with_terms(terms, function=jc.glmm, **options):
+    formula = f"claims ~ {terms}"
+    return function(formula, placed(book()), "poisson", exposure="exposure", **options)
+
+
+def placed_predictions(fit):
+    return fit.predict(placed(NEW))
+
+
+REGIONS = ["R1", "R2", "R3", "R4"]
+BORDERS = pd.DataFrame({"region": REGIONS[:3], "neighbour": REGIONS[1:]})
+KINSHIP = pd.DataFrame(0.5 ** abs(np.subtract.outer(range(4), range(4))), REGIONS, REGIONS)
+TERMS = {
+    "slopes": lambda: with_terms("center(age) + (center(age) | region)"),
+    "ar1": lambda: with_terms("area + ar1(year | region)"),
+    "smooth": lambda: with_terms("s(age, k=5) + (1 | region)"),
+    "map": lambda: with_terms("spatial(east, north) + (1 | region)"),
+    "reduced_map": lambda: with_terms("spatial(east, north, k=5) + (1 | region)"),
+    "sparse_map": lambda: with_terms("spatial(east, north, neighbours=3) + (1 | region)"),
+    "mrf": lambda: with_terms('area + mrf(region, using="b")', correlations={"b": BORDERS}),
+    "known": lambda: with_terms('correlated(region, using="k")', correlations={"k": KINSHIP}),
+    "penalised": lambda: with_terms(
+        "lasso(region) + fused(age) + area", jc.glm, constraints={"age": "increasing"}
+    ),
+    "rising_smooth": lambda: with_terms("s(age, k=5) + area", constraints={"age": "increasing"}),
+    "complement": lambda: with_terms(
+        "lasso(region)", jc.glm, complement=jc.tariff(counts(jc.glm, "area"))
+    ),
+    "term_tariff": lambda: jc.tariff(with_terms("s(age, k=5) + (1 | region) + area")),
+    "map_tariff": lambda: jc.tariff(with_terms("spatial(east, north) + (1 | region)")),
+}
+
 # Each example's fit, and the numbers that it must go on giving.
 EXAMPLES = {
     "glm": (lambda: counts(jc.glm, "usage + area + bs(age, df=4)"), predictions),
@@ -101,7 +138,7 @@ EXAMPLES = {
         ),
         lambda fit: fit.table["graduated"],
     ),
-}
+} | {name: (make, placed_predictions) for name, make in TERMS.items()}
 
 
 def numbers(name, fit):
