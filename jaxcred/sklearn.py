@@ -15,15 +15,15 @@ except ImportError as error:
         "CredibilityRegressor needs scikit-learn: install it, or jaxcred's extra [sklearn]."
     ) from error
 
-from jaxcred.applications.validation.refitting import predict_nearest
-from jaxcred.applications.validation.scores import mean_deviance
-from jaxcred.applications.validation.subjects import read_outcomes, subject_of
 from jaxcred.formulas.syntax import has_random_term
 from jaxcred.formulas.terms import outside
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm, hglm
 from jaxcred.tables.columns import as_frame, numbers, per_row
 from jaxcred.tables.errors import JaxcredError, choose
+from jaxcred.tariffs.subjects import read_outcomes, subject_of
+from jaxcred.validation.refitting import predict_nearest
+from jaxcred.validation.scores import mean_deviance
 
 __all__ = ["CredibilityRegressor"]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcred.cli.models import Typed, open_models
-from jaxcred.formulas.constraints import DIRECTIONS
+from jaxcred.model_frame.constraints import DIRECTIONS
 from jaxcred.tables.errors import JaxcredError, quoted
 
 _LEVEL = re.compile(r"(?P<column>[^[]+)\[(?P<level>.+)\]")

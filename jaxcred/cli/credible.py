@@ -6,7 +6,7 @@ from jaxcred.cli.complements import complement_file
 from jaxcred.cli.fitting import fit
 from jaxcred.cli.options import Model, Output, Source, option
 from jaxcred.cli.output import check_outputs, say, show, write
-from jaxcred.regression.inference.credible_cells import credibility_by_cell
+from jaxcred.inference.credible_cells import credibility_by_cell
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.confidence import check_fraction
 from jaxcred.runtime.progress import progress

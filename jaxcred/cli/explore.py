@@ -83,7 +83,7 @@ def stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """One table as it is, or several under the columns `factor` and `level`."""
     if len(tables) == 1:
         return next(iter(tables.values()))
-    from jaxcred.applications.tariff.table import level_names
+    from jaxcred.tariffs.table import level_names
 
     flat = {k: t.set_axis(pd.Index(level_names(t.index), object)) for k, t in tables.items()}
     return pd.concat(flat, names=["factor", "level"])

@@ -15,8 +15,8 @@ from jaxcred.cli.reading import read, read_pairs, select
 from jaxcred.datasets import motor
 from jaxcred.formulas.arithmetic import source_columns
 from jaxcred.formulas.encoding import Encoding
-from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.syntax import ParsedFormula, parse_formula, parse_part
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.results.stored import Stored
 from jaxcred.runtime.progress import progress
 from jaxcred.tables.columns import folded

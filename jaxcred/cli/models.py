@@ -25,7 +25,7 @@ class Typed:
 
 def open_models(paths: list[Path], typed: Typed) -> list[Any]:
     """Saved fits and tariffs, workbooks and typed tariffs. `typed` is for the last kind alone."""
-    from jaxcred.applications.tariff.reading import is_typed
+    from jaxcred.tariffs.reading import is_typed
 
     takers = [path for path in paths if typed != Typed() and is_typed(path)]
     if typed != Typed() and not takers:

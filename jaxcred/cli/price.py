@@ -74,7 +74,7 @@ def price(
     output: Output = None,
 ) -> None:
     """Find each group's or renewal's best price, given that customers leave when it is too high."""
-    from jaxcred.applications.pricing import portfolio
+    from jaxcred.pricing import portfolio
 
     by_row = renewing != Renewing()
     if by_row and (renewing.cost is None or model != Model()):
@@ -115,7 +115,7 @@ def price(
 
 
 def _check_keeping(keeping: Keeping, by_row: bool) -> None:
-    from jaxcred.applications.pricing.renewals import FORMS
+    from jaxcred.pricing.renewals import FORMS
 
     choose("form", keeping.form, FORMS)
     ways = sum(x is not None for x in (keeping.sensitivity, keeping.persistency, keeping.lapse))
@@ -132,7 +132,7 @@ def _check_keeping(keeping: Keeping, by_row: bool) -> None:
 
 def _persistency(keeping: Keeping, table: Any, anchor: Any) -> tuple[Any, str]:
     """The function, and how to describe it."""
-    from jaxcred.applications.pricing.renewals import FORMS, persistency_fit
+    from jaxcred.pricing.renewals import FORMS, persistency_fit
 
     if keeping.sensitivity is not None:
         values = keeping.base, keeping.sensitivity, keeping.own_weight

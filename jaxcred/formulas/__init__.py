@@ -1,1 +1,1 @@
-"""A formula and a table become checked rows, a design and grouping factors."""
+"""Parses a formula, and encodes its fixed terms as a design matrix."""

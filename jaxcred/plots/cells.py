@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxcred.inference.credible_cells import credibility_by_cell
 from jaxcred.plots.style import BLUE, GREY, RED, dots, legend, new_figure, regression, tick_labels
-from jaxcred.regression.inference.credible_cells import credibility_by_cell
 
 _LABELLED = 40
 

@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from jaxcred.applications.books import volumes
-from jaxcred.formulas.correlated import distinct_points
+from jaxcred.model_frame.books import volumes
 from jaxcred.plots.style import BLUE, GREY, PALE, label, new_figure, regression, short_number
 from jaxcred.regression.mixed.shared_effects import contrast_variances, effect_moments
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import JaxcredError, choose
+from jaxcred.terms.correlated import distinct_points
 
 _POINTS = 200
 

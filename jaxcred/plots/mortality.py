@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxcred.applications.mortality import CBDResult
+from jaxcred.life.mortality import CBDResult
 from jaxcred.plots.style import BLUE, GREY, ORANGE, label, legend, new_figure
 from jaxcred.tables.errors import JaxcredError, choose
 

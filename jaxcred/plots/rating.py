@@ -7,11 +7,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcred.applications.tariff.bands import common_bands
-from jaxcred.applications.tariff.rate_book import Tariff
-from jaxcred.applications.tariff.tabulation import tariff
-from jaxcred.applications.validation.balance_intervals import balance_intervals
-from jaxcred.applications.validation.scores import Validation
 from jaxcred.plots.curves import draw_places
 from jaxcred.plots.levels import (
     exposure_bars,
@@ -32,6 +27,11 @@ from jaxcred.plots.style import (
     short_number,
 )
 from jaxcred.tables.errors import JaxcredError
+from jaxcred.tariffs.bands import common_bands
+from jaxcred.tariffs.tabulate.tabulation import tariff
+from jaxcred.tariffs.tariff import Tariff
+from jaxcred.validation.balance_intervals import balance_intervals
+from jaxcred.validation.scores import Validation
 
 _PANELS = 24
 _BARS = 300

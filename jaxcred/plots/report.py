@@ -12,11 +12,6 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxcred.applications.review.comparison import Review
-from jaxcred.applications.tariff.rate_book import Tariff
-from jaxcred.applications.tariff.tabulation import tariff
-from jaxcred.applications.validation.held_out import cross_validate
-from jaxcred.applications.validation.scores import Validation
 from jaxcred.files.atomic import whole_file
 from jaxcred.files.unpack import FilePath
 from jaxcred.plots import markup
@@ -40,6 +35,11 @@ from jaxcred.plots.tariff_report import (
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.summary import html_facts
 from jaxcred.tables.errors import JaxcredError, held_warnings, plain
+from jaxcred.tariffs.review.comparison import Review
+from jaxcred.tariffs.tabulate.tabulation import tariff
+from jaxcred.tariffs.tariff import Tariff
+from jaxcred.validation.held_out import cross_validate
+from jaxcred.validation.scores import Validation
 
 
 def write_report(

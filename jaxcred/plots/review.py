@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from pandas.api.types import is_numeric_dtype
 
-from jaxcred.applications.review.comparison import Review
 from jaxcred.plots.levels import exposure_bars, is_number_line, largest_levels, place_levels
 from jaxcred.plots.style import BLUE, COLOURS, GREY, ORANGE, PALE, dots, label, legend, new_figure
 from jaxcred.tables.columns import column
 from jaxcred.tables.errors import JaxcredError, choose
+from jaxcred.tariffs.review.comparison import Review
 
 RATIOS = ("frequency", "severity", "pure_premium", "loss_ratio")
 _COLOURS = {"observed": ORANGE, "current": GREY, "new": BLUE}

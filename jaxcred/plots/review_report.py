@@ -5,13 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.applications.banding import table_levels
-from jaxcred.applications.review.comparison import Review
-from jaxcred.applications.tariff.bands import find_bands
-from jaxcred.applications.tariff.keys import Key
-from jaxcred.applications.tariff.rate_book import Tariff
-from jaxcred.applications.tariff.tabulation import tariff
-from jaxcred.applications.validation.scores import Validation
 from jaxcred.plots import markup
 from jaxcred.plots.levels import LABELLED
 from jaxcred.plots.markup import amount, paragraph
@@ -27,8 +20,15 @@ from jaxcred.plots.tariff_report import (
     validation_section,
 )
 from jaxcred.results.summary import html_facts
+from jaxcred.tables.banding import table_levels
 from jaxcred.tables.columns import column, folded, is_numeric, levels, numbers
 from jaxcred.tables.errors import JaxcredError, held_warnings, plain
+from jaxcred.tariffs.bands import find_bands
+from jaxcred.tariffs.keys import Key
+from jaxcred.tariffs.review.comparison import Review
+from jaxcred.tariffs.tabulate.tabulation import tariff
+from jaxcred.tariffs.tariff import Tariff
+from jaxcred.validation.scores import Validation
 
 _MOVERS = 5  # on each side
 _SEGMENT = 0.005  # the least share of the policies that can be named as moving most

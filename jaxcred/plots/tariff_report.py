@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.applications.tariff.rate_book import Tariff
-from jaxcred.applications.tariff.sizes import size_name
-from jaxcred.applications.tariff.table import table_index
-from jaxcred.applications.validation.balance_intervals import balance_intervals
-from jaxcred.applications.validation.scores import Validation
 from jaxcred.plots import markup
 from jaxcred.plots.markup import amount, paragraph
 from jaxcred.plots.rating import actual_expected, column_relativities, lift, relativities
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.summary import html_facts
 from jaxcred.tables.errors import JaxcredError, plain
+from jaxcred.tariffs.sizes import size_name
+from jaxcred.tariffs.table import table_index
+from jaxcred.tariffs.tariff import Tariff
+from jaxcred.validation.balance_intervals import balance_intervals
+from jaxcred.validation.scores import Validation
 
 ROWS = 5000  # a browser slows down on a longer table
 DRAWN_FACTORS = 30

@@ -7,6 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxcred.diagnostics.density import check_density
+from jaxcred.diagnostics.limit_notes import name_limits
+from jaxcred.diagnostics.plausibility import check_glm
 from jaxcred.engine.design import Design
 from jaxcred.engine.fixed_part import with_distinct_rows
 from jaxcred.engine.glm_fit import solve_glm
@@ -18,25 +21,22 @@ from jaxcred.engine.objectives.glm import covariance, log_likelihood_at
 from jaxcred.engine.posterior.averages import unit_means
 from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.solution import Solution
-from jaxcred.formulas.arrays import sample_rows
-from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.fitted.boundaries import Trial, solve_within_limits
+from jaxcred.fitted.complement import checked_complement
+from jaxcred.fitted.description import Description, collect_estimates, restore
+from jaxcred.fitted.features import Request, require
+from jaxcred.fitted.identification import Prepared, prepare, separation_note
+from jaxcred.fitted.problem import Fitted
+from jaxcred.inference.credible_intervals.mixtures import Mixture
+from jaxcred.inference.credible_intervals.scales import Scale, wald_means
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.model_frame.arrays import sample_rows
+from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.regression import driver
-from jaxcred.regression.boundaries import Trial, solve_within_limits
-from jaxcred.regression.complement import checked_complement
-from jaxcred.regression.density import check_density
-from jaxcred.regression.description import Description, collect_estimates, restore
-from jaxcred.regression.features import Request, require
-from jaxcred.regression.identification import Prepared, prepare, separation_note
-from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
-from jaxcred.regression.inference.credible_intervals.scales import Scale, wald_means
-from jaxcred.regression.limit_notes import name_limits
 from jaxcred.regression.penalised.fitting import solve_selecting
-from jaxcred.regression.plausibility import check_glm
-from jaxcred.regression.problem import Fitted
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
 from jaxcred.results.premium_table import premium_table

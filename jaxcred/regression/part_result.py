@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.model_data import Sample
-from jaxcred.regression.description import Description
+from jaxcred.fitted.description import Description
+from jaxcred.model_frame.model_data import Sample
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.errors import choose
 

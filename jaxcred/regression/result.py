@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtrit
 
+from jaxcred.as_jax.jax_model import JaxModel, as_jax
+from jaxcred.fitted.description import Description
+from jaxcred.fitted.features import require
+from jaxcred.fitted.selection import SelectedCoefficients
+from jaxcred.inference.bootstrap import Bootstrap, bootstrap
+from jaxcred.inference.comparison import LikelihoodRatio, likelihood_ratio
+from jaxcred.inference.credible_cells import full_credibility
+from jaxcred.inference.delta import delta_method
+from jaxcred.inference.influence import influence
+from jaxcred.inference.mean_intervals import prediction_intervals, premium_intervals
+from jaxcred.inference.profile import coefficient_intervals
+from jaxcred.inference.satterthwaite import Satterthwaite
+from jaxcred.inference.simulation import simulate
+from jaxcred.inference.term_tests import wald_test_terms
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.regression.description import Description
-from jaxcred.regression.features import require
-from jaxcred.regression.inference.bootstrap import Bootstrap, bootstrap
-from jaxcred.regression.inference.comparison import LikelihoodRatio, likelihood_ratio
-from jaxcred.regression.inference.credible_cells import full_credibility
-from jaxcred.regression.inference.delta import delta_method
-from jaxcred.regression.inference.influence import influence
-from jaxcred.regression.inference.jax_model import JaxModel, as_jax
-from jaxcred.regression.inference.mean_intervals import prediction_intervals, premium_intervals
-from jaxcred.regression.inference.profile import coefficient_intervals
-from jaxcred.regression.inference.satterthwaite import Satterthwaite
-from jaxcred.regression.inference.simulation import simulate
-from jaxcred.regression.inference.term_tests import wald_test_terms
 from jaxcred.regression.part_result import PartResult
-from jaxcred.regression.penalised.selection import SelectedCoefficients
 from jaxcred.regression.penalised.summary import CAUTION, selection_tables
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.response import Measures
+from jaxcred.model_frame.response import Measures
 from jaxcred.tables.columns import Levels
 
 

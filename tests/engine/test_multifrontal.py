@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxcred.engine.cholesky.elimination import Fronts, Round, TooDense, analyse
 from jaxcred.engine.cholesky.multifrontal import Multifrontal
 from jaxcred.engine.fields import conditionals
-from jaxcred.formulas.neighbours import coarse_to_fine, nearest_earlier
+from jaxcred.terms.neighbours import coarse_to_fine, nearest_earlier
 
 SIZE = 700
 POINTS = np.random.default_rng(0).uniform(size=(SIZE, 2))

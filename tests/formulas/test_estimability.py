@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxcred as jc
-from jaxcred.formulas.model_data import ModelData
-from jaxcred.regression.identification import aliased_columns
+from jaxcred.fitted.identification import aliased_columns
+from jaxcred.model_frame.model_data import ModelData
 
 rng = np.random.default_rng(0)
 ALL = pd.DataFrame(

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import jaxcred as jc
 from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.syntax import parse_formula
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables import limits
 
 seeded = settings(max_examples=200, derandomize=True, deadline=None, database=None)

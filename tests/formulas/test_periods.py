@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcred as jc
-from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.periods import CALENDARS, find_calendar, other_writing
+from jaxcred.model_frame.model_data import ModelData
 
 
 def dates(step):

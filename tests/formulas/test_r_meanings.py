@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import jaxcred as jc
 from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.factors import find_factors
-from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.syntax import parse_formula
+from jaxcred.model_frame.factors import find_factors
+from jaxcred.model_frame.model_data import ModelData
 
 SIZES = ["small", "medium", "large"]
 rng = np.random.default_rng(0)

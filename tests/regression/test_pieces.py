@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcred as jc
-from jaxcred.regression import pieces
+from jaxcred.fitted import pieces
 
 rng = np.random.default_rng(0)
 BOOK = pd.DataFrame({"g": np.arange(600) % 20, "year": np.arange(600) // 20 % 5})

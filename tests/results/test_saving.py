@@ -32,7 +32,7 @@ def test_every_shipped_fit_still_opens_and_predicts(path, tmp_path):
 
 
 def test_every_kind_has_a_shipped_fit():
-    elsewhere = (FOLDER.parents[1] / "applications").rglob("*.fit")
+    elsewhere = (FOLDER.parents[1] / "tariffs").rglob("*.fit")
     assert {jc.load(path).kind for path in [*SHIPPED, *elsewhere]} == set(KINDS)
 
 

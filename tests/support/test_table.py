@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxcred as jc
-from jaxcred.regression.features import DETECTORS
+from jaxcred.fitted.features import DETECTORS
 from jaxcred.results.loading import KINDS
 from jaxcred.support.exceptions import Unsupported
 from jaxcred.support.refusals import refused

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcred as jc
-from jaxcred.formulas.model_data import ModelData
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables.columns import column, levels, match, to_frame
 
 BIG = 202_400_000_000_000_000

@@ -17,13 +17,13 @@ from jaxcred.credibility.clusters.combined_result import (
     not_invertible,
 )
 from jaxcred.credibility.clusters.tiling import tile
-from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.diagnostics.density import check_density
+from jaxcred.fitted.features import Request, require
+from jaxcred.fitted.identification import aliased_columns, prepare
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
+from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.models.cglm.estimator import CGLMFit, Options, solve_cglm
-from jaxcred.regression.density import check_density
-from jaxcred.regression.features import Request, require
-from jaxcred.regression.identification import aliased_columns, prepare
 from jaxcred.results.own_parts import checked_family, family_from_state, family_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.compiled import compiled

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxcred.formulas.response import Measures
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.model_frame.response import Measures
 from jaxcred.models.cglm.cluster_likelihood import Clusters
 from jaxcred.models.cglm.tiles import Tiles
 from jaxcred.runtime.padding import aligned, bucket, to_device

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcred.fitted.complement import RatingModel, checked_complement, restored_complement
 from jaxcred.formulas.arithmetic import row_values
 from jaxcred.models.linear.experience import share, summarise
 from jaxcred.models.linear.hierarchy import JewellFit, Level
-from jaxcred.regression.complement import RatingModel, checked_complement, restored_complement
 from jaxcred.tables.columns import numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxcred.credibility.linear.long_table import ratio_column, too_few_groups
 from jaxcred.credibility.linear.normal_theory import regression_means
-from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.fitted.description import NOT_CONVERGED
 from jaxcred.formulas.syntax import parse_formula
 from jaxcred.likelihoods.families import NORMAL
+from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.models.linear.trends import HachemeisterFit, hold_regression, solve_regression
-from jaxcred.regression.description import NOT_CONVERGED
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.premium_table import premium_table, with_interval
 from jaxcred.results.stored import Stored

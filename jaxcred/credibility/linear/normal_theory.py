@@ -9,13 +9,13 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from jaxcred.regression.inference.credible_intervals.averaging import (
+from jaxcred.inference.credible_intervals.averaging import (
     Visit,
     average,
     average_jointly,
     definite,
 )
-from jaxcred.regression.inference.credible_intervals.mixtures import Mixture, Moments
+from jaxcred.inference.credible_intervals.mixtures import Mixture, Moments
 
 # Of the parameters: log det of the covariance, the squares left, and means with their variances.
 Solved = tuple[float, float, np.ndarray, np.ndarray]

@@ -14,12 +14,12 @@ from jaxcred.engine.model import Modes
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
 from jaxcred.engine.posterior import uncertainty
 from jaxcred.engine.row_derivatives import row_extra
-from jaxcred.formulas.factors import Factor
+from jaxcred.fitted.problem import Fitted
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import derivative
+from jaxcred.model_frame.factors import Factor
 from jaxcred.regression.mixed.sparse_terms import by_cell
-from jaxcred.regression.problem import Fitted
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import rowwise
 from jaxcred.solvers.separable import SeparableNewton

@@ -5,20 +5,20 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxcred.formulas.model_data import ModelData
+from jaxcred.diagnostics.plausibility import check_mixed
+from jaxcred.fitted.complement import checked_complement
 from jaxcred.formulas.syntax import has_random_term
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression import driver
-from jaxcred.regression.complement import checked_complement
 from jaxcred.regression.glm import fit_glm_table
 from jaxcred.regression.mixed.fitting import fit_table
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.mixed_result import MixedResult
 from jaxcred.regression.mixed.moment_fitting import fit_by_moments
 from jaxcred.regression.mixed.moment_result import MomentResult
-from jaxcred.regression.plausibility import check_mixed
 from jaxcred.results.own_parts import checked_correlations, checked_family, checked_law
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.regression.features import require
+from jaxcred.fitted.features import require
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.results.explanation import Explanation, explanation, level_position, steps
 from jaxcred.support.refusals import refusal

@@ -6,34 +6,34 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.engine.fixed_part import with_distinct_rows
-from jaxcred.engine.methods import choose_model, has_exact_marginal
-from jaxcred.engine.model import Model, Problem, Term, free_parameters, split, triangle
-from jaxcred.engine.objectives.choice import choose_objective
-from jaxcred.engine.priors import Ridge
-from jaxcred.engine.solution import Solution
-from jaxcred.formulas.factors import Factor, find_factors
-from jaxcred.formulas.model_data import ModelData
-from jaxcred.likelihoods import families, laws
-from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.family import Family, Parameter
-from jaxcred.regression import driver
-from jaxcred.regression.boundaries import Trial, solve_within_limits
-from jaxcred.regression.density import check_density
-from jaxcred.regression.description import Estimates, collect_estimates
-from jaxcred.regression.features import Request, require
-from jaxcred.regression.glm import solve_prepared
-from jaxcred.regression.identification import Prepared, prepare, separation_note
-from jaxcred.regression.limit_notes import name_limits
-from jaxcred.regression.mixed.notes import (
+from jaxcred.diagnostics.density import check_density
+from jaxcred.diagnostics.effect_notes import (
     Effects,
     breakdown_notes,
     heavy_tail_notes,
     singular_notes,
     sparse_notes,
 )
+from jaxcred.diagnostics.limit_notes import name_limits
+from jaxcred.engine.fixed_part import with_distinct_rows
+from jaxcred.engine.methods import choose_model, has_exact_marginal
+from jaxcred.engine.model import Model, Problem, Term, free_parameters, split, triangle
+from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine.priors import Ridge
+from jaxcred.engine.solution import Solution
+from jaxcred.fitted.boundaries import Trial, solve_within_limits
+from jaxcred.fitted.description import Estimates, collect_estimates
+from jaxcred.fitted.features import Request, require
+from jaxcred.fitted.identification import Prepared, prepare, separation_note
+from jaxcred.fitted.problem import make_terms, with_factors, with_intercept
+from jaxcred.likelihoods import families, laws
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.family import Family, Parameter
+from jaxcred.model_frame.factors import Factor, find_factors
+from jaxcred.model_frame.model_data import ModelData
+from jaxcred.regression import driver
+from jaxcred.regression.glm import solve_prepared
 from jaxcred.regression.penalised.fitting import solve_selecting
-from jaxcred.regression.problem import make_terms, with_factors, with_intercept
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.notes import Note

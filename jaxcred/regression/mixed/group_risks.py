@@ -11,13 +11,13 @@ from jaxtyping import Array
 
 from jaxcred import bayes
 from jaxcred.bayes.history import History
+from jaxcred.fitted.features import require
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import IDENTITY, LOG
 from jaxcred.likelihoods.own_code import cached_while_current
 from jaxcred.likelihoods.special import derivative
-from jaxcred.regression.features import require
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.results.risks import GroupRisks
 from jaxcred.runtime.precision import in_float64

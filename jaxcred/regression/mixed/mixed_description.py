@@ -6,6 +6,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxcred.diagnostics.effect_notes import Effects
+from jaxcred.diagnostics.plausibility import check_premiums
 from jaxcred.engine.fixed_part import with_distinct_rows
 from jaxcred.engine.model import Model, Modes
 from jaxcred.engine.posterior import uncertainty
@@ -14,24 +16,9 @@ from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.priors import Ridge
 from jaxcred.engine.row_derivatives import linked_values, orders, row_partials
-from jaxcred.formulas.factors import Factor, find_factors, place_levels
-from jaxcred.formulas.model_data import ModelData, Sample
-from jaxcred.likelihoods import laws
-from jaxcred.likelihoods import rows as by_row
-from jaxcred.regression.description import Description, Estimates
-from jaxcred.regression.inference.credible_intervals.mixtures import Mixture
-from jaxcred.regression.inference.credible_intervals.scales import Scale
-from jaxcred.regression.inference.credible_intervals.true_means import Kriging, TrueMeans
-from jaxcred.regression.mixed import diagnostics
-from jaxcred.regression.mixed.fitting import fit_table, law_parameters
-from jaxcred.regression.mixed.notes import Effects
-from jaxcred.regression.mixed.prediction import Predictor, posterior_means
-from jaxcred.regression.mixed.sparse_terms import covariance_table, with_every_cell
-from jaxcred.regression.mixed.spreads import variance_intervals
-from jaxcred.regression.mixed.updating import carried_effects, conditional_modes
-from jaxcred.regression.pieces import in_pieces
-from jaxcred.regression.plausibility import check_premiums
-from jaxcred.regression.problem import (
+from jaxcred.fitted.description import Description, Estimates
+from jaxcred.fitted.pieces import in_pieces
+from jaxcred.fitted.problem import (
     Fitted,
     first_spread,
     kriged_at,
@@ -40,6 +27,19 @@ from jaxcred.regression.problem import (
     with_factors,
     with_intercept,
 )
+from jaxcred.inference.credible_intervals.mixtures import Mixture
+from jaxcred.inference.credible_intervals.scales import Scale
+from jaxcred.inference.credible_intervals.true_means import Kriging, TrueMeans
+from jaxcred.likelihoods import laws
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.model_frame.factors import Factor, find_factors, place_levels
+from jaxcred.model_frame.model_data import ModelData, Sample
+from jaxcred.regression.mixed import diagnostics
+from jaxcred.regression.mixed.fitting import fit_table, law_parameters
+from jaxcred.regression.mixed.prediction import Predictor, posterior_means
+from jaxcred.regression.mixed.sparse_terms import covariance_table, with_every_cell
+from jaxcred.regression.mixed.spreads import variance_intervals
+from jaxcred.regression.mixed.updating import carried_effects, conditional_modes
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.factors import find_factors
+from jaxcred.diagnostics.effect_notes import Effects
+from jaxcred.fitted.description import restore
+from jaxcred.fitted.features import require
 from jaxcred.likelihoods import laws
-from jaxcred.regression.description import restore
-from jaxcred.regression.features import require
+from jaxcred.model_frame.factors import find_factors
 from jaxcred.regression.mixed import diagnostics, experience
 from jaxcred.regression.mixed.mixed_description import MixedDescription
-from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.profiled_spreads import profile_intervals, with_limits_profiled
 from jaxcred.regression.mixed.sparse_terms import by_cell
 from jaxcred.regression.result import RegressionResult

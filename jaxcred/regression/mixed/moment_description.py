@@ -7,27 +7,27 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from jaxcred.diagnostics.effect_notes import Effects
 from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.uncertainty import NewRows, henderson_covariance
 from jaxcred.engine.row_derivatives import Etas
-from jaxcred.formulas.factors import Factor, find_factors
-from jaxcred.formulas.model_data import ModelData, Sample
+from jaxcred.fitted.description import Description, Estimates
+from jaxcred.fitted.problem import Fitted, make_terms, with_factors
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.rows import Rows
+from jaxcred.model_frame.factors import Factor, find_factors
+from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.models.linear.multiplicative import (
     Nesting,
     find_balance,
     held_multipliers,
     standardised,
 )
-from jaxcred.regression.description import Description, Estimates
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.moment_levels import moment_effects, nested_levels
-from jaxcred.regression.mixed.notes import Effects
 from jaxcred.regression.mixed.prediction import Predictor
-from jaxcred.regression.problem import Fitted, make_terms, with_factors
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxcred.diagnostics.density import check_density
+from jaxcred.diagnostics.effect_notes import singular_notes
 from jaxcred.engine.solution import Solution
-from jaxcred.formulas.factors import Factor, find_factors
-from jaxcred.formulas.model_data import ModelData
+from jaxcred.fitted.description import NOT_CONVERGED, Estimates
+from jaxcred.fitted.features import Request, require
+from jaxcred.fitted.identification import Prepared, prepare, separation_note
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
+from jaxcred.model_frame.factors import Factor, find_factors
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.models.linear.multiplicative import Nesting, fit_multiplicative
-from jaxcred.regression.density import check_density
-from jaxcred.regression.description import NOT_CONVERGED, Estimates
-from jaxcred.regression.features import Request, require
 from jaxcred.regression.glm import solve_prepared
-from jaxcred.regression.identification import Prepared, prepare, separation_note
 from jaxcred.regression.mixed.fitting import held_variances
 from jaxcred.regression.mixed.moment_description import MomentDescription
 from jaxcred.regression.mixed.moment_levels import moment_effects, nested_levels
-from jaxcred.regression.mixed.notes import singular_notes
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.notes import Note

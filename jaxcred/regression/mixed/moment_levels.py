@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcred.formulas.factors import Factor
-from jaxcred.formulas.model_data import ModelData
+from jaxcred.diagnostics.effect_notes import Effects
+from jaxcred.model_frame.factors import Factor
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.models.linear.hierarchy import JewellFit
 from jaxcred.models.linear.multiplicative import Nesting
-from jaxcred.regression.mixed.notes import Effects
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import quoted
 

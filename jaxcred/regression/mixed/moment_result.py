@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxcred.fitted.features import require
 from jaxcred.likelihoods import families
-from jaxcred.regression.features import require
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.mixed_result import MixedResult
 from jaxcred.regression.mixed.moment_description import MomentDescription

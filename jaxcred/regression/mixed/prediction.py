@@ -13,11 +13,11 @@ from jaxcred.engine.posterior import uncertainty
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.formulas.factors import Factor
-from jaxcred.formulas.model_data import Sample
+from jaxcred.fitted.problem import Fitted, with_new_rows
+from jaxcred.model_frame.factors import Factor
+from jaxcred.model_frame.model_data import Sample
 from jaxcred.regression.mixed.reduced_maps import ReducedMap
 from jaxcred.regression.mixed.sparse_terms import series_credibility
-from jaxcred.regression.problem import Fitted, with_new_rows
 from jaxcred.tables.errors import warn
 
 Codes = Sequence[np.ndarray] | None

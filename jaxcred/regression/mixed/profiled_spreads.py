@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxcred.engine.model import Term, WarmStart, split, triangle
 from jaxcred.engine.objectives.choice import choose_objective
-from jaxcred.formulas.factors import Factor
+from jaxcred.fitted.description import Description
+from jaxcred.inference.profile import Profile, warn_of_open_ends
 from jaxcred.likelihoods.family import Parameter
-from jaxcred.regression.description import Description
-from jaxcred.regression.inference.profile import Profile, warn_of_open_ends
+from jaxcred.model_frame.factors import Factor
 from jaxcred.regression.mixed.spreads import correlation_name
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.solvers.newton import Evaluation, Newton

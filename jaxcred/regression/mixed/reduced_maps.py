@@ -17,12 +17,12 @@ from jaxcred.engine.h_likelihood import predictors
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.row_derivatives import orders, row_extra, row_partials
-from jaxcred.formulas.correlated import distinct_points
-from jaxcred.formulas.factors import Factor
-from jaxcred.formulas.model_data import Sample
+from jaxcred.fitted.problem import Fitted, correlated_variance
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.correlations import correlations
-from jaxcred.regression.problem import Fitted, correlated_variance
+from jaxcred.model_frame.factors import Factor
+from jaxcred.model_frame.model_data import Sample
+from jaxcred.terms.correlated import distinct_points
 
 _MULTIPLES = np.linspace(0.01, 1.25, 63)
 

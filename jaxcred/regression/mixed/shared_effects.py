@@ -9,8 +9,8 @@ from jaxcred.engine.design import Coded, Design
 from jaxcred.engine.h_likelihood import HLikelihood
 from jaxcred.engine.posterior import uncertainty
 from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.fitted.problem import planned, with_nodes
 from jaxcred.regression.mixed.mixed_description import MixedDescription
-from jaxcred.regression.problem import planned, with_nodes
 from jaxcred.solvers import linalg
 
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxcred.engine.cholesky.sparse import field_factor
 from jaxcred.engine.fields import FieldPrior
-from jaxcred.formulas.factors import Factor
+from jaxcred.fitted.problem import Fitted, with_nodes
 from jaxcred.likelihoods.correlations import correlations
-from jaxcred.regression.problem import Fitted, with_nodes
+from jaxcred.model_frame.factors import Factor
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, quoted
 

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxcred.engine.information import with_floor
 from jaxcred.engine.model import Term, split
 from jaxcred.engine.posterior.uncertainty import effect_covariances
-from jaxcred.formulas.factors import Factor
+from jaxcred.fitted.description import Description
+from jaxcred.fitted.problem import Fitted, correlated_variance
 from jaxcred.likelihoods.family import Parameter
-from jaxcred.regression.description import Description
-from jaxcred.regression.problem import Fitted, correlated_variance
+from jaxcred.model_frame.factors import Factor
 from jaxcred.results.confidence import normal_quantile
 
 Margin = Callable[[np.ndarray], float]  # of a linear function of some parameters

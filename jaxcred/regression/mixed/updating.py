@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import wrightomega
 
+from jaxcred.diagnostics.effect_notes import Effects
 from jaxcred.engine.objectives import poisson_totals
 from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.formulas.factors import Factor
+from jaxcred.fitted.problem import Fitted
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.correlations import correlation_root
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.regression.mixed.notes import Effects
-from jaxcred.regression.problem import Fitted
+from jaxcred.model_frame.factors import Factor
 from jaxcred.tables.errors import JaxcredError
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.arithmetic import source_columns
-from jaxcred.formulas.constraints import DIRECTIONS, Constraint
-from jaxcred.formulas.model_data import ModelData
 from jaxcred.formulas.terms import factors_of
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.links import LOG, LOGIT
+from jaxcred.model_frame.constraints import DIRECTIONS, Constraint
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.codes import distinct
 from jaxcred.tables.columns import folded, is_numeric

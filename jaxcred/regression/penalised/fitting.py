@@ -9,13 +9,13 @@ from jaxcred.engine.model import Model, Problem
 from jaxcred.engine.penalised.fit import solve_penalised
 from jaxcred.engine.penalised.penalty import PenalisedTerm, Penalty
 from jaxcred.engine.solution import Solution
-from jaxcred.formulas.factors import Factor
-from jaxcred.formulas.model_data import ModelData
+from jaxcred.fitted.boundaries import Limit, Trial, solve_within_limits
+from jaxcred.fitted.identification import Prepared, separation_note
+from jaxcred.fitted.selection import SelectedCoefficients, Selection
 from jaxcred.formulas.penalised import roughness, short_name
-from jaxcred.regression.boundaries import Limit, Trial, solve_within_limits
-from jaxcred.regression.identification import Prepared, separation_note
+from jaxcred.model_frame.factors import Factor
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression.penalised.constraint_rows import Row, constraint_rows
-from jaxcred.regression.penalised.selection import SelectedCoefficients, Selection
 from jaxcred.solvers.kinked_quadratic import Kinks
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.notes import Note

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.model_data import ModelData
+from jaxcred.fitted.selection import Selection
 from jaxcred.formulas.penalised import short_name
 from jaxcred.likelihoods.links import LOG
-from jaxcred.regression.penalised.selection import Selection
+from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables.errors import plain
 
 CAUTION = (

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import jaxcred as jc
 from experiments.cglm_loop import plain_loop
 from jaxcred.credibility.clusters.tiling import tile
-from jaxcred.formulas.response import Measures
+from jaxcred.model_frame.response import Measures
 
 
 @pytest.fixture

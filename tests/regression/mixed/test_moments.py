@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxcred as jc
-from jaxcred.applications.validation.refitting import refit
+from jaxcred.validation.refitting import refit
 
 NESTED = "y ~ x + kind + (1 | region/town)"
 

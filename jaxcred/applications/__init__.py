@@ -1,1 +1,0 @@
-"""An actuary's jobs, built on the fits."""

@@ -1,1 +1,0 @@
-"""From fits with the log link to a base rate and tables of relativities."""

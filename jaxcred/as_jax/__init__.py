@@ -1,0 +1,1 @@
+"""A table's fit as pure JAX functions."""

@@ -1,0 +1,1 @@
+"""Checks of a fit and of a density, and what a user is told of them."""

@@ -1,0 +1,118 @@
+"""A mixed fit's estimated effects, and what a user should know about their variances."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcred.engine.model import Model
+from jaxcred.likelihoods import laws
+from jaxcred.model_frame.factors import Factor
+from jaxcred.model_frame.model_data import ModelData
+from jaxcred.tables.errors import quoted
+from jaxcred.tables.notes import Note
+
+# Past this share of levels without a claim, Laplace is off by half: see docs/choosing.md.
+_SPARSE = 0.75
+# An inverse gamma's shape is 1 + 1 / variance, and at shape 1 it has no mean.
+_HEAVY = 5.0
+_WIDE = 2.0  # a standard deviation on the scale of a parameter's link
+
+
+class Effects(NamedTuple):
+    """These names are part of the saved format. Lists run from most levels to fewest."""
+
+    method: str
+    restricted: bool
+    nodes: int
+    held: list[bool]
+    bases: list[np.ndarray]  # a factor's effects are v = basis · triangle · standard
+    triangles: list[np.ndarray]
+    standard: list[np.ndarray]
+    anchor: list[np.ndarray] | None  # the centre and precision of β's `Ridge`
+    llf: float
+    shapes: Sequence[np.ndarray] = ()  # a correlation's or a law's own parameters, unconstrained
+
+
+def heavy_tail_notes(model: Model, factors: list[Factor], fit: Effects) -> list[str]:
+    parts = zip(factors, model.terms, fit.bases, fit.triangles, strict=True)
+    return [
+        Note(
+            "no_mean",
+            f"The levels of {quoted(factor.name)} differ so much that an inverse gamma law has "
+            "hardly any mean, so do not use the intercept, the collective's premium or that of a "
+            "thin or new "
+            'level: use random="normal".',
+        )
+        for factor, term, basis, triangle in parts
+        if term.law == laws.INVERSE_GAMMA and (basis * triangle).item() ** 2 > _HEAVY
+    ]
+
+
+def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Effects) -> list[str]:
+    """Where most levels have no claim, Laplace's method can overstate a variance many times.
+
+    The same holds at a response's upper end.
+    """
+    if model.method != "laplace" or model.terms[0].law != laws.NORMAL:
+        return []
+    y, (low, high, _) = table.sample.measures.y, model.family.support
+    notes: list[str] = []
+    parts = zip(factors, model.terms, fit.bases, fit.triangles, strict=True)
+    for factor, term, basis, triangle in parts:
+        plain = factor.is_intercept and not (term.held or term.predictor)
+        if not (plain and (basis * triangle).item() ** 2 > 1):
+            continue
+        codes = factor.levels.codes[table.live]
+        for inside, what, harm, remedy in (
+            (y > low, "no claim", " and the collective's premium", ", or gamma effects in hglm"),
+            (y < high, "only successes", "", ""),
+        ):
+            share = 1 - len(np.unique(codes[inside])) / len(np.unique(codes))
+            if share > _SPARSE:
+                notes.append(
+                    Note(
+                        "sparse_levels",
+                        f"{share:.0%} of the levels of {quoted(factor.name)} have {what}, and "
+                        f"there Laplace's method overstates the variance{harm}: use "
+                        f'method="quadrature"{remedy}.',
+                    )
+                )
+    return notes
+
+
+def breakdown_notes(factors: list[Factor], effects: Effects) -> list[str]:
+    """For a fit that did not converge.
+
+    A family's parameter levels off towards its limit, so a widely spread effect in its formula can
+    have a flat peak. There log det H runs to −∞, and Laplace's approximation has no maximum.
+    """
+    return [
+        Note(
+            "laplace_breakdown",
+            f"The levels of {quoted(factor.name)} differ so much that some run to the parameter's "
+            "limit, where Laplace's method breaks down: make that a fixed factor, or give the mean "
+            "the same term, since levels that differ in their mean look overdispersed.",
+        )
+        for factor, basis, triangle in zip(factors, effects.bases, effects.triangles, strict=True)
+        if factor.predictor and abs(basis @ triangle).max() > _WIDE
+    ]
+
+
+def singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
+    notes: list[str] = []
+    for factor, held, triangle in zip(factors, effects.held, effects.triangles, strict=True):
+        if held or np.diag(triangle).all():
+            continue
+        if factor.placed is not None:
+            what = (
+                "a variance of zero, so it is a straight line"
+                if factor.placed.correlation is None
+                else "a variance of zero, so its other parameters mean nothing"
+            )
+        elif triangle.any():
+            what = "a variance of zero or a correlation of ±1. Fewer effects would fit as well"
+        else:
+            what = "a variance of zero. Its levels differ no more than by chance, so z is 0"
+        notes.append(Note("singular", f"Singular fit: {quoted(factor.name)} has {what}."))
+    return notes

@@ -1,0 +1,90 @@
+"""What a fit with penalties or constraints has selected: its zeros, ties and bounds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcred.engine.design import Design
+from jaxcred.engine.penalised.active_set import find_active_set
+from jaxcred.engine.penalised.optimality import Conditions, conditions_of
+from jaxcred.engine.priors import Quadratic
+from jaxcred.formulas.encoding import Encoded
+from jaxcred.model_frame.arrays import Coefficients
+from jaxcred.solvers.kinked_quadratic import Kinks
+
+
+class Selection(NamedTuple):
+    """Columns are in the order of the coefficients' names. Part of the saved format."""
+
+    entries: list[np.ndarray]  # of the kinks' matrix: values, rows and columns
+    at: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+    signs: np.ndarray
+    precision: np.ndarray | None  # of the penalty's quadratic part
+    held: dict[str, float]  # the dispersion against which a GLM's penalties were weighed
+    penalties: dict[str, float]  # by term
+    chosen: list[str]  # the terms whose penalty the data chose
+    binding: list[str]  # the constraints that the optimum rests on
+
+    @property
+    def selects(self) -> bool:
+        """Whether the data decided anything, as they do unless all is fixed by equations."""
+        return bool(self.penalties) or not (np.isinf(self.below) & np.isinf(self.above)).all()
+
+    def kinks(self, order: np.ndarray) -> Kinks:
+        """For coefficients in this order."""
+        from scipy import sparse  # slow to import
+
+        values, rows, columns = self.entries
+        matrix = sparse.csr_array((values, (rows, columns)), (len(self.at), len(order)))
+        return Kinks(matrix[:, order], self.at, self.below, self.above)
+
+
+class SelectedCoefficients(Coefficients):
+    """The solver's coordinates are those that the active set leaves free."""
+
+    def __init__(
+        self, names: list[str], fitted: Encoded, aliased: list[str], selection: Selection
+    ) -> None:
+        super().__init__(names, fitted, aliased)
+        self.selection, self.kinks = selection, selection.kinks(self.order)
+        self.active = find_active_set(self.kinks, selection.signs)
+        self.width, self.origin = len(self.active.free), super().named(self.active.origin)
+
+    def whole_design(self, encoded: Encoded) -> Design:
+        return super().design(encoded)
+
+    def design(self, encoded: Encoded) -> Design:
+        return self.active.design(self.whole_design(encoded))
+
+    def offset(self, encoded: Encoded) -> Any:
+        return self.active.offset(self.whole_design(encoded)) if self.origin.any() else 0.0
+
+    def named(self, solved: np.ndarray) -> np.ndarray:
+        return super().named(self.active.basis @ np.asarray(solved))
+
+    def solved(self, named: np.ndarray) -> np.ndarray:
+        return super().solved(named)[self.active.free]
+
+    @property
+    def precision(self) -> np.ndarray | None:
+        named = self.selection.precision
+        return None if named is None else named[np.ix_(self.order, self.order)]
+
+    def prior(self, estimates: np.ndarray) -> Quadratic | None:
+        slopes = self.kinks.slopes(self.selection.signs) @ self.kinks.matrix
+        return self.active.prior(super().solved(estimates), slopes, self.precision)
+
+    def conditions(self, encoded: Encoded, information: np.ndarray) -> Conditions:
+        """For refits on these rows, each of which has this information about its η."""
+        held = {name: np.asarray(value) for name, value in self.selection.held.items()}
+        given = self.active, self.kinks, self.selection.signs, self.precision
+        return conditions_of(self.whole_design(encoded), information, held, *given)
+
+    @property
+    def is_selected(self) -> np.ndarray:
+        """By name: the penalised coefficients, and those that rest on a constraint."""
+        _, rows, columns = self.selection.entries
+        counts = (self.selection.signs == 0) | np.isfinite(self.selection.below)
+        return np.isin(np.arange(len(self.names)), columns[counts[rows]])

@@ -1,0 +1,1 @@
+"""Graduation of rates, and mortality across populations."""

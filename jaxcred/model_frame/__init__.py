@@ -1,0 +1,1 @@
+"""A formula applied to a table: checked rows, designs, exposure and constraints."""

@@ -1,0 +1,200 @@
+"""What a model asks of a table: the terms of each predictor, and the columns that they read."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.formulas.arithmetic import column_or_bands, row_values
+from jaxcred.formulas.encoding import Encoding
+from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.syntax import RandomTerm, parse_formula
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.links import LOG
+from jaxcred.model_frame.complement import Complement, on_link_scale
+from jaxcred.model_frame.constraints import Constraint, with_fixed_smooths
+from jaxcred.model_frame.intake import (
+    Columns,
+    Gaps,
+    as_table,
+)
+from jaxcred.model_frame.parts import Part, parse_parts
+from jaxcred.model_frame.response import (
+    Measures,
+    unrepeated,
+)
+from jaxcred.support.refusals import refusal
+from jaxcred.tables.columns import numbers
+from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.terms.correlated import Basis
+
+
+class Definition:
+    """The part of `ModelData` that holds no row. It serves fitted rows and new ones alike."""
+
+    constraints: list[Constraint]
+    complement: Complement | None
+    correlations: dict[str, Any]
+
+    def _define(
+        self,
+        formula: str,
+        family: Family,
+        roles: dict[str, str],
+        groups: list[str],
+        legacy: bool,
+        formulas: Mapping[str, str],
+    ) -> None:
+        main = with_fixed_smooths(parse_formula(formula, legacy), self.constraints)
+        self._part_formulas = parse_parts(formulas, family, formula)
+        every = enumerate([main, *self._part_formulas.values()])
+        random = [self._placed(term, r) for r, each in every for term in each.random]
+        self.formula, self.family = main._replace(random=random), family
+        self.bases: dict[int, Basis] = {}  # of the structured terms, once they are learned
+        self.roles, self.groups, self.legacy = roles, groups, legacy
+        self.aliased: list[str] = []
+        self.is_updated = False  # whether the transforms and levels are those of earlier rows
+        self._start()
+
+    def _placed(self, term: RandomTerm, predictor: int) -> RandomTerm:
+        """A matrix or a graph goes by a column's labels, which are no coordinates to encode."""
+        structure, term = term.structure, term._replace(predictor=predictor)
+        if structure is None or structure.kind not in ("correlated", "mrf"):
+            return term
+        is_graph = structure.kind == "mrf"
+        if structure.using not in self.correlations:
+            raise JaxcredError(
+                f"{quoted(structure.text)} needs its {'pairs' if is_graph else 'correlation'}: "
+                f"pass correlations={{{quoted(structure.using)}: ...}}."
+            )
+        if not (is_graph or isinstance(self.correlations[structure.using], pd.DataFrame)):
+            return term
+        if len(term.effects) > 1:
+            raise JaxcredError(f"{quoted(structure.text)} has a matrix, which takes one column.")
+        return term._replace(effects=[], structure=structure._replace(label=str(term.effects[0])))
+
+    def _start(self) -> None:
+        """Make the transforms anew, so that they learn from the rows that count."""
+        self._response = Expression(self.formula.response, legacy=self.legacy)
+        self._offsets = [Expression(text, legacy=self.legacy) for text in self.formula.offsets]
+        self.fixed = Encoding(self.formula.fixed, self.legacy)
+        self.effects = [Encoding(term.effects, self.legacy) for term in self.formula.random]
+        self.parts = {name: Part(formula) for name, formula in self._part_formulas.items()}
+        if misplaced := [name for each in self.encodings[1:] for name in each.penalised]:
+            raise refusal("glm", "penalty_elsewhere", term=quoted(misplaced[0]))
+
+    @property
+    def offsets(self) -> list[Expression]:
+        return self._offsets
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether it has `lasso`, `fused` or constraints."""
+        return bool(self.fixed.penalised or self.constraints)
+
+    @property
+    def size_columns(self) -> set[str]:
+        """Those of the exposure and the offsets."""
+        names = {name for role, name in self.roles.items() if role in ("exposure", "offset")}
+        return names | {name for offset in self._offsets for name in offset.columns}
+
+    @property
+    def tariff(self) -> Any:
+        """The complement, if that is a tariff."""
+        if self.complement is None or not self.complement.is_tariff:
+            return None
+        return self.complement.model.as_complement(self.size_columns)
+
+    @property
+    def complement_columns(self) -> list[str]:
+        if self.complement is not None:
+            return self.complement.columns(self.size_columns)
+        return [self.roles["complement"]] if "complement" in self.roles else []
+
+    def _current(self, frame: pd.DataFrame) -> np.ndarray | None:
+        if self.complement is not None:
+            rates = self.complement.rates(frame, self.size_columns)
+        elif name := self.roles.get("complement"):
+            rates = numbers(frame[name], name)
+        else:
+            return None
+        return on_link_scale(rates, self.family, frame.index)
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        return {name: formula.text for name, formula in self._part_formulas.items()}
+
+    @property
+    def _fitted_only(self) -> list[str]:
+        return [*self._response.columns, *self.family.columns]
+
+    @property
+    def encodings(self) -> list[Encoding]:
+        """The terms of every predictor, fixed and random."""
+        return [self.fixed, *self.effects, *(part.fixed for part in self.parts.values())]
+
+    @property
+    def _gap_reasons(self) -> dict[str, str]:
+        return {k: v for encoding in self.encodings for k, v in encoding.gap_reasons.items()}
+
+    @property
+    def group_columns(self) -> list[str]:
+        named = [name for term in self.formula.random for name in term.group]
+        labels = [term.structure.label for term in self.formula.random if term.structure]
+        return list(dict.fromkeys([*named, *filter(None, labels), *self.groups]))
+
+    @property
+    def _spread_labels(self) -> list[str]:
+        """The columns whose labels differ in prior variance, and so in the collective's rate."""
+        structures = [term.structure for term in self.formula.random if term.structure]
+        return [
+            each.label
+            for each in structures
+            if each.label
+            and (each.kind == "mrf" or np.ptp(np.diagonal(self.correlations[each.using])))
+        ]
+
+    @property
+    def term_columns(self) -> list[str]:
+        """Those that the terms and offsets of any predictor read, or a model as complement."""
+        sources: list[Encoding | Expression] = [*self.encodings, *self._offsets]
+        sources += [offset for part in self.parts.values() for offset in part.offsets]
+        names = [name for source in sources for name in source.columns]
+        return list(dict.fromkeys(names + (self.complement_columns if self.complement else [])))
+
+    def _columns(self, data: pd.DataFrame, first: list[str], last: list[str]) -> Columns:
+        """The columns of the terms and offsets, between these others."""
+        names = [*first, *self.term_columns, *last]
+        return {name: column_or_bands(data, name) for name in dict.fromkeys(names)}
+
+    def _table(self, columns: Columns, data: pd.DataFrame, given: dict[str, Any]) -> pd.DataFrame:
+        for role, value in given.items():
+            if value is not None:
+                columns[self.roles.get(role, f"({role})")] = row_values(data, value, role)
+        return as_table(columns, data.index)
+
+    def _bad_sizes(self, measures: Measures) -> Gaps:
+        offsets = unrepeated(measures.offset)
+        no_exposure = (offsets == -np.inf) & (self.family.link == LOG)
+        offset = " + ".join([e.text for e in self._offsets] or [self.roles.get("offset", "")])
+        gaps = {
+            offset or "(offset)": ~np.isfinite(offsets) & ~no_exposure,
+            self.roles.get("exposure", "(exposure)"): ~np.isfinite(unrepeated(measures.exposure)),
+        }
+        return {k: np.broadcast_to(bad, len(measures.y)) for k, bad in gaps.items() if bad.any()}
+
+    def _with_own_columns(
+        self, data: pd.DataFrame, roles: Sequence[str], given: dict[str, Any]
+    ) -> dict[str, Any]:
+        """`given`, with the fit's column for each of these roles that it lacks."""
+        for role in roles:
+            if given.get(role) is None and role in self.roles:
+                if self.roles[role] == f"({role})" and self.roles[role] not in data:
+                    argument = "" if role == "complement" else f"pass {role}=, or "
+                    raise JaxcredError(
+                        f"The fit took its {role} as an array, so new rows need theirs: "
+                        f"{argument}fit with a column's name."
+                    )
+                given[role] = self.roles[role]
+        return given

@@ -1,0 +1,242 @@
+"""`jaxcred.compare`: who pays more under a new tariff, and whether they should."""
+
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.results.columns import formatted
+from jaxcred.results.stored import Stored
+from jaxcred.results.summary import Summary, make_summary
+from jaxcred.tables.columns import as_frame, refuse_rows
+from jaxcred.tables.errors import JaxcredError, quoted, warn
+from jaxcred.tables.notes import Note
+from jaxcred.tariffs.review.capping import capped_ratios, checked_cap
+from jaxcred.tariffs.review.deciles import DECILES, decile_totals
+from jaxcred.tariffs.review.one_way import checked_amounts, grouped
+from jaxcred.tariffs.subjects import is_hierarchy, model_data
+from jaxcred.tariffs.tariff import Tariff, row_weights
+
+_STEPS = (0.05, 0.1, 0.25)  # of change, on each side
+_SLACK = 1e-9  # so that a change of just 10% is not "over 10%"
+_BANDS = (
+    *("below -25%", "-25% to -10%", "-10% to -5%", "within 5%"),
+    *("+5% to +10%", "+10% to +25%", "above +25%"),
+)
+
+
+def compare(
+    new: Any, current: Any, data: Any, *, observed: Any = None, cap: Any = None
+) -> "Review":
+    """Price `data` with a new tariff and with the current one, and compare them row by row.
+
+    Each is a tariff, a fit, or the premiums themselves: a column, an array or arithmetic on
+    columns. `observed` gives the claims, on the premiums' scale. `cap=(-0.1, 0.15)` limits each
+    policy's change, and scales the premiums inside those limits to collect the new total.
+    """
+    frame, models = as_frame(data), {"new": new, "current": current}
+    limits = None if cap is None else checked_cap(cap)
+    premiums = {role: _premiums(model, frame, role) for role, model in models.items()}
+    weights, volume, notes = _put_on_one_scale(models, premiums, frame)
+    if observed is not None:
+        observed = checked_amounts(frame, observed, "observed amount", signed=True)
+    return Review(models, frame, premiums, weights, volume, observed, limits, notes)
+
+
+def _premiums(model: Any, frame: pd.DataFrame, role: str) -> np.ndarray:
+    if isinstance(model, Stored) or callable(getattr(model, "predict", None)):
+        model = np.asarray(cast(Any, model).predict(frame))
+    return checked_amounts(frame, model, f"{role} premium")
+
+
+def _sizes(model: Any) -> tuple[dict[str, str], bool] | None:
+    """A model's columns by role, and whether any such column or offset multiplies its premium."""
+    if isinstance(model, Tariff):
+        return model.roles, bool(model.size_terms)
+    if (data := model_data(model)) is not None:
+        return data.roles, bool(data.formula.offsets or set(data.roles) - {"weights"})
+    if is_hierarchy(model):
+        return {k: v for k, v in (model.columns or {}).items() if k == "weights"}, False
+    return None
+
+
+def _put_on_one_scale(
+    models: dict[str, Any], premiums: dict[str, np.ndarray], frame: pd.DataFrame
+) -> tuple[Any, np.ndarray, list[str]]:
+    """What each premium counts for in a total, each row's exposure, and notes.
+
+    A rate that was fitted with weights becomes an amount if the other premium is one.
+    """
+    known = {role: sizes for role, model in models.items() if (sizes := _sizes(model))}
+    weighted = [role for role, (roles, _) in known.items() if "weights" in roles]
+    exposed = [role for role, (roles, _) in known.items() if "exposure" in roles]
+    rates = [role for role, (_, is_sized) in known.items() if not is_sized]
+    weights = row_weights(known[weighted[0]][0], frame) if weighted else 1.0
+    volume, notes = np.ones(len(frame)), []
+    if exposed:
+        volume = checked_amounts(frame, name := known[exposed[0]][0]["exposure"], "exposure")
+    if exposed and rates and rates == weighted:
+        premiums[rates[0]] = premiums[rates[0]] * weights
+        note = f"The {rates[0]} premium is a rate, so it was multiplied by its weights."
+        return 1.0, volume, [Note("rate_times_weights", note)]
+    if exposed and rates and (volume != 1).any():
+        note = (
+            f"The {exposed[0]} premium is multiplied by the exposure {quoted(name)}, but the "
+            f"{rates[0]} one is not: give both an exposure, as in read_tariff(…, exposure=)."
+        )
+        notes.append(Note("one_exposure", note))
+        warn(note)
+    if weighted:
+        column = quoted(known[weighted[0]][0]["weights"])
+        note = (
+            f"Both premiums are taken as rates, which count in the totals with the weight {column}."
+        )
+        notes.append(Note("weighted_rates", note))
+    return weights, volume * weights, notes  # type: ignore[return-value]
+
+
+class Review:
+    """A new tariff against the current one, on one book.
+
+    `change` is each row's new premium over its current one, less 1, before any cap. `premiums` are
+    the new ones after it, and `scale` is what they were multiplied by inside the cap.
+    """
+
+    def __init__(
+        self,
+        models: dict[str, Any],
+        frame: pd.DataFrame,
+        premiums: dict[str, np.ndarray],
+        weights: np.ndarray | float,
+        volume: np.ndarray,
+        observed: np.ndarray | None,
+        cap: tuple[float, float] | None,
+        notes: list[str],
+    ) -> None:
+        self.models, self.data, self.cap, self.notes = models, frame, cap, notes
+        new, current = premiums["new"], premiums["current"]
+        self._unpriced = current == 0
+        problem = "The current premium is 0, but the new one is not,"
+        refuse_rows(self._unpriced & (new > 0), frame.index, problem, "leave out new business")
+        self._ratio = np.divide(new, current, np.ones(len(new)), where=~self._unpriced)
+        self._volume, self.scale = volume, 1.0
+        amounts = {"observed": observed, "current": current, "new": new}
+        self._amounts = {
+            name: values * weights if np.ndim(weights) else values
+            for name, values in amounts.items()
+            if values is not None
+        }
+        if not (self._amounts["current"].any() and volume.any()):
+            raise JaxcredError(
+                "These rows have no current premium, so there is nothing to compare."
+            )
+        self._capped_ratio = self._ratio
+        self.current, self.new = self._series(current, "current"), self._series(new, "new")
+        self.premiums = self.new.rename("premium")
+        if cap is not None:
+            self._capped_ratio, self.scale = capped_ratios(
+                self._ratio, self._amounts["current"], cap
+            )
+            self.premiums = self._series(current * self._capped_ratio, "premium")
+            self._amounts["capped"] = self._amounts["current"] * self._capped_ratio
+        change = self._ratio - 1
+        change[self._unpriced] = np.nan
+        self.change = self._series(change, "change")
+        self.totals = {name: float(values.sum()) for name, values in self._amounts.items()}
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self.data.index, name=name, copy=False)
+
+    def _bands(self, ratio: np.ndarray) -> np.ndarray:
+        """Each row's band of change. A row without a premium is one past the last."""
+        codes = np.full(len(ratio), len(_STEPS), np.int8)
+        for step in _STEPS:
+            codes += ratio > 1 + step + _SLACK
+            codes -= ratio < 1 - step - _SLACK
+        codes[self._unpriced] = len(_BANDS)
+        return codes.astype(np.intp)
+
+    def _totals_by(self, codes: np.ndarray, index: pd.Index) -> pd.DataFrame:
+        amounts = {"policies": None, "weight": self._volume, **self._amounts}
+        totals = {n: np.bincount(codes, v, len(index))[: len(index)] for n, v in amounts.items()}
+        return _with_ratios(pd.DataFrame(totals, index))
+
+    @cached_property
+    def dislocation(self) -> pd.DataFrame:
+        """The policies, their `share` and their totals in each band of change.
+
+        With a cap, `capped policies` counts those that are in the band after it.
+        """
+        table = self._totals_by(self._bands(self._ratio), pd.Index(_BANDS, name="band"))
+        table.insert(1, "share", table["policies"] / table["policies"].sum())
+        if self.cap is not None:
+            counts = np.bincount(self._bands(self._capped_ratio), minlength=len(_BANDS))
+            table["capped policies"] = counts[: len(_BANDS)]
+        return table
+
+    @cached_property
+    def double_lift(self) -> pd.DataFrame:
+        """Totals by decile of exposure, from the largest cut to the largest rise.
+
+        The better tariff is the one whose `balance`, observed over premium, varies less.
+        """
+        amounts = {name: values for name, values in self._amounts.items() if name != "capped"}
+        totals = decile_totals(self._ratio, self._volume, list(amounts.values()))
+        index = pd.RangeIndex(1, DECILES + 1, name="decile")
+        return _with_ratios(pd.DataFrame(totals.T, index, ["weight", *amounts]))
+
+    def by(self, column: Any, bands: Any = None) -> pd.DataFrame:
+        """The totals and their change by level of a column, of two, or of an array.
+
+        `bands` is as in `one_way`.
+        """
+        return self._totals_by(*grouped(self.data, column, self._volume, bands))
+
+    @property
+    def facts(self) -> dict[str, object]:
+        current, new, shares = self.totals["current"], self.totals["new"], self.dislocation["share"]
+        facts: dict[str, object] = {
+            "Policies": f"{len(self.data):,}",
+            "Current total": current,
+            "New total": new,
+            "Overall change": f"{new / current - 1:+z.1%}",
+            "Range of changes": f"{self.change.min():+z.1%} to {self.change.max():+z.1%}",
+            "Up by over 25%": f"{shares.iloc[-1]:.1%} of the policies",
+            "Down by over 25%": f"{shares.iloc[0]:.1%} of the policies",
+        }
+        if "observed" in self.totals:
+            facts["Observed total"] = self.totals["observed"]
+        if self.cap is not None:
+            low, high = self.cap
+            floor, ceiling = (np.mean(self._capped_ratio == 1 + end) for end in self.cap)
+            facts["Cap"] = (
+                f"{low:+z.1%} to {high:+z.1%}, with {floor:.1%} of the policies at its floor and "
+                f"{ceiling:.1%} at its ceiling"
+            )
+            facts["Scale inside the cap"] = f"{self.scale:.4f}"
+        return facts
+
+    def summary(self) -> Summary:
+        tables = {"Dislocation": self.dislocation.filter(regex="policies|share|^current$|^new$")}
+        if "observed" in self.totals:
+            tables["Double lift"] = self.double_lift.filter(regex="change|observed|balance")
+        shown = {name: formatted(table) for name, table in tables.items()}
+        return make_summary("Rate review", self.facts, shown, self.notes)
+
+    def _repr_html_(self) -> str | None:
+        return self.summary().html
+
+    def __repr__(self) -> str:
+        return f"<Review: {len(self.data):,} policies, {self.facts['Overall change']}>"
+
+
+def _with_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    current, new = (table[name].where(table[name] > 0) for name in ("current", "new"))
+    table["change"] = table["new"] / current - 1
+    if "capped" in table:
+        table["capped change"] = table["capped"] / current - 1
+    if "observed" in table:
+        table["current balance"] = table["observed"] / current
+        table["new balance"] = table["observed"] / new
+    return table

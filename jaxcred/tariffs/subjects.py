@@ -1,0 +1,183 @@
+"""What validation must know of each kind of model, and how it reads that model's outcomes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.credibility.clusters.cglm import CGLMResult
+from jaxcred.credibility.linear.buhlmann_jewell import BuhlmannStraubResult, JewellResult
+from jaxcred.credibility.linear.hachemeister import HachemeisterResult
+from jaxcred.credibility.linear.long_table import ratio_column
+from jaxcred.fitted.features import require
+from jaxcred.formulas.arithmetic import row_values
+from jaxcred.formulas.expression import Expression
+from jaxcred.likelihoods.families import NORMAL
+from jaxcred.likelihoods.family import Family
+from jaxcred.model_frame.books import PREMIUMS, scoring_family, volumes
+from jaxcred.model_frame.model_data import ModelData
+from jaxcred.model_frame.parts import family_columns
+from jaxcred.regression.result import RegressionResult
+from jaxcred.results.own_parts import checked_family
+from jaxcred.support.refusals import refusal
+from jaxcred.tables.columns import column, is_numeric, levels, refuse_rows
+from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.labels import match
+from jaxcred.tariffs.keys import as_matrix, inputs
+from jaxcred.tariffs.tariff import Tariff
+from jaxcred.validation.scores import Outcomes
+
+_POSITION = "(row)"
+
+
+class Subject(NamedTuple):
+    response: str | None
+    family: Family
+    roles: dict[str, str]
+    offsets: Sequence[str]
+    columns: Sequence[str]  # those that a prediction reads
+    data: ModelData | None = None  # the rows that it was fitted to
+
+
+def is_hierarchy(model: Any) -> bool:
+    return isinstance(model, BuhlmannStraubResult | JewellResult)
+
+
+def model_data(model: Any) -> ModelData | None:
+    if isinstance(model, HachemeisterResult | CGLMResult):
+        return model.model_data
+    return model.description.data if isinstance(model, RegressionResult) else None
+
+
+def subject_of(model: Any) -> Subject:
+    if isinstance(model, RegressionResult):
+        require(model.description, "validate")
+    if (data := model_data(model)) is not None:
+        family = scoring_family(model) if isinstance(model, RegressionResult) else data.family
+        if isinstance(model, CGLMResult):
+            family = family.fix(**model.extra)
+        columns = [*data.term_columns, *data.group_columns, *data.family.expected_columns]
+        return Subject(
+            data.formula.response, family, data.roles, data.formula.offsets, columns, data
+        )
+    if is_hierarchy(model):
+        table = model.premiums()
+        roles = {} if table["weight"].sum() == model.nobs else {"weights": "(weights)"}
+        roles = dict(model.columns or roles)  # an older file does not name them
+        ratio = roles.pop("ratio", "(ratio)")
+        response = None if ratio == "(ratio)" else ratio
+        return Subject(response, NORMAL, roles, [], list(table.index.names))
+    if isinstance(model, Tariff):
+        part, *more = model.parts.values()
+        family = PREMIUMS
+        if not more and part.deviance is not None:
+            family = checked_family(part.scored_as or part.family, "log").fix(**part.deviance)
+        columns = [name for key in model.keys for name in key.columns]
+        return Subject(
+            part.response or None, family, part.roles, [e.text for e in part.offsets], columns
+        )
+    raise refusal("validate", "other_result", kind=type(model).__name__)
+
+
+def own_outcomes(subject: Subject, data: ModelData, family: Any) -> Outcomes:
+    measures, positions = data.sample.measures, np.flatnonzero(data.live)
+    sizes = (measures.y, measures.weights, volumes(data, measures))
+    scoring, frame = _scoring(subject, family), data.sample.frame
+    fitted = frame if subject.data is None else subject.data.sample.frame
+    if lacking := [name for name in scoring.columns if name not in frame or name not in fitted]:
+        raise JaxcredError(
+            f"The {scoring.name} family needs {listing(lacking)}, which the fit does not hold: "
+            "judge it by another family."
+        )
+    columns = family_columns(scoring, frame, fitted)
+    offset = ""
+    if not np.array_equal(sizes[2], measures.weights * measures.exposure):
+        offset = " + ".join(filter(None, [*data.formula.offsets, data.roles.get("offset")]))
+    return Outcomes(data.frame, positions, *sizes, scoring, data.formula.response, columns, offset)
+
+
+def read_outcomes(
+    model: Any,
+    subject: Subject,
+    table: pd.DataFrame,
+    observed: Any,
+    family: Any,
+    missing: str,
+    given: dict[str, Any],
+) -> tuple[Outcomes, ModelData]:
+    """The table's rows that have any volume, checked as a fit would check them."""
+    sizes = {**subject.roles, **{role: value for role, value in given.items() if value is not None}}
+    for role, source in sizes.items():
+        if isinstance(source, str) and source == f"({role})" and source not in table:
+            raise JaxcredError(
+                f"The fit does not know which column holds its {role}: pass {role}=."
+            )
+    response, columns = subject.response, {_POSITION: np.arange(len(table))}
+    y = (
+        _default_response(model, subject, table)
+        if observed is None
+        else ratio_column(table, observed)
+    )
+    if y is not None:
+        if "weights" in sizes:  # a period without business has no weight and no ratio
+            weights = row_values(table, sizes["weights"], "weights")
+            if (gaps := (weights.isna() & y.isna()).to_numpy()).any():
+                sizes["weights"] = weights.mask(gaps, 0)
+        label = str(y.name).replace("`", "")
+        label += " " * (label in table and not (isinstance(observed, str) and observed == label))
+        response, columns[label] = f"`{label}`", y.array
+    terms = " + ".join(["1", *(f"offset({text})" for text in subject.offsets)])
+    data = ModelData(
+        f"{response} ~ {terms}",
+        table.assign(**columns),
+        _scoring(subject, family).with_link(subject.family.link),
+        missing=missing,
+        groups=[_POSITION, *(subject.columns if missing == "drop" else [])],
+        **sizes,
+    )
+    found = own_outcomes(subject, data, family)
+    name = found.name if y is None else str(y.name)
+    positions = data.sample.frame[_POSITION].to_numpy()
+    return found._replace(table=table, positions=positions, name=name), data
+
+
+def _scoring(subject: Subject, family: Any) -> Family:
+    return subject.family if family is None else checked_family(family)
+
+
+def _default_response(model: Any, subject: Subject, table: pd.DataFrame) -> pd.Series | None:
+    """What happened, where the formula's response cannot simply be read again."""
+    if subject.response is None:
+        raise JaxcredError(
+            'The fit does not know its ratio: pass it, as in observed="loss / payroll".'
+        )
+    if is_hierarchy(model):
+        return ratio_column(table, subject.response)
+    response = Expression(subject.response)
+    if isinstance(model, Tariff) and "severity" in model.parts:
+        part = model.parts["severity"]
+        cost = Expression(part.response)
+        claims, amount = (
+            as_matrix(e.evaluate(inputs(table, e.columns)))[:, 0] for e in (response, cost)
+        )
+        name = f"({response.text}) × ({cost.text})"
+        with np.errstate(all="ignore"):
+            if "exposure" in part.roles and "exposure" not in part.sizes:
+                amount = amount / column(table, part.roles["exposure"]).to_numpy(float)
+                name += f" / {part.roles['exposure']}"
+            return pd.Series(np.where(claims == 0, 0, claims * amount), table.index, name=name)
+    data = subject.data
+    if data is None or "Success" not in data.facts or not response.is_column:
+        return None
+    (name,) = response.columns
+    if is_numeric(data.sample.frame[name]):
+        return None
+    # New rows may hold one outcome only, or list the two in another order.
+    (fitted, known), (codes, labels) = data.sample.levels(name), levels(column(table, name))
+    meaning = np.full(len(known) + 1, np.nan)
+    meaning[fitted] = data.sample.measures.y
+    y = np.append(meaning[match(known, labels)], np.nan)[codes]
+    problem = f"{quoted(name)} has an outcome that the fit has not seen"
+    refuse_rows(np.isnan(y) & (codes >= 0), table.index, problem, "spell it as the fit's rows do")
+    return pd.Series(y, table.index, name=name)

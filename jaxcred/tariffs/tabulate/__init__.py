@@ -1,0 +1,1 @@
+"""From fits with the log link to a tariff's tables."""

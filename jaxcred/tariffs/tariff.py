@@ -1,0 +1,369 @@
+"""A tariff: a base rate and tables, which price a policy without the fits or their rows."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.files.unpack import FilePath
+from jaxcred.formulas.arithmetic import row_values
+from jaxcred.results.stored import Stored
+from jaxcred.results.summary import Summary, make_summary
+from jaxcred.support.refusals import refusal
+from jaxcred.tables.columns import as_frame, folded, numbers, refuse_rows
+from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
+from jaxcred.tables.notes import Note
+from jaxcred.tariffs.as_complement import CurrentTariff
+from jaxcred.tariffs.editing import BASE_RATE, positive, requested, rounded, with_edits
+from jaxcred.tariffs.fixed_terms import Curve
+from jaxcred.tariffs.keys import Key, Learned
+from jaxcred.tariffs.look_up import CONTINUED, LookUp
+from jaxcred.tariffs.sizes import Part, size_multipliers
+from jaxcred.tariffs.surfaces import Surface
+from jaxcred.tariffs.table import Table, axis_size, level_names, table_index
+
+ROUNDING = 1e-9  # a smaller gap to the fits is none
+
+
+class Tariff(Stored):
+    """A row's premium is `base_rate` times one relativity of each factor, times its exposure.
+
+    `gap` is the largest relative difference from the fits' own premiums, on their rows.
+    """
+
+    kind = "tariff"
+
+    def __init__(
+        self,
+        base_rate: float,
+        keys: list[Key],
+        tables: list[Table],
+        curves: list[Curve],
+        parts: dict[str, Part],
+        notes: list[str],
+        gap: float = 0.0,
+        loading: float = 1.0,
+        collected: float | None = None,
+        surfaces: Sequence[Surface] = (),
+    ) -> None:
+        self.base_rate, self.keys, self.parts, self.notes = base_rate, keys, parts, notes
+        self.gap, self.loading, self.collected = gap, loading, collected
+        self.tables = {":".join(keys[k].name for k in table.keys): table for table in tables}
+        self.curves, self.surfaces = curves, list(surfaces)
+        self._handed_out: pd.DataFrame | None = None
+
+    def _factor(self, name: Any) -> str:
+        """A table by its name in any letter case, or by its one column."""
+        by_column = [
+            factor
+            for factor, table in self.tables.items()
+            if [c for k in table.keys for c in self.keys[k].columns] == [name]
+        ]
+        alike = [factor for factor in self.tables if folded(factor) == folded(name)] or by_column
+        if name not in list(self.tables) and len(alike) == 1:
+            return alike[0]
+        choose("factor", name, self.tables)
+        return name
+
+    def keys_of(self, factor: str) -> list[Key]:
+        return [self.keys[k] for k in self.tables[self._factor(factor)].keys]
+
+    def table(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
+        """One factor's `relativity`, `lower`, `upper` and `weight`, by level.
+
+        With a complement, `current` is its relativity, and `moved` the new one over that, less 1.
+        """
+        table = self.tables[factor := self._factor(factor)]
+        values = (table.relativities, *table.interval(alpha), table.weights)
+        columns = list(zip(("relativity", "lower", "upper", "weight"), values, strict=True))
+        if table.current is not None:
+            moved = np.round(table.relativities / table.current - 1, 12) + 0.0
+            columns += [("current", table.current), ("moved", moved)]
+        return pd.DataFrame({n: v.flatten() for n, v in columns}, table_index(self.keys_of(factor)))
+
+    @property
+    def relativities(self) -> pd.DataFrame:
+        """Every factor's table, with 95% intervals. An interaction's levels are joined by ":".
+
+        It is a copy: `edit` changes a relativity, and `read_tariff` takes a whole table.
+        """
+        self._warn_of_lost_edits()
+        self._handed_out = self._relativities.copy()
+        return self._handed_out
+
+    def _warn_of_lost_edits(self) -> None:
+        copy = self._handed_out
+        if copy is None or "relativity" not in copy:
+            return
+        original = self._relativities["relativity"]
+        if copy.index.equals(original.index) and not copy["relativity"].equals(original):
+            self._handed_out = None
+            warn(
+                "A relativity was changed in tariff.relativities, which is a copy, so the tariff "
+                'is as it was: use tariff.edit({"usage": {"taxi": 1.4}}), or pass the changed '
+                "table to read_tariff."
+            )
+
+    @cached_property
+    def _relativities(self) -> pd.DataFrame:
+        frames = []
+        for factor in self.tables:
+            table = self.table(factor)
+            table.insert(0, "level", pd.Series(level_names(table.index), table.index, object))
+            table.insert(0, "factor", factor)
+            frames.append(table)
+        names = ["factor", "level", "relativity", "lower", "upper", "weight"]
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=names)
+
+    @property
+    def label_columns(self) -> list[str]:
+        """The columns that are read as labels, and never as numbers."""
+        numeric = (key for key in self.keys if key.band or key.bounds or key.unlisted in CONTINUED)
+        measured = {name for key in numeric for name in key.columns}
+        named = (key for key in self.keys if key.unlisted == "new" or key.labels.dtype.kind == "O")
+        return [name for key in named for name in key.columns if name not in measured]
+
+    def predict(self, data: Any = None, *, exposure: Any = None, offset: Any = None) -> pd.Series:
+        """Each row's premium, exposure and offset included. `exposure=1` gives the yearly rate."""
+        if data is None:
+            raise refusal("predict_fitted", "tariff")
+        frame = as_frame(data)
+        premium = self.rates(frame)
+        for _, values in self._sizes(frame, exposure, offset):
+            premium *= values
+        return pd.Series(premium, frame.index, copy=False)
+
+    def rates(self, frame: pd.DataFrame) -> np.ndarray:
+        """The base rate times each row's relativities."""
+        rates = np.full(len(frame), self.base_rate)
+        for _, values in self.look_up(frame):
+            rates *= values
+        return rates
+
+    def explain(self, data: Any, *, exposure: Any = None, offset: Any = None) -> pd.DataFrame:
+        """A column for each multiplier of each row's premium. Their product is `predict`.
+
+        The base rate comes first, then the factors, and then the exposure and other offsets.
+        """
+        frame = as_frame(data)
+        base = BASE_RATE, np.full(len(frame), self.base_rate)
+        columns, seen = {}, Counter[str]()
+        for name, values in (base, *self.look_up(frame), *self._sizes(frame, exposure, offset)):
+            seen[name] += 1
+            columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = values
+        return pd.DataFrame(columns, frame.index)
+
+    def look_up(
+        self, frame: pd.DataFrame, factors: Sequence[str] | None = None
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        """Each row's relativity in each of these factors, by default in all."""
+        self._warn_of_lost_edits()
+        rows = LookUp(self.keys, [*self.curves, *self.surfaces], frame)
+        for factor in self.tables if factors is None else factors:
+            yield factor, rows.relativities(table := self.tables[factor])
+            if len(table.keys) > 1 and any(part.aliased for part in self.parts.values()):
+                self._check_cells(factor, rows.cells(table), frame.index)
+
+    def _sizes(
+        self, frame: pd.DataFrame, exposure: Any, offset: Any
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        replaced = {"exposure": exposure, "offset": offset}
+        for part in self.parts.values():
+            yield from size_multipliers(part, frame, replaced)
+            replaced = {}
+
+    def _check_cells(self, factor: str, cells: tuple[np.ndarray, ...], index: pd.Index) -> None:
+        """An interaction's coefficient is dropped where its cell has no rows."""
+        table = self.tables[factor]
+        if any(self.keys[k].unlisted != "refused" for k in table.keys):
+            return
+        if len(lost := index[((table.weights == 0) & ~np.isnan(table.variances))[cells]]):
+            warn(
+                f"No fitted policy has the {quoted(factor)} of rows "
+                f"{listing(lost[:5].tolist(), len(lost))}, so their premiums mean nothing: merge "
+                "levels, or drop the interaction."
+            )
+
+    def edit(self, edits: Mapping[str, Any]) -> Self:
+        """A new tariff with these relativities, as in `{"usage": {"taxi": 1.4}}`.
+
+        A band may be named by a number in it, and an interaction's cell by a tuple. The entry
+        "base rate" takes an amount. The notes list the edits, and those levels lose their interval.
+        """
+        if not isinstance(edits, Mapping):
+            raise JaxcredError(
+                'Give the edits by factor and level, as in {"usage": {"taxi": 1.4}}.'
+            )
+        tables, base_rate = dict(self.tables), self.base_rate
+        notes: list[str] = []
+        for name, levels in edits.items():
+            if folded(name) == folded(BASE_RATE) and name not in tables:
+                base_rate = positive(levels, "The base rate")
+                note = f"Edited the base rate from {self.base_rate:.6g} to {base_rate:.6g}."
+                notes.append(Note("edited", note))
+                continue
+            keys = self.keys_of(factor := self._factor(name))
+            values = requested(factor, keys, tables[factor], levels)
+            tables[factor], more = with_edits(factor, keys, tables[factor], values)
+            notes += more
+        return self.changed(notes, tables=list(tables.values()), base_rate=base_rate)
+
+    def round(self, decimals: int = 2) -> Self:
+        """A new tariff with rounded relativities. The base rate stays, for `rebalance` to set."""
+        tables = rounded(self.tables, decimals)
+        return self.changed(
+            [Note("rounded", f"The relativities are rounded to {decimals} decimals.")],
+            tables=tables,
+        )
+
+    def rebalance(self, data: Any, total: float) -> Self:
+        """A new tariff whose base rate makes the premiums of `data` add up to `total`.
+
+        If the fit had weights, each premium counts with its weight, as in `tariff(total=)`.
+        """
+        total, frame = positive(total, "total"), as_frame(data)
+        collected = float(np.sum(self.predict(frame).to_numpy() * row_weights(self.roles, frame)))
+        if not collected > 0:
+            raise JaxcredError("These rows have no exposure, so no base rate collects a total.")
+        scale = total / collected
+        note = f"The base rate was moved by {scale - 1:+.2%}, so that {len(frame):,} policies "
+        return self.changed(
+            [Note("rebalanced", f"{note}collect {total:,.10g}.")],
+            base_rate=self.base_rate * scale,
+            loading=self.loading * scale,
+            collected=total,
+        )
+
+    def as_complement(self, shared: set[str]) -> CurrentTariff:
+        """For a fit whose exposure and offsets read these columns."""
+        return CurrentTariff(self, shared)
+
+    def changed(self, notes: list[str], **members: Any) -> Self:
+        """A copy with other arguments of the constructor, and with `notes` on what changed."""
+        kept: dict[str, Any] = {
+            "base_rate": self.base_rate,
+            "keys": self.keys,
+            "tables": list(self.tables.values()),
+            "curves": self.curves,
+            "parts": self.parts,
+            "notes": [*self.notes, *notes],
+            "gap": self.gap,
+            "loading": self.loading,
+            "collected": None if notes else self.collected,
+            "surfaces": self.surfaces,
+        }
+        return type(self)(**kept | members)
+
+    def write(self, path: FilePath) -> None:
+        """Write a workbook (.xlsx), or its first sheet in another of `write_table`'s formats."""
+        from jaxcred.tariffs.workbook.sheets import write_tariff  # slow to import
+
+        write_tariff(self, path)
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The columns of its exposure, offset and weights."""
+        return next(iter(self.parts.values())).roles
+
+    @property
+    def size_terms(self) -> list[str]:
+        """What multiplies the premium beside the base rate and the tables."""
+        return [term for part in self.parts.values() for term in part.size_terms]
+
+    @property
+    def facts(self) -> dict[str, object]:
+        facts: dict[str, object] = {
+            name.capitalize(): f"{part.formula} ({part.family}, {part.rows:,} rows)"
+            for name, part in self.parts.items()
+            if part.formula
+        }
+        is_fitted = bool(facts)
+        facts["Premium"] = " × ".join([BASE_RATE, "relativities", *self.size_terms])
+        facts["Base rate"] = self.base_rate
+        if self.loading != 1 and is_fitted:
+            facts["Loading in the base rate"] = self.loading
+        if self.collected is not None:
+            facts["Total premium"] = self.collected
+        if is_fitted and all(table.edited is None for table in self.tables.values()):
+            gap = "none" if self.gap <= ROUNDING else f"{100 * self.gap:.2g}%"
+            facts["Largest gap to the fits"] = gap
+        return facts
+
+    def summary(self) -> Summary:
+        tables = {}
+        for factor in self.tables:
+            table = self.table(factor)
+            shown = table.map("{:.3f}".format).assign(weight=table["weight"].map("{:.1f}".format))
+            shown = shown.mask(table.isna(), "").loc[:, table.notna().any()]
+            tables[f"Relativities of {plain(factor)}"] = shown
+        return make_summary("Tariff", self.facts, tables, self.notes, max_rows=12)
+
+    def __repr__(self) -> str:
+        return f"<Tariff: base rate {self.base_rate:.6g}, {len(self.tables)} factors>"
+
+    def __reduce__(self) -> tuple:
+        """Its expressions hold functions, which cannot be pickled."""
+        return self.from_state, (self.state(),)
+
+    def state(self) -> dict[str, Any]:
+        self._warn_of_lost_edits()
+        return {
+            "base_rate": self.base_rate,
+            "keys": [key.state() for key in self.keys],
+            "tables": [table.state() for table in self.tables.values()],
+            "curves": [
+                [keys, [e.state() for e in expressions], coefficients]
+                for keys, expressions, coefficients in self.curves
+            ],
+            "parts": {
+                name: part._asdict() | {"offsets": [e.state() for e in part.offsets]}
+                for name, part in self.parts.items()
+            },
+            "notes": self.notes,
+            "gap": self.gap,
+            "loading": self.loading,
+            "collected": self.collected,
+            "surfaces": [surface.state() for surface in self.surfaces],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+        def learned(states: list) -> list[Learned]:
+            return [Learned(*one) for one in states]
+
+        keys = [Key.from_state(key) for key in state["keys"]]
+        tables = [Table.from_state(table) for table in state["tables"]]
+        for table in tables:
+            if table.logs.shape != tuple(axis_size(keys[k]) for k in table.keys):
+                raise ValueError("a table does not fit its keys")
+        built: dict[str, Any] = {
+            "keys": keys,
+            "tables": tables,
+            "surfaces": [Surface.from_state(surface) for surface in state.get("surfaces", ())],
+            "curves": [Curve(k, learned(states), c) for k, states, c in state["curves"]],
+            "parts": {
+                name: Part(**part | {"offsets": learned(part["offsets"])})
+                for name, part in state["parts"].items()
+            },
+        }
+        return cls(**state | built)
+
+
+def row_weights(roles: Mapping[str, str], frame: pd.DataFrame) -> np.ndarray | float:
+    """What each row's prediction counts for, if the model was fitted with weights."""
+    if "weights" not in roles:
+        return 1.0
+    if roles["weights"] == "(weights)" and "(weights)" not in frame:
+        raise JaxcredError(
+            "The fit took its weights as an array, so these rows have none: fit with a column's "
+            "name."
+        )
+    weights = numbers(row_values(frame, roles["weights"], "weights"), roles["weights"])
+    problem = f"The weight {quoted(roles['weights'])} is missing, negative or infinite"
+    refuse_rows(
+        ~((weights >= 0) & (weights < np.inf)), frame.index, problem, "correct or remove them"
+    )
+    return weights

@@ -1,0 +1,1 @@
+"""Tariffs as people type them, in a workbook or a table."""

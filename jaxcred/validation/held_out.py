@@ -1,0 +1,210 @@
+"""`jaxcred.validate` and `jaxcred.cross_validate`."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcred.credibility.clusters.cglm import CGLMResult
+from jaxcred.fitted.features import require
+from jaxcred.likelihoods.family import Family
+from jaxcred.model_frame.books import places_in
+from jaxcred.model_frame.model_data import ModelData
+from jaxcred.regression.result import RegressionResult
+from jaxcred.runtime.progress import progress
+from jaxcred.support.refusals import refusal
+from jaxcred.tables.columns import as_frame
+from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
+from jaxcred.tables.notes import Note, with_code
+from jaxcred.tariffs.subjects import (
+    is_hierarchy,
+    own_outcomes,
+    read_outcomes,
+    subject_of,
+)
+from jaxcred.tariffs.tariff import Tariff
+from jaxcred.validation.folds import Fold, make_folds
+from jaxcred.validation.refitting import predict_nearest, refit
+from jaxcred.validation.scores import Outcomes, Validation, comparison, offset_notes
+
+
+def validate(
+    model: Any,
+    data: Any,
+    *,
+    observed: Any = None,
+    family: str | Family | None = None,
+    exposure: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+) -> Any:
+    """Compare a fit's or a tariff's predictions for `data` with what happened there.
+
+    `observed` is a column, an array or arithmetic on columns, on the scale of `predict`. By
+    default it is the formula's response, or a tariff's claims times their average cost. `family`
+    chooses the deviance. `exposure`, `offset` and `weights` replace the fit's own columns.
+
+    The result is a `Validation`. A dict or list of models gives a table that compares them. If
+    fits of `buhlmann_straub` or `jewell` are among them, `observed` and `weights` are for those.
+    """
+    table = as_frame(data)
+    for_hierarchies = any(map(is_hierarchy, _named(model).values()))
+
+    def check(model: Any) -> Validation:
+        given = {"exposure": exposure, "offset": offset, "weights": weights}
+        response = observed
+        if for_hierarchies and not is_hierarchy(model):
+            given["weights"] = response = None
+        has_sizes = isinstance(model, RegressionResult | CGLMResult | Tariff)
+        if not has_sizes and (exposure is not None or offset is not None):
+            raise JaxcredError(
+                "A linear credibility model has no exposure or offset: use weights=."
+            )
+        outcomes, read = read_outcomes(
+            model, subject_of(model), table, response, family, missing, given
+        )
+        sizes = {
+            role: read.sample.frame[name].to_numpy()
+            for role, name in read.roles.items()
+            if role != "weights" and given.get(role) is not None
+        }
+        notes = list(read.notes)
+        if isinstance(model, Tariff) and model.loading != 1 and response is None:
+            notes.append(
+                Note(
+                    "loading",
+                    f"The tariff's base rate is loaded by {model.loading:.4g}, but the fits' "
+                    "responses are not: name the whole claims with observed=.",
+                )
+            )
+            warn(notes[-1])
+        means = model.predict(outcomes.frame, **sizes).to_numpy()
+        return Validation(outcomes, means, "from the table given", notes)
+
+    return _for_each(model, check)
+
+
+def cross_validate(
+    fit: Any,
+    folds: int = 5,
+    *,
+    by: Any = None,
+    seed: int = 0,
+    time: Any = None,
+    data: Any = None,
+    family: str | Family | None = None,
+    observed: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+) -> Any:
+    """Fit again without each fold of the rows, and judge the predictions for that fold.
+
+    Folds are random, or keep each group of `by` together, or are the last periods of `time`, each
+    predicted from all earlier ones. `data` is the table that the fit was made from: it gives
+    `by`, `time` and `Validation.by` the columns that the model does not use. A loaded fit of
+    `buhlmann_straub` or `jewell` has no rows, so it needs `data`.
+
+    The result is a `Validation`. A dict or list of fits gives a table that compares them.
+    """
+    if not (observed is None and weights is None) and not any(
+        map(is_hierarchy, _named(fit).values())
+    ):
+        raise JaxcredError(
+            "This fit is made again with its own response and weights: give neither."
+        )
+
+    def check(fit: Any) -> Validation:
+        if isinstance(fit, Tariff):
+            raise refusal("cross_validate", "tariff")
+        if isinstance(fit, RegressionResult):
+            require(fit.description, "cross_validate")
+        if with_code(getattr(fit, "notes", ()), "updated"):
+            raise refusal("cross_validate", "updated")
+        subject = subject_of(fit)
+        if subject.data is not None:
+            outcomes = own_outcomes(subject, subject.data, family)
+            rows = outcomes.frame
+            if data is not None:
+                table = as_frame(data)
+                places = places_in(table, subject.data.frame)[outcomes.positions]
+                outcomes = outcomes._replace(table=table, positions=places)
+        elif data is None and fit.source is not None:
+            source = fit.source
+            own = (source["ratio"], family, source["missing"], {"weights": source.get("weights")})
+            outcomes, _ = read_outcomes(fit, subject, source["data"], *own)
+            rows = outcomes.frame
+        elif data is None:
+            raise refusal("cross_validate", "saved_without_rows")
+        else:
+            given = (observed, family, missing, {"weights": weights})
+            outcomes, _ = read_outcomes(fit, subject, as_frame(data), *given)
+            rows = outcomes.frame
+        parts, method = make_folds(outcomes, folds, by, time, seed)
+        means, notes = _out_of_fold(fit, subject.data, rows, outcomes, parts)
+        for note in notes:
+            warn(note)
+        judged = np.zeros(len(means), bool)
+        judged[np.concatenate([held for _, held in parts])] = True
+        return Validation(outcomes.take(judged), means[judged], method, notes)
+
+    return _for_each(fit, check)
+
+
+def _named(models: Any) -> Mapping[Any, Any]:
+    if isinstance(models, list | tuple):
+        return dict(enumerate(models, 1))
+    return models if isinstance(models, Mapping) else {1: models}
+
+
+def _for_each(models: Any, check: Callable[[Any], Validation]) -> Any:
+    if not isinstance(models, list | tuple | Mapping):
+        validation = check(models)
+        for note in offset_notes(validation.outcomes):
+            validation.notes.append(note)
+            warn(note)
+        return validation
+    if not models:
+        raise JaxcredError("There is no model to compare.")
+    return comparison({name: check(model) for name, model in _named(models).items()})
+
+
+def _out_of_fold(
+    fit: Any, data: ModelData | None, rows: pd.DataFrame, outcomes: Outcomes, folds: list[Fold]
+) -> tuple[np.ndarray, list[str]]:
+    means, stood_in = np.full(len(rows), np.nan), np.zeros(len(rows), bool)
+    terms: dict[str, np.ndarray] = {}
+    remarks: Counter[str] = Counter()
+    with progress("Cross-validating", len(folds)) as advance:
+        for number, (fitted, held) in enumerate(folds, 1):
+            ratios = {"ratio": outcomes.y, "weights": outcomes.weights} if data is None else {}
+            with held_warnings() as messages:
+                try:
+                    own = {name: values[fitted] for name, values in ratios.items()}
+                    again = refit(fit, data, rows.take(fitted), **own)
+                    if not again.converged:
+                        raise JaxcredError("The fit did not converge: simplify the model.")
+                    means[held], changed = predict_nearest(again, rows.take(held))
+                except JaxcredError as error:
+                    raise JaxcredError(f"Without fold {number} of {len(folds)}: {error}") from None
+            remarks.update(set(messages) - set(fit.notes))
+            for bad in changed.values():
+                stood_in[held[bad]] = True
+            terms |= changed
+            advance()
+    notes: list[str] = [
+        Note("in_folds", f"In {count} of {len(folds)} folds: {text}")
+        for text, count in sorted(remarks.items())
+    ]
+    if terms:
+        notes.append(
+            Note(
+                "unseen_in_folds",
+                f"In {stood_in.sum():,} of the rows, {listing(terms)} had a level or value that "
+                "the other folds lack. They were priced at the factor's largest level, or at the "
+                "nearest value.",
+            )
+        )
+    return means, notes

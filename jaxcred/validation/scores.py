@@ -1,0 +1,232 @@
+"""Predictions set against what happened: deviance, balance, Gini, lift."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcred.likelihoods import rows as by_row
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.links import IDENTITY
+from jaxcred.results.summary import Summary, make_summary
+from jaxcred.runtime.compiled import compiled
+from jaxcred.runtime.precision import in_float64
+from jaxcred.tables.banding import table_levels
+from jaxcred.tables.columns import column, per_row
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+
+# Rates that differ by less than this are one rate that was rounded in two ways.
+_TIED = 1e-12
+_EXPOSURE = re.compile(r"(np\.)?(log|ln)[ _.(`]*expo(sures?)?[ `)]*", re.IGNORECASE)
+_DECILES = 10
+
+
+class Outcomes(NamedTuple):
+    """The rows that are judged, at `positions` of `table`."""
+
+    table: pd.DataFrame
+    positions: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    volumes: np.ndarray
+    family: Family  # whose deviance counts
+    name: str  # of the response
+    columns: dict[str, np.ndarray]  # those that the family asks for
+    offset: str = ""  # the offset's text, if the volumes come from it
+
+    def take(self, rows: np.ndarray) -> "Outcomes":
+        names = ("positions", "y", "weights", "volumes")
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return self._replace(columns=columns, **{name: getattr(self, name)[rows] for name in names})
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        whole = len(self.positions) == len(self.table)
+        return self.table if whole else self.table.take(self.positions)
+
+    def values(self, given: Any, role: str) -> pd.Series:
+        """A column by its name, or an array with a value for each row of the table."""
+        if isinstance(given, pd.Series) and self.table.index.is_unique and given.index.is_unique:
+            given = (
+                given.loc[self.table.index] if self.table.index.isin(given.index).all() else given
+            )
+        if np.ndim(given) == 0:
+            return column(self.table, given).rename(given).take(self.positions)
+        name = getattr(given, "name", None) or role
+        return per_row(self.table, given, role).rename(name).take(self.positions)
+
+
+class Validation:
+    """How predictions compare with what happened.
+
+    `actual` and `expected` are totals, in which each row counts with its weight, and `balance` is
+    their ratio. `predictions` has each judged row's.
+    """
+
+    def __init__(
+        self, outcomes: Outcomes, means: np.ndarray, method: str, notes: Iterable[str] = ()
+    ) -> None:
+        self.outcomes, self.method, self.notes = outcomes, method, list(notes)
+        self.predictions = pd.Series(means, outcomes.table.index[outcomes.positions])
+        self.nobs, self._means = len(means), means
+        actual, expected = outcomes.weights * outcomes.y, outcomes.weights * means
+        self._parts = (outcomes.volumes, actual, expected, (actual - expected) ** 2)
+        self.weight, self.actual, self.expected, squares = (float(p.sum()) for p in self._parts)
+        self.balance = self.actual / self.expected if self.expected else np.nan
+        self.balance_error = np.sqrt(squares) / abs(self.expected) if self.expected else np.nan
+
+    @cached_property
+    def deviance(self) -> float:
+        """The mean unit deviance, with the rows' weights."""
+        return mean_deviance(self.outcomes, self._means)
+
+    @cached_property
+    def _ordered(self) -> np.ndarray:
+        """Running totals in the order of the predicted rate. Tied rows are one step."""
+        rate = self._parts[2] / self._parts[0]
+        order = np.argsort(rate)
+        rate = rate[order]
+        last = np.append(np.diff(rate) > _TIED * np.abs(rate[1:]), True)
+        return np.array([np.append(0, np.cumsum(part[order])[last]) for part in self._parts])
+
+    @property
+    def gini(self) -> float:
+        """1 − twice the area under the curve of claims against exposure, lowest rate first."""
+        volume, actual = self._ordered[:2]
+        area = np.diff(volume) @ (actual[1:] + actual[:-1]) / 2
+        return float(1 - 2 * area / (volume[-1] * actual[-1])) if actual[-1] else np.nan
+
+    @property
+    def lift(self) -> pd.DataFrame:
+        """By decile of exposure, lowest predicted rate first. A tie on an edge is shared out."""
+        volume = self._ordered[0]
+        edges = np.linspace(0, volume[-1], _DECILES + 1)
+        totals = [np.diff(np.interp(edges, volume, running)) for running in self._ordered]
+        return _table(totals, pd.RangeIndex(1, _DECILES + 1, name="decile"))
+
+    def by(self, column: Any, bands: int | None = None) -> pd.DataFrame:
+        """Actual against expected for each value of a column, or of an array.
+
+        `bands` cuts numbers into that many ranges of about equal exposure. Fractions with more
+        than 100 values get 10 unless it says otherwise.
+        """
+        codes, labels = table_levels(self.outcomes.values(column, "level"), self._parts[0], bands)
+        return _table([np.bincount(codes, part, len(labels)) for part in self._parts], labels)
+
+    @property
+    def facts(self) -> dict[str, object]:
+        family = self.outcomes.family
+        own = [f"{name} {value:.3g}" for name, value in family.fixed if name != family.dispersion]
+        offset = self.outcomes.offset
+        return {
+            "Response": self.outcomes.name,
+            **({"Exposure": f"from the offset {offset}"} if offset else {}),
+            "Rows": f"{self.nobs:,}, {self.method}",
+            "Actual": self.actual,
+            "Expected": self.expected,
+            "Actual / expected": f"{self.balance:.3f} (std err {self.balance_error:.3f})",
+            "Gini": f"{self.gini:z.3f}",
+            "Mean deviance": f"{self.deviance:.6g} ({', '.join([family.name, *own])})",
+        }
+
+    def summary(self) -> Summary:
+        lift = self.lift[["weight", "observed", "predicted", "balance"]]
+        lift["balance"] = lift["balance"].map("{:.3f}".format)
+        return make_summary("Validation", self.facts, {"Lift": lift}, self.notes)
+
+    def _repr_html_(self) -> str | None:
+        return self.summary().html
+
+    def __repr__(self) -> str:
+        return f"<Validation: {self.nobs:,} rows, actual / expected {self.balance:.3f}>"
+
+
+def _table(totals: list[np.ndarray], index: pd.Index) -> pd.DataFrame:
+    weight, actual, expected, squares = totals
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "weight": weight,
+            "actual": actual,
+            "expected": expected,
+            "balance": actual / expected,
+            "std err": np.sqrt(np.maximum(squares, 0)) / np.abs(expected),
+            "observed": actual / weight,
+            "predicted": expected / weight,
+        }
+    return pd.DataFrame(columns, index)
+
+
+@in_float64
+def mean_deviance(outcomes: Outcomes, means: np.ndarray) -> float:
+    family = outcomes.family.with_link(IDENTITY)
+    total = _total_deviance(
+        family, outcomes.y, np.asarray(outcomes.weights), means, outcomes.columns
+    )
+    return float(total) / float(outcomes.weights.sum())
+
+
+@partial(compiled, static_argnums=0)
+def _total_deviance(family: Family, y: Any, weights: Any, means: Any, columns: Any) -> Any:
+    extra = {name: jnp.asarray(value, float) for name, value in family.extra.items()}
+    rows = by_row.Rows(y, weights, jnp.zeros_like(y), columns=columns or None)
+    return by_row.deviances(family, means, rows, by_row.unit_dispersion(family, extra)).sum()
+
+
+def comparison(checks: dict[Any, Validation]) -> pd.DataFrame:
+    """A row for each model. All are scored on the first one's scale and family."""
+    (leader, first), rows = next(iter(checks.items())), {}
+    ours = first.outcomes
+    for name, check in checks.items():
+        theirs = check.outcomes
+        if not (
+            check.predictions.index.equals(first.predictions.index)
+            and np.allclose(theirs.weights * theirs.y, ours.weights * ours.y, rtol=1e-6, atol=0)
+        ):
+            raise JaxcredError(
+                f"{quoted(name)} and {quoted(leader)} are not judged on the same rows and claims, "
+                "so their scores cannot be compared: validate each on its own."
+            )
+    ours = ours._replace(volumes=_common_volumes({n: c.outcomes for n, c in checks.items()}))
+    for name, check in checks.items():
+        means = check.predictions.to_numpy() * check.outcomes.weights / ours.weights
+        alike = Validation(ours, means, check.method)
+        scores = ("deviance", "balance", "gini", "actual", "expected")
+        rows[name] = [getattr(alike, score) for score in scores]
+    index = pd.Index(list(rows), name="model", tupleize_cols=False)
+    return pd.DataFrame(list(rows.values()), index, list(scores))
+
+
+def _common_volumes(models: dict[Any, Outcomes]) -> np.ndarray:
+    """The exposure by which every model's Gini is measured, whatever the models' order.
+
+    An exposure or weight that a fit names comes before one that is inferred from an offset.
+    """
+    named = {name: o for name, o in models.items() if not o.offset and np.ptp(o.volumes) > 0}
+    candidates = named or models
+    first, *others = (o.volumes / o.volumes.mean() for o in candidates.values())
+    if all(np.allclose(first, other, rtol=1e-6, atol=0) for other in others):
+        for note in dict.fromkeys(n for o in candidates.values() for n in offset_notes(o)):
+            warn(note)
+        return first
+    warn(
+        f"The models {listing(candidates)} differ in their {'exposure' if named else 'offset'}, so "
+        "the Gini counts every row alike: fit them with the same exposure=."
+    )
+    return np.ones_like(first)
+
+
+def offset_notes(outcomes: Outcomes) -> list[str]:
+    """An offset may as well be a premium or a discount, unless its column is called exposure."""
+    if not outcomes.offset or _EXPOSURE.fullmatch(outcomes.offset):
+        return []
+    return [
+        f"The offset {quoted(outcomes.offset)} was taken for the log of the exposure, so the Gini "
+        "and the lift rank the rates relative to it: if it is part of the rate, fit with "
+        "exposure= too, which may be a column of ones."
+    ]
