@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import find_top_trace, set_current_trace
 from jaxtyping import Array
 
-from jaxcred.as_jax.drawing import drawable_outcomes
+from jaxcred.as_jax.drawing import drawable_outcomes, with_shared_kept
 from jaxcred.as_jax.parameter_names import ParameterNames, Params, Point, check_like
 from jaxcred.as_jax.traced import held_in_refits, traced_fit
 from jaxcred.engine import traced_fit as arrays
@@ -23,7 +23,6 @@ from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 from jaxcred.fitted.selection import SelectedCoefficients
 from jaxcred.fitted.targets import rated_by
-from jaxcred.inference.simulation import with_shared_kept
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.own_code import identities
 from jaxcred.likelihoods.rows import fisher_weight

@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxcred.engine.information import least_curvature
 from jaxcred.engine.model import Modes, Problem, WarmStart, raw_own, split
 from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.engine.objectives.held import holding
 from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.traced_fit import TracedFit
 from jaxcred.fitted.description import Description
-from jaxcred.inference.credible_intervals.averaging import definite
-from jaxcred.inference.credible_intervals.true_means import least_curvature
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.model_frame.model_data import Sample
 from jaxcred.model_frame.parts import family_columns
 from jaxcred.solvers import linalg
+from jaxcred.solvers.linalg import definite
 
 _FLAT = 0.04  # the information of an unconstrained parameter that has run towards its limit
 _FAR, _MODEST = 8.0, 4.0  # a parameter's linear predictor that has done so, and one that has not

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxcred.engine import differences
 from jaxcred.engine.cholesky.blocks import joined, product
@@ -184,3 +185,16 @@ def beta_block(h: HLikelihood, modes: Modes) -> Array:
         change = product(both.reshape(levels, q * q, -1), change)
         squares = joined(change, change)[0]
     return factor.schur - hessians[1, 1][0] + crossed + crossed.T - squares / 2
+
+
+def least_curvature(model: Model, params: np.ndarray, problem: Problem) -> np.ndarray:
+    """For all but β: keeps a standard error finite where the likelihood is flat."""
+    layout, weight = split(model, params, problem), problem.rows.weight
+    parts = []
+    for entries, shapes in zip(layout.entries, layout.shapes, strict=True):
+        parts += [np.eye(len(entries)) / max(1, entries @ entries), np.eye(len(shapes)) / 2]
+    parts += [design.gram(weight / weight.sum()) / 9 for design, _ in problem.linked]
+    own = zip(model.free_own(problem.held), layout.raw, strict=True)
+    # An unbounded parameter has the user's units, and one that may be infinite is no logarithm.
+    sizes = [max(1, abs(raw)) if p.may_be_infinite or p.low == -p.high else 1 for p, raw in own]
+    return block_diag(*parts, np.diag(0.5 / np.square(sizes)))

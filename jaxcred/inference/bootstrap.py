@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.as_jax.drawing import drawable_outcomes
+from jaxcred.as_jax.drawing import drawable_outcomes, with_shared_kept
 from jaxcred.as_jax.parameter_names import covariance
 from jaxcred.as_jax.traced import traced_fit
 from jaxcred.engine.model import Model, Modes, Parameters, Problem
@@ -28,7 +28,6 @@ from jaxcred.inference.simulation import (
     draw_keys,
     responses,
     whole_number,
-    with_shared_kept,
 )
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.stored import Stored

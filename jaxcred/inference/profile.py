@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from jaxcred.engine.information import least_curvature
 from jaxcred.engine.model import WarmStart, has_lone_dispersion
 from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.fitted.boundaries import layout_of
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
-from jaxcred.inference.credible_intervals.averaging import definite
-from jaxcred.inference.credible_intervals.true_means import least_curvature
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.solvers.drivers import Array
+from jaxcred.solvers.linalg import definite
 from jaxcred.solvers.newton import Evaluation, Newton
 from jaxcred.tables.errors import JaxcredError, listing, warn
 

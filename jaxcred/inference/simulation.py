@@ -9,19 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.as_jax.drawing import drawable_outcomes
+from jaxcred.as_jax.drawing import drawable_outcomes, with_shared_kept
 from jaxcred.engine import traced_fit
 from jaxcred.engine.densities import Outcomes
-from jaxcred.engine.h_likelihood import row_covariances, sides
 from jaxcred.engine.model import Model, Parameters, Problem
-from jaxcred.engine.posterior.averages import normal_mean
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.fitted.description import Description
-from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import NORMAL
-from jaxcred.likelihoods.family import Family
-from jaxcred.likelihoods.links import LOG
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.progress import progress
 from jaxcred.tables import limits
@@ -60,56 +53,6 @@ def responses(
     return _responses(
         Model(model.family, linked=model.linked), outcomes, at.extra, problem.rows, drawn
     )
-
-
-def with_shared_kept(fit: Description, uncertain: bool = False) -> tuple[Parameters, Problem]:
-    """What `responses` draws from. Smooths and maps are part of the tariff, and are not drawn anew.
-
-    Each moves into its predictor's offset, at the value that gives the predicted mean. If
-    `uncertain` it varies by its posterior instead: a posterior mean is smoother than the truth, and
-    refits to it would find too little variance.
-    """
-    model, at, _, problem = fit.converged_fit()
-    shared = [k for k, factor in enumerate(fit.factors) if factor.is_shared]
-    if not shared:
-        return at, problem
-    posterior = Posterior(*fit.fitted, solved=True)
-    rows = NewRows(problem.groupings, seen=[np.ones(fit.nobs, bool)] * len(model.terms))
-    blocks, roots = posterior.covariances(rows), list(at.roots)
-    others = [k for k in range(len(roots)) if k not in shared]
-    kept, none = (posterior.moments(rows, without)[0] for without in (others, range(len(roots))))
-    shifts = [a - b for a, b in zip(kept, none, strict=True)]
-    groupings = list(problem.groupings)
-    for k in shared:
-        if uncertain and model.terms[k].sparse:
-            field = groupings[k].field._replace(information=posterior.node_information(k))
-            groupings[k] = groupings[k]._replace(field=field)
-        else:
-            roots[k] = _root(blocks[k, k][0]) if uncertain else 0 * roots[k]
-    if not uncertain and model.is_unitless:
-        own = {pair: block for pair, block in blocks.items() if set(pair) <= set(shared)}
-        variance = row_covariances(sides(model, problem.groupings), own).get((0, 0), 0.0)
-        eta = problem.design.dot(at.beta) + problem.rows.offset + shifts[0]
-        shifts[0] = shifts[0] + _convexity(model.family, eta, variance)
-    linked = zip(problem.linked, shifts[1:], strict=True)
-    return at._replace(roots=tuple(roots)), problem._replace(
-        groupings=tuple(groupings),
-        rows=problem.rows._replace(offset=problem.rows.offset + shifts[0]),
-        linked=tuple(part._replace(offset=part.offset + shift) for part, shift in linked),
-    )
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-
-
-def _convexity(family: Family, eta: np.ndarray, variance: Any) -> Any:
-    """The shift of η that raises the mean as much as a normal error of this variance does."""
-    if family.link == LOG:
-        return variance / 2
-    mean = normal_mean(partial(by_row.unlinked, family), eta, variance)
-    return np.nan_to_num(by_row.linked(family, mean) - eta, posinf=0, neginf=0)
 
 
 def chunks(description: str, count: int, size: int) -> Iterator[tuple[np.ndarray, int]]:

@@ -108,3 +108,11 @@ def damped_cholesky(matrix: Matrix) -> tuple[Matrix, Array]:
         on_host(matrix),
     )
     return factor, damping
+
+
+def definite(matrix: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """A curvature made positive, and in no direction less than the definite `floor`."""
+    root = np.linalg.cholesky(floor)
+    inner = np.linalg.solve(root, np.linalg.solve(root, (matrix + matrix.T) / 2).T)
+    values, vectors = np.linalg.eigh(np.nan_to_num(inner))
+    return root @ (vectors * np.maximum(abs(values), 1)) @ (root @ vectors).T

@@ -2,7 +2,7 @@
 
 A *use* is something that a user asks for, and a *feature* is something that a model has. Each
 feature lists the uses that it rules out, with the message "cause: remedy." Where several features
-rule out a use, the first one speaks. `regression.features` finds a regression's features, and
+rule out a use, the first one speaks. `fitted.features` finds a regression's features, and
 `python docs/support_page.py` writes this table as a page of the manual.
 """
 

@@ -21,14 +21,48 @@ from jaxcred.model_frame.parts import family_columns
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import column, is_numeric, levels, refuse_rows
+from jaxcred.tables.columns import column, is_numeric, levels, per_row, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import match
 from jaxcred.tariffs.keys import as_matrix, inputs
 from jaxcred.tariffs.tariff import Tariff
-from jaxcred.validation.scores import Outcomes
 
 _POSITION = "(row)"
+
+
+class Outcomes(NamedTuple):
+    """The rows that are judged, at `positions` of `table`."""
+
+    table: pd.DataFrame
+    positions: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    volumes: np.ndarray
+    family: Family  # whose deviance counts
+    name: str  # of the response
+    columns: dict[str, np.ndarray]  # those that the family asks for
+    offset: str = ""  # the offset's text, if the volumes come from it
+
+    def take(self, rows: np.ndarray) -> "Outcomes":
+        names = ("positions", "y", "weights", "volumes")
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return self._replace(columns=columns, **{name: getattr(self, name)[rows] for name in names})
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        whole = len(self.positions) == len(self.table)
+        return self.table if whole else self.table.take(self.positions)
+
+    def values(self, given: Any, role: str) -> pd.Series:
+        """A column by its name, or an array with a value for each row of the table."""
+        if isinstance(given, pd.Series) and self.table.index.is_unique and given.index.is_unique:
+            given = (
+                given.loc[self.table.index] if self.table.index.isin(given.index).all() else given
+            )
+        if np.ndim(given) == 0:
+            return column(self.table, given).rename(given).take(self.positions)
+        name = getattr(given, "name", None) or role
+        return per_row(self.table, given, role).rename(name).take(self.positions)
 
 
 class Subject(NamedTuple):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcred.tables.columns import is_numeric, levels, refuse_rows
 from jaxcred.tables.errors import JaxcredError, plain, quoted
-from jaxcred.validation.scores import Outcomes
+from jaxcred.tariffs.subjects import Outcomes
 
 MOST_FOLDS = 1_000
 

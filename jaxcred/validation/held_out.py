@@ -19,6 +19,7 @@ from jaxcred.tables.columns import as_frame
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
 from jaxcred.tables.notes import Note, with_code
 from jaxcred.tariffs.subjects import (
+    Outcomes,
     is_hierarchy,
     own_outcomes,
     read_outcomes,
@@ -27,7 +28,7 @@ from jaxcred.tariffs.subjects import (
 from jaxcred.tariffs.tariff import Tariff
 from jaxcred.validation.folds import Fold, make_folds
 from jaxcred.validation.refitting import predict_nearest, refit
-from jaxcred.validation.scores import Outcomes, Validation, comparison, offset_notes
+from jaxcred.validation.scores import Validation, comparison, offset_notes
 
 
 def validate(

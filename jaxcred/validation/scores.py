@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,48 +18,13 @@ from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.banding import table_levels
-from jaxcred.tables.columns import column, per_row
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tariffs.subjects import Outcomes
 
 # Rates that differ by less than this are one rate that was rounded in two ways.
 _TIED = 1e-12
 _EXPOSURE = re.compile(r"(np\.)?(log|ln)[ _.(`]*expo(sures?)?[ `)]*", re.IGNORECASE)
 _DECILES = 10
-
-
-class Outcomes(NamedTuple):
-    """The rows that are judged, at `positions` of `table`."""
-
-    table: pd.DataFrame
-    positions: np.ndarray
-    y: np.ndarray
-    weights: np.ndarray
-    volumes: np.ndarray
-    family: Family  # whose deviance counts
-    name: str  # of the response
-    columns: dict[str, np.ndarray]  # those that the family asks for
-    offset: str = ""  # the offset's text, if the volumes come from it
-
-    def take(self, rows: np.ndarray) -> "Outcomes":
-        names = ("positions", "y", "weights", "volumes")
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        return self._replace(columns=columns, **{name: getattr(self, name)[rows] for name in names})
-
-    @property
-    def frame(self) -> pd.DataFrame:
-        whole = len(self.positions) == len(self.table)
-        return self.table if whole else self.table.take(self.positions)
-
-    def values(self, given: Any, role: str) -> pd.Series:
-        """A column by its name, or an array with a value for each row of the table."""
-        if isinstance(given, pd.Series) and self.table.index.is_unique and given.index.is_unique:
-            given = (
-                given.loc[self.table.index] if self.table.index.isin(given.index).all() else given
-            )
-        if np.ndim(given) == 0:
-            return column(self.table, given).rename(given).take(self.positions)
-        name = getattr(given, "name", None) or role
-        return per_row(self.table, given, role).rename(name).take(self.positions)
 
 
 class Validation:

@@ -9,13 +9,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from jaxcred.inference.credible_intervals.averaging import (
-    Visit,
-    average,
-    average_jointly,
-    definite,
-)
+from jaxcred.inference.credible_intervals.averaging import Visit, average, average_jointly
 from jaxcred.inference.credible_intervals.mixtures import Mixture, Moments
+from jaxcred.solvers.linalg import definite
 
 # Of the parameters: log det of the covariance, the squares left, and means with their variances.
 Solved = tuple[float, float, np.ndarray, np.ndarray]

@@ -30,14 +30,6 @@ class Visit(NamedTuple):
 Visitor = Callable[[np.ndarray, Visit], Visit]  # of a point, and the visit to a neighbour
 
 
-def definite(matrix: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """A curvature made positive, and in no direction less than the definite `floor`."""
-    root = np.linalg.cholesky(floor)
-    inner = np.linalg.solve(root, np.linalg.solve(root, (matrix + matrix.T) / 2).T)
-    values, vectors = np.linalg.eigh(np.nan_to_num(inner))
-    return root @ (vectors * np.maximum(abs(values), 1)) @ (root @ vectors).T
-
-
 def average(
     visit: Visitor, centre: Visit, estimates: np.ndarray, cov: np.ndarray, spreads: Sequence[int]
 ) -> Mixture:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from jaxcred.engine.cholesky.blocks import Blocks
 from jaxcred.engine.cholesky.factor import Factor
@@ -25,6 +24,7 @@ from jaxcred.engine.h_likelihood import (
     sides,
     transformed,
 )
+from jaxcred.engine.information import least_curvature
 from jaxcred.engine.model import Model, Modes, Parameters, Problem, WarmStart, split, unpack
 from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.engine.posterior.averages import Cases, normal_average
@@ -32,12 +32,7 @@ from jaxcred.engine.posterior.posterior import mean_less_mode
 from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.priors import LawPrior
-from jaxcred.inference.credible_intervals.averaging import (
-    Visit,
-    average,
-    average_with_noise,
-    definite,
-)
+from jaxcred.inference.credible_intervals.averaging import Visit, average, average_with_noise
 from jaxcred.inference.credible_intervals.mixtures import Mixture, Moments
 from jaxcred.inference.credible_intervals.scales import (
     Scale,
@@ -46,24 +41,12 @@ from jaxcred.inference.credible_intervals.scales import (
     unit_count,
 )
 from jaxcred.solvers import linalg
+from jaxcred.solvers.linalg import definite
 from jaxcred.solvers.newton import Evaluation, Newton
 from jaxcred.solvers.separable import SeparableNewton
 
 _NEAR = 1.0  # a Newton decrement in β, within which one more step is as good as exact
 Kriging = Callable[[Parameters], NewRows]
-
-
-def least_curvature(model: Model, params: np.ndarray, problem: Problem) -> np.ndarray:
-    """For all but β: keeps a standard error finite where the likelihood is flat."""
-    layout, weight = split(model, params, problem), problem.rows.weight
-    parts = []
-    for entries, shapes in zip(layout.entries, layout.shapes, strict=True):
-        parts += [np.eye(len(entries)) / max(1, entries @ entries), np.eye(len(shapes)) / 2]
-    parts += [design.gram(weight / weight.sum()) / 9 for design, _ in problem.linked]
-    own = zip(model.free_own(problem.held), layout.raw, strict=True)
-    # An unbounded parameter has the user's units, and one that may be infinite is no logarithm.
-    sizes = [max(1, abs(raw)) if p.may_be_infinite or p.low == -p.high else 1 for p, raw in own]
-    return block_diag(*parts, np.diag(0.5 / np.square(sizes)))
 
 
 class _Step(NamedTuple):
