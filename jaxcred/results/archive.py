@@ -18,7 +18,7 @@ from jaxcred.results.note_codes import codes_in, restore_codes
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, plain, quoted
 
-VERSION = 3
+VERSION = 4
 _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
 
 

@@ -14,7 +14,10 @@ from jaxcred.tariffs.sizes import Part
 
 
 class CurrentTariff:
-    """`tariff` has lost its exposure, and any offset of the columns `shared` with the new fit."""
+    """`tariff` has lost its exposure, and any offset of the columns `shared` with the new fit.
+
+    A fee and a minimum are no part of the expected claims, so it has lost those too.
+    """
 
     def __init__(self, tariff: Any, shared: set[str]) -> None:
         shared = set(map(folded, shared))
@@ -38,7 +41,8 @@ class CurrentTariff:
                     f"{quoted(curve.expressions[0].text)}: leave it out of the new model."
                 )
         parts = enumerate(tariff.parts.items())
-        self.tariff = tariff.changed([], parts={k: without_shared(p, not i) for i, (k, p) in parts})
+        kept = {name: without_shared(part, not i) for i, (name, part) in parts}
+        self.tariff = tariff.changed([], parts=kept, fee=0.0, minimum=0.0)
 
     @property
     def columns(self) -> list[str]:

@@ -12,7 +12,6 @@ from jaxcred.tables.notes import Note
 from jaxcred.tariffs.keys import Key
 from jaxcred.tariffs.table import Table, level_names, table_index
 
-BASE_RATE = "base rate"
 _NOTED = 20  # edits of one factor
 
 

@@ -16,8 +16,18 @@ from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import as_frame, folded, numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
 from jaxcred.tables.notes import Note
+from jaxcred.tariffs.amounts import (
+    ADDED,
+    BASE_RATE,
+    FEE,
+    MINIMUM,
+    ROW_NAMES,
+    amount_named,
+    checked_amount,
+    scale_to_total,
+)
 from jaxcred.tariffs.as_complement import CurrentTariff
-from jaxcred.tariffs.editing import BASE_RATE, positive, requested, rounded, with_edits
+from jaxcred.tariffs.editing import positive, requested, rounded, with_edits
 from jaxcred.tariffs.fixed_terms import Curve
 from jaxcred.tariffs.keys import Key, Learned
 from jaxcred.tariffs.look_up import CONTINUED, LookUp
@@ -48,7 +58,10 @@ class Tariff(Stored):
         loading: float = 1.0,
         collected: float | None = None,
         surfaces: Sequence[Surface] = (),
+        fee: float = 0.0,
+        minimum: float = 0.0,
     ) -> None:
+        self.fee, self.minimum = fee, minimum
         self.base_rate, self.keys, self.parts, self.notes = base_rate, keys, parts, notes
         self.gap, self.loading, self.collected = gap, loading, collected
         self.tables = {":".join(keys[k].name for k in table.keys): table for table in tables}
@@ -131,10 +144,13 @@ class Tariff(Stored):
         if data is None:
             raise refusal("predict_fitted", "tariff")
         frame = as_frame(data)
-        premium = self.rates(frame)
+        premium = self._charged(self.rates(frame))
         for _, values in self._sizes(frame, exposure, offset):
             premium *= values
         return pd.Series(premium, frame.index, copy=False)
+
+    def _charged(self, rates: np.ndarray) -> np.ndarray:
+        return np.maximum(rates + self.fee, self.minimum) if self.fee or self.minimum else rates
 
     def rates(self, frame: pd.DataFrame) -> np.ndarray:
         """The base rate times each row's relativities."""
@@ -149,9 +165,12 @@ class Tariff(Stored):
         The base rate comes first, then the factors, and then the exposure and other offsets.
         """
         frame = as_frame(data)
-        base = BASE_RATE, np.full(len(frame), self.base_rate)
+        multipliers = [(BASE_RATE, np.full(len(frame), self.base_rate)), *self.look_up(frame)]
+        if self.fee or self.minimum:
+            rates = np.prod([values for _, values in multipliers], axis=0)
+            multipliers.append((ADDED, self._charged(rates) / rates))
         columns, seen = {}, Counter[str]()
-        for name, values in (base, *self.look_up(frame), *self._sizes(frame, exposure, offset)):
+        for name, values in (*multipliers, *self._sizes(frame, exposure, offset)):
             seen[name] += 1
             columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = values
         return pd.DataFrame(columns, frame.index)
@@ -197,19 +216,20 @@ class Tariff(Stored):
             raise JaxcredError(
                 'Give the edits by factor and level, as in {"usage": {"taxi": 1.4}}.'
             )
-        tables, base_rate = dict(self.tables), self.base_rate
+        tables, amounts = dict(self.tables), self.amounts
         notes: list[str] = []
         for name, levels in edits.items():
-            if folded(name) == folded(BASE_RATE) and name not in tables:
-                base_rate = positive(levels, "The base rate")
-                note = f"Edited the base rate from {self.base_rate:.6g} to {base_rate:.6g}."
+            if (amount := amount_named(name)) and not hasattr(levels, "items"):
+                before, amounts[amount] = amounts[amount], checked_amount(levels, amount)
+                note = f"Edited the {ROW_NAMES[amount]} from {before:.6g} to {amounts[amount]:.6g}."
                 notes.append(Note("edited", note))
                 continue
             keys = self.keys_of(factor := self._factor(name))
             values = requested(factor, keys, tables[factor], levels)
             tables[factor], more = with_edits(factor, keys, tables[factor], values)
             notes += more
-        return self.changed(notes, tables=list(tables.values()), base_rate=base_rate)
+        base_rate = amounts.pop(BASE_RATE)
+        return self.changed(notes, tables=list(tables.values()), base_rate=base_rate, **amounts)
 
     def round(self, decimals: int = 2) -> Self:
         """A new tariff with rounded relativities. The base rate stays, for `rebalance` to set."""
@@ -225,10 +245,12 @@ class Tariff(Stored):
         If the fit had weights, each premium counts with its weight, as in `tariff(total=)`.
         """
         total, frame = positive(total, "total"), as_frame(data)
-        collected = float(np.sum(self.predict(frame).to_numpy() * row_weights(self.roles, frame)))
-        if not collected > 0:
+        rates, sizes = self.rates(frame), np.ones(len(frame)) * row_weights(self.roles, frame)
+        for _, values in self._sizes(frame, None, None):
+            sizes *= values
+        if not sizes @ rates > 0:
             raise JaxcredError("These rows have no exposure, so no base rate collects a total.")
-        scale = total / collected
+        scale = scale_to_total(rates, sizes, self.fee, self.minimum, total)
         note = f"The base rate was moved by {scale - 1:+.2%}, so that {len(frame):,} policies "
         return self.changed(
             [Note("rebalanced", f"{note}collect {total:,.10g}.")],
@@ -254,6 +276,8 @@ class Tariff(Stored):
             "loading": self.loading,
             "collected": None if notes else self.collected,
             "surfaces": self.surfaces,
+            "fee": self.fee,
+            "minimum": self.minimum,
         }
         return type(self)(**kept | members)
 
@@ -262,6 +286,11 @@ class Tariff(Stored):
         from jaxcred.tariffs.workbook.sheets import write_tariff  # slow to import
 
         write_tariff(self, path)
+
+    @property
+    def amounts(self) -> dict[str, float]:
+        """The base rate, the fee and the minimum, under the names that `edit` takes."""
+        return {BASE_RATE: self.base_rate, FEE: self.fee, MINIMUM: self.minimum}
 
     @property
     def roles(self) -> dict[str, str]:
@@ -281,8 +310,13 @@ class Tariff(Stored):
             if part.formula
         }
         is_fitted = bool(facts)
-        facts["Premium"] = " × ".join([BASE_RATE, "relativities", *self.size_terms])
-        facts["Base rate"] = self.base_rate
+        rate = f"{BASE_RATE} × relativities" + " + fee" * bool(self.fee)
+        if self.minimum:
+            rate = f"max({rate}, minimum)"
+        elif self.fee and self.size_terms:
+            rate = f"({rate})"
+        facts["Premium"] = " × ".join([rate, *self.size_terms])
+        facts |= {ROW_NAMES[k].capitalize(): value for k, value in self.amounts.items() if value}
         if self.loading != 1 and is_fitted:
             facts["Loading in the base rate"] = self.loading
         if self.collected is not None:
@@ -327,6 +361,8 @@ class Tariff(Stored):
             "loading": self.loading,
             "collected": self.collected,
             "surfaces": [surface.state() for surface in self.surfaces],
+            "fee": self.fee,
+            "minimum": self.minimum,
         }
 
     @classmethod

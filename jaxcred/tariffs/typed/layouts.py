@@ -14,7 +14,7 @@ from jaxcred.tables.columns import folded
 from jaxcred.tables.containers import to_frame
 from jaxcred.tables.errors import JaxcredError, quoted
 from jaxcred.tables.labels import spelling
-from jaxcred.tariffs.editing import BASE_RATE
+from jaxcred.tariffs.amounts import BASE_RATE
 from jaxcred.tariffs.typed.rows import Entry, is_blank
 
 MULTIPLIED_BY, WEIGHTED_BY = "multiplied by", "weighted by"

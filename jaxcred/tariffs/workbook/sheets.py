@@ -17,7 +17,7 @@ from jaxcred.files.excel_cell import excel_cell
 from jaxcred.files.unpack import FilePath
 from jaxcred.files.write import output_format, write_table
 from jaxcred.tables.errors import JaxcredError
-from jaxcred.tariffs.editing import BASE_RATE
+from jaxcred.tariffs.amounts import BASE_RATE
 from jaxcred.tariffs.keys import NEW, Key
 from jaxcred.tariffs.table import level_names, table_index
 from jaxcred.tariffs.typed.layouts import MULTIPLIED_BY, WEIGHTED_BY
@@ -47,6 +47,8 @@ _GUIDE = {
 
 
 def write_tariff(tariff: Any, path: FilePath) -> None:
+    if tariff.fee or tariff.minimum:
+        raise JaxcredError("A tariff with a fee or a minimum cannot be written: save it.")
     relativities = tariff.relativities
     first = [BASE_RATE, "all", tariff.base_rate, *[np.nan] * (relativities.shape[1] - 3)]
     rows = [first, *relativities.to_numpy(object)]
