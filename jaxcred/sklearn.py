@@ -15,8 +15,8 @@ except ImportError as error:
         "CredibilityRegressor needs scikit-learn: install it, or jaxcred's extra [sklearn]."
     ) from error
 
-from jaxcred.formulas.syntax import has_random_term
 from jaxcred.formulas.terms import outside
+from jaxcred.model_frame.formula import has_random_term
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm, hglm
 from jaxcred.tables.columns import as_frame, numbers, per_row

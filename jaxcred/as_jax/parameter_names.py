@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.engine.model import Layout, Parameters, split
+from jaxcred.engine.model import Layout, Parameters, covariance, split
 from jaxcred.engine.traced_fit import TracedFit
 from jaxcred.fitted.description import Description
-from jaxcred.likelihoods import laws
 from jaxcred.model_frame.arrays import Coefficients
 from jaxcred.solvers.drivers import Array
 from jaxcred.tables.errors import JaxcredError, listing, quoted
@@ -46,11 +45,6 @@ class Point:
     def premiums(self, group: str | None = None) -> Array:
         """The premiums on today's experience, in the order of the result's `premiums(group)`."""
         return self._premiums(self._unconstrained, group)
-
-
-def covariance(law: laws.Law, root: Array) -> Array:
-    """`cov_re` from Λ, or from a stack of them."""
-    return root @ root.mT if law == laws.NORMAL else law.variance_at(root)
 
 
 class _Units:
@@ -138,7 +132,7 @@ class ParameterNames:
             # The mean of "free_beta" is no parameter of the solver's: it follows the intercept.
             for j, parameter in enumerate(term.shape_parameters or term.law.parameters):
                 value = parameter.constrain(raw[j])
-                value = factor.placed.shown(parameter.name, value) if factor.placed else value
+                value = factor.shown(parameter.name, value)
                 shown[f"{factor.name}: {parameter.name}"] = value
                 short.append((parameter.name, value))
         names = [name for name, _ in short]

@@ -15,7 +15,7 @@ from jaxcred.cli.reading import read, read_pairs, select
 from jaxcred.datasets import motor
 from jaxcred.formulas.arithmetic import source_columns
 from jaxcred.formulas.encoding import Encoding
-from jaxcred.formulas.syntax import ParsedFormula, parse_formula, parse_part
+from jaxcred.model_frame.formula import ParsedFormula, parse_formula, parse_part
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.results.stored import Stored
 from jaxcred.runtime.progress import progress
@@ -44,12 +44,11 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
     if model.family is None and name != _CLASSICAL:
         raise JaxcredError("Give the response's distribution with --family, such as poisson.")
     if name == "glm" and parsed.random:
-        term = parsed.random[0].structure
         raise JaxcredError(
-            f"The formula has a random term, {plain(term.text) if term else '(… | g)'}: use "
+            f"The formula has a random term, {plain(parsed.random[0].text)}: use "
             "--model hglm or glmm."
         )
-    if any(term.structure and term.structure.kind == "correlated" for term in parsed.random):
+    if any(term.given_as == "python" for term in parsed.random):
         raise JaxcredError(
             "A correlated(…) term needs its matrix or function, which only Python can give: fit "
             "it there, or use ar1 or spatial."
@@ -86,8 +85,7 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
 
 def _graphs(entries: list[str], formula: ParsedFormula) -> dict[str, pd.DataFrame]:
     """The pairs of each `mrf` term. A file without a name serves all that have none."""
-    structures = (term.structure for term in formula.random if term.structure)
-    names = {structure.using for structure in structures if structure.kind == "mrf"}
+    names = {term.using for term in formula.random if term.given_as == "borders"}
     if entries and not names:
         raise JaxcredError('--borders is for a term such as mrf(area, using="borders"): add one.')
     files: dict[str | None, str] = {}
@@ -130,10 +128,9 @@ def _joined(formula: str, formulas: Mapping[str, str]) -> ParsedFormula:
 
 def group_labels(formula: ParsedFormula, more: Sequence[str] = ()) -> list[str]:
     """The columns that name groups, and serve as nothing else."""
-    terms = [formula.fixed, *(term.effects for term in formula.random)]
+    terms = [formula.fixed, *(term.inputs for term in formula.random)]
     covariates = {name for part in terms for name in Encoding(part).columns}
-    groups = [name for term in formula.random for name in term.group]
-    groups += [t.structure.label for t in formula.random if t.structure and t.structure.label]
+    groups = [name for term in formula.random for name in term.columns]
     covariates |= set(source_columns(groups)) ^ set(groups)  # bands, and their numbers
     return [name for name in (*groups, *more) if name not in covariates]
 
@@ -169,8 +166,8 @@ def _for_built_in(model: Model, formula: str | None) -> Model:
 def _buhlmann_straub(
     table: pd.DataFrame, formula: ParsedFormula, model: Model, complement: Any
 ) -> Any:
-    terms = [*formula.fixed, *(effect for term in formula.random for effect in term.effects)]
-    groups = [name for term in formula.random for name in term.group]
+    terms = [*formula.fixed, *(effect for term in formula.random for effect in term.inputs)]
+    groups = [name for term in formula.random for name in term.columns]
     if len(groups) != 1 or formula.offsets or any(str(term) != "1" for term in terms):
         raise JaxcredError(
             'Bühlmann-Straub has one group and no rating factors: write "ratio ~ (1 | group)".'

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxcred.engine.model import Model
 from jaxcred.likelihoods import laws
-from jaxcred.model_frame.factors import Factor
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables.errors import quoted
 from jaxcred.tables.notes import Note
+from jaxcred.terms.term import RandomTerm
 
 # Past this share of levels without a claim, Laplace is off by half: see docs/choosing.md.
 _SPARSE = 0.75
@@ -34,7 +34,7 @@ class Effects(NamedTuple):
     shapes: Sequence[np.ndarray] = ()  # a correlation's or a law's own parameters, unconstrained
 
 
-def heavy_tail_notes(model: Model, factors: list[Factor], fit: Effects) -> list[str]:
+def heavy_tail_notes(model: Model, factors: list[RandomTerm], fit: Effects) -> list[str]:
     parts = zip(factors, model.terms, fit.bases, fit.triangles, strict=True)
     return [
         Note(
@@ -49,7 +49,9 @@ def heavy_tail_notes(model: Model, factors: list[Factor], fit: Effects) -> list[
     ]
 
 
-def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Effects) -> list[str]:
+def sparse_notes(
+    model: Model, table: ModelData, factors: list[RandomTerm], fit: Effects
+) -> list[str]:
     """Where most levels have no claim, Laplace's method can overstate a variance many times.
 
     The same holds at a response's upper end.
@@ -81,7 +83,7 @@ def sparse_notes(model: Model, table: ModelData, factors: list[Factor], fit: Eff
     return notes
 
 
-def breakdown_notes(factors: list[Factor], effects: Effects) -> list[str]:
+def breakdown_notes(factors: list[RandomTerm], effects: Effects) -> list[str]:
     """For a fit that did not converge.
 
     A family's parameter levels off towards its limit, so a widely spread effect in its formula can
@@ -99,20 +101,11 @@ def breakdown_notes(factors: list[Factor], effects: Effects) -> list[str]:
     ]
 
 
-def singular_notes(factors: list[Factor], effects: Effects) -> list[str]:
+def singular_notes(factors: list[RandomTerm], effects: Effects) -> list[str]:
     notes: list[str] = []
     for factor, held, triangle in zip(factors, effects.held, effects.triangles, strict=True):
         if held or np.diag(triangle).all():
             continue
-        if factor.placed is not None:
-            what = (
-                "a variance of zero, so it is a straight line"
-                if factor.placed.correlation is None
-                else "a variance of zero, so its other parameters mean nothing"
-            )
-        elif triangle.any():
-            what = "a variance of zero or a correlation of ±1. Fewer effects would fit as well"
-        else:
-            what = "a variance of zero. Its levels differ no more than by chance, so z is 0"
+        what = factor.singularity(triangle)
         notes.append(Note("singular", f"Singular fit: {quoted(factor.name)} has {what}."))
     return notes

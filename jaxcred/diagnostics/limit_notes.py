@@ -9,9 +9,9 @@ from jaxcred.fitted.description import Estimates
 from jaxcred.fitted.identification import Prepared
 from jaxcred.likelihoods.families import NEGATIVE_BINOMIAL, PARETO, is_kind
 from jaxcred.likelihoods.family import Family
-from jaxcred.model_frame.factors import Factor
 from jaxcred.tables.errors import listing, quoted, warn
 from jaxcred.tables.notes import Note, with_code
+from jaxcred.terms.term import RandomTerm
 
 _HELD = "The other standard errors are those of the model at that limit."
 _NO_MEAN = 1.001  # a Pareto's shape
@@ -24,7 +24,7 @@ def is_poisson_in_the_limit(family: Family, estimates: Estimates) -> bool:
 
 def name_limits(
     family: Family,
-    factors: Sequence[Factor],
+    factors: Sequence[RandomTerm],
     prepared: Prepared,
     estimates: Estimates,
     limits: list[Limit],
@@ -88,7 +88,7 @@ def _family_note(family: Family, estimates: Estimates, limit: Limit) -> Note:
     return Note("parameter_at_limit", text)
 
 
-def _term_note(factor: Factor, limit: Limit) -> Note:
+def _term_note(factor: RandomTerm, limit: Limit) -> Note:
     subject = f"The {limit.parameter.name} of {quoted(factor.name)} is at its limit"
     if limit.is_confounded:
         least = least_correlation(factor, limit.value)

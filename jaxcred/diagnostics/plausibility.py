@@ -148,11 +148,8 @@ def _counts_balance(fit: Description) -> bool:
         return False
     if model.method == "exact" or (model.is_scalar and model.terms[0].law == laws.GAMMA):
         return True
-    if any(f.placed and f.placed.structure.kind == "mrf" for f in fit.factors):
-        return False  # its areas' variances differ
-    if not all(f.is_intercept or (f.placed and f.placed.basis.mixing is None) for f in fit.factors):
-        return False  # else each row has one effect of each term
-    variance = sum(np.diagonal(cov).max() for cov in fit.cov_re.values())
+    cov = fit.cov_re
+    variance = sum(factor.row_variance(cov[factor.name]) for factor in fit.factors)
     return bool(variance < (_SAFE_VARIANCE if model.joint else _SAFE_FOR_LAPLACE))
 
 
@@ -201,7 +198,7 @@ def _balance_notes(fit: Description, total: float) -> list[str]:
     if not (claims > 0 and abs(miss) > IMBALANCE):
         return []
     is_thin = _is_poisson(fit) or (fit.factors and _has_shares(fit))
-    if is_thin and any(f.placed and not f.is_smooth for f in fit.factors):
+    if is_thin and any(f.correlation for f in fit.factors):
         cause = (
             "The method is biased where most places, areas or periods have no claim: merge them, "
             "as by rounding the coordinates"

@@ -310,3 +310,17 @@ def glm_vector(model: Model, at: Parameters, held: Collection[str] = ()) -> Arra
 def has_lone_dispersion(model: Model, held: Collection[str]) -> bool:
     """Whether a dispersion is the family's only free parameter. It then leaves a GLM's β alone."""
     return [p.name for p in model.free_own(held)] == [model.family.dispersion] and not model.linked
+
+
+class Fitted(NamedTuple):
+    """The engine's arguments at the estimates."""
+
+    model: Model
+    at: Parameters
+    modes: Modes
+    problem: Problem
+
+
+def covariance(law: laws.Law, root: Array) -> Array:
+    """`cov_re` from Λ, or from a stack of them."""
+    return root @ root.mT if law == laws.NORMAL else law.variance_at(root)

@@ -35,9 +35,9 @@ from jaxcred.likelihoods.correlations import BUILT_IN, Correlation, correlations
 from jaxcred.likelihoods.families import TWEEDIE, is_kind
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.likelihoods.links import IDENTITY
-from jaxcred.model_frame.factors import Factor
 from jaxcred.solvers import linalg
 from jaxcred.solvers.newton import has_converged
+from jaxcred.terms.term import RandomTerm
 
 # Distances from a parameter's start, on its link's scale: to count as running off, and to hold it.
 _FAR, _DEPTH = 9.0, 15.0
@@ -79,7 +79,7 @@ class Limit(NamedTuple):
 def solve_within_limits(
     model: Model,
     problem: Problem,
-    factors: Sequence[Factor],
+    factors: Sequence[RandomTerm],
     start: Any,
     solve: Callable[[Model, Problem], Trial],
 ) -> tuple[Trial, list[Limit]]:
@@ -184,7 +184,12 @@ class _Search:
     """Finds the parameters of a fit that may have run off. On most fits it computes nothing."""
 
     def __init__(
-        self, model: Model, problem: Problem, factors: Sequence[Factor], start: Any, fit: Solution
+        self,
+        model: Model,
+        problem: Problem,
+        factors: Sequence[RandomTerm],
+        start: Any,
+        fit: Solution,
     ) -> None:
         self.model, self.problem, self.factors, self.start = model, problem, factors, start
         self.at, self.joint, self.settled = fit.at, fit.joint, bool(fit.settled)
@@ -322,14 +327,13 @@ class _Search:
         return bool(abs(np.tril(root, -1)).max() < (1 - _ALIKE) * root[0, 0])
 
 
-def least_correlation(factor: Factor, raw: np.ndarray) -> float:
+def least_correlation(factor: Any, raw: np.ndarray) -> float:
     """Among the outermost of a term's points, and some others."""
-    assert factor.placed is not None and factor.placed.correlation is not None
-    points = factor.placed.basis.scaled()
+    points = factor.basis.scaled()
     reaches = np.column_stack([points, points.sum(axis=1), points[:, 0] - points[:, -1]])
     chosen = [*reaches.argmin(axis=0), *reaches.argmax(axis=0), 0, 1]
     chosen += list(np.linspace(0, len(points) - 1, _SAMPLED_POINTS).astype(int))
-    return float(correlations(factor.placed.correlation, raw, points[chosen], points[chosen]).min())
+    return float(correlations(factor.correlation, raw, points[chosen], points[chosen]).min())
 
 
 @dataclasses.dataclass(frozen=True)

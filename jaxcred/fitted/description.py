@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcred.engine.design import Design
 from jaxcred.engine.h_likelihood import predictors
-from jaxcred.engine.model import Fixed, Model, Modes, Parameters, Problem
+from jaxcred.engine.model import Fitted, Fixed, Model, Modes, Parameters, Problem
 from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.posterior.averages import Cases
@@ -19,13 +19,11 @@ from jaxcred.engine.solution import Solution
 from jaxcred.fitted.boundaries import INFINITE, flat_coefficients, layout_of
 from jaxcred.fitted.complement import restored_complement
 from jaxcred.fitted.identification import Prepared
-from jaxcred.fitted.problem import Fitted
 from jaxcred.fitted.selection import SelectedCoefficients, Selection
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.model_frame.arrays import Coefficients, sample_rows
-from jaxcred.model_frame.factors import Factor
 from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.model_frame.parts import family_columns
 from jaxcred.results.own_parts import family_from_state, family_state
@@ -33,6 +31,7 @@ from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import choose
 from jaxcred.tables.notes import Note
+from jaxcred.terms.term import RandomTerm
 
 _KNOWN = 1e8  # the information that stands for certainty, on the scale of a link
 NOT_CONVERGED = Note(
@@ -69,7 +68,7 @@ class Description:
     llf: float
 
     def __init__(
-        self, data: ModelData, estimates: Estimates, factors: Sequence[Factor] = ()
+        self, data: ModelData, estimates: Estimates, factors: Sequence[RandomTerm] = ()
     ) -> None:
         self.data, self.estimates, self.factors = data, estimates, factors
         self.family, self.nobs = data.family, len(data.sample.frame)
@@ -204,6 +203,9 @@ class Description:
         inner = [f for f in self.factors if group in f.columns[-1:]]
         if group not in names and len({f.columns for f in inner}) == 1:
             group = inner[0].name
+        # A term of several parts also answers to their common name.
+        whole = (f.name for f in self.factors if f.whole_name == group)
+        group = group if group in names else next(whole, group)
         if group is not None:
             choose("grouping factor", group, names)
         return 0 if group is None else names.index(group)

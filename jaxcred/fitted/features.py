@@ -8,10 +8,10 @@ import numpy as np
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG, LOGIT
-from jaxcred.model_frame.factors import Factor
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.support.refusals import refusal, refused
 from jaxcred.tables.errors import listing, quoted
+from jaxcred.terms.term import RandomTerm
 
 Details = dict[str, str]
 
@@ -20,7 +20,7 @@ class Request(NamedTuple):
     """A model that is about to be fitted, with the members of a `Description` that it has."""
 
     data: ModelData
-    factors: Sequence[Factor] = ()
+    factors: Sequence[RandomTerm] = ()
     law: laws.Law | None = None
 
     @property
@@ -37,17 +37,12 @@ def require(fit: Any, use: str, **details: object) -> None:
 
 
 def _random_term(fit: Request) -> Details | None:
-    if not fit.data.formula.random:
-        return None
-    structure = fit.data.formula.random[0].structure
-    return {"term": "(… | g)" if structure is None else quoted(structure.text)}
+    return next(({"term": quoted(term.text)} for term in fit.data.formula.random), None)
 
 
-def _structured_term(fit: Request, but: Sequence[str] = ()) -> Details | None:
-    for factor in fit.factors:
-        if factor.placed and not factor.predictor and factor.placed.structure.kind not in but:
-            return {"term": quoted(factor.placed.structure.text)}
-    return None
+def _term_of_mean(fit: Request, is_wanted: Callable[[RandomTerm], bool]) -> Details | None:
+    wanted = (factor for factor in fit.factors if not factor.predictor and is_wanted(factor))
+    return next(({"term": quoted(factor.text)} for factor in wanted), None)
 
 
 def _missing_inputs(fit: Request) -> Details | None:
@@ -58,7 +53,7 @@ def _missing_inputs(fit: Request) -> Details | None:
 
 def _slopes(fit: Request) -> Details | None:
     for factor in fit.factors:
-        if not (factor.predictor or factor.placed or factor.is_intercept):
+        if not (factor.predictor or factor.is_structured or factor.is_intercept):
             slopes = listing(name for name in factor.effects if name != "Intercept")
             return {"factor": quoted(factor.name), "slopes": slopes}
     return None
@@ -99,7 +94,7 @@ DETECTORS: dict[str, Callable[[Any], object]] = {
     "constraint": lambda fit: fit.data.constraints,
     "random_term": _random_term,
     "missing_inputs": _missing_inputs,
-    "structured_term": _structured_term,
-    "untabulated_term": lambda fit: _structured_term(fit, but=("s", "spatial", "mrf")),
+    "structured_term": lambda fit: _term_of_mean(fit, lambda term: term.is_structured),
+    "untabulated_term": lambda fit: _term_of_mean(fit, lambda term: term.axis is None),
     "slopes": _slopes,
 }

@@ -9,34 +9,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxcred.model_frame.factors import Factor
 from jaxcred.model_frame.model_data import Sample
-from jaxcred.terms.correlated import distinct_points
+from jaxcred.terms.term import RandomTerm
 
-NUMBERS_AT_ONCE = 10_000_000
-NODES_AT_ONCE = 25_000
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def piece_numbers(factors: Sequence[Factor], sample: Sample) -> np.ndarray | None:
+def piece_numbers(factors: Sequence[RandomTerm], sample: Sample) -> np.ndarray | None:
     """Each row's piece, or None if one holds them all. Rows at one place stay together."""
-    for factor in factors:
-        width, rows = len(factor.effects), len(sample.frame)
-        if factor.nodes is not None:  # a new node costs little more than a fitted one
-            width = NUMBERS_AT_ONCE // max(len(factor.nodes), NODES_AT_ONCE) * factor.is_shared
-        if factor.placed and not factor.placed.structure.label and rows * width > NUMBERS_AT_ONCE:
-            places = distinct_points(sample.effects[factor.terms[0]].matrix())[0]
-            numbers = places // max(NUMBERS_AT_ONCE // width, 1)
-            if numbers.any():
-                return numbers
-        grouped = factor.columns and all(name in sample.frame for name in factor.columns)
-        if grouped and width > 1 and rows * width**2 > NUMBERS_AT_ONCE:
-            # Every piece carries the fitted levels, so it may as well have as many new ones.
-            new_levels = np.maximum(factor.locate(sample.frame)[0] - factor.size, 0)
-            numbers = new_levels // max(NUMBERS_AT_ONCE // width**2, factor.size)
-            if numbers.any():
-                return numbers
-    return None
+    found = (factor.piece_numbers(sample) for factor in factors if not factor.part)
+    return next((numbers for numbers in found if numbers is not None), None)
 
 
 def in_pieces(method: Method) -> Method:

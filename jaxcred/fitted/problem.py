@@ -1,50 +1,30 @@
 """A table's grouping factors as the mixed engine's arrays, for fitting and for new rows."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.cholesky.blocks import Blocks
 from jaxcred.engine.cholesky.elimination import TooDense
 from jaxcred.engine.cholesky.plan import Plan, RowPairs, TooCrossed, make_plan, sparse_plan
 from jaxcred.engine.fields import Field, FieldPrior
-from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem, Term
+from jaxcred.engine.model import Fitted, Grouping, Parameters, Problem, Term
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.likelihoods.correlations import correlation_root
-from jaxcred.likelihoods.laws import NORMAL, Law
+from jaxcred.likelihoods.laws import Law
 from jaxcred.model_frame.arrays import Coefficients
-from jaxcred.model_frame.factors import Factor
 from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.runtime.padding import pad
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.terms.term import RandomTerm, designs_of, parts_of
 
 
-class Fitted(NamedTuple):
-    """The engine's arguments at the estimates."""
-
-    model: Model
-    at: Parameters
-    modes: Modes
-    problem: Problem
-
-
-def make_terms(factors: Sequence[Factor], law: Law, held: Sequence[bool]) -> tuple[Term, ...]:
-    """The law is that of the mean's ordinary terms. All others are normal."""
-    return tuple(
-        Term(
-            factor.shape[0],
-            NORMAL if factor.placed or factor.predictor else law,
-            factor.blocks,
-            shared=factor.placed is not None,
-            held=own,
-            predictor=factor.predictor,
-            correlation=factor.placed.correlation if factor.placed else None,
-            sparse=factor.nodes is not None,
-        )
-        for factor, own in zip(factors, held, strict=True)
-    )
+def make_terms(factors: Sequence[RandomTerm], law: Law, held: Sequence[bool]) -> tuple[Term, ...]:
+    """The engine's terms. The law is that of the mean's ordinary ones."""
+    return tuple(factor.prior(law, is_held) for factor, is_held in zip(factors, held, strict=True))
 
 
 def _group(term: Term, codes: np.ndarray) -> np.ndarray | None:
@@ -54,26 +34,24 @@ def _group(term: Term, codes: np.ndarray) -> np.ndarray | None:
 def with_factors(
     problem: Problem,
     table: ModelData,
-    factors: Sequence[Factor],
+    factors: Sequence[RandomTerm],
     terms: Sequence[Term],
     bases: Sequence[Any],
 ) -> Problem:
-    groupings = []
-    for factor, term, basis in zip(factors, terms, bases, strict=True):
-        codes = factor.levels.codes if table.live.all() else factor.levels.codes[table.live]
-        codes, field = (factor.nodes.codes, factor.nodes.field) if factor.nodes else (codes, None)
+    groupings, designs = [], designs_of(factors, table.sample)
+    for factor, term, basis, (Z, _) in zip(factors, terms, bases, designs, strict=True):
+        codes, field = factor.fitted_levels(table.live)
         present = np.zeros(term.levels, bool)
         present[codes] = True
-        points = factor.placed.inputs if factor.placed else None
-        Z = factor.design(table.sample)[0]
-        groupings.append(Grouping(_group(term, codes), Z, basis, present, None, points, field))
+        group = _group(term, codes)
+        groupings.append(Grouping(group, Z, basis, present, None, factor.points, field))
     return planned(problem._replace(groupings=tuple(groupings)), factors, terms)
 
 
-def planned(problem: Problem, factors: Sequence[Factor], terms: Sequence[Term]) -> Problem:
+def planned(problem: Problem, factors: Sequence[RandomTerm], terms: Sequence[Term]) -> Problem:
     groupings = problem.groupings
     plan, pairs = _plan(factors, terms, groupings, [grouping.group for grouping in groupings])
-    linked = (g._replace(pairs=own) for g, own in zip(groupings, pairs, strict=True))
+    linked = (g._replace(pairs=met) for g, met in zip(groupings, pairs, strict=True))
     return problem._replace(groupings=tuple(linked), plan=plan)
 
 
@@ -85,7 +63,7 @@ def with_intercept(problem: Problem, coefficients: Coefficients) -> Problem:
 
 
 def _plan(
-    factors: Sequence[Factor],
+    factors: Sequence[RandomTerm],
     terms: Sequence[Term],
     groupings: Sequence[Grouping],
     groups: Sequence,
@@ -112,11 +90,11 @@ def _plan(
         raise JaxcredError(f"{problem}: merge levels, or drop a factor.") from None
 
 
-def with_nodes(fitted: Fitted, k: int, field: Field) -> Fitted:
+def with_nodes(fitted: Fitted, k: int, field: Field | None) -> Fitted:
     """With a larger field for the term `k`, and so without a plan; or as it is."""
     model, at, modes, problem = fitted
     terms, effects, groupings = list(model.terms), list(modes.effects), list(problem.groupings)
-    if field is groupings[k].field:
+    if field is None or field is groupings[k].field:
         return fitted
     prior = FieldPrior(field, terms[k].correlation, at.shapes[k])
     terms[k], effects[k] = terms[k]._replace(levels=prior.size), prior.continued(effects[k])
@@ -129,33 +107,48 @@ def with_nodes(fitted: Fitted, k: int, field: Field) -> Fitted:
     )
 
 
+def with_every_cell(fitted: Fitted, factors: Sequence[RandomTerm]) -> tuple[Fitted, list]:
+    """The fit with a node for each level in every period, and each term's `cells` for `by_cell`."""
+    found = [factor.every_cell() for factor in factors]
+    for k, (_, field) in enumerate(found):
+        fitted = with_nodes(fitted, k, field)
+    if fitted.problem.plan is None:
+        fitted = fitted._replace(problem=planned(fitted.problem, factors, fitted.model.terms))
+    return fitted, [cells for cells, _ in found]
+
+
+def by_cell(values: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
+    """A term's values with a row for each level, and a column for each of its effects."""
+    return values if cells is None else values[cells, 0]
+
+
 def _at_nodes(
-    fitted: Fitted, factors: Sequence[Factor], sample: Sample, codes: Sequence[np.ndarray] | None
+    fitted: Fitted,
+    factors: Sequence[RandomTerm],
+    sample: Sample,
+    codes: Sequence[np.ndarray] | None,
 ) -> tuple[Fitted, list[np.ndarray]]:
     """The fit with any new nodes, and the rows' codes with a node in place of each sparse level."""
-    own = list(codes or [np.zeros(len(sample.frame), np.intp)] * len(factors))
+    located = list(codes or [np.zeros(len(sample.frame), np.intp)] * len(factors))
     for k, factor in enumerate(factors):
-        if factor.nodes is not None and not (codes is None and factor.columns):
-            own[k], field = factor.nodes.extended(own[k], factor.coordinates(sample))
+        if not (codes is None and factor.columns):
+            located[k], field = factor.engine_levels(located[k], sample)
             fitted = with_nodes(fitted, k, field)
-    return fitted, own
+    return fitted, located
 
 
-def _designs(fitted: Fitted, factors: Sequence[Factor], sample: Sample) -> tuple[tuple, dict]:
+def _designs(fitted: Fitted, factors: Sequence[Any], sample: Sample) -> tuple[list, dict]:
     """Each term's Z, and the variance that kriging leaves, for the terms that need it."""
-    shapes = fitted.at.shapes or [None] * len(factors)
-    designs, left = zip(
-        *(f.design(sample, raw) for f, raw in zip(factors, shapes, strict=True)), strict=True
-    )
-    return designs, {
-        k: share * correlated_variance(fitted, k)
-        for k, share in enumerate(left)
+    found, at = designs_of(factors, sample, fitted.at.shapes), fitted.at
+    return [Z for Z, _ in found], {
+        k: share * factors[k].variance(at.roots[k], at.shapes[k])
+        for k, (_, share) in enumerate(found)
         if share is not None
     }
 
 
 def kriged_at(
-    fitted: Fitted, factors: Sequence[Factor], sample: Sample, new_rows: NewRows, at: Parameters
+    fitted: Fitted, factors: Sequence[RandomTerm], sample: Sample, new_rows: NewRows, at: Parameters
 ) -> NewRows:
     """The same rows at other parameters, on which the weights of new places and years depend."""
     if not new_rows.unexplained:
@@ -170,7 +163,7 @@ def kriged_at(
 
 def with_new_rows(
     fitted: Fitted,
-    factors: Sequence[Factor],
+    factors: Sequence[RandomTerm],
     sample: Sample,
     codes: Sequence[np.ndarray] | None,
     fitted_rows: bool = False,
@@ -186,7 +179,7 @@ def with_new_rows(
     if fitted_rows and codes is not None:
         return fitted, NewRows(problem.groupings, seen=[np.ones(count, bool)] * len(given))
     for factor, raw in zip(factors, fitted.at.shapes, strict=False) if codes is not None else ():
-        factor.check_periods(sample, raw)
+        factor.check_rows(sample, raw)
     designs, unexplained = _designs(fitted, factors, sample)
     if not roomy:
         unexplained |= _held_variances(fitted, factors, sample)
@@ -201,21 +194,21 @@ def with_new_rows(
         )
 
     terms, effects, groupings, new_rows, seen = [], [], [], [], []
-    for (factor, term), Z, grouping, u, own in zip(
+    for (factor, term), Z, grouping, u, level in zip(
         given, designs, problem.groupings, modes.effects, codes, strict=True
     ):
-        levels = max(term.levels, int(own.max(initial=0)) + 1)
+        levels = max(term.levels, int(level.max(initial=0)) + 1)
         present = pad(np.asarray(grouping.present), levels)
-        seen.append(present[own])
+        seen.append(present[level])
         if model.is_scalar and factor.is_intercept and not roomy:  # its posterior needs no room
-            return fitted, NewRows((Grouping(_group(term, own * seen[0]), None),), seen=seen)
+            return fitted, NewRows((Grouping(_group(term, level * seen[0]), None),), seen=seen)
         group = grouping.group
         if group is None and levels > 1:
             group = np.zeros(len(problem.rows.y), np.intp)
         terms.append(term._replace(levels=levels))
         effects.append(pad(np.asarray(u), levels))
         groupings.append(grouping._replace(group=group, present=present))
-        new_rows.append(Grouping(_group(terms[-1], own), Z))
+        new_rows.append(Grouping(_group(terms[-1], level), Z))
     if problem.plan and problem.plan.sparse and all(term.levels == 1 for term in terms[1:]):
         return fitted, NewRows(tuple(new_rows), None, (), seen, unexplained)  # no new pair
     widened = Fitted(
@@ -231,39 +224,33 @@ def with_new_rows(
     plan, pairs = _plan(factors, terms, groupings, both)
     size = len(problem.rows.y)
     ours, theirs = (
-        [own and {k: codes[part] for k, codes in own.items()} for own in pairs]
+        [met and {k: codes[part] for k, codes in met.items()} for met in pairs]
         for part in (slice(size), slice(size, None))
     )
-    linked = (probe._replace(pairs=own) for probe, own in zip(new_rows, theirs, strict=True))
+    linked = (probe._replace(pairs=met) for probe, met in zip(new_rows, theirs, strict=True))
     return widened, NewRows(tuple(linked), plan, ours, seen, unexplained)
 
 
 def _held_variances(
-    fitted: Fitted, factors: Sequence[Factor], sample: Sample
+    fitted: Fitted, factors: Sequence[RandomTerm], sample: Sample
 ) -> dict[int, np.ndarray]:
     """What keeps each smooth's variance, beyond its range, at that of the nearest end."""
-    found, blocks = {}, None
-    for k, factor in enumerate(factors):
-        if factor.placed and factor.is_smooth and len((beyond := factor.beyond(sample))[0]):
-            own = NewRows(fitted.problem.groupings)
-            blocks = blocks or Posterior(*fitted, solved=True).covariances(own)
-            found[k] = np.zeros(len(sample.frame))
-            found[k][beyond[0]] = -factor.placed.overshoot(beyond[1], np.asarray(blocks[k, k][0]))
-    return found
+    rows = NewRows(fitted.problem.groupings)
+    blocks = cache(lambda: Posterior(*fitted, solved=True).covariances(rows))
+
+    def cov(k: int) -> np.ndarray:
+        return joint_covariance(blocks(), parts_of(factors, k))
+
+    wholes = ((k, factor) for k, factor in enumerate(factors) if not factor.part)
+    found = {k: factor.held_variance(sample, partial(cov, k)) for k, factor in wholes}
+    return {k: added for k, added in found.items() if added is not None}
 
 
-def first_spread(term: Term, shape: Any, points: Any) -> float:
-    """The sd of a shared term's first effect, if the term's variance is 1."""
-    return (
-        1.0
-        if term.correlation is None or term.sparse
-        else float(correlation_root(term.correlation, shape, points)[0, 0])
+def joint_covariance(blocks: Blocks, places: Sequence[int]) -> np.ndarray:
+    """Of the effects of the terms at these places, each of which has one level."""
+    return np.block(
+        [
+            [blocks[k, j][0] if (k, j) in blocks else blocks[j, k][0].T for j in places]
+            for k in places
+        ]
     )
-
-
-def correlated_variance(fitted: Fitted, k: int) -> float:
-    """What a shared term's correlations are multiplied by."""
-    unit = first_spread(
-        fitted.model.terms[k], fitted.at.shapes[k], fitted.problem.groupings[k].points
-    )
-    return float(fitted.at.roots[k][0, 0] / unit) ** 2

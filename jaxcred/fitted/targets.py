@@ -9,7 +9,6 @@ from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.problem import with_new_rows
-from jaxcred.model_frame.factors import place_levels
 from jaxcred.tables.columns import group_levels
 
 
@@ -29,10 +28,7 @@ def rated_by(fit: Description, group: str | None) -> Rated:
         new_rows = with_new_rows(
             fit.fitted, factors, sample, codes, sample is fit.data.sample, roomy=True
         )[1]
-        own = factors[fit.position(group)]
-        level = (
-            own.levels.codes[known] if own.columns else place_levels(own, fit.data, sample).codes
-        )
+        level = factors[fit.position(group)].rated_levels(fit.data, sample, known).codes
     elif table.index.names != ["cell"] or "cell" in fit.data.fixed.columns:
         level = group_levels(sample.frame, tuple(table.index.names)).codes
 

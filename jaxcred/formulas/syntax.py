@@ -1,46 +1,15 @@
-"""Split a formula into its response, fixed terms, offsets and `(… | g)` terms."""
+"""The pieces of a formula's text: its signed terms, and calls such as `ar1(year | g)`."""
 
-import functools
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from formulaic.parser.types import Term
 
 from jaxcred.formulas.dialect import QUOTED
-from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.terms import DOT, factors_of, masked, outside, parse_terms, unreadable
+from jaxcred.formulas.terms import outside, parse_terms, unreadable
 from jaxcred.tables import limits
-from jaxcred.tables.columns import folded
-from jaxcred.tables.errors import JaxcredError, listing, quoted
-
-
-class Structure(NamedTuple):
-    """A term whose effects lie at coordinates."""
-
-    text: str
-    kind: str  # "ar1", "spatial", "s", "correlated" or "mrf"
-    k: int | None = None
-    using: str = ""  # the correlation's name
-    label: str | None = None  # the column whose labels index a known matrix or a graph
-    neighbours: int | None = None
-
-
-class RandomTerm(NamedTuple):
-    effects: list[Term]  # or a structure's coordinates
-    group: tuple[str, ...]  # the columns whose combinations are its levels
-    correlated: bool
-    structure: Structure | None = None
-    predictor: int = 0
-
-
-class ParsedFormula(NamedTuple):
-    text: str
-    response: str
-    fixed: list[Term]
-    offsets: list[str]
-    random: list[RandomTerm]
+from jaxcred.tables.errors import JaxcredError
 
 
 class Source(NamedTuple):
@@ -56,167 +25,92 @@ class Source(NamedTuple):
         return unreadable(self.text, reason)
 
 
-def parse_formula(text: str, legacy: bool = False) -> ParsedFormula:
-    """The parts are shared between calls, so leave them unchanged.
+class Miswritten(Exception):
+    """A call does not have the form of the kind of term that tried to read it."""
 
-    A `.` stays a name, as only `expand_dot` knows the table.
+
+class Call:
+    """A term written as `name(a, b | group, option=value)`.
+
+    Each method raises `Miswritten` where the text is not what it asks for.
     """
-    if not isinstance(text, str):
-        raise JaxcredError(f"The formula must be text, such as 'claims ~ age', not {quoted(text)}.")
-    if len(text) > limits.FORMULA_CHARACTERS:
-        raise JaxcredError(
-            f"The formula has {len(text):,} characters, over the limit of "
-            f"{limits.FORMULA_CHARACTERS:,}: shorten it."
-        )
-    bounds = limits.FORMULA_NESTING, limits.FORMULA_TERMS, limits.RANDOM_EFFECTS
-    return _parsed(Source(text, legacy), bounds)
+
+    def __init__(self, name: str, inside: str, source: Source) -> None:
+        self.name, self.inside, self.source = name, inside, source
+        self.options: dict[str, str] = {}
+        rest = []
+        for part in split(inside, ","):
+            if found := re.fullmatch(r" *(\w+) *=(?!=)(.*)", part):
+                self.options[found[1]] = found[2].strip()
+            else:
+                rest.append(part)
+        self._repeats = len(rest) + len(self.options) < len(split(inside, ","))
+        before, *self._groups = split(",".join(rest), "|")
+        no_intercept = r"^ *0 *\+|(\+ *0|- *1) *$"  # glmmTMB writes ar1(year + 0 | g)
+        self.arguments = [re.sub(no_intercept, "", part).strip() for part in split(before, ",")]
+
+    def expect(
+        self, arguments: int | None, groups: Collection[int] = (0,), options: Collection[str] = ()
+    ) -> None:
+        """So many arguments (None for any number) and bars, and no other options than these."""
+        counted = arguments in (None, len(self.arguments)) and len(self._groups) in groups
+        if self._repeats or not (counted and set(self.options) <= set(options)):
+            raise Miswritten
+
+    def inputs(self, *more: str) -> list[Term]:
+        """The arguments, and then `more`: each a different column, or arithmetic on columns."""
+        names = [*self.arguments, *more]
+        if not all(names) or any(split(name, "=")[1:] for name in names):
+            raise Miswritten
+        terms = self.source.terms(" + ".join(["0", *names]))
+        if len(terms) != len(names) or any(len(term.factors) > 1 for term in terms):
+            raise Miswritten
+        return terms
+
+    def groups(self) -> list[tuple[str, ...]]:
+        """The columns of each group after the bar, or one empty group if there is no bar."""
+        return nested_groups(self._groups[0], self.source) if self._groups else [()]
+
+    def text(self, group: tuple[str, ...] = ()) -> str:
+        """The call without its options, for one of its groups."""
+        return f"{self.name}({', '.join(self.arguments)}{' | ' * bool(group)}{':'.join(group)})"
+
+    def whole_number(self, option: str, least: int) -> int | None:
+        if option not in self.options:
+            return None
+        if not re.fullmatch(r"\d{1,9}", self.options[option]) or int(self.options[option]) < least:
+            raise Miswritten
+        return int(self.options[option])
+
+    def word(self, option: str, choices: Collection[str] = ()) -> str:
+        """A quoted option. With `choices` it may be left out, and is then the first of them."""
+        if choices and option not in self.options:
+            return next(iter(choices))
+        found = re.fullmatch(r"['\"](\w+)['\"]", self.options.get(option, ""))
+        if found is None or (choices and found[1] not in choices):
+            raise Miswritten
+        return found[1]
 
 
-@functools.lru_cache(64)  # parsing takes longer than a small table's design
-def _parsed(source: Source, bounds: tuple[int, ...]) -> ParsedFormula:
-    sides = [side.strip() for side in _split(_tidy(source.text), "~")]
-    if len(sides) != 2 or not all(sides):
-        raise source.refusal("it needs one '~' between a response and its terms")
-    fixed, offsets, random = parse_predictor(sides[1], source)
-    if not source.legacy and sides[0].strip("`") in map(str, fixed):
-        raise source.refusal("its response is also one of its terms")
-    return ParsedFormula(source.text, sides[0], fixed, offsets, random)
-
-
-def parse_part(name: str, text: object, main: str) -> ParsedFormula:
-    """The one-sided formula of a family's parameter, beside the mean's formula `main`."""
-    if not isinstance(text, str):
-        raise JaxcredError(f"The formula of {quoted(name)} must be text, such as '~ age'.")
-    left, mark, right = text.partition("~")
-    if mark and left.strip() not in ("", name):
-        raise unreadable(text, f"the formula of {quoted(name)} has no response, as in '~ age'")
-    terms = _with_terms_of(main, (right if mark else left).strip())
-    return parse_formula(f"`({name})` ~ {terms}")._replace(text=f"~ {terms}")
-
-
-def _with_terms_of(main: str, text: str) -> str:
-    """As in glmmTMB, a part's `.` is the mean's terms, fixed and random, but not its offsets."""
-    blank = masked(text)
-    if not DOT.search(blank):
-        return text
-    means = [t for t in _signed_terms(_split(_tidy(main), "~")[1]) if _call(t[1])[0] != "offset"]
-    fixed = [t for t in means if not _is_random(t[1]) and t[1] not in ("0", "1")]
-    own = list(_signed_terms(_tidy(text)))
-    terms = means if ("+", ".") in own else []
-    for sign, term in own:
-        if (sign, term) == ("+", "."):
-            continue
-        others = [t for t in terms if _without_spaces(t[1]) != _without_spaces(term)]
-        if _is_random(term) and len(others) < len(terms):
-            terms = others if sign == "-" else terms
-            continue
-        for dot in reversed(list(DOT.finditer(masked(term)))):
-            term = f"{term[: dot.start()]}({_joined(fixed)}){term[dot.end() :]}"
-        terms.append((sign, term))
-    return _joined(terms)
-
-
-def _joined(terms: list[tuple[str, str]]) -> str:
-    return " ".join(" ".join(term) for term in terms).removeprefix("+ ") or "1"
-
-
-def _is_random(term: str) -> bool:
-    name, inside = _call(term)
-    return name in _RANDOM and (name != "" or len(_split(inside, "|")) > 1)
-
-
-def has_random_term(formula: str, formulas: object = None) -> bool:
-    """Whether a model needs `glmm` or `hglm`, given the formulas of its family's parameters."""
-    parts = formulas.items() if isinstance(formulas, Mapping) else ()
-    every = [parse_formula(formula), *(parse_part(name, text, formula) for name, text in parts)]
-    return any(each.random for each in every)
-
-
-def parse_predictor(text: str, source: Source) -> tuple[list[Term], list[str], list[RandomTerm]]:
-    """The fixed terms, offsets and random terms of what follows a `~`."""
-    fixed, offsets, random = [], [], []
-    for sign, term in _signed_terms(_tidy(text)):
-        (name, inside), is_random = _call(term), _is_random(term)
-        if sign == "-" and (is_random or name == "offset"):
-            raise source.refusal(f"{quoted(term)} can only be added")
-        if is_random:
-            random += _RANDOM[str(name)](inside, source)
-            if name == "s":  # its line is not shrunk
-                fixed.append(f"+ {_split(inside, ',')[0]}")
-            _check_random(random, source)
-        elif name == "offset":
-            offsets.append(inside)
-        else:
-            for piece in (piece for part in _split(term, ":") for piece in _split(part, "*")):
-                if _call(piece.strip())[0] in _STRUCTURES:
-                    raise source.refusal(f"{quoted(piece.strip())} cannot be in an interaction")
-            fixed.append(f"{sign} {term}")
-    if not source.legacy:  # like any other term, an offset counts once
-        offsets = list({_without_spaces(text): text for text in offsets}.values())
-    return source.terms(" ".join(["1", *fixed])), offsets, random
-
-
-def expand_dot(formula: ParsedFormula, columns: Collection[object], taken: Iterable[str]) -> str:
-    """The formula with its `.` written out: every column that has no other part to play.
-
-    Those parts are the response, an offset, a random term's group, a map's coordinates, and the
-    columns `taken`.
-    """
-    blank = masked(formula.text)
-    dots = [found.start() for found in DOT.finditer(blank, blank.index("~"))]
-    if not dots:
-        return formula.text
-    sources = map(Expression, [formula.response, *formula.offsets])
-    taken = [*taken, *(name for source in sources for name in source.columns)]
-    taken += [name for term in formula.random for name in term.group]
-    maps = (t for t in formula.random if t.structure and t.structure.kind not in ("s", "ar1"))
-    taken += [effect.factors[0].expr for term in maps for effect in term.effects]
-    names = {folded(name): str(name) for name in columns}
-    used = set(map(folded, taken))
-    left = [str(name) for name in columns if folded(name) not in used]
-    if not left:
-        raise unreadable(formula.text, "the table has no further column for its '.'")
-
-    # A column that the formula also names must be the same term there, or `. - Age` would keep it.
-    source = Source(formula.text, False)
-    spelled: dict[str | None, str] = {}
-    for sign, part in _signed_terms(_tidy(formula.text[blank.index("~") + 1 :])):
-        if _call(part)[0] is None and not re.fullmatch("[01]", part):
-            found = (factor for term in source.terms(part) for factor in factors_of(term))
-            named = [f.expr for f in found if f.eval_method.value == "lookup" and f.expr != "."]
-            if sign == "-" and (lacking := [n for n in named if folded(n) not in names]):
-                raise source.refusal(f"the table has no column {listing(lacking)} to leave out")
-            spelled |= {names.get(folded(name)): name for name in named if name not in left}
-    terms = " + ".join(_as_term(spelled.get(name, name)) for name in left)
-    pieces = [formula.text[a + 1 : b] for a, b in zip([-1, *dots], [*dots, None], strict=True)]
-    return f"({terms})".join(pieces)
-
-
-def _as_term(name: str) -> str:
-    if name.isidentifier():
-        return name
-    return f"Q({name!r})" if re.search(r"^[01.]?$|[`\\]", name) else f"`{name}`"
-
-
-def _tidy(text: str) -> str:
+def tidy(text: str) -> str:
     """R's `^` is a power, even inside `I(…)`, where Python would take it for exclusive or."""
     parts = QUOTED.split(text)
     parts[::2] = [re.sub(r"\s", " ", part).replace("^", "**") for part in parts[::2]]
     return "".join(parts)
 
 
-def _without_spaces(text: str) -> str:
+def without_spaces(text: str) -> str:
     parts = QUOTED.split(text)
     parts[::2] = [part.replace(" ", "") for part in parts[::2]]
     return "".join(parts)
 
 
-def _split(text: str, mark: str) -> list[str]:
+def split(text: str, mark: str) -> list[str]:
     cuts = [position for position, character in outside(text) if character == mark]
     return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
-def _call(term: str) -> tuple[str | None, str]:
+def as_call(term: str) -> tuple[str | None, str]:
     """The name and the inside of `name(inside)`, where the name may be empty; else None."""
     found = re.fullmatch(r"(\w*) *(\(.*\))", term, re.DOTALL)
     if found is None or next(outside(found[2]))[0] < len(found[2]) - 1:
@@ -224,10 +118,10 @@ def _call(term: str) -> tuple[str | None, str]:
     return found[1], found[2][1:-1]
 
 
-def _signed_terms(text: str) -> Iterator[tuple[str, str]]:
-    added = _split(text, "+")
+def signed_terms(text: str) -> Iterator[tuple[str, str]]:
+    added = split(text, "+")
     for number, part in enumerate(added):
-        first, *removed = (piece.strip() for piece in _split(part, "-"))
+        first, *removed = (piece.strip() for piece in split(part, "-"))
         if not all(removed) or not (first or removed or number == 0):
             raise unreadable(text.strip(), "a '+' or '-' has no term after it")
         if first:
@@ -235,25 +129,12 @@ def _signed_terms(text: str) -> Iterator[tuple[str, str]]:
         yield from (("-", piece) for piece in removed)
 
 
-def _grouped(inside: str, source: Source, correlated: bool | None = None) -> list[RandomTerm]:
-    """`effects | group`. Unless `correlated` is given, two bars make the effects independent."""
-    parts = _split(inside, "|")
-    two_bars = len(parts) == 3 and not parts[1] and not correlated
-    if not (len(parts) == 2 or two_bars) or not parts[0].strip():
-        raise source.refusal("a random term looks like (1 | g), (1 + x || g) or diag(1 + x | g)")
-    effects = source.terms(parts[0])
-    if not effects:
-        raise source.refusal("a random term has no effect before its '|'")
-    correlated = not two_bars if correlated is None else correlated
-    return [RandomTerm(effects, group, correlated) for group in _nested(parts[-1], source)]
-
-
-def _nested(text: str, source: Source) -> list[tuple[str, ...]]:
+def nested_groups(text: str, source: Source) -> list[tuple[str, ...]]:
     """The groups of what follows a bar: `a/b` gives (a,) and (a, b)."""
     groups: list[tuple[str, ...]] = []
     group: tuple[str, ...] = ()
-    for level in _split(text, "/"):
-        group += tuple(_group_column(name.strip(), source) for name in _split(level, ":"))
+    for level in split(text, "/"):
+        group += tuple(_group_column(name.strip(), source) for name in split(level, ":"))
         groups.append(group)
     if len(set(group)) < len(group) or len(group) > limits.FORMULA_NESTING:
         reason = f"a group must name different columns, at most {limits.FORMULA_NESTING}"
@@ -261,82 +142,9 @@ def _nested(text: str, source: Source) -> list[tuple[str, ...]]:
     return groups
 
 
-def _structured(kind: str, inside: str, source: Source) -> list[RandomTerm]:
-    """`coordinates | group, option=value`."""
-    example, options = _STRUCTURES[kind]
-    given, rest = {}, []
-    for part in _split(inside, ","):
-        if found := re.fullmatch(r" *(\w+) *= *(?:(\d{1,9})|['\"](\w+)['\"]) *", part):
-            given[found[1]] = found[3] or int(found[2])
-        else:
-            rest.append(part)
-    places, *group = _split(",".join(rest), "|")
-    names = [re.sub(r"^ *0 *\+|(\+ *0|- *1) *$", "", part).strip() for part in _split(places, ",")]
-    effects = (
-        source.terms(" + ".join(["0", *names]))
-        if all(names) and not any(_split(n, "=")[1:] for n in names)
-        else []
-    )
-    counts = {"s": (1, 0), "ar1": (1, 1), "spatial": (2, 0), "mrf": (1, 0)}.get(
-        kind, (len(names), bool(group))
-    )
-    using = given.get("kind", "exponential") if kind == "spatial" else given.get("using", "")
-    k, neighbours = given.get("k"), given.get("neighbours", given.get("neighbors"))
-    if (
-        (len(names), len(group)) != counts
-        or len(effects) != len(names)
-        or any(len(term.factors) > 1 for term in effects)
-        or not set(given) <= set(options)
-        or given.get("bs", "cr") != "cr"
-        or (kind == "spatial" and using not in ("exponential", "matern"))
-        or (kind in ("correlated", "mrf") and not using)
-        or not (neighbours is None or (isinstance(neighbours, int) and neighbours and not k))
-        or not (k is None or (isinstance(k, int) and k >= 3))
-    ):
-        raise source.refusal(f"{kind} is written as in {example}")
-    if kind == "s" and isinstance(k, int) and k > limits.BASIS_COLUMNS:
-        raise source.refusal(f"k is over the limit of {limits.BASIS_COLUMNS}")
-    terms = []
-    for columns in _nested(group[0], source) if group else [()]:
-        text = f"{kind}({', '.join(names)}{' | ' * bool(group)}{':'.join(columns)})"
-        structure = Structure(text, kind, k, str(using), None, neighbours)
-        terms.append(RandomTerm(effects, columns, False, structure))
-    return terms
-
-
-_STRUCTURES = {
-    "ar1": ("ar1(year | g)", ()),
-    "spatial": (
-        'spatial(long, lat), or spatial(long, lat, kind="matern") with k=300 or neighbours=15',
-        ("kind", "k", "neighbours", "neighbors"),
-    ),
-    "s": ("s(age), or s(age, k=10) with k at least 3", ("k", "bs")),
-    "correlated": ('correlated(x, y | g, using="name")', ("using",)),
-    "mrf": ('mrf(area, using="borders")', ("using",)),
-}
-# What reads the inside of each kind of random term, by the name before its brackets.
-_RANDOM: dict[str, Callable[[str, Source], list[RandomTerm]]] = {
-    "": _grouped,
-    "us": partial(_grouped, correlated=True),
-    "diag": partial(_grouped, correlated=False),
-    **{kind: partial(_structured, kind) for kind in _STRUCTURES},
-}
-
-
-def _check_random(terms: list[RandomTerm], source: Source) -> None:
-    effects: list = [(frozenset(t.group), e) for t in terms if not t.structure for e in t.effects]
-    effects += [term.structure.text for term in terms if term.structure]
-    if len(effects) > limits.RANDOM_EFFECTS:
-        limit = limits.RANDOM_EFFECTS
-        raise source.refusal(f"it has more than the limit of {limit} random effects")
-    if len(set(effects)) < len(effects):
-        reason = "it gives a group the same random effect twice; a slope alone is (0 + x | g)"
-        raise source.refusal(reason)
-
-
 def _group_column(text: str, source: Source) -> str:
     text = re.sub(r"^(?:C|factor|as\.factor)\((.*)\)$", r"\1", text).strip()
-    if _call(text)[0] == "cut" and re.match(r" *(\[|c\()", ",".join(_split(text[4:-1], ",")[1:])):
+    if as_call(text)[0] == "cut" and re.match(r" *(\[|c\()", ",".join(split(text[4:-1], ",")[1:])):
         return text  # bands with their edges written out, which new rows then share
     if text == "." or not re.fullmatch(r"`[^`]+`|[\w.]+", text):
         raise source.refusal(

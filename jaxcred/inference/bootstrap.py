@@ -12,13 +12,11 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.as_jax.drawing import drawable_outcomes, with_shared_kept
-from jaxcred.as_jax.parameter_names import covariance
 from jaxcred.as_jax.traced import traced_fit
 from jaxcred.engine.model import Model, Modes, Parameters, Problem
 from jaxcred.engine.posterior.rerating import Targets, drawn_rates, expected_rates
 from jaxcred.engine.traced_fit import TracedFit
 from jaxcred.fitted.description import Description
-from jaxcred.fitted.problem import first_spread
 from jaxcred.fitted.targets import rated_by
 from jaxcred.inference.percentiles import Percentiles
 from jaxcred.inference.simulation import (
@@ -204,17 +202,9 @@ class Bootstrap(Stored):
         ):
             for j, parameter in enumerate(term.shape_parameters):
                 value = parameter.constrain(np.asarray(at.shapes[k])[..., j])
-                shown = factor.placed.shown(parameter.name, value) if factor.placed else value
-                found[f"{factor.name}: {parameter.name}"] = shown
-            if factor.placed is not None:
-                unit = first_spread(term, fit.fitted.at.shapes[k], factor.placed.inputs)
-                found[f"{factor.name}: variance"] = (np.asarray(root)[..., 0, 0] / unit) ** 2
-                continue
-            cov = np.asarray(covariance(term.law, root))
-            for i, j in zip(*term._replace(held=False).entries, strict=True):
-                one, other = factor.effects[j], factor.effects[i]
-                name = one if i == j else f"covariance of {one} and {other}"
-                found[f"{factor.name}: {name}"] = cov[..., i, j]
+                found[f"{factor.name}: {parameter.name}"] = factor.shown(parameter.name, value)
+            variances = factor.named_variances(term, root, fit.fitted.at.shapes[k])
+            found |= {f"{factor.name}: {name}": value for name, value in variances.items()}
         found |= {"scale": scale} if fit.family.dispersion in at.extra else {}
         return found | {name: np.asarray(at.extra[name]) for name in fit.own_names}
 
@@ -271,7 +261,7 @@ class Bootstrap(Stored):
             tables["Variances and the family's parameters"] = self.variance_intervals()
         facts |= {"Failed refits": f"{self.failed:,}", "Intervals": "95%, by percentiles"}
         notes = list(self.notes)
-        if any(f.placed is None and f.shape[0] < _FEW_LEVELS for f in self._described.factors):
+        if any(not f.is_structured and f.shape[0] < _FEW_LEVELS for f in self._described.factors):
             notes.append(
                 "With few groups, percentile intervals are too narrow: that of a variance holds "
                 "about 92% with 50 groups and 88% with 15. Prefer the fit's "

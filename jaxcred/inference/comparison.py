@@ -98,9 +98,7 @@ def _variances(fit: Description) -> dict[str, bool]:
     """Each random effect, and whether its variance was estimated."""
     parts = zip(fit.factors, fit.model.terms, strict=True)
     return {
-        f"{f.name}: {effect}": not term.held
-        for f, term in parts
-        for effect in ([f.placed.structure.text] if f.placed else f.effects)
+        f"{f.name}: {effect}": not term.held for f, term in parts for effect in f.compared_effects
     }
 
 

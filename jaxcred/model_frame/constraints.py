@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
 
-from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.syntax import ParsedFormula
+from jaxcred.model_frame.formula import ParsedFormula
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, plain, quoted
 
@@ -76,23 +74,12 @@ def as_argument(constraints: list[Constraint]) -> dict[str, list]:
 
 
 def with_fixed_smooths(formula: ParsedFormula, constraints: list[Constraint]) -> ParsedFormula:
-    """A smooth of a constrained column becomes a fixed term, whose roughness is penalised."""
+    """A random term may hand a constrained column to a fixed term, as a smooth does."""
     constrained = {folded(constraint.column) for constraint in constraints}
     fixed, random = list(formula.fixed), []
     for term in formula.random:
-        structure = term.structure
-        if structure is not None and structure.kind == "s" and constrained:
-            (line,) = term.effects
-            (factor,) = line.factors
-            is_name = factor.eval_method.value == "lookup"
-            names = {structure.text, *Expression(factor.expr, is_name).columns}
-            if constrained & set(map(folded, names)):
-                inside = (
-                    f"`{factor.expr}`" if is_name and not factor.expr.isidentifier() else factor
-                )
-                text = f"s({inside}{f', k={structure.k}' if structure.k else ''})"
-                fixed = [each for each in fixed if each != line]
-                fixed.append(Term([Factor(text, eval_method="python")]))
-                continue
-        random.append(term)
+        if (replacement := term.as_fixed(constrained)) is None:
+            random.append(term)
+        else:
+            fixed = [*(each for each in fixed if each not in term.inputs), replacement]
     return formula._replace(fixed=fixed, random=random)

@@ -1,6 +1,7 @@
 """What a model asks of a table: the terms of each predictor, and the columns that they read."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import pandas as pd
 from jaxcred.formulas.arithmetic import column_or_bands, row_values
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.syntax import RandomTerm, parse_formula
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.model_frame.complement import Complement, on_link_scale
 from jaxcred.model_frame.constraints import Constraint, with_fixed_smooths
+from jaxcred.model_frame.formula import parse_formula
 from jaxcred.model_frame.intake import (
     Columns,
     Gaps,
@@ -27,7 +28,7 @@ from jaxcred.model_frame.response import (
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import numbers
 from jaxcred.tables.errors import JaxcredError, quoted
-from jaxcred.terms.correlated import Basis
+from jaxcred.terms.structured import Basis
 
 
 class Definition:
@@ -49,37 +50,24 @@ class Definition:
         main = with_fixed_smooths(parse_formula(formula, legacy), self.constraints)
         self._part_formulas = parse_parts(formulas, family, formula)
         every = enumerate([main, *self._part_formulas.values()])
-        random = [self._placed(term, r) for r, each in every for term in each.random]
+        written = [(r, term) for r, each in every for term in each.random]
+        random = [
+            replace(term, predictor=r, index=index).bound(self.correlations)
+            for index, (r, term) in enumerate(written)
+        ]
         self.formula, self.family = main._replace(random=random), family
-        self.bases: dict[int, Basis] = {}  # of the structured terms, once they are learned
+        self.bases: dict[int, Sequence[Basis]] = {}  # of structured terms, once they are learned
         self.roles, self.groups, self.legacy = roles, groups, legacy
         self.aliased: list[str] = []
         self.is_updated = False  # whether the transforms and levels are those of earlier rows
         self._start()
-
-    def _placed(self, term: RandomTerm, predictor: int) -> RandomTerm:
-        """A matrix or a graph goes by a column's labels, which are no coordinates to encode."""
-        structure, term = term.structure, term._replace(predictor=predictor)
-        if structure is None or structure.kind not in ("correlated", "mrf"):
-            return term
-        is_graph = structure.kind == "mrf"
-        if structure.using not in self.correlations:
-            raise JaxcredError(
-                f"{quoted(structure.text)} needs its {'pairs' if is_graph else 'correlation'}: "
-                f"pass correlations={{{quoted(structure.using)}: ...}}."
-            )
-        if not (is_graph or isinstance(self.correlations[structure.using], pd.DataFrame)):
-            return term
-        if len(term.effects) > 1:
-            raise JaxcredError(f"{quoted(structure.text)} has a matrix, which takes one column.")
-        return term._replace(effects=[], structure=structure._replace(label=str(term.effects[0])))
 
     def _start(self) -> None:
         """Make the transforms anew, so that they learn from the rows that count."""
         self._response = Expression(self.formula.response, legacy=self.legacy)
         self._offsets = [Expression(text, legacy=self.legacy) for text in self.formula.offsets]
         self.fixed = Encoding(self.formula.fixed, self.legacy)
-        self.effects = [Encoding(term.effects, self.legacy) for term in self.formula.random]
+        self.effects = [Encoding(term.inputs, self.legacy) for term in self.formula.random]
         self.parts = {name: Part(formula) for name, formula in self._part_formulas.items()}
         if misplaced := [name for each in self.encodings[1:] for name in each.penalised]:
             raise refusal("glm", "penalty_elsewhere", term=quoted(misplaced[0]))
@@ -140,20 +128,15 @@ class Definition:
 
     @property
     def group_columns(self) -> list[str]:
-        named = [name for term in self.formula.random for name in term.group]
-        labels = [term.structure.label for term in self.formula.random if term.structure]
+        named = [name for term in self.formula.random for name in term.columns]
+        labels = [term.label for term in self.formula.random]
         return list(dict.fromkeys([*named, *filter(None, labels), *self.groups]))
 
     @property
     def _spread_labels(self) -> list[str]:
         """The columns whose labels differ in prior variance, and so in the collective's rate."""
-        structures = [term.structure for term in self.formula.random if term.structure]
-        return [
-            each.label
-            for each in structures
-            if each.label
-            and (each.kind == "mrf" or np.ptp(np.diagonal(self.correlations[each.using])))
-        ]
+        varying = (t for t in self.formula.random if t.varies_by_label(self.correlations))
+        return [term.label for term in varying if term.label]
 
     @property
     def term_columns(self) -> list[str]:

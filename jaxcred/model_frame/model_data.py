@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxcred.formulas.encoding import Encoded
 from jaxcred.formulas.estimability import Relation, find_relation
-from jaxcred.formulas.syntax import expand_dot, parse_formula
 from jaxcred.likelihoods.family import Family
 from jaxcred.model_frame.complement import Complement
 from jaxcred.model_frame.constraints import Constraint, parse_constraints
 from jaxcred.model_frame.definition import Definition
 from jaxcred.model_frame.exposure import warn_of_exposure_offset
+from jaxcred.model_frame.formula import expand_dot, parse_formula
 from jaxcred.model_frame.history import Batch, History
 from jaxcred.model_frame.intake import (
     Gaps,
@@ -25,6 +25,7 @@ from jaxcred.model_frame.intake import (
     transform_gaps,
 )
 from jaxcred.model_frame.parts import check_parts
+from jaxcred.model_frame.period_notes import period_notes
 from jaxcred.model_frame.response import (
     Measures,
     check_response,
@@ -37,10 +38,8 @@ from jaxcred.tables.columns import DROP_HINT, as_frame, column, label_notes, num
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.notes import Note, code_of
 from jaxcred.tables.stacking import repeat_notes, stack_tables
-from jaxcred.terms.borders import checked_pairs, graph_notes
-from jaxcred.terms.coordinate_notes import period_notes, structure_notes
-from jaxcred.terms.correlated import Basis, checked_matrix
-from jaxcred.terms.extent import warn_outside
+from jaxcred.terms.correlated import checked_matrix
+from jaxcred.terms.structured import Basis
 
 ROLES = ("exposure", "offset", "weights")
 
@@ -106,10 +105,9 @@ class ModelData(Definition):
         self.correlations = dict(correlations or {})
         self._define(formula, family, roles, groups, False, formulas or {})
         check_parts(self._part_formulas)
-        structures = (term.structure for term in self.formula.random if term.structure)
-        graphs = {structure.using for structure in structures if structure.kind == "mrf"}
+        users = {term.using: term for term in self.formula.random}
         self.correlations = {
-            name: (checked_pairs if name in graphs else checked_matrix)(name, given)
+            name: users[name].checked(given) if name in users else checked_matrix(name, given)
             for name, given in self.correlations.items()
         }
 
@@ -121,28 +119,24 @@ class ModelData(Definition):
             as_text={name for each in every for name in each.text_columns},
             checked={name for each in terms for name in each.columns} | set(self.group_columns),
         )
-        notes += [note for name in graphs for note in graph_notes(name, self.correlations[name])]
         notes += [note for name in self.group_columns for note in label_notes(columns[name], name)]
         self.frame = self._table(columns, data, given)
         if period is not None:
             column(data, period)
         self.history = History((), period)
         notes += self._add_batch(data, missing)
-        notes += self._coordinate_notes()
+        notes += self._term_notes()
         self.notes = notes + ([self._read.note] if self._read.note else [])
         for note in self.notes:
             if code_of(note) != "periods_read":
                 warn(note)
 
-    def _coordinate_notes(self) -> list[str]:
-        terms, frame = self.formula.random, self.sample.frame
-        pairs = zip(terms, self.effects, strict=True)
-        counting = [own for term, own in pairs if term.structure and term.structure.kind == "ar1"]
+    def _term_notes(self) -> list[str]:
+        terms = self.formula.random
+        counting = [self.effects[term.index] for term in terms if term.counts_periods]
         plain = [encoding for encoding in self.encodings if encoding not in counting]
-        return [
-            *structure_notes(terms, self.sample.effects, frame.index),
-            *period_notes(plain, frame),
-        ]
+        notes = dict.fromkeys(note for term in terms for note in term.notes(self))
+        return [*notes, *period_notes(plain, self.sample.frame)]
 
     def _sample(self, frame: pd.DataFrame, measures: Measures, encoded: list[Encoded]) -> Sample:
         end = 1 + len(self.effects)
@@ -329,9 +323,8 @@ class ModelData(Definition):
 
     def _check_rows(self, encoded: list[Encoded], index: pd.Index) -> None:
         """Warn of new rows on which the estimates have no bearing."""
-        for i, basis in self.bases.items():
-            if (structure := self.formula.random[i].structure) and structure.kind == "spatial":
-                warn_outside(structure, basis.points, encoded[1 + i].matrix(), index)
+        for term in self.formula.random:
+            term.check_new_rows(self, encoded[1 + term.index], index)
         if self.aliased:
             self._check_estimable(encoded[0], index)
 
@@ -397,7 +390,7 @@ class ModelData(Definition):
         named["constraints"] = [list(constraint) for constraint in self.constraints]
         # A function cannot be saved, so `load` asks for it again.
         matrices = {k: v for k, v in self.correlations.items() if isinstance(v, pd.DataFrame)}
-        bases = [[i, basis._asdict()] for i, basis in self.bases.items()]
+        bases = [[i, basis._asdict()] for i, parts in self.bases.items() for basis in parts]
         return named | {"formulas": self.formulas, "correlations": matrices, "bases": bases}
 
     def __reduce__(self) -> tuple:
@@ -419,7 +412,8 @@ class ModelData(Definition):
         data.correlations = dict(correlations or {}) | state.get("correlations", {})
         given = state["roles"], state["groups"], state["legacy"], state.get("formulas", {})
         data._define(state["formula"], family, *given)
-        data.bases = {i: Basis(**basis) for i, basis in state.get("bases", ())}
+        for i, basis in state.get("bases", ()):
+            data.bases[i] = [*data.bases.get(i, ()), Basis(**basis)]
         frame = state["frame"]
         named = data._columns(frame, data._fitted_only, data.group_columns)
         frame, data.history = data._table(named, frame, data.roles), History.from_state(state)

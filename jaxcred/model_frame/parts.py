@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.syntax import ParsedFormula, parse_part
 from jaxcred.likelihoods.family import Family
+from jaxcred.model_frame.formula import ParsedFormula, parse_part
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import is_numeric, levels, match, numbers, refuse_rows
+from jaxcred.tables.columns import is_numeric, levels, numbers, places, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 
 
@@ -64,11 +64,3 @@ def family_columns(family: Family, frame: pd.DataFrame, fitted: pd.DataFrame) ->
         else:
             found[name] = places(levels(fitted[name]).labels, frame[name], name, "the fit")
     return found
-
-
-def places(known: pd.Index, values: pd.Series, name: str, owner: str) -> np.ndarray:
-    codes, labels = levels(values)
-    found = np.append(match(known, labels), -1)[codes]
-    problem = f"{quoted(name)} has a level that {owner} does not know"
-    refuse_rows(found < 0, values.index, problem, "map it to a known level")
-    return found.astype(float)

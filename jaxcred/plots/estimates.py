@@ -44,16 +44,15 @@ def effects(
         return coefficients(result, alpha)
     group = _one_of(group, list(result.random_effects), "grouping factor")
     factor = result.description.factors[result.description.position(group)]
-    kind = factor.placed.structure.kind if factor.placed else None
-    if kind in ("s", "spatial"):
-        return smooths(result, group, alpha) if kind == "s" else spatial(result, group)
+    if factor.axis in ("numbers", "places"):
+        return smooths(result, group, alpha) if factor.axis == "numbers" else spatial(result, group)
     modes, errors = result.random_effects[group], result.effect_errors()[group]
     if not factor.columns:  # its one level holds all the effects
         modes, errors = (table.set_axis(["Effect"]).T for table in (modes, errors))
-    term = _one_of(term, list(modes)[:: -1 if kind == "ar1" else 1], "random effect")
+    term = _one_of(term, list(modes)[:: -1 if factor.counts_periods else 1], "random effect")
     order = np.argsort(modes[term].to_numpy(), kind="stable")[::-1]
     title = f"Random effects of {label(group)}"
-    name = f"Effect at {term}" if kind and factor.columns else term
+    name = f"Effect at {term}" if factor.is_structured and factor.columns else term
     scale = f"{label(name)} on the {label(predictor_link(result, factor.predictor))} scale"
     caveat = ", too narrow if the variance is uncertain"
     return _intervals(

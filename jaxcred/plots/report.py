@@ -103,7 +103,7 @@ def _fit_sections(fit: Any, group: str | None, validation: Any) -> dict[str, str
     if is_regression:
         data = fit.description.data
         every = fit.description.factors
-        maps = [f.name for f in every if not (f.columns or f.predictor or f.is_smooth)]
+        maps = [f.name for f in every if not (f.columns or f.predictor or f.axis == "numbers")]
         factors = ", ".join([*data.fixed.columns, *maps]) or "none"
         rated = {"Response": data.formula.response, **rated, "Rating factors": factors}
         try:
@@ -141,12 +141,12 @@ def _rated_factor(fit: Any, group: str | None) -> str | None:
     if not fit.description.factors:
         return None
     factor = fit.description.factors[fit.description.position(group)]
-    return None if factor.predictor or factor.is_smooth else factor.name
+    return None if factor.predictor or factor.axis == "numbers" else factor.name
 
 
 def _curves(fit: Any) -> str:
-    figures = [smooths(fit, name) for name in terms_of(fit, "s")]
-    figures += [spatial(fit, name) for name in terms_of(fit, "spatial")]
+    figures = [smooths(fit, name) for name in terms_of(fit, "numbers")]
+    figures += [spatial(fit, name) for name in terms_of(fit, "places")]
     words = (
         "Neighbouring values and places lend each other experience, so a rate changes gradually. "
         "Each picture is relative to the average policy."
@@ -194,5 +194,5 @@ def _diagnostics(fit: Any, premiums: pd.DataFrame, factor: str | None) -> Iterat
         with suppress(JaxcredError):  # some families have no standard of full credibility
             yield full_credibility(fit)
         yield coefficients(fit)
-        if factor not in terms_of(fit, "spatial"):
+        if factor not in terms_of(fit, "places"):
             yield rates(premiums) if factor is None else effects(fit, factor)

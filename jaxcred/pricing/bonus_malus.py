@@ -9,13 +9,12 @@ import pandas as pd
 from jaxcred.credibility.linear.buhlmann_jewell import BuhlmannStraubResult
 from jaxcred.engine.cholesky.plan import make_plan
 from jaxcred.engine.design import Design
-from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem
+from jaxcred.engine.model import Fitted, Grouping, Model, Modes, Parameters, Problem
 from jaxcred.engine.posterior import averages
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.fitted.features import require
-from jaxcred.fitted.problem import Fitted
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.rows import Rows
@@ -74,7 +73,7 @@ def _checked_position(fit: MixedDescription, group: str | None, rate: float) -> 
     if nature.values == "amounts" if nature else ((y < 0) | (y != y.round())).any():
         raise refusal("bonus_malus", "amounts", family=fit.family.name)
     twins = [each for each in fit.factors if each.columns == factor.columns]
-    if len(twins) > 1 or factor.placed or factor.predictor or not factor.is_intercept:
+    if len(twins) > 1 or factor.predictor or not factor.is_intercept:
         raise refusal("bonus_malus", "changing_effect", factor=quoted(factor.name))
     if rate >= fit.family.support.high:
         raise JaxcredError(f"The {fit.family.name} family's rate is a chance: give one below 1.")

@@ -16,7 +16,7 @@ from jaxcred.engine.glm_fit import solve_glm
 from jaxcred.engine.glm_start import start_beta
 from jaxcred.engine.group_sums import sum_by
 from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import Model, Modes, Problem, glm_vector, has_lone_dispersion
+from jaxcred.engine.model import Fitted, Model, Modes, Problem, glm_vector, has_lone_dispersion
 from jaxcred.engine.objectives.glm import covariance, log_likelihood_at
 from jaxcred.engine.posterior.averages import unit_means
 from jaxcred.engine.posterior.rerating import Targets
@@ -26,7 +26,6 @@ from jaxcred.fitted.complement import checked_complement
 from jaxcred.fitted.description import Description, collect_estimates, restore
 from jaxcred.fitted.features import Request, require
 from jaxcred.fitted.identification import Prepared, prepare, separation_note
-from jaxcred.fitted.problem import Fitted
 from jaxcred.inference.credible_intervals.mixtures import Mixture
 from jaxcred.inference.credible_intervals.scales import Scale, wald_means
 from jaxcred.likelihoods import rows as by_row

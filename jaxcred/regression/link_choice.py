@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcred.formulas.syntax import has_random_term
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
+from jaxcred.model_frame.formula import has_random_term
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm
 from jaxcred.results.confidence import check_fraction

@@ -554,6 +554,10 @@ FEATURES = {
             "maps and graphs. Price with the fit's own predict.",
         },
     ),
+    "banded_smooth": Feature(
+        "A smooth by bands that the formula makes",
+        {"tariff": "{term} cannot be tabulated: give the bands {name} a column of their own."},
+    ),
     "slopes": Feature(
         "Random slopes in the mean's formula",
         {

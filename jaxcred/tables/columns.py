@@ -295,3 +295,11 @@ def group_levels(frame: pd.DataFrame, columns: tuple[str, ...]) -> Levels:
         [part.labels for part in parts], [part.codes[example] for part in parts], names=columns
     )
     return Levels(codes, labels)
+
+
+def places(known: pd.Index, values: pd.Series, name: str, owner: str) -> np.ndarray:
+    codes, labels = levels(values)
+    found = np.append(match(known, labels), -1)[codes]
+    problem = f"{quoted(name)} has a level that {owner} does not know"
+    refuse_rows(found < 0, values.index, problem, "map it to a known level")
+    return found.astype(float)

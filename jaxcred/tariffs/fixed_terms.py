@@ -10,11 +10,12 @@ import pandas as pd
 
 from jaxcred.formulas.encoding import Values, is_missing
 from jaxcred.regression.mixed.shared_effects import contrast_variances
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.codes import Levels, distinct
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.labels import match
 from jaxcred.tariffs.keys import Key, Learned, as_matrix, is_relabelling
-from jaxcred.tariffs.surfaces import surfaces_of
+from jaxcred.tariffs.surfaces import Surface, terms_along
 
 LISTED_VALUES = 1_000  # of a numeric column. One with more is listed at round values.
 TABLE_CELLS = 250_000
@@ -49,22 +50,25 @@ class FixedTerms:
             [factor.expr for factor in term.factors if factor.expr in self._keys_of]
             for term in self._encoding.terms
         ]
-        self.smooths = surfaces_of(fit, "s")
+        self.smooths = {k: Surface.of(fit, k) for k in terms_along(fit, "numbers")}
         self._lines = {k: self._line(k) for k in self.smooths}
         # A design here ends in each smooth's weights, and then the sum of their logs.
-        sizes = [len(self._kept), *(len(smooth.mean) for smooth in self.smooths.values())]
+        sizes = [len(self._kept), *(len(smooth.belief.mean) for smooth in self.smooths.values())]
         self._ends = np.cumsum(sizes)
 
-    def _line(self, k: int) -> str:
-        """The fixed term that a smooth bends."""
-        factor = self._fit.factors[k]
-        (name,) = self._fit.data.effects[factor.terms[0]].expressions
-        if [name] not in self._terms:
+    def _line(self, k: int) -> list[str]:
+        """The inputs of a smooth, whose product is the fixed term that it bends."""
+        term = self._fit.factors[k]
+        names = term.input_names
+        if set(names) not in map(set, self._terms):
             raise JaxcredError(
-                f"{quoted(factor.name)} has lost its line, so it cannot be tabulated: do not "
-                f"remove {quoted(name)} from the formula."
+                f"{quoted(term.text)} has lost its line, so it cannot be tabulated: do not "
+                f"remove {quoted(':'.join(names))} from the formula."
             )
-        return name
+        for name in names:
+            if any(self._keys[key].band for key in self._keys_of[name]):
+                raise refusal("tariff", "banded_smooth", term=quoted(term.text), name=quoted(name))
+        return names
 
     def _find_keys(self, name: str) -> list[int]:
         expression, value = self._encoding.expressions[name], self._values[name]
@@ -161,9 +165,11 @@ class FixedTerms:
             values[name] = self._numbers(name, frame)
         columns, logs = [self._design(values, count)], np.zeros(count)
         for k, smooth in self.smooths.items():
-            table, left = smooth.weights(as_matrix(values[self._lines[k]]))
+            given = (values[name] for name in self._lines[k])
+            points = [each.codes if isinstance(each, Levels) else as_matrix(each) for each in given]
+            table, left = smooth.weights(np.column_stack(points))
             columns.append(table)
-            logs += smooth.logs(table, left)
+            logs += smooth.belief.log_means(table, left)
         return np.column_stack([*columns, logs]) if self.smooths else columns[0]
 
     def _design_of_units(self, moved: dict[str, np.ndarray], count: int) -> np.ndarray:

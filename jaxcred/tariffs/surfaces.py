@@ -6,97 +6,67 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.cholesky.sparse import field_factor
-from jaxcred.engine.fields import FieldPrior
-from jaxcred.fitted.pieces import NODES_AT_ONCE
-from jaxcred.fitted.problem import correlated_variance
-from jaxcred.formulas.syntax import Structure
-from jaxcred.likelihoods.correlations import correlation_root
-from jaxcred.regression.mixed.reduced_maps import far_variance
 from jaxcred.regression.mixed.shared_effects import (
     contrast_variances,
     difference_variances,
     effect_moments,
     node_moments,
 )
-from jaxcred.runtime.padding import pad
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tariffs.keys import Learned
-from jaxcred.terms.correlated import Basis, Placed, distinct_points
-from jaxcred.terms.extent import warn_outside
-from jaxcred.terms.nodes import Nodes
-
-_NUMBERS_AT_ONCE = 4_000_000
+from jaxcred.tables.codes import distinct
+from jaxcred.tables.labels import match
+from jaxcred.tariffs.keys import Learned, inputs
+from jaxcred.terms.kinds import RANDOM_KINDS, saved_name
+from jaxcred.terms.structured import Basis, Belief, Structured, distinct_points
+from jaxcred.terms.term import Axis
 
 
 class Surface(NamedTuple):
-    """A part of log(premium): log E[exp(effect)] at a row's coordinates. The names are saved."""
+    """A part of log(premium): log E[exp(effect)] at a row's coordinates."""
 
-    expressions: list[Learned]
-    placed: Placed
-    raw: np.ndarray  # the correlation's parameters
-    variance: float
-    mean: np.ndarray  # the posterior of the effects
-    cov: np.ndarray  # of a large map, two rows: the variances, and each place's information
+    expressions: list[Learned]  # the term's inputs
+    labels: Sequence[pd.Index | None]  # the fitted levels of each input that is a factor
+    term: Structured
+    belief: Belief
     key: int | None = None  # a map's. A smooth shares the keys of its line.
-    carried: Sequence[float] = ()  # a reduced map's `carried_range`
 
     @classmethod
     def of(cls, fit: Any, k: int) -> "Surface":
-        data, factor = fit.data, fit.factors[k]
-        encoding = data.effects[factor.terms[0]]
-        fitted = (encoding.expressions[term.factors[0].expr] for term in encoding.terms)
+        data, term, at = fit.data, fit.factors[k], fit.fitted.at
+        encoding, names = data.effects[term.index], term.input_names
+        fitted = (encoding.expressions[name] for name in names)
         expressions = [Learned.like(each, data.sample.frame, data.legacy) for each in fitted]
-        given = np.asarray(fit.fitted.at.shapes[k]), correlated_variance(fit.fitted, k)
-        if factor.nodes is not None:
+        if term.is_sparse:
             mean, variances = node_moments(fit, k)
             cov = np.array([variances, fit.predictor.posterior.node_information(k)])
-            return cls(expressions, factor.placed, *given, mean, cov)
-        carried = fit.predictor.reduced_maps[k].carried_range if factor.is_reduced_map else ()
-        return cls(expressions, factor.placed, *given, *effect_moments(fit, k), None, [*carried])
+        else:
+            mean, cov = effect_moments(fit, k)
+        raw, detail = np.asarray(at.shapes[k]), fit.predictor.details.get(k)
+        carried = [*detail.carried_range] if detail else []
+        belief = Belief(raw, float(term.variance(at.roots[k], raw)), mean, cov, carried)
+        labels = [encoding.labels.get(name) for name in names]
+        return cls(expressions, labels, _without_rows(_written(term), term.bases), belief)
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for each in self.expressions for name in each.columns))
 
     def coordinates(self, frame: pd.DataFrame) -> np.ndarray:
-        return np.hstack([each.basis(frame) for each in self.expressions])
+        """As the term's own `coordinates`, with NaN for a level that the fit has not seen."""
+        columns = []
+        for expression, labels in zip(self.expressions, self.labels, strict=True):
+            if labels is None:
+                columns.append(expression.basis(frame))
+                continue
+            value = expression.evaluate(inputs(frame, expression.columns))
+            codes, found = distinct(pd.Series(getattr(value, "__wrapped__", value)))
+            places = np.append(match(labels, found), -1)[codes]
+            columns.append(np.where(places < 0, np.nan, places))
+        return np.column_stack(columns)
 
     def weights(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's weights on the effects, and what its variance has beside theirs."""
-        table, left = self.placed.weights(points, self.raw)
-        if self.placed.correlation is None:
-            return table, -self.placed.overshoot(points, self.cov)
-        if self.carried:
-            root = correlation_root(self.placed.correlation, self.raw, self.placed.inputs)
-            carried = self.variance * np.sum((table @ root) ** 2, axis=1)
-            return table, far_variance(carried, *self.carried)
-        return table, np.zeros(len(points)) if left is None else self.variance * left
-
-    def logs(self, table: np.ndarray, left: np.ndarray) -> np.ndarray:
-        return table @ self.mean + (np.sum((table @ self.cov) * table, axis=1) + left) / 2
-
-    def pieces(self, points: np.ndarray) -> list[np.ndarray]:
-        return np.array_split(points, 1 + len(points) * len(self.mean) // _NUMBERS_AT_ONCE)
-
-    def logs_at(self, points: np.ndarray) -> np.ndarray:
-        if not self.placed.basis.sparse:
-            return np.concatenate([self.logs(*self.weights(part)) for part in self.pieces(points)])
-        parts = np.array_split(points, 1 + len(points) // max(len(self.mean), NODES_AT_ONCE))
-        return np.concatenate([self._sparse_logs(part) for part in parts])
-
-    def _sparse_logs(self, points: np.ndarray) -> np.ndarray:
-        """A new place's variance is the map's alone, plus its neighbours' from other terms."""
-        mean, (variances, information) = self.mean, self.cov
-        nodes = Nodes(self.placed, np.zeros(len(mean), np.intp), self.placed.basis.points)
-        codes, field = nodes.extended(np.zeros(len(points), np.intp), points)
-        if codes.max() >= len(mean):
-            prior = FieldPrior(field, self.placed.correlation, self.raw)
-            factor = field_factor(prior, pad(information, prior.size))
-            alone = self.variance * factor.selected_inverse()[0, 0].ravel()
-            others = prior.continued(variances - alone[: len(mean)])[:, 0]
-            mean, variances = prior.continued(mean)[:, 0], np.maximum(alone + others, 0)
-        return (mean + variances / 2)[codes]
+        return self.term.priced_weights(points, self.belief)
 
     @in_float64
     def at(self, _: Sequence[np.ndarray], frame: pd.DataFrame) -> np.ndarray:
@@ -104,50 +74,62 @@ class Surface(NamedTuple):
         coordinates = self.coordinates(frame)
         known, found = np.isfinite(coordinates).all(axis=1), np.full(len(frame), np.nan)
         if known.any():
-            placed, rows = self.placed, frame.index[known]
-            warn_outside(placed.structure, placed.basis.points, coordinates[known], rows)
+            self.term.warn_outside(coordinates[known], frame.index[known])
             codes, points = distinct_points(coordinates[known])
-            found[known] = self.logs_at(points)[codes]
+            found[known] = self.term.log_means(points, self.belief)[codes]
         return found
 
     def state(self) -> dict[str, Any]:
-        fields = {k: v for k, v in self._asdict().items() if k != "carried" or v}
-        return fields | {
+        return self.belief._asdict() | {
             "expressions": [each.state() for each in self.expressions],
-            "placed": [self.placed.structure._asdict(), self.placed.basis._asdict()],
+            "labels": list(self.labels),
+            "placed": [_written(self.term), *(basis._asdict() for basis in self.term.bases)],
+            "key": self.key,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Surface":
-        structure, basis = state["placed"]
-        return cls(**state)._replace(
-            expressions=[Learned(*each) for each in state["expressions"]],
-            placed=Placed(Structure(**structure), Basis(**basis), None),
+        written, *bases = state["placed"]
+        expressions = [Learned(*each) for each in state["expressions"]]
+        return cls(
+            expressions,
+            state.get("labels", [None] * len(expressions)),
+            _without_rows(written, [Basis(**basis) for basis in bases]),
+            Belief(**{name: state[name] for name in Belief._fields if name in state}),
+            state.get("key"),
         )
 
 
-def surfaces_of(fit: Any, kind: str) -> dict[int, Surface]:
-    """The mean's terms of one kind, by their place among the fit's factors."""
-    return {
-        k: Surface.of(fit, k)
-        for k, factor in enumerate(fit.factors)
-        if factor.placed and factor.placed.structure.kind == kind and not factor.predictor
-    }
+def _written(term: Structured) -> dict[str, str]:
+    return {"text": term.text, "kind": saved_name(term)}
+
+
+def _without_rows(written: dict[str, Any], bases: Sequence[Basis]) -> Structured:
+    """A term that knows just its bases, which are all that a tariff keeps of it."""
+    term: Any = RANDOM_KINDS[written["kind"]](text=written["text"], inputs=[])
+    return term.with_bases(bases)
+
+
+def terms_along(fit: Any, axis: Axis) -> list[int]:
+    """The mean's terms whose table runs over this axis, by the place of their first part."""
+    terms = enumerate(fit.factors)
+    return [k for k, term in terms if term.axis == axis and not (term.predictor or term.part)]
 
 
 def map_table(fit: Any, k: int, surface: Surface, places: pd.DataFrame, base: int) -> np.ndarray:
     """The log multiplier of each place, and the variance of its difference from the base's."""
-    points, found = surface.coordinates(places), []
-    if surface.placed.basis.sparse:
-        return np.array([surface.logs_at(points), difference_variances(fit, k, points, base)])
+    points, belief, found = surface.coordinates(places), surface.belief, []
+    if surface.term.is_sparse:
+        logs = surface.term.log_means(points, belief)
+        return np.array([logs, difference_variances(fit, k, points, base)])
     origin, unknown = surface.weights(points[[base]])
-    for part in surface.pieces(points):
+    for part in belief.pieces(points):
         table, left = surface.weights(part)
         fixed = np.zeros((len(part), len(fit.coefficients.names)))
         spread = contrast_variances(fit, fixed, {k: table - origin}) + left + unknown
-        if reduced := fit.predictor.reduced_maps.get(k):
+        if reduced := fit.predictor.details.get(k):
             spread += reduced.detail(part) + reduced.detail(points[[base]])
-        found.append([surface.logs(table, left), spread])
+        found.append([belief.log_means(table, left), spread])
     moments = np.hstack(found)
     moments[1, base] = 0
     return moments

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.syntax import Structure
 from jaxcred.tables.errors import listing, quoted, warn
 from jaxcred.tables.notes import Note
 
@@ -26,24 +25,22 @@ def _span(box: np.ndarray) -> str:
     return " by ".join(f"{low:.6g} to {high:.6g}" for low, high in box.T)
 
 
-def warn_outside(structure: Structure, fitted: np.ndarray, new: np.ndarray, rows: pd.Index) -> None:
-    if structure.kind != "spatial":
-        return
+def warn_outside(term: str, fitted: np.ndarray, new: np.ndarray, rows: pd.Index) -> None:
     box = np.array([fitted.min(axis=0), fitted.max(axis=0)])
     if len(far := rows[_distances(box, new) > _FAR]):
         warn(
-            f"{_rows(far)} far outside the map {quoted(structure.text)}, which covers "
+            f"{_rows(far)} far outside the map {quoted(term)}, which covers "
             f"{_span(box)}, so the map says little there: check the coordinates' units and order."
         )
 
 
-def stray_notes(structure: Structure, places: np.ndarray, rows: pd.Index) -> list[str]:
+def stray_notes(term: str, places: np.ndarray, rows: pd.Index) -> list[str]:
     """Fitted rows far from all the others, as where an unknown place was written as (0, 0)."""
     box = np.quantile(places, _BULK, axis=0)
     if not len(far := rows[_distances(box, places) > _STRAY]):
         return []
     text = (
-        f"{_rows(far)} far from the other places of {quoted(structure.text)}, most of which are "
+        f"{_rows(far)} far from the other places of {quoted(term)}, most of which are "
         f"within {_span(box)}: check those coordinates, since they stretch the map."
     )
     return [Note("stray_places", text)]

@@ -75,7 +75,7 @@ def interactions(fit: RegressionResult, data: Any = None) -> pd.DataFrame:
     columns = _candidates(table, frame, y, scores.weight)
     if len(columns) < 2:
         raise JaxcredError("Interactions need two columns that vary: pass a table as data=.")
-    fitted = [set(map(folded, source_columns(term.group))) for term in table.formula.random]
+    fitted = [set(map(folded, source_columns(term.columns))) for term in table.formula.random]
     fitted += [set(map(folded, own.columns)) for own in table.effects]
     test, rows = _Test(scores), []
     for one, other in combinations(columns, 2):

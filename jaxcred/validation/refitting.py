@@ -53,8 +53,7 @@ def _mixed_options(fit: MixedResult) -> tuple[Any, dict[str, Any]]:
     """The call that leads to the method which the fit records."""
     effects = fit.description.effects
     method, restricted = effects.method, bool(effects.restricted)
-    every = zip(fit.description.cov_re.items(), effects.held, strict=True)
-    held = {name: cov for (name, cov), is_held in every if is_held}
+    held = fit.description.held_variances
     shared = {"correlations": fit.description.data.correlations}
     if fit.law == NORMAL and not held and method in ("laplace", "quadrature", "pseudo"):
         nodes = int(effects.nodes) if method == "quadrature" else None

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxcred as jc
 from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.syntax import parse_formula
+from jaxcred.model_frame.formula import parse_formula
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables import limits
 
@@ -36,7 +36,7 @@ def prepared(terms, table=BOOK, **options):
 def test_random_terms_are_split_off(terms, fixed, random):
     parsed = parse_formula(f"y ~ {terms}")
     assert " ".join(map(str, parsed.fixed)) == fixed
-    found = [(" ".join(map(str, t.effects)), t.group, t.correlated) for t in parsed.random]
+    found = [(" ".join(map(str, t.inputs)), t.columns, t.is_correlated) for t in parsed.random]
     assert found == random
 
 

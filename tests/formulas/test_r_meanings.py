@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxcred as jc
 from jaxcred.formulas.expression import Expression
-from jaxcred.formulas.syntax import parse_formula
 from jaxcred.model_frame.factors import find_factors
+from jaxcred.model_frame.formula import parse_formula
 from jaxcred.model_frame.model_data import ModelData
 
 SIZES = ["small", "medium", "large"]

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcred as jc
-from jaxcred.formulas.syntax import parse_part
+from jaxcred.model_frame.formula import parse_part
 
 MAIN = "y ~ x + log(u) + offset(log(e)) + (1 | g) + s(age)"
 rng = np.random.default_rng(0)
@@ -26,7 +26,7 @@ BOOK["y"] = BOOK["x"] + rng.normal(size=200) * BOOK["w"] ** 0.5
 )
 def test_a_dot_is_the_means_terms_without_offsets(text, meant):
     ours, theirs = (parse_part("zero", each, MAIN) for each in (text, meant))
-    assert ours[2:] == theirs[2:]
+    assert repr(ours[2:]) == repr(theirs[2:])
 
 
 def test_a_dot_is_saved_written_out(tmp_path):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxcred as jc
 from jaxcred.fitted import pieces
+from jaxcred.terms.term import RandomTerm
 
 rng = np.random.default_rng(0)
 BOOK = pd.DataFrame({"g": np.arange(600) % 20, "year": np.arange(600) // 20 % 5})
@@ -29,7 +30,7 @@ def test_pieces_change_no_result(monkeypatch):
         return np.column_stack([fit.get_prediction(rows), fit.predict(rows, random="none")])
 
     whole = results()
-    monkeypatch.setattr(pieces, "NUMBERS_AT_ONCE", 1800)
+    monkeypatch.setattr(RandomTerm, "numbers_at_once", 1800)
     sample = fit.description.data.new_sample(rows)
     assert pieces.piece_numbers(fit.description.factors, sample).max() == 1
     assert_allclose(results(), whole, rtol=1e-6)
@@ -38,7 +39,7 @@ def test_pieces_change_no_result(monkeypatch):
 @pytest.mark.parametrize("term", ["spatial(east, north)", "ar1(year | g)"])
 def test_memory_does_not_grow_with_new_places_or_levels(monkeypatch, term):
     fit, rows = jc.glmm(f"y ~ {term}", BOOK, "poisson"), new_rows(20_000)
-    monkeypatch.setattr(pieces, "NUMBERS_AT_ONCE", 30_000)
+    monkeypatch.setattr(RandomTerm, "numbers_at_once", 30_000)
     fit.predict(rows)  # compiles
     tracemalloc.start()
     fit.predict(rows)

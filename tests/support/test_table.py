@@ -60,7 +60,8 @@ FURTHER_CALLS = {
 
 @pytest.mark.filterwarnings("ignore::jaxcred.JaxcredWarning")
 @pytest.mark.parametrize(
-    "name", [name for name in (*examples.EXAMPLES, "tariff") if name != "glmm"]
+    "name",
+    [name for name in (*examples.EXAMPLES, "tariff") if name not in ("glmm", *examples.TERMS)],
 )
 @pytest.mark.parametrize("calls", [CALLS, pytest.param(FURTHER_CALLS, marks=pytest.mark.slow)])
 def test_each_result_does_what_the_table_marks_and_refuses_the_rest(name, calls):

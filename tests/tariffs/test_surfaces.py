@@ -67,7 +67,7 @@ def test_several_smooths_state_their_gap():
 
 def test_a_smooths_intervals_and_band_are_those_of_hendersons_equations():
     fit = counts("s(age)")
-    bends = fit.description.factors[0].placed.weights(BOOK[["age"]].to_numpy(float))[0]
+    bends = fit.description.factors[0].weights(BOOK[["age"]].to_numpy(float))[0]
     design, mean = np.column_stack([np.ones(ROWS), BOOK.age, bends]), fit.predict(random="mode")
     curvature = design.T * mean.to_numpy() @ design
     curvature[2:, 2:] += np.linalg.inv(fit.cov_re["s(age)"])

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import jaxcred as jc
 from jaxcred.engine import information
 from jaxcred.engine.cholesky.plan import Plan
-from jaxcred.fitted import pieces
-from jaxcred.terms import correlated
+from jaxcred.terms import ar1
+from jaxcred.terms.term import RandomTerm
 
 PLACES = 24
 
@@ -57,8 +57,8 @@ def assert_same(sparse, dense, book, names=None):
     def close(ours, theirs):
         assert_allclose(np.asarray(ours, float), np.asarray(theirs, float), 5e-4, 5e-5)
 
-    assert sparse.converged and any(factor.nodes for factor in sparse.description.factors)
-    assert not any(factor.nodes for factor in dense.description.factors)
+    assert sparse.converged and any(factor.is_sparse for factor in sparse.description.factors)
+    assert not any(factor.is_sparse for factor in dense.description.factors)
     assert_allclose(sparse.llf, dense.llf, atol=1e-3)
     close(sparse.params, dense.params)
     close(sparse.bse, dense.bse)
@@ -105,7 +105,7 @@ def test_a_graph_is_its_laplacians_pseudo_inverse(book, formula, family, fit):
 @pytest.mark.parametrize(("formula", "family", "fit"), MODELS)
 def test_a_long_panel_is_the_dense_autoregression(book, formula, family, fit, monkeypatch):
     dense = fit(formula.format("ar1(year | g)"), book, family)
-    monkeypatch.setattr(correlated, "_DENSE_SERIES", 0)
+    monkeypatch.setattr(ar1, "_DENSE_SERIES", 0)
     sparse = fit(formula.format("ar1(year | g)"), book, family)
     assert_same(sparse, dense, book)
     assert_allclose(sparse.cov_re["g"], dense.cov_re["g"], 1e-3)
@@ -142,8 +142,8 @@ def test_a_place_is_rated_alike_whatever_is_rated_with_it(book, monkeypatch):
     fit = jc.glmm("y ~ spatial(east, north, neighbours=4)", book, "poisson")
     rows = book.head(30).assign(east=np.linspace(1, 9, 30))
     together = fit.predict(rows)
-    monkeypatch.setattr(pieces, "NUMBERS_AT_ONCE", 25)
-    monkeypatch.setattr(pieces, "NODES_AT_ONCE", 1)
+    monkeypatch.setattr(RandomTerm, "numbers_at_once", 25)
+    monkeypatch.setattr("jaxcred.terms.sparse.NODES_AT_ONCE", 1)
     assert_allclose(fit.predict(rows), together, 1e-10)
     assert_allclose(fit.predict(rows[7:8]), together[7:8], 1e-10)
 
@@ -273,7 +273,7 @@ def test_the_land_between_villages_is_kriged_from_several():
 
 @pytest.mark.parametrize("most", [0, 1e9])
 def test_a_negative_rho_refuses_a_time_between_periods(book, most, monkeypatch):
-    monkeypatch.setattr(correlated, "_DENSE_SERIES", most)
+    monkeypatch.setattr(ar1, "_DENSE_SERIES", most)
     rows = book.assign(z=book.z / 9 + np.sin(book.g) * (-1) ** book.year + book.x / 9)
     fit, half = jc.glmm("z ~ ar1(year | g)", rows, "normal"), rows[:1].assign(year=4.5)
     for use in (fit.predict, fit.update):
@@ -298,7 +298,7 @@ def test_the_traced_driver_gives_the_exact_maps_derivatives(maps):
 @pytest.mark.slow
 @pytest.mark.parametrize("term", ['mrf(area, using="b")', "ar1(year | g)"])
 def test_the_traced_driver_fits_a_field_again(book, term, monkeypatch):
-    monkeypatch.setattr(correlated, "_DENSE_SERIES", 0)
+    monkeypatch.setattr(ar1, "_DENSE_SERIES", 0)
     given = {"correlations": {"b": borders()}} if "mrf" in term else {}
     given["weights"] = 1.0 * ((book.g != 3) | (book.year > 2))  # rows that count for nothing
     fit, y = jc.glmm(f"y ~ x + {term}", book, "poisson", **given), book.y + book.g % 2
@@ -337,7 +337,7 @@ def test_new_places_and_years_have_the_same_intervals_in_dense_and_sparse_terms(
     rows, new = book[book.g < 8], new_rows(book)
     terms = ["spatial(east, north)", "ar1(year | g)"]
     dense = [jc.glmm(f"y ~ {term}", rows, "poisson").get_prediction(new) for term in terms]
-    monkeypatch.setattr(correlated, "_DENSE_SERIES", 0)
+    monkeypatch.setattr(ar1, "_DENSE_SERIES", 0)
     for term, table in zip(["spatial(east, north, neighbours=30)", terms[1]], dense, strict=True):
         assert_allclose(table, jc.glmm(f"y ~ {term}", rows, "poisson").get_prediction(new), 0.03)
 
@@ -352,7 +352,7 @@ def test_the_summary_names_the_normal_law_of_a_lone_graph(book):
     "term", ["spatial(east, north, neighbours=5)", 'mrf(area, using="b")', "ar1(year | g)"]
 )
 def test_a_fields_derivatives_match_differences_of_the_tables_fits(book, term, monkeypatch):
-    monkeypatch.setattr(correlated, "_DENSE_SERIES", 0)
+    monkeypatch.setattr(ar1, "_DENSE_SERIES", 0)
     given = {"correlations": {"b": borders()}} if "mrf" in term else {}
     direction, step = np.random.default_rng(0).normal(size=len(book)), 1e-3
 

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxcred.credibility.linear.long_table import ratio_column, too_few_groups
 from jaxcred.credibility.linear.normal_theory import regression_means
 from jaxcred.fitted.description import NOT_CONVERGED
-from jaxcred.formulas.syntax import parse_formula
 from jaxcred.likelihoods.families import NORMAL
+from jaxcred.model_frame.formula import parse_formula
 from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.models.linear.trends import HachemeisterFit, hold_regression, solve_regression
 from jaxcred.results.confidence import normal_quantile

@@ -10,20 +10,19 @@ from jaxtyping import Array
 from jaxcred.engine.design import sums
 from jaxcred.engine.fields import Graph
 from jaxcred.engine.h_likelihood import predictors
-from jaxcred.engine.model import Modes
+from jaxcred.engine.model import Fitted, Modes
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
 from jaxcred.engine.posterior import uncertainty
 from jaxcred.engine.row_derivatives import row_extra
-from jaxcred.fitted.problem import Fitted
+from jaxcred.fitted.problem import by_cell
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.special import derivative
-from jaxcred.model_frame.factors import Factor
-from jaxcred.regression.mixed.sparse_terms import by_cell
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import rowwise
 from jaxcred.solvers.separable import SeparableNewton
 from jaxcred.support.refusals import refusal
+from jaxcred.terms.term import RandomTerm
 
 
 def effect_errors(fitted: Fitted, with_beta: bool) -> list[np.ndarray]:
@@ -33,7 +32,7 @@ def effect_errors(fitted: Fitted, with_beta: bool) -> list[np.ndarray]:
 
 
 def effect_residuals(
-    fitted: Fitted, k: int, factor: Factor, cells: np.ndarray | None
+    fitted: Fitted, k: int, factor: RandomTerm, cells: np.ndarray | None
 ) -> pd.DataFrame:
     blocks, priors = uncertainty.effect_covariances(fitted.model, True, *fitted[1:])
     law, root = fitted.model.terms[k].law, np.asarray(fitted.at.roots[k])

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxcred.diagnostics.plausibility import check_mixed
 from jaxcred.fitted.complement import checked_complement
-from jaxcred.formulas.syntax import has_random_term
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
+from jaxcred.model_frame.formula import has_random_term
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression import driver
 from jaxcred.regression.glm import fit_glm_table

@@ -44,8 +44,7 @@ def explain(
 def _periods(fit: MixedDescription, period: str | None, rows: np.ndarray) -> pd.Series | None:
     """Of these rows: by the column that is named, the fit's own, or that of an ar1 term."""
     data = fit.data
-    terms = zip(data.formula.random, data.effects, strict=True)
-    times = [own.columns for term, own in terms if term.structure and term.structure.kind == "ar1"]
+    times = [data.effects[t.index].columns for t in data.formula.random if t.counts_periods]
     period = period or data.history.period or (times[0][0] if times else None)
     if period is None:
         return None

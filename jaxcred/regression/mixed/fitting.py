@@ -29,7 +29,7 @@ from jaxcred.fitted.problem import make_terms, with_factors, with_intercept
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family, Parameter
-from jaxcred.model_frame.factors import Factor, find_factors
+from jaxcred.model_frame.factors import find_factors
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression import driver
 from jaxcred.regression.glm import solve_prepared
@@ -37,6 +37,7 @@ from jaxcred.regression.penalised.fitting import solve_selecting
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.notes import Note
+from jaxcred.terms.term import RandomTerm
 
 # The decrement at which the search stops: the estimates are then within 1e-6 of a standard error.
 _TOLERANCE = 1e-12
@@ -48,7 +49,7 @@ _FAINT = 1e-10
 
 def fit_table(
     table: ModelData, law: laws.Law, method: str | None, variance: Any = None, **options: Any
-) -> tuple[Estimates, Effects, list[Factor]]:
+) -> tuple[Estimates, Effects, list[RandomTerm]]:
     family, factors = table.family, find_factors(table)
     require(Request(table, factors, law), "mixed")
     held = held_variances(variance, factors)
@@ -128,7 +129,7 @@ def fit_table(
 
 
 def _law_errors(
-    model: Model, factors: list[Factor], fit: Solution, problem: Problem
+    model: Model, factors: list[RandomTerm], fit: Solution, problem: Problem
 ) -> dict[str, float]:
     if fit.joint is None:
         return {}
@@ -144,7 +145,7 @@ def _law_errors(
 
 
 def law_parameters(
-    model: Model, factors: Sequence[Factor]
+    model: Model, factors: Sequence[RandomTerm]
 ) -> dict[str, tuple[int, int, Parameter]]:
     """Each with its term and its place there. Where several terms have them, names say whose."""
     terms = [k for k, term in enumerate(model.terms) if term.law.parameters]
@@ -207,7 +208,7 @@ def _check_law(law: laws.Law) -> None:
         )
 
 
-def held_variances(variance: Any, factors: list[Factor]) -> list[np.ndarray | None]:
+def held_variances(variance: Any, factors: list[RandomTerm]) -> list[np.ndarray | None]:
     names = [factor.name for factor in factors]
     if variance is not None and not isinstance(variance, Mapping):
         if len(factors) > 1:
@@ -217,28 +218,11 @@ def held_variances(variance: Any, factors: list[Factor]) -> list[np.ndarray | No
         variance = {names[0]: variance}
     for name in variance or {}:
         choose("grouping factor", name, names)
-    return [_covariance((variance or {}).get(factor.name), factor) for factor in factors]
+    given = ((factor, (variance or {}).get(factor.name)) for factor in factors)
+    return [None if value is None else factor.checked_variance(value) for factor, value in given]
 
 
-def _covariance(given: Any, factor: Factor) -> np.ndarray | None:
-    if given is None:
-        return None
-    if factor.placed is not None:
-        raise JaxcredError(f"The variance of {quoted(factor.name)} cannot be fixed: leave it out.")
-    width = len(factor.effects)
-    try:
-        matrix = np.atleast_1d(np.asarray(given, float))
-    except (TypeError, ValueError):
-        matrix = np.full(1, np.nan)
-    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
-    shaped = matrix.shape == (width, width) and np.isfinite(matrix).all()
-    if not (shaped and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] >= 0):
-        needed = "a number, 0 or more" if width == 1 else f"a {width}×{width} covariance matrix"
-        raise JaxcredError(f"The variance of {quoted(factor.name)} must be {needed}.")
-    return matrix
-
-
-def _check_identified(table: ModelData, factors: list[Factor], model: Model) -> None:
+def _check_identified(table: ModelData, factors: list[RandomTerm], model: Model) -> None:
     family, measures = table.family, table.sample.measures
     if measures.y.min() == measures.y.max() and (
         family.dispersion or measures.y[0] in family.support[:2]
@@ -249,18 +233,7 @@ def _check_identified(table: ModelData, factors: list[Factor], model: Model) -> 
         )
     free_scale = family.dispersion in [p.name for p in free_parameters(family)]
     normal = families.is_kind(family, families.NORMAL)
+    noise_is_alike = normal and free_scale and np.ptp(measures.weights) == 0
     for factor, term in zip(factors, model.terms, strict=True):
-        if factor.placed is not None:
-            continue
-        seen = np.count_nonzero(np.bincount(factor.levels.codes[table.live]))
-        if seen < 2 and not term.held:
-            raise JaxcredError(
-                f"{quoted(factor.name)} has only one level, so the variance between its levels "
-                "cannot be estimated: add groups, or use glm."
-            )
-        lone = seen == len(measures.y) and np.ptp(measures.weights) == 0
-        if lone and normal and free_scale and not term.held:
-            raise JaxcredError(
-                f"Every level of {quoted(factor.name)} has just one row, so its effect cannot be "
-                "told from the noise: add periods, or fix scale in hglm."
-            )
+        if not term.held:
+            factor.check_identified(table.live, noise_is_alike)

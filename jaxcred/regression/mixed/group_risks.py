@@ -32,8 +32,8 @@ def group_risks(fit: MixedDescription, group: str | None) -> GroupRisks:
     """A factor's levels, whose posterior means are the premiums."""
     k = fit.position(group)
     factor, family, law, extra = fit.factors[k], fit.family, fit.law, fit.estimates.extra
-    if factor.placed:
-        raise refusal("price", "structured_group", term=quoted(factor.placed.structure.text))
+    if factor.is_structured:
+        raise refusal("price", "structured_group", term=quoted(factor.text))
     require(fit, "price")
     if not factor.is_intercept:
         raise refusal("price", "sloped_group", factor=quoted(factor.name))

@@ -1,6 +1,7 @@
 """A fitted GLMM or HGLM, as its predictions and inference see it."""
 
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from jaxcred.diagnostics.effect_notes import Effects
 from jaxcred.diagnostics.plausibility import check_premiums
 from jaxcred.engine.fixed_part import with_distinct_rows
-from jaxcred.engine.model import Model, Modes
+from jaxcred.engine.model import Fitted, Model, Modes
 from jaxcred.engine.posterior import uncertainty
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.rerating import Targets
@@ -19,11 +20,9 @@ from jaxcred.engine.row_derivatives import linked_values, orders, row_partials
 from jaxcred.fitted.description import Description, Estimates
 from jaxcred.fitted.pieces import in_pieces
 from jaxcred.fitted.problem import (
-    Fitted,
-    first_spread,
     kriged_at,
     make_terms,
-    planned,
+    with_every_cell,
     with_factors,
     with_intercept,
 )
@@ -32,18 +31,18 @@ from jaxcred.inference.credible_intervals.scales import Scale
 from jaxcred.inference.credible_intervals.true_means import Kriging, TrueMeans
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.model_frame.factors import Factor, find_factors, place_levels
+from jaxcred.model_frame.factors import find_factors
 from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.prediction import Predictor, posterior_means
-from jaxcred.regression.mixed.sparse_terms import covariance_table, with_every_cell
 from jaxcred.regression.mixed.spreads import variance_intervals
 from jaxcred.regression.mixed.updating import carried_effects, conditional_modes
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
 from jaxcred.solvers import linalg
+from jaxcred.terms.term import RandomTerm, parts_of
 
 
 class MixedDescription(Description):
@@ -53,7 +52,7 @@ class MixedDescription(Description):
         law: laws.Law,
         estimates: Estimates,
         effects: Effects,
-        factors: list[Factor],
+        factors: list[RandomTerm],
     ) -> None:
         super().__init__(data, estimates, factors)
         self.law, self.effects, self.llf = law, effects, effects.llf
@@ -69,12 +68,21 @@ class MixedDescription(Description):
     def cov_re(self) -> dict[str, pd.DataFrame]:
         pairs = zip(self.model.terms, self.roots, strict=True)
         values = [r @ r.T if term.is_normal else term.law.variance_at(r) for term, r in pairs]
-        return {
-            factor.name: pd.DataFrame(np.array(value), factor.effects, factor.effects)
-            if factor.nodes is None
-            else covariance_table(factor, value.item(), self.effects.shapes[k])
-            for k, (factor, value) in enumerate(zip(self.factors, values, strict=True))
-        }
+        parts = zip(self.factors, values, self._shapes, strict=True)
+        return {f.name: f.covariance_table(np.asarray(value), raw) for f, value, raw in parts}
+
+    @property
+    def _shapes(self) -> tuple[np.ndarray, ...]:
+        """Each term's `shape_parameters`, which a file of format 1 lacks."""
+        return tuple(self.effects.shapes) or (np.zeros(0),) * len(self.factors)
+
+    @property
+    @in_float64
+    def held_variances(self) -> dict[str, Any]:
+        """The `variance=` of the fit."""
+        parts = zip(self.factors, self.cov_re.values(), self.roots, self._shapes, strict=True)
+        held = compress(parts, self.effects.held)
+        return {factor.name: factor.as_variance(*estimates) for factor, *estimates in held}
 
     @property
     def law_extra(self) -> dict[str, float]:
@@ -87,7 +95,7 @@ class MixedDescription(Description):
         `extends` says that they begin with the fitted ones.
         """
         for factor, raw in zip(self.factors, self.effects.shapes, strict=False):
-            factor.check_periods(data.sample, raw)
+            factor.check_rows(data.sample, raw)
         factors = find_factors(data)
         effects = carried_effects(self.effects, self.factors, factors, extends)
         later = type(self)(data, self.law, self.estimates, effects, factors)
@@ -102,16 +110,19 @@ class MixedDescription(Description):
         codes = [each.levels.codes[known] for each in self.factors]
         cases, probed = self.cases(sample), self.predictor.probe(sample, codes)
         # A level's own effects are those of every term that groups by it.
-        own = [j for j, f in enumerate(self.factors) if j == k or f.columns == factor.columns != ()]
-        prior, premium = (posterior_means(*probed, cases, without) for without in (own, []))
+        parts = parts_of(self.factors, k)
+        alike = [
+            j for j, f in enumerate(self.factors) if f.columns == factor.columns != ()
+        ] or parts
+        prior, premium = (posterior_means(*probed, cases, without) for without in (alike, []))
+        groups = factor.rated_levels(self.data, sample, known)
         if factor.columns:
-            groups = factor.levels._replace(codes=codes[k])
-            z = self.predictor.credibility(k, self._information_at(prior[live], factor.predictor))
-        else:
-            groups = place_levels(factor, self.data, sample)
-            learned = self.predictor.learned(
-                k, probed[0], self.predictor.with_detail(sample, probed[1])
+            z = factor.credibility(
+                self.fitted, k, self._information_at(prior[live], factor.predictor)
             )
+        else:
+            new_rows = self.predictor.with_detail(sample, probed[1])
+            learned = self.predictor.learned(parts, probed[0], new_rows)
             z = np.bincount(groups.codes, learned) / np.bincount(groups.codes)
         table = premium_table(groups, sample.measures, prior, premium, z)
         check_premiums(self, table.weight @ table.premium)
@@ -127,7 +138,7 @@ class MixedDescription(Description):
     ) -> Mixture:
         """`roomy` is the fit with room for the targets' new levels."""
         fitted = self.converged_fit()
-        if targets.level is not None and self.predictor.reduced_maps:
+        if targets.level is not None and self.predictor.details:
             sample, units = self.data.own_sample()[0], (targets.level, targets.share)
             new_rows = self.predictor.with_detail(sample, targets.new_rows, units)
             targets = targets._replace(new_rows=new_rows)
@@ -151,7 +162,7 @@ class MixedDescription(Description):
     def estimated_model(self) -> Model:
         """A term keeps its law, unless its variance is held at zero."""
         pairs = zip(self.model.terms, self.fitted.model.terms, strict=True)
-        terms = tuple(fitted if own.held else own for own, fitted in pairs)
+        terms = tuple(fitted if term.held else term for term, fitted in pairs)
         return (self.fitted.model if terms[0].held else self.model)._replace(terms=terms)
 
     @cached_property
@@ -171,15 +182,9 @@ class MixedDescription(Description):
             for term, root in pairs
         )
         problem = with_distinct_rows(self.model, self.problem)
-        shapes = tuple(effects.shapes) or (np.zeros(0),) * len(terms)
-        bases = [  # a correlated term's is a number, which its correlations' root is multiplied by
-            basis[:1, :1] / first_spread(term, shape, factor.placed.inputs)
-            if factor.placed
-            else basis
-            for factor, term, basis, shape in zip(
-                self.factors, terms, effects.bases, shapes, strict=True
-            )
-        ]
+        shapes = self._shapes
+        stored = zip(self.factors, effects.bases, shapes, strict=True)
+        bases = [factor.engine_basis(basis, raw) for factor, basis, raw in stored]
         problem = with_factors(problem, self.data, self.factors, terms, bases)
         if self.law.replaces_intercept:
             problem = with_intercept(problem, self.coefficients)
@@ -195,11 +200,7 @@ class MixedDescription(Description):
     @in_float64
     def every_cell(self) -> tuple[Fitted, list]:
         """See `with_every_cell`."""
-        fitted, cells = with_every_cell(self.fitted, self.factors)
-        if fitted.problem.plan is None:
-            problem = planned(fitted.problem, self.factors, fitted.model.terms)
-            fitted = fitted._replace(problem=problem)
-        return fitted, cells
+        return with_every_cell(self.fitted, self.factors)
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -305,9 +306,7 @@ class MixedDescription(Description):
         """As in lme4, a fit by another criterion is fitted again."""
         if not (self.model.restricted or self.model.is_linearised):
             return self.llf
-        held = zip(self.cov_re.items(), self.effects.held, strict=True)
-        variance = {name: cov for (name, cov), is_held in held if is_held}
-        return fit_table(self.data, self.law, "laplace", variance, reml=False)[1].llf
+        return fit_table(self.data, self.law, "laplace", self.held_variances, reml=False)[1].llf
 
     def state(self) -> dict[str, Any]:
         law = law_state(self.law, self.family)

@@ -1,5 +1,6 @@
 """The result of `jaxcred.glmm` and `jaxcred.hglm`."""
 
+from functools import cache
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,12 +9,12 @@ import pandas as pd
 from jaxcred.diagnostics.effect_notes import Effects
 from jaxcred.fitted.description import restore
 from jaxcred.fitted.features import require
+from jaxcred.fitted.problem import by_cell
 from jaxcred.likelihoods import laws
 from jaxcred.model_frame.factors import find_factors
 from jaxcred.regression.mixed import diagnostics, experience
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.profiled_spreads import profile_intervals, with_limits_profiled
-from jaxcred.regression.mixed.sparse_terms import by_cell
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.explanation import Explanation
 from jaxcred.results.own_parts import law_from_state
@@ -48,7 +49,7 @@ class MixedResult(RegressionResult):
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """The effects' modes, on the scale of the linear predictor."""
         fit = self.description
-        is_sparse = any(factor.nodes for factor in fit.factors)
+        is_sparse = any(factor.is_sparse for factor in fit.factors)
         modes = fit.every_cell[0].modes.effects if is_sparse else fit.effects.standard
         return self._by_factor([u @ root.T for u, root in zip(modes, fit.roots, strict=True)])
 
@@ -126,7 +127,7 @@ class MixedResult(RegressionResult):
 
     def _by_factor(self, values: list[np.ndarray]) -> dict[str, pd.DataFrame]:
         fit = self.description
-        if any(factor.nodes for factor in fit.factors):
+        if any(factor.is_sparse for factor in fit.factors):
             values = list(map(by_cell, values, fit.every_cell[1]))
         return {
             factor.name: pd.DataFrame(value[: factor.size], factor.levels.labels, factor.effects)
@@ -154,27 +155,10 @@ class MixedResult(RegressionResult):
 
     @in_float64
     def _more_tables(self) -> dict[str, pd.DataFrame]:
-        rows: dict[str, dict[str, float | str]] = {}
-        fit = self.description
-        placed = [factor.name for factor in fit.factors if factor.placed]
-        values = fit.spreads(None).estimate if placed else pd.Series()
-        for name, cov in fit.cov_re.items():
-            if name in placed:
-                own = {
-                    k.rpartition(": ")[2]: v
-                    for k, v in values.items()
-                    if k.rpartition(": ")[0] == name
-                }
-                own = {"variance": own["variance"], "sd": own["variance"] ** 0.5} | own
-                rows[name] = {k: float(f"{v:.4g}") for k, v in own.items()}
-                continue
-            sds = np.sqrt(np.diag(cov))
-            for i, effect in enumerate(cov.index):
-                spread = {"variance": sds[i] ** 2, "sd": sds[i]}
-                rows[f"{name}: {effect}"] = {k: float(f"{v:.4g}") for k, v in spread.items()}
-                pairs = [cov.iat[i, j] / (sds[i] * sds[j] or np.inf) for j in range(i)]
-                if any(pairs):
-                    rows[f"{name}: {effect}"]["correlations"] = " ".join(f"{c:.3f}" for c in pairs)
+        fit, rows = self.description, dict[str, dict]()
+        spreads, cov = cache(lambda: fit.spreads(None).estimate), fit.cov_re
+        for factor in fit.factors:
+            rows |= factor.summary(cov[factor.name], spreads)
         table = pd.DataFrame.from_dict(rows, orient="index")
         return {"Random effects": table.map(lambda cell: "" if pd.isna(cell) else cell)}
 

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.diagnostics.effect_notes import Effects
-from jaxcred.engine.model import Grouping, Model, Modes, Parameters, Problem
+from jaxcred.engine.model import Fitted, Grouping, Model, Modes, Parameters, Problem
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.uncertainty import NewRows, henderson_covariance
 from jaxcred.engine.row_derivatives import Etas
 from jaxcred.fitted.description import Description, Estimates
-from jaxcred.fitted.problem import Fitted, make_terms, with_factors
+from jaxcred.fitted.problem import make_terms, with_factors
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.model_frame.factors import Factor, find_factors
+from jaxcred.model_frame.factors import find_factors
 from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.models.linear.multiplicative import (
     Nesting,
@@ -32,6 +32,7 @@ from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError
+from jaxcred.terms.term import RandomTerm
 
 
 class _Multipliers(NamedTuple):
@@ -64,7 +65,7 @@ class MomentDescription(MixedDescription):
         law: laws.Law,
         estimates: Estimates,
         effects: Effects,
-        factors: list[Factor],
+        factors: list[RandomTerm],
         z: list[np.ndarray],
         balance: float | None = None,
     ) -> None:
@@ -84,7 +85,7 @@ class MomentDescription(MixedDescription):
             self._balance = find_balance(self.family, self.problem, self.beta, self.extra, nesting)
         return self._balance
 
-    def _nesting(self, data: ModelData, factors: Sequence[Factor]) -> Nesting:
+    def _nesting(self, data: ModelData, factors: Sequence[RandomTerm]) -> Nesting:
         between = [root.item() ** 2 for root in self.roots[::-1]]
         return nested_levels(data, factors)._replace(between=between, within=self.estimates.scale)
 

@@ -13,7 +13,7 @@ from jaxcred.fitted.features import Request, require
 from jaxcred.fitted.identification import Prepared, prepare, separation_note
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.model_frame.factors import Factor, find_factors
+from jaxcred.model_frame.factors import find_factors
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.models.linear.multiplicative import Nesting, fit_multiplicative
 from jaxcred.regression.glm import solve_prepared
@@ -23,6 +23,7 @@ from jaxcred.regression.mixed.moment_levels import moment_effects, nested_levels
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.notes import Note
+from jaxcred.terms.term import RandomTerm
 
 
 def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDescription:
@@ -94,7 +95,7 @@ def _plain_fit(table: ModelData, prepared: Prepared) -> Solution:
     raise refusal("moments", "not_exponential", family=family.name)
 
 
-def _nesting(table: ModelData, factors: list[Factor], held: list[float | None]) -> Nesting:
+def _nesting(table: ModelData, factors: list[RandomTerm], held: list[float | None]) -> Nesting:
     """`factors` and `held` run from the innermost level."""
     nesting = nested_levels(table, factors)
     codes = [factor.levels.codes[table.live] for factor in factors]

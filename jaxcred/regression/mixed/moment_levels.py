@@ -6,15 +6,15 @@ from itertools import pairwise
 import numpy as np
 
 from jaxcred.diagnostics.effect_notes import Effects
-from jaxcred.model_frame.factors import Factor
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.models.linear.hierarchy import JewellFit
 from jaxcred.models.linear.multiplicative import Nesting
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import quoted
+from jaxcred.terms.term import RandomTerm
 
 
-def nested_levels(table: ModelData, factors: Sequence[Factor]) -> Nesting:
+def nested_levels(table: ModelData, factors: Sequence[RandomTerm]) -> Nesting:
     """Without any variance. `factors` run from the innermost level."""
     codes = [factor.levels.codes[table.live].astype(np.intp) for factor in factors]
     parents = []

@@ -6,19 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.engine.cholesky.blocks import inverse_root, product
-from jaxcred.engine.design import Design, cross_sums, forms, sums
-from jaxcred.engine.h_likelihood import transformed
+from jaxcred.engine.design import Design
+from jaxcred.engine.h_likelihood import row_covariances, sides
+from jaxcred.engine.model import Fitted
 from jaxcred.engine.posterior import uncertainty
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.fitted.problem import Fitted, with_new_rows
-from jaxcred.model_frame.factors import Factor
+from jaxcred.fitted.problem import with_new_rows
 from jaxcred.model_frame.model_data import Sample
-from jaxcred.regression.mixed.reduced_maps import ReducedMap
-from jaxcred.regression.mixed.sparse_terms import series_credibility
 from jaxcred.tables.errors import warn
+from jaxcred.terms.term import RandomTerm
 
 Codes = Sequence[np.ndarray] | None
 
@@ -26,13 +24,10 @@ Codes = Sequence[np.ndarray] | None
 class Predictor:
     """Works on a sample's rows, and their `codes` as `with_new_rows` takes them."""
 
-    def __init__(self, fitted: Fitted, factors: Sequence[Factor], own: Sample) -> None:
-        self._fitted, self._factors, self._own = fitted, factors, own
-        self.reduced_maps = {
-            k: ReducedMap(fitted, k, factor, own)
-            for k, factor in enumerate(factors)
-            if factor.is_reduced_map
-        }
+    def __init__(self, fitted: Fitted, factors: Sequence[RandomTerm], fitted_rows: Sample) -> None:
+        self._fitted, self._factors, self._fitted_rows = fitted, factors, fitted_rows
+        details = ((k, factor.detail(fitted, k, fitted_rows)) for k, factor in enumerate(factors))
+        self.details = {k: detail for k, detail in details if detail}
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -48,9 +43,11 @@ class Predictor:
         self, sample: Sample, codes: Codes, roomy: bool = False
     ) -> tuple[Fitted, NewRows]:
         """As `problem.with_new_rows`, with the variance of places beyond a reduced map's reach."""
-        own = sample is self._own
-        fitted, new_rows = with_new_rows(self._fitted, self._factors, sample, codes, own, roomy)
-        far = {k: each.far(new_rows) for k, each in self.reduced_maps.items() if not own}
+        is_fitted = sample is self._fitted_rows
+        fitted, new_rows = with_new_rows(
+            self._fitted, self._factors, sample, codes, is_fitted, roomy
+        )
+        far = {k: each.far(new_rows) for k, each in self.details.items() if not is_fitted}
         return fitted, new_rows._replace(unexplained=new_rows.unexplained | far)
 
     def with_detail(self, sample: Sample, new_rows: NewRows, units: Any = None) -> NewRows:
@@ -59,7 +56,7 @@ class Predictor:
         `units` are each row's unit and its share of it. Over a unit's places, detail averages out.
         """
         unexplained = dict(new_rows.unexplained)
-        for k, each in self.reduced_maps.items():
+        for k, each in self.details.items():
             places, points = each.places(sample)
             detail = each.detail(points)[places]
             if units is not None:
@@ -86,31 +83,16 @@ class Predictor:
         found = uncertainty.prediction_variances(fitted.model, summed, *given)
         return np.asarray(found)
 
-    def learned(self, k: int, posterior: Posterior, new_rows: NewRows) -> np.ndarray:
-        """For each row, the share of a one-level term's variance that the data remove."""
-        (group, Z, *_), left = new_rows.groupings[k], new_rows.unexplained.get(k, 0.0)
-        after = forms(Z, Z, posterior.covariances(new_rows)[k, k], group) + left
-        before = posterior.prior_variances(k, new_rows) + left
+    def learned(self, parts: Sequence[int], posterior: Posterior, new_rows: NewRows) -> np.ndarray:
+        """For each row, the share of the variance of a term without groups that the data remove."""
+        blocks = posterior.covariances(new_rows).items()
+        among = {pair: block for pair, block in blocks if set(pair) <= set(parts)}
+        predictor = self._factors[parts[0]].predictor
+        left = sum(new_rows.unexplained.get(k, 0.0) for k in parts)
+        by_row = row_covariances(sides(posterior.model, new_rows.groupings), among)
+        after = by_row[predictor, predictor] + left
+        before = sum(posterior.prior_variances(k, new_rows) for k in parts) + left
         return np.clip(1 - np.divide(after, before, np.ones(len(after)), where=before > 0), 0, 1)
-
-    def credibility(self, k: int, weight: np.ndarray) -> np.ndarray:
-        """Each level's z: the share of its prior variance that its information `weight` removes.
-
-        With slopes, that is measured at the level's average row.
-        """
-        if self._factors[k].nodes is not None:
-            return series_credibility(self._fitted, k, self._factors[k], weight)
-        group, Z, *_ = self._fitted.problem.groupings[k]
-        root, size = self._fitted.at.roots[k], self._factors[k].size
-        information = transformed([root.T], {(0, 0): cross_sums(Z, Z, weight, group, size)})[0, 0]
-        if len(root) == 1:
-            sharpness = self._fitted.model.terms[k].law.sharpness(self._fitted.at.shapes[k])
-            return information[:, 0, 0] / (sharpness + information[:, 0, 0])
-        average = sums(Z, weight, group, size) @ root
-        left = product(inverse_root(np.eye(len(root)) + information)[0], average[:, :, None])
-        before = (average**2).sum(axis=1)
-        ratio = np.divide((left**2).sum(axis=(1, 2)), before, np.ones(size), where=before > 0)
-        return np.clip(1 - ratio, 0, 1)
 
 
 def posterior_means(

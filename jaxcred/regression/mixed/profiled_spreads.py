@@ -12,11 +12,11 @@ from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.fitted.description import Description
 from jaxcred.inference.profile import Profile, warn_of_open_ends
 from jaxcred.likelihoods.family import Parameter
-from jaxcred.model_frame.factors import Factor
-from jaxcred.regression.mixed.spreads import correlation_name
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.solvers.newton import Evaluation, Newton
 from jaxcred.tables.errors import quoted, warn
+from jaxcred.terms.grouped import correlation_name
+from jaxcred.terms.term import RandomTerm
 
 _ZERO = 1e-6  # of the interval's other end
 _MOST_STEPS = 30
@@ -34,7 +34,7 @@ def profile_intervals(fit: Description, estimates: pd.Series, alpha: float) -> p
             rows += _covariances(profile, term, factor, basis, places.entries[k])
         for parameter, place in zip(term.shape_parameters, places.shapes[k], strict=True):
             ends, is_open = _parameter(profile, parameter, place)
-            ends = factor.placed.shown(parameter.name, ends) if factor.placed else ends
+            ends = factor.shown(parameter.name, ends)
             rows.append((f"{factor.name}: {parameter.name}", ends, is_open))
     for parameter, place in zip(model.free_own(), places.raw, strict=True):
         name = "scale" if parameter.name == model.family.dispersion else parameter.name
@@ -49,11 +49,11 @@ def with_limits_profiled(fit: Description, table: pd.DataFrame, alpha: float) ->
     """Wald's interval says nothing of a parameter at its limit, so that one gets a profile's."""
     named: list[tuple[str, Parameter, Any]] = [(p.name, p, None) for p in fit.model.free_own()]
     for factor, term in zip(fit.factors, fit.model.terms, strict=True):
-        named += [(f"{factor.name}: {p.name}", p, factor.placed) for p in term.shape_parameters]
-    for name, parameter, placed in (each for each in named if each[0] in fit.limits):
+        named += [(f"{factor.name}: {p.name}", p, factor) for p in term.shape_parameters]
+    for name, parameter, owner in (each for each in named if each[0] in fit.limits):
         ends = _from_limit(fit, parameter, fit.limits[name], normal_quantile(alpha))
         row = "scale" if name == fit.family.dispersion else name
-        table.loc[row, ["lower", "upper"]] = placed.shown(parameter.name, ends) if placed else ends
+        table.loc[row, ["lower", "upper"]] = owner.shown(parameter.name, ends) if owner else ends
         if fit.model.is_linearised:
             warn(
                 f"{quoted(row)} is at its limit, and this method has no likelihood to profile, so "
@@ -126,7 +126,7 @@ def _parameter(profile: Profile, parameter: Parameter, place: int) -> tuple[np.n
 
 
 def _covariances(
-    profile: Profile, term: Term, factor: Factor, basis: np.ndarray, places: np.ndarray
+    profile: Profile, term: Term, factor: RandomTerm, basis: np.ndarray, places: np.ndarray
 ) -> Iterator[Row]:
     def covariance(i: int, j: int, entries: np.ndarray) -> Any:
         root = basis * entries if len(entries) == 1 else basis @ triangle(term, entries)
@@ -138,7 +138,7 @@ def _covariances(
         )
 
     unit, may_vanish = float(term.law.variance_at(np.ones(()))), []
-    for i, effect in enumerate(["variance"] if factor.placed else factor.effects):
+    for i, effect in enumerate(factor.variance_names):
         ends = unit * _from_zero(
             _ends(profile, partial(covariance, i, i), places), basis[i] @ basis[i]
         )
@@ -150,4 +150,8 @@ def _covariances(
             if not (may_vanish[i] or may_vanish[j]):
                 ends = _ends(profile, partial(correlation, i, j), places)
                 ends = np.where(abs(ends) > 1 - _ZERO, np.sign(ends), ends)
-            yield correlation_name(factor, i, j), ends, bool((abs(ends) == 1).any())
+            yield (
+                f"{factor.name}: {correlation_name(factor, i, j)}",
+                ends,
+                bool((abs(ends) == 1).any()),
+            )

@@ -1,24 +1,22 @@
 """A mixed model's effects on other rows, at the parameters that it has."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.special import wrightomega
 
 from jaxcred.diagnostics.effect_notes import Effects
+from jaxcred.engine.model import Fitted
 from jaxcred.engine.objectives import poisson_totals
 from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.fitted.problem import Fitted
 from jaxcred.likelihoods import laws
-from jaxcred.likelihoods.correlations import correlation_root
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.model_frame.factors import Factor
 from jaxcred.tables.errors import JaxcredError
+from jaxcred.terms.term import RandomTerm
 
 
 def carried_effects(
-    effects: Effects, earlier: Sequence[Factor], factors: Sequence[Factor], extends: bool
+    effects: Effects, earlier: Sequence[RandomTerm], factors: Sequence[RandomTerm], extends: bool
 ) -> Effects:
     """The same variances for these factors, whose order by size may have changed.
 
@@ -30,16 +28,9 @@ def carried_effects(
     bases, triangles, standard = [], [], []
     for k, factor in zip(order, factors, strict=True):
         before, basis, triangle = earlier[k], effects.bases[k], effects.triangles[k]
-        start, width = np.zeros(factor.shape), len(before.effects)
-        if factor.effects != before.effects and not factor.nodes:  # it has other points
-            assert factor.placed is not None and before.placed is not None
-            correlation: Any = factor.placed.correlation
-            old, new = (
-                np.asarray(correlation_root(correlation, effects.shapes[k], each.inputs))
-                for each in (before.placed, factor.placed)
-            )
-            basis, triangle = basis[0, 0] / old[0, 0] * new, triangle[0, 0] * np.eye(len(new))
-        if extends and factor.effects[:width] == before.effects and not factor.nodes:
+        start, width = np.zeros(factor.shape), before.shape[1]
+        basis, triangle = factor.carried(before, basis, triangle, shapes and effects.shapes[k])
+        if extends and not factor.is_sparse and factor.effects[:width] == before.effects:
             places = np.zeros(before.size, int)
             places[before.levels.codes] = factor.levels.codes[: len(before.levels.codes)]
             start[places, :width] = effects.standard[k]

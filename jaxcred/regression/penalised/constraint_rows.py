@@ -88,9 +88,9 @@ def _expressions(data: ModelData, column: str) -> list[str]:
     ]
     shared += names if len(names) > 1 and set(names) & set(fixed.labels) else []
     shared += [
-        term.structure.text if term.structure else f"(… | {':'.join(term.group)})"
+        term.text
         for term, effects in zip(data.formula.random, data.effects, strict=True)
-        if not term.predictor and column in (*effects.columns, *source_columns(term.group))
+        if not term.predictor and column in (*effects.columns, *source_columns(term.columns))
     ]
     if shared:
         raise refusal("constraints", "shared_column", column=quoted(column), terms=listing(shared))

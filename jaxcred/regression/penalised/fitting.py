@@ -13,12 +13,12 @@ from jaxcred.fitted.boundaries import Limit, Trial, solve_within_limits
 from jaxcred.fitted.identification import Prepared, separation_note
 from jaxcred.fitted.selection import SelectedCoefficients, Selection
 from jaxcred.formulas.penalised import roughness, short_name
-from jaxcred.model_frame.factors import Factor
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression.penalised.constraint_rows import Row, constraint_rows
 from jaxcred.solvers.kinked_quadratic import Kinks
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.notes import Note
+from jaxcred.terms.term import RandomTerm
 
 _RUNAWAY = 1e-4  # of a coefficient's precision: the share past which only the ridge holds it
 _UNSETTLED = Note(
@@ -42,7 +42,7 @@ def solve_selecting(
     table: ModelData,
     prepared: Prepared,
     problem: Problem,
-    factors: Sequence[Factor],
+    factors: Sequence[RandomTerm],
     solve: Callable[[Model, Problem, np.ndarray], Solution],
 ) -> Selected:
     """`solve` fits a smooth problem from given coefficients."""

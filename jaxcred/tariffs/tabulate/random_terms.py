@@ -1,4 +1,4 @@
-"""A fit's random terms as tables of posterior means. Each kind of term is handled here."""
+"""A fit's grouping factors as tables of posterior means."""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +9,11 @@ from jaxcred.engine.h_likelihood import row_covariances, sides
 from jaxcred.engine.row_derivatives import linked_values
 from jaxcred.fitted.description import Description
 from jaxcred.model_frame.books import volumes
-from jaxcred.model_frame.factors import Factor
 from jaxcred.regression.mixed.prediction import posterior_means
 from jaxcred.regression.mixed.shared_effects import no_effect
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import listing
+from jaxcred.terms.term import RandomTerm
 
 
 class Multipliers(NamedTuple):
@@ -64,7 +64,7 @@ def random_tables(result: Any) -> tuple[float, list[Multipliers]]:
         return collective, []
     errors, variances = result.effect_errors("prediction"), result.cov_re
     tables: dict[str, Multipliers] = {}
-    done: list[Factor] = []
+    done: list[RandomTerm] = []
     for factor in sorted(groups, key=lambda factor: (factor.size, len(factor.columns))):
         codes = factor.levels.codes
         rows = np.empty(factor.size, int)
@@ -98,8 +98,8 @@ def _log_means(fit: Any, rows: np.ndarray, known: list[str]) -> np.ndarray:
     ]
     posterior, new_rows = fit.predictor.probe(sample, codes)
     groupings = tuple(
-        own._replace(Z=no_effect(count, factor.shape[1])) if factor.placed else own
-        for factor, own in zip(fit.factors, new_rows.groupings, strict=True)
+        each._replace(Z=no_effect(count, factor.shape[1])) if factor.is_structured else each
+        for factor, each in zip(fit.factors, new_rows.groupings, strict=True)
     )
     new_rows = new_rows._replace(groupings=groupings, unexplained={})
     return np.log(posterior_means(posterior, new_rows, fit.cases(sample))) - fit.fixed_eta(sample)
@@ -110,7 +110,9 @@ def _with_surfaces(fit: Any, k: int) -> np.ndarray | float:
 
     That is exact for a map if each level lies at one place, as a postcode does.
     """
-    surfaces = {j for j, factor in enumerate(fit.factors) if factor.placed and not factor.predictor}
+    surfaces = {
+        j for j, factor in enumerate(fit.factors) if factor.is_structured and not factor.predictor
+    }
     if not surfaces:
         return 0.0
     sample, size = fit.data.sample, fit.factors[k].size

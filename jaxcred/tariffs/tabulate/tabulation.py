@@ -24,7 +24,7 @@ from jaxcred.tariffs.editing import positive
 from jaxcred.tariffs.fixed_terms import LISTED_VALUES, TABLE_CELLS, FixedTerms
 from jaxcred.tariffs.keys import Key, Learned
 from jaxcred.tariffs.sizes import Part
-from jaxcred.tariffs.surfaces import Surface, map_table, surfaces_of
+from jaxcred.tariffs.surfaces import Surface, map_table, terms_along
 from jaxcred.tariffs.table import Quantiles, Table
 from jaxcred.tariffs.tabulate.experience import Book, cell_totals, experience, outcomes
 from jaxcred.tariffs.tabulate.final_tables import FinalTables
@@ -37,7 +37,7 @@ from jaxcred.tariffs.tabulate.random_terms import (
     random_tables,
 )
 from jaxcred.tariffs.tariff import ROUNDING, Tariff
-from jaxcred.terms.correlated import distinct_points
+from jaxcred.terms.structured import distinct_points
 
 _WIDE_GAP = 0.05
 
@@ -74,7 +74,8 @@ def tariff(
     maps: list[tuple[Any, int, Any]] = [
         (fit.description, k, surface._replace(key=_map_key(surface, keys, books)))
         for fit in fits.values()
-        for k, surface in surfaces_of(fit.description, "spatial").items()
+        for k in terms_along(fit.description, "places")
+        for surface in [Surface.of(fit.description, k)]
     ]
     graphs: list[tuple[Any, int, int]] = [
         (fit.description, k, key)
@@ -175,7 +176,7 @@ def _quantiles(members: list[tuple[Multipliers, np.ndarray]]) -> np.ndarray:
 
 def _map_key(surface: Surface, keys: list[Key], books: list[Book]) -> int:
     """Maps over the same columns share a key, which lists the places of every fit's rows."""
-    columns, name = surface.columns, quoted(surface.placed.structure.text)
+    columns, name = surface.columns, quoted(surface.term.text)
     for k, key in enumerate(keys):
         if (key.unlisted, key.columns) == ("map", columns):
             return k
@@ -244,10 +245,9 @@ def _columns(data: ModelData) -> list[str]:
     """Those that the tariff reads, which leaves out any that only a dispersion uses."""
     offsets = [name for offset in _offsets(data) for name in offset.columns]
     sizes = [name for role, name in data.roles.items() if role != "weights" and name != f"({role})"]
-    pairs = zip(data.formula.random, data.effects, strict=True)
-    random = [c for term, own in pairs if not term.predictor for c in (*own.columns, *term.group)]
-    structures = (term.structure for term in data.formula.random if not term.predictor)
-    random += [structure.label for structure in structures if structure and structure.label]
+    terms = [term for term in data.formula.random if not term.predictor]
+    random = [name for t in terms for name in (*data.effects[t.index].columns, *t.columns)]
+    random += [term.label for term in terms if term.label]
     return [*data.fixed.columns, *random, *offsets, *sizes, *data.complement_columns]
 
 

@@ -1,4 +1,4 @@
-"""What a new fit should say of numbers that are no plain scale: coded periods, and stray places."""
+"""What a new fit should say of columns that hold coded periods, which are no plain scale."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxcred.formulas.encoding import Encoded, Encoding
+from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.periods import (
     CALENDARS,
     Calendar,
@@ -14,45 +14,15 @@ from jaxcred.formulas.periods import (
     has_false_gaps,
     may_be_otherwise_written,
     may_be_periods,
-    other_writing,
 )
-from jaxcred.formulas.syntax import RandomTerm
 from jaxcred.tables.columns import is_numeric, numbers
 from jaxcred.tables.errors import quoted
 from jaxcred.tables.notes import Note
-from jaxcred.terms.extent import stray_notes
+from jaxcred.terms.ar1 import uncounted_notes
 
 # An expression with one of these takes a period's figures apart, or only compares periods.
 _DECODING = re.compile(r"%|//|[<>]|[=!]=|\b(floor|ceil|ceiling|round|cut|digitize|isin)\(")
 _SAMPLED = 50
-
-
-def structure_notes(
-    terms: Sequence[RandomTerm], effects: Sequence[Encoded], rows: pd.Index
-) -> Iterator[str]:
-    for term, encoded in zip(terms, effects, strict=True):
-        if term.structure is None or len(encoded.dense) != len(term.effects):
-            continue
-        if term.structure.kind == "spatial":
-            yield from stray_notes(term.structure, encoded.matrix(), rows)
-        elif term.structure.kind == "ar1" and (name := find_calendar(encoded.matrix()[:, 0])):
-            unit, example = CALENDARS[name][:2]
-            yield Note(
-                "periods_read",
-                f"The periods of {quoted(term.structure.text)} are read as {unit}s written like "
-                f"{example}, so rho is for one {unit}. If they are not, number them 1, 2, 3, …",
-            )
-        elif term.structure.kind == "ar1":
-            yield from _uncounted(term.structure.text, np.unique(encoded.matrix()[:, 0]))
-
-
-def _uncounted(name: str, distinct: np.ndarray) -> Iterator[str]:
-    if writing := other_writing(distinct):
-        yield Note(
-            "periods_as_numbers",
-            f"{quoted(name)} seems to have {writing}, but they are taken as plain numbers, which "
-            "jump at each year's end: count the periods in a new column.",
-        )
 
 
 def period_notes(encodings: Sequence[Encoding], frame: pd.DataFrame) -> Iterator[str]:
@@ -73,7 +43,7 @@ def period_notes(encodings: Sequence[Encoding], frame: pd.DataFrame) -> Iterator
             continue
         values = np.unique(_known(column))
         if (calendar := CALENDARS.get(find_calendar(values))) is None:
-            yield from _uncounted(name, values)
+            yield from uncounted_notes(name, values)
         elif has_false_gaps(values, calendar):
             yield Note(
                 "periods_as_numbers",

@@ -14,15 +14,14 @@ from typing import Any
 import numpy as np
 
 from jaxcred.engine.h_likelihood import predictors
+from jaxcred.engine.model import Fitted
 from jaxcred.engine.posterior.posterior import Posterior
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.row_derivatives import orders, row_extra, row_partials
-from jaxcred.fitted.problem import Fitted, correlated_variance
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.correlations import correlations
-from jaxcred.model_frame.factors import Factor
-from jaxcred.model_frame.model_data import Sample
-from jaxcred.terms.correlated import distinct_points
+from jaxcred.terms.process import Process
+from jaxcred.terms.structured import distinct_points
+from jaxcred.terms.term import Rows
 
 _MULTIPLES = np.linspace(0.01, 1.25, 63)
 
@@ -35,12 +34,11 @@ def far_variance(carried: np.ndarray, least: float, typical: float) -> np.ndarra
     return typical * np.clip(1 - carried / least, 0, 1) if least > 0 else 0 * carried
 
 
-class ReducedMap:
-    """The term `k` of a fit."""
+class Detail:
+    """What the reduced map that is the term `k` of a fit leaves out. `rows` are the fitted ones."""
 
-    def __init__(self, fitted: Fitted, k: int, factor: Factor, sample: Sample) -> None:
-        self._fitted, self._k, self._factor, self._sample = fitted, k, factor, sample
-        self._placed: Any = factor.placed
+    def __init__(self, fitted: Fitted, k: int, term: Process, rows: Rows) -> None:
+        self._fitted, self._k, self._term, self._rows = fitted, k, term, rows
 
     def _by_place(self, groupings: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each row's place, and each place's weights."""
@@ -60,19 +58,18 @@ class ReducedMap:
         codes, weights = self._by_place(new_rows.groupings)
         return far_variance(self._carried(weights), *self.carried_range)[codes]
 
-    def places(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    def places(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Each row's place, and the places' coordinates."""
-        return distinct_points(sample.effects[self._factor.terms[0]].matrix())
+        return distinct_points(self._term.coordinates(rows))
 
     def detail(self, points: np.ndarray) -> np.ndarray:
         """The variance at each point of what lies between the centres."""
         return self._multiple * self._implied_detail(points)
 
     def _implied_detail(self, points: np.ndarray) -> np.ndarray:
-        placed, raw = self._placed, self._fitted.at.shapes[self._k]
-        weights, basis = placed.weights(points)[0], placed.basis
-        between = correlations(placed.correlation, raw, basis.scaled(points), basis.scaled())
-        variance = correlated_variance(self._fitted, self._k)
+        term, raw = self._term, self._fitted.at.shapes[self._k]
+        weights, between = term.weights(points)[0], term.between(raw, points, term.basis.points)
+        variance = term.variance(self._fitted.at.roots[self._k], raw)
         kept = 2 * variance * np.sum(weights * between, axis=1) - self._carried(weights)
         return np.maximum(variance - kept, 0)
 
@@ -85,7 +82,7 @@ class ReducedMap:
         A place with the score s, information I and leverage h has E(s/I)² = (1 − h)(1/I + detail).
         This is the multiple's posterior mean, if s is normal and its prior flat.
         """
-        (model, *_), (codes, points) = self._fitted, self.places(self._sample)
+        (model, *_), (codes, points) = self._fitted, self.places(self._rows)
         score, information, leverage = (np.bincount(codes, part) for part in self._row_terms())
         seen = information > 0
         detail = self._implied_detail(points)[seen]
@@ -98,13 +95,13 @@ class ReducedMap:
 
     def _row_terms(self) -> tuple[Any, Any, Any]:
         """Each fitted row's score, information and leverage, in the map's predictor."""
-        (model, at, _, problem), own = self._fitted, self._factor.predictor
+        (model, at, _, problem), r = self._fitted, self._term.predictor
         etas, part = predictors(*self._fitted), "varying" if model.random == (0,) else "both"
         slopes = row_partials(model, at, etas, problem, orders(model.random, 2), part)
-        information = -slopes[own, own]
-        if not own and model.family.expectation is None:
+        information = -slopes[r, r]
+        if not r and model.family.expectation is None:
             extra = row_extra(model, at.extra, etas)
             information = by_row.fisher_weight(model.family, etas[0], problem.rows, extra)
         rows = NewRows(problem.groupings, seen=[np.ones(len(information), bool)] * len(model.terms))
-        variances = Posterior(*self._fitted, solved=True).moments(rows)[1][own, own]
-        return slopes[own,], information, information * variances
+        variances = Posterior(*self._fitted, solved=True).moments(rows)[1][r, r]
+        return slopes[r,], information, information * variances
