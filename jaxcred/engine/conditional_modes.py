@@ -70,14 +70,14 @@ def find_modes(
         if near and not costly:
             size = decrement(expansion.gradient, step)
             kept, bound = factor if size < _FAR else None, size / 30
-        if not (model.is_concave or (host and all(np.isfinite(s).all() for s in step))):
+        if not (h.is_concave or (host and all(np.isfinite(s).all() for s in step))):
             safe, xp = h.second_order(point, weights="safe"), namespace(*step)
             other = h.factor(safe.hessian_blocks, safe.priors).solve(expansion.gradient)
             step = [xp.where(xp.isfinite(a), a, b) for a, b in zip(step, other, strict=True)]
         return expansion.value, expansion.gradient, step
 
     point = unknowns(model, start)
-    if model.is_linear:
+    if h.is_quadratic:
         steps = evaluate(point)[2]
         return as_modes(model, [x + d for x, d in zip(point, steps, strict=True)], start)
     shape = (model.terms[0].levels,) if separate else ()

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcred.engine.group_sums import sum_by, take
-from jaxcred.engine.priors import SECOND_ORDER, PriorDerivatives
+from jaxcred.engine.priors import SECOND_ORDER, AtModes, Prior, PriorDerivatives
 from jaxcred.likelihoods.correlations import Correlation
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, rowwise
@@ -72,8 +72,8 @@ def centred(field: Field | None, u: Array) -> tuple[Array, Any]:
 
 def conditionals(neighbours: np.ndarray, points: np.ndarray) -> Conditionals:
     """From each node's neighbours, with −1 for nobody, and its coordinates."""
-    size, own = len(points), np.arange(len(points))
-    members = np.vstack([np.where(neighbours.T < 0, own, neighbours.T), own])
+    size, nodes = len(points), np.arange(len(points))
+    members = np.vstack([np.where(neighbours.T < 0, nodes, neighbours.T), nodes])
     one, other = np.tril_indices(len(members), -1)
     low, high = np.minimum(members[one], members[other]), np.maximum(members[one], members[other])
     used = np.vstack([neighbours.T >= 0, np.ones(size, bool)])
@@ -84,7 +84,7 @@ def conditionals(neighbours: np.ndarray, points: np.ndarray) -> Conditionals:
     entries[one, other] = entries[other, one] = low
     entries[np.diag_indices(len(members))] = members
 
-    offsets, pattern = points[members] - points, own
+    offsets, pattern = points[members] - points, nodes
     if points.shape[1] == 1:  # a series has few different gaps
         gaps = offsets[0, :, 0] + 1j * offsets[-2, :, 0] if len(members) > 2 else offsets[0, :, 0]
         _, example, pattern = np.unique(gaps, return_index=True, return_inverse=True)
@@ -102,17 +102,22 @@ def _at_distances(correlation: Correlation, raw: Array, distances: Array) -> tup
     """With the slopes in the correlation's one parameter, unless that is held."""
 
     def values(raw: Array) -> Array:
-        own, origin = correlation.own(raw[None]), jnp.zeros(1, raw.dtype)
-        return jax.vmap(lambda gap: correlation.function(gap[None], origin, **own))(distances)
+        named, origin = correlation.own(raw[None]), jnp.zeros(1, raw.dtype)
+        return jax.vmap(lambda gap: correlation.function(gap[None], origin, **named))(distances)
 
     return jax.jvp(values, (raw,), (jnp.ones_like(raw),))
 
 
-class FieldPrior:
-    """A field's `Prior`, at the parameters `raw` of its correlation."""
+class FieldPrior(Prior):
+    """A field's prior, at the parameters `raw` of its correlation.
+
+    Its nodes are linked, so it gives its own derivatives, and one log-density for them all.
+    """
+
+    is_quadratic = True
 
     def __init__(self, field: Field, correlation: Correlation | None, raw: Array) -> None:
-        self.field = field
+        self.field, self._moves = field, bool(correlation and correlation.parameters)
         if isinstance(field, Graph):
             self.size, self.values = len(field.component), field.values
             self._log_normaliser = field.log_normaliser
@@ -138,6 +143,9 @@ class FieldPrior:
         earlier = sum_by(between * take(u, other), one, self.size)
         return earlier + sum_by(between * take(u, one), other, self.size)
 
+    def log_density(self, u: Array) -> Array:
+        return self.derivatives(u).log_density
+
     def derivatives(self, u: Array, wanted: tuple = SECOND_ORDER) -> PriorDerivatives:
         """The precision is Q's diagonal. The factor reads the rest from `values`."""
         u, diagonal = u[:, 0], self.values[: self.size]
@@ -145,13 +153,16 @@ class FieldPrior:
         log_density = self._log_normaliser - u @ pull / 2
         return PriorDerivatives(log_density[None], -pull[:, None], diagonal[:, None])
 
-    def parameter_slope(self, u: Array, inverse: Array, adjoint: Array | None) -> Array:
+    def parameter_slopes(self, at: AtModes) -> dict[str, Array]:
         """Of ½ log det Q − ½ tr(M·Q), where M = uu′ + S + au′ + ua′ and S is H⁻¹ at Q's entries.
 
         With P the inverse of the neighbours' part of K, dr = −P·dK·r − ½r·(r′dK·r). So each node
         adds g′dK·r, where g = PMr + ½(r′Mr − 1)·r.
         """
-        field, xp, u = self.field, namespace(u, inverse), u[:, 0]
+        if not self._moves or at.between_levels is None:
+            return {}
+        field, xp, u, adjoint = self.field, namespace(at.u, at.covariance), at.u[:, 0], at.adjoint
+        inverse = xp.concatenate([at.covariance.ravel(), at.between_levels()])
         assert isinstance(field, Conditionals)
         (one, other), moved = field.links, u / 2 + (0 if adjoint is None else adjoint[:, 0])
         between = take(moved, one) * take(u, other) + take(u, one) * take(moved, other)
@@ -164,7 +175,7 @@ class FieldPrior:
         row, others = self._whiten[:, -1], self._whiten[:, :-1]
         g = xp.einsum("pij,pi->pj", others, xp.einsum("pij,pj->pi", others, pulls))
         g = g + (((row * pulls).sum(axis=1) - field.nodes) / 2)[:, None] * row
-        return (g * xp.einsum("pij,pj->pi", self._slopes, row)).sum()[None]
+        return {"raw": (g * xp.einsum("pij,pj->pi", self._slopes, row)).sum()[None]}
 
     def continued(self, u: np.ndarray) -> np.ndarray:
         """`u` for the first nodes, and then the others' means given those."""

@@ -22,8 +22,7 @@ from jaxcred.engine.model import (
     unpack,
 )
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
-from jaxcred.engine.objectives.laplace import left_out
-from jaxcred.engine.objectives.objective import Objective
+from jaxcred.engine.objectives.objective import Objective, left_out
 from jaxcred.engine.posterior.uncertainty import henderson_covariance
 from jaxcred.engine.small_fits.fit import solve_small
 from jaxcred.engine.solution import Solution
@@ -133,9 +132,9 @@ def coefficient_covariance(objective: Objective, params: Array, modes: Modes) ->
 
 def newton_drift(model: Model, at: Parameters, modes: Modes, problem: Problem, cov: Array) -> Array:
     """The next step in a β that maximises h."""
-    if model.is_linear:
-        return 0 * modes.beta
     h = HLikelihood(model, at, problem)
+    if h.is_quadratic:
+        return 0 * modes.beta
     return cov @ h.second_order(unknowns(model, modes), hessians=0).gradient[-1][0]
 
 

@@ -150,6 +150,7 @@ class Expansion(NamedTuple):
     hessian_blocks: Blocks  # Z′ℓ″Z
     rows: list[Partials]  # the rows' derivatives, for each tile
     priors: list[PriorDerivatives]  # of each term, and then of β if that has a prior
+    point: Sequence[Array] = ()
 
 
 def field_priors(model: Model, at: Parameters, problem: Problem) -> dict[int, FieldPrior]:
@@ -158,6 +159,14 @@ def field_priors(model: Model, at: Parameters, problem: Problem) -> dict[int, Fi
         for k, term in enumerate(model.terms)
         if term.sparse
     }
+
+
+def _positive(prior: PriorDerivatives) -> Array:
+    """A diagonal precision that stands in where a prior's own may be negative."""
+    xp, precision = namespace(prior.precision), prior.precision
+    if precision.ndim == 3:
+        return abs(xp.diagonal(precision, axis1=1, axis2=2))
+    return xp.maximum(precision, 0.1)
 
 
 class HLikelihood:
@@ -178,22 +187,41 @@ class HLikelihood:
     def sides(self, tile: Problem, with_beta: bool) -> list[Side]:
         return sides(self.model, tile.groupings, tile.design if with_beta else None)
 
-    def prior(self, k: int, **options: Any) -> Prior:
-        """Of the term's standardised effects. The `options` are `LawPrior`'s."""
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether one Newton step finds the modes, and H does not move with them."""
+        return self.model.is_linear and self._has_plain_beta
+
+    @property
+    def is_concave(self) -> bool:
+        return self.model.is_concave and self._has_plain_beta
+
+    @property
+    def _has_plain_beta(self) -> bool:
+        return self.problem.prior is None or self.problem.prior.is_quadratic or not self.model.joint
+
+    def prior(self, k: int) -> Prior:
+        """The prior of a term's standardised effects, or after the last term that of β."""
+        if k == len(self.model.terms):
+            assert self.problem.prior is not None
+            return self.problem.prior
         term, at = self.model.terms[k], self.at
         if term.sparse:
             return self.fields[k]
         if term.is_normal:
             return StandardNormal()
         raw, present = at.shapes[k] if at.shapes else (), self.problem.groupings[k].present
-        return LawPrior(term.law, at.roots[k][0, 0], raw, present, **options)
+        return LawPrior(term.law, at.roots[k][0, 0], raw, present)
+
+    def term_priors(self) -> list[Prior]:
+        return [self.prior(k) for k in range(len(self.model.terms))]
 
     def priors(
-        self, point: Sequence[Array], wanted: tuple = SECOND_ORDER, **options: Any
+        self, point: Sequence[Array], wanted: tuple = SECOND_ORDER, of_terms: Sequence[Prior] = ()
     ) -> list[PriorDerivatives]:
-        """Each term's, and then β's if it has one."""
-        count = len(self.model.terms)
-        priors = [self.prior(k, **options).derivatives(point[k], wanted) for k in range(count)]
+        """The derivatives of each term's prior, or of `of_terms`, and then of β's if it has one."""
+        pairs = zip(of_terms or self.term_priors(), point, strict=False)
+        priors, count = [prior.derivatives(u, wanted) for prior, u in pairs], len(self.model.terms)
         if self.problem.prior is not None:
             beta = point[count] if len(point) > count else self.at.beta[None]
             priors.append(self.problem.prior.derivatives(beta))
@@ -238,18 +266,15 @@ class HLikelihood:
         for k, prior in enumerate(priors[: len(point)]):
             value = value + (prior.log_density if by_level else prior.log_density.sum())
             gradient[k] = gradient[k] + prior.score
-        return Expansion(value, gradient, scores, blocks, list(rows), priors)
+        return Expansion(value, gradient, scores, blocks, list(rows), priors, point)
 
     def second_order(self, point: Sequence[Array], **options: Any) -> Expansion:
         """Without the rows' derivatives. The `options` are `expand`'s."""
         priors = self.priors(point)
         if options.get("weights") == "safe":
-            at_least = namespace(*point).maximum
             priors = [
-                prior._replace(precision=at_least(prior.precision, 0.1))
-                if prior.partials
-                else prior
-                for prior in priors
+                each if self.prior(k).is_quadratic else each._replace(precision=_positive(each))
+                for k, each in enumerate(priors)
             ]
         return self.expand(point, orders(self.model.random, 2), priors, **options)._replace(rows=[])
 
@@ -259,16 +284,16 @@ class HLikelihood:
         coordinates = range(len(coordinate_designs(self.model, self.problem)))
         return tuple((*pair, j) for pair in orders(self.model.random, 2) for j in coordinates)
 
-    def third_order(self, point: Sequence[Array], hessians: int, method: str = "") -> Expansion:
-        model, problem = self.model, self.problem
-        claims, linearised = None, method in ("pseudo", "eql")
-        if method == "exact":
-            weighted = problem.rows.weight * problem.rows.y
-            claims = sums(None, weighted, problem.groupings[0].group, model.terms[0].levels)[:, 0]
-        count = 2 + max(len(term.law.parameters) for term in model.terms)
-        wanted = tuple((0, 0, j) for j in range(count))
-        priors = self.priors(point, wanted, claims=claims, linearised=linearised)
-        part = method if linearised else None
+    def third_order(
+        self,
+        point: Sequence[Array],
+        hessians: int,
+        of_terms: Sequence[Prior] = (),
+        part: str | None = None,
+    ) -> Expansion:
+        """With all that the gradient of log det H needs. `part` is as in `row_partials`."""
+        count = 2 + max(len(term.law.parameters) for term in self.model.terms)
+        priors = self.priors(point, tuple((0, 0, j) for j in range(count)), of_terms)
         return self.expand(point, self.third_derivatives, priors, hessians=hessians, part=part)
 
     def curvature(

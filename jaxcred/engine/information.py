@@ -26,7 +26,7 @@ from jaxcred.engine.row_derivatives import orders, row_partials
 from jaxcred.engine.tiles import TILE, total
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers import linalg
-from jaxcred.solvers.drivers import Array, on_host
+from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.jacobians import STEP, along
 from jaxcred.solvers.newton import Evaluation
 
@@ -45,39 +45,46 @@ def with_floor(curvature: Array, skip: int) -> Array:
     return curvature + np.diag(floor.astype(curvature.dtype))
 
 
-def observed_information(
+def information_by_autodiff(
+    evaluate: Callable[..., Evaluation], params: Array, modes: Modes, problem: Problem
+) -> Evaluation:
+    """The value, gradient and curvature of the objective whose `evaluate` this is, traced."""
+
+    def gradient(point: Array) -> tuple[Array, Array]:
+        evaluation = evaluate(point, WarmStart(modes), True)
+        return evaluation.gradient, evaluation.value
+
+    at_once = np.size(problem.rows.y) * len(params) <= _AT_ONCE
+    directions = jnp.eye(len(params), dtype=params.dtype)
+    slope, value, changes = along(gradient, params, directions, at_once)
+    return Evaluation(value, slope, -changes.T)
+
+
+def information_by_differences(
     evaluate: Callable[..., Evaluation], model: Model, params: Array, modes: Modes, problem: Problem
 ) -> Evaluation:
-    """The value, gradient and curvature of the objective whose `evaluate` this is."""
-    host, centre = on_host(params, problem.rows.y), WarmStart(modes)
-    if host:  # differences magnify the modes' error, so every search starts from settled modes
-        centre = evaluate(params, centre).carry
-
+    """The value, gradient and curvature of Laplace's objective or its kin, for NumPy arrays."""
+    # Differences magnify the modes' error, so every search starts from settled modes.
+    centre = evaluate(params, WarmStart(modes)).carry
     # A step in β skips the slopes in a field's parameters, which the symmetry supplies.
-    skipped = len(split(model, params, problem).beta) if host and problem.plan.sparse else 0
+    skipped = len(split(model, params, problem).beta) if problem.plan.sparse else 0
 
     def gradient(point: Array) -> tuple[Array, Array]:
         only_beta = bool(skipped) and (point != params).any() and (point == params)[skipped:].all()
-        evaluation = evaluate(point, centre._replace(only_beta=only_beta or None), not host)
+        evaluation = evaluate(point, centre._replace(only_beta=only_beta or None), False)
         return evaluation.gradient, evaluation.value
 
-    if not host:
-        at_once = np.size(problem.rows.y) * len(params) <= _AT_ONCE
-        slope, value, changes = along(
-            gradient, params, jnp.eye(len(params), dtype=params.dtype), at_once
-        )
-        return Evaluation(value, slope, -changes.T)
     h = HLikelihood(model, unpack(model, params, problem), problem)
-    knz_change = problem.design.width if _has_block(h) else 0
-    steps = _steps(h, params, modes, knz_change).T
+    by_formula = problem.design.width if _has_block(h) else 0  # coefficients that need no step
+    steps = _steps(h, params, modes, by_formula).T
     # A long panel's rows form one tile, so the threads share its steps instead.
     shared = _is_long_panel(problem)
     slope, value, changes = along(
-        gradient, params, np.hstack([np.zeros((len(steps), knz_change)), steps]), shared
+        gradient, params, np.hstack([np.zeros((len(steps), by_formula)), steps]), shared
     )
     columns = -(linalg.lower_inverse(np.ascontiguousarray(steps)) @ changes).T
-    if knz_change:
-        columns = np.hstack([np.vstack([beta_block(h, modes), columns[:knz_change].T]), columns])
+    if by_formula:
+        columns = np.hstack([np.vstack([beta_block(h, modes), columns[:by_formula].T]), columns])
     columns[skipped:, :skipped] = columns[:skipped, skipped:].T
     return Evaluation(value, slope, columns)
 
@@ -86,7 +93,7 @@ def _is_long_panel(problem: Problem) -> bool:
     return bool(problem.plan.sparse and not problem.plan.is_costly and len(problem.rows.y) > TILE)
 
 
-def _steps(h: HLikelihood, params: Array, modes: Modes, knz_change: int) -> np.ndarray:
+def _steps(h: HLikelihood, params: Array, modes: Modes, by_formula: int) -> np.ndarray:
     """One step in each column. Coefficients move along directions that the data tell apart."""
     problem, layout = h.problem, split(h.model, params, h.problem)
     # A gradient that has differences in it is too noisy for the usual short step.
@@ -101,11 +108,11 @@ def _steps(h: HLikelihood, params: Array, modes: Modes, knz_change: int) -> np.n
         etas, second = predictors(h.model, h.at, modes, problem), orders(h.model.random, 2)
         weight = abs(row_partials(h.model, h.at, etas, problem, second, h.part)[0, 0])
         pairs.append((places.beta, problem.design.gram(weight) / 100))
-    elif len(layout.beta) > knz_change:
+    elif len(layout.beta) > by_formula:
         pairs.append((places.beta, h.factor_at(modes, True, "safe").schur / 9))
     for place, gram in pairs:
         steps[np.ix_(place, place)] = step * linalg.lower_inverse(linalg.damped_cholesky(gram)[0]).T
-    return steps[knz_change:, knz_change:]
+    return steps[by_formula:, by_formula:]
 
 
 def _has_block(h: HLikelihood) -> bool:
@@ -127,7 +134,7 @@ def beta_block(h: HLikelihood, modes: Modes) -> Array:
 
     As β moves along x, the modes fall by K = H⁻¹Λ′Z′WX and η moves by x̃ = x − z′ΛK. The result is
     h's Schur complement, plus the second derivative of ½ log det H. That has three parts: through
-    W″, through the modes' z_change second derivative, and −½ tr(H⁻¹dH)². See `docs/engine.md`.
+    W″, through the modes' own second derivative, and −½ tr(H⁻¹dH)². See `docs/engine.md`.
     """
     (root,), (effects,), levels = h.at.roots, modes.effects, h.model.terms[0].levels
     fourth_order = ((0,) * 4,)
@@ -165,22 +172,22 @@ def beta_block(h: HLikelihood, modes: Modes) -> Array:
             ]
         return block_sums(sides, {(0, 0): weight}, tile.plan), changes
 
-    hessians, (z_change, change) = total(of_tile, h.tiles, expansion.rows)
+    hessians, (in_effects, change) = total(of_tile, h.tiles, expansion.rows)
     if prior is not None:  # the law is one more row of each level, with x = 0
         third, fourth = (prior[(0,) * order].reshape(-1, 1, 1) / root**order for order in (3, 4))
         hessians[0, 0] = hessians[0, 0] + cov * fourth / 2 + mode_shift[:, :, None] * third
-        z_change = z_change + third[:, None]
+        in_effects = in_effects + third[:, None]
     crossed = joined(moves, hessians[0, 1] - product(hessians[0, 0], moves) / 2)[0]
     Z, shape = h.problem.groupings[0].Z, (levels, -1, moves.shape[2])
     if Z is not None and Z.coded:  # H changes by one number for each row of the table
         if not isinstance(Z.coded[0], Indicator):
             table = Z.coded[0].table
             moves, cov = product(table[None], moves), transformed([table], {(0, 0): cov})[0, 0]
-        change = change.reshape(shape) - z_change.reshape(levels, -1, 1) * moves
+        change = change.reshape(shape) - in_effects.reshape(levels, -1, 1) * moves
         squares = joined(change, product(cov**2, change))[0]
     else:
         q = len(root)
-        change = change.reshape(shape) - product(z_change.reshape(levels, q * q, q), moves)
+        change = change.reshape(shape) - product(in_effects.reshape(levels, q * q, q), moves)
         both = half[:, :, None, :, None] * half[:, None, :, None, :]
         change = product(both.reshape(levels, q * q, -1), change)
         squares = joined(change, change)[0]
@@ -194,7 +201,7 @@ def least_curvature(model: Model, params: np.ndarray, problem: Problem) -> np.nd
     for entries, shapes in zip(layout.entries, layout.shapes, strict=True):
         parts += [np.eye(len(entries)) / max(1, entries @ entries), np.eye(len(shapes)) / 2]
     parts += [design.gram(weight / weight.sum()) / 9 for design, _ in problem.linked]
-    own = zip(model.free_own(problem.held), layout.raw, strict=True)
+    named = zip(model.free_own(problem.held), layout.raw, strict=True)
     # An unbounded parameter has the user's units, and one that may be infinite is no logarithm.
-    sizes = [max(1, abs(raw)) if p.may_be_infinite or p.low == -p.high else 1 for p, raw in own]
+    sizes = [max(1, abs(raw)) if p.may_be_infinite or p.low == -p.high else 1 for p, raw in named]
     return block_diag(*parts, np.diag(0.5 / np.square(sizes)))

@@ -17,6 +17,7 @@ from jaxcred.engine.h_likelihood import (
     unscaled,
 )
 from jaxcred.engine.model import Problem
+from jaxcred.engine.priors import AtModes
 from jaxcred.engine.tiles import added, each_tile
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers.drivers import Array
@@ -32,8 +33,9 @@ def logdet_gradient(
     rows, scores = row_logdet_gradient(h, expansion, halved, coordinates, count)
     effects = unscaled(h.at, scores)
     for k, prior in enumerate(expansion.priors[:count]):
-        if prior.partials:
-            effects[k] = effects[k] + inverse[k, k][:, 0] * prior.partials[0, 0, 0][:, None] / 2
+        if (k, k) in inverse:  # β's block is there only if β is integrated out
+            skew = h.prior(k).skew(AtModes(expansion.point[k], prior, inverse[k, k]))
+            effects[k] = effects[k] if skew is None else effects[k] + skew
     return rows, effects
 
 

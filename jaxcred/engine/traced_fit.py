@@ -43,8 +43,7 @@ from jaxcred.engine.model import (
 )
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
 from jaxcred.engine.objectives.held import holding
-from jaxcred.engine.objectives.laplace import left_out
-from jaxcred.engine.objectives.objective import Objective
+from jaxcred.engine.objectives.objective import Objective, left_out
 from jaxcred.engine.posterior.averages import unit_means
 from jaxcred.engine.posterior.rerating import Targets, expected_rates
 from jaxcred.engine.posterior.uncertainty import NewRows

@@ -82,19 +82,26 @@ BOOK["heavy"] = rng.poisson(np.exp(1 + 0.4 * rng.standard_t(2, 60).clip(-6, 6)[B
 PARTS, NODES = {"formulas": {"dispersion": "x"}}, {"method": "quadrature", "nodes": 3}
 OBJECTIVES = [
     ("GLMLikelihood", jc.glm, "y ~ x", "gamma", PARTS),
-    ("Laplace", jc.glmm, "n ~ x + kind + (1 + x | a) + (1 | top)", "nbinom2", {"reml": True}),
+    ("Restricted", jc.glmm, "n ~ x + kind + (1 + x | a) + (1 | top)", "nbinom2", {"reml": True}),
     (
-        "Laplace",
+        "Restricted",
         jc.glmm,
         "n ~ x + (1 + x | wide) + (1 | other) + (x | b)",
         "poisson",
         {"reml": True},
     ),
     ("Laplace", jc.glmm, "any ~ x + (1 + x | a) + (1 + x | b)", "binomial", {}),
-    ("Laplace", jc.hglm, "y ~ x + (1 | a) + (1 | b)", "gamma", {}),
+    ("Restricted", jc.hglm, "y ~ x + (1 | a) + (1 | b)", "gamma", {}),
     ("Laplace", jc.glmm, "y ~ x + (1 | a)", "gamma", {"formulas": {"dispersion": "x + (1 | b)"}}),
     ("Laplace", jc.glmm, "n ~ x + ar1(b | a)", "poisson", {}),
-    ("Laplace", jc.hglm, "heavy ~ x + (1 | a)", "poisson", {"random": STUDENT}),
+    ("Restricted", jc.hglm, "heavy ~ x + (1 | a)", "poisson", {"random": STUDENT}),
+    (
+        "Restricted",
+        jc.glmm,
+        "mapped ~ x + spatial(east, north, neighbours=5)",
+        "poisson",
+        {"reml": True},
+    ),
     ("GaussHermite", jc.glmm, "any ~ x + (1 + x | a)", "binomial", NODES),
     ("GaussHermite", jc.glmm, "y ~ x + (1 | a)", "gamma", NODES | PARTS),
     ("PoissonTotals", jc.hglm, "n ~ x + (1 | a)", "poisson", {}),
@@ -147,6 +154,22 @@ def test_both_drivers_evaluate_alike(kind, fit, formula, family, options):
     value, gradient = traced(params, warm, objective.problem)
     assert_allclose(value, stepped.value, rtol=1e-9)
     assert_allclose(gradient, stepped.gradient, rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.slow
+@each_objective
+@pytest.mark.filterwarnings("ignore:The (predictions|data's tail)")
+@in_float64
+def test_each_gradient_by_hand_is_autodiffs(kind, fit, formula, family, options):
+    objective, params, warm = away_from_the_optimum(fit(formula, BOOK, family, **options), True)
+    by_hand = settled(objective, params, warm)
+    found = objective.completed(params, objective.by_autodiff(params, warm.modes, False)[0])
+    assert_allclose(by_hand.value, found.value, rtol=1e-9)
+    assert_allclose(by_hand.gradient, found.gradient, rtol=1e-6, atol=1e-5)
+    if found.carry.modes.effects:
+        general = general_objective(objective.model, objective.problem)
+        offsets = objective.by_autodiff(params, found.carry.modes, True)[1]
+        assert_allclose(general.offset_slopes(params, found.carry.modes)[1], offsets, atol=1e-7)
 
 
 def test_a_part_of_a_problem_keeps_all_that_is_not_by_row():

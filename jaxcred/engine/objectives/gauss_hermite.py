@@ -12,7 +12,6 @@ Cost: Laplace's, and one pass over the rows for each of the nodes^q points.
 Reference: Garrido and Zhou (2009), section 3, for the integral. The rule is lme4's with nAGQ > 1.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -23,7 +22,8 @@ from jaxcred.engine.cholesky.factor import Factor
 from jaxcred.engine.fixed_part import coordinate_designs
 from jaxcred.engine.h_likelihood import Expansion, HLikelihood
 from jaxcred.engine.model import Model, Modes
-from jaxcred.engine.objectives.laplace import Integral, Laplace
+from jaxcred.engine.objectives.adjoint import Integral
+from jaxcred.engine.objectives.laplace import Laplace
 from jaxcred.engine.row_derivatives import orders
 from jaxcred.likelihoods.special import LOG_2PI
 from jaxcred.solvers.drivers import Array, namespace, on_host, scan, stop_gradient
@@ -33,10 +33,15 @@ _BATCH = 16_384  # rows
 
 
 class GaussHermite(Laplace):
-    def integrate(
-        self, h: HLikelihood, point: Sequence[Array], expansion: Expansion, factor: Factor, cov: Any
-    ) -> Integral:
-        return _integrate(h, point[0], factor)
+    corrects_modes = False
+
+    def log_integral(self, h: HLikelihood, expansion: Expansion, factor: Factor) -> Array:
+        (centre,) = expansion.point
+        terms = level_integrands(h, Modes(h.at.beta[:0], (centre,)), quadrature_rule(h.model))[1]
+        return jax.nn.logsumexp(terms, axis=0).sum() - (factor.logdet + centre.size * LOG_2PI) / 2
+
+    def integrate(self, h: HLikelihood, expansion: Expansion, factor: Factor, cov: Any) -> Integral:
+        return _integrate(h, expansion, factor)
 
 
 def quadrature_rule(model: Model) -> Rule:
@@ -113,8 +118,9 @@ def level_integrands(h: HLikelihood, modes: Modes, rule: Rule) -> tuple[Array, A
     return tuple(part.reshape(-1, *part.shape[2:])[: len(rule[0])] for part in stacked)
 
 
-def _integrate(h: HLikelihood, centre: Array, factor: Factor) -> Integral:
+def _integrate(h: HLikelihood, at_modes: Expansion, factor: Factor) -> Integral:
     """Each of h's slopes is averaged over the nodes, with the posterior's weights."""
+    (centre,), of_law = at_modes.point, at_modes.priors[0]
     model, xp, whiten = h.model, namespace(centre), factor.inverse_root()
     wide, batches = _batched(h, quadrature_rule(model))
     groups, size = [tile.groupings[0].group for tile in h.tiles], batches[1].shape[1]
@@ -146,6 +152,10 @@ def _integrate(h: HLikelihood, centre: Array, factor: Factor) -> Integral:
     mass, slope, moment, root, rows, law = scan(visit, totals, rest, xp is np)[0]
     value = (peak + xp.log(mass)).sum() - (factor.logdet + centre.size * LOG_2PI) / 2
 
+    if law:
+        averaged = {key: column / mass for key, column in law.items()}
+        of_law = of_law._replace(partials=(of_law.partials or {}) | averaged)
+
     # The nodes widen as H falls, through its Cholesky factor.
     moment = xp.tril(product(moment, whiten.mT)) / mass[:, None, None]
     inner = moment + xp.tril(moment, -1).mT + np.eye(centre.shape[1], dtype=centre.dtype)
@@ -156,7 +166,7 @@ def _integrate(h: HLikelihood, centre: Array, factor: Factor) -> Integral:
             {key: column / spread(mass, group) for key, column in derivatives.items()}
             for derivatives, group in zip(rows, groups, strict=True)
         ],
-        [law and {key: column / mass for key, column in law.items()}],
+        [of_law],
         [(root / mass[:, None, None]).sum(axis=0)],
         [slope / mass[:, None]],
     )

@@ -30,8 +30,8 @@ from jaxcred.engine.model import (
     unpack,
 )
 from jaxcred.engine.objectives import poisson_totals
-from jaxcred.engine.objectives.laplace import Integral, Laplace, through_rows, with_constants
-from jaxcred.engine.objectives.objective import Objective
+from jaxcred.engine.objectives.adjoint import Integral, through_rows
+from jaxcred.engine.objectives.laplace import Laplace
 from jaxcred.engine.priors import PriorDerivatives
 from jaxcred.likelihoods.correlations import correlation_matrix, correlation_slopes
 from jaxcred.solvers import lapack
@@ -53,8 +53,11 @@ def applies(model: Model, problem: Problem) -> bool:
     return plain and at_points and not (model.joint or model.is_linear) and on_host(problem.rows.y)
 
 
-class GaussianProcess(Objective):
-    """It leaves to `Laplace` a D that is negative somewhere."""
+class GaussianProcess(Laplace):
+    """Laplace's value and gradient, from the places' covariance K and their information D.
+
+    Where some place's log-likelihood is convex, D has no root, and the general way is taken.
+    """
 
     def evaluate_on_device(self, params: Any, warm: WarmStart | None, solved: bool) -> Evaluation:
         model, (grouping,), (term,) = self.model, self.problem.groupings, self.model.terms
@@ -66,15 +69,17 @@ class GaussianProcess(Objective):
         def offset_slopes(params: np.ndarray, flat: Problem) -> tuple[Evaluation, np.ndarray]:
             layout = split(model, params, flat)
             at = unpack(by_place, layout._replace(entries=[], shapes=[]).joined(), flat)
-            return _evaluate(term, grouping, layout, warm, HLikelihood(by_place, at, flat))
+            h = HLikelihood(by_place, at, flat)
+            found, offsets = _evaluate(term, grouping, layout, warm, h)
+            value, gradient = self.finished(h, found.value, found.gradient)
+            return found._replace(value=value, gradient=gradient), offsets
 
         try:
             if model.is_poisson:
                 return poisson_totals.by_level(offset_slopes, by_place, params, flat)
             return offset_slopes(params, flat)[0]
         except _Convex:
-            general = Laplace(model, self.problem)
-            evaluation = general.evaluate_on_device(params, WarmStart(warm.modes), False)
+            evaluation = super().evaluate_on_device(params, WarmStart(warm.modes), False)
             return evaluation._replace(carry=evaluation.carry._replace(curvature=None))
 
 
@@ -82,7 +87,7 @@ class _Convex(Exception):
     """Some place's log-likelihood is convex."""
 
 
-class _Factor:
+class _Cholesky:
     """C's Cholesky factor, where K is `variance` times `matrix`."""
 
     def __init__(self, matrix: np.ndarray, variance: float, expansion: Expansion) -> None:
@@ -96,12 +101,12 @@ class _Factor:
         self.root = lapack.cholesky(whole, overwrite=True)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """(I + DK)⁻¹ times it: from a slope in v to the step in α."""
+        """(I + DK)⁻¹ times a vector: from a slope in v to the step in α."""
         return self.half * lapack.solve_factored(self.root, right / self.half)
 
 
 def _maximise(
-    h: HLikelihood, matrix: np.ndarray, variance: float, start: np.ndarray, factor: _Factor | None
+    h: HLikelihood, matrix: np.ndarray, variance: float, start: np.ndarray, factor: _Cholesky | None
 ) -> np.ndarray:
     """An earlier `factor` serves for as long as the steps shrink fast."""
     bound = _NEAR
@@ -113,7 +118,7 @@ def _maximise(
         gradient = variance * (matrix @ slope)
         step = None if factor is None else factor.solve(slope)
         if step is None or not 0 <= gradient @ step < bound:
-            factor = _Factor(matrix, variance, expansion)
+            factor = _Cholesky(matrix, variance, expansion)
             step = factor.solve(slope)
         bound = min(gradient @ step / 30, _NEAR)
         return expansion.value, gradient, step
@@ -137,11 +142,11 @@ def _evaluate(
     alpha = _maximise(h, matrix, variance, start, warm.curvature)
 
     expansion = _expand(h, variance * (matrix @ alpha), alpha, h.third_derivatives)
-    factor = _Factor(matrix, variance, expansion)
+    factor = _Cholesky(matrix, variance, expansion)
     value = expansion.value - lapack.logdet(factor.root) / 2
     lower = lapack.lower_of_inverse(factor.root)
     variances = (1 - np.diagonal(lower)) / factor.half**2
-    integral = Integral(value, {(0, 0): variances[:, None, None]}, expansion.rows, [None], [], [])
+    integral = Integral(value, {(0, 0): variances[:, None, None]}, expansion.rows, [], [], [])
 
     def solve(right: Any) -> list[np.ndarray]:
         return [variance * (matrix @ factor.solve(right[0][:, 0]))[:, None]]
@@ -159,5 +164,4 @@ def _evaluate(
         shape = variance * correlation_slopes(term.correlation, shape, grouping.points, in_matrix)
     gradient = Layout(slopes.beta, [entries], [shape], slopes.others, entries[:0]).joined()
     reached = WarmStart(Modes(warm.modes.beta, (sd * (alpha @ root)[None],)), None, factor)
-    evaluation = Evaluation(*with_constants(h, value, gradient), None, reached)
-    return evaluation, np.concatenate(slopes.offsets)
+    return Evaluation(value, gradient, None, reached), np.concatenate(slopes.offsets)

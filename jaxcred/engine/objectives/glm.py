@@ -30,7 +30,7 @@ from jaxcred.engine.model import (
     has_lone_dispersion,
     unpack,
 )
-from jaxcred.engine.objectives.objective import Objective
+from jaxcred.engine.objectives.objective import Objective, moving_constants
 from jaxcred.engine.row_derivatives import fixed_etas, orders, row_extra, row_partials
 from jaxcred.engine.tiles import tiles
 from jaxcred.likelihoods import rows as by_row
@@ -42,7 +42,13 @@ from jaxcred.solvers.newton import Evaluation
 
 
 class GLMLikelihood(Objective):
-    """Its evaluations carry the exact curvature, unless that is to be only `rough`."""
+    """A GLM's log-likelihood. Evaluations carry the exact curvature, unless they are `rough`."""
+
+    def value(self, params: Array, modes: Modes) -> Array:
+        h = self.h(params)
+        (etas,), constants = h.fixed, moving_constants(h, 0)
+        value = row_partials(self.model, h.at, etas, self.problem, ((),))[()].sum()
+        return value + constants.value if constants else value
 
     def evaluate_on_device(self, params: Array, warm: WarmStart | None, solved: bool) -> Evaluation:
         model, problem, width = self.model, self.problem, self.problem.design.width

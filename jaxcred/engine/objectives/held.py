@@ -18,6 +18,9 @@ class Held(Objective):
     free: Any = None  # the objective that moves them all
     places: tuple[int, ...] = ()
 
+    def value(self, params: Array, modes: Modes) -> Array:
+        return self.free.value(params, modes)
+
     def on(self, problem: Problem) -> Self:
         return replace(self, problem=problem, free=self.free.on(problem))
 

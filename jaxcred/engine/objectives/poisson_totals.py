@@ -1,7 +1,7 @@
 """A fast path for Poisson counts under the log link, with one random intercept.
 
 Model: yᵢ ~ Poisson(exp(ηᵢ + v)), with any law for each level's v. A level's rows bear on its effect
-only through their total claims Y = Σ wy and expected claims M = Σ w·exp η:
+only through their sufficient statistics, the claims Y = Σ wy and expected claims M = Σ w·exp η:
 
     L(β, θ) = Σᵢ wᵢyᵢηᵢ − Σ Y log M + L₁(log M, θ)
 
@@ -21,7 +21,6 @@ from jaxcred.engine.cholesky.blocks import spread
 from jaxcred.engine.design import Design, sums
 from jaxcred.engine.group_sums import own_codes
 from jaxcred.engine.model import Model, Modes, Problem, WarmStart
-from jaxcred.engine.objectives.laplace import Laplace
 from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.tiles import added, each_tile, tiles, total
 from jaxcred.likelihoods.rows import Rows
@@ -36,7 +35,12 @@ def applies(model: Model, problem: Problem) -> bool:
 
 @dataclass(frozen=True)
 class PoissonTotals(Objective):
-    general: type[Laplace] = Laplace
+    """The `general` objective, from each level's sufficient statistics in place of its rows."""
+
+    general: type[Objective]
+
+    def value(self, params: Array, modes: Modes) -> Array:
+        return self.general(self.model, self.problem).value(params, modes)
 
     def evaluate_on_device(self, params: Array, warm: WarmStart | None, solved: bool) -> Evaluation:
         assert warm is not None

@@ -5,6 +5,7 @@ under a flat prior. The fit's own criterion then weighs the variances.
 """
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -261,7 +262,7 @@ class TrueMeans:
 
 def _mode(prior: LawPrior) -> np.ndarray:
     """A level without data sits at its law's mode, which need not be zero."""
-    prior, reach = prior._replace(present=np.ones(1, bool)), 1 / abs(prior.spread)
+    prior, reach = replace(prior, present=np.ones(1, bool)), 1 / abs(prior.spread)
 
     def evaluate(u: np.ndarray) -> tuple:
         value, score, precision, _ = prior.derivatives(u)

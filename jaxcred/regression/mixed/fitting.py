@@ -196,7 +196,7 @@ def _information(family: Family, prepared: Prepared) -> Any:
 
 def _named_ridge(ridge: Any, prepared: Prepared) -> list[np.ndarray]:
     rank = np.argsort(prepared.coefficients.order)
-    return [np.asarray(part)[rank] for part in ridge]
+    return [np.asarray(part)[rank] for part in (ridge.centre, ridge.precision)]
 
 
 def _check_law(law: laws.Law) -> None:
