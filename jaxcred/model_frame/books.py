@@ -36,12 +36,15 @@ def scoring_family(result: Any) -> Family:
 
 
 def volumes(data: ModelData, measures: Measures) -> np.ndarray:
-    """The weight times the exposure.
+    """The weight times the exposure, for the fit's own `measures`.
 
-    R's users write offset(log(exposure)). Beside an exposure or a weight, an offset is part of
-    the rate.
+    A log-link fit with no exposure, no weights and no offset that is named like an exposure takes
+    all its offsets for one.
     """
-    if data.family.link == LOG and not {"exposure", "weights"} & set(data.roles):
+    unit = data.unit
+    if unit.exposure_offsets:
+        return measures.weights * unit.row_exposures(data.sample.frame)
+    if data.family.link == LOG and not unit.measure:
         return measures.weights * np.exp(measures.offset)
     return measures.weights * measures.exposure
 

@@ -8,19 +8,26 @@ import pandas as pd
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
+from jaxcred.model_frame.exposure import Unit
 from jaxcred.tables.columns import refuse_rows
+from jaxcred.tables.notes import Note
 
 
 @runtime_checkable
 class Complement(Protocol):
-    """A model that rates rows. `shared` are the columns of the new model's exposure and offsets."""
+    """A model that rates rows, once it is converted to the unit of the model that uses it."""
 
     model: Any
     is_tariff: bool
+    conversion: Any
 
-    def columns(self, shared: set[str]) -> list[str]: ...
+    def in_unit(self, unit: Unit, frame: pd.DataFrame) -> tuple["Complement", list[Note]]: ...
 
-    def rates(self, frame: pd.DataFrame, shared: set[str]) -> np.ndarray: ...
+    def as_saved(self, shared: set[str]) -> "Complement": ...
+
+    def columns(self) -> list[str]: ...
+
+    def rates(self, frame: pd.DataFrame) -> np.ndarray: ...
 
     def state(self) -> dict[str, Any]: ...
 

@@ -14,6 +14,7 @@ from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG
 from jaxcred.model_frame.complement import Complement, on_link_scale
 from jaxcred.model_frame.constraints import Constraint, with_fixed_smooths
+from jaxcred.model_frame.exposure import Unit
 from jaxcred.model_frame.formula import parse_formula
 from jaxcred.model_frame.intake import (
     Columns,
@@ -28,6 +29,7 @@ from jaxcred.model_frame.response import (
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import numbers
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.notes import Note
 from jaxcred.terms.structured import Basis
 
 
@@ -82,6 +84,12 @@ class Definition:
         return bool(self.fixed.penalised or self.constraints)
 
     @property
+    def unit(self) -> Unit:
+        """What its predictions are a rate of."""
+        is_log = self.family.link == LOG
+        return Unit.of(self.roles, self.formula.offsets, is_log, self.fixed.columns)
+
+    @property
     def size_columns(self) -> set[str]:
         """Those of the exposure and the offsets."""
         names = {name for role, name in self.roles.items() if role in ("exposure", "offset")}
@@ -92,17 +100,29 @@ class Definition:
         """The complement, if that is a tariff."""
         if self.complement is None or not self.complement.is_tariff:
             return None
-        return self.complement.model.as_complement(self.size_columns)
+        return self.complement.model.as_complement(self.complement.conversion)
 
     @property
     def complement_columns(self) -> list[str]:
         if self.complement is not None:
-            return self.complement.columns(self.size_columns)
+            return self.complement.columns()
         return [self.roles["complement"]] if "complement" in self.roles else []
+
+    def _convert_complement(self, data: pd.DataFrame, given: dict[str, Any]) -> list[Note]:
+        """Put a model that is the complement in this model's unit. `given` is by role."""
+        if self.complement is None:
+            return []
+        arrays = {
+            f"({role})": row_values(data, value, role).array
+            for role, value in given.items()
+            if not isinstance(value, str)
+        }
+        self.complement, notes = self.complement.in_unit(self.unit, data.assign(**arrays))
+        return notes
 
     def _current(self, frame: pd.DataFrame) -> np.ndarray | None:
         if self.complement is not None:
-            rates = self.complement.rates(frame, self.size_columns)
+            rates = self.complement.rates(frame)
         elif name := self.roles.get("complement"):
             rates = numbers(frame[name], name)
         else:

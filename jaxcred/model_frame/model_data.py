@@ -12,8 +12,8 @@ from jaxcred.formulas.estimability import Relation, find_relation
 from jaxcred.likelihoods.family import Family
 from jaxcred.model_frame.complement import Complement
 from jaxcred.model_frame.constraints import Constraint, parse_constraints
+from jaxcred.model_frame.conversion import column_doubts
 from jaxcred.model_frame.definition import Definition
-from jaxcred.model_frame.exposure import warn_of_exposure_offset
 from jaxcred.model_frame.formula import expand_dot, parse_formula
 from jaxcred.model_frame.history import Batch, History
 from jaxcred.model_frame.intake import (
@@ -105,6 +105,7 @@ class ModelData(Definition):
         self.correlations = dict(correlations or {})
         self._define(formula, family, roles, groups, False, formulas or {})
         check_parts(self._part_formulas)
+        doubts = self._convert_complement(data, given)
         users = {term.using: term for term in self.formula.random}
         self.correlations = {
             name: users[name].checked(given) if name in users else checked_matrix(name, given)
@@ -124,7 +125,7 @@ class ModelData(Definition):
         if period is not None:
             column(data, period)
         self.history = History((), period)
-        notes += self._add_batch(data, missing)
+        notes += self._add_batch(data, missing) + doubts + self._complement_notes()
         notes += self._term_notes()
         self.notes = notes + ([self._read.note] if self._read.note else [])
         for note in self.notes:
@@ -137,6 +138,13 @@ class ModelData(Definition):
         plain = [encoding for encoding in self.encodings if encoding not in counting]
         notes = dict.fromkeys(note for term in terms for note in term.notes(self))
         return [*notes, *period_notes(plain, self.sample.frame)]
+
+    def _complement_notes(self) -> list[Note]:
+        if not (name := self.roles.get("complement")):
+            return []
+        frame, unit = self.sample.frame, self.unit
+        volume = unit.row_exposures(frame) if unit.exposures else self.sample.measures.weights
+        return column_doubts(name, numbers(frame[name], name), volume)
 
     def _sample(self, frame: pd.DataFrame, measures: Measures, encoded: list[Encoded]) -> Sample:
         end = 1 + len(self.effects)
@@ -367,8 +375,7 @@ class ModelData(Definition):
             values[known] = unit_means(sample) * sample.measures.exposure
             return pd.Series(values, self.frame.index)
         if given.get("exposure") is not None and given.get("offset") is None:
-            harm = "exposure= multiplies the mean as well as that offset"
-            warn_of_exposure_offset(self.formula.offsets, self.roles, harm)
+            self.unit.warn_of_offset("exposure= multiplies the mean as well as that offset")
         sample = self.new_sample(self.frame if data is None else data, groups=groups, **given)
         return pd.Series(unit_means(sample) * sample.measures.exposure, sample.frame.index)
 
@@ -412,6 +419,7 @@ class ModelData(Definition):
         data.correlations = dict(correlations or {}) | state.get("correlations", {})
         given = state["roles"], state["groups"], state["legacy"], state.get("formulas", {})
         data._define(state["formula"], family, *given)
+        data.complement = complement and complement.as_saved(data.size_columns)
         for i, basis in state.get("bases", ()):
             data.bases[i] = [*data.bases.get(i, ()), Basis(**basis)]
         frame = state["frame"]

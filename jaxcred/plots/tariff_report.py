@@ -41,6 +41,8 @@ def tariff_sections(made: Tariff, validation: Any) -> dict[str, str]:
         totals["Total premium"] = amount(made.collected)
     if made.loading != 1 and fits:
         totals["Loading in the base rate"] = f"{made.loading - 1:+.1%}"
+    if made.rebalancing != 1:
+        totals["Rebalancing in the base rate"] = f"{made.rebalancing - 1:+.1%}"
     balance = pd.DataFrame(
         [[part.actual, part.expected, part.actual / part.expected] for part in fits.values()],
         [f"{name.capitalize()}: {plain(part.response)}" for name, part in fits.items()],

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcred import persistency
 from jaxcred.formulas.arithmetic import row_values
-from jaxcred.model_frame.exposure import warn_of_exposure_offset
+from jaxcred.model_frame.books import volumes
 from jaxcred.persistency.functions import as_persistency
 from jaxcred.pricing.renewals import PersistencyResult
 from jaxcred.support.refusals import refusal
@@ -24,7 +24,11 @@ from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 
 
 class Groups:
-    """The levels of a fit's factor, each with its posterior."""
+    """The levels of a fit's factor, each with its posterior.
+
+    The posterior, `cost` and `observed` are for one unit of the fit's weight, which holds
+    `exposure` units of exposure. That is 1 unless an offset stands for the exposure.
+    """
 
     unit = "group"
 
@@ -36,12 +40,13 @@ class Groups:
         self.experience = fit.risks(group)[:3]
         if not fit.converged:
             raise refusal("price", "not_converged")
-        if data := getattr(getattr(fit, "description", None), "data", None):
-            harm = "each cost and price is for the group's average row, and size counts such rows"
-            warn_of_exposure_offset(data.formula.offsets, data.roles, harm)
-        self.table = fit.premiums(group)[["weight", "observed", "premium"]]
-        self.cost, self.size = self.table["premium"].to_numpy(), self.table["weight"].to_numpy()
-        self.observed = self.table["observed"].fillna(self.table["premium"]).to_numpy()
+        table = fit.premiums(group)[["weight", "observed", "premium"]]
+        self.cost = table["premium"].to_numpy()
+        self.observed = table["observed"].fillna(table["premium"]).to_numpy()
+        self.exposure = _mean_exposures(fit, group, table)
+        scales = {"weight": self.exposure, "observed": 1 / self.exposure}
+        self.table = table * pd.DataFrame(scales | {"premium": 1 / self.exposure}, table.index)
+        self.size = self.table["weight"].to_numpy()
 
     def values(self, source: Any, role: str) -> np.ndarray:
         """From one number, a Series or dict by group, or an array."""
@@ -74,10 +79,27 @@ class Groups:
         return None
 
 
+def _mean_exposures(fit: Any, group: str | None, table: pd.DataFrame) -> np.ndarray:
+    """Each level's exposure for one unit of its weight."""
+    description = getattr(fit, "description", None)
+    if description is None or not description.data.unit.exposure_offsets:
+        return np.ones(len(table))
+    data, weight = description.data, table["weight"].to_numpy()
+    data.unit.warn_of_offset("it is taken for the exposure, and prices are for one unit of that")
+    codes = description.factors[description.position(group)].levels.codes[data.live]
+    volume = np.bincount(codes, volumes(data, data.sample.measures), len(table))
+    if not weight.all():
+        raise JaxcredError(
+            "Some groups have no exposure, and the fit has an offset in its place, so they have no "
+            "price for one unit: fit with exposure=."
+        )
+    return volume / weight
+
+
 class Renewals:
     """The rows of a table, whose costs are known."""
 
-    unit = "row"
+    unit, exposure = "row", 1.0
 
     def __init__(self, data: Any, group: str | None, cost: Any) -> None:
         self._frame = as_frame(data)

@@ -35,31 +35,55 @@ def price(
 ) -> pd.DataFrame:
     """The best price for each group of a fit, or for each row of a table of renewals.
 
-    Prices are for one unit of weight, and never negative. The table's `attrs` hold the
-    portfolio's `gain`, `business` and `volume_value`.
+    Prices are for one unit of exposure, however the fit was given it, and never negative. `cost`,
+    `current`, each end of `change`, `size`, `market` and `severity` are each one number or an
+    array. For a table they may name a column, and for a fit they may be a Series or dict by group.
 
-    Args:
-        fit: a result of hglm, glmm or buhlmann_straub, or a table.
-        keep: a persistency function, or the result of `persistency_fit`.
-        cost: for a table, each row's expected claims.
-        current: today's price.
-        change: the least and the greatest change from `current`, as in (-0.1, 0.15). None is no
-            bound.
-        size: the exposure in the coming period; by default a group's weight so far, or 1 a row.
-        market: the price that customers compare with. For a table it is by default the column
-            that `persistency_fit` had as its anchor.
-        severity: the cost of one claim, which turns a model of frequencies into money.
-        volume_value: what a unit of business kept is worth, beyond its gain.
-        min_gain: the least total of the `gain` column.
-        min_business: the least mean of the `retention` column, weighted by `size`.
+    Parameters
+    ----------
+    fit : fit or table
+        A result of `hglm`, `glmm` or `buhlmann_straub`, or a table of renewals.
+    keep : Persistency or PersistencyResult
+        A persistency function, or the result of `persistency_fit`.
+    group : str, optional
+        The fit's grouping factor, by default the one with most levels.
+    cost : optional
+        For a table, each row's expected claims.
+    current : optional
+        Today's price.
+    change : (low, high), optional
+        The least and the greatest change from `current`, as in (-0.1, 0.15). None is no bound.
+    size : optional
+        The exposure in the coming period. By default it is a group's so far, or 1 for a row.
+    market : optional
+        The price that customers compare with. For a table it is by default the column that
+        `persistency_fit` had as its anchor.
+    severity : default 1
+        The cost of one claim, which turns a model of frequencies into money.
+    volume_value : float, default 0
+        What a unit of business kept is worth, beyond its gain.
+    min_gain : float, optional
+        The least total of the `gain` column.
+    min_business : float, optional
+        The least mean of the `retention` column, weighted by `size`.
 
-    `cost`, `current`, each end of `change`, `size`, `market` and `severity` are each one number or
-    an array. For a table they may name a column, and for a fit they may be a Series or dict by
-    group.
+    Returns
+    -------
+    DataFrame
+        Each group's or row's `cost`, `size`, `price`, `retention` and `gain`. Its `attrs` hold the
+        portfolio's `gain`, `business` and `volume_value`.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> keep = jc.persistency.Logistic(0.8, 0.01, 0.3)
+    >>> offers = jc.price({"cost": [100, 200]}, keep, cost="cost", current=150, change=(0, 0.1))
+    >>> offers["price"].round().tolist()
+    [165.0, 165.0]
     """
     offers: Offers = (Groups if isinstance(fit, Stored) else Renewals)(fit, group, cost)
     size = offers.size if size is None else offers.values(size, "size")
-    severity = offers.values(severity, "severity")
+    severity = offers.values(severity, "severity") / offers.exposure
     current = None if current is None else offers.values(current, "current price")
     least, greatest = _changes(offers, current, change)
     low = 0.0 if least is None else current * np.maximum(1 + least, 0)
@@ -153,7 +177,8 @@ def _anchored(offers: Offers, keep: Any, market: Any, severity: Any) -> persiste
             "Each of the persistency's parameters must be one number, or one for each of the "
             f"{len(offers.table):,} {offers.unit}s."
         )
-    return keep.quoted(offers.observed, offers.size if isinstance(offers, Groups) else 0.0)
+    experience = offers.size if isinstance(offers, Groups) else 0.0
+    return keep.quoted(offers.observed / offers.exposure, experience)
 
 
 def _check_prices(table: pd.DataFrame, offers: Offers, keep: Any, severity: Any) -> None:

@@ -144,7 +144,7 @@ FEATURES = {
     "linear_complements": Feature(
         "`buhlmann_straub` with a complement that differs between rows",
         {
-            "update explain price": "This needs one complement for all groups: give a number, or "
+            "price": "This needs one complement for all groups: give a number, or "
             "fit hglm with the same complement.",
         },
     ),

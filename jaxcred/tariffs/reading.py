@@ -15,7 +15,7 @@ from jaxcred.tables.labels import blurred, spelling
 from jaxcred.tariffs.editing import positive
 from jaxcred.tariffs.keys import Key, Learned
 from jaxcred.tariffs.own_workbook import disagreement, read_own_workbook
-from jaxcred.tariffs.sizes import Part
+from jaxcred.tariffs.sizes import Part, with_exposure
 from jaxcred.tariffs.tariff import Tariff
 from jaxcred.tariffs.typed.layouts import (
     Listing,
@@ -65,16 +65,7 @@ def read_tariff(
         tariff = _typed([listing], base_rate)
     if base_rate is not None and base_rate != tariff.base_rate:
         tariff = tariff.edit({"base rate": base_rate})
-    if exposure is None or exposure == tariff.roles.get("exposure"):
-        return tariff
-    (name, part), *others = tariff.parts.items()
-    named = {"exposure": exposure}
-    roles = part.roles | named
-    # A rate's weights were its exposure, which must not count twice in a total.
-    if "weights" in roles and (not part.size_terms or folded(roles["weights"]) == folded(exposure)):
-        del roles["weights"]
-    part = part._replace(roles=roles, sizes=part.sizes | named)
-    return tariff.changed([], parts={name: part, **dict(others)}, collected=None)
+    return tariff if exposure is None else with_exposure(tariff, exposure)
 
 
 def is_typed(path: FilePath) -> bool:

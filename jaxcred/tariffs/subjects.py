@@ -16,14 +16,16 @@ from jaxcred.formulas.expression import Expression
 from jaxcred.likelihoods.families import NORMAL
 from jaxcred.likelihoods.family import Family
 from jaxcred.model_frame.books import PREMIUMS, scoring_family, volumes
+from jaxcred.model_frame.exposure import Size, Unit, constant_ratio, reading_of, row_product
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.model_frame.parts import family_columns
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import column, is_numeric, levels, per_row, refuse_rows
-from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.tables.columns import column, is_numeric, levels, numbers, per_row, refuse_rows
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.labels import match
+from jaxcred.tables.notes import Note
 from jaxcred.tariffs.keys import as_matrix, inputs
 from jaxcred.tariffs.tariff import Tariff
 
@@ -42,6 +44,7 @@ class Outcomes(NamedTuple):
     name: str  # of the response
     columns: dict[str, np.ndarray]  # those that the family asks for
     offset: str = ""  # the offset's text, if the volumes come from it
+    is_plain: bool = False  # whether that offset's column is called exposure
 
     def take(self, rows: np.ndarray) -> "Outcomes":
         names = ("positions", "y", "weights", "volumes")
@@ -82,6 +85,40 @@ def model_data(model: Any) -> ModelData | None:
     if isinstance(model, HachemeisterResult | CGLMResult):
         return model.model_data
     return model.description.data if isinstance(model, RegressionResult) else None
+
+
+def unit_of(model: Any) -> Unit:
+    """What the predictions of any kind of model are a rate of. A column states nothing."""
+    if isinstance(model, Tariff):
+        return model.unit
+    if (data := model_data(model)) is not None:
+        return data.unit
+    return Unit.of(model.columns or {}) if is_hierarchy(model) else Unit()
+
+
+def response_of(model: Any) -> str | None:
+    """The text of what a model predicts, if that is one response."""
+    if isinstance(model, Tariff):
+        return None if "severity" in model.parts else next(iter(model.parts.values())).response
+    if (data := model_data(model)) is not None:
+        return data.formula.response
+    return (model.columns or {}).get("ratio") if is_hierarchy(model) else None
+
+
+def observed_doubts(observed: np.ndarray, weights: np.ndarray, volume: np.ndarray) -> list[str]:
+    """Warn, with a note, if claims that are taken for rates grow with the weights, as amounts do.
+
+    The reverse cannot be told, since real claims often grow much less than their exposure.
+    """
+    if not np.array_equal(weights, volume) or reading_of(observed, volume) != "amount":
+        return []
+    text = (
+        "The observed claims are taken for rates, as the premiums are, and total "
+        f"{observed @ weights:,.6g}. But they grow with the weights, as amounts do, and would then "
+        f"total {observed.sum():,.6g}: if so, divide them by the weights."
+    )
+    warn(text)
+    return [Note("observed_unit", text)]
 
 
 def subject_of(model: Any) -> Subject:
@@ -126,9 +163,11 @@ def own_outcomes(subject: Subject, data: ModelData, family: Any) -> Outcomes:
         )
     columns = family_columns(scoring, frame, fitted)
     offset = ""
+    unit, name = data.unit, data.formula.response
     if not np.array_equal(sizes[2], measures.weights * measures.exposure):
-        offset = " + ".join(filter(None, [*data.formula.offsets, data.roles.get("offset")]))
-    return Outcomes(data.frame, positions, *sizes, scoring, data.formula.response, columns, offset)
+        offset = " + ".join(size.text for size in unit.exposures or unit.multipliers)
+    is_plain = bool(unit.exposures) and unit.is_plain
+    return Outcomes(data.frame, positions, *sizes, scoring, name, columns, offset, is_plain)
 
 
 def read_outcomes(
@@ -174,6 +213,33 @@ def read_outcomes(
     name = found.name if y is None else str(y.name)
     positions = data.sample.frame[_POSITION].to_numpy()
     return found._replace(table=table, positions=positions, name=name), data
+
+
+def in_own_terms(
+    model: Any, table: pd.DataFrame, given: dict[str, Any], has_observed: bool
+) -> dict[str, Any]:
+    """`given`, by role, with its exposure in the place where this model has its own.
+
+    It replaces an offset that stands for the exposure, and the weights of a rate.
+    """
+    unit, exposure = unit_of(model), given.get("exposure")
+    if exposure is None:
+        return given
+    if unit.is_rate and given.get("weights") is None:
+        if has_observed:
+            return given | {"weights": 1.0}
+        return given | {"exposure": None, "weights": exposure}
+    if not unit.exposure_offsets or given.get("offset") is not None:
+        return given
+    values = numbers(row_values(table, exposure, "exposure"), "exposure")
+    own = row_product((size.values(table) for size in unit.exposures), len(table))
+    if constant_ratio(values, own) == 1:
+        return given | {"exposure": None}
+    name = subject_of(model).roles.get("offset")
+    with np.errstate(all="ignore"):
+        offset = np.where(values == 0, -np.inf, np.log(values / own))
+        offset += 0 if name is None else np.log(Size("offset", name).values(table))
+    return given | {"exposure": None, "offset": offset}
 
 
 def _scoring(subject: Subject, family: Any) -> Family:

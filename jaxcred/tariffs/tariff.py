@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.files.unpack import FilePath
-from jaxcred.formulas.arithmetic import row_values
+from jaxcred.model_frame.conversion import Conversion
+from jaxcred.model_frame.exposure import Unit
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.columns import as_frame, folded, numbers, refuse_rows
+from jaxcred.tables.columns import as_frame, folded
 from jaxcred.tables.errors import JaxcredError, choose, listing, plain, quoted, warn
 from jaxcred.tables.notes import Note
 from jaxcred.tariffs.amounts import (
@@ -31,7 +32,13 @@ from jaxcred.tariffs.editing import positive, requested, rounded, with_edits
 from jaxcred.tariffs.fixed_terms import Curve
 from jaxcred.tariffs.keys import Key, Learned
 from jaxcred.tariffs.look_up import CONTINUED, LookUp
-from jaxcred.tariffs.sizes import Part, size_multipliers
+from jaxcred.tariffs.sizes import (
+    Part,
+    row_volumes,
+    size_multipliers,
+    unit_of_tariff,
+    warn_of_unused_exposure,
+)
 from jaxcred.tariffs.surfaces import Surface
 from jaxcred.tariffs.table import Table, axis_size, level_names, table_index
 
@@ -60,8 +67,9 @@ class Tariff(Stored):
         surfaces: Sequence[Surface] = (),
         fee: float = 0.0,
         minimum: float = 0.0,
+        rebalancing: float = 1.0,
     ) -> None:
-        self.fee, self.minimum = fee, minimum
+        self.fee, self.minimum, self.rebalancing = fee, minimum, rebalancing
         self.base_rate, self.keys, self.parts, self.notes = base_rate, keys, parts, notes
         self.gap, self.loading, self.collected = gap, loading, collected
         self.tables = {":".join(keys[k].name for k in table.keys): table for table in tables}
@@ -242,26 +250,32 @@ class Tariff(Stored):
     def rebalance(self, data: Any, total: float) -> Self:
         """A new tariff whose base rate makes the premiums of `data` add up to `total`.
 
-        If the fit had weights, each premium counts with its weight, as in `tariff(total=)`.
+        If the fit had weights, each premium counts with its weight, as in `tariff(total=)`. The
+        change is kept as `rebalancing`, apart from `loading`, which is for large losses.
         """
         total, frame = positive(total, "total"), as_frame(data)
-        rates, sizes = self.rates(frame), np.ones(len(frame)) * row_weights(self.roles, frame)
-        for _, values in self._sizes(frame, None, None):
-            sizes *= values
+        rates, sizes = self.rates(frame), row_volumes(self, frame)
         if not sizes @ rates > 0:
             raise JaxcredError("These rows have no exposure, so no base rate collects a total.")
         scale = scale_to_total(rates, sizes, self.fee, self.minimum, total)
         note = f"The base rate was moved by {scale - 1:+.2%}, so that {len(frame):,} policies "
-        return self.changed(
+        made = self.changed(
             [Note("rebalanced", f"{note}collect {total:,.10g}.")],
             base_rate=self.base_rate * scale,
-            loading=self.loading * scale,
+            rebalancing=self.rebalancing * scale,
             collected=total,
         )
+        warn_of_unused_exposure(made, frame)
+        return made
 
-    def as_complement(self, shared: set[str]) -> CurrentTariff:
-        """For a fit whose exposure and offsets read these columns."""
-        return CurrentTariff(self, shared)
+    @property
+    def unit(self) -> Unit:
+        """What its premiums are a rate of: its exposure, its offsets and its weights."""
+        return unit_of_tariff(self.parts.values(), self.curves)
+
+    def as_complement(self, conversion: Conversion) -> CurrentTariff:
+        """Its rates in the unit of a fit that departs from it."""
+        return CurrentTariff(self, conversion)
 
     def changed(self, notes: list[str], **members: Any) -> Self:
         """A copy with other arguments of the constructor, and with `notes` on what changed."""
@@ -278,6 +292,7 @@ class Tariff(Stored):
             "surfaces": self.surfaces,
             "fee": self.fee,
             "minimum": self.minimum,
+            "rebalancing": self.rebalancing,
         }
         return type(self)(**kept | members)
 
@@ -319,6 +334,8 @@ class Tariff(Stored):
         facts |= {ROW_NAMES[k].capitalize(): value for k, value in self.amounts.items() if value}
         if self.loading != 1 and is_fitted:
             facts["Loading in the base rate"] = self.loading
+        if self.rebalancing != 1:
+            facts["Rebalancing in the base rate"] = self.rebalancing
         if self.collected is not None:
             facts["Total premium"] = self.collected
         if is_fitted and all(table.edited is None for table in self.tables.values()):
@@ -363,6 +380,7 @@ class Tariff(Stored):
             "surfaces": [surface.state() for surface in self.surfaces],
             "fee": self.fee,
             "minimum": self.minimum,
+            "rebalancing": self.rebalancing,
         }
 
     @classmethod
@@ -386,20 +404,3 @@ class Tariff(Stored):
             },
         }
         return cls(**state | built)
-
-
-def row_weights(roles: Mapping[str, str], frame: pd.DataFrame) -> np.ndarray | float:
-    """What each row's prediction counts for, if the model was fitted with weights."""
-    if "weights" not in roles:
-        return 1.0
-    if roles["weights"] == "(weights)" and "(weights)" not in frame:
-        raise JaxcredError(
-            "The fit took its weights as an array, so these rows have none: fit with a column's "
-            "name."
-        )
-    weights = numbers(row_values(frame, roles["weights"], "weights"), roles["weights"])
-    problem = f"The weight {quoted(roles['weights'])} is missing, negative or infinite"
-    refuse_rows(
-        ~((weights >= 0) & (weights < np.inf)), frame.index, problem, "correct or remove them"
-    )
-    return weights

@@ -11,6 +11,7 @@ from jaxcred.credibility.clusters.cglm import CGLMResult
 from jaxcred.fitted.features import require
 from jaxcred.likelihoods.family import Family
 from jaxcred.model_frame.books import places_in
+from jaxcred.model_frame.exposure import Size
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression.result import RegressionResult
 from jaxcred.runtime.progress import progress
@@ -20,10 +21,14 @@ from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
 from jaxcred.tables.notes import Note, with_code
 from jaxcred.tariffs.subjects import (
     Outcomes,
+    in_own_terms,
     is_hierarchy,
+    observed_doubts,
     own_outcomes,
     read_outcomes,
+    response_of,
     subject_of,
+    unit_of,
 )
 from jaxcred.tariffs.tariff import Tariff
 from jaxcred.validation.folds import Fold, make_folds
@@ -44,15 +49,44 @@ def validate(
 ) -> Any:
     """Compare a fit's or a tariff's predictions for `data` with what happened there.
 
-    `observed` is a column, an array or arithmetic on columns, on the scale of `predict`. By
-    default it is the formula's response, or a tariff's claims times their average cost. `family`
-    chooses the deviance. `exposure`, `offset` and `weights` replace the fit's own columns.
+    Parameters
+    ----------
+    model : Tariff, fit, or a list or dict of them
+        A fit of `glm`, `glmm`, `hglm`, `buhlmann_straub`, `jewell`, `hachemeister` or `cglm`.
+    data : table
+        The rows to judge, usually others than were fitted.
+    observed : str or array, optional
+        A column, an array or arithmetic on columns, on the scale of `predict`. By default it is
+        the formula's response, or a tariff's claims times their average cost. If it is the response
+        of one of several models, it is converted to the scale of each.
+    family : str or Family, optional
+        Whose deviance scores the predictions. By default it is the fit's.
+    exposure, offset, weights : str or array, optional
+        They replace the fit's own columns. `exposure` also replaces an offset that stands for it,
+        and the weights of a rate. If fits of `buhlmann_straub` or `jewell` are among the models,
+        `observed` and `weights` are for those.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with incomplete rows.
 
-    The result is a `Validation`. A dict or list of models gives a table that compares them. If
-    fits of `buhlmann_straub` or `jewell` are among them, `observed` and `weights` are for those.
+    Returns
+    -------
+    Validation or DataFrame
+        The deviance, balance, Gini and lift. Several models give a table with a row for each.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> current = jc.read_tariff({"use": {"own": 1, "taxi": 2}}, base_rate=100)
+    >>> jc.validate(current, {"use": ["own", "taxi"], "loss": [90, 240]}, observed="loss")
+    <Validation: 2 rows, actual / expected 1.100>
     """
     table = as_frame(data)
     for_hierarchies = any(map(is_hierarchy, _named(model).values()))
+    sources = [
+        each
+        for each in _named(model).values()
+        if isinstance(observed, str) and response_of(each) == observed
+    ]
 
     def check(model: Any) -> Validation:
         given = {"exposure": exposure, "offset": offset, "weights": weights}
@@ -64,20 +98,26 @@ def validate(
             raise JaxcredError(
                 "A linear credibility model has no exposure or offset: use weights=."
             )
-        outcomes, read = read_outcomes(
-            model, subject_of(model), table, response, family, missing, given
-        )
+        subject = subject_of(model)
+        is_own = isinstance(response, str) and response == response_of(model)
+        given = in_own_terms(model, table, given, response is not None and not is_own)
+        if response is not None and sources and exposure is None and weights is None:
+            response = _on_scale_of(model, sources[0], response, table)
+        outcomes, read = read_outcomes(model, subject, table, response, family, missing, given)
         sizes = {
             role: read.sample.frame[name].to_numpy()
             for role, name in read.roles.items()
             if role != "weights" and given.get(role) is not None
         }
         notes = list(read.notes)
-        if isinstance(model, Tariff) and model.loading != 1 and response is None:
+        if response is not None and not sources:
+            notes += observed_doubts(outcomes.y, outcomes.weights, outcomes.volumes)
+        loading = model.loading * model.rebalancing if isinstance(model, Tariff) else 1
+        if loading != 1 and response is None:
             notes.append(
                 Note(
                     "loading",
-                    f"The tariff's base rate is loaded by {model.loading:.4g}, but the fits' "
+                    f"The tariff's base rate is loaded by {loading:.4g}, but the fits' "
                     "responses are not: name the whole claims with observed=.",
                 )
             )
@@ -86,6 +126,16 @@ def validate(
         return Validation(outcomes, means, "from the table given", notes)
 
     return _for_each(model, check)
+
+
+def _on_scale_of(model: Any, source: Any, observed: str, table: pd.DataFrame) -> Any:
+    """The response of the model `source`, as a rate or an amount to suit `model`."""
+    ours, theirs = unit_of(model), unit_of(source)
+    if ours.weights == theirs.weights or not (ours.measure and theirs.measure):
+        return observed
+    amounts = Size("exposure", observed).values(table) * theirs.row_weights(table)
+    weights = ours.row_weights(table)
+    return pd.Series(amounts / np.where(weights, weights, np.nan), table.index, name=observed)
 
 
 def cross_validate(
@@ -103,12 +153,39 @@ def cross_validate(
 ) -> Any:
     """Fit again without each fold of the rows, and judge the predictions for that fold.
 
-    Folds are random, or keep each group of `by` together, or are the last periods of `time`, each
-    predicted from all earlier ones. `data` is the table that the fit was made from: it gives
-    `by`, `time` and `Validation.by` the columns that the model does not use. A loaded fit of
-    `buhlmann_straub` or `jewell` has no rows, so it needs `data`.
+    Parameters
+    ----------
+    fit : fit, or a list or dict of fits
+        It is made again with its own options, complement, constraints and choice of penalties.
+    folds : int, default 5
+        How many parts the rows are split into.
+    by : str or array, optional
+        Keeps each of its groups in one fold. By default the folds are random.
+    seed : int, default 0
+        For the random folds.
+    time : str or array, optional
+        Makes the last periods the folds, each predicted from all earlier ones.
+    data : table, optional
+        The table that the fit was made from. It gives `by`, `time` and `Validation.by` the columns
+        that the model does not use. A loaded fit of `buhlmann_straub` or `jewell` needs it.
+    family : str or Family, optional
+        Whose deviance scores the predictions. By default it is the fit's.
+    observed, weights : str or array, optional
+        The ratio and the weights in `data`, for `buhlmann_straub` and `jewell` alone.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with incomplete rows of `data`.
 
-    The result is a `Validation`. A dict or list of fits gives a table that compares them.
+    Returns
+    -------
+    Validation or DataFrame
+        The scores of the held-out predictions. Several fits give a table with a row for each.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> fit = jc.glm("claims ~ usage", jc.datasets.motor(500), "poisson", exposure="exposure")
+    >>> jc.cross_validate(fit, folds=2).nobs
+    500
     """
     if not (observed is None and weights is None) and not any(
         map(is_hierarchy, _named(fit).values())

@@ -31,7 +31,7 @@ def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -
         names = fit.premiums().index.names
         if isinstance(fit, JewellResult):
             return jewell(rows, levels=names, method=fit.method, **ratios)
-        ratios["complement"] = fit.complement
+        ratios["complement"] = fit.rated_by
         return buhlmann_straub(rows, group=names[0], method=fit.method, **ratios)
     roles: dict[str, Any] = data.roles
     if isinstance(fit, HachemeisterResult):
@@ -41,7 +41,7 @@ def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -
     estimator, options = _mixed_options(fit) if isinstance(fit, MixedResult) else (glm, {})
     options |= {"formulas": data.formulas, "constraints": as_argument(data.constraints)}
     if data.complement is not None:
-        options["complement"] = data.complement.model
+        options["complement"] = data.complement
     again = estimator(fit.formula, rows, fit.family, **roles, **options)
     if again.description.data.facts != data.facts:  # a fit saved in format 1 chose it otherwise
         raise JaxcredError("The other outcome would now be the success: fit the model again.")

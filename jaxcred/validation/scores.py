@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import Any
@@ -23,7 +22,6 @@ from jaxcred.tariffs.subjects import Outcomes
 
 # Rates that differ by less than this are one rate that was rounded in two ways.
 _TIED = 1e-12
-_EXPOSURE = re.compile(r"(np\.)?(log|ln)[ _.(`]*expo(sures?)?[ `)]*", re.IGNORECASE)
 _DECILES = 10
 
 
@@ -188,7 +186,7 @@ def _common_volumes(models: dict[Any, Outcomes]) -> np.ndarray:
 
 def offset_notes(outcomes: Outcomes) -> list[str]:
     """An offset may as well be a premium or a discount, unless its column is called exposure."""
-    if not outcomes.offset or _EXPOSURE.fullmatch(outcomes.offset):
+    if not outcomes.offset or outcomes.is_plain:
         return []
     return [
         f"The offset {quoted(outcomes.offset)} was taken for the log of the exposure, so the Gini "

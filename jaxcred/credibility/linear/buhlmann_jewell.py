@@ -28,6 +28,8 @@ from jaxcred.tables.stacking import column_or_gaps, repeat_notes, stack_tables, 
 if TYPE_CHECKING:
     from jaxcred.results.risks import GroupRisks
 
+_PRIOR = "(prior)"  # a row's complement, beside its ratio and its weight
+
 
 class Structure(NamedTuple):
     """These names are part of the saved format. Lists run from the outermost level."""
@@ -45,7 +47,7 @@ class Structure(NamedTuple):
     signed: bool = False  # whether any ratio is negative
     period: str | None = None  # the column of the periods, if the user named it
     estimated: list[int] | None = None  # after an update: the rows and groups of the estimates
-    complement: Any = None  # see `complemented.saved_complement`
+    complement: Any = None  # see `complemented.saved`
 
 
 class _HierarchyResult(Stored):
@@ -58,7 +60,9 @@ class _HierarchyResult(Stored):
         self.collective, self.within = structure.collective, structure.within
         self.converged, self.notes = structure.converged, list(structure.notes)
         self._names = list(structure.tables[-1].index.names)
-        self.complement = complemented.as_argument(structure.complement)
+        weights = (self.columns or {}).get("weights")
+        self.rated_by = complemented.restored(structure.complement, weights)  # in this fit's unit
+        self.complement = getattr(self.rated_by, "model", self.rated_by)
         self._has_complements = not isinstance(self.complement, float | None)  # one for each row
 
     def premiums(self, group: str | None = None, alpha: float | None = None) -> pd.DataFrame:
@@ -106,8 +110,8 @@ class _HierarchyResult(Stored):
             return self._fitted_premiums()
         frame = as_frame(data)
         if self.complement is not None:
-            (table,), weights = self._structure.tables, (self.columns or {}).get("weights")
-            rates = complemented.complement_rates(frame, self.complement, weights)
+            (table,) = self._structure.tables
+            rates = complemented.complement_rates(frame, self.rated_by)
             places = locate_rows(table.index, frame, self._names[0])
             return pd.Series(complemented.row_premiums(rates, table, places), frame.index)
         premium, fitted, given = np.full(len(frame), self.collective), [], []
@@ -146,8 +150,6 @@ class _HierarchyResult(Stored):
         repeats a fitted period of its group gets a warning. `ratio` and `weights` replace the
         fit's own columns.
         """
-        if self._has_complements:
-            raise refusal("update", "linear_complements")
         frame, earlier, names = as_frame(data), self._structure, self._names
         call = {"data": frame, **self._own_columns(frame, ratio=ratio, weights=weights)}
         y, weight, _, notes = checked_table(
@@ -155,7 +157,12 @@ class _HierarchyResult(Stored):
         )
         rows, period = counted_rows(call, names), period or earlier.period
         fixed = earlier.collective, earlier.between, earlier.within
-        tables = renewed_tables(earlier.tables, rows, *fixed)
+        if self._has_complements:
+            rows[_PRIOR] = rates = complemented.complement_rates(rows, self.rated_by)
+            variances = earlier.between[0], earlier.within
+            tables = [complemented.renewed_table(earlier.tables[0], rows, rates, *variances)]
+        else:
+            tables = renewed_tables(earlier.tables, rows, *fixed)
         if period is not None:
             rows[period] = column(rows, period).array
         fitted = self._rows(period)
@@ -200,8 +207,12 @@ class _HierarchyResult(Stored):
             table = self._structure.tables[-1]
             rows = table.index.to_frame(index=False)
             rows[RATIO], rows[WEIGHTS] = table["observed"].fillna(0).array, table["weight"].array
+            if self._has_complements:
+                rows[_PRIOR] = table["prior"].array
         else:
             rows = counted_rows(self.source, self._names)
+            if self._has_complements and _PRIOR not in rows:
+                rows[_PRIOR] = complemented.complement_rates(rows, self.rated_by)
         if period is not None:
             rows[period] = column_or_gaps(rows, period).array
         return rows
@@ -211,8 +222,6 @@ class _HierarchyResult(Stored):
         self, level: Any, group: str | None = None, *, period: str | None = None
     ) -> Explanation:
         """An innermost group's prior, experience, z, modifier and premium, period by period."""
-        if self._has_complements:
-            raise refusal("explain", "linear_complements")
         table, period = self.premiums(group), period or self._structure.period
         if table.index.nlevels < len(self._names):
             raise refusal("explain", "outer_level", inner=quoted(self._names[-1]))
@@ -228,6 +237,9 @@ class _HierarchyResult(Stored):
             for values in (rows[WEIGHTS], rows[WEIGHTS] * rows[RATIO])
         )
         between, prior = self._structure.between[-1], table["prior"].iloc[place]
+        if self._has_complements:  # the mean complement of the periods so far
+            expected = np.cumsum(np.bincount(codes, rows[WEIGHTS] * rows[_PRIOR]))
+            prior = np.where(weight > 0, share(expected, weight), prior)
         z = share(weight * between, weight * between + self.within)
         premium = prior + z * (share(total, weight) - prior)
         columns = {"weight": weight, "observed": total / weight, "prior": prior, "z": z}

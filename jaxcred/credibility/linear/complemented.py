@@ -14,37 +14,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcred.credibility.linear.long_table import nest
+from jaxcred.credibility.linear.renewing import RATIO, WEIGHTS
 from jaxcred.fitted.complement import RatingModel, checked_complement, restored_complement
 from jaxcred.formulas.arithmetic import row_values
+from jaxcred.model_frame.conversion import column_doubts
+from jaxcred.model_frame.exposure import Unit
 from jaxcred.models.linear.experience import share, summarise
 from jaxcred.models.linear.hierarchy import JewellFit, Level
-from jaxcred.tables.columns import numbers, refuse_rows
+from jaxcred.tables.columns import levels, numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError
+from jaxcred.tables.notes import Note
+from jaxcred.tables.stacking import stack_tables
 
 ARRAY = "(complement)"
 
 
-def saved_complement(complement: Any) -> float | str | dict:
-    """One rate for all, a column's name, or the state of a model."""
+def in_unit(complement: Any, rows: pd.DataFrame, weights: Any) -> tuple[Any, list[Note]]:
+    """One rate for all, a column's name, or a model whose rates are for one unit of weight.
+
+    `rows` are those that count, with their weights, and with an array of rates as a column.
+    """
     complement = checked_complement(complement)
     if isinstance(complement, RatingModel):
-        return complement.state()
-    if isinstance(complement, str):
-        return complement
-    return float(complement) if isinstance(complement, Real) else ARRAY
+        named = weights if isinstance(weights, str) else WEIGHTS
+        return complement.in_unit(Unit.of({} if weights is None else {"weights": named}), rows)
+    if isinstance(complement, Real):
+        return float(complement), []
+    name = complement if isinstance(complement, str) else ARRAY
+    return name, column_doubts(name, complement_rates(rows, name), rows[WEIGHTS].to_numpy())
 
 
-def as_argument(saved: Any) -> Any:
-    model = restored_complement(saved, {}) if isinstance(saved, dict) else None
-    return saved if model is None else model.model
+def is_array(complement: Any) -> bool:
+    return not isinstance(checked_complement(complement), RatingModel | str | Real)
 
 
-def complement_rates(frame: pd.DataFrame, complement: Any, weights: Any) -> np.ndarray:
-    """Each row's, for one unit of weight."""
-    complement = checked_complement(complement)
+def saved(complement: Any) -> float | str | dict:
+    return complement.state() if isinstance(complement, RatingModel) else complement
+
+
+def restored(complement: Any, weights: str | None) -> Any:
+    """The inverse of `saved`, for a fit whose weights have this name."""
+    model = restored_complement(complement, {}) if isinstance(complement, dict) else None
+    return complement if model is None else model.as_saved({weights} if weights else set())
+
+
+def complement_rates(frame: pd.DataFrame, complement: Any) -> np.ndarray:
+    """Each row's rate for one unit of weight, from what `in_unit` gave."""
     if isinstance(complement, RatingModel):
-        return complement.rates(frame, {weights} if isinstance(weights, str) else set())
-    if isinstance(complement, str) and complement == ARRAY and ARRAY not in frame:
+        return complement.rates(frame)
+    if complement == ARRAY and ARRAY not in frame:
         raise JaxcredError(
             "The fit took its complement as an array, so new rows have none: fit with a column's "
             "name."
@@ -60,8 +79,7 @@ def solve_against(
     y: np.ndarray, rates: np.ndarray, codes: np.ndarray, count: int, weight: np.ndarray, method: str
 ) -> JewellFit:
     size, gap, within = summarise(y - rates, codes, count, weight)
-    shares = np.where(size[codes] > 0, weight, 1.0)
-    prior = np.bincount(codes, shares * rates, count) / np.bincount(codes, shares, count)
+    prior = _mean_rates(rates, codes, size, weight)
     groups = np.count_nonzero(size)
     unbiased = (size @ gap**2 - groups * within) / size.sum()
     between = max(unbiased, 0.0)
@@ -79,6 +97,36 @@ def solve_against(
     return JewellFit(
         collective, np.array([between]), within, (level,), np.array([unbiased]), np.True_
     )
+
+
+def _mean_rates(
+    rates: np.ndarray, codes: np.ndarray, size: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """Each group's complement. One without weight takes the plain mean of its rows."""
+    shares = np.where(size[codes] > 0, weight, 1.0)
+    return np.bincount(codes, shares * rates, len(size)) / np.bincount(codes, shares, len(size))
+
+
+def renewed_table(
+    table: pd.DataFrame, rows: pd.DataFrame, rates: np.ndarray, between: float, within: float
+) -> pd.DataFrame:
+    """The groups' table after further `rows`, whose complements are `rates`.
+
+    A group's weight, mean ratio and mean complement stand for all its earlier rows.
+    """
+    names, earlier = list(table.index.names), table.index.to_frame(index=False)
+    earlier[RATIO], earlier[WEIGHTS] = table["observed"].fillna(0).array, table["weight"].array
+    every = stack_tables(earlier, rows, names)
+    codes, (labels,), _ = nest([levels(every[names[0]])], names)
+    weight, rates = every[WEIGHTS].to_numpy(), np.append(table["prior"], rates)
+    size, gap, _ = summarise(every[RATIO].to_numpy() - rates, codes, len(labels), weight)
+    prior, z = (
+        _mean_rates(rates, codes, size, weight),
+        share(size * between, size * between + within),
+    )
+    observed = np.where(size > 0, prior + gap, np.nan)
+    level = Level(size, observed, prior, prior + z * gap, z, (1 - z) * between)
+    return pd.DataFrame(level._asdict(), labels)
 
 
 def row_premiums(rates: np.ndarray, table: pd.DataFrame, places: np.ndarray) -> np.ndarray:

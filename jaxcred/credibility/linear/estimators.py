@@ -101,14 +101,15 @@ def _fit(
         padded = tuple(pad(parent, size) for parent, size in zip(parents, sizes[1:], strict=True))
         fit = jax.device_get(_solve(experience, padded, sizes, method))
     else:
-        saved = complemented.saved_complement(complement)
-        if saved == complemented.ARRAY:
-            source["data"][saved] = per_row(frame, complement, "complement").array
-        rates = complemented.complement_rates(
-            counted_rows(source, names), complement if isinstance(saved, dict) else saved, weights
-        )
+        if complemented.is_array(complement):
+            source["data"][complemented.ARRAY] = per_row(frame, complement, "complement").array
+        rows = counted_rows(source, names)
+        complement, doubts = complemented.in_unit(complement, rows, weights)
+        for note in doubts:
+            warn(note)
+        rates = complemented.complement_rates(rows, complement)
         fit = complemented.solve_against(y, rates, codes, len(labels[0]), weight, method)
-        complement = saved
+        complement, notes = complemented.saved(complement), [*notes, *doubts]
 
     tables = []
     for level, index in zip(fit.levels, labels, strict=True):

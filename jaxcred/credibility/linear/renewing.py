@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.credibility.linear.long_table import nest, ratio_column
+from jaxcred.formulas.arithmetic import row_values
 from jaxcred.models.linear.experience import share, summarise
 from jaxcred.models.linear.hierarchy import solve_hierarchy
-from jaxcred.tables.columns import column, levels, numbers, per_row
+from jaxcred.tables.columns import column, levels, numbers
 from jaxcred.tables.stacking import stack_tables
 
 RATIO, WEIGHTS = "(ratio)", "(weights)"
@@ -19,7 +20,7 @@ def counted_rows(source: dict[str, Any], names: Sequence) -> pd.DataFrame:
     """The rows of a call's table that have a group, with its ratio and weight as columns."""
     frame, weights = source["data"], source.get("weights")
     y = numbers(ratio_column(frame, source["ratio"]), "ratio")
-    weight = numbers(per_row(frame, 1.0 if weights is None else weights, "weights"), "weights")
+    weight = numbers(row_values(frame, 1.0 if weights is None else weights, "weights"), "weights")
     weight = np.where(np.isnan(weight) & np.isnan(y), 0, weight)
     rows = frame.loc[:, ~frame.columns.duplicated()].copy(deep=False)
     rows[RATIO], rows[WEIGHTS] = np.where(weight == 0, 0, y), weight

@@ -10,13 +10,11 @@ from jaxcred.results.columns import formatted
 from jaxcred.results.stored import Stored
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.tables.columns import as_frame, refuse_rows
-from jaxcred.tables.errors import JaxcredError, quoted, warn
-from jaxcred.tables.notes import Note
+from jaxcred.tables.errors import JaxcredError
 from jaxcred.tariffs.review.capping import capped_ratios, checked_cap
+from jaxcred.tariffs.review.common_scale import common_scale
 from jaxcred.tariffs.review.deciles import DECILES, decile_totals
 from jaxcred.tariffs.review.one_way import checked_amounts, grouped
-from jaxcred.tariffs.subjects import is_hierarchy, model_data
-from jaxcred.tariffs.tariff import Tariff, row_weights
 
 _STEPS = (0.05, 0.1, 0.25)  # of change, on each side
 _SLACK = 1e-9  # so that a change of just 10% is not "over 10%"
@@ -31,16 +29,40 @@ def compare(
 ) -> "Review":
     """Price `data` with a new tariff and with the current one, and compare them row by row.
 
-    Each is a tariff, a fit, or the premiums themselves: a column, an array or arithmetic on
-    columns. `observed` gives the claims, on the premiums' scale. `cap=(-0.1, 0.15)` limits each
-    policy's change, and scales the premiums inside those limits to collect the new total.
+    Two rates of the same weights are compared as rates, and the weights enter the totals.
+    Otherwise each premium is converted to the row's amount, however its exposure was given. Where
+    that is in doubt, a warning gives the total under both readings.
+
+    Parameters
+    ----------
+    new, current : Tariff, fit, str or array
+        A model, or the premiums themselves: a column, an array or arithmetic on columns.
+    data : table
+        The policies, one in each row.
+    observed : str or array, optional
+        The claims, for the double lift: either model's response, or else on the premiums' scale.
+    cap : (float, float), optional
+        The least and the greatest change of a policy, as fractions such as (-0.1, 0.15). None
+        leaves a side open. The premiums inside the cap are scaled to collect the new total.
+
+    Returns
+    -------
+    Review
+        Each row's `change`, the `totals`, the `dislocation` and the `double_lift`.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> jc.compare("proposed", "today", {"today": [100, 200], "proposed": [110, 205]})
+    <Review: 2 policies, +5.0%>
     """
     frame, models = as_frame(data), {"new": new, "current": current}
     limits = None if cap is None else checked_cap(cap)
     premiums = {role: _premiums(model, frame, role) for role, model in models.items()}
-    weights, volume, notes = _put_on_one_scale(models, premiums, frame)
+    claims = None
     if observed is not None:
-        observed = checked_amounts(frame, observed, "observed amount", signed=True)
+        claims = observed, checked_amounts(frame, observed, "observed amount", signed=True)
+    premiums, weights, volume, observed, notes = common_scale(models, premiums, frame, claims)
     return Review(models, frame, premiums, weights, volume, observed, limits, notes)
 
 
@@ -48,52 +70,6 @@ def _premiums(model: Any, frame: pd.DataFrame, role: str) -> np.ndarray:
     if isinstance(model, Stored) or callable(getattr(model, "predict", None)):
         model = np.asarray(cast(Any, model).predict(frame))
     return checked_amounts(frame, model, f"{role} premium")
-
-
-def _sizes(model: Any) -> tuple[dict[str, str], bool] | None:
-    """A model's columns by role, and whether any such column or offset multiplies its premium."""
-    if isinstance(model, Tariff):
-        return model.roles, bool(model.size_terms)
-    if (data := model_data(model)) is not None:
-        return data.roles, bool(data.formula.offsets or set(data.roles) - {"weights"})
-    if is_hierarchy(model):
-        return {k: v for k, v in (model.columns or {}).items() if k == "weights"}, False
-    return None
-
-
-def _put_on_one_scale(
-    models: dict[str, Any], premiums: dict[str, np.ndarray], frame: pd.DataFrame
-) -> tuple[Any, np.ndarray, list[str]]:
-    """What each premium counts for in a total, each row's exposure, and notes.
-
-    A rate that was fitted with weights becomes an amount if the other premium is one.
-    """
-    known = {role: sizes for role, model in models.items() if (sizes := _sizes(model))}
-    weighted = [role for role, (roles, _) in known.items() if "weights" in roles]
-    exposed = [role for role, (roles, _) in known.items() if "exposure" in roles]
-    rates = [role for role, (_, is_sized) in known.items() if not is_sized]
-    weights = row_weights(known[weighted[0]][0], frame) if weighted else 1.0
-    volume, notes = np.ones(len(frame)), []
-    if exposed:
-        volume = checked_amounts(frame, name := known[exposed[0]][0]["exposure"], "exposure")
-    if exposed and rates and rates == weighted:
-        premiums[rates[0]] = premiums[rates[0]] * weights
-        note = f"The {rates[0]} premium is a rate, so it was multiplied by its weights."
-        return 1.0, volume, [Note("rate_times_weights", note)]
-    if exposed and rates and (volume != 1).any():
-        note = (
-            f"The {exposed[0]} premium is multiplied by the exposure {quoted(name)}, but the "
-            f"{rates[0]} one is not: give both an exposure, as in read_tariff(…, exposure=)."
-        )
-        notes.append(Note("one_exposure", note))
-        warn(note)
-    if weighted:
-        column = quoted(known[weighted[0]][0]["weights"])
-        note = (
-            f"Both premiums are taken as rates, which count in the totals with the weight {column}."
-        )
-        notes.append(Note("weighted_rates", note))
-    return weights, volume * weights, notes  # type: ignore[return-value]
 
 
 class Review:

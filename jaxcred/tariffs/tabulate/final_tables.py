@@ -31,10 +31,10 @@ class FinalTables:
     def __init__(self, fits: dict[str, Any], tabulate: Callable[[Any], Tariff]) -> None:
         self._fits, self._currents = fits, {}
         for role, fit in fits.items():
-            if complement := (data := fit.description.data).complement:
+            if complement := fit.description.data.complement:
                 with held_warnings():
                     made = complement.model if complement.is_tariff else tabulate(complement.model)
-                self._currents[role] = CurrentTariff(made, data.size_columns)
+                self._currents[role] = CurrentTariff(made, complement.conversion)
         is_penalised = any(fit.description.data.is_penalised for fit in fits.values())
         self._applies = bool(is_penalised or self._currents)
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.expression import Expression
-from jaxcred.model_frame.exposure import EXPOSURE_NAME, logged_column
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables.codes import distinct
 from jaxcred.tariffs.fixed_terms import LISTED_VALUES, Curve, add_key, listed_values
@@ -45,8 +44,7 @@ def _key(offset: Learned, data: ModelData) -> Key | None:
     name, *more = offset.columns
     if more or name in Expression(data.formula.response, legacy=data.legacy).columns:
         return None
-    is_size = offset.is_column or logged_column(offset.text)
-    if is_size and "exposure" not in data.roles and EXPOSURE_NAME.search(name):
+    if offset.text in (size.text for size in data.unit.exposures):
         return None
     seen = distinct(data.frame[name]).labels
     if len(seen) > min(LISTED_VALUES, len(data.frame) / 2):  # each policy has its own
