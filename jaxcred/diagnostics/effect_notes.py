@@ -106,6 +106,6 @@ def singular_notes(factors: list[RandomTerm], effects: Effects) -> list[str]:
     for factor, held, triangle in zip(factors, effects.held, effects.triangles, strict=True):
         if held or np.diag(triangle).all():
             continue
-        what = factor.singularity(triangle)
-        notes.append(Note("singular", f"Singular fit: {quoted(factor.name)} has {what}."))
+        if what := factor.singularity(triangle):
+            notes.append(Note("singular", f"Singular fit: {quoted(factor.name)} has {what}."))
     return notes

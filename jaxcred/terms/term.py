@@ -341,7 +341,7 @@ class RandomTerm:
         raise NotImplementedError
 
     def singularity(self, triangle: np.ndarray) -> str:
-        """What it has, and what follows, where its covariance is singular."""
+        """What it has, and what follows, where its covariance is singular; or "" for no note."""
         raise NotImplementedError
 
 
