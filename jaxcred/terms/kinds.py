@@ -8,7 +8,9 @@ from jaxcred.terms.correlated import Correlated
 from jaxcred.terms.grouped import Grouped
 from jaxcred.terms.mrf import MRF
 from jaxcred.terms.smooth import Smooth
+from jaxcred.terms.smooth_by import SmoothBy
 from jaxcred.terms.spatial import Spatial
+from jaxcred.terms.tensor import Tensor
 from jaxcred.terms.term import RandomTerm
 
 # By the name under which a tariff saves it. Kinds that share a call are tried in this order.
@@ -19,6 +21,8 @@ RANDOM_KINDS: dict[str, type[RandomTerm]] = {
     "mrf": MRF,
     "correlated": Correlated,
     "s": Smooth,
+    "s by": SmoothBy,
+    "t2": Tensor,
 }
 
 
