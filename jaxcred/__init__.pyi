@@ -25,6 +25,7 @@ from .life.graduation import graduate as graduate
 from .life.mortality import CBDResult as CBDResult
 from .life.mortality import cbd as cbd
 from .likelihoods.correlations import Correlation as Correlation
+from .likelihoods.families import censored as censored
 from .likelihoods.families import family as family
 from .likelihoods.families import hurdle as hurdle
 from .likelihoods.families import truncated as truncated

@@ -21,6 +21,8 @@ def check_density(data: ModelData, design: Design, rows: Rows, start: Any) -> No
     try:
         found = row_partials(*given, Problem(design, rows), ((0, 0),))
         constant = by_row.constant(family, rows, extra)
+    except JaxcredError:
+        raise
     except (TypeError, ValueError) as error:
         reason = str(error).split("\n")[0]
         raise JaxcredError(f"Cannot evaluate the {family.name} family: {reason}") from error

@@ -16,6 +16,9 @@ from jaxcred.engine import densities
 from jaxcred.engine.densities import OUTCOMES, Outcomes
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Extra, Family, own_parameters
+from jaxcred.likelihoods.layers import Layer, layer_in
+from jaxcred.likelihoods.own_code import differentiating
+from jaxcred.likelihoods.ranges import is_discrete
 from jaxcred.results.own_parts import checked_family, checked_law
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
@@ -60,6 +63,8 @@ class Report:
 def _evaluating(what: str) -> Iterator[None]:
     try:
         yield
+    except JaxcredError:
+        raise
     except (TypeError, ValueError) as error:
         reason = str(error).split("\n")[0]
         raise JaxcredError(f"Cannot evaluate the {what}: {reason}") from error
@@ -141,8 +146,25 @@ def _capped(columns: dict[str, float]) -> Iterator[Outcomes]:
     """Any column may be a limit, at which the amounts above it are recorded."""
     for name, cap in columns.items():
         if 0 < cap < np.inf:
-            yield Outcomes(f"positive numbers up to {name}", "positive", atoms=(cap,), cap=cap)
-            yield Outcomes(f"numbers from 0 to {name}", "positive", atoms=(0.0, cap), cap=cap)
+            yield Outcomes(f"positive numbers up to {name}", "positive", None, (cap,), (0, cap))
+            yield Outcomes(f"numbers from 0 to {name}", "positive", None, (0.0, cap), (0, cap))
+
+
+def _within_layer(family: Family, layer: Layer, columns: dict[str, float]) -> Iterator[Outcomes]:
+    """The amounts between a layer's bounds, with a probability at each that censors."""
+    if is_discrete(layer.inner):
+        return
+    low, high, floor, limit = (
+        side * np.inf if bound is None else bound
+        for bound, side in zip(layer.values(columns), (-1, 1, -1, 1), strict=True)
+    )
+    least, most, _ = layer.inner.support
+    atoms = {bound for bound in (floor, limit) if np.isfinite(bound)}
+    if family.layer is None or (layer.nature.has_zeros and floor < 0):
+        atoms.add(0.0)
+    # Rounding must not carry an amount onto a bound.
+    ends = max(least, low, layer.nudged(floor, 1.1)), min(most, high, layer.nudged(limit, -1.1))
+    yield Outcomes("amounts within the bounds", "real", None, tuple(sorted(atoms)), ends)
 
 
 @in_float64
@@ -173,7 +195,8 @@ def check_family(
         )
     with _evaluating(f"{family.name} family"):
         row = {name: float(extra.pop(name)) for name in family.columns}
-    known = [*OUTCOMES, *_capped(row)]
+    layer = layer_in(family)
+    known = [*(_within_layer(family, layer, row) if layer else ()), *OUTCOMES, *_capped(row)]
     choose("kind of outcomes", outcomes, [None, *(each.name for each in known)])
     candidates = [each for each in known if outcomes in (None, each.name)]
     with _evaluating(f"{family.name} family"):
@@ -181,7 +204,8 @@ def check_family(
         at = _usual_means(family) if means is None else np.atleast_1d(np.asarray(means, float))
         weights = np.full(len(at), float(weight))
         found, values, masses = best_reading(family, candidates, at, weights, own)
-        smooth = np.asarray(_family_slopes(family, _likely(values, masses), at, weights, own))
+        with differentiating(family.name):
+            smooth = np.asarray(_family_slopes(family, _likely(values, masses), at, weights, own))
         stated = np.asarray(family.variance(jnp.asarray(at), jnp.asarray(weights), own))
         expected = np.asarray(family.expected(jnp.asarray(at), own, weights))
         back = np.asarray(family.link.inverse(family.link.forward(jnp.asarray(at))))

@@ -16,6 +16,7 @@ from jaxcred.fitted.description import Description
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import is_kind
+from jaxcred.likelihoods.layers import layer_in
 from jaxcred.likelihoods.links import LOG, LOGIT
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.models.tails import Groups, excess_variance
@@ -134,7 +135,9 @@ def _tail_notes(fit: Description, mean: np.ndarray, rows: Rows, groups: Groups |
 def _has_balance(fit: Description) -> bool:
     """A family with columns, such as a limit, may rightly predict more than was recorded."""
     family = fit.family
-    return family.link == LOG and "Intercept" in fit.coefficients.names and not family.columns
+    # A layer's posterior means would take longer than the fit.
+    is_checked = not fit.factors if layer_in(family) else not family.columns
+    return family.link == LOG and "Intercept" in fit.coefficients.names and is_checked
 
 
 def _is_poisson(fit: Description) -> bool:

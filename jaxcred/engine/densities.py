@@ -29,7 +29,7 @@ class Outcomes(NamedTuple):
     domain: str  # "real", "positive" or "unit"
     lattice: str | None = None  # whole numbers: "y", or "weight·y"
     atoms: tuple[float, ...] = ()  # where a continuous density gives a probability instead
-    cap: float = math.inf  # no value lies above it
+    between: tuple[float, float] | None = None  # the ends of the continuum, if not the domain's
 
 
 OUTCOMES = (
@@ -84,13 +84,23 @@ def response_masses(
 
     def between_atoms(x: Array) -> Array:
         # Far out, a node can round to an atom, whose probability is no density.
-        y = unit * x
-        return jnp.where(jnp.isin(y, atoms), -jnp.inf, log_density(y) + math.log(unit))
+        y = origin + unit * x
+        return jnp.where(jnp.isin(y, atoms), -jnp.inf, log_density(y) + math.log(abs(unit)))
 
     atoms = jnp.array(outcomes.atoms, mean.dtype)
-    unit, domain = (outcomes.cap, "unit") if outcomes.cap < math.inf else (1, outcomes.domain)
+    origin, unit, domain = _stretched(outcomes)
     values, masses = integration_rule(between_atoms, domain, mean, size)
-    return jnp.append(unit * values, atoms), jnp.append(masses, jnp.exp(log_density(atoms)))
+    return jnp.append(origin + unit * values, atoms), jnp.append(
+        masses, jnp.exp(log_density(atoms))
+    )
+
+
+def _stretched(outcomes: Outcomes) -> tuple[float, float, str]:
+    """The continuum as origin + unit·x, with the domain of x."""
+    low, high = outcomes.between or (-math.inf, math.inf)
+    if math.isfinite(low):
+        return (low, high - low, "unit") if math.isfinite(high) else (low, 1, "positive")
+    return (high, -1, "positive") if math.isfinite(high) else (0, 1, outcomes.domain)
 
 
 def _invert(rule: Masses, chance: Array) -> Array:

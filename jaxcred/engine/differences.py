@@ -20,6 +20,8 @@ _LONG = 130
 def is_long(family: Family) -> bool:
     if family.kernel is not None:
         return False
+    if family.layer is not None and family.layer.inner.tails is not None:
+        return is_long(family.layer.inner)  # a tail's many operations are mostly of held values
 
     def varying(x: Any) -> Any:
         return family.log_probs(x, x, x, dict.fromkeys([*family.extra, *family.columns], x), True)

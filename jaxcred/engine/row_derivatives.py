@@ -10,11 +10,14 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcred.engine.differences import STEP, by_differences, is_long
 from jaxcred.engine.model import Model, Parameters, Problem, free_parameters, raw_own, unpack_extra
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
+from jaxcred.likelihoods.layers import without_censoring
+from jaxcred.likelihoods.own_code import differentiating
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.likelihoods.special import Partials, partials
 from jaxcred.solvers.drivers import Array, on_host, rowwise
@@ -49,6 +52,35 @@ def row_partials(
     model: Model, at: Parameters, etas: Etas, tile: Problem, wanted: tuple, part: str = "varying"
 ) -> Partials:
     """`part` is "varying", "constant", "both", or a linearised method: see `working_model`."""
+    layer = model.family.layer
+    if layer and layer.is_censored and part in ("varying", "both") and on_host(tile.rows.y, *etas):
+        return _censored_apart(model, at, etas, tile, wanted, part)
+    return _of_all_rows(model, at, etas, tile, wanted, part)
+
+
+def _censored_apart(
+    model: Model, at: Parameters, etas: Etas, tile: Problem, wanted: tuple, part: str
+) -> Partials:
+    """A tail costs many times a density, so only the rows at a bound pay for one."""
+    family, rows = model.family, tile.rows
+    plain = model._replace(family=without_censoring(family))
+    columns = {name: (rows.columns or {})[name] for name in plain.family.columns}
+    every = tile._replace(rows=rows._replace(columns=columns or None))
+    found = _of_all_rows(plain, at, etas, every, wanted, part)
+    where = np.flatnonzero(np.logical_or(*family.layer.at_bounds(rows.y, rows.columns)))
+    if not len(where):
+        return found
+    few = tile._replace(rows=rows._replace(offset=rows.y).part(where))
+    tails = _of_all_rows(model, at, tuple(eta[where] for eta in etas), few, wanted, part)
+    found = {key: np.array(values) for key, values in found.items() if key in tails}
+    for key, values in found.items():
+        values[where] = tails[key]
+    return found
+
+
+def _of_all_rows(
+    model: Model, at: Parameters, etas: Etas, tile: Problem, wanted: tuple, part: str
+) -> Partials:
     point = (*etas, *raw_own(model, at, tile.held))
     rows = tile.rows._replace(offset=None)
 
@@ -103,7 +135,8 @@ def _row_partials(
 
     if part in ("pseudo", "eql"):
         return working_model(family, part, point, rows, extra_at, held)
-    return partials(log_prob, point, wanted)
+    with differentiating(family.name):
+        return partials(log_prob, point, wanted)
 
 
 def working_model(

@@ -82,6 +82,8 @@ def _at_limits(larger: Family, smaller: Family) -> list[str] | None:
     """The parameters whose limits turn one family into the other, or None if none do."""
     if larger.log_prob == smaller.log_prob:
         return []
+    if larger.layer and smaller.layer and larger.layer.bounds == smaller.layer.bounds:
+        return _at_limits(larger.layer.inner, smaller.layer.inner)
     ours, theirs = larger.zeros, smaller.zeros
     if ours and theirs and (ours.adds, ours.cuts) == (theirs.adds, theirs.cuts):
         return _at_limits(ours.inner, theirs.inner)

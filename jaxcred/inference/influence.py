@@ -12,6 +12,7 @@ from jaxcred.as_jax.traced import traced_fit
 from jaxcred.engine.traced_fit import TracedFit
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.targets import rated_by
+from jaxcred.likelihoods.layers import layer_in
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.columns import match
@@ -34,12 +35,16 @@ def influence(fit: Description, level: Any, group: str | None = None) -> pd.Data
     Every estimate moves with the row: coefficients, variances and the family's own parameters.
     `level` is a label of `result.premiums(group)`. A row that counts for nothing gets 0.
     Where a family adds zeros, the premium jumps as a response leaves 0, and that slope is NaN.
+    So is that of a censored response.
     """
     traced, (table, targets, known) = traced_fit(fit, refits=False), rated_by(fit, group)
     slopes = _slopes(len(table), traced, targets.level, _position(table, level))
     response, weight = (np.array(slope)[fit.data.live[known]] for slope in slopes)
     if fit.family.zeros is not None:
         response[fit.data.sample.measures.y == 0] = np.nan
+    if layer := layer_in(fit.family):
+        rows = fit.problem.rows
+        response[np.logical_or(*layer.at_bounds(rows.y, rows.columns or {}))] = np.nan
     return pd.DataFrame({"response": fit.data.spread(response), "weight": fit.data.spread(weight)})
 
 

@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
+from jaxcred.likelihoods import tails
 from jaxcred.likelihoods.family import AMOUNTS, COUNTS, TRIALS, Family, Nature, Parameter
 from jaxcred.likelihoods.special import LOG_2PI, log_gamma, log_rising
+from jaxcred.likelihoods.tails import LogTails, Tails
 
 _POSITIVE = (0.0, jnp.inf, False)
 
@@ -27,6 +29,12 @@ def _draw_negative_binomial_1(key: Array, mean: Array, weight: Array, dispersion
     return jax.random.poisson(second, rate).astype(mean.dtype) / weight
 
 
+def _negative_binomial_1_tails(
+    biased: int, x: Array, mean: Array, weight: Array, dispersion: Array
+) -> LogTails:
+    return tails.negative_binomial_tails(x - biased, dispersion, mean / dispersion + biased)
+
+
 def _beta(y: Array, mean: Array, weight: Array, precision: Array) -> Array:
     total = weight * precision
     a, b = total * mean, total * (1 - mean)
@@ -42,6 +50,11 @@ def _draw_beta(key: Array, mean: Array, weight: Array, precision: Array) -> Arra
     total, limits = weight * precision, jnp.finfo(mean.dtype)
     drawn = jax.random.beta(key, total * mean, total * (1 - mean), dtype=mean.dtype)
     return jnp.clip(drawn, limits.tiny, 1 - limits.epsneg)  # a draw can round to an end
+
+
+def _beta_tails(biased: int, x: Array, mean: Array, weight: Array, precision: Array) -> LogTails:
+    total = weight * precision
+    return tails.beta_tails(x / (1 - x), total * mean + biased, total * (1 - mean))
 
 
 def _beta_binomial(y: Array, mean: Array, weight: Array, precision: Array) -> Array:
@@ -90,6 +103,13 @@ def _draw_lognormal(key: Array, mean: Array, weight: Array, dispersion: Array) -
     return mean * jnp.exp(jnp.sqrt(spread) * noise - spread / 2)
 
 
+def _lognormal_tails(
+    biased: int, x: Array, mean: Array, weight: Array, dispersion: Array
+) -> LogTails:
+    spread = _log_variance(weight, dispersion)
+    return tails.normal_tails((jnp.log(x / mean) + (0.5 - biased) * spread) / jnp.sqrt(spread))
+
+
 def _pareto(y: Array, mean: Array, weight: Array, shape: Array) -> Array:
     scale = mean * (shape - 1)
     return weight * (jnp.log(shape / scale) - (shape + 1) * jnp.log1p(y / scale))
@@ -109,6 +129,12 @@ def _draw_pareto(key: Array, mean: Array, weight: Array, shape: Array) -> Array:
     return mean * (shape - 1) * jnp.expm1(noise / shape)
 
 
+def _pareto_tails(biased: int, x: Array, mean: Array, weight: Array, shape: Array) -> LogTails:
+    ratio = x / (mean * (shape - 1))
+    above = (jnp.log1p(shape * ratio) if biased else 0) - shape * jnp.log1p(ratio)
+    return tails.log_complement(above), above
+
+
 NEGATIVE_BINOMIAL_1 = Family(
     _negative_binomial_1,
     extra={"dispersion": 1.0},
@@ -116,7 +142,7 @@ NEGATIVE_BINOMIAL_1 = Family(
     support=(0.0, jnp.inf),
     variance=_negative_binomial_1_variance,
     sample=_draw_negative_binomial_1,
-)._replace(nature=COUNTS)
+)._replace(nature=COUNTS, tails=Tails.with_bias(_negative_binomial_1_tails))
 BETA = Family(
     _beta,
     "logit",
@@ -125,7 +151,7 @@ BETA = Family(
     support=(0.0, 1.0, False),
     variance=_beta_variance,
     sample=_draw_beta,
-)._replace(nature=AMOUNTS)
+)._replace(nature=AMOUNTS, tails=Tails.with_bias(_beta_tails))
 BETA_BINOMIAL = Family(
     _beta_binomial,
     "logit",
@@ -141,7 +167,9 @@ LOGNORMAL = Family(
     support=_POSITIVE,
     variance=_lognormal_variance,
     sample=_draw_lognormal,
-)._replace(nature=AMOUNTS, information=_lognormal_information)
+)._replace(
+    nature=AMOUNTS, information=_lognormal_information, tails=Tails.with_bias(_lognormal_tails)
+)
 PARETO = Family(
     _pareto,
     extra={"shape": 3.0},
@@ -150,4 +178,8 @@ PARETO = Family(
     support=_POSITIVE,
     variance=_pareto_variance,
     sample=_draw_pareto,
-)._replace(nature=Nature("amounts", has_zeros=False, repeats=True), information=_pareto_information)
+)._replace(
+    nature=Nature("amounts", has_zeros=False, repeats=True),
+    information=_pareto_information,
+    tails=Tails.with_bias(_pareto_tails),
+)

@@ -9,8 +9,10 @@ import jax
 
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.laws import Law
+from jaxcred.likelihoods.layers import with_layer
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.own_code import is_foreign
+from jaxcred.likelihoods.tails import FromSurvival, Tails
 from jaxcred.solvers.closures import Captured, Closure, bound, hoisted
 
 
@@ -26,6 +28,9 @@ class Capturing:
         self._captured += [value for _, value in family.fixed if isinstance(value, Captured)]
         if family.columns:  # which arrays refuse
             return family
+        if family.layer is not None:
+            layer = dataclasses.replace(family.layer, inner=self.family(family.layer.inner))
+            return with_layer(family._replace(link=self._link(family.link)), layer)
         names, kernel, count = list(family.extra), family.kernel, len(self._captured)
         changes = {"link": self._link(family.link)}
         if kernel is None:
@@ -38,6 +43,8 @@ class Capturing:
                 constant=self._function(kernel.constant, 2, names),
             )
         changes["given_variance"] = self._function(family.given_variance, 2, names)
+        if family.tails and isinstance(given := family.tails.of_response, FromSurvival):
+            changes["tails"] = Tails(FromSurvival(self._function(given.log_survival, 3, names)))
         names += ["weight"] * family.expects_weight
         changes["expectation"] = self._function(family.expectation, 1, names)
         return family._replace(**changes) if len(self._captured) > count else family

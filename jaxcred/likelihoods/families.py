@@ -1,7 +1,6 @@
 """The built-in families. Weights are prior weights, as in R's `glm`."""
 
 import math
-import re
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array
 
-from jaxcred.likelihoods import tweedie
+from jaxcred.likelihoods import tails, tweedie
 from jaxcred.likelihoods.beyond_glm import (
     BETA,
     BETA_BINOMIAL,
@@ -29,9 +28,12 @@ from jaxcred.likelihoods.family import (
     kernel_family,
 )
 from jaxcred.likelihoods.kernels import Kernel
+from jaxcred.likelihoods.layers import Bound, with_bounds
 from jaxcred.likelihoods.links import IDENTITY, LOG, LOGIT, Link
+from jaxcred.likelihoods.names import named_family
 from jaxcred.likelihoods.own_code import current
 from jaxcred.likelihoods.special import LOG_2PI, log_rising, softplus, stirling_error
+from jaxcred.likelihoods.tails import LogTails, Tails
 from jaxcred.likelihoods.zeros import with_zeros
 
 _COUNTS = Support(0.0, math.inf)
@@ -51,6 +53,10 @@ def _draw_normal(key: Array, mean: Array, weight: Array, dispersion: Array) -> A
     return mean + jnp.sqrt(dispersion / weight) * jax.random.normal(key, mean.shape, mean.dtype)
 
 
+def _normal_tails(x: Array, mean: Array, weight: Array, dispersion: Array) -> LogTails:
+    return tails.normal_tails((x - mean) * jnp.sqrt(weight / dispersion))
+
+
 def _poisson(y: Array, log_mean: Array, weight: Array) -> Array:
     return weight * (y * log_mean - jnp.exp(log_mean))
 
@@ -61,6 +67,10 @@ def _poisson_constant(y: Array, weight: Array) -> Array:
 
 def _draw_poisson(key: Array, mean: Array, weight: Array) -> Array:
     return jax.random.poisson(key, weight * mean).astype(mean.dtype) / weight
+
+
+def _poisson_tails(biased: int, x: Array, mean: Array, weight: Array) -> LogTails:
+    return tails.poisson_tails(x - biased, mean)
 
 
 def _binomial(y: Array, log_odds: Array, weight: Array) -> Array:
@@ -89,6 +99,11 @@ def _draw_gamma(key: Array, mean: Array, weight: Array, dispersion: Array) -> Ar
     return mean / shape * jax.random.gamma(key, shape, mean.shape, mean.dtype)
 
 
+def _gamma_tails(biased: int, x: Array, mean: Array, weight: Array, dispersion: Array) -> LogTails:
+    shape = weight / dispersion
+    return tails.gamma_tails(shape * x / mean, shape + biased)
+
+
 def _inverse_gaussian(y: Array, log_mean: Array, weight: Array, dispersion: Array) -> Array:
     reciprocal = jnp.exp(-log_mean)
     return weight / dispersion * reciprocal * (1 - y * reciprocal / 2)
@@ -114,6 +129,12 @@ def _negative_binomial_constant(y: Array, weight: Array, shape: Array) -> Array:
 def _draw_negative_binomial(key: Array, mean: Array, weight: Array, shape: Array) -> Array:
     first, second = jax.random.split(key)
     return _draw_poisson(second, _draw_gamma(first, mean, weight, 1 / shape), weight)
+
+
+def _negative_binomial_tails(
+    biased: int, x: Array, mean: Array, weight: Array, shape: Array
+) -> LogTails:
+    return tails.negative_binomial_tails(x - biased, mean / shape, shape + biased)
 
 
 def _quasi_poisson(y: Array, log_mean: Array, weight: Array, dispersion: Array) -> Array:
@@ -211,6 +232,10 @@ QUASI_BINOMIAL = _family(
     support=_PROPORTIONS,
     **DISPERSED,
 )
+NORMAL.tails = Tails(_normal_tails)
+POISSON.tails = Tails.with_bias(_poisson_tails)
+GAMMA.tails = Tails.with_bias(_gamma_tails)
+NEGATIVE_BINOMIAL.tails = Tails.with_bias(_negative_binomial_tails)
 
 FAMILIES = {
     family.name: family
@@ -230,19 +255,6 @@ _SPELLINGS = {name.replace("_", ""): family for name, family in FAMILIES.items()
     "lomax": PARETO,
     "pareto2": PARETO,
 }
-_MAKERS = {"zeroinflated": "zero_inflated", "zi": "zero_inflated"} | {
-    name: name for name in ("hurdle", "truncated")
-}
-# As in "hurdle(gamma)", and glmmTMB's "truncated_poisson" and "ziGamma".
-_MADE = re.compile(rf"({'|'.join(_MAKERS)})(?:\((.{{1,80}})\)|(\w{{1,80}}))")
-
-
-def _by_name(name: str) -> Family | None:
-    made = _MADE.fullmatch(name)
-    if made is None:
-        return _SPELLINGS.get(name)
-    inner = _by_name(made[2] or made[3])
-    return inner and with_zeros(_MAKERS[made[1]], inner)
 
 
 def as_family(family: str | Family, link: str | Link | None = None, **fixed: float) -> Family:
@@ -251,11 +263,11 @@ def as_family(family: str | Family, link: str | Link | None = None, **fixed: flo
     A name may also be that of a made family, such as "zero_inflated(poisson)".
     """
     if not isinstance(family, Family):
-        found = _by_name(re.sub(r"""[\s._'"-]""", "", str(family).lower()))
+        found = named_family(str(family), _SPELLINGS)
         if found is None:
             raise ValueError(
                 f"Unknown family {family!r}: choose from {', '.join(FAMILIES)}, put one of them in "
-                "zero_inflated(), hurdle() or truncated(), or pass a Family."
+                "zero_inflated(), hurdle(), truncated() or censored(), or pass a Family."
             )
         family = found
     return current(family.with_link(link).fix(**fixed))
@@ -277,12 +289,66 @@ def hurdle(family: str | Family) -> Family:
     return with_zeros("hurdle", as_family(family))
 
 
-def truncated(family: str | Family) -> Family:
-    """`family`, given that the response is not 0.
+def truncated(family: str | Family, *, below: Bound = None, above: Bound = None) -> Family:
+    """A family whose responses outside some bounds were never reported, as under a deductible.
 
-    The formula describes the mean of `family` with its zeros. Predictions are E[y | y > 0].
+    The response is the ground-up loss, and the formula describes its mean before truncation.
+    Predictions are E[Y | below < Y ≤ above], at the bounds of the rows that are predicted.
+
+    Parameters
+    ----------
+    family : str or Family
+        The ground-up family: any that has a density.
+    below : str or float, optional
+        Only responses above this are seen. A column's name or a number, in the response's units.
+    above : str or float, optional
+        Only responses up to this are seen. Without either bound, just the zeros are left out.
+
+    Returns
+    -------
+    Family
+        With the link and the parameters of `family`, all estimated by maximum likelihood.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> jc.truncated("gamma", below="deductible")
+    Family(truncated(gamma, below='deductible'), link=log)
     """
-    return with_zeros("truncated", as_family(family))
+    if below is None and above is None:
+        return with_zeros("truncated", as_family(family))
+    return with_bounds("truncated", as_family(family), below, above)
+
+
+def censored(family: str | Family, *, below: Bound = None, above: Bound = None) -> Family:
+    """A family whose responses beyond a bound are recorded at it, as under a policy limit.
+
+    Such a row counts by the chance of reaching its bound. The formula describes the ground-up mean.
+    Predictions are of the response as it is recorded, such as E[min(Y, above)], at the bounds of
+    the rows that are predicted.
+
+    Parameters
+    ----------
+    family : str or Family
+        The ground-up family: any that has a density, or one from `truncated`.
+    below : str or float, optional
+        A response at this bound means "this or less". A column's name or a number, in the
+        response's units.
+    above : str or float, optional
+        A response at this bound means "this or more". A row without a limit has `inf`.
+
+    Returns
+    -------
+    Family
+        With the link and the parameters of `family`, all estimated by maximum likelihood.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> jc.censored("poisson", above=4)
+    Family(censored(poisson, above=4), link=log)
+    """
+    return with_bounds("censored", as_family(family), below, above)
 
 
 def is_kind(family: Family, *kinds: Family) -> bool:

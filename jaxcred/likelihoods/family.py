@@ -17,6 +17,7 @@ from jaxcred.likelihoods.links import Link, as_link
 from jaxcred.likelihoods.own_code import Call
 from jaxcred.likelihoods.special import derivative
 from jaxcred.likelihoods.splitting import density_part
+from jaxcred.likelihoods.tails import FromSurvival, Tails
 from jaxcred.solvers.closures import Captured
 from jaxcred.solvers.drivers import Array, namespace
 
@@ -124,6 +125,7 @@ class Family:
         sample: Callable[..., Array] | None = None,
         columns: Iterable[str] = (),
         expectation: Callable[..., Array] | None = None,
+        log_survival: Callable[..., Array] | None = None,
     ) -> None:
         self.log_prob = log_prob
         self.link = as_link(link)
@@ -141,6 +143,10 @@ class Family:
         self.excluded: tuple[float, ...] = ()  # values in `support` that the response never takes
         self.information: Callable[..., Array] | None = None  # Fisher's, if far from 1 / variance
         self.zeros: Any = None  # the `Zeros` of a family that is made from another
+        self.layer: Any = None  # the `Layer` of one that is censored, or truncated at bounds
+        self.tails: Tails | None = None  # its distribution function, if that needs no integration
+        if log_survival is not None:
+            self.tails = Tails(FromSurvival(log_survival))
 
     @staticmethod
     def from_cumulant(
@@ -219,8 +225,10 @@ class Family:
                 f"The {self.name} family reads the column {lacking[0]!r}, which only a table has: "
                 "fit it with glm, glmm or hglm."
             )
+        if self.layer is not None and varying is not None:
+            return self.layer.log_probs(y, mean, weight, extra, varying)
 
-        def one(y: Array, mean: Array, weight: Array, **own: Array) -> Array:
+        def one(y: Array, mean: Array, weight: Array, /, **own: Array) -> Array:
             def density(mean: Array) -> Array:
                 value = jnp.asarray(self.log_prob(y, mean, weight, **own))
                 if value.shape:
@@ -277,7 +285,8 @@ class Family:
     @property
     def innermost(self) -> "Family":
         """The family that this one is made from, or else itself."""
-        return self if self.zeros is None else self.zeros.inner.innermost
+        recipe = self.zeros or self.layer
+        return self if recipe is None else recipe.inner.innermost
 
     @property
     def is_beyond_glm(self) -> bool:
@@ -324,8 +333,16 @@ class Family:
                 jax.random.key(0), mean[None], weight[None], **self.taken_by(sample, named)
             )
 
+        if self.layer is not None:  # whose own code, though long to trace, never changes
+            return [*self.link.own_calls(), *self.layer.inner.own_calls()]
+
+        def tail(y: Array, mean: Array, weight: Array, named: Extra) -> Array:
+            given: Any = self.tails and self.tails.of_response
+            return given(y, mean, weight, **self.taken_by(given.log_survival, named))
+
         return [
             *self.link.own_calls(),
+            call(self.tails, tail, 3),
             call(self.log_prob, self.log_probs, 3),
             call(self.given_variance, self.variance, 2),
             call(self.expectation, lambda mean, w, named: self.expected(mean, named, w), 2),
@@ -348,7 +365,7 @@ class Family:
         return f"Family({self.name}, link={self.link.name}{fixed})"
 
 
-def each_row(function: Callable[..., Array], *columns: Array, **named: Array) -> Array:
+def each_row(function: Callable[..., Array], /, *columns: Array, **named: Array) -> Array:
     """A function of one row's numbers, applied to arrays that broadcast together."""
     by_row = [name for name, value in named.items() if jnp.ndim(value)]
 

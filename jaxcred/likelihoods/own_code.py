@@ -6,6 +6,7 @@ digest of that trace: every operation and every constant, at any depth. Where a 
 what the code does, the digest is one that is never seen again, and the code is compiled anew.
 """
 
+import contextlib
 import functools
 import hashlib
 import itertools
@@ -31,6 +32,13 @@ _OUR_FILES = tuple(
 )
 _PLAIN = {type(None), bool, int, float, str}
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+_NO_DERIVATIVE = re.compile(
+    r"Differentiation rule for '(\w+)'|(Betainc) gradient|(\w+ callbacks) do not support JVP"
+)
+_CALLED = {
+    "igamma_grad_a": "gammainc or gammaincc, as in a gamma's cdf or sf (JAX's igamma_grad_a)",
+    "betainc": "betainc, as in the cdf or sf of a beta or a t",
+}
 _MOST_KNOWN = 1024
 _TRACING = jax.make_user_context()  # under a new value, JAX reuses no earlier trace
 _TRACINGS = itertools.count()
@@ -264,6 +272,23 @@ def cached_while_current(function: Callable) -> Callable:
     cached = functools.lru_cache(64)(function)
     _caches.append(cached)
     return lambda *owners: cached(*map(current, owners))
+
+
+@contextlib.contextmanager
+def differentiating(family: str) -> Iterator[None]:
+    """Puts JAX's errors for a function that has no derivative in the terms of a family's author."""
+    try:
+        yield
+    except (NotImplementedError, ValueError) as error:
+        found = None if isinstance(error, JaxcredError) else _NO_DERIVATIVE.search(str(error))
+        if found is None:
+            raise
+        name = next(filter(None, found.groups())).lower()
+        raise JaxcredError(
+            f"The {family} family calls {_CALLED.get(name, name)}, which JAX cannot differentiate "
+            "as often as a fit needs. For a tail probability, write the plain density and pass it "
+            "to censored() or truncated(). Otherwise use other functions, or fix the parameter."
+        ) from error
 
 
 def _forget() -> None:

@@ -169,6 +169,8 @@ def is_exponential(family: Family, eta: Column, rows: Rows, extra: Extra) -> Arr
     """Whether the score on these rows is (y − μ)·(dμ/dη) / Var(y), as in a GLM."""
     if family.kernel is not None:
         return namespace(eta).array(True)
+    if family.layer is not None:
+        return namespace(eta).array(False)
     actual, plain = _scores(family, eta, rows, extra)
     return abs(plain - actual).sum() <= jnp.finfo(eta.dtype).eps ** 0.4 * abs(actual).sum()
 
@@ -178,6 +180,8 @@ def fisher_weight(family: Family, eta: Column, rows: Rows, extra: Extra) -> Colu
     given = (family, eta, rows, extra)
     if family.kernel is not None:
         return working_weight(*given)
+    if family.layer is not None:
+        return observed_information(*given)
     return select(is_exponential(*given), working_weight(*given), observed_information(*given))
 
 

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from keyword import iskeyword
 from typing import Any
 
 import jax
@@ -26,6 +27,11 @@ class Zeros:
     adds: bool
     cuts: bool
     nature: Nature  # the inner family's
+
+    @property
+    def maker(self) -> str:
+        """What `with_zeros` makes it again from."""
+        return "truncated" if not self.adds else "hurdle" if self.cuts else "zero_inflated"
 
     def split(self, weight: Array, named: Extra) -> tuple[Array, Any, Extra]:
         """The inner family's weight, how often the row counts, and the inner family's keywords."""
@@ -53,20 +59,24 @@ class Zeros:
 
 
 @dataclass(frozen=True)
-class _Of:
+class MadeFunction:
     """One of a made family's functions. Unlike a closure, it can be compared and pickled."""
 
     function: Callable[..., Array]
-    zeros: Zeros
+    recipe: Any  # the `Zeros` or `Layer`, which the function gets first
     takes: tuple[str, ...]  # of the columns and the weight, for `Family.taken_by`
 
-    def __call__(self, *arguments: Any, **named: Any) -> Array:
-        return self.function(self.zeros, *arguments, **named)
+    def __call__(self, /, *arguments: Any, **named: Any) -> Array:
+        return self.function(self.recipe, *arguments, **named)
 
     @property
     def __signature__(self) -> inspect.Signature:
-        kind, names = inspect.Parameter.KEYWORD_ONLY, filter(str.isidentifier, self.takes)
-        return inspect.Signature([inspect.Parameter(name, kind) for name in names])
+        kind = inspect.Parameter.KEYWORD_ONLY
+        names = [name for name in self.takes if name.isidentifier() and not iskeyword(name)]
+        parameters = [inspect.Parameter(name, kind) for name in names]
+        if len(names) < len(self.takes):  # a column such as "policy limit"
+            parameters.append(inspect.Parameter("_columns", inspect.Parameter.VAR_KEYWORD))
+        return inspect.Signature(parameters)
 
 
 def _log_prob(zeros: Zeros, y: Array, mean: Array, weight: Array, **named: Array) -> Array:
@@ -168,16 +178,16 @@ def with_zeros(maker: str, family: Family) -> Family:
     support, excluded = _support(family, adds)
     return family._replace(
         name=name,
-        log_prob=_Of(_log_prob, zeros, family.columns),
-        expectation=_Of(_expectation, zeros, takes),
-        given_variance=_Of(_variance, zeros, family.columns),
-        sample=family.sample and _Of(_sample, zeros, family.columns),
+        log_prob=MadeFunction(_log_prob, zeros, family.columns),
+        expectation=MadeFunction(_expectation, zeros, takes),
+        given_variance=MadeFunction(_variance, zeros, family.columns),
+        sample=family.sample and MadeFunction(_sample, zeros, family.columns),
         parameters=family.parameters + (_ZERO,) * adds,
         support=support,
         excluded=excluded,
         nature=nature._replace(has_zeros=adds),
         zeros=zeros,
-        **dict.fromkeys(("kernel", "dispersion", "information")),
+        **dict.fromkeys(("kernel", "dispersion", "information", "layer", "tails")),
     )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcred.formulas.encoding import Encoded
 from jaxcred.formulas.estimability import Relation, find_relation
 from jaxcred.likelihoods.family import Family
+from jaxcred.model_frame.bounds import check_bounds, check_within_bounds
 from jaxcred.model_frame.complement import Complement
 from jaxcred.model_frame.constraints import Constraint, parse_constraints
 from jaxcred.model_frame.conversion import column_doubts
@@ -239,6 +240,7 @@ class ModelData(Definition):
             return gaps
         check_sizes(measures, frame.index, names)
         check_response(measures, frame.index, names, self.family)
+        check_within_bounds(self.family, frame, measures, names["y"])
 
         self.live = ~empty
         if empty.any():
@@ -322,6 +324,8 @@ class ModelData(Definition):
         gaps |= {name: frame[name].isna().to_numpy() for name in needed if name not in gaps}
         refuse_gaps(gaps | self._bad_sizes(measures), {}, frame.index, "correct or remove them")
         check_sizes(measures, frame.index, {"exposure": "(exposure)"} | self.roles)
+        if self.family.expectation is not None:
+            check_bounds(self.family, frame)
         values = [encoding.evaluate(frame) for encoding in encodings]
         gaps = transform_gaps(encodings, values, frame)
         refuse_gaps(gaps, self._gap_reasons, frame.index, "correct or remove them")

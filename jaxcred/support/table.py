@@ -350,7 +350,8 @@ FEATURES = {
         "Weights or trials in a family whose expected response depends on them",
         {
             "glm mixed": "The expected response of the {family} family depends on the weights or "
-            "trials, which predictions do not see: use zero_inflated(), or leave the weights out.",
+            "trials, which predictions do not see: leave the weights out and give each claim its "
+            "own row, or for zeros use zero_inflated().",
         },
     ),
     "not_exponential": Feature(

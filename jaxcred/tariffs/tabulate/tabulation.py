@@ -29,6 +29,7 @@ from jaxcred.tariffs.table import Quantiles, Table
 from jaxcred.tariffs.tabulate.experience import Book, cell_totals, experience, outcomes
 from jaxcred.tariffs.tabulate.final_tables import FinalTables
 from jaxcred.tariffs.tabulate.graphs import graph_keys, graph_table
+from jaxcred.tariffs.tabulate.ground_up import ground_up_notes, predicting_ground_up
 from jaxcred.tariffs.tabulate.group_intervals import log_quantiles, of_product
 from jaxcred.tariffs.tabulate.offsets import Scale, split_offsets
 from jaxcred.tariffs.tabulate.random_terms import (
@@ -63,6 +64,7 @@ def tariff(
         fits = {"frequency": frequency, "severity": severity}
     for role, fit in fits.items():
         _check_fit(fit, role)
+    recorded, fits = fits, {role: predicting_ground_up(fit) for role, fit in fits.items()}
     total = None if total is None else positive(total, "total")
 
     keys: list[Key] = []
@@ -128,7 +130,7 @@ def tariff(
     counted = frequency.description.data
     parts = {
         role: _part(fit, role, counted, offsets[role][1], volume)
-        for (role, fit), (_, volume) in zip(fits.items(), books, strict=False)
+        for (role, fit), (_, volume) in zip(recorded.items(), books, strict=False)
     }
     surfaces = [smooth for terms in fixed for smooth in terms.smooths.values()]
     surfaces += [surface for *_, surface in maps]
@@ -143,7 +145,7 @@ def _check_fit(fit: Any, role: str) -> None:
     if not isinstance(fit, RegressionResult):
         raise refusal("tariff", "other_result", role=role, kind=type(fit).__name__)
     require(fit.description, "tariff", role=role)
-    check_expectation(fit.description)
+    check_expectation(predicting_ground_up(fit).description)
 
 
 def _merge(
@@ -325,6 +327,7 @@ def _notes(fits: dict[str, RegressionResult], keys: list[Key], books: list[Book]
     notes: list[str] = [
         prefixed(role.capitalize(), note) for role, fit in fits.items() for note in fit.notes
     ]
+    notes += [note for role, fit in fits.items() for note in ground_up_notes(fit, role)]
     for key in keys:
         frame = next(frame for frame, _ in books if all(c in frame for c in key.columns))
         if key.unlisted == "curve" and frame[key.columns[0]].nunique() > LISTED_VALUES:
