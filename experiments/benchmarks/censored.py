@@ -3,10 +3,8 @@
 Run `python -m experiments.benchmarks.censored`. The capped fit should take at most 4 times as long.
 """
 
-import os
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ import pandas as pd
 import jaxcred as jc
 from experiments.benchmarks.cases import BELGIAN
 from experiments.benchmarks.timing import alternate, seconds
+from experiments.data import data_path
 
 FORMULA = f"size ~ {BELGIAN} + (1 | postcode)"
 LIMITS = (25_000, 10_000, 2_500)
@@ -21,8 +20,7 @@ LIMITS = (25_000, 10_000, 2_500)
 
 def claims():
     """The average claim of each policy that has one."""
-    folder = Path(os.environ.get("JAXCRED_DATA", "../shared/data"))
-    book = pd.read_csv(folder / "belgian_motor.csv.gz").query("nclaims > 0")
+    book = pd.read_csv(data_path("belgian_motor.csv.gz")).query("nclaims > 0")
     return book.assign(size=book.amount / book.nclaims)
 
 

@@ -90,6 +90,8 @@ def with_distinct_rows(model: Model, problem: Problem) -> Problem:
     rows, kernel = problem.rows, model.family.kernel
     if len(rows.y) <= _FEW:
         return problem
+    if model.family.layer is not None and not model.family.layer.inner.columns:
+        return problem._replace(distinct=_distinct_in_layer(model, problem))
     needed: Any = slice(None)
     if kernel and kernel.sparse:
         needed = np.flatnonzero(rows.y)
@@ -111,3 +113,19 @@ def with_distinct_rows(model: Model, problem: Problem) -> Problem:
             small = small._replace(rows=small.rows._replace(y=key.real + 0, weight=weight + 0))
     small = small._replace(rows=small.rows._replace(offset=times.astype(float)))
     return problem._replace(distinct=small)
+
+
+def _distinct_in_layer(model: Model, problem: Problem) -> Problem | None:
+    """A censored row has no constant, and any other has that of the ground-up family."""
+    layer, rows = model.family.layer, problem.rows
+    seen = np.flatnonzero(~np.logical_or(*layer.at_bounds(rows.y, rows.columns or {})))
+    bare = problem._replace(design=Design(np.empty((len(rows.y), 0))), groupings=(), plan=None)
+    bare = bare._replace(rows=rows._replace(columns=None)).part(seen)
+    distinct = with_distinct_rows(model._replace(family=layer.inner), bare).distinct
+    if distinct is None or not len(distinct.rows.y):
+        return None
+    ends = zip(layer.bounds, (-np.inf, np.inf, -np.inf, np.inf), strict=True)
+    columns = {
+        name: np.full(len(distinct.rows.y), end) for name, end in ends if name in layer.columns
+    }
+    return distinct._replace(rows=distinct.rows._replace(columns=columns or None))

@@ -72,10 +72,10 @@ def _censored_apart(
         return found
     few = tile._replace(rows=rows._replace(offset=rows.y).part(where))
     tails = _of_all_rows(model, at, tuple(eta[where] for eta in etas), few, wanted, part)
-    found = {key: np.array(values) for key, values in found.items() if key in tails}
-    for key, values in found.items():
+    merged: dict = {key: np.array(values) for key, values in found.items() if key in tails}
+    for key, values in merged.items():
         values[where] = tails[key]
-    return found
+    return merged
 
 
 def _of_all_rows(

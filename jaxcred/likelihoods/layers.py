@@ -144,7 +144,7 @@ class Layer:
         if varying:
             return density + each_row(self._log_chances, at_floor, at_limit, mean, weight, **named)
         wrong = [each for each in self.beyond(y, named) if each is not None]
-        return density + jnp.where(functools.reduce(jnp.logical_or, wrong, False), -jnp.inf, 0)
+        return density + jnp.where(sum(wrong) > 0, -jnp.inf, 0)
 
     def _log_chances(
         self, at_floor: Array, at_limit: Array, mean: Array, weight: Array, /, **named: Array
@@ -183,8 +183,9 @@ def _clip(value: Any, low: Any, high: Any) -> Any:
 
 def _log_prob(layer: Layer, y: Array, mean: Array, weight: Array, /, **named: Array) -> Array:
     dtype = jnp.result_type(float, y, mean, weight)
-    given = (*(jnp.asarray(value, dtype) for value in (y, mean, weight)), named)
-    return layer.log_probs(*given, varying=True) + layer.log_probs(*given, varying=False)
+    y, mean, weight = (jnp.asarray(value, dtype) for value in (y, mean, weight))
+    varying, constant = (layer.log_probs(y, mean, weight, named, part) for part in (True, False))
+    return varying + constant
 
 
 def _expectation(layer: Layer, mean: Array, /, weight: Any = 1.0, **named: Array) -> Array:
@@ -340,6 +341,7 @@ def layer_in(family: Family) -> Layer | None:
     return family.layer or (layer_in(family.zeros.inner) if family.zeros else None)
 
 
+@functools.lru_cache(64)
 def without_censoring(family: Family) -> Family:
     """What a family with a layer is for the rows that are not censored."""
     layer = replace(family.layer, bounds=Bounds(*family.layer.bounds[:2]))
@@ -387,7 +389,7 @@ def _examined(family: Family) -> Family:
             with jax.core.eval_context(), jax.enable_x64(True):
                 total = math.exp(_log_total(tried, row))
             for has_zeros in (False, True):
-                if abs(total + has_zeros * masses[0] - 1) < 1e-4:
+                if total > 1e-3 and abs(total + has_zeros * masses[0] - 1) < 1e-4:
                     return tried._replace(nature=Nature("amounts", has_zeros, repeats))
     raise ValueError(
         f"The density of the {family.name} family does not total one, so its tails are unknown: "

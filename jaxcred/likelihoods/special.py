@@ -116,6 +116,13 @@ def expm1_minus_x(x: Array) -> Array:
 
 
 @jax.custom_jvp
+def quick_expm1(x: Array) -> Array:
+    """exp(x) − 1, to 14 digits. XLA's own takes several times as long as an exponential."""
+    series = x * _polynomial(x, [1 / math.factorial(k) for k in range(1, 10)])
+    return jnp.where(jnp.abs(x) < 0.1, series, jnp.exp(x) - 1)
+
+
+@jax.custom_jvp
 def log1p_minus_x(x: Array) -> Array:
     series = x**2 * _polynomial(x, [(-1) ** (k + 1) / k for k in range(2, 10)])
     return jnp.where(jnp.abs(x) < 0.01, series, jnp.log1p(x) - x)
@@ -148,5 +155,6 @@ def _logistic_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 softplus.defjvps(lambda change, _, x: change * _logistic(x)[0])
+quick_expm1.defjvps(lambda change, _, x: change * jnp.exp(x))
 expm1_minus_x.defjvps(lambda change, _, x: change * jnp.expm1(x))
 log1p_minus_x.defjvps(lambda change, _, x: -change * x / (1 + x))

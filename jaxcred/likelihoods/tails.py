@@ -8,6 +8,7 @@ points is good to about 1e-11 at any shape. Autodiff goes through the sum, with 
 Each `*_tails` function takes one row's numbers, and returns (log P(Y ≤ x), log P(Y > x)).
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,13 +20,14 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array
 
-from jaxcred.likelihoods.special import LOG_2PI, stirling_error
+from jaxcred.likelihoods.special import LOG_2PI, quick_expm1, stirling_error
 
 LogTails = tuple[Array, Array]
 
 NEVER = -1e30  # log 0, but finite, so that its differences and their slopes are no NaN
 NEGLIGIBLE = 36.0  # a fall in the log-density beyond which nothing is left to add
 _POINTS = 32
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 class Tails(NamedTuple):
@@ -96,11 +98,16 @@ def reach(is_near: Callable[[Array], Array], least: Array, most: Array, steps: i
 
 
 def graded_rule(length: Array, scale: Array | float, points: int) -> tuple[Array, Array]:
-    """Points and weights on (0, `length`), which thin out geometrically beyond `scale`."""
-    roots, weights = (part.astype(length.dtype) for part in np.polynomial.legendre.leggauss(points))
-    span = jnp.log1p(length / scale)
-    places = scale * jnp.expm1(span * (roots + 1) / 2)
-    return places, (places + scale) * span * weights / 2
+    """Points and weights on (0, `length`), which thin out almost geometrically beyond `scale`.
+
+    They are Gauss-Legendre's in u, for x = scale·((1 + h·u)⁶⁴ − 1), which needs no exponential.
+    """
+    roots, weights = (part.astype(length.dtype) for part in _legendre(points))
+    rate = jnp.expm1(jnp.log1p(length / scale) / 64)
+    growth = step = rate * (roots + 1) / 2
+    for _ in range(6):
+        growth *= 2 + growth  # (1 + g)² − 1
+    return scale * growth, 32 * scale * rate * weights * (1 + growth) / (1 + step)
 
 
 def _log_integral(log_ratio: Callable[..., Array], *numbers: Array) -> Array:
@@ -108,7 +115,8 @@ def _log_integral(log_ratio: Callable[..., Array], *numbers: Array) -> Array:
     held, one = jax.lax.stop_gradient(numbers), jnp.ones_like(numbers[0])
     length = reach(lambda x: log_ratio(x, *held) > -NEGLIGIBLE, 1e-14 * one, 1e12 * one)
     places, weights = graded_rule(length, 3.0, _POINTS)
-    return jnp.log(jnp.sum(weights * jnp.exp(log_ratio(places, *numbers))))
+    terms = weights * jnp.exp(log_ratio(places, *numbers))
+    return jnp.log(terms @ np.ones(_POINTS, terms.dtype))  # XLA runs a product faster than a sum
 
 
 def gamma_tails(x: Array, shape: Array) -> LogTails:
@@ -117,7 +125,7 @@ def gamma_tails(x: Array, shape: Array) -> LogTails:
 
     def log_ratio(distance: Array, x: Array, shape: Array) -> Array:
         t = jnp.where(is_upper, distance, -distance)
-        return shape * t - x * jnp.expm1(t)
+        return shape * t - x * quick_expm1(t)
 
     # log(xᵃ e⁻ˣ / Γ(a)), without the terms that cancel at a large shape
     height = shape * (jnp.log(ratio) + (1 - ratio)) + (jnp.log(shape) - LOG_2PI) / 2
@@ -137,7 +145,7 @@ def beta_tails(odds: Array, a: Array, b: Array) -> LogTails:
 
     def log_ratio(distance: Array, lead: Array, total: Array, at: Array) -> Array:
         t = jnp.where(is_upper != swapped, distance, -distance)
-        return lead * t - total * jnp.log1p(at * jnp.expm1(t))
+        return lead * t - total * jnp.log1p(at * quick_expm1(t))
 
     area = _log_integral(
         log_ratio, jnp.where(swapped, b, a), total, jnp.where(swapped, rest, share)
