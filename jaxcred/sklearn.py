@@ -1,6 +1,6 @@
 """Regressions with credibility as a scikit-learn estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +15,12 @@ except ImportError as error:
         "CredibilityRegressor needs scikit-learn: install it, or jaxcred's extra [sklearn]."
     ) from error
 
-from jaxcred.formulas.terms import outside
+from jaxcred.formulas.expression import Expression
+from jaxcred.formulas.terms import DOT, masked, outside
 from jaxcred.model_frame.formula import has_random_term
 from jaxcred.regression.glm import glm
 from jaxcred.regression.mixed.estimators import glmm, hglm
-from jaxcred.tables.columns import as_frame, numbers, per_row
+from jaxcred.tables.columns import as_frame, folded, numbers, per_row
 from jaxcred.tables.errors import JaxcredError, choose
 from jaxcred.tariffs.subjects import read_outcomes, subject_of
 from jaxcred.validation.refitting import predict_nearest
@@ -73,6 +74,8 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
             response, terms = formula[: max(tilde, 0)], formula[tilde + 1 :]
             # A column of X that holds the response would otherwise be among a formula's ".".
             name = response.strip() if response.strip().isidentifier() else _TARGET
+            if name == _TARGET and response.strip():
+                terms = _without_in_dot(terms, Expression(response.strip()).columns, table)
             table = table.assign(**{name: _by_position(table, y, "y")})
             formula = f"{name if name.isidentifier() else f'`{name}`'} ~ {terms.strip()}"
         is_mixed = has_random_term(formula, (self.options or {}).get("formulas"))
@@ -101,7 +104,11 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         return self._predict(self._table(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """D²: the share of the family's deviance that is explained, against one rate for all."""
+        """D²: the share of the family's deviance that is explained, against one rate for all.
+
+        Where one rate fits every row exactly, as it does a single row, there is nothing to explain.
+        The score is then −∞, as that of scikit-learn's own GLMs is, or 1 for exact predictions.
+        """
         check_is_fitted(self, "result_")
         table, subject = self._table(X), subject_of(self.result_)
         weights = self._weights(table, sample_weight)
@@ -113,7 +120,11 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         given = {"weights": 1.0 if weights is None and "weights" in subject.roles else weights}
         found, _ = read_outcomes(self.result_, subject, table, None, None, "raise", given)
         flat = found.volumes / found.weights * (found.weights @ found.y) / found.volumes.sum()
-        return 1 - mean_deviance(found, self._predict(found.frame)) / mean_deviance(found, flat)
+        predicted, counted = self._predict(found.frame), np.asarray(found.weights) > 0
+        if np.allclose(flat[counted], found.y[counted], rtol=1e-12, atol=0):
+            is_exact = np.allclose(predicted[counted], found.y[counted], rtol=1e-12, atol=0)
+            return 1.0 if is_exact else -np.inf
+        return 1 - mean_deviance(found, predicted) / mean_deviance(found, flat)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -148,6 +159,15 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         if self.weights is None:
             return given
         return given * numbers(per_row(table, self.weights, "weights"), self.weights)
+
+
+def _without_in_dot(terms: str, names: Iterable[str], table: pd.DataFrame) -> str:
+    """A formula's terms, with these columns of the table left out of every "."."""
+    present = set(map(folded, table.columns))
+    less = "".join(f" - `{name}`" for name in names if folded(name) in present)
+    for dot in reversed(list(DOT.finditer(masked(terms)))) if less else ():
+        terms = f"{terms[: dot.start()]}(.{less}){terms[dot.end() :]}"
+    return terms
 
 
 def _has_names(X: Any) -> bool:

@@ -89,3 +89,19 @@ def test_a_tilde_that_means_not_in_a_formula_without_a_response():
     np.testing.assert_allclose(model.predict(X), Y.groupby(X["age"] > 40).transform("mean"))
     with pytest.raises(jc.JaxcredError, match="sample_weight is zero"):
         model.fit(X, Y, np.zeros(len(Y)))
+
+
+@pytest.mark.parametrize("terms", [".", ".^2", ". - usage", "log(age) + . : usage"])
+def test_a_dot_means_the_same_with_and_without_y(terms):
+    rows = jc.datasets.motor(400, 5)[["age", "usage", "claims", "exposure"]]
+    model = CredibilityRegressor(f"I(claims / exposure) ~ {terms}", "normal")
+    without = model.fit(rows).result_.params
+    given = model.fit(rows, rows.claims / rows.exposure).result_.params
+    assert given.to_dict() == pytest.approx(without.to_dict())
+
+
+@pytest.mark.parametrize("count", [0, 1, 0.1])
+def test_equal_responses_leave_nothing_to_explain(count):
+    rows = jc.datasets.motor(400, 5)
+    model = CredibilityRegressor("claims ~ age").fit(rows)
+    assert model.score(rows[:7], np.full(7, count)) == -np.inf

@@ -27,6 +27,7 @@ from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.own_code import identities
 from jaxcred.likelihoods.rows import fisher_weight
 from jaxcred.runtime.precision import in_float64
+from jaxcred.solvers.settings import threefry_key
 from jaxcred.tables.errors import JaxcredError, choose, listing, warn
 
 Data = dict[str, Array]
@@ -177,7 +178,7 @@ class JaxModel:
     def simulate(self, key: Array, params: Params, **data: Any) -> Array:
         """New responses, with new effects for the groups. Smooths and maps stay as fitted."""
         outcomes, kept, shifts = self._table.drawing
-        given = self._traced, self._data(data), key, self._vector(params), shifts
+        given = self._traced, self._data(data), threefry_key(key), self._vector(params), shifts
         return self._spread(_simulate(outcomes, kept, *given))
 
     def fit(self, **data: Any) -> "Refit":

@@ -15,6 +15,7 @@ from jaxcred.bayes.claims import form_of
 from jaxcred.bayes.posteriors import Points, Posterior, as_points, call_each
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import as_float
+from jaxcred.bayes.user_function import UserFunction
 from jaxcred.bayes.validity import Check, defined, only_if, require
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Extra, Family
@@ -63,9 +64,8 @@ class Model(Risk):
         unknown = set(extra or {}) - set(self.family.extra)
         if unknown:
             raise ValueError(f"The {self.family.name} family has no {min(unknown)!r}.")
-        # A new identity, so that no compiled program remembers what the function once closed over.
-        self.log_prior = functools.partial(log_prior)
         self.params = tuple(map(as_float, params))
+        self.log_prior = UserFunction(log_prior, [0.5] * (1 + len(self.params)))
         self.extra = {k: as_float(v) for k, v in (self.family.extra | dict(extra or {})).items()}
         self.form = form_of(self.family)
         self.panels = _SMOOTH_PANELS if smooth else adaptive.PANELS

@@ -132,15 +132,47 @@ def _grid(peak: Array, curvature: Array) -> tuple[Array, Array]:
     return peak + width * steps, log_steps + jnp.log(width)
 
 
+def _with_tails(masses: Array, u: Array, widths: Array) -> Array:
+    """A grid's log masses, with all that lies beyond each end added to that end.
+
+    A tiny shape has mass beyond any grid. There the density of u falls exponentially, at the rate
+    that the last two points show.
+    """
+    ends, inner = np.array([0, -1]), np.array([1, -2])
+    heights = masses - widths
+    rate = (heights[inner] - heights[ends]) / jnp.abs(u[inner] - u[ends])
+    beyond = heights[ends] - jnp.log(jnp.where(rate > 0, rate, 1))
+    return masses.at[ends].set(jnp.logaddexp(masses[ends] - jnp.log(2.0), beyond))
+
+
 def _bounded(u: Array) -> Array:
     """A logarithm cut to where its exponential can still be squared."""
     limit = 0.3 * jnp.log(jnp.finfo(u.dtype).max)
     return jnp.clip(u, -limit, limit)
 
 
+def _nearly_normal_cdf(deviations: Array, skewness: Array) -> Array:
+    """Cornish and Fisher's first correction. Its error is of the order of the skewness squared."""
+    deviations = jnp.clip(deviations, -40, 40)
+    return special.ndtr(deviations - skewness / 6 * (deviations**2 - 1))
+
+
+def _is_huge(shape: Array) -> Array:
+    """Whether rounding costs an incomplete gamma function more than that correction misses."""
+    return shape > 0.2 * jnp.finfo(shape.dtype).eps ** -0.5
+
+
+def _gamma_share(shape: Array, x: Array, above: bool = False) -> Array:
+    """The share of a gamma of scale 1 that lies below x, or above it."""
+    huge, sign = _is_huge(shape), -1 if above else 1
+    function = special.gammaincc if above else special.gammainc
+    nearly = _nearly_normal_cdf(sign * (x - shape) / shape**0.5, sign * 2 / shape**0.5)
+    return jnp.where(huge, nearly, function(jnp.where(huge, 1, shape), jnp.where(huge, 1, x)))
+
+
 def _gamma_quantile(shape: Array, probability: Array) -> Array:
     def short(u: Array) -> Array:
-        return probability - special.gammainc(shape, jnp.exp(u))
+        return probability - _gamma_share(shape, jnp.exp(u))
 
     return jnp.exp(falling_root(short, jnp.log(shape), jax.lax.rsqrt(1 + shape)))
 
@@ -205,18 +237,16 @@ class Gamma(Posterior):
         return only_if(t < self.rate, -self.shape * jnp.log1p(-t / self.rate))
 
     def points(self) -> Points:
-        u, widths = _grid(jnp.zeros_like(self.shape), self.shape)
+        # Under a shape of 1, the mean comes from θ near 1 / rate, far above the mean itself.
+        u, widths = _grid(-jnp.log(jnp.minimum(self.shape, 1)), self.shape)
         masses = widths - self.shape * (expm1_minus_x(_bounded(u)) + _bounded(u) - u)
-        # A tiny shape has mass below any grid. It is as good as at 0.
-        beyond = self.shape * (u[0] + 1) - jnp.log(self.shape)
-        masses = masses.at[0].set(jnp.logaddexp(masses[0] - jnp.log(2), beyond))
-        return as_points(self.mean * jnp.exp(_bounded(u)), masses)
+        return as_points(self.mean * jnp.exp(_bounded(u)), _with_tails(masses, u, widths))
 
     def raw_log_density(self, mean: Array) -> Array:
         return stats.gamma.logpdf(mean, self.shape, scale=1 / self.rate)
 
     def raw_cdf(self, mean: Array) -> Array:
-        return special.gammainc(self.shape, self.rate * jnp.maximum(mean, 0))
+        return _gamma_share(self.shape, self.rate * jnp.maximum(mean, 0))
 
     def raw_quantile(self, probability: Array) -> Array:
         return _gamma_quantile(self.shape, probability) / self.rate
@@ -235,7 +265,8 @@ class Beta(Posterior):
         return self.mean * (1 - self.mean) / (self.a + self.b + 1)
 
     def masses(self, t: Array) -> tuple[Array, Array]:
-        a, b = self.a, self.b
+        # Under a shape of 1 the log-odds have a plateau, and the grid belongs at its edge.
+        a, b = jnp.maximum(self.a, 1), jnp.maximum(self.b, 1)
         root = jnp.sqrt((a + b - t) ** 2 + 4 * a * t)
         odds = a * (a + b + t + root) / (b * (a + b - t + root))
         u, widths = _grid(jnp.log(odds), root * odds / (1 + odds) ** 2)
@@ -243,13 +274,17 @@ class Beta(Posterior):
         # Measured from the mean, so that large a and b do not cancel.
         centre = jax.lax.stop_gradient(jnp.log(a / b))
         up, down = (jax.nn.softplus(sign * centre) - jax.nn.softplus(sign * u) for sign in (-1, 1))
-        return means, widths + a * up + b * down + t * means
+        return means, _with_tails(widths + self.a * up + self.b * down + t * means, u, widths)
 
     def raw_log_density(self, mean: Array) -> Array:
         return stats.beta.logpdf(mean, self.a, self.b)
 
     def raw_cdf(self, mean: Array) -> Array:
-        return special.betainc(self.a, self.b, jnp.clip(mean, 0, 1))
+        least, spread = jnp.minimum(self.a, self.b), jnp.sqrt(self.variance)
+        huge = _is_huge(least) | (least > 2e5)  # JAX's continued fraction stops too soon there
+        skewness = 2 * (1 - 2 * self.mean) / (self.a + self.b + 2) / spread
+        exact = special.betainc(*jnp.where(huge, 1, jnp.stack([self.a, self.b])), mean.clip(0, 1))
+        return jnp.where(huge, _nearly_normal_cdf((mean - self.mean) / spread, skewness), exact)
 
     def raw_quantile(self, probability: Array) -> Array:
         # JAX's incomplete beta function has no slope in a or b, so integrate the density.
@@ -297,7 +332,7 @@ class InverseGamma(Posterior):
         return jnp.where(mean > 0, inverse - 2 * jnp.log(mean), -jnp.inf)
 
     def raw_cdf(self, mean: Array) -> Array:
-        return special.gammaincc(self.shape, self.scale / jnp.maximum(mean, 0))
+        return _gamma_share(self.shape, self.scale / jnp.maximum(mean, 0), above=True)
 
     def raw_quantile(self, probability: Array) -> Array:
         return self.scale / _gamma_quantile(self.shape, 1 - probability)

@@ -54,7 +54,7 @@ class Risk(Node):
         """Given the mean claim `observed` over `weight` periods. At weight 0 it is the prior."""
         observed, weight = as_float(observed), as_float(weight)
         require(*self.experience_checks(observed, weight))
-        return _posterior(self, observed, weight)
+        return _posterior(self._current(), observed, weight)
 
     @property
     def prior(self) -> Posterior:

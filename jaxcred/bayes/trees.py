@@ -11,6 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcred.bayes.user_function import UserFunction
+from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.own_code import current
+
 
 class Node:
     """A pytree of its attributes, except its `static_names`. Subclasses are registered."""
@@ -36,6 +40,18 @@ class Node:
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
+
+    def _current(self) -> Self:
+        """A copy for which no compiled program remembers an older self of a user's code."""
+        changes = {}
+        for name, value in vars(self).items():
+            if isinstance(value, Node):
+                changes[name] = value._current()
+            elif isinstance(value, UserFunction):
+                changes[name] = value.current()
+            elif isinstance(value, Family):
+                current(value)
+        return self._replace(**changes) if changes else self
 
     def __repr__(self) -> str:
         shown = (f"{k}={v}" for k, v in vars(self).items() if k[0] != "_" and k not in self.unshown)

@@ -137,9 +137,15 @@ def _column(
         texts[is_power] = [spelling(float(text)) for text in texts[is_power]]
         return texts.take(codes).reset_index(drop=True)
     if attribute.is_numeric:
-        if texts[~missing].str.fullmatch(r"-?[0-9]{1,18}").all():  # no id passes through a float
-            whole = np.array([int(text or 0) for text in texts], np.int64)
+        # No id passes through a float. One that no integer holds is a label, as it is in a CSV.
+        digits = texts.str.replace(r"^\+|\.0*$", "", regex=True)
+        has_id = digits.str.fullmatch(r"-?[0-9]{16,}", na=False).any()
+        written = (digits if has_id else texts)[~missing]
+        if written.str.fullmatch(r"-?[0-9]{1,18}").all():
+            whole = np.array([int(text) for text in digits.fillna("0")], np.int64)
             return integers(whole[codes], missing[codes])
+        if has_id and written.str.fullmatch(r"-?[0-9]+|[0-9](\.[0-9]+)?e\+[0-9]+").all():
+            return digits.take(codes).reset_index(drop=True)
         is_number = pd.to_numeric(texts, errors="coerce").notna() | (texts.str.lower() == "nan")
         wrong, expected = ~(missing | is_number.to_numpy()), "no number"
         values = widened(texts.mask(wrong).astype(float))

@@ -22,6 +22,14 @@ from jaxcred.tables.errors import JaxcredError, quoted
 _SEPARATORS = ("\t", ";", "|", ",")
 
 
+class _TooWide(JaxcredError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            f"The file has more than the limit of {limits.FILE_COLUMNS:,} columns: "
+            "give it one row for each observation."
+        )
+
+
 def read_delimited(text: str, separator: str | None, skip_rows: int | None) -> Grid:
     if hint := re.match(r'"?sep=([^"\n])"?\n', text):  # Excel's own first line
         separator, text = separator or hint[1], text[hint.end() - 1 :]
@@ -53,14 +61,13 @@ def _records(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
         while end < len(text):
             start, end = end, text.find("\n", end) + 1 or len(text)
             if text.count(separator, start, end) > limits.FILE_COLUMNS:
-                raise JaxcredError(
-                    f"The file has more than the limit of {limits.FILE_COLUMNS:,} columns: "
-                    "give it one row for each observation."
-                )
+                raise _TooWide
             yield text[start:end]
 
     try:
         for cells in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+            if any(cells[limits.FILE_COLUMNS :]):  # a row may end in a separator
+                raise _TooWide
             yield cells, end
     except csv.Error:
         line = text.count("\n", 0, end)
@@ -76,6 +83,8 @@ def _regularity(text: str, separator: str, skip_rows: int) -> float:
         sample = list(
             itertools.islice(_records(text, separator), skip_rows, skip_rows + SAMPLE_ROWS)
         )
+    except _TooWide:  # or another separator would read each row as one cell
+        return 0.75
     except JaxcredError:
         return 0.5 * (separator == ",")
     widths = Counter(len(cells) for cells, _ in sample if "".join(cells).strip())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxcred.bayes.trees import Node, as_float
+from jaxcred.bayes.user_function import UserFunction
 from jaxcred.bayes.validity import Check, finite, positive
 
 Market = ArrayLike | Callable[..., ArrayLike] | None
@@ -32,13 +32,12 @@ class MarketRule(Node):
     static_names = ("function", "takes_weight")
 
     def __init__(self, function: Callable[..., ArrayLike]) -> None:
-        # A new identity, so that no compiled program remembers what the function once closed over.
-        self.function, self.weight = functools.partial(function), 1.0
         parameters = inspect.signature(function).parameters.values()
         positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
         self.takes_weight = (
             sum(p.default is p.empty and p.kind in positional for p in parameters) > 1
         )
+        self.function, self.weight = UserFunction(function, [0.5] * (1 + self.takes_weight)), 1.0
 
     def __call__(self, observed: ArrayLike) -> Array:
         experience = (observed, self.weight)[: 1 + self.takes_weight]
@@ -224,9 +223,8 @@ class Custom(Persistency):
         market: Market = None,
         relative: bool = False,
     ) -> None:
-        # A new identity, so that no compiled program remembers what the function once closed over.
-        self.function = functools.partial(function)
         self.params = tuple(map(as_float, params))
+        self.function = UserFunction(function, [0.5] * (1 + len(self.params)))
         super().__init__(own_weight, market, relative)
 
     def __call__(self, gap: ArrayLike) -> Array:
@@ -239,7 +237,7 @@ Keep = Persistency | Callable[[Array], ArrayLike]
 def as_persistency(keep: Keep) -> Persistency:
     """A plain function of the gap stands for `Custom(function)`."""
     if isinstance(keep, Persistency):
-        return keep
+        return keep._current()
     if not callable(keep):
         raise ValueError(
             "keep must be a persistency function, such as Exponential(base, sensitivity, "

@@ -32,7 +32,7 @@ class Population(NamedTuple):
     @classmethod
     def of(cls, risk: Risk, keep: Keep, weight: ArrayLike) -> "Population":
         weight = as_float(weight)
-        return cls(risk, as_persistency(keep).after(weight), weight)
+        return cls(risk._current(), as_persistency(keep).after(weight), weight)
 
     def checks(self, pricing: bool) -> list[Check]:
         return [*self.risk.checks(), *self.keep.checks(pricing), positive("weight", self.weight)]

@@ -102,7 +102,7 @@ def _risks(risk: Any, keep: Keep, observed: Any, weight: Any, bounds: Ends = (No
         raise ValueError("bounds must be a pair (low, high), with None where there is no bound.")
     observed, weight = as_float(observed), as_float(weight)
     keep = as_persistency(keep).quoted(observed, weight)
-    return Risks(risk, keep, observed, weight, Bounds(*map(as_float, bounds)))
+    return Risks(risk._current(), keep, observed, weight, Bounds(*map(as_float, bounds)))
 
 
 def premium(

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcred.bayes.risk import Risk
 from jaxcred.bayes.trees import aligned, as_float
+from jaxcred.bayes.user_function import UserFunction
 from jaxcred.bayes.validity import Check, finite, has_failed, only_if, positive, require
 from jaxcred.persistency.book import Book
 from jaxcred.persistency.customers import is_tilting, report
@@ -146,7 +147,7 @@ def project(
     `params["intercept"][year]` and `params["slope"][year]`.
     """
     cohort = _cohort(risk, keep, weight, years, trend, interest)
-    plan, _ = _project(cohort, _arrays(params, rule, years), rule, (years, paths, seed))
+    plan, _ = _project(cohort, *_with_rule(params, rule, years), (years, paths, seed))
     return report(plan, plan.negative, cohort.explain)
 
 
@@ -164,14 +165,17 @@ def project_book(
 ) -> Book:
     """The moments of the risks that are left after each renewal, in year 0's money."""
     cohort = _cohort(risk, keep, weight, years, trend, 0.0)
-    plan, books = _project(cohort, _arrays(params, rule, years), rule, (years, paths, seed))
+    plan, books = _project(cohort, *_with_rule(params, rule, years), (years, paths, seed))
     return report(books, plan.negative, cohort.explain)
 
 
-def _arrays(params: Any, rule: YearlyRule, years: int) -> Any:
-    if rule is not linear_rule:
-        return jax.tree.map(as_float, params)
-    return {key: jnp.broadcast_to(as_float(params[key]), years) for key in ("intercept", "slope")}
+def _with_rule(params: Any, rule: YearlyRule, years: int) -> tuple[Any, YearlyRule]:
+    """The parameters as arrays, and the rule as it stands now."""
+    if rule is linear_rule:
+        names = "intercept", "slope"
+        return {name: jnp.broadcast_to(as_float(params[name]), years) for name in names}, rule
+    params = jax.tree.map(as_float, params)
+    return params, UserFunction(rule, [params, 0, 0.5])
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -219,9 +223,9 @@ def best_plan(
         if rule is not linear_rule:
             raise ValueError("Your own rule needs start, a first guess at its parameters.")
         start = best_rule(risk, keep, weight, h, min_business=stable)._asdict()
-    start = _arrays(start, rule, years)
-    # A new identity, so that no compiled program remembers what the function once closed over.
-    structure = structure and functools.partial(structure)
+    start, rule = _with_rule(start, rule, years)
+    if structure is not None:
+        structure = UserFunction(structure, [Book(0.5, 0.5, 0.5)])
     sampling = (years, paths, seed)
     plan = _best_plan(cohort, h, stable, start, rule, sampling, optimiser, steps, structure)
     if has_failed(plan):

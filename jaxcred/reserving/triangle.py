@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.reserving.time_order import is_text, time_order
 from jaxcred.reserving.wide_triangle import TOTAL, wide_amounts
 from jaxcred.tables.columns import (
     as_frame,
@@ -19,6 +18,7 @@ from jaxcred.tables.columns import (
 )
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.labels import match
+from jaxcred.tables.time_order import is_text, time_order
 
 MAX_PERIODS = 400
 

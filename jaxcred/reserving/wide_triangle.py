@@ -6,9 +6,9 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from jaxcred.reserving.time_order import wording
 from jaxcred.tables.columns import folded, is_numeric, looks_like_number, numbers
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.time_order import wording
 
 TOTAL = re.compile(r"(grand_)?totals?|sum|all")
 

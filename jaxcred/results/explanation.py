@@ -10,7 +10,8 @@ import pandas as pd
 from jaxcred.results.summary import Summary, format_table
 from jaxcred.tables.codes import Levels
 from jaxcred.tables.columns import levels, match
-from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
+from jaxcred.tables.errors import JaxcredError, listing, plain, quoted, warn
+from jaxcred.tables.time_order import calendar_orders
 
 _MOST_LINES = 20
 
@@ -68,7 +69,7 @@ def steps(periods: pd.Series | None, batches: np.ndarray) -> Levels:
         (codes, known), name = levels(periods), periods.name
         labels = known.tolist()
         if known.inferred_type == "string" and not getattr(periods.dtype, "ordered", False):
-            order = sorted(range(len(labels)), key=lambda i: _by_numbers(labels[i]))
+            order = _in_time(known, name)
             codes, labels = np.append(np.argsort(order), -1)[codes], [labels[i] for i in order]
         if known.dtype.kind == "f" and (known == known.round()).all():
             labels = list(map(int, labels))
@@ -80,6 +81,18 @@ def steps(periods: pd.Series | None, batches: np.ndarray) -> Levels:
             [f"to {labels[folded]}", *labels[folded + 1 :]],
         )
     return Levels(codes, pd.Index(labels, name=name))
+
+
+def _in_time(labels: pd.Index, name: Any) -> Any:
+    """The positions of periods that are written as text, from the earliest to the latest."""
+    orders = calendar_orders(labels)
+    if len(orders) > 1:
+        warn(
+            f"The order in time of {quoted(name)} is not clear, so the account takes it as "
+            f"{listing(labels[orders[0]][:5].tolist(), len(labels))}: if that is wrong, give "
+            "dates such as 2024-03-31, or an ordered category."
+        )
+    return orders[0] if orders else sorted(range(len(labels)), key=lambda i: _by_numbers(labels[i]))
 
 
 def _by_numbers(label: str) -> list:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxcred.runtime import progress
 from jaxcred.runtime.compiled import MEDIUM, executable
 from jaxcred.runtime.padding import aligned
+from jaxcred.solvers.settings import table_settings
 
 # Rows go through in chunks of a few sizes, so that no program depends on a table's own size.
 _SIZES = (1024, 4096, 8192, 16_384, 24_576, 49_152, 98_304)
@@ -75,7 +76,7 @@ class Runner:
 
         def work() -> None:
             _inside_map.set(True)
-            with jax.enable_x64(True):
+            with table_settings():
                 while (turn := next(turns)) < len(items):
                     results[turn] = function(items[turn])
 

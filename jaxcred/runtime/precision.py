@@ -1,4 +1,4 @@
-"""The setting in which table functions run: float64, whatever JAX's own is, and their threads."""
+"""The setting in which table functions run: float64 on the CPU, whatever JAX's own is."""
 
 import contextlib
 import functools
@@ -16,6 +16,7 @@ from jaxcred.runtime.forks import refuse_forked
 from jaxcred.runtime.host import Runner
 from jaxcred.runtime.progress import watching
 from jaxcred.solvers.drivers import HOST
+from jaxcred.solvers.settings import table_settings, without_mesh
 from jaxcred.support.exceptions import TRACED, JaxcredError
 
 Arguments = ParamSpec("Arguments")
@@ -76,10 +77,11 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
                 return function(*args, **kwargs)
         refuse_forked()
         _refuse_traced(function, (*args, *kwargs.values()))
-        with jax.enable_x64(True), _blas.held() as threads, np.errstate(all="ignore"), watching():
+        with table_settings(), _blas.held() as threads, np.errstate(all="ignore"), watching():
             token = HOST.set(Runner(threads))
             try:
-                with jax.core.eval_context():  # a table's numbers are known, even inside `jit`
+                # A table's numbers are known, even inside `jit`.
+                with jax.core.eval_context(), without_mesh():
                     return function(*args, **kwargs)
             finally:
                 HOST.reset(token)

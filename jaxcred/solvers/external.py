@@ -1,6 +1,8 @@
 """Run a jaxopt solver class or an optax optimiser in place of Newton's method."""
 
+import functools
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +12,14 @@ import numpy as np
 
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.linalg import damped_cholesky, lower_inverse
+from jaxcred.support.exceptions import JaxcredError
 from jaxcred.support.refusals import refusal
 
 MAX_STEPS = 20_000
 _PATIENCE = 200  # evaluations without any gain
 _LONGEST = 16.0  # of a line search's steps
+# jaxopt's classes that take a `fun`, but do something else with it than to minimise it freely.
+_NO_MINIMISERS = re.compile("Broyden|LeastSquares|LineSearch|QP|Mirror|Projected|Proximal|Block")
 
 
 class _Stalled(Exception):
@@ -31,6 +36,42 @@ def check_solver(solver: Any, axis_name: str | None = None) -> None:
         )
     if not (solver is None or callable(solver) or _is_optax(solver)):
         raise TypeError(f"solver must be a jaxopt solver class or an optax optimiser: {solver!r}")
+    if callable(solver):
+        _check_class(solver)
+
+
+def _check_class(solver: Callable) -> None:
+    maker, name = _maker(solver), _name(solver)
+    package = getattr(maker, "__module__", "").partition(".")[0]
+    if package == "optax":
+        raise TypeError(
+            f"solver must be an optax optimiser that is made already: call optax.{name}, as in "
+            "optax.adam(0.05)."
+        )
+    if package != "jaxopt":
+        return
+    takes, given = inspect.signature(maker).parameters, getattr(solver, "keywords", {})
+    if "fun" not in takes or _NO_MINIMISERS.search(name):
+        raise TypeError(
+            f"jaxopt's {name} does not minimise a function without constraints, so it cannot be "
+            "the solver: use one that does, such as jaxopt.LBFGS."
+        )
+    if lacking := [
+        key
+        for key, each in takes.items()
+        if each.default is each.empty and key not in ("fun", *given)
+    ]:
+        raise TypeError(
+            f"jaxopt's {name} needs {' and '.join(lacking)}: give that with functools.partial."
+        )
+
+
+def _maker(solver: Any) -> Any:
+    return _maker(solver.func) if isinstance(solver, functools.partial) else solver
+
+
+def _name(solver: Any) -> str:
+    return getattr(_maker(solver), "__name__", "that was given")
 
 
 def _is_optax(solver: Any) -> bool:
@@ -83,17 +124,42 @@ def maximise_with(
 
 
 def _minimise(solver: Any, loss: Callable[[Array], Array], like: Array, tol: Array) -> Array:
-    origin = jnp.zeros_like(like)
-    if _is_optax(solver):
-        return run_optax(solver, loss, origin, tol, MAX_STEPS)[0]
+    origin, name = jnp.zeros_like(like), _name(solver)
+    if name.startswith("Scipy") and not on_host(like):
+        raise JaxcredError(
+            f"jaxopt's {name} runs in SciPy, outside any compiled program: use it on a table "
+            "without device=, or use jaxopt.LBFGS."
+        )
+    try:
+        if _is_optax(solver):
+            return run_optax(solver, loss, origin, tol, MAX_STEPS)[0]
+        made = solver(fun=loss, **_default_options(solver, tol))
+        if type(made).__name__ in ("LBFGSB", "ScipyBoundedMinimize"):
+            return made.run(origin, (origin - jnp.inf, origin + jnp.inf)).params
+        return made.run(origin).params
+    except (_Stalled, JaxcredError):
+        raise
+    except Exception as error:  # the loss has been evaluated already, so the fault is the solver's
+        reason = f"{type(error).__name__}: {error}".splitlines()[0][:200].rstrip(".")
+        raise JaxcredError(
+            f"The solver {name} cannot minimise a function of one vector ({reason}): check its "
+            "options, or use one such as jaxopt.LBFGS or optax.lbfgs()."
+        ) from error
+
+
+def _default_options(solver: Callable, tol: Array) -> dict[str, Any]:
+    """The options that suit a fit, of those that the solver takes and the user has not set."""
     options = {"maxiter": 1000, "tol": tol, "implicit_diff": False, "unroll": False}
     takes = inspect.signature(solver).parameters
-    if "linesearch" in takes and "max_stepsize" not in getattr(solver, "keywords", ()):
+    if "linesearch" in takes:
         # A step that is cut at 1 can end where the loss is concave, and the next then goes uphill.
         options["max_stepsize"] = _LONGEST
     if not any(each.kind == each.VAR_KEYWORD for each in takes.values()):
         options = {name: value for name, value in options.items() if name in takes}
-    return solver(fun=loss, **options).run(origin).params
+    chosen = set(getattr(solver, "keywords", ()))
+    if not isinstance(_maker(solver), type):  # a function's defaults are the user's too
+        chosen |= {name for name, each in takes.items() if each.default is not each.empty}
+    return {name: value for name, value in options.items() if name not in chosen}
 
 
 def run_optax(

@@ -91,3 +91,12 @@ def test_a_fault_is_named(read, text, message):
 def test_codes_that_are_declared_as_numbers_can_be_kept_as_written(read):
     table = read("@relation r\n@attribute Class real\n@data\n1.10\n1.1\n01\n", text="class")
     assert table["Class"].tolist() == ["1.10", "1.1", "01"]
+
+
+@pytest.mark.parametrize("form", ["{}", "{}.0", "-{}"])
+@pytest.mark.parametrize("first", [10**17, 10**18, 10**24])
+def test_long_ids_stay_apart(tmp_path, form, first):
+    rows = "".join(f"{form.format(first + k)},1\n" for k in range(3))
+    path = tmp_path / "ids.arff"
+    path.write_text(f"@relation r\n@attribute id real\n@attribute y real\n@data\n{rows}?,1\n")
+    assert [abs(int(x)) - first for x in jc.read_table(path)["id"].dropna()] == [0, 1, 2]

@@ -306,3 +306,17 @@ def test_a_description_with_numbers_as_wide_as_the_table(tmp_path):
     with pytest.warns(jc.JaxcredWarning) as caught:
         jc.read_table(path)
     assert "skip_rows=3" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_the_limit_of_columns_is_exact(tmp_path, monkeypatch, separator):
+    def read(width):
+        rows = ([f"c{k}" for k in range(width)], ["1"] * width, ["2"] * width)
+        (tmp_path / "wide.csv").write_text("".join(separator.join(row) + "\n" for row in rows))
+        return jc.read_table(tmp_path / "wide.csv")
+
+    monkeypatch.setattr("jaxcred.tables.limits.FILE_COLUMNS", 6)
+    assert read(6).shape == (2, 6)
+    for width in (7, 8):
+        with pytest.raises(jc.JaxcredError, match="limit of 6 columns"):
+            read(width)

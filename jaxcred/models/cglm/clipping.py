@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcred.solvers.implicit import implicit
-from jaxcred.solvers.linalg import Matrix
+from jaxcred.solvers.linalg import Matrix, cholesky, lower_inverse
 from jaxcred.solvers.stacks import in_turns
 
 
@@ -25,16 +25,26 @@ def shrunk_between(sample: Matrix, within: Matrix, count: Array) -> Matrix:
     """T from a shrinkage estimate of the estimates' covariance, the alternative in section 5.
 
     The sample covariance τ̂ of N estimates of p coefficients becomes (1 − ρ)·τ̂ + ρ·diag(τ̂), with
-    ρ = (p + 1) / (N + p): as if p + 1 further clusters had shown no correlation. What is negative
-    after taking `within` off is clipped on the scale of correlations, so units do not matter.
+    ρ = (p + 1) / (N + p): as if p + 1 further clusters had shown no correlation. That is done for
+    the coefficients of columns that are each made orthogonal to those before them, so the origin
+    of a covariate does not matter. What is negative after taking `within` off is clipped on the
+    scale of correlations, so its units do not either.
     """
     width = len(sample)
+    errors = jnp.diagonal(within)
+    ridge = jnp.where(errors > 0, width * jnp.finfo(within.dtype).eps * errors, 1)
+    # within = U·U′ with U upper triangular, so U⁻¹ is Gram and Schmidt's change of coefficients.
+    root = cholesky(jnp.flip(within + jnp.diag(ridge)))
+    back, forth = jnp.flip(root), jnp.flip(lower_inverse(root))
+    sample, within = forth @ sample @ forth.T, forth @ within @ forth.T
+
     share = (width + 1) / (count + width)
     shrunk = (1 - share) * sample + share * jnp.diag(jnp.diagonal(sample))
     variances = jnp.maximum(jnp.diagonal(sample), jnp.diagonal(within))
     spreads = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     units = jnp.outer(spreads, spreads)
-    return units * positive_part((shrunk - within) / units)
+    between = back @ (units * positive_part((shrunk - within) / units)) @ back.T
+    return (between + between.T) / 2
 
 
 def _equation(part: Matrix, matrix: Matrix) -> Matrix:

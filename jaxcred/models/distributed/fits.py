@@ -17,6 +17,7 @@ from jaxtyping import ArrayLike
 
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Family
+from jaxcred.likelihoods.laws import as_law
 from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models import glm
 from jaxcred.models.cglm import estimator as cglm
@@ -24,6 +25,7 @@ from jaxcred.models.distributed.clusters import fit_padded
 from jaxcred.models.distributed.partition import balance, check_whole_groups, padded
 from jaxcred.models.distributed.team import AXIS, COMMON, SPLIT, Team
 from jaxcred.models.mixed import fit as mixed
+from jaxcred.solvers.settings import usual_settings, without_mesh
 from jaxcred.support.refusals import refusal
 
 Arrays = dict[str, np.ndarray]
@@ -35,6 +37,8 @@ _BY_GROUP: dict[Any, tuple[str, ...]] = {
 }
 
 
+@without_mesh()
+@usual_settings()
 def fit_glm(
     family: str | Family,
     X: ArrayLike,
@@ -53,6 +57,8 @@ def fit_glm(
     return _run(team, glm.fit_glm, glm.GLMFit, split, {}, family=family)
 
 
+@without_mesh()
+@usual_settings()
 def fit_mixed(
     family: str | Family,
     X: ArrayLike,
@@ -78,6 +84,8 @@ def fit_mixed(
     with team.together():
         family, columns = as_family(family), _columns(X, y, weights, offset, Z)
         labels, level, sizes = _groups(np.asarray(group), len(columns["y"]), n_groups)
+        if "random" in options:  # a program that is kept must not hold an older self of a law
+            options["random"] = as_law(options["random"], family)
         if options.get("solver") is not None:
             raise refusal("devices", "solver")
         if family.dispersion is None and np.array_equal(np.asarray(scale), 1):
@@ -105,6 +113,8 @@ def fit_mixed(
     return fit._replace(effects=effects)
 
 
+@without_mesh()
+@usual_settings()
 def fit_cglm(
     family: str | Family,
     X: ArrayLike,

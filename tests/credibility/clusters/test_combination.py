@@ -96,11 +96,23 @@ def test_the_shrinkage_estimate_follows_its_formula_in_any_units():
         jc.combine(estimates, within, psd="shrunk")
 
 
-def test_with_five_clusters_shrinkage_beats_clipping():
+@pytest.mark.parametrize(("centre", "share"), [(0.08 / 0.15, 0.97), (0.0, 1.0)])
+def test_with_five_clusters_shrinkage_beats_clipping(centre, share):
+    """The true level at `centre` and the true slope are independent. The data's centre is 0.53."""
     rng, within = np.random.default_rng(0), np.array([[0.06, -0.08], [-0.08, 0.15]])
     errors = np.zeros(2)
-    for truth in rng.normal(0, 0.3, (200, 5, 2)):
+    for truth in rng.normal(0, 0.3, (200, 5, 2)) @ [[1, 0], [-centre, 1]]:
         estimates = truth + rng.multivariate_normal([0, 0], within, 5)
         fits = (jc.combine(estimates, within, psd=psd) for psd in (True, "shrink"))
         errors += [np.sum((fit.params.to_numpy() - truth) ** 2) for fit in fits]
-    assert errors[1] < 0.97 * errors[0]
+    assert errors[1] < share * errors[0]
+
+
+def test_the_shrinkage_estimate_is_free_of_the_origin():
+    rng, x = np.random.default_rng(1), np.linspace(-1, 1, 9)
+    estimates, powers = rng.normal(size=(6, 3)), np.vander(x, 3, increasing=True)
+    curves = []
+    for X in (powers, np.vander(x + 7, 3, increasing=True)):
+        moved = np.linalg.lstsq(X, powers @ estimates.T)[0].T
+        curves.append(jc.combine(moved, np.linalg.inv(X.T @ X), psd="shrink").params @ X.T)
+    np.testing.assert_allclose(*curves, atol=1e-8)

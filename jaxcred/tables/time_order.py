@@ -1,4 +1,4 @@
-"""The order in time of a triangle's labels, such as "AY10", "Q3 2023" or "31/03/2024"."""
+"""The order in time of periods' labels, such as "AY10", "Q3 2023" or "31/03/2024"."""
 
 import itertools
 import re
@@ -46,6 +46,34 @@ def time_order(labels: pd.Index, cells: np.ndarray) -> np.ndarray | None:
     faults = {tuple(order): _inversions(cells[order]) for order in _readings(labels)}
     best = [order for order, count in faults.items() if count == min(faults.values())]
     return np.array(best[0]) if len(best) == 1 else None
+
+
+def calendar_orders(labels: pd.Index) -> list[np.ndarray]:
+    """The distinct orders in time that these texts allow as dates, or as parts of years.
+
+    "15/10/2021" can only be read with the day first, but "01/02/2021" either way. The list is
+    empty if the labels are not written alike, or are no such thing.
+    """
+    texts = list(map(_in_figures, labels))
+    if len(set(map(wording, labels))) != 1:
+        return []
+    fields = np.array([list(map(int, _DIGITS.findall(text))) for text in texts], np.int64).T
+    first = spelling(labels[0]).casefold()
+    named = _MONTH.search(first) or re.search(r"(?<![a-z])[qhwmp] ?(?=[0-9])", first)
+    part = len(_DIGITS.findall(first[: named.start()])) if named else None
+    count = min(len(fields), 3)  # a time of day may follow
+    readings = {1: [(0,)], 2: [(0, 1), (1, 0)], 3: [(2, 1, 0), (2, 0, 1), (0, 1, 2)]}.get(count, [])
+    has_year = bool((fields[:count] >= 1000).any())
+    orders = {}
+    for year, *rest in readings:
+        most = (12, 31) if count == 3 else (366,) * len(rest)
+        if (has_year and fields[year].min() < 1000) or (rest and part not in (None, rest[0])):
+            continue
+        if all(fields[at].max() <= top for at, top in zip(rest, most, strict=True)):
+            years = _across_a_century(fields[year]) if rest else fields[year]
+            order = np.lexsort([years, *fields[rest], *fields[count:]][::-1])
+            orders[tuple(order)] = order
+    return list(orders.values())
 
 
 def _inversions(cells: np.ndarray) -> int:
