@@ -62,7 +62,7 @@ jax.config.update("jax_default_device", jax.devices()[1])
 fit = jc.glm("claims ~ age", book, "poisson")
 fit.simulate(2)
 fit.delta_method(lambda point: point.params["age"] ** 2)
-jc.buhlmann_straub(book, "claims", "region").premiums()
+jc.buhlmann_straub(book, ratio="claims", group="region").premiums()
 assert used == {0}, used
 
 jax.config.update("jax_default_device", None)
