@@ -1,11 +1,9 @@
 """A mixed fit's estimated effects, and what a user should know about their variances."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxcred.engine.model import Model
+from jaxcred.fitted.estimates import Effects
 from jaxcred.likelihoods import laws
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables.errors import quoted
@@ -17,21 +15,6 @@ _SPARSE = 0.75
 # An inverse gamma's shape is 1 + 1 / variance, and at shape 1 it has no mean.
 _HEAVY = 5.0
 _WIDE = 2.0  # a standard deviation on the scale of a parameter's link
-
-
-class Effects(NamedTuple):
-    """These names are part of the saved format. Lists run from most levels to fewest."""
-
-    method: str
-    restricted: bool
-    nodes: int
-    held: list[bool]
-    bases: list[np.ndarray]  # a factor's effects are v = basis · triangle · standard
-    triangles: list[np.ndarray]
-    standard: list[np.ndarray]
-    anchor: list[np.ndarray] | None  # the centre and precision of β's `Ridge`
-    llf: float
-    shapes: Sequence[np.ndarray] = ()  # a correlation's or a law's own parameters, unconstrained
 
 
 def heavy_tail_notes(model: Model, factors: list[RandomTerm], fit: Effects) -> list[str]:

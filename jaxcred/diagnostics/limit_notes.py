@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcred.fitted.boundaries import INFINITE, Limit, flat_coefficients, least_correlation
-from jaxcred.fitted.description import Estimates
+from jaxcred.fitted.estimates import Estimates
 from jaxcred.fitted.identification import Prepared
 from jaxcred.likelihoods.families import NEGATIVE_BINOMIAL, PARETO, is_kind
 from jaxcred.likelihoods.family import Family

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,9 @@ from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.row_derivatives import Etas, linked_values, row_extra
-from jaxcred.engine.solution import Solution
 from jaxcred.fitted.boundaries import INFINITE, flat_coefficients, layout_of
 from jaxcred.fitted.complement import restored_complement
-from jaxcred.fitted.identification import Prepared
+from jaxcred.fitted.estimates import Estimates
 from jaxcred.fitted.selection import SelectedCoefficients, Selection
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra
@@ -30,31 +29,9 @@ from jaxcred.results.own_parts import family_from_state, family_state
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import choose
-from jaxcred.tables.notes import Note
 from jaxcred.terms.term import RandomTerm
 
 _KNOWN = 1e8  # the information that stands for certainty, on the scale of a link
-NOT_CONVERGED = Note(
-    "not_converged",
-    "The fit did not converge, so do not use its estimates: simplify the model, or try another "
-    "link or family.",
-)
-
-
-class Estimates(NamedTuple):
-    """These names are part of the saved format."""
-
-    beta: np.ndarray
-    cov: np.ndarray
-    aliased: list[str]
-    scale: float
-    extra: dict[str, float]  # every own parameter of the family, as the likelihood uses it
-    extra_bse: dict[str, float]
-    converged: bool
-    notes: list[str]
-    # For each parameter with a formula: its `beta`, `cov` and `aliased`.
-    parts: dict[str, dict[str, Any]] = {}  # noqa: RUF012
-    selection: dict[str, Any] | None = None  # a `Selection`, with penalties or constraints
 
 
 class Description:
@@ -307,7 +284,7 @@ class Description:
         return {
             "family": family_state(self.family),
             "data": self.data.state(),
-            "estimates": self.estimates._asdict(),
+            **self.estimates.state(),
             "complement": self.data.complement and self.data.complement.state(),
         }
 
@@ -316,29 +293,4 @@ def restore(state: dict[str, Any], own: dict[str, Any]) -> tuple[ModelData, Esti
     family = family_from_state(state["family"], own.get("family"))
     complement = restored_complement(state.get("complement"), own)
     data = ModelData.from_state(state["data"], family, own.get("correlations"), complement)
-    return data, Estimates(**state["estimates"])
-
-
-def collect_estimates(fit: Solution, prepared: Prepared, notes: list[str]) -> Estimates:
-    """The engine's solution in the user's coordinates."""
-    coefficients, at, parts = prepared.coefficients, fit.at, {}
-    joint: Any = fit.joint
-    selection = getattr(coefficients, "selection", None)
-    # The parts' coefficients come just before the family's free parameters, which come last.
-    end = 0 if joint is None else len(joint) - len(fit.extra_bse) - sum(map(len, at.linked))
-    for (name, own), beta in zip(prepared.parts.items(), at.linked, strict=True):
-        start, end = end, end + len(beta)
-        cov = own.named_covariance(joint[start:end, start:end])
-        parts[name] = {"beta": own.named(beta), "cov": cov, "aliased": own.aliased}
-    return Estimates(
-        coefficients.named(fit.beta) + coefficients.origin,
-        coefficients.named_covariance(fit.cov),
-        coefficients.aliased,
-        float(fit.scale),
-        {name: float(value) for name, value in fit.extra.items()},
-        {name: float(value) for name, value in fit.extra_bse.items()},
-        bool(fit.settled),
-        notes + ([] if fit.settled else [NOT_CONVERGED]),
-        parts,
-        selection and selection._asdict(),
-    )
+    return data, Estimates.from_state(state)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from jaxcred.engine.model import free_parameters
-from jaxcred.fitted.description import NOT_CONVERGED
+from jaxcred.fitted.estimates import NOT_CONVERGED
 from jaxcred.formulas.periods import CALENDARS, find_calendar
 from jaxcred.life.whittaker import Smoothed, smooth
 from jaxcred.likelihoods.families import POISSON, QUASI_POISSON, is_kind

@@ -23,7 +23,8 @@ from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.solution import Solution
 from jaxcred.fitted.boundaries import Trial, solve_within_limits
 from jaxcred.fitted.complement import checked_complement
-from jaxcred.fitted.description import Description, collect_estimates, restore
+from jaxcred.fitted.description import Description, restore
+from jaxcred.fitted.estimates import collect_estimates
 from jaxcred.fitted.features import Request, require
 from jaxcred.fitted.identification import Prepared, prepare, separation_note
 from jaxcred.inference.credible_intervals.mixtures import Mixture

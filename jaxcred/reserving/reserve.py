@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxcred.engine.lone_term import solve_lone
 from jaxcred.engine.model import Grouping, Model, Term
-from jaxcred.fitted.description import NOT_CONVERGED
+from jaxcred.fitted.estimates import NOT_CONVERGED
 from jaxcred.likelihoods.families import POISSON
 from jaxcred.likelihoods.laws import GAMMA
 from jaxcred.likelihoods.rows import Rows

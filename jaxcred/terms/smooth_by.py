@@ -76,7 +76,7 @@ class SmoothBy(Spline):
         basis = spline_basis(x, self.k or min(KNOTS, count), weights)
         # The variance is that of w·f(x), so it does not depend on the units of w.
         size = 1.0 if weights is None else np.sqrt(weights.mean())
-        return basis._replace(mixing=basis.mixing / size)
+        return basis._replace(mixing=np.asarray(basis.mixing) / size)
 
     def part_labels(self, encoding: Encoding) -> list[str]:
         return [str(level) for level in self._levels(encoding) or [""]]

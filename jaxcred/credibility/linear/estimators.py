@@ -16,7 +16,7 @@ from jaxcred.credibility.linear.long_table import (
     too_few_groups,
 )
 from jaxcred.credibility.linear.renewing import counted_rows
-from jaxcred.fitted.description import NOT_CONVERGED
+from jaxcred.fitted.estimates import NOT_CONVERGED
 from jaxcred.models.linear.hierarchy import JEWELL_METHODS, STRAUB_METHODS, solve_hierarchy
 from jaxcred.runtime.compiled import compiled
 from jaxcred.runtime.padding import bucket, pad

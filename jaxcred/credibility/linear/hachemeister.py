@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcred.credibility.linear.long_table import ratio_column, too_few_groups
 from jaxcred.credibility.linear.normal_theory import regression_means
-from jaxcred.fitted.description import NOT_CONVERGED
+from jaxcred.fitted.estimates import NOT_CONVERGED
 from jaxcred.likelihoods.families import NORMAL
 from jaxcred.model_frame.formula import parse_formula
 from jaxcred.model_frame.model_data import ModelData, Sample

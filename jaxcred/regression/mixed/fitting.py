@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxcred.diagnostics.density import check_density
 from jaxcred.diagnostics.effect_notes import (
-    Effects,
     breakdown_notes,
     heavy_tail_notes,
     singular_notes,
@@ -22,7 +21,7 @@ from jaxcred.engine.objectives.choice import choose_objective
 from jaxcred.engine.priors import Ridge
 from jaxcred.engine.solution import Solution
 from jaxcred.fitted.boundaries import Trial, solve_within_limits
-from jaxcred.fitted.description import Estimates, collect_estimates
+from jaxcred.fitted.estimates import Effects, Estimates, collect_estimates
 from jaxcred.fitted.features import Request, require
 from jaxcred.fitted.identification import Prepared, prepare, separation_note
 from jaxcred.fitted.problem import make_terms, with_factors, with_intercept
@@ -49,7 +48,7 @@ _FAINT = 1e-10
 
 def fit_table(
     table: ModelData, law: laws.Law, method: str | None, variance: Any = None, **options: Any
-) -> tuple[Estimates, Effects, list[RandomTerm]]:
+) -> tuple[Estimates, list[RandomTerm]]:
     family, factors = table.family, find_factors(table)
     require(Request(table, factors, law), "mixed")
     held = held_variances(variance, factors)
@@ -124,8 +123,8 @@ def fit_table(
                 "A quasi family has no likelihood, so pseudo-likelihood was used.",
             )
         )
-    estimates = estimates._replace(notes=table.notes + estimates.notes + remarks)
-    return estimates, effects, factors
+    notes = table.notes + estimates.notes + remarks
+    return estimates._replace(notes=notes, effects=effects), factors
 
 
 def _law_errors(

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.diagnostics.effect_notes import Effects
 from jaxcred.diagnostics.plausibility import check_premiums
 from jaxcred.engine.fixed_part import with_distinct_rows
 from jaxcred.engine.model import Fitted, Model, Modes
@@ -17,7 +16,8 @@ from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.priors import Ridge
 from jaxcred.engine.row_derivatives import linked_values, orders, row_partials
-from jaxcred.fitted.description import Description, Estimates
+from jaxcred.fitted.description import Description
+from jaxcred.fitted.estimates import Effects, Estimates
 from jaxcred.fitted.pieces import in_pieces
 from jaxcred.fitted.problem import (
     kriged_at,
@@ -29,6 +29,7 @@ from jaxcred.fitted.problem import (
 from jaxcred.inference.credible_intervals.mixtures import Mixture
 from jaxcred.inference.credible_intervals.scales import Scale
 from jaxcred.inference.credible_intervals.true_means import Kriging, TrueMeans
+from jaxcred.inference.wald import variance_intervals
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.model_frame.factors import find_factors
@@ -36,7 +37,6 @@ from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.regression.mixed import diagnostics
 from jaxcred.regression.mixed.fitting import fit_table, law_parameters
 from jaxcred.regression.mixed.prediction import Predictor, posterior_means
-from jaxcred.regression.mixed.spreads import variance_intervals
 from jaxcred.regression.mixed.updating import carried_effects, conditional_modes
 from jaxcred.results.own_parts import law_state
 from jaxcred.results.premium_table import premium_table
@@ -51,17 +51,22 @@ class MixedDescription(Description):
         data: ModelData,
         law: laws.Law,
         estimates: Estimates,
-        effects: Effects,
         factors: list[RandomTerm],
     ) -> None:
         super().__init__(data, estimates, factors)
-        self.law, self.effects, self.llf = law, effects, effects.llf
+        effects = self.effects
+        self.law, self.llf = law, effects.llf
         self.roots = list(map(linalg.product, effects.bases, effects.triangles))  # Λ
         if law.parameters:  # such a law keeps its place even at a variance of zero
             self.roots = [
                 np.where(r.size == 1 and r == 0, 1e-5 * b, r)
                 for r, b in zip(self.roots, effects.bases, strict=True)
             ]
+
+    @property
+    def effects(self) -> Effects:
+        assert self.estimates.effects is not None
+        return self.estimates.effects
 
     @property
     @in_float64
@@ -98,9 +103,9 @@ class MixedDescription(Description):
             factor.check_rows(data.sample, raw)
         factors = find_factors(data)
         effects = carried_effects(self.effects, self.factors, factors, extends)
-        later = type(self)(data, self.law, self.estimates, effects, factors)
+        later = type(self)(data, self.law, self.estimates._replace(effects=effects), factors)
         standard = conditional_modes(later.fitted)
-        later.effects = effects._replace(standard=standard)
+        later.estimates = later.estimates._replace(effects=effects._replace(standard=standard))
         later.fitted = later.fitted._replace(modes=Modes(later.beta, tuple(standard)))
         return later
 
@@ -306,8 +311,8 @@ class MixedDescription(Description):
         """As in lme4, a fit by another criterion is fitted again."""
         if not (self.model.restricted or self.model.is_linearised):
             return self.llf
-        return fit_table(self.data, self.law, "laplace", self.held_variances, reml=False)[1].llf
+        again = fit_table(self.data, self.law, "laplace", self.held_variances, reml=False)
+        return MixedDescription(self.data, self.law, *again).llf
 
     def state(self) -> dict[str, Any]:
-        law = law_state(self.law, self.family)
-        return super().state() | {"law": law, "effects": self.effects._asdict()}
+        return super().state() | {"law": law_state(self.law, self.family)}

@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.diagnostics.effect_notes import Effects
 from jaxcred.fitted.description import restore
 from jaxcred.fitted.features import require
 from jaxcred.fitted.problem import by_cell
+from jaxcred.inference.profiled_spreads import profile_intervals, with_limits_profiled
 from jaxcred.likelihoods import laws
 from jaxcred.model_frame.factors import find_factors
 from jaxcred.regression.mixed import diagnostics, experience
 from jaxcred.regression.mixed.mixed_description import MixedDescription
-from jaxcred.regression.mixed.profiled_spreads import profile_intervals, with_limits_profiled
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.explanation import Explanation
 from jaxcred.results.own_parts import law_from_state
@@ -106,7 +105,8 @@ class MixedResult(RegressionResult):
         require(fit, "update")
         table = fit.data.extended(data, fit.factors[0].columns, missing, period, **sizes)
         later = fit.on_rows(table, extends=True)
-        later.estimates = fit.estimates._replace(notes=table.history.notes(self.notes, table.notes))
+        notes = table.history.notes(self.notes, table.notes)
+        later.estimates = later.estimates._replace(notes=notes)
         return type(self)(later)
 
     @in_float64
@@ -166,5 +166,4 @@ class MixedResult(RegressionResult):
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
         data, estimates = restore(state, own)
         law = law_from_state(state["law"], own.get("random"), data.family)
-        effects = Effects(**state["effects"])
-        return cls(MixedDescription(data, law, estimates, effects, find_factors(data)))
+        return cls(MixedDescription(data, law, estimates, find_factors(data)))

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.diagnostics.effect_notes import Effects
 from jaxcred.engine.model import Fitted, Grouping, Model, Modes, Parameters, Problem
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.uncertainty import NewRows, henderson_covariance
 from jaxcred.engine.row_derivatives import Etas
-from jaxcred.fitted.description import Description, Estimates
+from jaxcred.fitted.description import Description
+from jaxcred.fitted.estimates import Estimates
 from jaxcred.fitted.problem import make_terms, with_factors
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.rows import Rows
@@ -64,14 +64,14 @@ class MomentDescription(MixedDescription):
         data: ModelData,
         law: laws.Law,
         estimates: Estimates,
-        effects: Effects,
         factors: list[RandomTerm],
         z: list[np.ndarray],
         balance: float | None = None,
     ) -> None:
-        super().__init__(data, law, estimates, effects, factors)
+        super().__init__(data, law, estimates, factors)
         self.z, self._balance = z, balance
-        self.logs = [(u @ root)[:, 0] for u, root in zip(effects.standard, self.roots, strict=True)]
+        pairs = zip(self.effects.standard, self.roots, strict=True)
+        self.logs = [(u @ root)[:, 0] for u, root in pairs]
 
     @property
     def fitted(self) -> Fitted:  # type: ignore[override]
@@ -98,7 +98,8 @@ class MomentDescription(MixedDescription):
         if not (fit.levels[-1].premium > 0).all():
             raise JaxcredError("The new rows leave a group no positive premium: check them.")
         effects, z = moment_effects(fit, self.effects.held), [level.z for level in fit.levels[::-1]]
-        return type(self)(data, self.law, self.estimates, effects, factors, z, self.balance)
+        estimates = self.estimates._replace(effects=effects)
+        return type(self)(data, self.law, estimates, factors, z, self.balance)
 
     def maximum_llf(self) -> float:
         raise refusal("likelihood_ratio", "moments")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcred.diagnostics.density import check_density
 from jaxcred.diagnostics.effect_notes import singular_notes
 from jaxcred.engine.solution import Solution
-from jaxcred.fitted.description import NOT_CONVERGED, Estimates
+from jaxcred.fitted.estimates import NOT_CONVERGED, Estimates
 from jaxcred.fitted.features import Request, require
 from jaxcred.fitted.identification import Prepared, prepare, separation_note
 from jaxcred.likelihoods import laws
@@ -67,9 +67,10 @@ def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDesc
         extra_bse={name: float(plain.extra_bse[name]) for name in own},
         converged=fit.settled,
         notes=notes,
+        effects=effects,
     )
     z = [level.z for level in found.levels[::-1]]
-    described = MomentDescription(table, law, estimates, effects, factors, z)
+    described = MomentDescription(table, law, estimates, factors, z)
     cov = coefficients.named_covariance(described.covariance("fisher"))
     described.estimates = estimates._replace(cov=cov)
     return described

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcred.diagnostics.effect_notes import Effects
+from jaxcred.fitted.estimates import Effects
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.models.linear.hierarchy import JewellFit
 from jaxcred.models.linear.multiplicative import Nesting

@@ -78,5 +78,5 @@ class MomentResult(MixedResult):
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
         fit = MixedResult.from_state(state, **own).description
-        parts = fit.data, fit.law, fit.estimates, fit.effects, list(fit.factors)
+        parts = fit.data, fit.law, fit.estimates, list(fit.factors)
         return cls(MomentDescription(*parts, state["z"], state.get("balance")))

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import wrightomega
 
-from jaxcred.diagnostics.effect_notes import Effects
 from jaxcred.engine.model import Fitted
 from jaxcred.engine.objectives import poisson_totals
 from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.fitted.estimates import Effects
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.tables.errors import JaxcredError

@@ -65,7 +65,9 @@ def with_limits_profiled(fit: Description, table: pd.DataFrame, alpha: float) ->
 def _from_limit(fit: Description, parameter: Parameter, place: int, quantile: float) -> np.ndarray:
     """Walks away from the limit in the fit's own criterion, and fits the others at each step.
 
-    Where there is no criterion, or it cannot be followed, the interval is the whole range.
+    A limit lies at infinity on the solver's scale, where `Profile`'s search has no curvature to go
+    by: it took up to 100 times as long there, and missed ends. Where there is no criterion, or it
+    cannot be followed, the interval is the whole range.
     """
     (params, modes), link = fit.solver_point(), parameter.linked
     objective = choose_objective(fit.estimated_model, fit.fitted.problem)
