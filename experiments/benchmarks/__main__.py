@@ -13,6 +13,7 @@ NAMES = (
     "complement",
     "sparse_terms",
     "small_fits",
+    "surfaces",
 )
 
 for name in sys.argv[1:] or NAMES:

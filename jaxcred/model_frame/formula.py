@@ -13,7 +13,7 @@ from jaxcred.formulas.terms import DOT, factors_of, masked, unreadable
 from jaxcred.tables import limits
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, listing, quoted
-from jaxcred.terms.kinds import is_random, read_term
+from jaxcred.terms.kinds import RANDOM_KINDS, is_random, read_term
 from jaxcred.terms.term import RandomTerm
 
 
@@ -38,11 +38,12 @@ def parse_formula(text: str, legacy: bool = False) -> ParsedFormula:
             f"{limits.FORMULA_CHARACTERS:,}: shorten it."
         )
     bounds = limits.FORMULA_NESTING, limits.FORMULA_TERMS, limits.RANDOM_EFFECTS
-    return _parsed(Source(text, legacy), bounds)
+    return _parsed(Source(text, legacy), (*bounds, *RANDOM_KINDS.values()))
 
 
 @functools.lru_cache(64)  # parsing takes longer than a small table's design
-def _parsed(source: Source, bounds: tuple[int, ...]) -> ParsedFormula:
+def _parsed(source: Source, settings: tuple) -> ParsedFormula:
+    """`settings` are what else the result depends on."""
     sides = [side.strip() for side in split(tidy(source.text), "~")]
     if len(sides) != 2 or not all(sides):
         raise source.refusal("it needs one '~' between a response and its terms")
