@@ -19,6 +19,7 @@ from jaxcred.likelihoods.family import Extra, Family, own_parameters
 from jaxcred.likelihoods.layers import Layer, layer_in
 from jaxcred.likelihoods.own_code import differentiating
 from jaxcred.likelihoods.ranges import is_discrete
+from jaxcred.likelihoods.vectors import entries
 from jaxcred.results.own_parts import checked_family, checked_law
 from jaxcred.results.summary import Summary, make_summary
 from jaxcred.runtime.compiled import compiled
@@ -306,6 +307,7 @@ def check_law(law: Any, variances: Sequence[float] = (0.001, 0.1, 0.5), **extra:
     if not (at > 0).all():
         raise JaxcredError(f"variances must all be positive, not {listing(at.tolist())}.")
     with _evaluating(f"{law.name} law"):
+        extra = entries(extra)
         for name in extra:
             choose("parameter of the law", name, list(law.extra))
         own = own_parameters({**law.extra, **extra}, law.bounds, None)

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxcred.likelihoods.family import Extra, Parameter, own_parameters
 from jaxcred.likelihoods.own_code import Call
+from jaxcred.likelihoods.vectors import taking_vectors, vector_sizes
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, program
 
@@ -27,14 +28,17 @@ class Correlation:
     """
 
     function: Callable[..., Array]
-    extra: Mapping[str, float] = field(default_factory=dict, compare=False)
+    extra: Mapping[str, Any] = field(default_factory=dict, compare=False)
     _: KW_ONLY
     bounds: Mapping[str, tuple] = field(default_factory=dict, compare=False)
     name: str = "custom"
     parameters: tuple[Parameter, ...] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "parameters", own_parameters(self.extra, self.bounds, None))
+        vars(self).update(
+            parameters=own_parameters(self.extra, self.bounds, None),
+            function=taking_vectors(self.function, vector_sizes(self.extra)),
+        )
 
     def own(self, raw: Array) -> Extra:
         return {p.name: p.constrain(raw[i]) for i, p in enumerate(self.parameters)}

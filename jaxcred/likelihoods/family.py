@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxcred.likelihoods.kernels import Kernel, cumulant_kernel, quasi_log_prob
 from jaxcred.likelihoods.links import Link, as_link
@@ -18,6 +19,7 @@ from jaxcred.likelihoods.own_code import Call
 from jaxcred.likelihoods.special import derivative
 from jaxcred.likelihoods.splitting import density_part
 from jaxcred.likelihoods.tails import FromSurvival, Tails
+from jaxcred.likelihoods.vectors import entries, entry_bounds, taking_vectors, vector_sizes
 from jaxcred.solvers.closures import Captured
 from jaxcred.solvers.drivers import Array, namespace
 
@@ -115,7 +117,7 @@ class Family:
         self,
         log_prob: Callable[..., Array],
         link: str | Link = "log",
-        extra: Mapping[str, float] | None = None,
+        extra: Mapping[str, ArrayLike] | None = None,
         *,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         name: str | None = None,
@@ -127,9 +129,14 @@ class Family:
         expectation: Callable[..., Array] | None = None,
         log_survival: Callable[..., Array] | None = None,
     ) -> None:
+        self.name = name or getattr(log_prob, "__name__", "custom")
+        sizes = vector_sizes(extra or {})
+        log_prob, variance, sample, expectation, log_survival = (
+            taking_vectors(function, sizes)
+            for function in (log_prob, variance, sample, expectation, log_survival)
+        )
         self.log_prob = log_prob
         self.link = as_link(link)
-        self.name = name or getattr(log_prob, "__name__", "custom")
         self.parameters = own_parameters(extra or {}, bounds or {}, dispersion)
         self.fixed: tuple[tuple[str, float], ...] = ()
         self.support = Support(*support)
@@ -194,12 +201,12 @@ class Family:
     def with_link(self, link: str | Link | None) -> "Family":
         return self if link is None else self._replace(link=as_link(link))
 
-    def fix(self, **values: float) -> "Family":
+    def fix(self, **values: Any) -> "Family":
         """The same family with some of its own parameters held at the given values.
 
         For a fit on arrays they may be traced, and the fit is then differentiable in them.
         """
-        known = {p.name: p for p in self.parameters}
+        known, values = {p.name: p for p in self.parameters}, entries(values)
         for name in values:
             if name not in known:
                 names = ", ".join(known) or "none"
@@ -387,8 +394,10 @@ def kernel_family(
 
 
 def own_parameters(
-    extra: Mapping[str, float], bounds: Mapping[str, tuple], dispersion: str | None
+    extra: Mapping[str, Any], bounds: Mapping[str, tuple], dispersion: str | None
 ) -> tuple[Parameter, ...]:
+    """A `Parameter` for each number in `extra`, and for each entry of a vector there."""
+    extra, bounds = entries(extra), entry_bounds(extra, bounds)
     unknown = {*bounds, *([dispersion] if dispersion else [])} - set(extra)
     if unknown:
         raise ValueError(f"Give a start value in `extra` for {', '.join(sorted(unknown))}.")

@@ -26,6 +26,7 @@ from jaxcred.likelihoods.special import (
     log1p_minus_x,
     stirling_error,
 )
+from jaxcred.likelihoods.vectors import entries, entry_bounds, taking_vectors, vector_sizes
 from jaxcred.solvers.drivers import Array, namespace, program
 
 
@@ -43,12 +44,19 @@ class Law:
     name: str = "custom"
     sample: Callable[..., Array] | None = None
     _: KW_ONLY
-    extra: Mapping[str, float] = field(default_factory=dict, compare=False)
+    extra: Mapping[str, Any] = field(default_factory=dict, compare=False)
     bounds: Mapping[str, tuple] = field(default_factory=dict, compare=False)
     parameters: tuple[Parameter, ...] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "parameters", own_parameters(self.extra, self.bounds, None))
+        sizes = vector_sizes(self.extra)
+        vars(self).update(
+            parameters=own_parameters(self.extra, self.bounds, None),
+            log_prob=taking_vectors(self.log_prob, sizes),
+            sample=taking_vectors(self.sample, sizes),
+            extra=entries(self.extra),
+            bounds=entry_bounds(self.extra, self.bounds),
+        )
 
     def own(self, raw: Sequence[Array] | Array | None) -> Extra:
         """The law's own parameters from their unconstrained values, or else their start values."""
