@@ -286,6 +286,6 @@ def _in_any_mode(function: Callable[[Any], Any], inputs: Any) -> Any:
             return jax.vmap(along)(jnp.eye(len(moving), dtype=tangents[moving[0]].dtype))
 
         changes = jnp.stack([tangents[i] for i in moving])
-        return jax.tree.map(lambda slope: jnp.sum(slope * changes), _in_any_mode(slopes, inputs))
+        return jax.tree.map(lambda s: jnp.tensordot(changes, s, 1), _in_any_mode(slopes, inputs))
 
     return with_derivative(function(jax.lax.stop_gradient(inputs)), rule, inputs)
