@@ -37,7 +37,21 @@ _draw_responses = compiled(densities.draw_responses, static_argnums=(0, 1))
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report:
-    """What a checker found. It is true if there are no `problems`; `notes` are only advice."""
+    """What `check_family` or `check_law` found. A report is true if it has no problems.
+
+    Attributes
+    ----------
+    title : str
+        What was checked.
+    outcomes : str
+        What the density was taken over, such as "counts".
+    table : DataFrame
+        The density's total and moments at each point that was checked.
+    problems : list of str
+        Faults that would make a fit wrong.
+    notes : list of str
+        Advice.
+    """
 
     title: str
     outcomes: str
@@ -47,12 +61,14 @@ class Report:
 
     @property
     def ok(self) -> bool:
+        """Whether there are no problems."""
         return not self.problems
 
     def __bool__(self) -> bool:
         return self.ok
 
     def summary(self) -> Summary:
+        """The report as it prints."""
         facts = {"Taken over": self.outcomes, "Passed": "yes" if self.ok else "NO"}
         return make_summary(self.title, facts, {"Found": self.table}, self.problems + self.notes)
 
@@ -179,9 +195,32 @@ def check_family(
 ) -> Report:
     """Whether the density totals one, has the stated mean, and has finite derivatives.
 
-    It also checks the link's inverse, and any `variance` and `sample`. `extra` sets the family's
-    own parameters, and gives each of its `columns` a value. `outcomes`, such as "counts", is by
-    default whichever suits the density best.
+    The link's inverse, and any `variance` and `sample`, are checked against the density too.
+
+    Parameters
+    ----------
+    family : str or Family
+        The family to check.
+    means : sequence of float, optional
+        Where to check it. By default three that suit its support: 0.3, 2 and 9 for amounts.
+    weight : float, default 1.0
+        The prior weight of the response.
+    outcomes : str, optional
+        What the density is taken over, such as "counts". By default whichever suits it best.
+    **extra : float
+        Values of the family's own parameters, which otherwise keep their start values, and a value
+        for each of its `columns`, such as a limit.
+
+    Returns
+    -------
+    Report
+        With `ok`, `problems`, `notes`, and a `table` with a row for each mean.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> jc.check_family("poisson").outcomes
+    'counts'
     """
     family = checked_family(family)
     if family.quasi:
@@ -299,8 +338,26 @@ def _law_slopes(law: laws.Law, effects: Array, variances: Array, raw: Array) -> 
 def check_law(law: Any, variances: Sequence[float] = (0.001, 0.1, 0.5), **extra: float) -> Report:
     """Whether a random effect's density totals one, closes in on 0, and has finite derivatives.
 
-    The table also has the mean of v, and of exp(v), which premiums under the log link need.
-    `extra` sets the law's own parameters, which otherwise keep their start values.
+    Parameters
+    ----------
+    law : str, Law or callable
+        The law to check, or its `log_prob`.
+    variances : sequence of float, default (0.001, 0.1, 0.5)
+        Where to check it.
+    **extra : float
+        Values of the law's own parameters, which otherwise keep their start values.
+
+    Returns
+    -------
+    Report
+        With `ok`, `problems`, `notes`, and a `table` with a row for each variance. That also has
+        the mean of v, and of exp(v), which premiums under the log link need.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> jc.check_law("normal").ok
+    True
     """
     law = checked_law(law, families.POISSON)
     at = np.atleast_1d(np.asarray(variances, float))

@@ -21,10 +21,31 @@ from jaxcred.solvers.drivers import Array, namespace, program
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Correlation:
-    """The correlation of two effects, from `function(a, b, **extra)` of their coordinates.
+    """The correlation of two effects of a `correlated` term, as a function of their coordinates.
 
-    `a` and `b` hold one number for each of the term's columns. `extra` and `bounds` are as in
-    `Family`. The fit estimates those parameters, and one variance that scales the whole matrix.
+    The fit estimates its parameters, and one variance that scales the whole matrix.
+
+    Parameters
+    ----------
+    function : callable
+        `function(a, b, **extra)`, in `jax.numpy`. `a` and `b` hold one number for each of the
+        term's columns.
+    extra : dict, optional
+        Start values of its parameters, numbers or vectors.
+    bounds : dict, optional
+        `(low, high)` by parameter, where None is no bound. By default a number is positive, and
+        the entries of a vector are unbounded.
+    name : str, default "custom"
+        For summaries and errors.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> import jaxcred as jc
+    >>> def fading(a, b, span):
+    ...     return jnp.exp(-abs(a - b).sum() / span)
+    >>> jc.Correlation(fading, {"span": 2.0}).extra
+    {'span': 2.0}
     """
 
     function: Callable[..., Array]

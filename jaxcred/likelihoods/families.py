@@ -258,9 +258,27 @@ _SPELLINGS = {name.replace("_", ""): family for name, family in FAMILIES.items()
 
 
 def as_family(family: str | Family, link: str | Link | None = None, **fixed: float) -> Family:
-    """A family by name, with any of its own parameters fixed: `family("tweedie", power=1.6)`.
+    """A family by name, with another link or with some of its own parameters held.
 
-    A name may also be that of a made family, such as "zero_inflated(poisson)".
+    Parameters
+    ----------
+    family : str or Family
+        A built-in name such as "poisson", or a made one such as "zero_inflated(poisson)" or
+        "censored(gamma, above=limit)". Case, spaces and underscores do not count, but in a column.
+    link : str or Link, optional
+        By default the family's usual one.
+    **fixed : float
+        Values at which to hold its parameters.
+
+    Returns
+    -------
+    Family
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> jc.family("tweedie", power=1.6)
+    Family(tweedie, link=log, power=1.6)
     """
     if not isinstance(family, Family):
         found = named_family(str(family), _SPELLINGS)
@@ -277,6 +295,22 @@ def zero_inflated(family: str | Family) -> Family:
     """A response that is 0 with the probability `zero`, and otherwise comes from `family`.
 
     The formula describes the mean of `family`, and predictions are (1 − `zero`) times that.
+
+    Parameters
+    ----------
+    family : str or Family
+        Any that has a density.
+
+    Returns
+    -------
+    Family
+        With the link and the parameters of `family`, and `zero`.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> jc.zero_inflated("poisson")
+    Family(zero_inflated(poisson), link=log)
     """
     return with_zeros("zero_inflated", as_family(family))
 
@@ -285,6 +319,22 @@ def hurdle(family: str | Family) -> Family:
     """A response that is 0 with the probability `zero`, and otherwise a non-zero one of `family`.
 
     The formula describes the mean of `family` with its own zeros. Predictions are E[y].
+
+    Parameters
+    ----------
+    family : str or Family
+        Any that has a density.
+
+    Returns
+    -------
+    Family
+        With the link and the parameters of `family`, and `zero`.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> jc.hurdle("poisson")
+    Family(hurdle(poisson), link=log)
     """
     return with_zeros("hurdle", as_family(family))
 

@@ -97,20 +97,57 @@ def boundary_floor(dtype: Any) -> float:
 
 @jax.tree_util.register_static
 class Family:
-    """A response distribution, from `log_prob(y, mean, weight, **extra)` of one observation.
+    """A response distribution, from the log-density of one observation.
 
-    Args:
-        link: a link's name, or a `Link`.
-        extra: start values of the family's own parameters, which every fit estimates.
-        bounds: `(low, high)` for each of them that is not simply positive. None is no bound.
-        name: for summaries and errors.
-        support: `(low, high)` of the response, for input checks.
-        dispersion: the name of the extra parameter φ, if the variance is φ·V(mean) / weight.
-        variance: `variance(mean, weight, **extra)`. An exponential family needs none.
-        sample: `sample(key, mean, weight, **extra)` draws one response for each mean.
-        columns: columns of the table that `log_prob` also gets by keyword, as do the other
-            functions if they take them.
-        expectation: `expectation(mean, **extra)`, if the expected response is not `mean`.
+    Parameters
+    ----------
+    log_prob : callable
+        `log_prob(y, mean, weight, **extra)`, in `jax.numpy`, returns one number for one row.
+    link : str or Link, default "log"
+        The map from the mean to the linear predictor.
+    extra : dict, optional
+        Start values of the family's own parameters, which every fit estimates. A vector `cuts`
+        reaches the functions whole, and is reported as `cuts[0]`, `cuts[1]`, …
+    bounds : dict, optional
+        `(low, high)` by parameter, where None is no bound. By default a number is positive, and
+        the entries of a vector are unbounded.
+    name : str, optional
+        For summaries and errors. By default that of `log_prob`.
+    support : tuple, optional
+        `(low, high)` of the response, for input checks. A third entry of False leaves out the ends.
+    dispersion : str, optional
+        The name of the parameter φ, if the variance is φ·V(mean) / weight.
+    variance : callable, optional
+        `variance(mean, weight, **extra)`. An exponential family needs none.
+    sample : callable, optional
+        `sample(key, mean, weight, **extra)` draws one response for each mean. By default the
+        density is inverted.
+    columns : iterable of str, optional
+        Columns of the table that `log_prob` also gets by keyword, as do the other functions if
+        they take them.
+    expectation : callable, optional
+        `expectation(mean, **extra)`, if the expected response is not `mean`.
+    log_survival : callable, optional
+        `log_survival(y, mean, weight, **extra)` is log P(Y > y), for `censored` and `truncated`.
+        By default the density is integrated, which is slower and needs it to be smooth.
+
+    Attributes
+    ----------
+    name : str
+        As in summaries.
+    link : Link
+        The link in use.
+    fixed : tuple of (str, float)
+        The parameters that `fix` holds, with their values.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> import jaxcred as jc
+    >>> def exponential(y, mean, weight):
+    ...     return weight * (-y / mean - jnp.log(mean))
+    >>> jc.Family(exponential, support=(0, jnp.inf))
+    Family(exponential, link=log)
     """
 
     def __init__(
@@ -167,8 +204,32 @@ class Family:
     ) -> "Family":
         """The exponential family with the cumulant function b(θ).
 
-        The default link is the canonical one. `dispersion=None` estimates φ. Without `constant`,
-        c(y, weight, φ), the family is a quasi-likelihood: it has estimates but no log-likelihood.
+        Parameters
+        ----------
+        b : callable
+            `b(theta)`, whose slope is the mean.
+        link : str or Link, optional
+            By default the canonical one.
+        dispersion : float or None, default 1.0
+            The value at which φ is held. None estimates it.
+        constant : callable, optional
+            `constant(y, weight, dispersion)`, the log-density's term without θ. If it is left out,
+            the family is a quasi-likelihood: it has estimates but no log-likelihood.
+        name : str, default "exponential"
+            For summaries and errors.
+        **options
+            Further keywords of `Family`, such as `support` and `sample`.
+
+        Returns
+        -------
+        Family
+
+        Examples
+        --------
+        >>> import jax.numpy as jnp
+        >>> import jaxcred as jc
+        >>> jc.Family.from_cumulant(jnp.exp, name="counts")
+        Family(counts, link=log, dispersion=1)
         """
         kernel = cumulant_kernel(b, constant)
         family = kernel_family(
@@ -184,7 +245,30 @@ class Family:
         name: str = "quasi",
         **options: Any,
     ) -> "Family":
-        """The quasi-likelihood of Var(y) = φ·V(mean) / weight."""
+        """The quasi-likelihood of Var(y) = φ·V(mean) / weight.
+
+        Parameters
+        ----------
+        V : callable
+            The variance function, `V(mean)`.
+        link : str or Link, default "log"
+            The map from the mean to the linear predictor.
+        name : str, default "quasi"
+            For summaries and errors.
+        **options
+            Further keywords of `Family`, such as `support` and `sample`.
+
+        Returns
+        -------
+        Family
+            Its fits have no log-likelihood, and mixed models fit it by pseudo-likelihood.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> jc.Family.from_variance(lambda mean: mean**1.5)
+        Family(quasi, link=log)
+        """
 
         def variance(mean: Array, weight: Array, dispersion: Array) -> Array:
             return dispersion * V(mean) / weight
@@ -199,12 +283,43 @@ class Family:
         return {p.name: p.start for p in self.parameters} | fixed
 
     def with_link(self, link: str | Link | None) -> "Family":
+        """The same family under another link.
+
+        Parameters
+        ----------
+        link : str, Link or None
+            None keeps the present one.
+
+        Returns
+        -------
+        Family
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> jc.family("gamma").with_link("inverse")
+        Family(gamma, link=inverse)
+        """
         return self if link is None else self._replace(link=as_link(link))
 
     def fix(self, **values: Any) -> "Family":
         """The same family with some of its own parameters held at the given values.
 
-        For a fit on arrays they may be traced, and the fit is then differentiable in them.
+        Parameters
+        ----------
+        **values : float or array
+            By the parameter's name. A vector is held whole, or by an entry such as "cuts[0]". For
+            a fit on arrays a value may be traced, and the fit is then differentiable in it.
+
+        Returns
+        -------
+        Family
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> jc.family("tweedie").fix(power=1.6)
+        Family(tweedie, link=log, power=1.6)
         """
         known, values = {p.name: p for p in self.parameters}, entries(values)
         for name in values:
@@ -225,7 +340,19 @@ class Family:
     ) -> Array:
         """`log_prob` of each observation in arrays that broadcast together.
 
-        With `varying`, only the terms that hold the mean, or only the others.
+        Parameters
+        ----------
+        y, mean, weight : array
+            The responses, their means and their prior weights.
+        extra : dict
+            The family's own parameters and columns, by name.
+        varying : bool, optional
+            True gives only the terms that hold the mean, and False only the others.
+
+        Returns
+        -------
+        array
+            One log-density for each observation.
         """
         if lacking := [name for name in self.columns if name not in extra]:
             raise ValueError(
@@ -251,7 +378,20 @@ class Family:
         return each_row(one, y, mean, weight, **extra)
 
     def variance(self, mean: Array, weight: Array, extra: Extra) -> Array:
-        """Var(y). In an exponential family it is 1 / the information about the mean."""
+        """Var(y). In an exponential family it is 1 / the information about the mean.
+
+        Parameters
+        ----------
+        mean, weight : array
+            The means and the prior weights.
+        extra : dict
+            The family's own parameters and columns, by name.
+
+        Returns
+        -------
+        array
+            In the response's units, squared.
+        """
         if self.given_variance is not None:
             return each_row(
                 self.given_variance, mean, weight, **self.taken_by(self.given_variance, extra)
@@ -275,7 +415,22 @@ class Family:
         return below + jnp.where(is_whole, (mean - low) * (above - below), 0)
 
     def expected(self, mean: Array, extra: Extra, weight: Array = 1.0) -> Array:
-        """E[y]."""
+        """E[y], which is `mean` unless the family has zeros, bounds or an `expectation`.
+
+        Parameters
+        ----------
+        mean : array
+            The means that the formula describes.
+        extra : dict
+            The family's own parameters and columns, by name.
+        weight : array, default 1.0
+            The prior weights.
+
+        Returns
+        -------
+        array
+            In the response's units.
+        """
         if self.expectation is None:
             return mean
         named = self.taken_by(self.expectation, extra)
@@ -326,6 +481,7 @@ class Family:
         )
 
     def own_calls(self) -> list[Call]:
+        """How to trace each function that the family holds, so that `own_code` can know it."""
         names = [*self.extra, *self.columns]
 
         def call(held: Any, method: Callable, count: int) -> Call:

@@ -33,11 +33,33 @@ from jaxcred.solvers.drivers import Array, namespace, program
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Law:
-    """A random effect's law, from the normalised `log_prob(effect, variance)` of one effect.
+    """A random effect's law, from the log-density of one effect.
 
-    The effect lies around 0, and shrinks to 0 with `variance`, which the fit estimates.
-    `sample(key, variance, shape)` draws effects. `extra` and `bounds` are as in `Family`: both
-    functions get those parameters by keyword, and the fit estimates them too.
+    The effect is added to the linear predictor. It lies around 0, and shrinks to 0 with
+    `variance`, which the fit estimates.
+
+    Parameters
+    ----------
+    log_prob : callable
+        `log_prob(effect, variance, **extra)`, in `jax.numpy` and with all its constants.
+    name : str, default "custom"
+        For summaries and errors.
+    sample : callable, optional
+        `sample(key, variance, shape, **extra)` draws effects. By default the density is inverted.
+    extra : dict, optional
+        Start values of the law's own parameters, numbers or vectors, which the fit estimates too.
+    bounds : dict, optional
+        `(low, high)` by parameter, where None is no bound. By default a number is positive, and
+        the entries of a vector are unbounded.
+
+    Examples
+    --------
+    >>> from jax.scipy import stats
+    >>> import jaxcred as jc
+    >>> def student(effect, variance, df):
+    ...     return stats.t.logpdf(effect, df, scale=variance**0.5)
+    >>> jc.Law(student, "student", extra={"df": 5.0}).extra
+    {'df': 5.0}
     """
 
     log_prob: Callable[..., Array]
@@ -65,6 +87,8 @@ class Law:
         return {p.name: p.constrain(raw[i]) for i, p in enumerate(self.parameters)}
 
     def log_probs(self, effects: Array, variance: Array, raw: Any = None) -> Array:
+        """`log_prob` of each effect. `raw` holds the law's parameters, unconstrained."""
+
         def one(effect: Array) -> Array:
             value = jnp.asarray(self.log_prob(effect, variance, **self.own(raw)))
             if value.shape:
@@ -77,6 +101,7 @@ class Law:
         return jnp.vectorize(one)(effects)
 
     def curvature(self, effects: Array, variance: Array, raw: Any = None) -> Array:
+        """Minus the second derivative of `log_probs` in each effect."""
         return -derivative(derivative(lambda at: self.log_probs(at, variance, raw)))(effects)
 
     def own_calls(self) -> list[Call]:

@@ -393,10 +393,14 @@ def _examined(family: Family) -> Family:
                     return tried._replace(nature=Nature("amounts", has_zeros, repeats))
     raise ValueError(
         f"The density of the {family.name} family does not total one, so its tails are unknown: "
-        "include its constants, give its support=, and see check_family."
+        "include its constants and its support=, or if it has a kink or a jump, give log_survival=."
     )
 
 
 @jax.jit
 def _log_total(family: Family, row: Row) -> Array:
-    return mass(family, row, None, None).log_chance
+    """Without any probability at a lower end of 0."""
+    above_zero = (
+        jnp.full_like(row.mean, 1e-100) if family.tails and not family.support.low else None
+    )
+    return mass(family, row, above_zero, None).log_chance

@@ -18,7 +18,21 @@ from jaxcred.likelihoods.own_code import Call
 class Link:
     """A monotone map from the mean to the linear predictor, and its inverse.
 
-    Both act on each element of an array.
+    Parameters
+    ----------
+    forward : callable
+        From the mean to the linear predictor, in `jax.numpy`, on each element of an array.
+    inverse : callable
+        From the linear predictor to the mean, likewise.
+    name : str, default "custom"
+        For summaries and errors.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> import jaxcred as jc
+    >>> jc.family("poisson", jc.Link(jnp.log2, jnp.exp2, "log2"))
+    Family(poisson, link=log2)
     """
 
     forward: Callable[[Array], Array]

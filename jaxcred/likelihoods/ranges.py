@@ -84,9 +84,10 @@ def steps_in_one(family: Family, weight: Any) -> Any:
 def _between(family: Family, tails: Callable, row: Row, low: Any, high: Any) -> Array:
     least, most, _ = family.support
     inside = 0.5 * (least + most) if math.isfinite(least + most) else max(least + 1, 0)
+    has_atom = is_discrete(family) or bool(family.nature and family.nature.has_zeros)
 
     def at(x: Array) -> LogTails:
-        under, over = (x < least if is_discrete(family) else x <= least), x >= most
+        under, over = (x < least if has_atom else x <= least), x >= most
         named = family.taken_by(getattr(tails, "log_survival", tails), row.named)
         below, above = tails(jnp.where(under | over, inside, x), *row[:2], **named)
         return (

@@ -98,8 +98,8 @@ def test_a_layers_fit_is_scipys_maximum_likelihood(name):
 @slow
 @pytest.mark.parametrize("family", ["poisson", jc.Family(geometric)])
 def test_counts_of_four_or_more(family):
-    y = np.minimum(np.random.default_rng(2).poisson(2.2, 1500), 4)
     law = stats.poisson if family == "poisson" else lambda mean: stats.geom(1 / (1 + mean), -1)
+    y = np.minimum(law(2.2).rvs(1500, random_state=2), 4)
 
     def loss(mean):
         return -np.where(y < 4, law(mean).logpmf(y), law(mean).logsf(3)).sum()

@@ -29,7 +29,9 @@ def test_an_ordinal_models_cut_points_are_scipys_maximum(tmp_path):
         cuts = np.array([-np.inf, *at[1:], np.inf])
         return -np.log(special.expit(cuts[y + 1] - at[0] * x) - special.expit(cuts[y] - at[0] * x))
 
-    best = optimize.minimize(lambda at: loss(at).sum(), [0, -1, 0, 1], method="Nelder-Mead", tol=1e-9)
+    best = optimize.minimize(
+        lambda at: loss(at).sum(), [0, -1, 0, 1], method="Nelder-Mead", tol=1e-9
+    )
     assert list(fit.extra) == list(fit.extra_bse) == ["cuts[0]", "cuts[1]", "cuts[2]"]
     assert_allclose([*fit.params, *fit.extra.values()], best.x, rtol=1e-5)
     fit.save(tmp_path / "fit.jaxcred")
