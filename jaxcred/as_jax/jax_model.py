@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,19 +12,17 @@ from jaxtyping import Array
 
 from jaxcred.as_jax.drawing import drawable_outcomes, with_shared_kept
 from jaxcred.as_jax.parameter_names import ParameterNames, Params, Point, check_like
+from jaxcred.as_jax.penalties import on_whole_design, with_penalties
 from jaxcred.as_jax.traced import held_in_refits, traced_fit
 from jaxcred.engine import traced_fit as arrays
 from jaxcred.engine.densities import Outcomes
-from jaxcred.engine.model import Modes, Parameters
-from jaxcred.engine.penalised.optimality import Conditions
+from jaxcred.engine.model import Parameters
 from jaxcred.engine.traced_fit import Maximum, TracedFit
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
-from jaxcred.fitted.selection import SelectedCoefficients
 from jaxcred.fitted.targets import rated_by
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.own_code import identities
-from jaxcred.likelihoods.rows import fisher_weight
 from jaxcred.runtime.precision import in_float64
 from jaxcred.solvers.settings import threefry_key
 from jaxcred.tables.errors import JaxcredError, choose, listing, warn
@@ -66,9 +63,13 @@ class _Table:
 
     def __init__(self, fit: Description, refits: bool) -> None:
         self.fit, self.traced = fit, traced_fit(fit, refits)
-        self.names, self.has_warned = ParameterNames(fit, self.traced), False
+        self.coefficients = fit.coefficients  # of the columns of `traced`
+        if refits:
+            self.traced, self.coefficients = on_whole_design(fit, self.traced)
+        self.names, self.has_warned = ParameterNames(fit, self.traced, self.coefficients), False
         sample, self.known = fit.data.own_sample()
-        self.known_offset = fit.known_offset(sample)
+        self.known_offset = 0.0 if sample.complement is None else sample.complement
+        self.known_offset = self.known_offset + self.coefficients.offset(sample.fixed)
         # No weight makes these rows count. Under the log link, `offset` says which are unexposed.
         self.unobserved = np.isnan(sample.measures.y)
         self.unexposed = (sample.measures.exposure == 0) & (fit.family.link != LOG)
@@ -91,17 +92,6 @@ class _Table:
             shifts.append(np.zeros(len(live)))
             shifts[-1][live] = kept.offset - plain.offset
         return outcomes, tuple(k for k, f in enumerate(fit.factors) if f.is_shared), shifts
-
-    @functools.cached_property
-    @in_float64
-    def conditions(self) -> Conditions | None:
-        """Under which the zeros, ties and bounds of a penalised fit stay optimal."""
-        fit = self.fit
-        if not isinstance(fit.coefficients, SelectedCoefficients):
-            return None
-        information = fit.data.spread(abs(fit.by_row(fisher_weight)) / fit.estimates.scale)
-        rows = fit.data.own_sample()[0].fixed, information.to_numpy()[self.known]
-        return fit.coefficients.conditions(*rows)
 
     def premiums(self, params: Params, group: str | None) -> Array:
         return JaxModel(self, self.traced).premiums(params, group)
@@ -181,26 +171,29 @@ class JaxModel:
         given = self._traced, self._data(data), threefry_key(key), self._vector(params), shifts
         return self._spread(_simulate(outcomes, kept, *given))
 
-    def fit(self, **data: Any) -> "Refit":
+    def fit(self, *, penalties: Any = None, **data: Any) -> "Refit":
         """The same model, fitted again by the same method, from the fitted values.
 
-        Penalties, zeros, ties and bounds are held. If others are optimal, `converged` is false.
+        A penalised or constrained model finds its own zeros, ties and bounds. `penalties` maps any
+        of the names in the fit's `penalties` to a number, which may be traced. The other terms keep
+        the fit's penalty, whether it was given or chosen.
         """
-        names, data = self._table.names, self._data(data)
+        names, data, selection = self._table.names, self._data(data), self._table.fit.selection
+        traced = with_penalties(
+            self._traced, list(selection.penalties if selection else ()), penalties
+        )
+        kind = type(traced)
 
         def at_maximum(method: Callable) -> Any:
-            return _call(method, self._traced, data, maximum)
+            return _call(method, traced, data, maximum)
 
-        if (conditions := self._table.conditions) is None:
-            maximum: Maximum = _call(TracedFit.search, self._traced, data)
-        else:
-            maximum = _call(_search_on_active_set, self._traced, data, conditions)
+        maximum: Maximum = _call(kind.search, traced, data)
         params, units = names.params(maximum.vector), names.beta.slopes
         return Refit(
             {"params": params, "beta": params["beta"], "converged": maximum.converged},
-            cov=lambda: units @ at_maximum(TracedFit.covariance_at) @ units.T,
-            llf=lambda: at_maximum(TracedFit.llf_at),
-            effects=lambda: self._by_factor(at_maximum(TracedFit.modes_at)),
+            cov=lambda: units @ at_maximum(kind.covariance_at) @ units.T,
+            llf=lambda: at_maximum(kind.llf_at),
+            effects=lambda: self._by_factor(at_maximum(kind.modes_at)),
         )
 
     def __repr__(self) -> str:
@@ -257,15 +250,6 @@ class JaxModel:
                 "JAX computes in float32, so this model's results have three or four digits: call "
                 'jax.config.update("jax_enable_x64", True) for those of the fit.'
             )
-
-
-def _search_on_active_set(fit: TracedFit, conditions: Conditions) -> Maximum:
-    fit = replace(fit, problem=fit.problem._replace(held=fit.problem.held | conditions.held))
-    maximum, width = fit.search(), fit.problem.design.width
-    inner, end = width - fit.objective.width, len(maximum.vector) - len(conditions.held)
-    point = maximum.vector[inner:end], Modes(maximum.vector[:inner], maximum.effects)
-    is_optimal = conditions.hold(fit.model, *jax.lax.stop_gradient((fit.problem, *point)))
-    return maximum._replace(converged=maximum.converged & is_optimal)
 
 
 def _unpack(fit: TracedFit, vector: Array) -> Parameters:

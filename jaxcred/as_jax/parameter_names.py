@@ -67,10 +67,10 @@ class ParameterNames:
     """A pytree of parameters has "beta", and where the model has any, dicts by name: "parts",
     "spreads", "shapes" and "extra"."""
 
-    def __init__(self, fit: Description, traced: TracedFit) -> None:
+    def __init__(self, fit: Description, traced: TracedFit, coefficients: Coefficients) -> None:
         self._fit, self._model, problem = fit, traced.model, traced.problem
         self.factors = [factor.name for factor in fit.factors]
-        self.beta = _Units(fit.coefficients, problem.design.width)
+        self.beta = _Units(coefficients, problem.design.width)
         self._parts = {
             name: _Units(own, design.width)
             for (name, own), (design, _) in zip(fit.linked.items(), problem.linked, strict=True)

@@ -155,7 +155,8 @@ def _inference(
     eta = design.dot(at.beta) + rows.offset
     if family.dispersion in [p.name for p in free_parameters(family)]:
         assert family.dispersion is not None
-        scale = pearson_scale(family, eta, rows, extra, width, axis_name)
+        spent = width if problem.idle is None else width - problem.idle.sum()
+        scale = pearson_scale(family, eta, rows, extra, spent, axis_name)
         plugged = extra | {family.dispersion: scale}
         if held and is_kind(family, NORMAL) and family.link == IDENTITY:
             extra = {family.dispersion: pearson_scale(family, eta, rows, extra, 0, axis_name)}

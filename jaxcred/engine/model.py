@@ -184,6 +184,7 @@ class Problem(NamedTuple):
     held: Extra = {}  # noqa: RUF012
     prior: Prior | None = None  # of β, or None for a flat one
     linked: tuple[Fixed, ...] = ()
+    idle: Any = None  # which columns are all 0, and only keep a trace's shapes fixed
     # The rows that give the likelihood's constants, with how often each counts as its offset.
     distinct: Any = None
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxcred.engine.design import Design
 from jaxcred.engine.penalised.active_set import find_active_set
-from jaxcred.engine.penalised.optimality import Conditions, conditions_of
+from jaxcred.engine.penalised.penalty import PenalisedTerm, Penalty
 from jaxcred.engine.priors import Quadratic
-from jaxcred.formulas.encoding import Encoded
+from jaxcred.formulas.encoding import Encoded, Encoding
+from jaxcred.formulas.penalised import roughness, short_name
 from jaxcred.model_frame.arrays import Coefficients
 from jaxcred.solvers.kinked_quadratic import Kinks
 
@@ -76,11 +77,14 @@ class SelectedCoefficients(Coefficients):
         slopes = self.kinks.slopes(self.selection.signs) @ self.kinks.matrix
         return self.active.prior(super().solved(estimates), slopes, self.precision)
 
-    def conditions(self, encoded: Encoded, information: np.ndarray) -> Conditions:
-        """For refits on these rows, each of which has this information about its η."""
-        held = {name: np.asarray(value) for name, value in self.selection.held.items()}
-        given = self.active, self.kinks, self.selection.signs, self.precision
-        return conditions_of(self.whole_design(encoded), information, held, *given)
+    def penalty(self, fixed: Encoding) -> tuple[Penalty, np.ndarray]:
+        """The fit's penalty and its terms' weights, for a refit on the whole design."""
+        _, terms, names = penalised_terms(fixed, self)
+        ridge = None if self.precision is None else np.diag(self.precision).copy()
+        for term in terms if ridge is not None else ():
+            ridge[term.columns] = 0  # type: ignore[index]
+        weights = np.array([self.selection.penalties[name] for name in names], float)
+        return Penalty(self.kinks, tuple(terms), ridge), weights
 
     @property
     def is_selected(self) -> np.ndarray:
@@ -88,3 +92,37 @@ class SelectedCoefficients(Coefficients):
         _, rows, columns = self.selection.entries
         counts = (self.selection.signs == 0) | np.isfinite(self.selection.below)
         return np.isin(np.arange(len(self.names)), columns[counts[rows]])
+
+
+def penalised_terms(
+    fixed: Encoding, whole: Coefficients
+) -> tuple[Any, list[PenalisedTerm], list[str]]:
+    """The sparse rows of `lasso` and `fused`, and each penalised term with its name.
+
+    They are in the solver's coordinates for the `whole` design.
+    """
+    from scipy import sparse  # slow to import
+
+    place = dict(zip(whole.names, np.argsort(whole.order), strict=True))
+    unit = sparse.eye_array(len(place), format="csr")
+    blocks, terms, names, count = [unit[:0]], [], [], 0
+    for text, expression in fixed.expressions.items():
+        name = short_name(text)
+        if text not in fixed.penalised and not text.startswith("s("):
+            continue
+        labelled = [each for each in fixed.names if each.startswith(f"{name}[")]
+        columns = np.array([place[each] for each in labelled if each in place], int)
+        names.append(name)
+        if text not in fixed.penalised:
+            left = [each in place for each in labelled]
+            rough = roughness(expression.learned("knots"))[np.ix_(left, left)]
+            terms.append(PenalisedTerm(columns, columns[:0], None, rough))
+            continue
+        rows = unit[columns]
+        if text.startswith("fused("):  # a first level without a column is 0
+            has_first = len(columns) == len(fixed.labels[text])
+            rows = sparse.vstack([rows[: int(not has_first)], rows[1:] - rows[:-1]])
+        blocks.append(rows)
+        numbers, count = np.arange(count, count + rows.shape[0]), count + rows.shape[0]
+        terms.append(PenalisedTerm(columns, numbers, expression.learned("penalty")))
+    return sparse.vstack(blocks, format="csr"), terms, names

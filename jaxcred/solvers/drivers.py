@@ -111,6 +111,13 @@ def select(flag: Any, chosen: State, other: State) -> State:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
 
 
+def branch(flag: Any, chosen: Callable[[], State], other: Callable[[], State]) -> State:
+    """The result of one of two functions. Under `vmap` both run."""
+    if on_host(flag):
+        return chosen() if flag else other()
+    return jax.lax.cond(flag, chosen, other)
+
+
 def stop_gradient(tree: State) -> State:
     """A pytree as a constant to autodiff. NumPy's arrays stay NumPy's."""
     return tree if on_host(*jax.tree.leaves(tree)) else jax.lax.stop_gradient(tree)

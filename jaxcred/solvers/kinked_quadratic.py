@@ -6,168 +6,229 @@ The slopes (−λ, λ) give λ|t|, (−∞, 0) the constraint t ≥ 0, and (−�
 
 Method: an augmented Lagrangian, whose multipliers ν ← clip(ν + σt, below, above) say exactly which
 kinks the solution rests on. Each round is minimised by semismooth Newton steps with an exact line
-search. H may be singular and D's rows dependent, as long as H + D′D is definite. For NumPy arrays.
-Cost: about ten Cholesky factorisations of H's size, from a warm start.
+search. H may be singular and D's rows dependent, as long as H + D′D is definite. For either driver.
+Cost: about ten factorisations from a warm start, each linear in a factor's levels: see `bordered`.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-_FIRST, _GROWTH, _LAST = 30.0, 100.0, 1e6  # σ, for rows of length 1 where H's diagonal is 1
-_SLACK = 1e-9  # the curvature that a row has away from its kink, in Newton's matrix alone
-_DENSE = 20_000  # entries of D, below which sparse products cost more than they save
+from jaxcred.solvers.base import LoopSolver, OptStep
+from jaxcred.solvers.bordered import in_quickest_form, penalised_matrix
+from jaxcred.solvers.drivers import Array, namespace, on_host, select, while_loop
+
+_FIRST, _GROWTH = 30.0, 100.0  # σ, for rows of length 1 where H's diagonal is 1
+_ROUNDS = 60
+# Powers of the precision, with their values in float64.
+_LAST = -0.385  # 1e6: the largest σ
+_SLACK = 0.575  # 1e-9: the curvature that a row has away from its kink, in Newton's matrix alone
+_FLAT = 0.75  # 2e-12: a curvature that counts as none
 
 
 class Kinks(NamedTuple):
+    """The rows t = matrix·x − at, and each one's slopes below and above t = 0."""
+
     matrix: Any  # D, dense or sparse
-    at: np.ndarray
-    below: np.ndarray
-    above: np.ndarray
+    at: Array
+    below: Array
+    above: Array
 
     def part(self, rows: np.ndarray) -> "Kinks":
         return Kinks(*(each[rows] for each in self))
 
-    def cost(self, x: np.ndarray) -> float:
+    def cost(self, x: Array) -> Array:
         """At a point that meets the constraints."""
         t = self.matrix @ x - self.at
-        return float(t @ self.slopes(np.sign(t)))
+        return t @ self.slopes(t)
 
-    def slopes(self, signs: np.ndarray) -> np.ndarray:
+    def slopes(self, signs: Array) -> Array:
         """Each row's slope on that side of its kink, and 0 on the kink."""
-        slopes = np.where(signs > 0, self.above, self.below)
-        return np.where((signs == 0) | np.isinf(slopes), 0.0, slopes)
+        xp = namespace(signs, self.above)
+        slopes = xp.where(signs > 0, self.above, self.below)
+        return xp.where((signs == 0) | xp.isinf(slopes), 0.0, slopes)
 
 
 class KinkedSolution(NamedTuple):
-    x: np.ndarray
-    multipliers: np.ndarray  # ν, with Hx − b + D′ν = 0
-    signs: np.ndarray  # of t: 0 for a row that rests on its kink
+    x: Array
+    multipliers: Array  # ν, with Hx − b + D′ν = 0
+    signs: Array  # of t: 0 for a row that rests on its kink
+
+
+def unit_scales(sizes: Array, matrix: Any) -> tuple[Array, Array]:
+    """Each coordinate's standard error if the others were known, and in those each row's length.
+
+    `sizes` is the curvature's diagonal. A level without data gets a typical level's error.
+    """
+    xp, squares = namespace(sizes), matrix**2
+    known = (sizes > 0) & (squares.sum(axis=0) > 0)
+    typical = xp.exp(xp.log(xp.where(known, sizes, 1)).sum() / xp.maximum(known.sum(), 1))
+    scale = xp.where(sizes > 0, sizes, typical) ** -0.5
+    return scale, xp.sqrt(squares @ scale**2)
 
 
 class KinkedQuadratic:
     """H and D, scaled once for any b and slopes. `sizes` stands in for H's diagonal."""
 
-    def __init__(self, curvature: np.ndarray, kinks: Kinks, sizes: Any = None) -> None:
-        from scipy import sparse  # slow to import
-
-        sizes = np.diag(curvature) if sizes is None else sizes
-        self._scale = np.maximum(sizes, 1e-14 * sizes.max(initial=0) or 1) ** -0.5
-        self._H = curvature * np.outer(self._scale, self._scale)
-        D = kinks.matrix
-        if np.prod(D.shape) > _DENSE:
-            D = sparse.csr_array(D)
-        elif sparse.issparse(D):
-            D = D.toarray()
-        self._lengths = np.sqrt(((D * self._scale) ** 2).sum(axis=1))
+    def __init__(self, curvature: Array, kinks: Kinks, sizes: Any = None) -> None:
+        D = in_quickest_form(kinks.matrix) if on_host(curvature) else kinks.matrix
+        self._scale, self._lengths = unit_scales(
+            curvature.diagonal() if sizes is None else sizes, D
+        )
         D = D * self._scale * (1 / self._lengths)[:, None]
-        self._D = D.tocsr() if sparse.issparse(D) else D
+        self._matrix = penalised_matrix(curvature, D, self._scale)
         self._at = kinks.at / self._lengths
 
+    def times(self, x: Array) -> Array:
+        """Hx."""
+        return self._matrix.times(x / self._scale) / self._scale
+
     def solve(
-        self, b: np.ndarray, kinks: Kinks, start: KinkedSolution, tol: float = 1e-9
+        self, b: Array, kinks: Kinks, start: KinkedSolution, tol: float = 0
     ) -> KinkedSolution:
-        """Only the slopes of `kinks` are read. `tol` is in standard errors."""
-        b, x, multipliers = (
-            b * self._scale,
-            start.x / self._scale,
-            start.multipliers * self._lengths,
+        """Only the slopes of `kinks` are read. `tol` is in standard errors, and at least 1e-9."""
+        xp, eps, b = namespace(b), float(np.finfo(b.dtype).eps), b * self._scale
+        rows = Kinks(
+            self._matrix, self._at, kinks.below * self._lengths, kinks.above * self._lengths
         )
-        below, above, sigma = kinks.below * self._lengths, kinks.above * self._lengths, _FIRST
-        tol = max(tol, 1e-13 * abs(b).max(initial=0))
-        for _ in range(60):
-            x = self._minimise(b, x, multipliers - sigma * self._at, sigma, below, above, tol)
-            t = self._D @ x - self._at
-            trial = multipliers + sigma * t
-            before, multipliers = multipliers, np.clip(trial, below, above)
-            if not abs(multipliers - before).max(initial=0) > sigma * tol:
-                break
-            sigma = min(sigma * _GROWTH, _LAST)
-        resting = ((trial > below) & (trial < above)) | (abs(t) <= tol)
-        x, signs = self._to_vertex(x, np.where(resting, 0, np.sign(t)).astype(int))
-        return KinkedSolution(x * self._scale, multipliers / self._lengths, signs)
-
-    def _with_rows(self, weights: np.ndarray) -> np.ndarray:
-        return self._H + (self._D.T * weights) @ self._D
-
-    def _minimise(
-        self,
-        b: np.ndarray,
-        x: np.ndarray,
-        shift: np.ndarray,
-        sigma: float,
-        below: np.ndarray,
-        above: np.ndarray,
-        tol: float,
-    ) -> np.ndarray:
-        """The augmented Lagrangian, whose gradient is Hx − b + D′·clip(shift + σDx)."""
-        H, D, sides = self._H, self._D, np.full(len(shift) + 1, 2)  # like no real one
-        for _ in range(50 + 2 * len(shift)):
-            trial = shift + sigma * (D @ x)
-            before, sides = sides, (trial >= above).astype(int) - (trial <= below)
-            if np.array_equal(before, sides):  # the last step stayed on one quadratic piece
-                break
-            gradient = H @ x - b + D.T @ np.clip(trial, below, above)
-            step = -_solve_definite(self._with_rows(np.where(sides, _SLACK, sigma)), gradient)
-            if not -gradient @ step > tol**2 / sigma / 100:
-                break
-            lengths = D @ step
-            given = (trial, sigma * lengths, sigma * lengths**2, below, above)
-            x = x + step * _line_minimum(gradient @ step, step @ H @ step, *given)
-        return x
-
-    def _to_vertex(self, x: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where a segment of points is optimal, the end that rests on the better-known row.
-
-        A lasso of an even number of levels has one, as their median does.
-        """
-        while signs.any():
-            matrix = self._with_rows((signs == 0).astype(float))
-            if lapack.dpstrf(matrix, tol=1e-11)[2] == len(x):
-                break
-            flat = np.linalg.eigh(matrix)[1][:, 0]
-            rates = self._D @ flat
-            rows = np.flatnonzero((signs != 0) & (abs(rates) > 1e-7))
-            if not len(rows):
-                break
-            steps = (self._at - self._D @ x)[rows] / rates[rows]
-            sides = (np.flatnonzero(side) for side in (steps > 0, steps <= 0))
-            ends = [side[abs(steps[side]).argmin()] for side in sides if len(side)]
-            end = min(ends, key=lambda end: (np.float32(self._lengths[rows[end]]), rows[end]))
-            x, signs[rows[end]] = x + steps[end] * flat, 0
-        return x, signs
+        least = xp.maximum(max(tol, eps**_SLACK), eps**0.83 * abs(b).max(initial=0))
+        search = _AugmentedLagrangian(
+            rows, b, start.multipliers * self._lengths, least, 500 + 10 * len(self._at)
+        )
+        x, state = search.run(start.x / self._scale)
+        multipliers, t = state.multipliers, self._matrix.D @ x - self._at
+        rests = ((multipliers > rows.below) & (multipliers < rows.above)) | (abs(t) <= least)
+        t = xp.where(rests, 0, t)
+        if len(t):
+            x, t = _to_vertex(rows, self._lengths, x, t, multipliers, least)
+        return KinkedSolution(x * self._scale, multipliers / self._lengths, xp.sign(t).astype(int))
 
 
-def _solve_definite(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """With the least damping that lets the factorisation through."""
-    for damping in 10.0 ** np.arange(-11, 4):
-        _, solution, failed = lapack.dposv(matrix, right, lower=True)
-        if not failed:
-            return solution
-        matrix = matrix + damping * np.eye(len(right))
-    return np.full_like(right, np.nan)
+class _State(NamedTuple):
+    done: Array
+    multipliers: Array
+    sigma: Array
+    rounds: Array
+
+
+@dataclass(eq=False)
+class _AugmentedLagrangian(LoopSolver):
+    """Each update is a Newton step against the gradient Hx − b + D′·clip(ν + σt).
+
+    A step that stays on one quadratic piece has reached the minimum, and so ends a round.
+    """
+
+    rows: Kinks  # whose matrix is a `penalised_matrix`
+    b: Array
+    multipliers: Array
+    tol: Array
+    maxiter: int
+
+    def init_state(self, x: Array) -> _State:
+        xp = namespace(x)
+        return _State(xp.array(False), self.multipliers, xp.array(_FIRST, x.dtype), xp.array(0))
+
+    def update(self, x: Array, state: _State) -> OptStep:
+        (matrix, at, below, above), (_, before, sigma, rounds) = self.rows, state
+        xp, eps = namespace(x), float(np.finfo(x.dtype).eps)
+        trial = before + sigma * (matrix.D @ x - at)
+        over, under = trial >= above, trial <= below
+        gradient = matrix.times(x) - self.b + matrix.transposed @ trial.clip(below, above)
+        step = -matrix.solver(xp.where(over | under, eps**_SLACK, sigma))(gradient)
+        slope, rates = gradient @ step, matrix.D @ step
+        pieces = trial, sigma * rates, sigma * rates**2, below, above
+        length = _line_minimum(slope, step @ matrix.times(step), *pieces)
+        moves = -slope > self.tol**2 / sigma / 100
+        moves &= abs(length * step).max() > 4 * eps * abs(x).max()
+        x, trial = select(moves, (x + length * step, trial + length * sigma * rates), (x, trial))
+
+        ends = ((over == (trial >= above)) & (under == (trial <= below))).all() | ~moves
+        multipliers = trial.clip(below, above)
+        going = (abs(multipliers - before).max(initial=0) > sigma * self.tol) & (rounds < _ROUNDS)
+        following = _State(~going, multipliers, xp.minimum(sigma * _GROWTH, eps**_LAST), rounds + 1)
+        return OptStep(x, select(ends, following, state))
 
 
 def _line_minimum(
-    slope: float,
-    curvature: float,
-    values: np.ndarray,
-    rates: np.ndarray,
-    bends: np.ndarray,
-    below: np.ndarray,
-    above: np.ndarray,
-) -> float:
+    slope: Array,
+    curvature: Array,
+    values: Array,
+    rates: Array,
+    bends: Array,
+    below: Array,
+    above: Array,
+) -> Array:
     """The root of a rising, piecewise linear slope.
 
     A row adds its bend to the curvature while its value + rate·α lies between its two slopes.
     """
-    moving = bends > 0
-    ends = (np.stack([below, above])[:, moving] - values[moving]) / rates[moving]
-    times = np.maximum(np.concatenate([[0.0], ends.min(axis=0), ends.max(axis=0)]), 0)
-    changes = np.concatenate([[0.0], bends[moving], -bends[moving]])
-    order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
-    times, curvatures = times[order], curvature + np.maximum(np.cumsum(changes[order]), 0)
-    slopes = slope + np.concatenate([[0.0], np.cumsum(curvatures[:-1] * np.diff(times))])
-    last = np.count_nonzero(slopes < 0) - 1
-    return times[last] - slopes[last] / curvatures[last] if curvatures[last] > 0 else 1.0
+    xp, zero = namespace(values), 0 * slope[None]
+    rates = xp.where(bends > 0, rates, 1)
+    first, second = (below - values) / rates, (above - values) / rates
+    times = xp.concatenate([zero, xp.minimum(first, second), xp.maximum(first, second)])
+    changes = xp.concatenate([zero, bends, -bends])
+    happens = xp.isfinite(times := xp.maximum(times, 0)) & (changes != 0)
+    times, changes = xp.where(happens, times, 0), xp.where(happens, changes, 0)
+    order = xp.argsort(times)
+    times, curvatures = times[order], curvature + xp.maximum(changes[order].cumsum(), 0)
+    slopes = slope + xp.concatenate([zero, (curvatures[:-1] * (times[1:] - times[:-1])).cumsum()])
+    last = xp.count_nonzero(slopes < 0) - 1
+    is_curved = curvatures[last] > 0
+    return xp.where(
+        is_curved, times[last] - slopes[last] / xp.where(is_curved, curvatures[last], 1), 1
+    )
+
+
+def _to_vertex(
+    rows: Kinks, lengths: Array, x: Array, t: Array, multipliers: Array, tol: Array
+) -> tuple[Array, Array]:
+    """Where a segment of points is optimal, the end that rests on the better-known row: x and t.
+
+    A lasso of an even number of levels has such a segment, as their median does. The solution may
+    be at either end already, so a resting row whose multiplier is at a bound is free to leave.
+    Of two rows that are known equally well, the one below its kink comes to rest.
+    """
+    (matrix, _, below, above), xp = rows, namespace(x)
+    eps, places = float(np.finfo(x.dtype).eps), xp.arange(len(t))
+    margin, slight = eps**0.4 + 10 * eps ** (1 + _LAST) * abs(x).max(), eps**_FLAT
+    may_leave = 1 * (multipliers >= above - margin) - 1 * (multipliers <= below + margin)
+
+    def move(state: tuple) -> tuple:
+        _, x, t, sides = state
+        solve = matrix.solver(xp.where(sides == 0, 1, slight).astype(x.dtype))
+
+        def flattened(rates: Array) -> tuple[Array, Array]:
+            """Inverse iteration, which keeps a flat direction and shrinks any other."""
+            direction = slight * solve(matrix.transposed @ rates)
+            return direction, xp.where(sides == 0, 0, matrix.D @ direction)
+
+        once = flattened(xp.where(sides == 0, 0, 2 + xp.cos(places.astype(x.dtype) ** 2)))[1]
+        rates = flattened(once)[1]
+        size = abs(rates).max()
+        is_flat = size > abs(once).max() / 2
+        if xp is np and not is_flat:
+            return False, x, t, sides
+        best = xp.where(abs(rates) > eps**0.33 * size, lengths, xp.inf).argmin()
+        direction, rates = flattened(flattened((places == best).astype(x.dtype))[1])
+        moving = abs(rates) > eps**0.33 * abs(rates).max()
+        speeds = xp.where(moving, abs(rates), 1)
+
+        def end(way: int) -> tuple[Array, Array, Array]:
+            blocks = moving & (way * sides * rates < 0)
+            distance = xp.where(blocks, abs(t) / speeds, xp.inf).min()
+            reached = blocks & (abs(t) <= distance * speeds + tol)
+            rank = xp.where(reached, lengths * (1 + eps**0.33 * sides), xp.inf).min()
+            return rank, way * distance, reached
+
+        forward, backward = end(1), end(-1)
+        rank, step, reached = select(forward[0] < backward[0], forward, backward)
+        moved = xp.where(reached, 0, t + step * xp.where(moving, rates, 0))
+        going = is_flat & xp.isfinite(rank)
+        after = x + step * direction, moved, xp.where(reached, 0, sides)
+        return going, *select(going, after, (x, t, sides))
+
+    sides = xp.where(t == 0, may_leave, xp.sign(t).astype(int))
+    first = (sides != 0).any(), x, t, sides
+    _, x, t, _ = while_loop(lambda state: state[0], move, first, xp is np)
+    return x, xp.where(abs(t) <= tol, 0, t)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcred.engine.design import Coded, Design
 from jaxcred.engine.model import Problem
 from jaxcred.engine.priors import Quadratic
+from jaxcred.solvers.drivers import Array, namespace, while_loop
 from jaxcred.solvers.kinked_quadratic import Kinks
 
 
@@ -50,20 +51,79 @@ class ActiveSet(NamedTuple):
 
 
 def find_active_set(kinks: Kinks, signs: np.ndarray) -> ActiveSet:
-    """By elimination, which keeps zeros and ties exact. A row that others imply is skipped."""
+    """By elimination, which keeps zeros and ties exact. A row that others imply is skipped.
+
+    Rows that fix a level or join two have no rounding, and are taken one by one at little cost.
+    """
     from scipy import sparse  # slow to import
 
-    resting = np.flatnonzero(signs == 0)
-    D, width = sparse.csr_array(kinks.matrix[resting]), kinks.matrix.shape[1]
-    basis, origin, is_free = np.eye(width), np.zeros(width), np.ones(width, bool)
-    for at, start, end in zip(kinks.at[resting], D.indptr, D.indptr[1:], strict=False):
-        columns, values = D.indices[start:end], D.data[start:end]
-        row = values @ basis[columns]
-        pivot = width - 1 - abs(row)[::-1].argmax()
-        if abs(row[pivot]) > 1e-9 * abs(values).max():
-            moved = np.flatnonzero(basis[:, pivot])
-            shares = basis[moved, pivot] / row[pivot]
-            origin[moved] += shares * (at - values @ origin[columns])
-            basis[moved] -= np.outer(shares, row)
-            is_free[pivot] = False
-    return ActiveSet(np.flatnonzero(is_free), basis[:, is_free], origin)
+    matrix, resting = sparse.csr_array(kinks.matrix), np.flatnonzero(signs == 0)
+    D, width, others = matrix[resting], matrix.shape[1], []
+    # Each coefficient is its origin plus the free one that leads it; `width` stands for none.
+    leader, origin, followers = list(range(width)), [0.0] * width, {j: [j] for j in range(width)}
+    indices, data, ends = D.indices.tolist(), D.data.tolist(), D.indptr.tolist()
+    for row, at, start, end in zip(
+        resting, kinks.at[resting].tolist(), ends, ends[1:], strict=False
+    ):
+        columns, values = indices[start:end], data[start:end]
+        if len(values) != 1 and (len(values) != 2 or sum(values)):
+            others.append(row)
+            continue
+        leaders = [leader[j] for j in columns] + [width] * (len(columns) == 1)
+        if leaders[0] == leaders[1]:
+            continue
+        side = int(leaders[0] == width or leaders[0] < leaders[1] < width)
+        shift = (at - sum(v * origin[j] for v, j in zip(values, columns, strict=True))) / values[
+            side
+        ]
+        moved = followers.pop(leaders[side])
+        for j in moved:
+            leader[j], origin[j] = leaders[1 - side], origin[j] + shift
+        followers.get(leaders[1 - side], []).extend(moved)
+    free = np.array(list(followers), int)
+    basis = 1.0 * (np.array(leader, int)[:, None] == free)
+    if not others:
+        return ActiveSet(free, basis, np.array(origin))
+    rows = kinks.part(np.array(others))._replace(matrix=matrix[others].toarray())
+    sizes = abs(matrix).max(axis=0).toarray().ravel()[free]
+    is_free, basis, shifted = eliminate(
+        rows, np.ones(len(others), bool), basis, np.array(origin), sizes
+    )
+    return ActiveSet(free[is_free], basis[:, is_free], shifted)
+
+
+def eliminate(
+    kinks: Kinks, rests: Array, basis: Array, origin: Array, sizes: Array
+) -> tuple[Array, Array, Array]:
+    """Which columns of `basis` the resting rows leave free, and the new basis and origin.
+
+    The other columns become 0, so no shape changes, and this serves either driver. `sizes` are the
+    largest entries of D for those columns. The largest pivot goes first: neighbouring rows of a
+    curve are nearly parallel, and their difference would magnify rounding into a new constraint.
+    """
+    xp, places = namespace(kinks.matrix, rests), np.arange(basis.shape[1])
+    sizes, least = xp.where(sizes > 0, sizes, 1), float(np.finfo(basis.dtype).eps) ** 0.45
+
+    def pivots(rows: Array) -> Array:
+        return abs(rows) / sizes / lengths
+
+    def step(state: tuple) -> tuple:
+        rows, gaps, is_free, basis, origin = state
+        i, j = xp.divmod(pivots(rows)[:, ::-1].argmax(), len(places))
+        j = len(places) - 1 - j
+        row, gap = rows[i] / rows[i, j], gaps[i] / rows[i, j]
+        return (
+            rows - xp.outer(rows[:, j], row),
+            gaps - rows[:, j] * gap,
+            is_free & (places != j),
+            basis - xp.outer(basis[:, j], row),
+            origin + basis[:, j] * gap,
+        )
+
+    rows = xp.where(rests[:, None], kinks.matrix @ basis, 0)
+    lengths = ((abs(kinks.matrix) @ abs(basis)) / sizes).max(axis=1, initial=0)[:, None]
+    lengths = xp.where(lengths > 0, lengths, 1)
+    first = rows, kinks.at - kinks.matrix @ origin, xp.ones(len(places), bool), basis, origin
+    if not rows.size:
+        return first[2:]
+    return while_loop(lambda state: pivots(state[0]).max() > least, step, first, xp is np)[2:]

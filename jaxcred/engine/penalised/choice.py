@@ -9,17 +9,20 @@ leave free is profiled out. Its lasso is solved for a grid of penalties λ.
   The minimum of Cp aims at the same λ, but it jumps with df and varies much more.
 - A smooth's penalty maximises its marginal likelihood.
 
-Cost: no pass over the rows; about 25 small problems for each term and turn.
+Cost: no pass over the rows; about 25 small problems for each term and turn, each linear in
+the term's levels unless random effects join them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, solve_banded
 
 from jaxcred.engine.penalised.active_set import find_active_set
 from jaxcred.engine.penalised.penalty import PenalisedTerm, Penalty
 from jaxcred.engine.penalised.spike_and_slab import posterior_mean
+from jaxcred.solvers import linalg
+from jaxcred.solvers.bordered import LONG_CHAIN, in_quickest_form
 from jaxcred.solvers.kinked_quadratic import KinkedQuadratic, KinkedSolution, Kinks
 
 _CHARGE = 3.0  # in Cp, for a term's moving at all
@@ -37,21 +40,21 @@ class Local(NamedTuple):
     dispersion: float = 1.0
 
 
-def pilot_weights(penalty: Penalty, local: Local) -> np.ndarray:
-    """The given weights, and light ones for the terms that have none."""
-    sizes, weights = np.diag(local.H), []
+def pilot_weights(penalty: Penalty, sizes: np.ndarray) -> np.ndarray:
+    """The given weights, and light ones for the terms that have none. `sizes` is H's diagonal."""
+    weights = []
     for term in penalty.terms:
         if term.weight is not None:
             weights.append(term.weight)
         elif term.roughness is None:
-            weights.append(_score_sd(sizes[term.columns], local))
+            weights.append(_score_sd(sizes[term.columns]))
         else:
             weights.append(1e-3 * sizes[term.columns].sum() / (np.trace(term.roughness) or 1))
     return np.array(weights, float)
 
 
-def _score_sd(sizes: np.ndarray, local: Local) -> float:
-    return float(np.sqrt(np.median(sizes) * local.dispersion)) if len(sizes) else 0.0
+def _score_sd(sizes: np.ndarray, dispersion: float = 1.0) -> float:
+    return float(np.sqrt(np.median(sizes) * dispersion)) if len(sizes) else 0.0
 
 
 def choose_weights(
@@ -73,39 +76,66 @@ def choose_weights(
         active = find_active_set(kinks, others)
         free = active.basis[:, ~np.isin(active.free, columns)]
         x[columns] = 0
-        own = _profiled(local._replace(H=H, b=local.b - H @ x), columns, free)
+        rest = local._replace(H=H, b=local.b - H @ x)
         if term.roughness is not None:
-            weights[k], x[columns] = _smoothing(own, term.roughness), point.x[columns]
+            weights[k] = _smoothing(_profiled(rest, columns, free), term.roughness)
+            x[columns] = point.x[columns]
             continue
+        profile = _profiled(rest, columns, free, max(LONG_CHAIN, 2 * free.shape[1]) <= len(columns))
         kinks = kinks.part(rows)
-        kinks = kinks._replace(matrix=kinks.matrix[:, columns].toarray())
+        matrix = kinks.matrix[:, columns]
+        matrix.resize(len(rows), len(profile.b))
+        kinks = kinks._replace(matrix=in_quickest_form(matrix))
         term = term._replace(rows=np.flatnonzero(np.isin(rows, term.rows)))
-        weights[k], (x[columns], _, signs[rows]) = _search(own, kinks, term, np.diag(H)[columns])
+        weights[k], (found, _, signs[rows]) = _search(profile, kinks, term, np.diag(H)[columns])
+        x[columns] = found[: len(columns)]
     return weights
 
 
-def _profiled(local: Local, columns: np.ndarray, free: np.ndarray) -> Local:
-    """For these coefficients, when the directions `free` follow them."""
+def _profiled(local: Local, columns: np.ndarray, free: np.ndarray, bordered: bool = False) -> Local:
+    """For these coefficients, when the directions `free` follow them. That takes UU′ off their H.
+
+    UU′ is dense. With `bordered` the result is the matrix [H U; U′ I] instead, whose further
+    variables have no penalty, and so follow by themselves.
+    """
     across = local.H @ free
     inner = free.T @ across
     scale = np.diag(inner) ** -0.5
     inner = inner * np.outer(scale, scale) + 1e-12 * np.eye(len(inner))
-    follow = (np.linalg.solve(inner, (across[columns] * scale).T)).T * scale
-    H = local.H[np.ix_(columns, columns)] - follow @ across[columns].T
-    return local._replace(H=(H + H.T) / 2, b=local.b[columns] - follow @ (local.b @ free))
+    whiten = linalg.lower_inverse(linalg.damped_cholesky(inner)[0]) * scale
+    U, H = across[columns] @ whiten.T, local.H[np.ix_(columns, columns)]
+    b = local.b[columns] - U @ (whiten @ (local.b @ free))
+    if bordered:
+        return local._replace(
+            H=np.block([[H, U], [U.T, np.eye(len(inner))]]), b=np.pad(b, (0, len(inner)))
+        )
+    return local._replace(H=H - U @ U.T, b=b)
+
+
+def _holding_weight(D: Any, b: np.ndarray) -> float:
+    """The largest multiplier in D′ν = b, for the rows of one term: DD′ is tridiagonal."""
+    products = D @ D.T
+    beside = products.diagonal(1)
+    bands = np.stack([np.append(0, beside), products.diagonal(), np.append(beside, 0)])
+    return abs(solve_banded((1, 1), bands, D @ b, check_finite=False)).max()
 
 
 def _search(
     local: Local, kinks: Kinks, term: PenalisedTerm, sizes: np.ndarray
 ) -> tuple[float, KinkedSolution]:
-    """Down a grid of penalties, from one under which the term stays where it is."""
-    (H, b, dispersion), unit = local, _score_sd(sizes, local)
-    holding = abs(np.linalg.lstsq(kinks.matrix[term.rows].T, b)[0]).max(initial=unit)
+    """Down a grid of penalties, from one under which the term stays where it is.
+
+    `sizes` is the information of the term's coefficients, which are the first variables.
+    """
+    (H, b, dispersion), D = local, kinks.matrix[term.rows]
+    unit, border = _score_sd(sizes, dispersion), len(b) - len(sizes)
+    holding = max(_holding_weight(D, b), unit)
     steps = np.arange(np.floor(np.log(holding / unit / _LEAST) / np.log(_RATIO)), -1, -1)
     grid = [_MARGIN * holding, *(_LEAST * unit * _RATIO**steps)]
     error = dispersion / unit  # of a typical level
-    target = posterior_mean(H / dispersion, b / dispersion, kinks.matrix[term.rows], error)
-    solver, path, criteria, losses = KinkedQuadratic(H, kinks, sizes), [], [], []
+    target = posterior_mean(H / dispersion, b / dispersion, D, error)
+    solver = KinkedQuadratic(H, kinks, np.append(sizes, np.ones(border)))
+    path, criteria, losses = [], [], []
     point = KinkedSolution(np.zeros(len(b)), np.zeros(len(kinks.at)), np.zeros(len(kinks.at)))
     for weight in grid:
         kinks.below[term.rows], kinks.above[term.rows] = -weight, weight
@@ -114,8 +144,8 @@ def _search(
         if len(term.rows) < len(kinks.at):  # constraints may repeat what other rows say
             df = len(find_active_set(kinks, point.signs).free)
         path.append(point)
-        criteria.append(2 * df - (2 * b - H @ point.x) @ point.x / dispersion)
-        losses.append((point.x - target) @ H @ (point.x - target) / dispersion)
+        criteria.append(2 * df - (2 * b - solver.times(point.x)) @ point.x / dispersion)
+        losses.append((point.x - target) @ solver.times(point.x - target) / dispersion)
         if losses[-1] > min(losses) + _HOPELESS:
             break
     best = int(np.argmin(losses)) if min(criteria) < criteria[0] - _CHARGE else 0

@@ -5,44 +5,37 @@ parameter held, find which kinks the optimum rests on. The engine's ordinary fit
 the smooth problem on that active set, variances and all. So zeros and ties are exact, and the
 result meets the Karush-Kuhn-Tucker conditions of the fit's own objective.
 
-A GLM's lone dispersion, which weighs the likelihood against the penalty, is the mean of Pearson's
-squares at the optimum. For the normal family that is its joint maximum.
+`optimality` then checks those conditions at the estimates. Where they fail, or where a dispersion
+may have a second fixed point (see `dispersion`), a second search starts from hardly any penalty.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcred.engine.conditional_modes import find_modes
-from jaxcred.engine.fixed_part import varying_derivatives
 from jaxcred.engine.glm_start import start_extra
-from jaxcred.engine.h_likelihood import HLikelihood, coefficients
-from jaxcred.engine.model import (
-    Model,
-    Modes,
-    Parameters,
-    Problem,
-    WarmStart,
-    has_lone_dispersion,
-    split,
-    unpack,
-)
-from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine.h_likelihood import coefficients
+from jaxcred.engine.model import Model, Parameters, Problem, has_lone_dispersion, split, unpack
+from jaxcred.engine.objectives.glm import log_likelihood_at
+from jaxcred.engine.penalised import dispersion
 from jaxcred.engine.penalised.active_set import ActiveSet, find_active_set
 from jaxcred.engine.penalised.choice import Local, choose_weights, pilot_weights
+from jaxcred.engine.penalised.optimality import is_optimal
 from jaxcred.engine.penalised.penalty import Penalty
+from jaxcred.engine.penalised.whole_design import Evaluate, at_estimates
 from jaxcred.engine.solution import Solution
 from jaxcred.engine.start_values import find_start
-from jaxcred.engine.tiles import tiles
-from jaxcred.likelihoods.correlations import correlation_root
+from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import report
-from jaxcred.solvers.kinked_quadratic import KinkedQuadratic, KinkedSolution, Kinks
+from jaxcred.solvers.kinked_quadratic import KinkedSolution, Kinks
 from jaxcred.solvers.newton import Evaluation
+from jaxcred.solvers.proximal_newton import ProximalNewton, semidefinite
 
 _CLOSE = 1e-3  # a decrement after which one more step leaves the active set as good as certain
+_EXACT = 1e-10
 _FAINT = 1e-10  # the ridge's share of a coefficient's information
-Evaluate = Callable[[np.ndarray], Evaluation]
+Solve = Callable[[Problem, np.ndarray], Solution]
 
 
 class PenalisedSolution(NamedTuple):
@@ -54,116 +47,150 @@ class PenalisedSolution(NamedTuple):
     penalty: Penalty
     weights: np.ndarray
     signs: np.ndarray
-    optimal: bool  # whether the active set settled
+    optimal: bool  # whether the conditions for an optimum hold
+    collapsed: bool  # whether the dispersion fell to 0, so that the penalties count for nothing
 
 
 def solve_penalised(
-    model: Model,
-    problem: Problem,
-    beta: np.ndarray,
-    penalty: Penalty,
-    solve: Callable[[Problem, np.ndarray], Solution],
+    model: Model, problem: Problem, beta: np.ndarray, penalty: Penalty, solve: Solve
 ) -> PenalisedSolution:
     """`solve` fits a smooth problem from given coefficients. A `ridge` is given as 0 or 1."""
-    search = _Search(model, problem, beta, penalty)
-    if model.terms:
-        search.add_rough_effects()
-    if unknown := [term for term in penalty.terms if term.weight is None]:
-        report("choosing the penalties")
-        search.choose()
-    if any(term.roughness is None for term in unknown):  # again, at the optimum under those
-        if not search.is_plain:
-            search.settle(solve, rounds=1)
-        search.choose()
-    return search.settle(solve, rounds=30)
+    first = _Search(model, problem, beta, penalty)
+    found = first.run(solve)
+    if found.fit.settled and not first.may_have_a_rival():
+        return found
+    second = _Search(model, problem, beta, penalty, is_light=True)
+    other = second.run(solve)
+    if found.fit.settled and other.fit.settled:
+        return other if second.value(other) > first.value(found) + 1e-6 else found
+    return other if other.fit.settled else found
 
 
 class _Search:
-    def __init__(self, model: Model, problem: Problem, beta: np.ndarray, penalty: Penalty) -> None:
-        self.model, self.problem = model, problem
-        self._plain = Model(model.family)
+    """`is_light` starts it from a fit with hardly any penalty."""
+
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        beta: np.ndarray,
+        penalty: Penalty,
+        is_light: bool = False,
+    ) -> None:
+        self.model, self.problem, self._scale = model, problem, str(model.family.dispersion)
         self._is_scaled = has_lone_dispersion(model, problem.held) and not model.terms
+        self._has_dispersion = self._scale in [p.name for p in model.free_own(problem.held)]
         # Whether β's own steps are the whole search, since no other parameter bears on it.
         self.is_plain = self._is_scaled or not (model.terms or model.linked or model.free_own())
+        self._is_chosen = np.array([term.weight is None for term in penalty.terms], bool)
+        self._rows, self._centre = np.count_nonzero(problem.rows.weight), beta
         eta = problem.design.dot(beta) + problem.rows.offset
         self._extra = start_extra(model.family, eta, problem.rows, problem.held)
-        self._evaluate: Evaluate = self._without_effects
-        self._last, self._centre = self._evaluate(beta), beta
+        if self._has_dispersion:
+            overall = dispersion.overall_dispersion(model, problem)
+            self._least = dispersion.collapsed_dispersion(overall)
+            if self._is_scaled or self._extra[self._scale] < dispersion.LIGHT * overall:
+                self._extra[self._scale] = overall
+        self._use(self._without_effects())
         if penalty.ridge is not None:  # as if every row had the average information
             sizes = np.diag(problem.design.gram(problem.rows.weight))
-            sizes = sizes * np.max(np.diag(self._last.curvature) / sizes)
+            sizes = sizes * np.max(np.diag(self._here().curvature) / sizes)
             penalty = penalty._replace(ridge=penalty.ridge * _FAINT * sizes)
         count = len(penalty.kinks.at)
         self.penalty, self.point = penalty, KinkedSolution(beta, np.zeros(count), np.ones(count))
-        self.weights = pilot_weights(penalty, self._local())
-        if self._is_scaled and penalty.terms:  # from a dispersion that no penalty has inflated
-            light = np.array([term.roughness is None for term in penalty.terms])
-            sizes = np.sqrt(np.diag(self._last.curvature).min())
-            self.ascend(np.where(light, np.minimum(self.weights, sizes), self.weights))
+        self.weights = self._pilot_weights()
+        if is_light:
+            self._step(np.where(self._is_chosen, 1, dispersion.LIGHT) * self.weights, _CLOSE)
+            if self._has_dispersion:
+                self._rescale(self._pearson(self.point.x))
         self.ascend()
+        for _ in range(3 if self._is_scaled and self._is_chosen.any() else 0):
+            before, self.weights = self.weights, self._pilot_weights()  # at the new dispersion
+            if np.allclose(self.weights, before, rtol=0.1, atol=0):
+                break
+            self.ascend()
 
-    def _without_effects(self, beta: np.ndarray) -> Evaluation:
+    def run(self, solve: Solve) -> PenalisedSolution:
+        if self.model.terms:
+            self._add_rough_effects()
+        if unknown := [term for term in self.penalty.terms if term.weight is None]:
+            report("choosing the penalties")
+            self._choose()
+        if any(term.roughness is None for term in unknown):  # again, at the optimum under those
+            if not self.is_plain:
+                self._settle(solve, rounds=1)
+            self._choose()
+        return self._settle(solve, rounds=30)
+
+    def _without_effects(self) -> Evaluate:
         """The GLM's, with one value of each of the family's parameters for all rows."""
-        problem = Problem(self.problem.design, self.problem.rows, held=self._extra)
-        at = Parameters(beta, (), self._extra)
-        return varying_derivatives(self._plain, at, tiles(self._plain, problem))
+        at, problem = Parameters(self._centre, (), self._extra), self.problem
+        return at_estimates(Model(self.model.family), Problem(problem.design, problem.rows), at)
 
-    def _rescale(self, beta: np.ndarray) -> float:
-        """Set the lone dispersion at these coefficients, and return its relative change."""
-        name, problem = str(self.model.family.dispersion), self.problem
-        eta = problem.design.dot(beta) + problem.rows.offset
-        before, self._extra = self._extra, start_extra(self.model.family, eta, problem.rows, {})
-        self.problem = problem._replace(held={name: self._extra[name]})
-        return float(abs(self._extra[name] / before[name] - 1))
+    def _use(self, evaluate: Evaluate) -> None:
+        self._evaluate: Evaluate = evaluate
+        self._last: tuple[Any, Any] = None, None
+
+    def _at(self, beta: np.ndarray) -> Evaluation:
+        if beta is not self._last[0]:
+            self._last = beta, self._evaluate(beta)
+        return self._last[1]
+
+    def _here(self) -> Evaluation:
+        return self._at(self._centre)
+
+    def _pearson(self, beta: np.ndarray) -> float:
+        return np.maximum(
+            dispersion.pearson_dispersion(self.model, self.problem, beta), self._least
+        )
+
+    def _rescale(self, value: float) -> None:
+        """Set the dispersion. What the data chose is a penalty on the deviance, and so follows."""
+        ratio, self._extra = self._extra[self._scale] / value, self._extra | {self._scale: value}
+        self.weights = np.where(self._is_chosen, ratio, 1) * self.weights
+        if self._is_scaled and len(self.weights):
+            self.problem = self.problem._replace(held={self._scale: value})
+        self._use(self._without_effects())
 
     def _local(self) -> Local:
-        H = _semidefinite(self._last.curvature)
-        return Local(H, self._last.gradient + H @ self._centre)
+        _, gradient, H, *_ = self._here()
+        H = H if self.model.is_concave else semidefinite(H)
+        return Local(H, gradient + H @ self._centre)
 
-    def ascend(self, weights: Any = None, close: float = _CLOSE) -> None:
-        """Proximal Newton steps from the last evaluation. The last, short one is not evaluated."""
-        weights = self.weights if weights is None else weights
+    def _pilot_weights(self) -> np.ndarray:
+        return pilot_weights(self.penalty, abs(np.diag(self._here().curvature)))
+
+    def _step(self, weights: np.ndarray, close: float) -> None:
         kinks, precision = self.penalty.weighted(weights), self.penalty.precision(weights)
-        precision = 0 * self._last.curvature if precision is None else precision
-        hard = kinks.part(np.flatnonzero(np.isinf(kinks.below)))
+        search = ProximalNewton(
+            self._at, kinks, precision, self.point, close, self.model.is_concave
+        )
+        self._centre, state = search.run(self._centre)
+        self._last, self.point = (self._centre, state.point), state.target
 
-        def cost(beta: np.ndarray) -> float:
-            return kinks.cost(beta) + beta @ precision @ beta / 2
+    def ascend(self, close: float = _CLOSE) -> None:
+        """Proximal Newton steps, in turn with a lone dispersion's."""
+        before = np.zeros(())
+        for _ in range(dispersion.ROUNDS):
+            self._step(self.weights, close)
+            if not (self._is_scaled and len(self.weights)):
+                return
+            change = np.log(self._pearson(self.point.x) / self._extra[self._scale])
+            if not abs(change) > max(close, 1e-8) and self.problem.held:
+                return
+            step, before = dispersion.extrapolated(change, before)
+            self._centre = self.point.x if close < _CLOSE else self._centre
+            self._rescale(self._extra[self._scale] * np.exp(step))
 
-        for _ in range(200):
-            (H, b, _), beta = self._local(), self._centre
-            if not np.isfinite(b).all():
-                return
-            self.point = KinkedQuadratic(H + precision, kinks).solve(b, kinks, self.point)
-            step = self.point.x - beta
-            small = not step @ (H + precision) @ step > close
-            rescales = self._is_scaled and len(weights)
-            if small and not (rescales and self._rescale(self.point.x) > close):
-                return
-            t = hard.matrix @ beta - hard.at
-            feasible = ((t > -1e-8) & ((t < 1e-8) | (hard.above == 0))).all()
-            before = self._last.value - cost(beta) if feasible and not small else -np.inf
-            for length in 0.4 ** np.arange(40):
-                trial = self._evaluate(beta + length * step)
-                gain = trial.value - cost(beta + length * step) - before
-                if gain > -1e-10 * abs(trial.value) and np.isfinite(trial.gradient).all():
-                    break
-            else:
-                return
-            self._last, self._centre = trial, beta + length * step
-
-    def add_rough_effects(self) -> None:
+    def _add_rough_effects(self) -> None:
         """The engine's start values nearly always show the active set, and so spare a fit."""
         active = self._active()
         smooth, free, _ = self._smooth(active)
         start = find_start(self.model, free, smooth)
-        at, entries = (
-            unpack(self.model, start.params, start.problem),
-            split(self.model, start.params, smooth).entries,
-        )
-        self._evaluate = at_estimates(self.model, self.problem, at, entries, start.modes.effects)
+        at = unpack(self.model, start.params, start.problem)
+        entries = split(self.model, start.params, smooth).entries
+        self._use(at_estimates(self.model, self.problem, at, entries, start.modes.effects))
         self._centre = active.origin + active.basis @ coefficients(self.model, at, start.modes)
-        self._last = self._evaluate(self._centre)
         self.ascend(close=np.inf)
 
     def _smooth(self, active: ActiveSet) -> tuple[Problem, np.ndarray, Kinks]:
@@ -173,10 +200,10 @@ class _Search:
         prior = active.prior(active.origin + active.basis @ free, slopes, precision)
         return active.problem(self.problem, prior), free, kinks
 
-    def choose(self) -> None:
+    def _choose(self) -> None:
         local = self._local()
         if self._is_scaled:  # the squares have lost what the pilot's coefficients took up
-            rows, free = len(self.problem.rows.y), len(self._active().free)
+            rows, free = self._rows, len(self._active().free)
             local = local._replace(dispersion=rows / max(rows - free, rows / 10))
         self.weights = choose_weights(self.penalty, local, self.weights, self.point)
         self.ascend()
@@ -184,98 +211,80 @@ class _Search:
     def _active(self) -> ActiveSet:
         return find_active_set(self.penalty.kinks, self.point.signs)
 
-    def settle(self, solve: Callable, rounds: int) -> PenalisedSolution:
-        model, seen = self.model, list[np.ndarray]()
-        is_plain = self.is_plain
-        if is_plain:
-            self.ascend(close=1e-10)
+    def _settle(self, solve: Solve, rounds: int) -> PenalisedSolution:
+        seen, is_cycle = list[np.ndarray](), False
+        if self.is_plain:
+            self.ascend(_EXACT)
         for _ in range(rounds):
-            signs, active = self.point.signs, self._active()
+            signs, active, weights = self.point.signs, self._active(), self.weights
             smooth, start, kinks = self._smooth(active)
             fit = solve(smooth, start)
             if (prior := smooth.prior) is not None:
                 fit = fit._replace(llf=fit.llf - prior.derivatives(fit.beta[None]).log_density[0])
-            beta, optimal = active.origin + active.basis @ fit.beta, bool(fit.settled)
-            kept = (signs * (kinks.matrix @ beta - kinks.at) >= -1e-9).all()
-            if not optimal or (is_plain and kept):
+            optimal, collapsed = False, self._has_collapsed(fit, signs)
+            if collapsed or not fit.settled:
                 break
-            if not is_plain:
-                # To confirm an optimum, the gradient alone need be exact.
-                known = None if seen or rounds == 1 else self._last.curvature
-                given = fit.at, fit.entries, fit.standard, known
-                self._evaluate = at_estimates(model, self.problem, *given)
-            self._last, self._centre = self._evaluate(beta), beta
-            self.ascend(close=1e-10 if seen else _CLOSE)
-            moved = self.point.x - beta
-            optimal = kept and not moved @ self._last.curvature @ moved > 1e-7
-            optimal |= kept and np.array_equal(signs, self.point.signs)
+            beta = active.origin + active.basis @ fit.beta
+            # To confirm an optimum, the gradient alone need be exact.
+            self._move_to(fit, beta, None if seen or rounds == 1 else self._here().curvature)
+            given = kinks, self.penalty.precision(weights), beta, self._here()
+            optimal = rounds > 1 and self._is_proved(*given)
+            is_repeat = any(np.array_equal(signs, old) for old in seen)
+            if optimal and (is_repeat or np.array_equal(signs, self.point.signs)):
+                break
+            self.ascend(_EXACT if seen or self.is_plain else _CLOSE)
             # A restricted likelihood changes with the active set, so two may lead to each other.
-            if optimal or (kept and any(np.array_equal(signs, old) for old in seen)):
+            is_cycle = self.model.restricted and not np.array_equal(signs, self.point.signs)
+            is_cycle &= is_repeat
+            if is_cycle := is_cycle and (signs * (kinks.matrix @ beta - kinks.at) >= -1e-9).all():
                 break
             seen.append(signs)
-        else:
-            fit = fit._replace(settled=np.bool_(kept))
-        return PenalisedSolution(fit, smooth, active, self.penalty, self.weights, signs, optimal)
+        fit = fit._replace(settled=np.bool_(optimal or is_cycle))
+        given = fit, smooth, active, self.penalty, weights, signs
+        return PenalisedSolution(*given, bool(optimal), collapsed)
 
+    def _move_to(self, fit: Solution, beta: np.ndarray, curvature: Any) -> None:
+        """To a smooth fit's estimates, with their dispersion."""
+        self._centre = beta
+        if self._is_scaled:
+            self._rescale(self._pearson(beta))
+        elif not self.is_plain:
+            given = fit.at, fit.entries, fit.standard, curvature
+            self._use(at_estimates(self.model, self.problem, *given))
 
-def _semidefinite(curvature: np.ndarray) -> np.ndarray:
-    """Far from the optimum, a likelihood may curve the wrong way."""
-    sizes = np.sqrt(np.maximum(abs(np.diag(curvature)), np.finfo(float).tiny))
-    scaled = (curvature + curvature.T) / 2 / np.outer(sizes, sizes)
-    try:
-        np.linalg.cholesky(scaled + 1e-10 * np.eye(len(scaled)))
-    except np.linalg.LinAlgError:
-        if np.isfinite(scaled).all():
-            values, axes = np.linalg.eigh(scaled)
-            scaled = (axes * abs(values)) @ axes.T
-    return scaled * np.outer(sizes, sizes)
+    def _is_proved(self, kinks: Kinks, precision: Any, beta: np.ndarray, here: Evaluation) -> bool:
+        """By the multipliers at hand, or else by those of the expansion at `beta`."""
+        if self.is_plain and is_optimal(kinks, precision, beta, here, self.point.multipliers):
+            return True
+        self._step(self.weights, np.inf)
+        return is_optimal(kinks, precision, beta, here, self.point.multipliers)
 
+    def _given_terms(self) -> list:
+        return [term for term in self.penalty.terms if term.weight and self._has_dispersion]
 
-def at_estimates(
-    model: Model,
-    problem: Problem,
-    at: Parameters,
-    entries: Sequence,
-    effects: tuple,
-    curvature: Any = None,
-) -> Evaluate:
-    """What β maximises on the whole design, with the other parameters held at these values.
+    def _has_collapsed(self, fit: Solution, signs: np.ndarray) -> bool:
+        """Whether terms with a given penalty pass through every row."""
+        if not any(signs[term.rows].any() for term in self._given_terms()):
+            return False
+        return len(fit.beta) >= self._rows or self._extra[self._scale] < 2 * self._least
 
-    A `curvature` that is given may stand in for its own.
-    """
-    at, width = at._replace(raw=None), problem.design.width
-    if not model.terms:
-        held = tiles(model, problem._replace(held=at.extra))
+    def may_have_a_rival(self) -> bool:
+        """Whether the dispersion may have another fixed point.
 
-        def of_glm(beta: np.ndarray) -> Evaluation:
-            value, gradient, curvature, *_ = varying_derivatives(
-                model, at._replace(beta=beta), held
-            )
-            return Evaluation(value, gradient[:width], curvature[:width, :width])
+        For the normal family that needs the squares to halve as the penalties are lifted. The test
+        is whether they would fall by a quarter.
+        """
+        if not self._given_terms():
+            return False
+        H, gradient = self._local().H, self._here().gradient
+        root = linalg.damped_cholesky(H + 1e-9 * np.diag(np.diag(H)))[0]
+        return gradient @ linalg.solve_factored(root, gradient) > self._rows / 4
 
-        return of_glm
-
-    groupings = []
-    for k, (term, grouping) in enumerate(zip(model.terms, problem.groupings, strict=True)):
-        basis = at.bases[k]
-        if term.correlation is not None and not term.sparse:
-            unit = correlation_root(term.correlation, at.shapes[k], grouping.points)[0, 0]
-            basis = basis[:1, :1] / unit
-        groupings.append(grouping._replace(basis=basis))
-    problem, modes = problem._replace(groupings=tuple(groupings)), Modes(at.beta[:0], effects)
-    given_beta = model._replace(method="known", restricted=False)
-    objective = choose_objective(model, problem)
-
-    def of_mixed(beta: np.ndarray) -> Evaluation:
-        h = HLikelihood(given_beta, at._replace(beta=beta), problem)
-        if model.joint:  # β maximises h
-            point = [*find_modes(h, modes).effects, 0 * beta[None]]
-            expansion = h.second_order(point)
-            schur = h.factor(expansion.hessian_blocks, expansion.priors).schur
-            return Evaluation(expansion.value, expansion.gradient[-1][0], schur)
-        params, _ = objective.point(h.at, entries, modes)
-        value, gradient, _, warm, _ = objective.evaluate(params, WarmStart(modes))
-        schur = h.factor_at(warm.modes, True, "safe").schur if curvature is None else curvature
-        return Evaluation(value, gradient[:width], schur)
-
-    return of_mixed
+    def value(self, found: PenalisedSolution) -> float:
+        """The penalised log-likelihood, by which two searches are compared."""
+        fit, smooth, active, penalty, weights, *_ = found
+        llf = fit.llf
+        if not self.model.terms:
+            at = fit.at._replace(extra=fit.at.extra | smooth.held)
+            llf = log_likelihood_at(self.model, at, smooth._replace(held=at.extra))
+        return llf - penalty.cost(weights, active.origin + active.basis @ fit.beta)

@@ -4,24 +4,25 @@ Model: ℓ(β) = b′β − ½β′Hβ. Each t = d′β, for a row d of D, is 0 
 normal with variance τ². π and τ are uniform on grids of their logarithms.
 
 Method: expectation propagation, with damped parallel updates. It draws no random numbers.
-Cost: 25 inversions of H's size.
+Cost: 25 factorisations of H + D′WD.
 """
 
+from typing import Any
+
 import numpy as np
+
+from jaxcred.solvers.bordered import penalised_matrix
 
 _ROUNDS, _DAMPING = 25, 0.5
 
 
-def posterior_mean(H: np.ndarray, b: np.ndarray, D: np.ndarray, unit: float) -> np.ndarray:
-    """`unit` is the standard error of a typical t."""
-    from scipy import sparse  # slow to import
-
-    H, b, rows = H * unit**2, b * unit, sparse.csr_array(D)
-    precisions, shifts, count = np.ones(len(D)), np.zeros(len(D)), len(D)
+def posterior_mean(H: np.ndarray, b: np.ndarray, rows: Any, unit: float) -> np.ndarray:
+    """`rows` is D, dense or sparse, and `unit` is the standard error of a typical t."""
+    matrix, b, count = penalised_matrix(H, rows, np.full(len(b), unit)), b * unit, rows.shape[0]
+    precisions, shifts = np.ones(count), np.zeros(count)
 
     def moments() -> tuple[np.ndarray, np.ndarray]:
-        cov = np.linalg.inv(H + (rows.T * precisions) @ rows)
-        return cov @ (b + shifts @ rows), np.sum((rows @ cov) * D, axis=1)
+        return matrix.moments(precisions, b + matrix.transposed @ shifts)
 
     largest = max(16.0, 2 * abs(rows @ moments()[0]).max())
     grids = np.geomspace(0.5 / count, 0.95, 7), np.geomspace(0.5, largest, 9) ** 2

@@ -7,12 +7,11 @@ import numpy as np
 
 from jaxcred.engine.model import Model, Problem
 from jaxcred.engine.penalised.fit import solve_penalised
-from jaxcred.engine.penalised.penalty import PenalisedTerm, Penalty
+from jaxcred.engine.penalised.penalty import Penalty
 from jaxcred.engine.solution import Solution
 from jaxcred.fitted.boundaries import Limit, Trial, solve_within_limits
 from jaxcred.fitted.identification import Prepared, separation_note
-from jaxcred.fitted.selection import SelectedCoefficients, Selection
-from jaxcred.formulas.penalised import roughness, short_name
+from jaxcred.fitted.selection import SelectedCoefficients, Selection, penalised_terms
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression.penalised.constraint_rows import Row, constraint_rows
 from jaxcred.solvers.kinked_quadratic import Kinks
@@ -26,6 +25,11 @@ _UNSETTLED = Note(
     "Two sets of zeros and ties lead to each other under this restricted likelihood, so one of "
     "them was kept. The constraints hold. Maximum likelihood has one optimum: use reml=False in "
     'glmm, or method="laplace" in hglm.',
+)
+_COLLAPSED = Note(
+    "collapsed_dispersion",
+    "The penalised terms pass through every row, so the dispersion falls to 0 and the penalties "
+    "count for nothing. Give a larger penalty, or leave out penalty= for the data to choose.",
 )
 
 
@@ -46,19 +50,21 @@ def solve_selecting(
     solve: Callable[[Model, Problem, np.ndarray], Solution],
 ) -> Selected:
     """`solve` fits a smooth problem from given coefficients."""
-    limits: list[Limit] = []
+    tried: list[tuple[Problem, list[Limit]]] = []
 
     def within_limits(smooth: Problem, start: np.ndarray) -> Solution:
-        trial, limits[:] = solve_within_limits(
+        trial, limits = solve_within_limits(
             model, smooth, factors, start, lambda held, data: Trial(solve(held, data, start))
         )
+        tried.append((smooth, limits))
         return trial.fit
 
     whole, constraints = prepared.coefficients, constraint_rows(table)
     penalty, names = _penalty(table, prepared, constraints)
-    fit, smooth, active, penalty, weights, signs, optimal = solve_penalised(
+    fit, smooth, active, penalty, weights, signs, optimal, collapsed = solve_penalised(
         model, problem, np.asarray(prepared.start), penalty, within_limits
     )
+    limits = next(found for each, found in tried if each is smooth)
     kinks, precision = penalty.weighted(weights), penalty.precision(weights)
     entries, rank = kinks.matrix.tocoo(), np.argsort(whole.order)
     resting = signs[len(signs) - len(constraints) :] == 0
@@ -73,6 +79,7 @@ def solve_selecting(
         binding=list(dict.fromkeys(constraints[j].label for j in np.flatnonzero(resting))),
     )
     notes: list[str] = [] if optimal or not fit.settled else [_UNSETTLED]
+    notes += [_COLLAPSED] if collapsed else []
     drift, exists = active.basis @ fit.drift, bool(fit.exists or not fit.settled)
     if penalty.ridge is not None and exists:
         variances = np.sum((active.basis @ fit.cov) * active.basis, axis=1)
@@ -92,30 +99,9 @@ def _penalty(
     from scipy import sparse  # slow to import
 
     fixed, whole = table.fixed, prepared.coefficients
-    place = dict(zip(whole.names, np.argsort(whole.order), strict=True))
-    unit = sparse.eye_array(len(place), format="csr")
-    blocks, terms, names, count = [unit[:0]], [], [], 0
-    for text, expression in fixed.expressions.items():
-        name = short_name(text)
-        if text not in fixed.penalised and not text.startswith("s("):
-            continue
-        own = [each for each in fixed.names if each.startswith(f"{name}[")]
-        columns = np.array([place[each] for each in own if each in place], int)
-        names.append(name)
-        if text not in fixed.penalised:
-            left = [each in place for each in own]
-            rough = roughness(expression.learned("knots"))[np.ix_(left, left)]
-            terms.append(PenalisedTerm(columns, columns[:0], None, rough))
-            continue
-        rows = unit[columns]
-        if text.startswith("fused("):  # a first level without a column is 0
-            has_first = len(columns) == len(fixed.labels[text])
-            rows = sparse.vstack([rows[: int(not has_first)], rows[1:] - rows[:-1]])
-        blocks.append(rows)
-        numbers, count = np.arange(count, count + rows.shape[0]), count + rows.shape[0]
-        terms.append(PenalisedTerm(columns, numbers, expression.learned("penalty")))
-
-    kept = np.array([name in place for name in fixed.names], bool)
+    matrix, terms, names = penalised_terms(fixed, whole)
+    blocks, count = [matrix], matrix.shape[0]
+    kept = np.array([name not in whole.aliased for name in fixed.names], bool)
     for row in constraints:
         if row.coefficients[~kept].any():
             raise JaxcredError(

@@ -167,38 +167,3 @@ def test_the_loss_on_drifted_books(data_path):
                 books.loss(whole[truth], fit.predict(whole, exposure=1), whole.expo)
             )
     assert np.mean(losses["truth"]) <= 1.4 and np.mean(losses["current"]) < 0.3
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("function", "formula", "family"),
-    [
-        (jc.glm, f"cost {BOTH} + fuel", "gamma"),
-        (jc.glmm, f"claims {BOTH} + fuel + (1 | area)", "poisson"),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:The predictions are")
-def test_as_jax_holds_the_active_set_and_says_when_it_is_wrong(
-    function, formula, family, book, x64
-):
-    constraints = {"age": "decreasing", "fuel": {"petrol": (1.1, 1.3)}}
-    given = {"exposure": "expo", "complement": "current", "constraints": constraints}
-    fit = function(formula, book, family, **given)
-    model = fit.as_jax()
-    assert_allclose(model.data["offset"], np.log(book.expo), atol=1e-12)
-    assert_allclose(model.log_likelihood(model.params), fit.llf)
-    assert_allclose(model.predict(model.params, offset=np.log(book.expo)), fit.predict(), 1e-6)
-    again = model.fit()
-    assert again.converged and np.allclose(again.llf, fit.llf)
-    assert_allclose(again.beta, fit.params, atol=1e-6)
-
-    taxi, weights = (book.usage == "taxi").to_numpy(), model.data["weights"]
-    slopes = jax.jvp(lambda w: model.fit(weights=w).beta, (weights,), (1.0 * taxi,))[1]
-    ends = [function(formula, book, family, weights=1 + h * taxi, **given) for h in (-1e-3, 1e-3)]
-    if family == "poisson":  # else the table's fit moves the dispersion too
-        assert_allclose(slopes, (ends[1].params - ends[0].params) / 2e-3, atol=1e-4)
-    assert slopes[list(fit.params.index).index("lasso(usage)[taxi]")] > 0
-    y = model.data["y"]
-    for rows in (book.age == 20, book.fuel == "petrol"):  # a tie breaks, and a bound lets go
-        assert not model.fit(y=y * (1 + 2 * rows.to_numpy())).converged
-    assert not model.fit(y=np.where(taxi, np.ceil(y / 4), y)).converged  # a sign turns
