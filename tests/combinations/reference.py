@@ -296,7 +296,7 @@ class Posterior:
             chances = np.exp(logs - logsumexp(logs, axis=0))[:, level]
             return (chances * self.model.expected(self.point, self.etas(u))).sum(axis=0)
         centre, covariances = self.moments(without)
-        points, chances = normal_rule(15, len(centre))
+        points, chances = normal_rule(41 if len(centre) == 1 else 15, len(centre))
         roots = np.linalg.cholesky(covariances + 1e-30 * np.eye(len(centre)))
         etas = np.array(centre)[:, None] + np.einsum("irs,ns->rni", roots, points)
         return chances @ self.model.expected(self.point, etas)
