@@ -5,7 +5,28 @@ theme:
   name: readthedocs
   highlightjs: false
 extra_css: [style.css]
-hooks: [docs/hooks.py, docs/reference.py]
+hooks: [docs/hooks.py]
+markdown_extensions: [pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            extensions: [docs/internal_members.py]
+            filters: ["!^_"]
+            heading_level: 2
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_source: false
 exclude_docs: |
   *.py
   __pycache__/
@@ -48,5 +69,19 @@ nav:
       - performance.md
       - support.md
       - limits.md
-  - api.md
+  - Reference:
+      - api.md
+      - reference/regression.md
+      - reference/results.md
+      - reference/families.md
+      - reference/credibility.md
+      - reference/tariffs.md
+      - reference/validation.md
+      - reference/pricing.md
+      - reference/reserving-life.md
+      - reference/bayes.md
+      - reference/jax.md
+      - reference/arrays.md
+      - reference/plots.md
+      - reference/files.md
   - engine.md

@@ -1,10 +1,12 @@
-"""As the site is built, turns `$…$` and `$$…$$` into MathML, and shows tables as GitHub does."""
+"""As the site is built: sets `$…$` as MathML, shows tables as GitHub does, and mends the search."""
 
 import re
+from pathlib import Path
 
 from latex2mathml.converter import convert
 from markdown import Extension
 from markdown.preprocessors import Preprocessor
+from mkdocs.plugins import event_priority
 
 # Code comes first, so that a dollar sign inside it is passed over.
 _MATH = re.compile(r"(`+)[^\n]+?\1|\$\$(.+?)\$\$|(?<![\\\w])\$(?!\s)([^$]+?)(?<!\s)\$(?!\d)", re.S)
@@ -34,3 +36,12 @@ def on_page_content(html: str, **_: object) -> str:
 
 def on_config(config: dict) -> None:
     config["markdown_extensions"].append(_MathExtension())
+
+
+@event_priority(-100)  # after the search plugin has written its index
+def on_post_build(config: dict) -> None:
+    """A page that is opened as a file may load scripts, but no worker and no JSON."""
+    folder = Path(config["site_dir"]) / "search"
+    index = (folder / "search_index.json").read_text("utf-8")
+    (folder / "search_index.js").write_text(f"window.searchIndex = {index};", "utf-8")
+    Path(config["site_dir"], "search.js").replace(folder / "main.js")
