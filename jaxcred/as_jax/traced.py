@@ -73,6 +73,7 @@ def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
         plain_offset=np.where(np.isfinite(offset), offset, 0) if holds_exposure else None,
         columns=targets.columns,
         unexplained=unexplained,
+        count=np.asarray(np.count_nonzero(rows.weight), float),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcred.fitted.boundaries import INFINITE, Limit, flat_coefficients, least_correlation
+from jaxcred.engine.boundaries import INFINITE, Limit, flat_coefficients, least_correlation
 from jaxcred.fitted.estimates import Estimates
 from jaxcred.fitted.identification import Prepared
 from jaxcred.likelihoods.families import NEGATIVE_BINOMIAL, PARETO, is_kind

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxcred.engine.conditional_modes import find_modes, follow_modes
+from jaxcred.engine.convergence import judge
 from jaxcred.engine.design import on_shared_codes
-from jaxcred.engine.glm_fit import runs_off
 from jaxcred.engine.group_sums import across
 from jaxcred.engine.h_likelihood import HLikelihood, coefficients, predictors, unknowns
 from jaxcred.engine.information import with_floor
@@ -22,18 +22,19 @@ from jaxcred.engine.model import (
     unpack,
 )
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
+from jaxcred.engine.objectives.held import within_limits
 from jaxcred.engine.objectives.objective import Objective, left_out
 from jaxcred.engine.posterior.uncertainty import henderson_covariance
+from jaxcred.engine.search import maximise, zeroed
 from jaxcred.engine.small_fits.fit import solve_small
 from jaxcred.engine.solution import Solution
 from jaxcred.engine.start_values import find_start, with_curvature
 from jaxcred.solvers import linalg
 from jaxcred.solvers.closures import as_constants
-from jaxcred.solvers.drivers import Array, namespace, on_host, report, stop_gradient
-from jaxcred.solvers.external import check_solver, maximise_with
+from jaxcred.solvers.drivers import Array, namespace, on_host
+from jaxcred.solvers.external import check_solver
 from jaxcred.solvers.implicit import already, implicit
-from jaxcred.solvers.newton import Evaluation, Newton, NewtonState, has_converged
-from jaxcred.support.refusals import refusal
+from jaxcred.solvers.newton import NewtonState, has_converged
 
 _FLAT = 1e-3  # the curvature of a logarithm whose standard error is over 30
 
@@ -50,53 +51,10 @@ def solve_mixed(
         problem = problem._replace(design=on_shared_codes(problem.design, shared))
     with as_constants():
         start, curvature = with_curvature(model, find_start(model, beta, problem))
-    objective = choose_objective(model, start.problem)
+    objective = within_limits(choose_objective(model, start.problem))
     params, state = maximise(objective, start.params, start.modes, curvature, solver, tol)
     params = follow_params(objective, params, state.point.carry.modes)
     return _report(objective, params, state)
-
-
-def _is_entry(objective: Objective, params: Array) -> np.ndarray:
-    places = np.arange(len(params))
-    entries = split(objective.model, places, objective.problem).entries
-    return np.isin(places, np.concatenate([places[:0], *entries]))
-
-
-@as_constants()
-def maximise(
-    objective: Objective,
-    params: Array,
-    modes: Modes,
-    curvature: Array,
-    solver: Any = None,
-    tol: ArrayLike | None = None,
-    search: type[Newton] = Newton,
-) -> tuple[Array, NewtonState]:
-    """By BFGS from this `curvature`, in the form that the `search` takes, or by the user's solver.
-
-    Not differentiable.
-    """
-    objective = objective.on(stop_gradient(objective.problem))
-    model, problem, xp = objective.model, objective.problem, namespace(params)
-    is_entry, places = _is_entry(objective, params), split(model, np.arange(len(params)), problem)
-    limits = np.full(len(params), 1.5, params.dtype)
-    limits[np.concatenate([places.beta, *places.linked])] = np.inf
-
-    def evaluate(params: Array, warm: WarmStart) -> Evaluation:
-        report("estimating the variances")
-        return objective.evaluate(params, warm)
-
-    def max_step(params: Array) -> Array:
-        return xp.where(is_entry, 0.7 * abs(params) + 0.15, limits)
-
-    if solver is not None:
-        if model.is_linearised:
-            raise refusal("solver", "linearised", method=model.method)
-        count, first = xp.sum(problem.rows.weight != 0, dtype=params.dtype), WarmStart(modes)
-        params = maximise_with(solver, lambda x: evaluate(x, first), params, curvature, count)
-    blank = xp.eye(problem.design.width, dtype=params.dtype) if objective.profiles_beta else None
-    warm, maxiter = WarmStart(modes, blank), 400 if solver is None else 1
-    return search(evaluate, curvature, warm, max_step, tol, maxiter).run(params)
 
 
 def follow_params(objective: Objective, params: Array, modes: Modes) -> Array:
@@ -113,13 +71,6 @@ def follow_params(objective: Objective, params: Array, modes: Modes) -> Array:
         return (inverse + inverse @ (floored - curvature) @ inverse) @ right
 
     return implicit(equation, solve, params, (modes, objective.problem)) if params.size else params
-
-
-def zeroed(objective: Objective, params: Array, curvature: Array) -> Array:
-    """With exact zeros for the entries of T that are zero but for the tolerance."""
-    xp = namespace(params)
-    small = has_converged(params**2 * xp.diagonal(curvature)) & (abs(params) < 0.01)
-    return xp.where(_is_entry(objective, params) & small, 0, params)
 
 
 def coefficient_covariance(objective: Objective, params: Array, modes: Modes) -> Array:
@@ -147,10 +98,10 @@ def _joint_cov(model: Model, params: Array, modes: Modes, problem: Problem) -> A
 def _definite(model: Model, curvature: Array, problem: Problem) -> Array:
     """A correlation that has run to its limit is on a flat tail, which may curve either way."""
     xp, places = namespace(curvature), np.arange(len(curvature))
-    layout, own = split(model, places, problem), xp.diagonal(curvature)
+    layout, diagonal = split(model, places, problem), xp.diagonal(curvature)
     shapes = [s for term, s in zip(model.terms, layout.shapes, strict=True) if term.correlation]
-    flat = np.isin(places, np.concatenate([places[:0], *shapes])) & (abs(own) < _FLAT)
-    floor = xp.diag(xp.where(flat, _FLAT - own, 0))
+    flat = np.isin(places, np.concatenate([places[:0], *shapes])) & (abs(diagonal) < _FLAT)
+    floor = xp.diag(xp.where(flat, _FLAT - diagonal, 0))
     return with_floor((curvature + curvature.T) / 2 + floor, len(layout.beta))
 
 
@@ -158,10 +109,12 @@ def _report(objective: Objective, params: Array, state: NewtonState) -> Solution
     model, problem, last, xp = objective.model, objective.problem, state.point, namespace(params)
     family, width, modes = model.family, problem.design.width, last.carry.modes
     assert last.curvature is not None
-    entries = tuple(split(model, zeroed(objective, params, last.curvature), problem).entries)
+    entries = tuple(
+        split(model, zeroed(objective, params, xp.diagonal(last.curvature)), problem).entries
+    )
     inputs, at = (params, modes, problem), unpack(model, params, problem)
     followed = follow_modes(model, at, modes, problem)
-    settled, errors, joint = has_converged(state.error), {}, None
+    decrement, errors, joint = state.error, {}, None
 
     def log_likelihood(inputs: tuple[Array, Modes, Problem]) -> Array:
         return general_objective(model, inputs[2]).log_likelihood(*inputs[:2])
@@ -171,19 +124,19 @@ def _report(objective: Objective, params: Array, state: NewtonState) -> Solution
         value = log_likelihood(inputs) if model.is_linearised else last.value
         value = already(value, log_likelihood, inputs)
         drift = newton_drift(model, at, followed, problem, cov)
-    own_errors = set(at.extra) - {family.dispersion} or any(t.law.parameters for t in model.terms)
-    if not objective.profiles_beta or model.linked or own_errors:
+    has_errors = set(at.extra) - {family.dispersion} or any(t.law.parameters for t in model.terms)
+    if not objective.profiles_beta or model.linked or has_errors:
         exact = objective.information(params, modes)
         assert exact.curvature is not None and at.raw is not None
         joint = linalg.inverse(_definite(model, exact.curvature, problem))
-        variances = xp.diagonal(joint)[len(params) - len(at.raw) :]
+        variances = objective.variances(params, exact, joint)[len(params) - len(at.raw) :]
         errors = extra_errors(family, at.raw, [*problem.held, *model.linked], variances)
     if not objective.profiles_beta:
         assert joint is not None
         step = joint @ exact.gradient
         cov, value, drift = joint[:width, :width], exact.value, step[:width]
-        settled = has_converged(exact.gradient @ step)
-        if xp is np and settled:  # one more step, by the exact curvature
+        decrement = exact.gradient @ step
+        if xp is np and has_converged(decrement):  # one more step, by the exact curvature
             at, moved = unpack(model, params + step, problem), split(model, params + step, problem)
             followed = find_modes(HLikelihood(model, at, problem), modes)
             entries = tuple(np.where(a, b, 0) for a, b in zip(entries, moved.entries, strict=True))
@@ -191,8 +144,8 @@ def _report(objective: Objective, params: Array, state: NewtonState) -> Solution
             cov = henderson_covariance(model, False, at, followed, problem)
 
     llf = value + across(left_out(model, params, problem) + 0 * value, model.axis_name)
-    settled &= xp.isfinite(llf) & xp.isfinite(cov).all()
-    escaping = runs_off(model, at, predictors(model, at, followed, problem), drift, problem)
+    etas = predictors(model, at, followed, problem)
+    settled, exists = judge(model, at, etas, problem, decrement, drift, (llf, cov))
     beta = coefficients(model, at, followed)
     return Solution(
         beta=beta,
@@ -205,7 +158,7 @@ def _report(objective: Objective, params: Array, state: NewtonState) -> Solution
         entries=entries,
         standard=followed.effects,
         joint=joint,
-        exists=~(settled & escaping),
+        exists=exists,
         settled=settled,
         drift=drift,
     )

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcred.engine.convergence import judge
 from jaxcred.engine.glm_start import least_squares, start_extra
 from jaxcred.engine.group_sums import across
 from jaxcred.engine.information import with_floor
 from jaxcred.engine.model import (
     Model,
+    Modes,
     Parameters,
     Problem,
     extra_errors,
@@ -19,8 +21,10 @@ from jaxcred.engine.model import (
     unpack,
 )
 from jaxcred.engine.objectives.glm import GLMLikelihood, log_likelihood_at, pearson_scale
+from jaxcred.engine.objectives.held import within_limits
+from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.priors import with_precision
-from jaxcred.engine.row_derivatives import Etas, fixed_etas, row_extra
+from jaxcred.engine.row_derivatives import fixed_etas
 from jaxcred.engine.solution import Solution
 from jaxcred.engine.tiles import tiles, total
 from jaxcred.likelihoods import rows as by_row
@@ -29,10 +33,16 @@ from jaxcred.likelihoods.family import Extra
 from jaxcred.likelihoods.links import CLOGLOG, IDENTITY, LOGIT, PROBIT
 from jaxcred.solvers import linalg
 from jaxcred.solvers.closures import as_constants
-from jaxcred.solvers.drivers import Array, namespace, on_host, stop_gradient
+from jaxcred.solvers.drivers import Array, namespace, stop_gradient
 from jaxcred.solvers.external import check_solver, maximise_with
 from jaxcred.solvers.implicit import implicit
-from jaxcred.solvers.newton import Newton, NewtonState, has_converged
+from jaxcred.solvers.newton import Newton, NewtonState
+
+_NO_MODES = Modes(np.zeros(0), ())
+
+
+def _of(model: Model, problem: Problem) -> Objective:
+    return within_limits(GLMLikelihood(model, problem))
 
 
 @as_constants()
@@ -54,14 +64,14 @@ def maximise_glm(
         name = family.dispersion or ""
         problem = problem._replace(held=problem.held | {name: extra[name]})
     linked, known = [], {p.name: p.linked for p in family.parameters}
-    for name, (own, offset) in zip(model.linked, problem.linked, strict=True):
+    for name, (part, offset) in zip(model.linked, problem.linked, strict=True):
         live = (rows.weight != 0).astype(start.dtype)
         target = rows._replace(y=live * (known[name].unconstrain(extra[name]) - offset))
-        linked.append(least_squares(family, own, target, live, axis_name)[0])
+        linked.append(least_squares(family, part, target, live, axis_name)[0])
     raw = pack_extra(family, extra, [*problem.held, *model.linked], start)
     first = xp.concatenate([start, *linked, raw])
 
-    at: Any = GLMLikelihood(model, problem, rough=rough).evaluate
+    at: Any = (GLMLikelihood(model, problem, rough=True) if rough else _of(model, problem)).evaluate
 
     if solver is not None:
         count = xp.sum(rows.weight != 0, dtype=first.dtype)
@@ -84,21 +94,21 @@ def solve_glm(
     """The fit on a design of full rank, from the coefficients `start`."""
     family, width, xp = model.family, problem.design.width, namespace(start)
     params, state, frozen = maximise_glm(model, problem, start, solver)
-    settled, drift = has_converged(state.error), state.direction[:width]
-    at = unpack(model, params, frozen)
-    escaping = runs_off(model, at, fixed_etas(frozen, at.beta, at.linked), drift, frozen)
-    exists = xp.isfinite(params).all() & ~(settled & escaping)
+    at, drift = unpack(model, params, frozen), state.direction[:width]
+    etas = fixed_etas(frozen, at.beta, at.linked)
+    settled, exists = judge(model, at, etas, frozen, state.error, drift)
+    exists &= xp.isfinite(params).all()
     if family.link in (LOGIT, PROBIT, CLOGLOG):  # these saturate, and then a row shows nothing
         assert state.point.curvature is not None
         information = state.point.curvature[:width, :width]
-        own = xp.diagonal(linalg.cholesky(information)) ** 2 / xp.diagonal(information)
-        exists &= ~settled | xp.all(own > 16 * np.finfo(own.dtype).eps)
+        pivots = xp.diagonal(linalg.cholesky(information)) ** 2 / xp.diagonal(information)
+        exists &= ~settled | xp.all(pivots > 16 * np.finfo(pivots.dtype).eps)
 
     problem = problem._replace(held=frozen.held)
     params = implicit(
-        lambda params, problem: GLMLikelihood(model, problem).information(params).gradient,
+        lambda params, problem: _of(model, problem).information(params, _NO_MODES).gradient,
         lambda params, problem, b: linalg.solve(
-            with_floor(GLMLikelihood(model, problem).information(params).curvature, width), b
+            with_floor(_of(model, problem).information(params, _NO_MODES).curvature, width), b
         ),
         params + xp.where(settled & exists, state.direction, 0),
         problem,
@@ -120,21 +130,6 @@ def solve_glm(
     )
 
 
-def runs_off(model: Model, at: Parameters, etas: Etas, drift: Array, problem: Problem) -> Any:
-    """Whether some row's η is on its way to infinity, given Newton's last step in β.
-
-    There the likelihood has levelled off, yet each step still takes a fixed share of the row's
-    information.
-    """
-    step, given = problem.design.dot(drift), (problem.rows, row_extra(model, at.extra, etas))
-    if on_host(step) and abs(step).max() < 1e-4 * abs(etas[0]).min() + 1e-4 * model.is_unitless:
-        return np.False_
-    now = by_row.working_weight(model.family, etas[0], *given)
-    then = by_row.working_weight(model.family, etas[0] + step, *given)
-    escaping = (then < 0.7 * now) & (now > 0) & (now < np.finfo(now.dtype).eps ** 0.3)
-    return across(escaping.sum(), model.axis_name) > 0
-
-
 def _inference(
     model: Model, params: Array, problem: Problem
 ) -> tuple[Parameters, Array, Array, Extra, Array | None]:
@@ -144,11 +139,11 @@ def _inference(
     extra, raw = at.extra, raw_own(model, at, held)
     scale, plugged = extra.get(family.dispersion or "", xp.ones((), params.dtype)), extra
     if len(params) > width or model.linked:
-        curvature = GLMLikelihood(model, problem).information(params).curvature
-        assert curvature is not None
-        joint = _near_inverse(with_floor(curvature, width))
-        own = xp.diagonal(joint)[len(params) - len(raw) :]
-        errors = extra_errors(family, raw, [*held, *model.linked], own)
+        objective = _of(model, problem)
+        exact = objective.information(params, _NO_MODES)
+        joint = _near_inverse(with_floor(exact.curvature, width))
+        variances = objective.variances(params, exact, joint)[len(params) - len(raw) :]
+        errors = extra_errors(family, raw, [*held, *model.linked], variances)
         if model.linked:
             return at._replace(raw=None), joint[:width, :width], scale, errors, joint
 

@@ -23,6 +23,8 @@ from jaxcred.likelihoods.links import CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.solvers.drivers import Array, namespace
 
+UNITLESS = (LOG, LOGIT, PROBIT, CLOGLOG)  # links on which a step of 1 is large, whatever the data
+
 
 def free_parameters(family: Family, held: Collection[str] = ()) -> list[Parameter]:
     return [p for p in family.parameters if p.name not in held and p.name not in dict(family.fixed)]
@@ -139,7 +141,7 @@ class Model(NamedTuple):
     @property
     def is_unitless(self) -> bool:
         """Whether a step of 1 in η is a large one, whatever the data."""
-        return self.family.link in (LOG, LOGIT, PROBIT, CLOGLOG)
+        return self.family.link in UNITLESS
 
     @property
     def random(self) -> tuple[int, ...]:
@@ -187,6 +189,7 @@ class Problem(NamedTuple):
     idle: Any = None  # which columns are all 0, and only keep a trace's shapes fixed
     # The rows that give the likelihood's constants, with how often each counts as its offset.
     distinct: Any = None
+    plain_dispersion: Any = None  # without any effects, to tell when they leave no noise
 
     @property
     def fixed(self) -> tuple[Fixed, ...]:

@@ -109,7 +109,9 @@ def find_start(model: Model, beta: Array, problem: Problem) -> Start:
     return Start(
         Layout(outer, entries, shapes, list(at.linked), raw).joined(),
         Modes(inner, tuple(effects)),
-        problem._replace(groupings=tuple(groupings)),
+        problem._replace(
+            groupings=tuple(groupings), plain_dispersion=at.extra.get(model.family.dispersion or "")
+        ),
         rough.credibility,
         state.point.curvature[width:, width:],
     )

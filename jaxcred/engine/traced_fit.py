@@ -10,19 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxcred.engine.cholesky.blocks import spread
 from jaxcred.engine.cholesky.sparse import field_draws
 from jaxcred.engine.conditional_modes import follow_modes
+from jaxcred.engine.convergence import is_identified, runs_off
 from jaxcred.engine.densities import Outcomes, draw_effects, draw_responses
 from jaxcred.engine.fields import centred
 from jaxcred.engine.fit import (
     coefficient_covariance,
     follow_params,
-    maximise,
     newton_drift,
-    zeroed,
 )
-from jaxcred.engine.glm_fit import runs_off, solve_glm
+from jaxcred.engine.glm_fit import solve_glm
 from jaxcred.engine.h_likelihood import (
     HLikelihood,
     field_priors,
@@ -38,6 +36,7 @@ from jaxcred.engine.model import (
     Parameters,
     Problem,
     WarmStart,
+    has_lone_dispersion,
     raw_own,
     unpack,
 )
@@ -45,9 +44,10 @@ from jaxcred.engine.objectives.choice import choose_objective, general_objective
 from jaxcred.engine.objectives.held import holding
 from jaxcred.engine.objectives.objective import Objective, left_out
 from jaxcred.engine.posterior.averages import unit_means
-from jaxcred.engine.posterior.rerating import Targets, expected_rates
+from jaxcred.engine.posterior.rerating import Targets, expected_rates, with_levels_seen
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.row_derivatives import Etas, row_extra
+from jaxcred.engine.search import maximise, zeroed
 from jaxcred.engine.start_values import with_presence
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra
@@ -93,6 +93,7 @@ class TracedFit:
     plain_offset: Float[Array, " n"] | None
     columns: Extra | None  # those that a prediction needs
     unexplained: dict[int, Array]  # as in `NewRows`
+    count: Array  # of the rows that had weight in the fit
 
     def with_data(self, y: Any = None, weights: Any = None, offset: Any = None) -> Self:
         """With any of these replaced. Every other method needs this to have been called."""
@@ -158,7 +159,7 @@ class TracedFit:
         """For one unit of exposure: each row's posterior mean, or its mean given the `effects`."""
         model, problem, at = self.marginal, self.problem, self.unpack(vector)
         offset = problem.rows.offset if self.plain_offset is None else self.plain_offset
-        seen = [spread(grouping.present, grouping.group) for grouping in problem.groupings]
+        problem, seen = with_levels_seen(model, problem)
         targets = Targets(
             (Fixed(problem.design, offset), *problem.linked),
             None if model.family.expectation is None else self.exposure,
@@ -183,10 +184,11 @@ class TracedFit:
     def search(self) -> Maximum:
         """A refit, from the fitted values."""
         model, problem, width = self.model, self.problem, self.problem.design.width
-        valid = by_row.in_support(model.family, problem.rows).all()
+        valid = by_row.in_support(model.family, problem.rows).all() & is_identified(problem)
         if not model.terms:
             fit = solve_glm(model, problem, jax.lax.stop_gradient(self.vector[:width]))
-            vector = jnp.concatenate([fit.beta, *fit.at.linked, raw_own(model, fit.at, ())])
+            raw = raw_own(model, fit.at, ()) + self._for_fewer_rows()
+            vector = jnp.concatenate([fit.beta, *fit.at.linked, raw])
             return Maximum(vector, fit.settled & valid, (), fit.llf, fit.drift, fit)
         objective, tol = self.objective, float(jnp.finfo(self.start.dtype).eps) ** _TOLERANCE
         modes = Modes(self.vector[objective.width : width], self.effects)
@@ -195,10 +197,19 @@ class TracedFit:
         params, state = maximise(steering, *start, tol=tol, search=InverseBFGS)
         last, converged = state.point, has_converged(state.error) & valid
         params += jnp.where(converged, state.direction, 0)
-        params = zeroed(objective, params, jnp.diag(1 / jnp.diagonal(last.curvature)))
+        params = zeroed(objective, params, InverseBFGS.diagonal(last.curvature))
         vector = self._followed(params, last.carry.modes)
         drift = state.direction[: objective.width]
         return Maximum(vector, converged, last.carry.modes.effects, last.value, drift)
+
+    def _for_fewer_rows(self) -> Any:
+        """A normal GLM's scale is its vector's dispersion times the fitted rows' n / (n − p). This
+        shift in the logarithm keeps it the residual mean square where a refit has another n."""
+        if not (self.model.is_linear and has_lone_dispersion(self.model, ())):
+            return 0
+        width, dtype = self.problem.design.width, self.problem.rows.y.dtype
+        counts = jnp.array([self.count, jnp.count_nonzero(self.problem.rows.weight)], dtype)
+        return jnp.where(counts[0] == counts[1], 0, -jnp.diff(jnp.log1p(-width / counts))[0])
 
     def followed(self) -> Vector:
         """The estimates as a differentiable function of the data, if those are the fitted ones."""

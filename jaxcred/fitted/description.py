@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcred.engine.boundaries import INFINITE, flat_coefficients, layout_of
 from jaxcred.engine.design import Design
 from jaxcred.engine.h_likelihood import predictors
 from jaxcred.engine.model import Fitted, Fixed, Model, Modes, Parameters, Problem
@@ -15,7 +16,6 @@ from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.posterior.averages import Cases
 from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.row_derivatives import Etas, linked_values, row_extra
-from jaxcred.fitted.boundaries import INFINITE, flat_coefficients, layout_of
 from jaxcred.fitted.complement import restored_complement
 from jaxcred.fitted.estimates import Estimates
 from jaxcred.fitted.selection import SelectedCoefficients, Selection

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcred.diagnostics.density import check_density
 from jaxcred.diagnostics.limit_notes import name_limits
 from jaxcred.diagnostics.plausibility import check_glm
+from jaxcred.engine.boundaries import Trial, solve_within_limits
 from jaxcred.engine.design import Design
 from jaxcred.engine.fixed_part import with_distinct_rows
 from jaxcred.engine.glm_fit import solve_glm
@@ -21,7 +22,6 @@ from jaxcred.engine.objectives.glm import covariance, log_likelihood_at
 from jaxcred.engine.posterior.averages import unit_means
 from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.engine.solution import Solution
-from jaxcred.fitted.boundaries import Trial, solve_within_limits
 from jaxcred.fitted.complement import checked_complement
 from jaxcred.fitted.description import Description, restore
 from jaxcred.fitted.estimates import collect_estimates

@@ -101,6 +101,16 @@ class Newton(LoopSolver):
     def direction(self, point: Evaluation) -> Array:
         return solve_factored(damped_cholesky(point.curvature)[0], point.gradient)
 
+    @staticmethod
+    def diagonal(curvature: Array) -> Array:
+        """About each parameter's own curvature, from a `curvature` in this search's form."""
+        return namespace(curvature).diagonal(curvature)
+
+    @staticmethod
+    def widened(curvature: Array, factors: Array) -> Array:
+        """A `curvature` in this search's form, with each standard error times its factor."""
+        return curvature / factors / factors[:, None]
+
 
 class InverseBFGS(Newton):
     """Its `curvature` is the inverse, so it factors no matrix, and compiles to far less."""
@@ -115,6 +125,14 @@ class InverseBFGS(Newton):
 
     def direction(self, point: Evaluation) -> Array:
         return point.curvature @ point.gradient
+
+    @staticmethod
+    def diagonal(curvature: Array) -> Array:
+        return 1 / namespace(curvature).diagonal(curvature)
+
+    @staticmethod
+    def widened(curvature: Array, factors: Array) -> Array:
+        return curvature * factors * factors[:, None]
 
 
 def _guided(old: Evaluation, new: Evaluation, step: Array) -> Array:

@@ -191,4 +191,6 @@ class PoissonGamma(Laplace):
         if not isinstance(prior, LawPrior):  # at a variance of zero the normal law stands in
             return [prior]
         claims = sums(None, rows.weight * rows.y, grouping.group, h.model.terms[0].levels)[:, 0]
-        return [replace(prior, claims=claims)]
+        # The exact law adds nothing for an empty level either, and has its weights' true slopes.
+        present = prior.present | (not on_host(claims))
+        return [replace(prior, claims=claims, present=present)]

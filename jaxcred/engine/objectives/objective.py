@@ -111,6 +111,10 @@ class Objective(ABC):
         """What a fit reports, given the conditional modes at `params`."""
         return self.evaluate_on_device(params, WarmStart(modes), True).value
 
+    def variances(self, params: Array, exact: Evaluation, cov: Array) -> Array:
+        """The diagonal of the vector's `cov`, with NaN for a parameter that has no error."""
+        return namespace(cov).diagonal(cov)
+
     @property
     def _without_data(self) -> Self:
         nothing: Any = None

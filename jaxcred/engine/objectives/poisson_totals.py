@@ -95,8 +95,12 @@ def collapse(model: Model, beta: Array, problem: Problem) -> Collapsed:
 
     totals, expected = zip(*each_tile(of_tile, parts), strict=True)
     value, claims, summed = added(totals)
-    present = summed > 0 if grouping.present is None else grouping.present
-    rows = Rows(claims, present.astype(summed.dtype), xp.log(xp.where(present, summed, 1)))
+    if xp is np:
+        present = summed > 0 if grouping.present is None else grouping.present
+        rows = Rows(claims, present.astype(summed.dtype), np.log(np.where(present, summed, 1)))
+    else:  # an empty level keeps a trace of exposure, through which its weights have slopes
+        trace = xp.where(summed == 0, float(np.finfo(summed.dtype).eps) ** 0.75, 0)
+        rows = Rows(claims, xp.ones_like(summed), xp.log(summed + trace))
     by_level = grouping._replace(group=None if grouping.group is None else own_codes(levels))
     small = Problem(Design(xp.ones((levels, 1), summed.dtype)), rows, (by_level,), problem.plan)
     return Collapsed(small, parts, list(expected), value - claims @ rows.offset)

@@ -8,19 +8,30 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcred.engine.cholesky.blocks import spread
-from jaxcred.engine.model import Model
+from jaxcred.engine.model import UNITLESS, Model
+from jaxcred.engine.objectives.gauss_hermite import stretched
 from jaxcred.engine.row_derivatives import Etas, linked_values
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.links import IDENTITY, LOG
 from jaxcred.likelihoods.special import Partials
-from jaxcred.solvers.drivers import Array, namespace, program, rowwise, scan, stop_gradient
-from jaxcred.solvers.quadrature import gauss_hermite, stretched_trapezoid
+from jaxcred.solvers.drivers import (
+    Array,
+    cond,
+    namespace,
+    on_host,
+    program,
+    rowwise,
+    scan,
+    stop_gradient,
+)
+from jaxcred.solvers.quadrature import Rule, gauss_hermite, stretched_trapezoid
 
 # Effects v and their log probabilities, one column for each level.
 Nodes = tuple[Float[Array, "nodes levels"], Float[Array, "nodes levels"]]
 
-RULE = stretched_trapezoid(81, reach=60.0)
+_REACH = 60.0
+_WIDE = 1.5  # an sd of η, beyond which a link's bend needs more nodes
 # A mean is taken not to exist if this share of it comes from the last node or an invalid one.
 _STRAY = 1e-5
 
@@ -59,8 +70,23 @@ def log_sum(terms: Array) -> Array:
     return top + xp.log(xp.exp(terms - top).sum(axis=0))
 
 
+def normalised(terms: Array) -> Array:
+    """Log probabilities. The top goes first, or a large level's h would round their total."""
+    terms = terms - stop_gradient(terms.max(axis=0))
+    return terms - log_sum(terms)
+
+
 def _is_plain(family: Family, link: Any) -> bool:
     return family.link == link and family.expectation is None
+
+
+def trapezoid_rule(law: laws.Law, sd: Array | None) -> Rule:
+    """For effects with these standard deviations in η. A traced program cannot look at them."""
+    if sd is None:
+        return stretched_trapezoid(81, _REACH)
+    if on_host(sd):
+        return stretched_trapezoid(321 if np.max(sd) > _WIDE else 81, _REACH)
+    return stretched_trapezoid(81 if law == laws.NORMAL else 121, _REACH)
 
 
 def prior_nodes(law: laws.Law, size: Array, raw: Array | None, family: Family) -> Nodes:
@@ -68,12 +94,17 @@ def prior_nodes(law: laws.Law, size: Array, raw: Array | None, family: Family) -
     zero = namespace(size).zeros((1, 1), size.dtype)
     if _is_plain(family, LOG) and law in (laws.NORMAL, laws.GAMMA, laws.INVERSE_GAMMA):
         return zero + (size**2 / 2 if law == laws.NORMAL else 0), zero
-    points, log_weights = (part.astype(size.dtype)[:, None] for part in RULE)
-    points = points / law.sharpness(raw) ** 0.5
+    unit = 1 / law.sharpness(raw) ** 0.5
+    sd = stop_gradient(abs(size) * unit) if family.link in UNITLESS else None
+    points, log_weights = (part.astype(size.dtype)[:, None] for part in trapezoid_rule(law, sd))
+    if sd is not None:
+        points, factors = stretched(points, _REACH, sd, law)
+        log_weights = log_weights + factors
+    points = points * unit
     terms = log_weights + (
         -(points**2) / 2 if law == laws.NORMAL else _on_grid(law, size, raw, points)
     )
-    return size * points, terms - log_sum(terms) + zero
+    return size * points, normalised(terms) + zero
 
 
 @program
@@ -99,8 +130,12 @@ def _log_mean(effects: Array, log_probs: Array) -> Array:
 
 def average(model: Model, cases: Cases, nodes: Nodes, level: Array | None) -> Array:
     """Over the nodes of each row's level in a lone term, with NaN where no mean exists."""
-    (effects, log_probs), own, xp = nodes, model.terms[0].predictor, namespace(*nodes, *cases.etas)
-    if own and model.family.expectation is None:
+    (effects, log_probs), moved, xp = (
+        nodes,
+        model.terms[0].predictor,
+        namespace(*nodes, *cases.etas),
+    )
+    if moved and model.family.expectation is None:
         return unit_means(model, cases)
     if _is_plain(model.family, LOG):
         return xp.exp(cases.etas[0] + spread(_log_mean(effects, log_probs), level))
@@ -108,7 +143,7 @@ def average(model: Model, cases: Cases, nodes: Nodes, level: Array | None) -> Ar
         return cases.etas[0] + spread((xp.exp(log_probs) * effects).sum(axis=0), level)
 
     def at_node(effect: Array, chance: Array) -> tuple[Cases, Array]:
-        shifts = [spread(effect, level) if r == own else 0 for r in range(len(cases.etas))]
+        shifts = [spread(effect, level) if r == moved else 0 for r in range(len(cases.etas))]
         return cases.moved(shifts), spread(chance, level)
 
     return _summed(model, cases, at_node, (effects, xp.exp(log_probs)))
@@ -156,10 +191,19 @@ def normal_average(model: Model, cases: Cases, covariances: Partials) -> Array:
             root[i, j] = xp.sqrt(xp.maximum(left, 1e-30)) if i == j else left / root[j, j]
 
     def at_node(point: Array, chance: Array) -> tuple[Cases, Array]:
-        own = {r: sum(root[i, j] * point[j] for j in range(i + 1)) for i, r in enumerate(random)}
-        return cases.moved([own.get(r, 0) for r in range(len(cases.etas))]), chance
+        shifts = {r: sum(root[i, j] * point[j] for j in range(i + 1)) for i, r in enumerate(random)}
+        return cases.moved([shifts.get(r, 0) for r in range(len(cases.etas))]), chance
 
-    points, log_weights = gauss_hermite({1: 31, 2: 11}.get(len(random), 5), len(random))
-    chances = np.exp(log_weights - (points**2).sum(axis=1) / 2)
-    rule = (points, chances / chances.sum())
-    return _summed(model, cases, at_node, tuple(xp.asarray(p, cases.etas[0].dtype) for p in rule))
+    def summed(points: np.ndarray, log_weights: np.ndarray) -> Array:
+        chances = np.exp(log_weights - (points**2).sum(axis=1) / 2)
+        rule = (points, chances / chances.sum())
+        nodes = tuple(xp.asarray(part, cases.etas[0].dtype) for part in rule)
+        return _summed(model, cases, at_node, nodes)
+
+    hermite = gauss_hermite({1: 31, 2: 11}.get(len(random), 5), len(random))
+    if len(random) > 1 or not (model.is_unitless or random[0]):
+        return summed(*hermite)
+    # Hermite's nodes lie 0.56 sd apart, which steps over a link's bend if the sd is large.
+    even = np.linspace(-10, 10, 321)[:, None], np.zeros(321)
+    is_wide = xp.max(root[0, 0], initial=0) > _WIDE
+    return cond(is_wide, lambda: summed(*even), lambda: summed(*hermite))

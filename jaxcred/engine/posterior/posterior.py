@@ -25,7 +25,7 @@ from jaxcred.engine.h_likelihood import (
 from jaxcred.engine.log_determinant import logdet_gradient
 from jaxcred.engine.model import Model, Modes, Parameters, Problem
 from jaxcred.engine.objectives import poisson_totals
-from jaxcred.engine.objectives.gauss_hermite import level_integrands
+from jaxcred.engine.objectives.gauss_hermite import eta_spreads, level_integrands
 from jaxcred.engine.posterior import averages
 from jaxcred.engine.posterior.averages import Cases, Nodes
 from jaxcred.engine.posterior.uncertainty import NewRows
@@ -47,7 +47,7 @@ class Posterior:
     """The effects' distribution, with all the parameters taken as known.
 
     `at.beta` holds the coefficients. `solved` says that `modes` maximise h already. `rule`
-    integrates over a lone random intercept.
+    integrates over a lone random intercept, in place of one that fits each level.
     """
 
     def __init__(
@@ -57,9 +57,9 @@ class Posterior:
         modes: Modes,
         problem: Problem,
         solved: bool = False,
-        rule: Rule = averages.RULE,
+        rule: Rule | None = None,
     ) -> None:
-        self._rule = rule[0][:, None], rule[1]
+        self._rule = rule
         self.model = model = Model(model.family, model.terms, "known", linked=model.linked)
         self.is_lone_intercept = model.is_scalar and problem.groupings[0].Z is None
         if poisson_totals.applies(model, problem):
@@ -146,8 +146,13 @@ class Posterior:
         if self.model.is_poisson and law == laws.GAMMA:  # the mode gives the mean exactly
             mode = size * self.modes.effects[0].T
             return mode, 0 * mode
-        effects, terms = level_integrands(self.h, self.modes, self._rule)
-        return size * effects[:, :, 0], terms - averages.log_sum(terms)
+        whiten = self.h.factor_at(self.modes, False).inverse_root()
+        points, log_weights = self._rule or averages.trapezoid_rule(
+            law, eta_spreads(self.h, whiten)
+        )
+        rule = points[:, None], log_weights
+        effects, terms = level_integrands(self.h, self.modes, whiten, rule, self._rule is None)
+        return size * effects[:, :, 0], averages.normalised(terms)
 
     def _laplace(self, new_rows: NewRows) -> tuple[list[Array], Blocks]:
         """The means of u, and the covariances of v."""

@@ -44,6 +44,18 @@ class Targets(NamedTuple):
         return sum_by(weighted, self.level, levels)
 
 
+def with_levels_seen(model: Model, problem: Problem) -> tuple[Problem, list[Array]]:
+    """The problem for rating its own rows, and for each term whether a row's level has data.
+
+    Under a lone intercept an empty level is rated as any other: its posterior is then its law, and
+    its premium has a slope in its first weight.
+    """
+    if model.is_scalar and problem.groupings[0].Z is None:
+        every = problem.groupings[0]._replace(present=jnp.ones(model.terms[0].levels, bool))
+        problem = problem._replace(groupings=(every,))
+    return problem, [spread(grouping.present, grouping.group) for grouping in problem.groupings]
+
+
 def expected_rates(
     model: Model, at: Parameters, warm: Modes, problem: Problem, targets: Targets
 ) -> Float[Array, " n"]:
@@ -78,7 +90,8 @@ def _draw_on_grid(posterior: Posterior, new_rows: NewRows, key: Array) -> list:
         posterior.problem.groupings,
         posterior.law(0),
     )
-    nodes, terms = level_integrands(posterior.h, posterior.modes, (_GRID[:, None], _LOG_WIDTHS))
+    h, modes, rule = posterior.h, posterior.modes, (_GRID[:, None], _LOG_WIDTHS)
+    nodes, terms = level_integrands(h, modes, h.factor_at(modes, False).inverse_root(), rule, True)
     effects, grid = size * nodes[:, :, 0], size * jnp.asarray(_GRID[:, None], terms.dtype)
     if not term.is_normal and grouping.present is not None:
         prior = jnp.nan_to_num(law.log_probs(grid, law.variance_at(size), raw), nan=-jnp.inf)

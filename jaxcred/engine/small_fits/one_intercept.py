@@ -23,17 +23,17 @@ from jaxcred.engine.fixed_part import constant_derivatives
 from jaxcred.engine.glm_start import start_beta
 from jaxcred.engine.model import Model, Parameters, Problem, pack_extra, unpack_extra
 from jaxcred.engine.row_derivatives import row_partials
-from jaxcred.engine.small_fits.expansion import MOST_PASSES, NEAR, Modes
+from jaxcred.engine.small_fits.objective import MOST_PASSES, NEAR, Pass, SmallFit
 from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.newton import Evaluation
 
 
-class OneIntercept:
+class OneIntercept(SmallFit):
     def __init__(self, model: Model, problem: Problem) -> None:
-        self.model, self.problem, self.width = model, problem, problem.design.width
+        super().__init__(model, problem)
         self.group, self.levels = problem.groupings[0].group, model.terms[0].levels
-        self.has_own = bool(model.free_own())
-        self.wanted = ((0, 0, 0, 0), (0, 0, 0, 1), (0, 0, 1, 1))[: 1 + 2 * self.has_own]
+        self.has_dispersion = bool(model.free_own())
+        self.wanted = ((0, 0, 0, 0), (0, 0, 0, 1), (0, 0, 1, 1))[: 1 + 2 * self.has_dispersion]
 
     def at(self, params: np.ndarray) -> Parameters:
         raw = params[self.width + 1 :]
@@ -44,7 +44,7 @@ class OneIntercept:
     def _by_level(self, column: Array) -> np.ndarray:
         return np.bincount(self.group, column, self.levels)
 
-    def evaluate(self, params: np.ndarray, near: Modes) -> Evaluation:
+    def one_pass(self, params: np.ndarray, near: Pass) -> Evaluation:
         problem, p, at = self.problem, self.width, self.at(params)
         design, group, sd = problem.design, self.group, params[self.width]
         fixed, s = design.dot(at.beta) + problem.rows.offset, sd * sd
@@ -70,7 +70,7 @@ class OneIntercept:
         partial = np.zeros((3, len(params), self.levels))
         for k in (1, 2, 3):
             partial[k - 1, :p] = sums(design, rows[(0,) * (k + 1)], group, self.levels).T
-            if self.has_own:
+            if self.has_dispersion:
                 partial[k - 1, -1] = self._by_level(rows[(0,) * k + (1,)])
         S1a, S2a, S3a = partial
         gradient = (S1a + step * (S2a + step * S3a / 3) / 2) @ step
@@ -101,7 +101,7 @@ class OneIntercept:
             return rows[key] + by_row[0] * rows[0, 0, *key] + by_row[1] * rows[0, *key]
 
         hessian[:p, :p] += design.gram(second(0, 0))
-        if self.has_own:
+        if self.has_dispersion:
             constants: Any = constant_derivatives(self.model, at, problem, 2)
             value += constants.value
             gradient[-1] += rows[1,].sum() + constants.gradient[0]
@@ -114,17 +114,19 @@ class OneIntercept:
         hessian[p, p] += 2 * gradient[p]
         gradient[p] *= 2 * sd
         va[p] *= 2 * sd
-        modes = Modes(params, v + step, va, size, eta, S1, (-S2,))
+        modes = Pass(params, v + step, va, size, eta, S1, (-S2,))
         return Evaluation(value, gradient, -(hessian + hessian.T) / 2, modes)
 
-    def standard(self, modes: Modes, params: np.ndarray) -> list[np.ndarray]:
+    def standard(self, near: Pass, params: np.ndarray) -> list[np.ndarray]:
         """u, for a positive σ."""
         sd = abs(params[self.width])
-        return [modes.predicted(params) / sd if sd > 1e-3 else sd * modes.scores]
+        return [
+            near.predicted(params) / sd if sd > 1e-3 or near.scores is None else sd * near.scores
+        ]
 
     def start(self, params: np.ndarray) -> np.ndarray:
         """For amounts: σ and the dispersion, from the levels' means and the deviance."""
-        if not self.has_own:
+        if not self.has_dispersion:
             return params
         (design, rows, *_), beta = self.problem, params[: self.width]
         ratios = np.where(rows.weight > 0, rows.y / np.exp(design.dot(beta) + rows.offset), 1)

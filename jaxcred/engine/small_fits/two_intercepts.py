@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcred.engine.model import Model, Parameters, Problem
 from jaxcred.engine.row_derivatives import row_partials
-from jaxcred.engine.small_fits.expansion import MOST_PASSES, NEAR, Modes
+from jaxcred.engine.small_fits.objective import MOST_PASSES, NEAR, Pass, SmallFit
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array
 from jaxcred.solvers.newton import Evaluation
@@ -43,9 +43,9 @@ def _gram(stack: np.ndarray) -> np.ndarray:
     return flat @ flat.copy().T  # BLAS's symmetric product is slower on a few long rows
 
 
-class TwoIntercepts:
+class TwoIntercepts(SmallFit):
     def __init__(self, model: Model, problem: Problem) -> None:
-        self.model, self.problem, self.width = model, problem, problem.design.width
+        super().__init__(model, problem)
         self.shape = first, second = model.terms[0].levels, model.terms[1].levels
         one, other = (grouping.group for grouping in problem.groupings)
         self.cells, self.places = one * second + other, (one, first + other)
@@ -67,7 +67,7 @@ class TwoIntercepts:
         """Z times them."""
         return effects.take(self.places[0], axis=-1) + effects.take(self.places[1], axis=-1)
 
-    def evaluate(self, params: np.ndarray, near: Modes) -> Evaluation:
+    def one_pass(self, params: np.ndarray, near: Pass) -> Evaluation:
         p, J, u, (first, _) = self.width, self.moves, near.predicted(params), self.spans
         sds, at = params[p:], Parameters(params[:p], (), {}, raw=params[:0])
         fixed, scale = params[:p] @ J[:p] + self.problem.rows.offset, np.repeat(sds, self.shape)
@@ -107,7 +107,7 @@ class TwoIntercepts:
         sums = tables @ self.ones[1], self.ones[0] @ tables
         crossed = tables.reshape(len(params), -1) @ side.ravel()
         changes, between = (
-            [sd**2 * own for sd, own in zip(sds, sums, strict=True)],
+            [sd**2 * each for sd, each in zip(sds, sums, strict=True)],
             sds.prod() * tables,
         )
         for k in range(2):  # Hₐ's diagonals and its side
@@ -132,16 +132,16 @@ class TwoIntercepts:
         for k, (span, other) in enumerate((self.spans, self.spans[::-1])):
             table = H.table.T if span is first else H.table
             in_scores = direct[:, span] - moved[:, span] * H.sums[k] - moved[:, other] @ table
-            own = slopes[:, span] @ pulls[span] + in_scores @ adjoint[span]
-            own -= sds[k] * sums[k] @ diagonals[k] + sds[1 - k] * crossed
-            hessian[p + k] += own
-            hessian[:, p + k] += own
+            in_spread = slopes[:, span] @ pulls[span] + in_scores @ adjoint[span]
+            in_spread -= sds[k] * sums[k] @ diagonals[k] + sds[1 - k] * crossed
+            hessian[p + k] += in_spread
+            hessian[:, p + k] += in_spread
             hessian[p + k, p + k] -= H.sums[k] @ diagonals[k]
             hessian[p + k, p + 1 - k] -= both
-        modes = Modes(params, u, slopes, size, eta, scores, H.sums)
+        modes = Pass(params, u, slopes, size, eta, scores, H.sums)
         return Evaluation(value, gradient, -(hessian + hessian.T) / 2, modes)
 
-    def standard(self, modes: Modes, params: np.ndarray) -> list[np.ndarray]:
+    def standard(self, near: Pass, params: np.ndarray) -> list[np.ndarray]:
         """Each term's u, for a positive σ."""
-        effects, signs = modes.predicted(params), np.copysign(1, params[self.width :])
+        effects, signs = near.predicted(params), np.copysign(1, params[self.width :])
         return [effects[span] * sign for span, sign in zip(self.spans, signs, strict=True)]

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.engine.cholesky.blocks import spread
 from jaxcred.engine.cholesky.plan import Plan
 from jaxcred.engine.design import Design, whiten
 from jaxcred.engine.fit import solve_mixed
@@ -18,7 +17,7 @@ from jaxcred.engine.glm_start import start_beta
 from jaxcred.engine.group_sums import across
 from jaxcred.engine.methods import choose_model
 from jaxcred.engine.model import Model, Modes, Parameters, Problem, term_root
-from jaxcred.engine.posterior.rerating import Targets, expected_rates
+from jaxcred.engine.posterior.rerating import Targets, expected_rates, with_levels_seen
 from jaxcred.engine.posterior.uncertainty import NewRows
 from jaxcred.engine.start_values import held_root, with_presence
 from jaxcred.likelihoods import laws
@@ -118,10 +117,10 @@ def _fit(
         root = term_root(term._replace(law=laws.NORMAL), found.at.bases[k], found.entries[k])
         root = root if term.is_normal else jnp.abs(root)
         variance = root @ root.T if term.is_normal else term.law.variance_at(root)
-        variance, own = grouping.basis if term.held else variance, found.standard[k] @ root.T
+        variance, modes = grouping.basis if term.held else variance, found.standard[k] @ root.T
         valid &= (jnp.diagonal(variance) >= 0).all()
         variances.append(variance[0, 0] if grouping.Z is None else variance)
-        effects.append(own[:, 0] if grouping.Z is None else own)
+        effects.append(modes[:, 0] if grouping.Z is None else modes)
     # REML integrates over β, so it depends on β's units.
     units = jnp.log(jnp.abs(jnp.diagonal(basis))).sum() if model.restricted else 0
     exists = found.exists & jnp.isfinite(basis).all()
@@ -174,13 +173,13 @@ def _means(
     model: Model, X: Array, rows: Rows, groupings: tuple, plan: Plan, beta: Array, extra: Extra
 ) -> Array:
     X = jnp.where((rows.weight == 0)[:, None] & ~jnp.isfinite(X), 0, X)
-    own = {name: extra[name] for name in model.family.extra}
-    problem = with_presence(model, Problem(Design(X), rows, groupings, plan, own))
+    of_family = {name: extra[name] for name in model.family.extra}
+    problem = with_presence(model, Problem(Design(X), rows, groupings, plan, of_family))
     unit, law = jnp.asarray(1e-2, X.dtype), model.terms[0].law
     roots = [held_root(term, g.basis, unit) for term, g in zip(model.terms, groupings, strict=True)]
     raw = jnp.array([p.unconstrain(extra[p.name]) for p in law.parameters], X.dtype)
-    at = Parameters(beta, tuple(roots), own, shapes=(raw,) * len(roots))
+    at = Parameters(beta, tuple(roots), of_family, shapes=(raw,) * len(roots))
     warm = Modes(beta, tuple(jnp.zeros((t.levels, t.width), X.dtype) for t in model.terms))
-    seen = [spread(g.present, g.group) for g in problem.groupings]
+    problem, seen = with_levels_seen(model, problem)
     targets = Targets(problem.fixed, new_rows=NewRows(problem.groupings, seen=seen))
     return expected_rates(model, at, warm, problem, targets)

@@ -6,7 +6,8 @@ digits, so the search stalls or its errors are noise. A parameter that runs off 
 close to its limit, and the others are fitted again. If that model is as likely, it is the fit: the
 parameter is named, it has no standard error, and the other errors are those of that model.
 
-A variance of effects needs none of this, since 0 is an ordinary point of its scale.
+A variance of effects needs none of this, since 0 is an ordinary point of its scale. A traced fit
+cannot start again with another layout, so `objectives.held` holds its parameters within the search.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
+from jaxcred.engine.convergence import may_vanish
 from jaxcred.engine.design import Design
 from jaxcred.engine.fixed_part import with_distinct_rows
 from jaxcred.engine.glm_start import start_extra
@@ -30,6 +32,7 @@ from jaxcred.engine.model import (
     split,
 )
 from jaxcred.engine.objectives.glm import GLMLikelihood, log_likelihood_at
+from jaxcred.engine.objectives.held import DEPTH, DISPERSION_DEPTH, negligible
 from jaxcred.engine.solution import Solution
 from jaxcred.likelihoods.correlations import BUILT_IN, Correlation, correlations
 from jaxcred.likelihoods.families import TWEEDIE, is_kind
@@ -37,7 +40,6 @@ from jaxcred.likelihoods.family import Parameter
 from jaxcred.likelihoods.links import IDENTITY
 from jaxcred.solvers import linalg
 from jaxcred.solvers.newton import has_converged
-from jaxcred.terms.term import RandomTerm
 
 # Distances from a parameter's start, on its link's scale: to count as running off, and to hold it.
 _FAR, _DEPTH = 9.0, 15.0
@@ -79,11 +81,14 @@ class Limit(NamedTuple):
 def solve_within_limits(
     model: Model,
     problem: Problem,
-    factors: Sequence[RandomTerm],
+    factors: Sequence[Any],
     start: Any,
     solve: Callable[[Model, Problem], Trial],
 ) -> tuple[Trial, list[Limit]]:
-    """The fit, in the layout of `model`, and the parameters that are at a limit."""
+    """The fit, in the layout of `model`, and the parameters that are at a limit. For NumPy arrays.
+
+    `factors` are read only for terms with a correlation: see `least_correlation`.
+    """
     model, trial = _from_either_sign(model, problem, solve)
     held: list[Limit] = []
     while True:
@@ -95,6 +100,15 @@ def solve_within_limits(
         if unbounded := [limit for limit in running if _has_no_density(model, limit)]:
             return trial._replace(fit=trial.fit._replace(settled=np.False_)), held + unbounded[:1]
         tried = [limit for limit in running if limit.value is not None]
+        if confounded := [limit for limit in tried if limit.is_confounded]:
+            # Holding it may cost any likelihood, which would hide the cost of holding the others.
+            # So they go free, and must reach their limits anew.
+            limits = [limit for limit in held if limit.is_confounded] + confounded
+            again = _solve_held(model, problem, limits, solve)
+            if again.fit.settled or _Search(model, problem, factors, start, again.fit).any_other():
+                trial, held = again, limits
+                continue
+            tried = [limit for limit in tried if not limit.is_confounded]
         # One that is not at its limit must not keep the others from theirs.
         for limits in [tried, *([each] for each in tried if len(tried) > 1)] if tried else ():
             again = _solve_held(model, problem, held + limits, solve)
@@ -155,7 +169,7 @@ def _is_as_likely(
 
     if not (old.settled or new.settled):  # a further parameter may be running off
         return bool(llf(new) > llf(old))
-    loss = sum(limit.tolerance for limit in limits) + 1e-6 * len(problem.rows.y)
+    loss = negligible(problem, sum(limit.tolerance for limit in limits))
     return bool(new.settled and not llf(new) < llf(old) - loss)
 
 
@@ -187,7 +201,7 @@ class _Search:
         self,
         model: Model,
         problem: Problem,
-        factors: Sequence[RandomTerm],
+        factors: Sequence[Any],
         start: Any,
         fit: Solution,
     ) -> None:
@@ -205,18 +219,16 @@ class _Search:
             if term.shape_parameters and np.any(self.entries[k]):
                 yield from self._of_correlation(k) if term.correlation else self._of_law(k)
 
+    def any_other(self) -> bool:
+        """Whether a parameter can be held, other than a confounded correlation."""
+        return any(each.value is not None and not each.is_confounded for each in self.limits())
+
     def _origin(self, parameter: Parameter) -> Any:
         """Where the search starts. A dispersion has the response's units."""
         family, (design, rows, *_) = self.model.family, self.problem
         if parameter.name != family.dispersion:
             return np.float64(parameter.start)
         return start_extra(family, design.dot(self.start) + rows.offset, rows, {})[parameter.name]
-
-    def _may_vanish(self, parameter: Parameter) -> bool:
-        """Whether it is a dispersion, beside effects enough to pass through every row."""
-        effects = sum(term.levels * term.width for term in self.model.terms if not term.predictor)
-        enough = 2 * (effects + self.problem.design.width) >= len(self.problem.rows.y)
-        return parameter.name == self.model.family.dispersion and effects > 0 and enough
 
     def _of_family(self, parameter: Parameter) -> Iterator[Limit]:
         value, link = self.at.extra[parameter.name], parameter.linked
@@ -226,7 +238,10 @@ class _Search:
         error = self.errors.get(parameter.name, 0.0) / link.stretch(link.unconstrain(value))
         # Near a power of 2 Tweedie's series has 1 / (2 − power) terms, whose digits cancel.
         is_gamma = _is_tweedie_power(self.model, parameter) and value > _GAMMA_POWER
-        flat, vanishes = is_gamma or not error < FLAT, self._may_vanish(parameter)
+        flat, vanishes = (
+            is_gamma or not error < FLAT,
+            may_vanish(self.model, self.problem, parameter),
+        )
         is_pearsons = not self.model.terms and has_lone_dispersion(self.model, ())
         if is_pearsons or (self.settled and not (flat or vanishes)):
             return
@@ -237,8 +252,8 @@ class _Search:
         side = int(np.sign(distance))
         if parameter.may_be_infinite and side > 0:
             return
-        # Further out, `is_exponential` takes a family for its limit. A dispersion needs its digits.
-        depth = _DEPTH + 3 * (parameter.name != self.model.family.dispersion)
+        # Further out, `is_exponential` takes a family for its limit.
+        depth = DISPERSION_DEPTH if parameter.name == self.model.family.dispersion else DEPTH
         depth = _FAR if is_gamma else depth
         held = link.constrain(link.unconstrain(origin) + side * depth)
         # Holding a GLM's last other parameter would make its dispersion Pearson's.
@@ -256,7 +271,7 @@ class _Search:
     def _of_formula(self, r: int, parameter: Parameter) -> Iterator[Limit]:
         """Holds the coefficients that only the rows at the limit determine."""
         (design, offset), beta = self.problem.linked[r], self.at.linked[r]
-        vanishes = self._may_vanish(parameter)
+        vanishes = may_vanish(self.model, self.problem, parameter)
         has_errors = self.joint is None or np.isfinite(self.joint).all()
         if not len(beta) or (self.settled and has_errors and not vanishes):
             return
@@ -278,8 +293,8 @@ class _Search:
 
     def _of_law(self, k: int) -> Iterator[Limit]:
         places = layout_of(self.model, self.problem).shapes[k]
-        own = zip(self.model.terms[k].shape_parameters, self.at.shapes[k], places, strict=True)
-        for parameter, raw, place in own:
+        named = zip(self.model.terms[k].shape_parameters, self.at.shapes[k], places, strict=True)
+        for parameter, raw, place in named:
             distance = distance_from_start(parameter, parameter.constrain(raw))
             if self.joint is not None and self.joint[place, place] > FLAT**2 and abs(distance) > 3:
                 yield Limit(parameter, int(np.sign(distance)), k)
@@ -328,7 +343,7 @@ class _Search:
 
 
 def least_correlation(factor: Any, raw: np.ndarray) -> float:
-    """Among the outermost of a term's points, and some others."""
+    """Among the outermost points of a term's `basis`, and some others, by its `correlation`."""
     points = factor.basis.scaled()
     reaches = np.column_stack([points, points.sum(axis=1), points[:, 0] - points[:, -1]])
     chosen = [*reaches.argmin(axis=0), *reaches.argmax(axis=0), 0, 1]
@@ -373,7 +388,7 @@ def _solve_held(
 
     # Each block of `carry` takes its part of the smaller vector into the whole one.
     layout, shapes, betas = layout_of(model, problem), list(fit.at.shapes), list(fit.at.linked)
-    entries, of_shapes, of_linked = ([np.eye(len(p)) for p in own] for own in layout[1:4])
+    entries, of_shapes, of_linked = ([np.eye(len(p)) for p in part] for part in layout[1:4])
     for limit in limits:
         if limit.term is not None:
             shapes[limit.term] = limit.value
@@ -383,9 +398,9 @@ def _solve_held(
             betas[r], of_linked[r] = limit.value + limit.free @ betas[r], limit.free
     joint = fit.joint
     if joint is not None:
-        own = np.eye(len(layout.raw))[:, [p.name not in held for p in model.free_own()]]
+        of_family = np.eye(len(layout.raw))[:, [p.name not in held for p in model.free_own()]]
         pairs = [block for pair in zip(entries, of_shapes, strict=True) for block in pair]
-        carry = block_diag(np.eye(len(layout.beta)), *pairs, *of_linked, own)
+        carry = block_diag(np.eye(len(layout.beta)), *pairs, *of_linked, of_family)
         joint = carry @ joint @ carry.T
         for limit in (limit for limit in limits if limit.free is not None):
             places = layout.linked[r := model.linked.index(limit.parameter.name)]
