@@ -190,7 +190,8 @@ class JaxModel:
         maximum: Maximum = _call(kind.search, traced, data)
         params, units = names.params(maximum.vector), names.beta.slopes
         return Refit(
-            {"params": params, "beta": params["beta"], "converged": maximum.converged},
+            {"params": params, "beta": params["beta"]},
+            converged=lambda: maximum.converged & at_maximum(kind.exists_at),
             cov=lambda: units @ at_maximum(kind.covariance_at) @ units.T,
             llf=lambda: at_maximum(kind.llf_at),
             effects=lambda: self._by_factor(at_maximum(kind.modes_at)),

@@ -35,7 +35,6 @@ from jaxcred.engine.objectives.glm import GLMLikelihood, log_likelihood_at
 from jaxcred.engine.objectives.held import DEPTH, DISPERSION_DEPTH, negligible
 from jaxcred.engine.solution import Solution
 from jaxcred.likelihoods.correlations import BUILT_IN, Correlation, correlations
-from jaxcred.likelihoods.families import TWEEDIE, is_kind
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.likelihoods.links import IDENTITY
 from jaxcred.solvers import linalg
@@ -46,7 +45,6 @@ _FAR, _DEPTH = 9.0, 15.0
 FLAT = 20.0  # a standard error on that scale
 INFINITE = 1e7  # of a parameter whose scale has ∞ as an ordinary point
 _ALIKE, _HALF = 0.99, 0.5  # correlations
-_GAMMA_POWER = 1.9995
 _GENTLE = 0.35  # the variance among a trend's effects, on a log scale
 _SAMPLED_POINTS = 40
 _NEGATIVE = dataclasses.replace(BUILT_IN["alternating"], extra={"rho": -0.5})
@@ -73,6 +71,11 @@ class Limit(NamedTuple):
         return float(self.parameter.linked.constrain(np.float64(self.side * np.inf)))
 
     @property
+    def is_unbounded(self) -> bool:
+        """Whether the likelihood has no bound towards this end."""
+        return self.parameter.ends[self.side > 0].is_unbounded
+
+    @property
     def is_confounded(self) -> bool:
         """Whether it is held short of its end, where the term's level would leave the intercept."""
         return self.tolerance == np.inf
@@ -97,7 +100,7 @@ def solve_within_limits(
             for limit in _Search(model, problem, factors, start, trial.fit).limits()
             if not any((limit.parameter, limit.term) == (old.parameter, old.term) for old in held)
         ]
-        if unbounded := [limit for limit in running if _has_no_density(model, limit)]:
+        if unbounded := [limit for limit in running if limit.is_unbounded]:
             return trial._replace(fit=trial.fit._replace(settled=np.False_)), held + unbounded[:1]
         tried = [limit for limit in running if limit.value is not None]
         if confounded := [limit for limit in tried if limit.is_confounded]:
@@ -121,15 +124,6 @@ def solve_within_limits(
                 settled = _is_settled_apart_from(loose, model, problem, trial.fit)
                 trial = trial._replace(fit=trial.fit._replace(settled=settled))
             return trial, held + loose
-
-
-def _is_tweedie_power(model: Model, parameter: Parameter) -> bool:
-    return is_kind(model.family.innermost, TWEEDIE) and parameter.name == "power"
-
-
-def _has_no_density(model: Model, limit: Limit) -> bool:
-    """Towards a power of 1 Tweedie's density becomes spikes, and the likelihood has no bound."""
-    return limit.term is None and limit.side < 0 and _is_tweedie_power(model, limit.parameter)
 
 
 def _is_settled_apart_from(
@@ -236,10 +230,10 @@ class _Search:
             yield Limit(parameter, 1)
             return
         error = self.errors.get(parameter.name, 0.0) / link.stretch(link.unconstrain(value))
-        # Near a power of 2 Tweedie's series has 1 / (2 − power) terms, whose digits cancel.
-        is_gamma = _is_tweedie_power(self.model, parameter) and value > _GAMMA_POWER
+        low, high = (end.reached_at for end in parameter.ends)
+        is_reached = (low is not None and value < low) or (high is not None and value > high)
         flat, vanishes = (
-            is_gamma or not error < FLAT,
+            is_reached or not error < FLAT,
             may_vanish(self.model, self.problem, parameter),
         )
         is_pearsons = not self.model.terms and has_lone_dispersion(self.model, ())
@@ -254,7 +248,7 @@ class _Search:
             return
         # Further out, `is_exponential` takes a family for its limit.
         depth = DISPERSION_DEPTH if parameter.name == self.model.family.dispersion else DEPTH
-        depth = _FAR if is_gamma else depth
+        depth = _FAR if is_reached else depth
         held = link.constrain(link.unconstrain(origin) + side * depth)
         # Holding a GLM's last other parameter would make its dispersion Pearson's.
         if self.model.terms or not has_lone_dispersion(self.model, [parameter.name]):

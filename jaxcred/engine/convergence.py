@@ -69,8 +69,8 @@ def is_identified(problem: Problem) -> Array:
     xp, dtype = namespace(problem.rows.weight), problem.rows.weight.dtype
     live = (problem.rows.weight != 0).astype(dtype)
 
-    def has_full_rank(design: Design, prior: Any = None) -> Array:
-        gram = design.gram(live)
+    def has_full_rank(design: Design, prior: Any = None, idle: Any = None) -> Array:
+        gram = design.gram(live) + (0 if idle is None else xp.diag(idle).astype(dtype))
         if prior is not None and not isinstance(prior, Ridge):  # a faint ridge knows nothing
             precision = prior.derivatives(xp.zeros((1, design.width), dtype)).precision
             penalty = with_precision(0 * gram[None], precision)[0]
@@ -82,7 +82,7 @@ def is_identified(problem: Problem) -> Array:
     found = xp.array(True)
     for r, (design, _) in enumerate(problem.fixed):
         if design.width:
-            found &= has_full_rank(design, None if r else problem.prior)
+            found &= has_full_rank(design, *(() if r else (problem.prior, problem.idle)))
     return found
 
 

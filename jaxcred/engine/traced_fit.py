@@ -105,7 +105,7 @@ class TracedFit:
         new = by_row.make_rows(jnp.zeros_like(offset), weights, offset, offset.dtype)
         y = jnp.where((new.weight == 0) & ~jnp.isfinite(y), 0, y)
         y = jnp.where(jnp.isneginf(offset) & (y * weights != 0), jnp.nan, y)  # with no exposure
-        rows = old._replace(y=y, weight=new.weight, offset=new.offset)
+        rows = old._replace(y=y, weight=new.weight, offset=new.offset, moving=new.moving)
         exposure = jnp.where(jnp.isneginf(offset), 0, fit.exposure)
         if fit.plain_offset is not None:
             exposure = jnp.exp(offset - fit.plain_offset)
@@ -205,7 +205,7 @@ class TracedFit:
     def _for_fewer_rows(self) -> Any:
         """A normal GLM's scale is its vector's dispersion times the fitted rows' n / (n − p). This
         shift in the logarithm keeps it the residual mean square where a refit has another n."""
-        if not (self.model.is_linear and has_lone_dispersion(self.model, ())):
+        if not (self.model.is_linear and has_lone_dispersion(self.model, self.problem.held)):
             return 0
         width, dtype = self.problem.design.width, self.problem.rows.y.dtype
         counts = jnp.array([self.count, jnp.count_nonzero(self.problem.rows.weight)], dtype)

@@ -21,6 +21,7 @@ from jaxcred.likelihoods.family import (
     COUNTS,
     DISPERSED,
     TRIALS,
+    End,
     Family,
     Nature,
     Parameter,
@@ -214,6 +215,12 @@ TWEEDIE = _family(
     dispersion="dispersion",
     support=_COUNTS,
     sample=tweedie.draw,
+)
+# Towards a power of 1 the density becomes spikes. Near 2, a gamma, the series has 1 / (2 − power)
+# terms, whose digits cancel.
+TWEEDIE.parameters = (
+    TWEEDIE.parameters[0]._replace(ends=(End(is_unbounded=True), End(reached_at=1.9995))),
+    TWEEDIE.parameters[1],
 )
 QUASI_POISSON = _family(
     "quasi_poisson",

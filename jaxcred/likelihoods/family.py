@@ -47,6 +47,13 @@ COUNTS, TRIALS = Nature("counts", True, True), Nature("trials", True, False)
 AMOUNTS = Nature("amounts", False, False)
 
 
+class End(NamedTuple):
+    """What a family declares of one end of a parameter's range."""
+
+    reached_at: float | None = None  # beyond it the density loses its digits, so a fit stops there
+    is_unbounded: bool = False  # the likelihood rises without bound towards it: there is no fit
+
+
 class Parameter(NamedTuple):
     """A family's own parameter, and its map to and from the whole real line."""
 
@@ -55,6 +62,7 @@ class Parameter(NamedTuple):
     low: float = 0.0
     high: float = math.inf
     may_be_infinite: bool = False  # ∞ is a model too, so the map is 1 / raw², which reaches it
+    ends: tuple[End, End] = (End(), End())  # the low one, and the high one
 
     def constrain(self, raw: Array) -> Array:
         xp = namespace(raw)

@@ -1,5 +1,6 @@
 """A family applied to rows of data, as functions of the linear predictor η."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,12 @@ from jaxcred.solvers.drivers import Array, namespace, rowwise, select
 Column = Float[Array, " n"]
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class MovingWeights:
+    """Marks rows whose weights may be differentiated, even where they are 0."""
+
+
 class Rows(NamedTuple):
     """Observations. A row of weight 0 counts for nothing, but its numbers must be valid.
 
@@ -24,6 +31,7 @@ class Rows(NamedTuple):
     offset: Column
     exposure: Column | None = None
     columns: Extra | None = None  # those that the family asks for
+    moving: MovingWeights | None = None
 
     def part(self, rows: Any) -> "Rows":
         exposure = None if self.exposure is None else self.exposure[rows]
@@ -43,7 +51,7 @@ def make_rows(
     weight = jnp.where(weight < 0, jnp.nan, weight)
     empty = weight == 0
     y, offset = (jnp.where(empty & ~jnp.isfinite(column), 0, column) for column in (y, offset))
-    return Rows(y, weight, offset)
+    return Rows(y, weight, offset, moving=MovingWeights())
 
 
 def float_dtype(*arrays: Any) -> Any:
@@ -93,9 +101,21 @@ def varying(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     kernel = family.kernel
     if kernel is not None and kernel.link == family.link and rows.exposure is None:
         return kernel.varying(rows.y, eta, rows.weight, **extra)
+    if rows.moving is not None:
+        # An empty row is taken at a trace of weight, and counts by its share of that: 0, with the
+        # slope of a first small weight. Padding, whose density is no number, stays out.
+        trace, live = float(jnp.finfo(eta.dtype).eps) ** 0.5, rows.weight != 0
+        tried = rows._replace(weight=jnp.where(live, rows.weight, trace), moving=None)
+        usable = live | _is_moderate(varying(family, *jax.lax.stop_gradient((eta, tried, extra))))
+        values = varying(family, eta, tried._replace(weight=usable * tried.weight), extra)
+        return values * jnp.where(live, 1, rows.weight / trace)
     (eta,) = filled(rows, eta)
     y, at, weight = filled(rows, rows.y, mean(family, eta, rows), rows.weight)
     return jnp.where(rows.weight != 0, varying_at(family, y, at, weight, keywords(rows, extra)), 0)
+
+
+def _is_moderate(values: Column) -> Array:
+    return jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** 0.25
 
 
 def varying_at(family: Family, y: Array, at: Array, weight: Array, extra: Extra) -> Array:
@@ -109,6 +129,14 @@ def varying_at(family: Family, y: Array, at: Array, weight: Array, extra: Extra)
 def constant(family: Family, rows: Rows, extra: Extra) -> Column:
     """What `varying` leaves out."""
     live = rows.weight != 0
+    if rows.moving is not None and family.nature and family.nature.repeats and not family.columns:
+        # Only a weight that multiplies the log-density leaves its constants a slope at 0.
+        once = rows._replace(weight=jnp.ones_like(rows.weight), moving=None)
+        is_valid = in_support(family, once) & _is_moderate(rows.y)
+        if family.nature.values == "counts" and family.kernel is None:
+            is_valid &= rows.y == jnp.round(rows.y)
+        tried = once._replace(weight=jnp.where(live, rows.weight, is_valid))
+        return constant(family, tried, extra) * jnp.where(live, 1, rows.weight)
     if family.kernel is None:
         y, weight = filled(rows, rows.y, rows.weight)
         return jnp.where(live, family.log_probs(y, y, weight, keywords(rows, extra), False), 0)

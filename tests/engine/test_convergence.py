@@ -124,8 +124,24 @@ def test_an_empty_group_has_slopes_in_its_weights(x64, law):
         return jnp.array([premium, model.log_likelihood(model.params, weights=weights)])
 
     change = (results(2e-7) - results(1e-7)) / 1e-7
-    # A row's constant, which no parameter moves, is checked with the families.
-    assert_allclose(jax.jacfwd(results)(0.0)[0], change[0], rtol=1e-4)
+    assert_allclose(jax.jacfwd(results)(0.0), change, rtol=1e-4)
+
+
+OWN = jc.Family(lambda y, mean, weight: -weight * (y / mean + jnp.log(mean) + 0 * jnp.log(y)))
+
+
+@pytest.mark.parametrize("family", [OWN, pytest.param("negative_binomial", marks=pytest.mark.slow)])
+def test_a_fit_has_a_slope_in_a_weight_of_zero(x64, family):
+    book = counts(60)
+    X, y = np.c_[np.ones(60), book.x], np.append(-1, 1.0 + book.y[1:] ** 2)  # a row of padding
+
+    @jax.jit
+    def estimates(weight):
+        fit = models.fit_glm(family, X, y, weights=jnp.ones(60).at[:2].set([0, weight]))
+        return jnp.array([*fit.beta, *fit.extra.values()])
+
+    change = (estimates(2e-5) - estimates(1e-5)) / 1e-5
+    assert_allclose(jax.jacfwd(estimates)(0.0), change, rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ import numpy as np
 from jaxcred.engine.convergence import may_vanish
 from jaxcred.engine.model import Modes, Problem, WarmStart, split
 from jaxcred.engine.objectives.objective import Objective
-from jaxcred.likelihoods.families import TWEEDIE, is_kind
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.newton import Evaluation
@@ -65,7 +64,7 @@ class Held(Objective):
             held = held | ((places == place) & is_far & is_flat)
         return held
 
-    def _ranges(self, count: int) -> list[tuple[int, Any, Any]]:
+    def _ranges(self, count: int) -> list[tuple]:
         """Each parameter's place, and the unconstrained values beyond which it is at a limit."""
         model, problem = self.model, self.problem
         layout, ranges = split(model, np.arange(count), problem), []
@@ -74,7 +73,7 @@ class Held(Objective):
             named += zip(term.shape_parameters, places, strict=True)
         for parameter, place in named:
             if parameter.name != model.family.dispersion:
-                ranges.append((place, *_reach(model.family, parameter)))
+                ranges.append((place, *_reach(parameter)))
             elif problem.plain_dispersion is not None and may_vanish(model, problem, parameter):
                 origin = parameter.unconstrain(problem.plain_dispersion)
                 ranges.append((place, origin - DISPERSION_DEPTH, np.inf))
@@ -88,13 +87,15 @@ class Held(Objective):
         return evaluation._replace(gradient=xp.where(held, 0, gradient), curvature=curvature)
 
 
-def _reach(family: Any, parameter: Parameter) -> tuple[float, float]:
-    if parameter.may_be_infinite or parameter.low == -parameter.high:  # no end lies at infinity
-        return -np.inf, np.inf
-    origin = float(parameter.unconstrain(np.float64(parameter.start)))
-    if is_kind(family.innermost, TWEEDIE) and parameter.name == "power":
-        return -np.inf, float(parameter.unconstrain(np.float64(1.9995)))
-    return origin - DEPTH, origin + DEPTH
+def _reach(parameter: Parameter) -> list[float]:
+    if parameter.may_be_infinite or parameter.low == -parameter.high:  # no end is a limit
+        return [-np.inf, np.inf]
+    origin, bounds = float(parameter.unconstrain(np.float64(parameter.start))), []
+    for side, end in zip((-1, 1), parameter.ends, strict=True):
+        bound = origin + side * (np.inf if end.is_unbounded else DEPTH)
+        given = end.reached_at
+        bounds.append(bound if given is None else float(parameter.unconstrain(np.float64(given))))
+    return bounds
 
 
 def holding(objective: Objective, places: tuple[int, ...]) -> Objective:
