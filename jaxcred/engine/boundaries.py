@@ -27,13 +27,13 @@ from jaxcred.engine.model import (
     Layout,
     Model,
     Problem,
+    Solution,
     glm_vector,
     has_lone_dispersion,
     split,
 )
 from jaxcred.engine.objectives.glm import GLMLikelihood, log_likelihood_at
 from jaxcred.engine.objectives.held import DEPTH, DISPERSION_DEPTH, negligible
-from jaxcred.engine.solution import Solution
 from jaxcred.likelihoods.correlations import BUILT_IN, Correlation, correlations
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.likelihoods.links import IDENTITY

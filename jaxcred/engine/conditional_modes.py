@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcred.engine.cholesky.conjugate_gradients import conjugate_gradients, curvature_times
-from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.cholesky.factor import Cholesky
 from jaxcred.engine.h_likelihood import Expansion, HLikelihood, as_modes, unknowns
 from jaxcred.engine.model import Model, Modes, Parameters, Problem
 from jaxcred.solvers.drivers import Array, namespace, on_host, stop_gradient
@@ -32,7 +32,7 @@ def decrement(gradient: Sequence[Array], steps: Sequence[Array]) -> Any:
 
 
 def find_modes(
-    h: HLikelihood, start: Modes, rough: bool = False, near: Factor | None = None
+    h: HLikelihood, start: Modes, rough: bool = False, near: Cholesky | None = None
 ) -> Modes:
     """Maximise h, with NaN where that fails. Not differentiable: see `follow_modes`.
 
@@ -45,7 +45,7 @@ def find_modes(
     costly = host and h.problem.plan.is_costly
     kept, guide = (None, near) if costly else (near, None)
 
-    def newton_step(expansion: Expansion) -> tuple[list[Array], Factor | None]:
+    def newton_step(expansion: Expansion) -> tuple[list[Array], Cholesky | None]:
         nonlocal guide
         if guide:
             blocks = h.curvature(expansion.hessian_blocks, expansion.priors)

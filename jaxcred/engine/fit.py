@@ -5,20 +5,25 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxcred.engine.cholesky.plan import Plan
 from jaxcred.engine.conditional_modes import find_modes, follow_modes
 from jaxcred.engine.convergence import judge
-from jaxcred.engine.design import on_shared_codes
+from jaxcred.engine.design import Design, on_shared_codes
+from jaxcred.engine.glm_start import start_beta
 from jaxcred.engine.group_sums import across
 from jaxcred.engine.h_likelihood import HLikelihood, coefficients, predictors, unknowns
 from jaxcred.engine.information import with_floor
 from jaxcred.engine.model import (
+    Grouping,
     Model,
     Modes,
     Parameters,
     Problem,
+    Solution,
     WarmStart,
     extra_errors,
     split,
+    term_root,
     unpack,
 )
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
@@ -27,16 +32,15 @@ from jaxcred.engine.objectives.objective import Objective, left_out
 from jaxcred.engine.posterior.uncertainty import henderson_covariance
 from jaxcred.engine.search import maximise, zeroed
 from jaxcred.engine.small_fits.fit import solve_small
-from jaxcred.engine.solution import Solution
 from jaxcred.engine.start_values import find_start, with_curvature
+from jaxcred.likelihoods.family import Extra
+from jaxcred.likelihoods.rows import Rows
 from jaxcred.solvers import linalg
 from jaxcred.solvers.closures import as_constants
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.external import check_solver
 from jaxcred.solvers.implicit import already, implicit
 from jaxcred.solvers.newton import NewtonState, has_converged
-
-_FLAT = 1e-3  # the curvature of a logarithm whose standard error is over 30
 
 
 def solve_mixed(
@@ -55,6 +59,20 @@ def solve_mixed(
     params, state = maximise(objective, start.params, start.modes, curvature, solver, tol)
     params = follow_params(objective, params, state.point.carry.modes)
     return _report(objective, params, state)
+
+
+def solve_lone(
+    model: Model, X: Array, rows: Rows, grouping: Grouping, held: Extra
+) -> tuple[Solution, Array]:
+    """The fit of one term beside dense columns of full rank, and its Λ. For NumPy arrays.
+
+    A variance of zero gives a Λ of exactly zero.
+    """
+    design = Design(np.asfortranarray(X))
+    start, _ = start_beta(model.family, design, rows)
+    found = solve_mixed(model, Problem(design, rows, (grouping,), Plan(), held), start, None, 1e-14)
+    root = term_root(model.terms[0], found.at.bases[0], found.entries[0])
+    return found, root * found.entries[0].all()
 
 
 def follow_params(objective: Objective, params: Array, modes: Modes) -> Array:
@@ -78,7 +96,7 @@ def coefficient_covariance(objective: Objective, params: Array, modes: Modes) ->
     if objective.profiles_beta:
         return _joint_cov(model, params, modes, problem)
     curvature = objective.information(params, modes).curvature
-    return linalg.inverse(_definite(model, curvature, problem))[:width, :width]
+    return _vector_covariance(model, curvature, problem)[:width, :width]
 
 
 def newton_drift(model: Model, at: Parameters, modes: Modes, problem: Problem, cov: Array) -> Array:
@@ -95,14 +113,13 @@ def _joint_cov(model: Model, params: Array, modes: Modes, problem: Problem) -> A
     return henderson_covariance(model, model.is_linearised, at, modes, problem)
 
 
-def _definite(model: Model, curvature: Array, problem: Problem) -> Array:
-    """A correlation that has run to its limit is on a flat tail, which may curve either way."""
-    xp, places = namespace(curvature), np.arange(len(curvature))
-    layout, diagonal = split(model, places, problem), xp.diagonal(curvature)
-    shapes = [s for term, s in zip(model.terms, layout.shapes, strict=True) if term.correlation]
-    flat = np.isin(places, np.concatenate([places[:0], *shapes])) & (abs(diagonal) < _FLAT)
-    floor = xp.diag(xp.where(flat, _FLAT - diagonal, 0))
-    return with_floor((curvature + curvature.T) / 2 + floor, len(layout.beta))
+def _vector_covariance(model: Model, curvature: Array, problem: Problem) -> Array:
+    """From the information. A correlation that has run to its limit is on a flat tail."""
+    flat = np.zeros(len(curvature), bool)
+    layout = split(model, flat, problem)
+    for term, marks in zip(model.terms, layout.shapes, strict=True):
+        marks[:] = term.correlation is not None
+    return linalg.inverse(with_floor((curvature + curvature.T) / 2, len(layout.beta), flat))
 
 
 def _report(objective: Objective, params: Array, state: NewtonState) -> Solution:
@@ -128,7 +145,7 @@ def _report(objective: Objective, params: Array, state: NewtonState) -> Solution
     if not objective.profiles_beta or model.linked or has_errors:
         exact = objective.information(params, modes)
         assert exact.curvature is not None and at.raw is not None
-        joint = linalg.inverse(_definite(model, exact.curvature, problem))
+        joint = _vector_covariance(model, exact.curvature, problem)
         variances = objective.variances(params, exact, joint)[len(params) - len(at.raw) :]
         errors = extra_errors(family, at.raw, [*problem.held, *model.linked], variances)
     if not objective.profiles_beta:
@@ -148,11 +165,9 @@ def _report(objective: Objective, params: Array, state: NewtonState) -> Solution
     settled, exists = judge(model, at, etas, problem, decrement, drift, (llf, cov))
     beta = coefficients(model, at, followed)
     return Solution(
-        beta=beta,
         cov=cov,
         llf=llf,
         scale=at.extra.get(family.dispersion or "", xp.ones((), params.dtype)),
-        extra=at.extra,
         extra_bse=errors,
         at=at._replace(beta=beta, raw=None),
         entries=entries,

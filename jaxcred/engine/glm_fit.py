@@ -13,6 +13,7 @@ from jaxcred.engine.model import (
     Modes,
     Parameters,
     Problem,
+    Solution,
     extra_errors,
     free_parameters,
     has_lone_dispersion,
@@ -25,7 +26,6 @@ from jaxcred.engine.objectives.held import within_limits
 from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.priors import with_precision
 from jaxcred.engine.row_derivatives import fixed_etas
-from jaxcred.engine.solution import Solution
 from jaxcred.engine.tiles import tiles, total
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import NORMAL, is_kind
@@ -116,11 +116,9 @@ def solve_glm(
     at, cov, scale, errors, joint = _inference(model, params, problem)
     value = log_likelihood_at(model, at, problem._replace(held=at.extra)) if llf else np.nan
     return Solution(
-        beta=at.beta,
         cov=cov,
         llf=value,
         scale=scale,
-        extra=at.extra,
         extra_bse=errors,
         at=at,
         joint=joint,
@@ -137,11 +135,12 @@ def _inference(
     design, rows, held = problem.design, problem.rows, problem.held
     at, width, errors, joint = unpack(model, params, problem), design.width, {}, None
     extra, raw = at.extra, raw_own(model, at, held)
+    rounding = 8 * float(np.finfo(params.dtype).eps)
     scale, plugged = extra.get(family.dispersion or "", xp.ones((), params.dtype)), extra
     if len(params) > width or model.linked:
         objective = _of(model, problem)
         exact = objective.information(params, _NO_MODES)
-        joint = _near_inverse(with_floor(exact.curvature, width))
+        joint = linalg.inverse(with_floor(exact.curvature, width, relative=rounding))
         variances = objective.variances(params, exact, joint)[len(params) - len(raw) :]
         errors = extra_errors(family, raw, [*held, *model.linked], variances)
         if model.linked:
@@ -165,15 +164,9 @@ def _inference(
     if problem.prior is not None:
         precision = problem.prior.derivatives(at.beta[None]).precision
         information = with_precision(information[None], scale * precision)[0]
-    cov = scale * _near_inverse(information)
+    cov = scale * linalg.inverse(with_floor(information, width, relative=rounding))
     if joint is not None:
         # Only in an exponential family is β orthogonal to the family's own parameters.
         strays = across(1 - by_row.is_exponential(family, eta, rows, extra).astype(int), axis_name)
         cov = xp.where(strays == 0, cov, joint[:width, :width])
     return at._replace(extra=extra, raw=None), cov, scale, errors, joint
-
-
-def _near_inverse(information: Array) -> Array:
-    """The inverse, even where a coefficient that runs off has made the matrix singular."""
-    xp, eps = namespace(information), float(np.finfo(information.dtype).eps)
-    return linalg.inverse(information + 8 * eps * xp.diag(xp.diagonal(information)))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcred.engine.cholesky.blocks import Blocks, product
-from jaxcred.engine.cholesky.factor import Factor, factorise
+from jaxcred.engine.cholesky.factor import Cholesky, factorise
 from jaxcred.engine.design import Design, cross_sums, dot_parts, form_parts, sums
 from jaxcred.engine.fields import FieldPrior
 from jaxcred.engine.fixed_part import coordinate_designs
@@ -314,11 +314,11 @@ class HLikelihood:
 
     def factor(
         self, hessian_blocks: Blocks, priors: Sequence[PriorDerivatives], spent: bool = False
-    ) -> Factor:
+    ) -> Cholesky:
         blocks, model = self.curvature(hessian_blocks, priors, spent), self.model
         return factorise(blocks, self.problem.plan, len(model.terms), model.axis_name, self.fields)
 
-    def factor_at(self, modes: Modes, with_beta: bool, weights: str = "observed") -> Factor:
+    def factor_at(self, modes: Modes, with_beta: bool, weights: str = "observed") -> Cholesky:
         point, count = unknowns(self.model, modes), len(self.model.terms) + with_beta
         expansion = self.second_order(point, hessians=count, weights=weights)
         return self.factor(expansion.hessian_blocks, expansion.priors)

@@ -5,6 +5,7 @@ except that for a large table with one factor β's block comes from sums by grou
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ from jaxcred.engine.row_derivatives import orders, row_partials
 from jaxcred.engine.tiles import TILE, total
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers import linalg
-from jaxcred.solvers.drivers import Array
+from jaxcred.solvers.drivers import Array, namespace
 from jaxcred.solvers.jacobians import STEP, along
 from jaxcred.solvers.newton import Evaluation
 
@@ -34,15 +35,22 @@ from jaxcred.solvers.newton import Evaluation
 _AT_ONCE = 2_000_000
 # Below this many rows × coefficients, differences cost less than compiling a fourth derivative.
 _BY_GROUP = 100_000
+_FLAT = 1e-3  # the curvature of a logarithm whose standard error is over 30
 
 
-def with_floor(curvature: Array, skip: int) -> Array:
+def with_floor(curvature: Array, skip: int, flat: Any = False, relative: float = 0) -> Array:
     """Curvature with a trace added after the first `skip` coordinates.
 
-    A variance or shape on its boundary has none of its own, and must not spoil the others'.
+    A variance or shape on its boundary has none of its own, and must not spoil the others'. The
+    coordinates marked `flat` may lie on a tail that curves either way. A `relative` share of the
+    diagonal keeps the matrix definite where a coefficient runs off.
     """
-    floor = np.finfo(curvature.dtype).eps ** 0.5 * (np.arange(len(curvature)) >= skip)
-    return curvature + np.diag(floor.astype(curvature.dtype))
+    xp, diagonal = namespace(curvature), namespace(curvature).diagonal(curvature)
+    trace = np.finfo(curvature.dtype).eps ** 0.5 * (np.arange(len(curvature)) >= skip)
+    floor = trace.astype(curvature.dtype)
+    if np.any(flat):
+        floor = floor + xp.where(flat & (abs(diagonal) < _FLAT), _FLAT - diagonal, 0)
+    return curvature + xp.diag(floor + relative * diagonal if relative else floor)
 
 
 def information_by_autodiff(

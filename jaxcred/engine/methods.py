@@ -1,6 +1,7 @@
 """From the method that a user names to the one that the engine runs."""
 
 from jaxcred.engine.model import Model, Term, free_parameters
+from jaxcred.engine.objectives.choice import OBJECTIVES
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Family
 from jaxcred.support.refusals import refusal
@@ -29,7 +30,8 @@ def choose_model(
     linked: tuple[str, ...] = (),
 ) -> Model:
     """`intercept` says that the first term has no Z. An impossible request is a ValueError."""
-    if method not in METHODS:
+    added = {name for name, _ in OBJECTIVES} - {"exact", "known"}
+    if method not in METHODS and method not in added:
         raise ValueError(f"Unknown method {method!r}: choose from {', '.join(METHODS)}.")
     if nodes is not None and method not in ("quadrature", "marginal"):
         raise ValueError(f'nodes is for method="quadrature", not for method="{method}".')
@@ -60,6 +62,9 @@ def choose_model(
         method = "laplace"
     if reml and method in ("quadrature", "exact"):
         raise refusal("mixed", "restricted_quadrature")
+
+    if (method, bool(reml)) not in OBJECTIVES:
+        raise ValueError(f'method="{method}" has no form with reml={bool(reml)}.')
 
     model = Model(family, terms, method, bool(reml), nodes or 1, axis_name, linked)
     if axis_name and model.joint:

@@ -316,6 +316,30 @@ def has_lone_dispersion(model: Model, held: Collection[str]) -> bool:
     return [p.name for p in model.free_own(held)] == [model.family.dispersion] and not model.linked
 
 
+class Solution(NamedTuple):
+    """What the engine returns for a GLM or a mixed model: the estimates `at`, and their errors."""
+
+    cov: Float[Array, "p p"]
+    llf: Float[Array, ""]
+    scale: Float[Array, ""]
+    extra_bse: Extra
+    at: Parameters
+    joint: Array | None  # the covariance of the solver's vector, where it was needed
+    exists: Bool[Array, ""]  # False if a coefficient runs off to ±∞
+    settled: Bool[Array, ""]  # the objective has stopped rising
+    drift: Float[Array, " p"]  # the next Newton step, which shows the coefficients that run off
+    entries: tuple[Array, ...] = ()  # of T; those that are zero but for the tolerance are zero
+    standard: tuple[Array, ...] = ()  # the conditional modes of u
+
+    @property
+    def beta(self) -> Float[Array, " p"]:
+        return self.at.beta
+
+    @property
+    def extra(self) -> Extra:
+        return self.at.extra
+
+
 class Fitted(NamedTuple):
     """The engine's arguments at the estimates."""
 

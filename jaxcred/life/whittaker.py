@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcred.engine.design import Design
-from jaxcred.engine.lone_term import solve_lone
+from jaxcred.engine.fit import solve_lone
 from jaxcred.engine.methods import choose_model
 from jaxcred.engine.model import Grouping, Term
 from jaxcred.likelihoods import rows as by_row

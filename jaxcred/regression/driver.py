@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxcred.engine.fit import solve_mixed
 from jaxcred.engine.glm_fit import solve_glm
-from jaxcred.engine.model import Model, Problem
-from jaxcred.engine.solution import Solution
+from jaxcred.engine.model import Model, Problem, Solution
 from jaxcred.runtime.compiled import compiled
 from jaxcred.solvers.external import check_solver
 from jaxcred.tables.errors import JaxcredError, listing, quoted

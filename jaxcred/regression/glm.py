@@ -17,11 +17,18 @@ from jaxcred.engine.glm_fit import solve_glm
 from jaxcred.engine.glm_start import start_beta
 from jaxcred.engine.group_sums import sum_by
 from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import Fitted, Model, Modes, Problem, glm_vector, has_lone_dispersion
+from jaxcred.engine.model import (
+    Fitted,
+    Model,
+    Modes,
+    Problem,
+    Solution,
+    glm_vector,
+    has_lone_dispersion,
+)
 from jaxcred.engine.objectives.glm import covariance, log_likelihood_at
 from jaxcred.engine.posterior.averages import unit_means
 from jaxcred.engine.posterior.rerating import Targets
-from jaxcred.engine.solution import Solution
 from jaxcred.fitted.complement import checked_complement
 from jaxcred.fitted.description import Description, restore
 from jaxcred.fitted.estimates import collect_estimates

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.engine.lone_term import solve_lone
+from jaxcred.engine.fit import solve_lone
 from jaxcred.engine.model import Grouping, Model, Term
 from jaxcred.fitted.estimates import NOT_CONVERGED
 from jaxcred.likelihoods.families import POISSON

@@ -19,7 +19,7 @@ from jaxcred.solvers.drivers import Array, namespace
 
 
 class BlockedCholesky:
-    """A `Factor` that eliminates terms level by level, as the plan says, and the rest densely."""
+    """A `Cholesky` that eliminates terms level by level, as the plan says, and the rest densely."""
 
     def __init__(
         self, blocks: Blocks, plan: Plan, terms: int, axis_name: str | None = None

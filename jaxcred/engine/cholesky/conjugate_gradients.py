@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcred.engine.cholesky.blocks import Blocks, joined, product, spread
-from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.cholesky.factor import Cholesky
 from jaxcred.engine.cholesky.plan import Plan
 from jaxcred.engine.fields import FieldPrior
 from jaxcred.engine.group_sums import sum_by
@@ -36,7 +36,7 @@ def curvature_times(blocks: Blocks, plan: Plan, fields: dict[int, FieldPrior], x
 
 
 def conjugate_gradients(
-    times: Callable[[Vector], Vector], near: Factor, right: Vector
+    times: Callable[[Vector], Vector], near: Cholesky, right: Vector
 ) -> list[np.ndarray] | None:
     """H⁻¹·right, or None if H is not definite or `near` is too far from it."""
 

@@ -13,7 +13,7 @@ from jaxcred.engine.fields import FieldPrior
 from jaxcred.solvers.drivers import Array
 
 
-class Factor(Protocol):
+class Cholesky(Protocol):
     """Vectors are lists, with an array (levels, q) for each term, and perhaps one more for β."""
 
     logdet: Array  # of the effects' part
@@ -44,7 +44,7 @@ def factorise(
     terms: int,
     axis_name: str | None = None,
     fields: Mapping[int, FieldPrior] | None = None,
-) -> Factor:
+) -> Cholesky:
     """`blocks` are those of so many terms, and perhaps β's after them."""
     if fields:
         return SparseCholesky(blocks, plan, terms, fields, axis_name)

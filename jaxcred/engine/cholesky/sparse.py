@@ -41,7 +41,7 @@ def _paired(left: Array, right: Array, one: Array, other: Array) -> Array:
 
 
 class SparseCholesky:
-    """A `Factor`. `fields` are the priors of the sparse terms, whose diagonals `blocks` hold."""
+    """A `Cholesky`. `fields` are the priors of the sparse terms, whose diagonals `blocks` hold."""
 
     def __init__(
         self,

@@ -26,7 +26,7 @@ def block_sparse(blocks: Stack, rows: Any, columns: Any, levels: tuple[int, int]
 def sum_variances(
     plan: Plan, steps: Sequence[tuple[Stack, dict[int, Stack]]], blocks: Blocks, loads: list[Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """See `Factor.sum_variances`. The loads go through H's own elimination, and so stay sparse."""
+    """See `Cholesky.sum_variances`. The loads go through H's elimination, and so stay sparse."""
     count, rest, loads = loads[0].shape[0], range(plan.eliminated, len(loads)), list(loads)
 
     def placed(stack: Stack, a: int, b: int) -> Any:

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from jaxcred.engine.cholesky.blocks import product, spread
-from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.cholesky.factor import Cholesky
 from jaxcred.engine.fixed_part import coordinate_designs
 from jaxcred.engine.h_likelihood import Expansion, HLikelihood
 from jaxcred.engine.model import Model, Modes
@@ -37,13 +37,15 @@ _BATCH = 16_384  # rows
 class GaussHermite(Laplace):
     corrects_modes = False
 
-    def log_integral(self, h: HLikelihood, expansion: Expansion, factor: Factor) -> Array:
+    def log_integral(self, h: HLikelihood, expansion: Expansion, factor: Cholesky) -> Array:
         (centre,) = expansion.point
         modes, rule = Modes(h.at.beta[:0], (centre,)), quadrature_rule(h.model)
         terms = level_integrands(h, modes, factor.inverse_root(), rule, _stretches(h.model))[1]
         return jax.nn.logsumexp(terms, axis=0).sum() - (factor.logdet + centre.size * LOG_2PI) / 2
 
-    def integrate(self, h: HLikelihood, expansion: Expansion, factor: Factor, cov: Any) -> Integral:
+    def integrate(
+        self, h: HLikelihood, expansion: Expansion, factor: Cholesky, cov: Any
+    ) -> Integral:
         return _integrate(h, expansion, factor)
 
 
@@ -170,7 +172,7 @@ def level_integrands(
     return tuple(part.reshape(-1, *part.shape[2:])[: len(rule[0])] for part in stacked)
 
 
-def _integrate(h: HLikelihood, at_modes: Expansion, factor: Factor) -> Integral:
+def _integrate(h: HLikelihood, at_modes: Expansion, factor: Cholesky) -> Integral:
     """Each of h's slopes is averaged over the nodes, with the posterior's weights."""
     (centre,), of_law = at_modes.point, at_modes.priors[0]
     model, xp, whiten = h.model, namespace(centre), factor.inverse_root()

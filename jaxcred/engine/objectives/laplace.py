@@ -18,7 +18,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 from jaxcred.engine.cholesky.blocks import Blocks
-from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.cholesky.factor import Cholesky
 from jaxcred.engine.conditional_modes import ROUGH, decrement, find_modes, follow_modes, is_joined
 from jaxcred.engine.design import sums
 from jaxcred.engine.group_sums import across
@@ -51,7 +51,7 @@ class MarginalLikelihood(Objective):
         """The prior of each term's effects."""
         return h.term_priors()
 
-    def log_integral(self, h: HLikelihood, expansion: Expansion, factor: Factor) -> Array:
+    def log_integral(self, h: HLikelihood, expansion: Expansion, factor: Cholesky) -> Array:
         """log ∫exp(h), from h's expansion at the modes and the factor of H."""
         return expansion.value - factor.logdet / 2
 
@@ -95,7 +95,9 @@ class Laplace(MarginalLikelihood):
         """β's covariance as the determinant sees it: None where β is not integrated out."""
         return None
 
-    def integrate(self, h: HLikelihood, expansion: Expansion, factor: Factor, cov: Any) -> Integral:
+    def integrate(
+        self, h: HLikelihood, expansion: Expansion, factor: Cholesky, cov: Any
+    ) -> Integral:
         """`log_integral` with its partial derivatives. `cov` is from `integrated_beta`."""
         count, inverse = len(h.model.terms), factor.selected_inverse(cov)
         blocks: Blocks = {k: b for k, b in inverse.items() if cov is not None or k[1] < count}
@@ -111,8 +113,8 @@ class Laplace(MarginalLikelihood):
         return value + rest.value, gradient + xp.concatenate([xp.zeros_like(others), rest.gradient])
 
     def _at_modes(
-        self, h: HLikelihood, modes: Modes, solved: bool, rough: bool, near: Factor | None
-    ) -> tuple[Expansion, Factor]:
+        self, h: HLikelihood, modes: Modes, solved: bool, rough: bool, near: Cholesky | None
+    ) -> tuple[Expansion, Cholesky]:
         model = self.model
         if h.is_quadratic:  # H is free of the modes, so one factorisation serves for all
             first = h.second_order(unknowns(model, modes), hessians=self._hessians)
@@ -124,7 +126,7 @@ class Laplace(MarginalLikelihood):
         expansion = self.expand(h, point, self._hessians)
         return expansion, h.factor(expansion.hessian_blocks, expansion.priors)
 
-    def _earlier_factor(self, h: HLikelihood, params: Array, warm: WarmStart) -> Factor | None:
+    def _earlier_factor(self, h: HLikelihood, params: Array, warm: WarmStart) -> Cholesky | None:
         """H's factor from a point close by, which speeds up the search for the modes."""
         if warm.factored and (warm.factored[0] == params[self.width :]).all():  # only β has moved
             h.fields = warm.factored[1]
@@ -174,7 +176,7 @@ class Laplace(MarginalLikelihood):
 class Restricted(Laplace):
     """REML, or the adjusted profile h-likelihood: β is integrated out along with the effects."""
 
-    def log_integral(self, h: HLikelihood, expansion: Expansion, factor: Factor) -> Array:
+    def log_integral(self, h: HLikelihood, expansion: Expansion, factor: Cholesky) -> Array:
         of_beta = (len(factor.schur) * LOG_2PI - linalg.logdet(factor.schur)) / 2
         # The devices' objectives are added up, so each takes an equal share.
         return super().log_integral(h, expansion, factor) + of_beta / across(1, h.model.axis_name)

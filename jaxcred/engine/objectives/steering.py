@@ -9,14 +9,14 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from jaxcred.engine.cholesky.blocks import Blocks
-from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.cholesky.factor import Cholesky
 from jaxcred.engine.model import Model
 
 _LEAST = 1e-3  # of an entry: nearer to zero, the formula is lost in rounding
 
 
 def sd_curvature(
-    model: Model, params: np.ndarray, point: Sequence, factor: Factor, inverse: Blocks
+    model: Model, params: np.ndarray, point: Sequence, factor: Cholesky, inverse: Blocks
 ) -> np.ndarray | None:
     """For REML with several normal terms of one variance each, and None for any other model.
 

@@ -16,7 +16,15 @@ import numpy as np
 
 from jaxcred.engine.glm_start import start_extra
 from jaxcred.engine.h_likelihood import coefficients
-from jaxcred.engine.model import Model, Parameters, Problem, has_lone_dispersion, split, unpack
+from jaxcred.engine.model import (
+    Model,
+    Parameters,
+    Problem,
+    Solution,
+    has_lone_dispersion,
+    split,
+    unpack,
+)
 from jaxcred.engine.objectives.glm import log_likelihood_at
 from jaxcred.engine.penalised import dispersion
 from jaxcred.engine.penalised.active_set import ActiveSet, find_active_set
@@ -24,7 +32,6 @@ from jaxcred.engine.penalised.choice import Local, choose_weights, pilot_weights
 from jaxcred.engine.penalised.optimality import is_optimal
 from jaxcred.engine.penalised.penalty import Penalty
 from jaxcred.engine.penalised.whole_design import Evaluate, at_estimates
-from jaxcred.engine.solution import Solution
 from jaxcred.engine.start_values import find_start
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import report

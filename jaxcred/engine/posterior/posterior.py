@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcred.engine.cholesky.blocks import Blocks
-from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.cholesky.factor import Cholesky
 from jaxcred.engine.conditional_modes import find_modes, follow_modes
 from jaxcred.engine.design import forms
 from jaxcred.engine.fields import Graph
@@ -37,7 +37,7 @@ from jaxcred.solvers.quadrature import Rule
 
 
 def mean_less_mode(
-    h: HLikelihood, expansion: Expansion, factor: Factor, inverse: Blocks, count: int
+    h: HLikelihood, expansion: Expansion, factor: Cholesky, inverse: Blocks, count: int
 ) -> list[Array]:
     """−½H⁻¹∇log det H for the first `count` terms: the first correction of a mode for skew."""
     return factor.solve(logdet_gradient(h, expansion, inverse, h.model.random, count)[1])

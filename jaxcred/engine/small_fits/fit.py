@@ -10,13 +10,13 @@ from jaxcred.engine.model import (
     Modes,
     Parameters,
     Problem,
+    Solution,
     extra_errors,
     unpack_extra,
 )
 from jaxcred.engine.small_fits.objective import MOST_PASSES, Pass, SmallFit
 from jaxcred.engine.small_fits.one_intercept import OneIntercept
 from jaxcred.engine.small_fits.two_intercepts import TwoIntercepts
-from jaxcred.engine.solution import Solution
 from jaxcred.engine.tiles import TILE
 from jaxcred.likelihoods.families import BINOMIAL, GAMMA, POISSON, is_kind
 from jaxcred.solvers import linalg
@@ -85,11 +85,9 @@ def solve_small(model: Model, problem: Problem, beta: np.ndarray) -> Solution | 
     units[spreads] = np.copysign(1 / bases, params[spreads])
     constants = 0 if len(raw) else constant_derivatives(model, at, problem, 0).value
     return Solution(
-        beta=at.beta,
         cov=joint[:p, :p],
         llf=last.value + constants,
         scale=at.extra.get(family.dispersion or "", np.ones(())),
-        extra=at.extra,
         extra_bse=extra_errors(family, raw, (), joint.diagonal()[spreads.stop :]),
         at=at._replace(shapes=(beta[:0],) * count, raw=None, bases=tuple(bases[:, None, None])),
         entries=tuple(np.where(is_zero, 0, sds / bases)[:, None]),

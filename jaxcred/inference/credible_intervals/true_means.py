@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcred.engine.cholesky.blocks import Blocks
-from jaxcred.engine.cholesky.factor import Factor
+from jaxcred.engine.cholesky.factor import Cholesky
 from jaxcred.engine.cholesky.sum_variances import block_sparse
 from jaxcred.engine.design import Design, sums
 from jaxcred.engine.h_likelihood import (
@@ -65,7 +65,7 @@ class _Around(NamedTuple):
     point: list[np.ndarray]
     expansion: Expansion
     hessian_blocks: Blocks  # the expansion's, unless those give no definite H
-    factor: Factor
+    factor: Cholesky
 
 
 class TrueMeans:

@@ -11,8 +11,7 @@ import numpy as np
 
 from jaxcred.engine.design import Design
 from jaxcred.engine.glm_fit import solve_glm
-from jaxcred.engine.model import Model, Problem
-from jaxcred.engine.solution import Solution
+from jaxcred.engine.model import Model, Problem, Solution
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.models.linear.experience import summarise
