@@ -1,4 +1,4 @@
-"""The options --complement and --constraint, as Python's arguments."""
+"""The options --complement, --constraint and --base, as Python's arguments."""
 
 import re
 from pathlib import Path
@@ -23,6 +23,18 @@ def open_complement(text: str) -> Any:
     if path := complement_file(text):
         return open_models([path], Typed())[0]
     return float(text) if re.fullmatch(r"\d*\.?\d+", text) else text
+
+
+def parse_bases(entries: list[str]) -> dict[str, str]:
+    bases = {}
+    for entry in entries:
+        factor, sign, level = entry.partition("=")
+        if not sign:
+            raise JaxcredError(
+                f"--base needs a factor and its level, as in usage=private, not {quoted(entry)}."
+            )
+        bases[factor.strip()] = level.strip()
+    return bases
 
 
 def parse_constraints(entries: list[str]) -> dict[str, list]:

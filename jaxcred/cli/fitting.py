@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 import jaxcred
-from jaxcred.cli.complements import open_complement, parse_constraints
+from jaxcred.cli.complements import open_complement, parse_bases, parse_constraints
 from jaxcred.cli.options import Model, Source
 from jaxcred.cli.output import say
 from jaxcred.cli.reading import read, read_pairs, select
@@ -59,8 +59,10 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         raise JaxcredError("A GLM has no choice of method: leave out --method.")
     if name == "glm" and model.period is not None:
         raise JaxcredError("A GLM has no groups to update: leave out --period.")
-    if name == _CLASSICAL and model.constraint:
-        raise JaxcredError("Bühlmann-Straub has no relativities: leave out --constraint.")
+    if name == _CLASSICAL and (model.constraint or model.base):
+        raise JaxcredError(
+            "Bühlmann-Straub has no relativities: leave out --constraint and --base."
+        )
 
     constraints = parse_constraints(model.constraint or [])
     complement = None if model.complement is None else open_complement(model.complement)
@@ -79,6 +81,7 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         own = ("model", "part", "borders", "constraint")
         options = {k: v for k, v in options.items() if k not in own}
         options |= {"complement": complement, "constraints": constraints}
+        options |= {"base": parse_bases(model.base or [])}
         options |= {"correlations": graphs} if graphs else {}
         return getattr(jaxcred, name)(data=table, formulas=formulas, **options), table
 

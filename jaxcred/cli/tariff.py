@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxcred
+from jaxcred.cli.complements import parse_bases, parse_constraints
 from jaxcred.cli.fitting import label_columns
 from jaxcred.cli.models import Typed, open_models
 from jaxcred.cli.options import Source, Where, option
@@ -29,6 +30,10 @@ def tariff(
         ),
     ] = None,
     base: Annotated[list[str] | None, option("A base level. May repeat.", "FACTOR=LEVEL")] = None,
+    constraint: Annotated[
+        list[str] | None,
+        option("Such as age=decreasing, beside the fits' own. May repeat.", "TEXT"),
+    ] = None,
     edit: Annotated[
         list[str] | None, option("Set a relativity. May repeat.", "FACTOR=LEVEL=VALUE")
     ] = None,
@@ -54,25 +59,24 @@ def tariff(
         raise JaxcredError("--observed names a column of the file that --validate gives: add that.")
     if where is not None and data is None and validate is None:
         raise JaxcredError("--where chooses among the rows of --data or --validate: add one.")
-    edits, bases = _edits(edit or []), {}
-    for entry in base or []:
-        factor, sign, level = entry.partition("=")
-        if not sign:
-            raise JaxcredError(
-                f"--base needs a factor and its level, as in usage=private, not {quoted(entry)}."
-            )
-        bases[factor.strip()] = level.strip()
+    edits, bases = _edits(edit or []), parse_bases(base or [])
+    constraints = parse_constraints(constraint or []) or None
     fits = open_models([path for path in (frequency, severity) if path is not None], typed)
     labels = [name for fit in fits for name in label_columns(fit)]
     table = None if data is None else read(Source(data, where), labels)
     is_made = fits[0].kind == "tariff"
     if is_made and (severity or bases):
         raise JaxcredError("A tariff has its severity and its base levels already: give neither.")
+    if is_made and constraints:
+        raise JaxcredError(
+            "--constraint needs the fits' rows: give the fits, and not their tariff."
+        )
     is_changed = is_made or bool(edits) or decimals is not None
     if is_changed and total is not None and table is None:
         raise JaxcredError("To collect a total after a change, give the policies with --data.")
     with progress("Tabulating"):
         options = {"base": bases, "total": None if is_changed else total, "data": table}
+        options |= {"constraints": constraints}
         made = fits[0] if is_made else jaxcred.tariff(*fits, **options)  # type: ignore[arg-type]
         made = made.edit(edits) if edits else made
         made = made if decimals is None else made.round(decimals)

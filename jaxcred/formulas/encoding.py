@@ -89,6 +89,7 @@ class Encoding:
         self.penalised = _penalised(self.terms)
         self._ordinary = [t for t in self.terms if t.factors[0].expr not in self.penalised]
         self.ordinary_width = 0
+        self.free_level: str | None = None  # a penalised term that stands in for the intercept
         self.labels: dict[str, pd.Index] = {}
         self.names: list[str] = []
         self.main_effects: dict[str, Levels] = {}  # the fitted rows' categorical terms
@@ -214,6 +215,11 @@ class Encoding:
                 known &= np.append(match(self.labels[name], value.labels) >= 0, False)[value.codes]
         return known
 
+    @property
+    def has_level(self) -> bool:
+        """Whether it has an intercept, or an unpenalised factor that stands in for one."""
+        return any(map(self.is_discrete, self._ordinary))
+
     def is_discrete(self, term: Term) -> bool:
         return all(factor.expr in self.labels for factor in factors_of(term))
 
@@ -221,12 +227,13 @@ class Encoding:
         encoded = self._encode_ordinary(values, size) if self._ordinary else Encoded({}, [], size)
         start = len(encoded.dense) + sum(len(block.positions) for block in encoded.blocks)
         self.ordinary_width, names = start, self.names[:start]
-        has_level = any(map(self.is_discrete, self._ordinary))  # an intercept, or its stand-in
+        has_level = self.has_level
         for name in self.penalised:
             labels, is_lasso = self.labels[name], self._takes_new(name)
             first = int(has_level and not is_lasso)
             table = np.eye(len(labels) + is_lasso, len(labels))[:, first:]
-            has_level |= not is_lasso
+            if not (has_level or is_lasso):
+                has_level, self.free_level = True, name
             where = np.arange(len(names), len(names) + len(labels) - first)
             if len(where):
                 encoded.blocks.append(Block(where, values[name].codes, table))

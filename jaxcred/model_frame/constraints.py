@@ -12,6 +12,7 @@ from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, plain, quoted
 
 DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_SLACK = 1e-5  # the share of a premium by which it may break a rule, as a curve between its knots
 _EXAMPLE = '{"age": "decreasing", "usage": {"taxi": (1.0, 1.5), "van": 1.2}}'
 
 
@@ -63,6 +64,48 @@ def _bounded(column: str, level: Any, value: Any) -> Constraint:
                 )
             return Constraint(column, None, level, float(low), float(high))
     raise JaxcredError(f"{name} is {quoted(value)}: give a positive relativity, or (low, high).")
+
+
+def parse_bases(base: Any) -> list[list]:
+    """Pairs of a column and its base level."""
+    if not isinstance(base, Mapping | None):
+        raise JaxcredError('base must be a dict of levels by factor, such as {"usage": "private"}.')
+    return [[str(column), level] for column, level in (base or {}).items()]
+
+
+def breaches(column: Any, means: np.ndarray, logs: np.ndarray) -> list[str]:
+    """In words, each rule of a `RuledColumn` that some predictions break.
+
+    `means` has a row for each policy, and a column for each of the column's values. `logs` has
+    them on the scale on which relativities add.
+    """
+    values, found = column.values, []
+    for rule in column.rules:
+        if rule.direction:
+            rising = DIRECTIONS[rule.direction] * means
+            peaks = np.maximum.accumulate(rising, axis=1)
+            least = 1e-3 * abs(means).max(axis=1, keepdims=True)  # for means that pass through 0
+            falls = (peaks - rising) / np.maximum(abs(peaks), least + 1e-300)
+            row, at = np.unravel_index(np.argmax(falls), falls.shape)
+            if falls[row, at] > _SLACK:
+                start = values[np.argmax(rising[row, : at + 1])]
+                found.append(
+                    f"{quoted(str(rule))}, by {100 * falls[row, at]:.2g}% from {_shown(start)} to "
+                    f"{_shown(values[at])}"
+                )
+            continue
+        ratios = np.exp(logs[:, column.places(rule.level)] - logs[:, [column.reference]]).ravel()
+        excess = np.maximum(rule.low / ratios, ratios / rule.high) - 1
+        if excess.max() > _SLACK:
+            against = _shown(values[column.reference])
+            found.append(
+                f"{quoted(str(rule))}, with {ratios[excess.argmax()]:.4g} against {against}"
+            )
+    return found
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else plain(value)
 
 
 def as_argument(constraints: list[Constraint]) -> dict[str, list]:

@@ -37,6 +37,8 @@ class Definition:
     """The part of `ModelData` that holds no row. It serves fitted rows and new ones alike."""
 
     constraints: list[Constraint]
+    base: list[list]  # pairs of a column and the level that its relativities are measured against
+    complement_shift = 0.0  # on the link's scale, where the family's mean is not its expectation
     complement: Complement | None
     correlations: dict[str, Any]
 
@@ -120,14 +122,15 @@ class Definition:
         self.complement, notes = self.complement.in_unit(self.unit, data.assign(**arrays))
         return notes
 
-    def _current(self, frame: pd.DataFrame) -> np.ndarray | None:
+    def complement_at(self, frame: pd.DataFrame) -> np.ndarray | None:
+        """Each row's current rate, on the link's scale."""
         if self.complement is not None:
             rates = self.complement.rates(frame)
         elif name := self.roles.get("complement"):
             rates = numbers(frame[name], name)
         else:
             return None
-        return on_link_scale(rates, self.family, frame.index)
+        return on_link_scale(rates, self.family, frame.index) + self.complement_shift
 
     @property
     def formulas(self) -> dict[str, str]:

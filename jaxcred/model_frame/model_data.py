@@ -12,7 +12,7 @@ from jaxcred.formulas.estimability import Relation, find_relation
 from jaxcred.likelihoods.family import Family
 from jaxcred.model_frame.bounds import check_bounds, check_within_bounds
 from jaxcred.model_frame.complement import Complement
-from jaxcred.model_frame.constraints import Constraint, parse_constraints
+from jaxcred.model_frame.constraints import Constraint, parse_bases, parse_constraints
 from jaxcred.model_frame.conversion import column_doubts
 from jaxcred.model_frame.definition import Definition
 from jaxcred.model_frame.formula import expand_dot, parse_formula
@@ -92,9 +92,10 @@ class ModelData(Definition):
         period: str | None = None,
         complement: Any = None,
         constraints: Any = None,
+        base: Any = None,
         **given: Any,
     ) -> None:
-        self.constraints = parse_constraints(constraints)
+        self.constraints, self.base = parse_constraints(constraints), parse_bases(base)
         self.complement = complement if isinstance(complement, Complement) else None
         given["complement"] = None if self.complement else complement
         choose("option for missing values", missing, ("raise", "drop"))
@@ -150,7 +151,7 @@ class ModelData(Definition):
     def _sample(self, frame: pd.DataFrame, measures: Measures, encoded: list[Encoded]) -> Sample:
         end = 1 + len(self.effects)
         return Sample(
-            frame, measures, encoded[0], encoded[1:end], encoded[end:], self._current(frame)
+            frame, measures, encoded[0], encoded[1:end], encoded[end:], self.complement_at(frame)
         )
 
     @property
@@ -258,6 +259,12 @@ class ModelData(Definition):
             self.sample = self._sample(frame, measures, encoded)
         return gaps
 
+    def shift_complement(self, shift: float) -> None:
+        """Add this to the complement on the link's scale, in place of any earlier shift."""
+        assert self.sample.complement is not None
+        moved = self.sample.complement + (shift - self.complement_shift)
+        self.sample, self.complement_shift = self.sample._replace(complement=moved), shift
+
     def _with_frame(self, frame: pd.DataFrame) -> "ModelData":
         """For other rows, which are to be encoded as these were."""
         later = object.__new__(type(self))  # `copy` would encode every row again
@@ -363,7 +370,7 @@ class ModelData(Definition):
             known &= encoding.is_known(encoding.evaluate(self.frame), len(self.frame))
         try:
             if (known & ~self.live).any():
-                self._current(self.frame[known & ~self.live])
+                self.complement_at(self.frame[known & ~self.live])
         except JaxcredError:  # the complement need not price rows that count for nothing
             known = self.live
         measures = Measures(*(part[known] for part in self.measures))
@@ -399,6 +406,7 @@ class ModelData(Definition):
         named |= {"frame": self.frame, "aliased": self.aliased, "legacy": self.legacy}
         named |= self.history.state(self.frame)
         named["constraints"] = [list(constraint) for constraint in self.constraints]
+        named |= {"base": self.base, "complement_shift": self.complement_shift}
         # A function cannot be saved, so `load` asks for it again.
         matrices = {k: v for k, v in self.correlations.items() if isinstance(v, pd.DataFrame)}
         bases = [[i, basis._asdict()] for i, parts in self.bases.items() for basis in parts]
@@ -420,6 +428,7 @@ class ModelData(Definition):
         data = cls.__new__(cls)
         data.complement = complement
         data.constraints = [Constraint(*saved) for saved in state.get("constraints", ())]
+        data.base, data.complement_shift = state.get("base", []), state.get("complement_shift", 0.0)
         data.correlations = dict(correlations or {}) | state.get("correlations", {})
         given = state["roles"], state["groups"], state["legacy"], state.get("formulas", {})
         data._define(state["formula"], family, *given)

@@ -44,6 +44,7 @@ from jaxcred.model_frame.arrays import sample_rows
 from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.regression import driver
 from jaxcred.regression.penalised.fitting import solve_selecting
+from jaxcred.regression.penalised.verification import under_rules
 from jaxcred.regression.result import RegressionResult
 from jaxcred.results.own_parts import checked_family
 from jaxcred.results.premium_table import premium_table
@@ -68,6 +69,7 @@ def glm(
     formulas: Mapping[str, str] | None = None,
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
+    base: Mapping[str, Any] | None = None,
     device: Any = None,
     solver: Any = None,
 ) -> "GLMResult":
@@ -79,15 +81,20 @@ def glm(
     `complement` is a tariff, a fit or a column of rates, from which the formula then departs.
     `constraints` are by column: "increasing", "decreasing", or by level a relativity or its
     (low, high), as in {"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}.
+    `base` gives by column the level that a relativity is measured against, by default the first.
     `device` is a JAX device or its name, such as "gpu", on which the fit runs as one program.
     `solver` is a jaxopt solver class or an optax optimiser, in place of Newton's method.
     """
     family = checked_family(family, link)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
-    given |= {"complement": checked_complement(complement), "constraints": constraints}
+    given |= {
+        "complement": checked_complement(complement),
+        "constraints": constraints,
+        "base": base,
+    }
     table = ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
     with driver.solving(device, solver):
-        return fit_glm_table(table)
+        return under_rules(table, fit_glm_table)
 
 
 def fit_glm_table(table: ModelData) -> "GLMResult":

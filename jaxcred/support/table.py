@@ -485,6 +485,20 @@ FEATURES = {
             "constrain: give it a single term of its own.",
         },
     ),
+    "shared_rule": Feature(
+        "A constraint that a tariff breaks, on a column that several of its tables share",
+        {
+            "tariff": "The tariff breaks the constraint {rule}. {column} is in {terms}, so no one "
+            "table can mend that: take it out of the others, or lift the rule with constraints=.",
+        },
+    ),
+    "squared_complement": Feature(
+        "One complement for both the frequency and the severity",
+        {
+            "tariff": "Both fits have the same complement, so their product would hold its "
+            "relativities of {factors} twice: give the complement to one fit alone.",
+        },
+    ),
     "complement_interaction": Feature(
         "A constraint on a column that is in an interaction of the complement",
         {

@@ -11,7 +11,7 @@ from jaxcred.model_frame.exposure import Size, constant_ratio
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, quoted
-from jaxcred.tariffs.keys import Key, Learned
+from jaxcred.tariffs.keys import Key, Learned, match_loosely
 from jaxcred.tariffs.look_up import CONTINUED
 from jaxcred.tariffs.sizes import tabulated_offsets
 
@@ -91,7 +91,22 @@ class CurrentTariff:
                 values += key.labels.tolist()
         return pd.Index(values, object).unique()
 
-    def base(self, column: str) -> Any:
+    def labels(self, column: str) -> pd.Index:
+        """The levels of a column of text in the tables' order. It may hold bands' own names."""
+        labels = []
+        for key in (key for factor in self._factors(column) for key in self.tariff.keys_of(factor)):
+            if key.band is None and source_columns(key.columns) == key.columns:
+                starts = [band.first for band in key.bounds or ()]
+                order = [*np.argsort(starts), *range(len(starts), len(key.labels))]
+                labels += key.labels[order].tolist()
+        return pd.Index(labels, object).unique()
+
+    @staticmethod
+    def places_among(known: pd.Index, labels: Any) -> np.ndarray:
+        """Each label's place, or −1, as a typed table matches them."""
+        return match_loosely(known, pd.Index(labels, tupleize_cols=False))
+
+    def base(self, column: str, is_number: bool) -> Any:
         """The value of a column at which its table is 1, or None if it has no one such table."""
         keys = [
             key for key in self.tariff.keys if list(map(folded, key.columns)) == [folded(column)]
@@ -99,7 +114,7 @@ class CurrentTariff:
         if len(keys) != 1 or keys[0].base >= len(keys[0].labels):
             return None
         key, bands = keys[0], keys[0].bands() or []
-        if key.base < len(bands):
+        if is_number and key.base < len(bands):
             return bands[key.base].example
         return key.labels[key.base] if key.band is None else None
 

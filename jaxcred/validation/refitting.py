@@ -40,6 +40,7 @@ def refit(fit: Any, data: ModelData | None, rows: pd.DataFrame, **ratios: Any) -
         return cglm(fit.formula, rows, fit.family, cluster=data.groups[0], **roles, **fit.options)
     estimator, options = _mixed_options(fit) if isinstance(fit, MixedResult) else (glm, {})
     options |= {"formulas": data.formulas, "constraints": as_argument(data.constraints)}
+    options["base"] = dict(data.base)
     if data.complement is not None:
         options["complement"] = data.complement
     again = estimator(fit.formula, rows, fit.family, **roles, **options)

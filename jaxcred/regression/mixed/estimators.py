@@ -19,6 +19,7 @@ from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.regression.mixed.mixed_result import MixedResult
 from jaxcred.regression.mixed.moment_fitting import fit_by_moments
 from jaxcred.regression.mixed.moment_result import MomentResult
+from jaxcred.regression.penalised.verification import under_rules
 from jaxcred.results.own_parts import checked_correlations, checked_family, checked_law
 from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
@@ -44,6 +45,7 @@ def glmm(
     period: str | None = None,
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
+    base: Mapping[str, Any] | None = None,
     device: Any = None,
     solver: Any = None,
 ) -> MixedResult:
@@ -59,15 +61,16 @@ def glmm(
     choose("value of reml", reml, (None, True, False))
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
-    given |= {"complement": checked_complement(complement), "constraints": constraints}
+    given |= {
+        "complement": checked_complement(complement),
+        "constraints": constraints,
+        "base": base,
+    }
     table = ModelData(
         formula, data, checked_family(family, link), missing=missing, period=period, **given
     )
     with driver.solving(device, solver):
-        if _has_only_fixed_smooths(table):
-            return cast(MixedResult, fit_glm_table(table))
-        found = fit_table(table, laws.NORMAL, method, nodes=nodes, reml=reml)
-    return _checked(MixedDescription(table, laws.NORMAL, *found))
+        return under_rules(table, lambda t: _fit(t, laws.NORMAL, method, nodes=nodes, reml=reml))
 
 
 @in_float64
@@ -90,6 +93,7 @@ def hglm(
     period: str | None = None,
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
+    base: Mapping[str, Any] | None = None,
     device: Any = None,
     solver: Any = None,
 ) -> MixedResult:
@@ -109,17 +113,24 @@ def hglm(
     law = checked_law(random, family)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
     given |= {"formulas": formulas, "correlations": checked_correlations(correlations)}
-    given |= {"complement": checked_complement(complement), "constraints": constraints}
+    given |= {
+        "complement": checked_complement(complement),
+        "constraints": constraints,
+        "base": base,
+    }
     table = ModelData(formula, data, family, missing=missing, period=period, **given)
     if method == "moments":
         if device is not None or solver is not None:
             raise refusal("solver" if device is None else "device", "moments")
-        return MomentResult(fit_by_moments(table, law, variance))
+        return under_rules(table, lambda t: MomentResult(fit_by_moments(t, law, variance)))
     with driver.solving(device, solver):
-        if _has_only_fixed_smooths(table):
-            return cast(MixedResult, fit_glm_table(table))
-        found = fit_table(table, law, method, variance)
-    return _checked(MixedDescription(table, law, *found))
+        return under_rules(table, lambda t: _fit(t, law, method, variance))
+
+
+def _fit(table: ModelData, law: laws.Law, *method: Any, **options: Any) -> MixedResult:
+    if _has_only_fixed_smooths(table):
+        return cast(MixedResult, fit_glm_table(table))
+    return _checked(MixedDescription(table, law, *fit_table(table, law, *method, **options)))
 
 
 def _has_only_fixed_smooths(table: ModelData) -> bool:

@@ -1,7 +1,7 @@
 """A user's constraints as rows of a matrix on the coefficients.
 
 The design is evaluated at one fitted row with the column set to each of its values, so any term of
-one column can be constrained. A tariff that is the complement adds its own log relativities.
+one column can be constrained. The complement and the offsets add their own log relativities.
 """
 
 from typing import Any, NamedTuple
@@ -10,18 +10,24 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.arithmetic import source_columns
+from jaxcred.formulas.penalised import short_name
 from jaxcred.formulas.terms import factors_of
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.links import LOG, LOGIT
+from jaxcred.model_frame.books import volumes
 from jaxcred.model_frame.constraints import DIRECTIONS, Constraint
 from jaxcred.model_frame.model_data import ModelData
+from jaxcred.regression.penalised.ruled_columns import (
+    RuledColumn,
+    column_of,
+    given_bases,
+    probe_rows,
+    ruled_columns,
+)
 from jaxcred.support.refusals import refusal
-from jaxcred.tables.codes import distinct
 from jaxcred.tables.columns import folded, is_numeric
-from jaxcred.tables.errors import JaxcredError, listing, plain, quoted
-from jaxcred.tables.labels import match
+from jaxcred.tables.errors import JaxcredError, held_warnings, listing, plain, quoted
 
-_PROBES = 1_000  # values of a number at which a curve is constrained
 _ROUNDING = 1e-10
 
 
@@ -35,45 +41,50 @@ class Row(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """A column's values in order. At each, η = design·β + current, up to a constant."""
+    """At each of a column's values, η = design·β + current, up to a constant."""
 
-    values: pd.Index
+    column: RuledColumn
     design: np.ndarray
     current: np.ndarray
-    levels: pd.Index | None  # the term's own name for each value, if it is categorical
     is_rising: bool  # whether the term's columns are those of a monotone smooth
 
 
 def constraint_rows(data: ModelData) -> list[Row]:
     """Without rows that always hold. Contradictions are refused."""
-    by_column: dict[str, list[Constraint]] = {}
     for constraint in data.constraints:
-        by_column.setdefault(_column_of(data, constraint.column), []).append(constraint)
-    rows = []
-    for column, constraints in by_column.items():
-        named = [each.level for each in constraints if not each.direction]
-        scale = _scale(data, column, named)
-        if len({each.direction for each in constraints} - {None}) > 1:
-            raise _contradiction([str(each) for each in constraints if each.direction])
-        own = [row for constraint in constraints for row in _rows(data, constraint, scale)]
-        rows += _consistent(own)
+        _expressions(data, column_of(data, constraint.column))
+    rows = _level_rows(data)
+    for column in ruled_columns(data):
+        scale = _scale(data, column)
+        if len({rule.direction for rule in column.rules} - {None}) > 1:
+            raise _contradiction([str(rule) for rule in column.rules if rule.direction])
+        rows += _consistent([row for rule in column.rules for row in _rows(data, rule, scale)])
     return rows
 
 
-def _column_of(data: ModelData, name: str) -> str:
-    """A constraint names a column, or the term that reads it."""
-    expressions = data.fixed.expressions
-    if name in expressions and len(expressions[name].columns) == 1:
-        return expressions[name].columns[0]
-    alike = [column for column in data.fixed.columns if folded(column) == folded(name)]
-    if alike:
-        return name if name in alike else alike[0]
-    if folded(name) in map(folded, data.group_columns):
-        raise refusal("constraints", "constrained_group", column=quoted(name))
-    raise JaxcredError(
-        f"A constraint names {quoted(name)}, which no fixed term of the formula reads: add a term "
-        f"for it, or choose from {listing(data.fixed.columns, limit=15) or 'none'}."
-    )
+def _level_rows(data: ModelData) -> list[Row]:
+    """Under a complement, a formula without an intercept holds the level of the rates.
+
+    The penalty on a term's steps leaves its level free, so one value has no departure: the base
+    level, or else the middle one by volume.
+    """
+    fixed, sample = data.fixed, data.sample
+    if sample.complement is None or (term := fixed.free_level) is None:
+        return []
+    codes, columns = fixed.evaluate(sample.frame)[term].codes, fixed.expressions[term].columns
+    order = np.argsort(codes, kind="stable")
+    volume = np.cumsum(volumes(data, sample.measures)[order])
+    like = order[[np.searchsorted(volume, volume[-1] / 2)]]
+    base = data.tariff and data.tariff.base(columns[0], is_numeric(sample.frame[columns[0]]))
+    base = given_bases(data).get(columns[0], base)
+    row = sample.frame.iloc[like]
+    if base is not None:
+        at_base = probe_rows(data, columns[0], pd.Index([base]), like)
+        row = at_base if fixed.is_known(fixed.evaluate(at_base), 1)[0] else row
+    design = fixed.apply(fixed.evaluate(row), row.index).matrix()[0]
+    own = np.array([name.startswith(f"{short_name(term)}[") for name in fixed.names])
+    label = f"no departure at {plain(columns[0])} = {plain(row[columns[0]].iloc[0])}"
+    return [Row(design * own, 0.0, True, f"{label}, which holds the level")]
 
 
 def _expressions(data: ModelData, column: str) -> list[str]:
@@ -97,49 +108,36 @@ def _expressions(data: ModelData, column: str) -> list[str]:
     return names
 
 
-def _scale(data: ModelData, column: str, named: list[Any]) -> Scale:
-    fixed, frame, names = data.fixed, data.sample.frame, _expressions(data, column)
-    values, is_number = distinct(frame[column]).labels, is_numeric(frame[column])
-    is_factor, tariff = names[0] in fixed.labels, data.tariff
-    if is_number and not is_factor and len(values) > _PROBES:
-        values = values[np.linspace(0, len(values) - 1, _PROBES).round().astype(int)]
-    count, whole = len(values), is_number and not np.any(values.to_numpy(float) % 1)
-    listed = pd.Index([]) if tariff is None else tariff.listed(column, whole)
-    if is_number:
-        wanted = pd.to_numeric(pd.Series([*named, *listed], dtype=object), errors="coerce")
-        more = pd.Index(wanted[np.isfinite(wanted.astype(float))].unique(), float)
-        more = more.astype(int) if whole and not np.any(more % 1) else more
-        values = values.append(more[~more.isin(values)]) if len(more) else values
-    elif names[0].startswith("lasso("):
-        values = values.append(listed[match(values, listed) < 0])
+def _scale(data: ModelData, column: RuledColumn) -> Scale:
+    fixed, names = data.fixed, _expressions(data, column.name)
+    rows = probe_rows(data, column.name, column.values)
+    with held_warnings():  # of made-up rows
+        design = fixed.apply(fixed.evaluate(rows), rows.index).matrix()
+        current = _offsets(data, column.name, rows)
+        if (tariff := data.tariff) is not None:
+            logs = tariff.log_relativities(column.name, rows)
+            if data.family.link != LOG and logs.any():
+                raise refusal("constraints", "relativity_without_log", link=data.family.link.name)
+        if folded(column.name) in map(folded, data.complement_columns):
+            current = current + data.complement_at(rows)
+    if not np.isfinite(current).all():
+        raise JaxcredError(
+            f"An offset has no value at {quoted(column.values[~np.isfinite(current)][0])} of "
+            f"{quoted(column.name)}, so the column cannot be constrained there."
+        )
+    is_rising = len(names) == 1 and names[0].startswith("s(")
+    return Scale(column, design, current - current[0], is_rising)
 
-    def probes(values: pd.Index) -> pd.DataFrame:
-        rows = frame.iloc[:1][fixed.columns].iloc[np.zeros(len(values), int)].reset_index(drop=True)
-        return rows.assign(**{column: values})
 
-    if len(values) > count:
-        values = values[fixed.is_known(fixed.evaluate(probes(values)), len(values))]
-    values = values.sort_values() if is_number else values
-    rows = probes(values)
-    evaluated, levels = fixed.evaluate(rows), None
-    design = fixed.apply(evaluated, rows.index).matrix()
-    if is_factor:
-        codes, labels = evaluated[names[0]]
-        levels = labels[codes]
-        if not is_number:  # in the term's own order, with the levels that it lacks last
-            order = np.argsort(match(fixed.labels[names[0]], labels)[codes] % (len(values) + 1))
-            values, levels, design, rows = (
-                values[order],
-                levels[order],
-                design[order],
-                rows.iloc[order],
-            )
-    current = np.zeros(len(values))
-    if tariff is not None and data.family.link == LOG:
-        current = tariff.log_relativities(column, rows)
-    elif tariff is not None and tariff.log_relativities(column, rows).any():
-        raise refusal("constraints", "relativity_without_log", link=data.family.link.name)
-    return Scale(values, design, current, levels, len(names) == 1 and names[0].startswith("s("))
+def _offsets(data: ModelData, column: str, rows: pd.DataFrame) -> np.ndarray:
+    """The sum of those that read the column. A rule is on the rate, so without the exposure."""
+    total = np.zeros(len(rows))
+    for offset in data.offsets:
+        if column in offset.columns:
+            total += np.asarray(offset.evaluate(rows), float)
+    if name := data.roles.get("offset"):
+        total += rows[name].to_numpy(float)
+    return total - np.log(data.unit.row_exposures(rows)) if data.unit.exposure_offsets else total
 
 
 def _rows(data: ModelData, constraint: Constraint, scale: Scale) -> list[Row]:
@@ -147,21 +145,14 @@ def _rows(data: ModelData, constraint: Constraint, scale: Scale) -> list[Row]:
         return _monotone_rows(data, constraint, scale)
     if data.family.link not in (LOG, LOGIT):
         raise refusal("constraints", "relativity_without_log", link=data.family.link.name)
-    wanted = pd.Index([constraint.level], tupleize_cols=False)
-    places = [at for at in match(scale.values, wanted) if at >= 0]
-    if not places and scale.levels is not None:  # a band, by its name
-        places = np.flatnonzero(match(wanted, scale.levels) == 0).tolist()
-    if not places:
-        known = scale.values if scale.levels is None else scale.levels.unique()
-        raise JaxcredError(
-            f"A constraint names the level {quoted(constraint.level)}, which "
-            f"{quoted(constraint.column)} does not have: choose from "
-            f"{listing(known.tolist(), limit=15)}."
-        )
+    column, base = scale.column, scale.column.reference
     rows, (low, high) = [], np.log([constraint.low, constraint.high])
-    label = f"{constraint}, against {plain(scale.values[0])}"
-    for at in places:
-        step, current = scale.design[at] - scale.design[0], scale.current[at] - scale.current[0]
+    label = f"{constraint}, against {plain(column.values[base])}"
+    for at in column.places(constraint.level):
+        step, current = (
+            scale.design[at] - scale.design[base],
+            scale.current[at] - scale.current[base],
+        )
         if low > -np.inf:
             rows.append(Row(step, low - current, low == high, label))
         if low < high < np.inf:
@@ -174,12 +165,14 @@ def _monotone_rows(data: ModelData, constraint: Constraint, scale: Scale) -> lis
     ends = by_row.linked(data.family, np.array([0.3, 0.6]))
     sign = DIRECTIONS[str(constraint.direction)] * (-1 if ends[1] < ends[0] else 1)
     steps, current = sign * np.diff(scale.design, axis=0), sign * np.diff(scale.current)
-    if scale.is_rising and not current.any():  # then the curve is monotone between the values too
+    if (
+        scale.is_rising and abs(current).max(initial=0) < 1e-13
+    ):  # then the curve is monotone between the values too
         for direction in (1, -1):
             if (direction * steps >= -_ROUNDING).all():
                 units = np.eye(steps.shape[1])[abs(steps).sum(axis=0) > 0]
                 return [Row(direction * unit, 0.0, False, str(constraint)) for unit in units]
-    pairs = zip(steps, current, scale.values[:-1], scale.values[1:], strict=True)
+    pairs = zip(steps, current, scale.column.values[:-1], scale.column.values[1:], strict=True)
     return [
         Row(step, -change, False, f"{constraint} from {plain(lower)} to {plain(upper)}")
         for step, change, lower, upper in pairs

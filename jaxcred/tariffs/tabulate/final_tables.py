@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.formulas.penalised import short_name
+from jaxcred.regression.penalised.ruled_columns import given_bases
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.codes import distinct
 from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, choose, held_warnings, listing, quoted
@@ -29,14 +31,58 @@ class FinalTables:
     """`tabulate` makes a tariff of a complement that is a fit."""
 
     def __init__(self, fits: dict[str, Any], tabulate: Callable[[Any], Tariff]) -> None:
-        self._fits, self._currents = fits, {}
+        self._fits, self._currents, self._notes = fits, {}, list[str]()
+        self._bases = {
+            column: level
+            for fit in reversed(fits.values())
+            for column, level in given_bases(fit.description.data).items()
+        }
         for role, fit in fits.items():
             if complement := fit.description.data.complement:
                 with held_warnings():
                     made = complement.model if complement.is_tariff else tabulate(complement.model)
                 self._currents[role] = CurrentTariff(made, complement.conversion)
+                self._notes += _amount_notes(made)
+        self._is_shared = len(fits) > 1 and self._share_a_complement()
         is_penalised = any(fit.description.data.is_penalised for fit in fits.values())
         self._applies = bool(is_penalised or self._currents)
+
+    def _share_a_complement(self) -> bool:
+        """Whether both fits have one complement. Each of its factors then needs a free term."""
+        first, second = (fit.description.data for fit in self._fits.values())
+        column = first.roles.get("complement")
+        if column not in (None, "(complement)") and column == second.roles.get("complement"):
+            raise refusal("tariff", "squared_complement", factors=quoted(column))
+        if len(self._currents) < 2:
+            return False
+        ours, theirs = (current.tariff for current in self._currents.values())
+        if list(ours.tables) != list(theirs.tables) or not all(
+            one.logs.shape == other.logs.shape and np.allclose(one.relativities, other.relativities)
+            for one, other in zip(ours.tables.values(), theirs.tables.values(), strict=True)
+        ):
+            return False
+        free = {
+            folded(text)
+            for data in (first, second)
+            for name in data.fixed.main_effects
+            for text in data.fixed.expressions[name].columns
+        }
+        squared = [
+            factor
+            for factor, table in ours.tables.items()
+            if np.ptp(table.relativities) > 0
+            and not (len(table.keys) == 1 and folded(ours.keys[table.keys[0]].columns[0]) in free)
+        ]
+        if squared:
+            raise refusal("tariff", "squared_complement", factors=listing(squared))
+        return True
+
+    def with_fitted_bases(self, keys: list[Key], base: Any) -> Any:
+        """`base`, and the levels that the fits were given for their other ordinary terms."""
+        if not isinstance(base, Mapping | None):
+            return base
+        own = [key for key in keys if key.name in self._bases]
+        return {key.name: self._bases[key.name] for key in own} | dict(base or {})
 
     def first_bases(self, keys: list[Key], base: Any) -> Any:
         """For the fits' ordinary terms: the levels in `base`, or else the complement's."""
@@ -64,13 +110,19 @@ class FinalTables:
                     made = times(term, made, books)
             made = _without_intervals(made, fits)
             for role, current in self._currents.items():
-                made, part = times(_as_current(current.tariff), made, books), made.parts[role]
+                is_counted = not (self._is_shared and role == "frequency")
+                tables = _as_current(current.tariff, is_counted)
+                made, part = times(tables, made, books), made.parts[role]
                 offsets = [*part.offsets, *current.offsets]
                 made.parts = made.parts | {role: part._replace(offsets=offsets)}
             claims = outcomes(fits, books)
-            tables = [self._counted(made, table, books, claims) for table in made.tables.values()]
-        made = made.changed(_departure_notes(made), tables=tables)
-        for name, level in (base or {}).items():
+            counted = [self._counted(made, table, books, claims) for table in made.tables.values()]
+        made = made.changed(_departure_notes(made) + self._notes, tables=counted)
+        crossed = {made.keys[k].name for table in counted if table.keys[1:] for k in table.keys}
+        fitted = {
+            name: at for name, at in self._bases.items() if name in set(made.tables) - crossed
+        }
+        for name, level in (fitted | dict(base or {})).items():
             made = _rebased(made, name, level)
         return made
 
@@ -84,6 +136,17 @@ class FinalTables:
             weights=cell_totals(keys, frame, [volume])[0],
             experience=experience(keys, claims, []) | groups,
         )
+
+
+def _amount_notes(current: Tariff) -> list[str]:
+    if not (current.fee or current.minimum):
+        return []
+    text = (
+        f"The complement has a fee of {current.fee:,.6g} and a minimum premium of "
+        f"{current.minimum:,.6g}. They are no part of the expected claims, so this tariff has "
+        'neither: set them with edit({"fee": …, "minimum": …}).'
+    )
+    return [Note("amounts_left_out", text)]
 
 
 def _departure_notes(made: Tariff) -> list[str]:
@@ -149,10 +212,10 @@ def _without_intervals(made: Tariff, fits: list[Any]) -> Tariff:
     return made.changed([_NO_INTERVALS], tables=tables)
 
 
-def _as_current(tariff: Tariff) -> Tariff:
-    """Its relativities count as known."""
+def _as_current(tariff: Tariff, is_counted: bool) -> Tariff:
+    """The complement, whose relativities are known. They enter `current` if it `is_counted`."""
     tables = [
-        _blank(table)._replace(experience=None, current=table.relativities)
+        _blank(table)._replace(experience=None, current=table.relativities if is_counted else None)
         for table in tariff.tables.values()
     ]
     return tariff.changed([], tables=tables)

@@ -37,6 +37,7 @@ from jaxcred.tariffs.tabulate.random_terms import (
     check_expectation,
     random_tables,
 )
+from jaxcred.tariffs.tabulate.rules import TariffRules
 from jaxcred.tariffs.tariff import ROUNDING, Tariff
 from jaxcred.terms.structured import distinct_points
 
@@ -51,13 +52,44 @@ def tariff(
     base: Mapping[str, Any] | None = None,
     total: float | None = None,
     data: Any = None,
+    constraints: Mapping[str, Any] | None = None,
 ) -> Tariff:
     """A base rate and relativities, whose product is the frequency times the severity.
 
-    Both are fits of `glm`, `glmm` or `hglm` with the log link. `base` gives base levels by factor;
-    by default each is the level of most weight. `total` scales the base rate so that the frequency
-    fit's rows collect that amount. `data` is the table that the frequency was fitted to: it gives
-    those rows the columns that only the severity uses. A fit's complement is part of the tables.
+    A fit's complement is part of the tables. Every constraint is checked on the tariff's premiums.
+    A table that breaks one is moved as little as its weights allow, at the same total, and the
+    notes list the change.
+
+    Parameters
+    ----------
+    frequency : fit
+        Of `glm`, `glmm` or `hglm` with the log link: the claim frequency, or the pure premium.
+    severity : fit, optional
+        The average cost of a claim, likewise.
+    base : dict, optional
+        Base levels by factor. By default each is the fit's `base`, or else its complement's base
+        level, or else the level of most weight.
+    total : float, optional
+        The amount that the frequency fit's rows must collect. It loads the base rate, as for large
+        losses that the severity leaves out.
+    data : table, optional
+        The table that the frequency was fitted to. It gives those rows the columns that only the
+        severity uses.
+    constraints : dict, optional
+        Rules by column, as in `glm`, with relativities against the table's base level. The fits'
+        own rules hold for the other columns. `{}` lifts them all.
+
+    Returns
+    -------
+    Tariff
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> fit = jc.glm("claims ~ size", {"size": list("abc"), "claims": [10, 30, 20]}, "poisson")
+    >>> made = jc.tariff(fit, constraints={"size": "increasing"})
+    >>> made.table("size")["relativity"].round(2).tolist()
+    [1.0, 2.5, 2.5]
     """
     fits = {"model": frequency}
     if severity is not None:
@@ -85,12 +117,14 @@ def tariff(
         for k, key in graph_keys(fit.description, keys).items()
     ]
     _name_apart(keys)
-    final = FinalTables(fits, tariff)
+    final = FinalTables(fits, partial(tariff, constraints={}))
+    base = final.with_fitted_bases(keys, base)
     _choose_bases(keys, books, final.first_bases(keys, base))
 
     constant = sum(terms.constant() for terms in fixed) + sum(
         collective for collective, _ in random
     )
+    constant += sum(fit.description.data.complement_shift for fit in fits.values())
     found: dict[tuple[int, ...], np.ndarray] = {}
     for own, *moments in (table for terms in fixed for table in terms.tables()):
         found[own] = found.get(own, 0) + np.array(moments)
@@ -137,8 +171,9 @@ def tariff(
     notes = _notes(fits, keys, books)
     made = Tariff(float(np.exp(constant)), keys, tables, curves, parts, notes, surfaces=surfaces)
     made = final.completed(made, books, base)
-    _settle(made, list(fits.values()), books[0][0], total)
-    return made
+    rows = _settle(made, list(fits.values()), books[0][0], total)
+    every = [fit.description.data for fit in fits.values()]
+    return TariffRules(every, constraints, books, rows).applied(made)
 
 
 def _check_fit(fit: Any, role: str) -> None:
@@ -352,8 +387,11 @@ def _notes(fits: dict[str, RegressionResult], keys: list[Key], books: list[Book]
 
 def _settle(
     made: Tariff, fits: list[RegressionResult], book: pd.DataFrame, total: float | None
-) -> None:
-    """Compare the tables with the fits, and scale the base rate to the total."""
+) -> pd.DataFrame:
+    """Compare the tables with the fits, and scale the base rate to the total.
+
+    It returns the frequency fit's rows, with a stand-in for each column that they lack.
+    """
     first, last = fits[0].description.data, fits[-1].description.data
     lacking = [name for name in _columns(last) if name not in book]
     if lacking and total is not None:
@@ -387,3 +425,4 @@ def _settle(
         collected = float(first.sample.measures.weights @ premiums)
         made.loading = 1.0 if total is None else float(total) / collected
         made.base_rate, made.collected = made.base_rate * made.loading, collected * made.loading
+    return rows
