@@ -26,7 +26,9 @@ _CLASSICAL = "buhlmann-straub"
 _FIXED = "claims ~ usage + area + age + power"
 
 
-def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, pd.DataFrame]:
+def fit(
+    source: Source, model: Model, formula: str | None = None, base: list[str] | None = None
+) -> tuple[Any, pd.DataFrame]:
     """The result, and the table that it was fitted to.
 
     Without a file the table is the simulated portfolio, and `formula` replaces its usual one.
@@ -59,7 +61,7 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         raise JaxcredError("A GLM has no choice of method: leave out --method.")
     if name == "glm" and model.period is not None:
         raise JaxcredError("A GLM has no groups to update: leave out --period.")
-    if name == _CLASSICAL and (model.constraint or model.base):
+    if name == _CLASSICAL and (model.constraint or base):
         raise JaxcredError(
             "Bühlmann-Straub has no relativities: leave out --constraint and --base."
         )
@@ -81,7 +83,7 @@ def fit(source: Source, model: Model, formula: str | None = None) -> tuple[Any, 
         own = ("model", "part", "borders", "constraint")
         options = {k: v for k, v in options.items() if k not in own}
         options |= {"complement": complement, "constraints": constraints}
-        options |= {"base": parse_bases(model.base or [])}
+        options |= {"base": parse_bases(base or [])}
         options |= {"correlations": graphs} if graphs else {}
         return getattr(jaxcred, name)(data=table, formulas=formulas, **options), table
 

@@ -79,10 +79,6 @@ class Model:
         list[str] | None,
         option("Such as age=decreasing or 'usage\\[taxi]=1.0:1.5'. May repeat.", "TEXT"),
     ] = None
-    base: Annotated[
-        list[str] | None,
-        option("What a relativity is measured against. May repeat.", "FACTOR=LEVEL"),
-    ] = None
     model: Annotated[
         str | None,
         option(

@@ -18,6 +18,10 @@ def rate(
     source: Source,
     model: Model,
     group: Annotated[str | None, option("Whose premiums, if there is a choice.", "COLUMN")] = None,
+    base: Annotated[
+        list[str] | None,
+        option("What a relativity is measured against. May repeat.", "FACTOR=LEVEL"),
+    ] = None,
     output: Output = None,
     save: Annotated[Path | None, option("Save the fit, for jaxcred predict.", "FILE")] = None,
     report: Annotated[Path | None, option("Write an HTML page with plots.", "FILE")] = None,
@@ -28,7 +32,7 @@ def rate(
     check_outputs([source.file, complement_file(model.complement)], output, save, report)
     if alpha is not None:
         normal_quantile(alpha)
-    result, _ = fit(source, model)
+    result, _ = fit(source, model, base=base)
     premiums = result.premiums(group, alpha if result.converged else None)
     say(result.summary())
     if not result.converged:

@@ -259,6 +259,11 @@ class ModelData(Definition):
             self.sample = self._sample(frame, measures, encoded)
         return gaps
 
+    @property
+    def learning_rows(self) -> pd.DataFrame:
+        """The rows from which the transforms learned their knots and levels: none of an update."""
+        return self.sample.frame.iloc[: np.count_nonzero(self.live[: self.history.sizes[0]])]
+
     def shift_complement(self, shift: float) -> None:
         """Add this to the complement on the link's scale, in place of any earlier shift."""
         assert self.sample.complement is not None

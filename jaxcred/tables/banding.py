@@ -1,5 +1,6 @@
 """A column as the rows of a table of totals: its levels, or bands of its numbers."""
 
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -44,19 +45,33 @@ def _are_edges(bands: Any) -> bool:
     return edges.ndim == 1 and edges.dtype.kind in "iuf" and bool((np.diff(edges) > 0).all())
 
 
+def _spelt(numbers: list[float], digits: int) -> list[str]:
+    """Whole numbers in full, and the others with as many more digits as tell them apart."""
+    while True:
+        texts = [
+            f"{int(x)}" if x % 1 == 0 and abs(x) < 1e19 else f"{x:.{digits}g}" for x in numbers
+        ]
+        if len(set(texts)) == len(set(numbers)) or digits >= 17:
+            return texts
+        digits += 1
+
+
 def _equal_bands(column: Levels, volumes: np.ndarray, bands: int) -> Levels:
     codes, labels = column
+    if not len(labels):
+        return column
     weight = np.bincount(codes + 1, volumes, len(labels) + 1)[1:]
     middle = (np.cumsum(weight) - weight / 2) / weight.sum()
     _, first, band = np.unique(np.floor(middle * bands), return_index=True, return_inverse=True)
-    ends = zip(labels[first], labels[np.append(first[1:], len(labels)) - 1], strict=True)
-    names = [f"{low:.7g}" if low == high else f"{low:.7g} to {high:.7g}" for low, high in ends]
+    ends = np.column_stack([labels[first], labels[np.append(first[1:], len(labels)) - 1]])
+    spelt = np.reshape(_spelt(ends.ravel().tolist(), 7), (-1, 2)).tolist()
+    names = [low if low == high else f"{low} to {high}" for low, high in spelt]
     return Levels(np.append(band, -1)[codes], pd.Index(names))
 
 
 def _between(column: Levels, bands: Any) -> Levels:
     """As `cut` has them, with an open band for any values beyond the edges."""
     edges = np.unique([-np.inf, *bands, np.inf])
-    names = [f"({edges[i]:.10g}, {edges[i + 1]:.10g}]" for i in range(len(edges) - 1)]
+    names = [f"({low}, {high}]" for low, high in pairwise(_spelt(edges.tolist(), 10))]
     band = np.searchsorted(edges[1:], column.labels.to_numpy(float))
     return compress(np.append(band, -1)[column.codes], pd.Index(names))

@@ -115,7 +115,8 @@ class CurrentTariff:
             return None
         key, bands = keys[0], keys[0].bands() or []
         if is_number and key.base < len(bands):
-            return bands[key.base].example
+            example = bands[key.base].example
+            return example if example % 1 else int(example)
         return key.labels[key.base] if key.band is None else None
 
     def log_relativities(self, column: str, rows: pd.DataFrame) -> np.ndarray:

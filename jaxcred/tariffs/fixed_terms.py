@@ -81,7 +81,7 @@ class FixedTerms:
         (column, found), *others = own.items()
         if not others and is_relabelling(found, value):
             return [add_key(self._keys, Key(column, [column], found.labels, "refused"))]
-        band = Learned.like(expression, self._rows, self._fit.data.legacy)
+        band = Learned.like(expression, self._fit.data.learning_rows, self._fit.data.legacy)
         key = Key(name, expression.columns, self._encoding.labels[name], "refused", band)
         is_banded = key.edges() is not None and key.bands() is not None
         return [add_key(self._keys, key._replace(name=column) if is_banded else key)]
@@ -111,7 +111,7 @@ class FixedTerms:
     def curves(self) -> Iterator[Curve]:
         labels = self._encoding.labels
         learned = {
-            name: Learned.like(expression, self._rows, self._fit.data.legacy)
+            name: Learned.like(expression, self._fit.data.learning_rows, self._fit.data.legacy)
             for name, expression in self._encoding.expressions.items()
             if name not in labels
         }

@@ -35,7 +35,7 @@ class Surface(NamedTuple):
         data, term, at = fit.data, fit.factors[k], fit.fitted.at
         encoding, names = data.effects[term.index], term.input_names
         fitted = (encoding.expressions[name] for name in names)
-        expressions = [Learned.like(each, data.sample.frame, data.legacy) for each in fitted]
+        expressions = [Learned.like(each, data.learning_rows, data.legacy) for each in fitted]
         if term.is_sparse:
             mean, variances = node_moments(fit, k)
             cov = np.array([variances, fit.predictor.posterior.node_information(k)])

@@ -22,12 +22,12 @@ def files(tmp_path, monkeypatch):
 
 
 def test_a_tariffs_file_is_the_complement_and_constraints_bind_its_tables():
-    rules = ["--constraint", "age=decreasing", "--constraint", "age[39]=0.5:"]
+    rules = ["--constraint", "age=decreasing", "--constraint", "age[39]=0.5:", "--base", "age=0"]
     assert (
         run([*MODEL, "y ~ fused(age)", "--complement", "current.xlsx", *rules, "--save", "fit"])
         == 0
     )
-    given = {"constraints": {"age": ["decreasing", {39: (0.5, None)}]}}
+    given = {"constraints": {"age": ["decreasing", {39: (0.5, None)}]}, "base": {"age": 0}}
     fit = jc.glm(
         "y ~ fused(age)", BOOK, "poisson", complement=jc.read_tariff("current.xlsx"), **given
     )

@@ -137,7 +137,8 @@ def _at_current_level(table: ModelData, fit: Callable[[ModelData], Any]) -> tupl
     if abs(gaps[-1]) <= _SETTLED:
         return result, []
     measures, family = table.sample.measures, table.family
-    rates = by_row.unlinked(family, table.sample.complement - shifts[-1] + measures.offset)
+    etas = np.asarray(table.sample.complement) - shifts[-1] + measures.offset
+    rates = by_row.unlinked(family, etas)
     current = measures.weights @ (measures.exposure * np.asarray(rates))
     text = (
         f"In this {family.name} model the complement is the mean, and not the expected response, "

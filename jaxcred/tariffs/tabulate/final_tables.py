@@ -14,8 +14,10 @@ from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, choose, held_warnings, listing, quoted
 from jaxcred.tables.notes import Note
 from jaxcred.tariffs.as_complement import CurrentTariff
+from jaxcred.tariffs.fixed_terms import LISTED_VALUES, listed_values
 from jaxcred.tariffs.keys import DEPARTURE, Key, Learned, is_relabelling
 from jaxcred.tariffs.table import Table
+from jaxcred.tariffs.tabulate.curve_values import is_lone_curve, with_values
 from jaxcred.tariffs.tabulate.experience import Book, cell_totals, experience, outcomes
 from jaxcred.tariffs.tabulate.product import times
 from jaxcred.tariffs.tariff import Tariff
@@ -111,7 +113,7 @@ class FinalTables:
             made = _without_intervals(made, fits)
             for role, current in self._currents.items():
                 is_counted = not (self._is_shared and role == "frequency")
-                tables = _as_current(current.tariff, is_counted)
+                tables = _as_current(_listing_rows(current.tariff, books), is_counted)
                 made, part = times(tables, made, books), made.parts[role]
                 offsets = [*part.offsets, *current.offsets]
                 made.parts = made.parts | {role: part._replace(offsets=offsets)}
@@ -177,7 +179,7 @@ def _penalised_terms(fit: Any, book: Book) -> list[Tariff]:
         if is_plain and text.startswith("lasso"):
             key, logs = key._replace(name=column, unlisted="new"), np.append(logs, 0.0)
         else:
-            key = key._replace(band=Learned.like(expression, rows, data.legacy))
+            key = key._replace(band=Learned.like(expression, data.learning_rows, data.legacy))
             key = key._replace(name=column) if is_plain or key.bands() else key
         unknown = np.full(len(logs), np.nan)
         table = Table((0,), logs - logs[base], unknown, unknown)
@@ -210,6 +212,16 @@ def _without_intervals(made: Tariff, fits: list[Any]) -> Tariff:
         for table in made.tables.values()
     ]
     return made.changed([_NO_INTERVALS], tables=tables)
+
+
+def _listing_rows(tariff: Tariff, books: list[Book]) -> Tariff:
+    """With the fitted rows' own values in each curve's table, so that a written one has them."""
+    for k, key in enumerate(tariff.keys):
+        for frame, _ in books if is_lone_curve(tariff, k) else ():
+            seen = distinct(frame[key.columns[0]]).labels if key.columns[0] in frame else None
+            if seen is not None and seen.dtype.kind in "iuf" and len(seen) <= LISTED_VALUES:
+                tariff = with_values(tariff, k, listed_values(seen))
+    return tariff
 
 
 def _as_current(tariff: Tariff, is_counted: bool) -> Tariff:

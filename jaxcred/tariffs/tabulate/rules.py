@@ -14,10 +14,10 @@ from jaxcred.tables.codes import distinct
 from jaxcred.tables.columns import folded, is_numeric
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, plain, quoted, warn
 from jaxcred.tables.notes import Note
-from jaxcred.tariffs.fixed_terms import LISTED_VALUES, Curve
-from jaxcred.tariffs.keys import Key, Learned, match_loosely
+from jaxcred.tariffs.fixed_terms import LISTED_VALUES
+from jaxcred.tariffs.keys import Key, match_loosely
 from jaxcred.tariffs.sizes import row_volumes
-from jaxcred.tariffs.table import Table
+from jaxcred.tariffs.tabulate.curve_values import interpolated, is_lone_curve, with_values
 from jaxcred.tariffs.tabulate.experience import Book, cell_totals
 from jaxcred.tariffs.tabulate.isotonic import nearest_relativities
 from jaxcred.tariffs.tariff import Tariff
@@ -130,9 +130,11 @@ class TariffRules:
         k = made.tables[factor].keys[0]
         before = self._premiums(made)
         if made.keys[k].is_scale:
-            if any(k in each.keys and len(each.keys) > 1 for each in made.tables.values()):
+            if not is_lone_curve(made, k):
                 raise _shared(made, column, broken)
-            made = _interpolated(made, factor, column)
+            levels = (rule.level for rule in column.rules if not rule.direction)
+            listed = [0, -1, column.reference, *(at for x in levels for at in column.places(x))]
+            made = interpolated(with_values(made, k, column.values[listed]), k)
         key, table = made.keys[k], made.tables[factor]
         places = _places(key, column.values)
         firsts = np.sort(np.unique(places, return_index=True)[1])
@@ -255,49 +257,6 @@ def _nearest(
             "keep as constraints=."
         )
     return wanted
-
-
-def _interpolated(made: Tariff, factor: str, column: RuledColumn) -> Tariff:
-    """With straight lines on the log scale between a curve's listed values, and level beyond.
-
-    A rule that holds at those values then holds everywhere. They gain the column's two ends, and
-    the values that the rules name.
-    """
-    table = made.tables[factor]
-    key = made.keys[k := table.keys[0]]
-    named = [at for rule in column.rules if not rule.direction for at in column.places(rule.level)]
-    more = column.values[[0, -1, column.reference, *named]].unique()
-    labels = key.labels.union(more) if not more.isin(key.labels).all() else key.labels
-    old = key.labels.get_indexer(labels)
-    ((_, relativities),) = made.look_up(pd.DataFrame({key.columns[0]: labels}), [factor])
-
-    def spread(values: np.ndarray, filler: float) -> np.ndarray:
-        return np.append(values, filler)[old]
-
-    flat = Table(
-        table.keys,
-        np.zeros(len(labels)),
-        np.full(len(labels), np.nan),
-        spread(table.weights, 0),
-        relativities,
-        None,
-        {name: spread(values, 0) for name, values in (table.experience or {}).items()},
-        None if table.current is None else spread(table.current, np.nan),
-    )
-
-    def is_other(function: Any) -> bool:
-        columns = {folded(name) for each in function.expressions for name in each.columns}
-        return columns != {folded(column.name)}
-
-    level = Curve([], [Learned(key.columns[0], True, False, [])], np.zeros(1))
-    key = key._replace(labels=labels, base=int(np.argmax(old == key.base)))
-    return made.changed(
-        [],
-        keys=[*made.keys[:k], key, *made.keys[k + 1 :]],
-        tables=list((made.tables | {factor: flat}).values()),
-        curves=[*filter(is_other, made.curves), level],
-        surfaces=list(filter(is_other, made.surfaces)),
-    )
 
 
 def _shared(made: Tariff, column: RuledColumn, broken: list[str]) -> JaxcredError:
