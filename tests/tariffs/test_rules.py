@@ -34,9 +34,9 @@ FAMILIES = {
     "zero inflated": ("count", jc.zero_inflated("poisson")),
     "hurdle": ("count", jc.hurdle("poisson")),
 }
-TERMS = ["log(x)", "bs(x, df=6)", "ns(x, df=4)", "poly(x, 3)", "s(x)", "fused(x, penalty=2)"]
+TERMS = ["log(x)", "bs(x, df=6)", "ns(x, df=4)", "poly(x, 3)", "s(x)", "fused(step, penalty=2)"]
 TERMS += ["cut(x, [0, 0.5, 1, 2, 99])", "bs(x, df=5) + (1 | g)", "bs(x, df=5) + offset(log(x))"]
-QUICK = {("poisson", "bs(x, df=6)"), ("poisson", TERMS[-1]), ("gamma", "fused(x, penalty=2)")}
+QUICK = {("poisson", "bs(x, df=6)"), ("poisson", TERMS[-1]), ("gamma", "fused(step, penalty=2)")}
 
 
 def largest_reversal(values, direction):
@@ -45,7 +45,8 @@ def largest_reversal(values, direction):
 
 
 def grid(book):
-    return pd.DataFrame({"x": np.linspace(book.x.min(), book.x.max(), 5003), "use": "c", "g": 4})
+    x = np.linspace(book.x.min(), book.x.max(), 5003)
+    return pd.DataFrame({"x": x, "step": x.round(), "use": "c", "g": 4})
 
 
 @pytest.mark.parametrize(
@@ -61,16 +62,19 @@ def test_every_rule_holds_on_predict_over_a_fine_grid(seed, name, term):
     direction, link = ("increasing", "decreasing")[seed % 2], None
     rules = {"x": direction}
     if name == "inverse link":
+        rules["x"] = direction = "decreasing"  # a rising mean would reach its pole
         link, term = "inverse", term.replace("log(x))", "log(x) / 100)")
     elif name not in ("normal", "hurdle"):
         rules["use"] = {"a": (1.1, None)}
+    if "step" in term:
+        rules["step"] = rules.pop("x")
     estimator = jc.glmm if "|" in term or term == "s(x)" else jc.glm
     formula = f"{response} ~ use + {term}"
     fit = estimator(formula, book, family, link=link, constraints=rules, base={"use": "b"})
     assert fit.converged and not [note for note in fit.notes if note.code == "broken_rule"]
     assert largest_reversal(fit.predict(grid(book)), direction) < 1e-5
     if "use" in rules:
-        a, b = fit.predict({"x": [1, 1], "use": ["a", "b"], "g": 0})
+        a, b = fit.predict({"x": [1, 1], "step": 1, "use": ["a", "b"], "g": 0})
         assert a / b * ((1 - b) / (1 - a) if name == "binomial" else 1) > 1.1 - 1e-8
 
 

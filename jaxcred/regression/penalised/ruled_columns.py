@@ -17,7 +17,7 @@ from jaxcred.tables.errors import JaxcredError, held_warnings, listing, quoted
 from jaxcred.tables.labels import match
 
 _FITTED_VALUES = 500  # of a number, at which a curve is constrained
-_EVEN_VALUES = 1_000  # more of them, evenly spaced, since the fitted ones may leave gaps
+_EVEN_VALUES = 1_000  # about as many more, in the gaps between those
 _RELEVEL = re.compile(r"relevel\((.*),[^,]*\)")
 
 
@@ -54,7 +54,7 @@ def ruled_columns(data: ModelData, even_values: int = _EVEN_VALUES) -> list[Rule
 def ruled_column(
     data: ModelData, name: str, rules: list[Constraint], even_values: int = 0
 ) -> RuledColumn:
-    """A curve gets up to `even_values` more values, between the fitted ones."""
+    """A curve gets about `even_values` more values, between the fitted ones."""
     fixed, base = data.fixed, given_bases(data).get(name)
     term = next(text for text, each in fixed.expressions.items() if name in each.columns)
     named = [rule.level for rule in rules if not rule.direction] + [base] * (base is not None)
@@ -124,14 +124,16 @@ def _numbers(data: ModelData, column: str, named: list, is_factor: bool, even: i
     listed = [] if tariff is None else tariff.listed(column, whole).tolist()
     wanted = pd.to_numeric(pd.Series([*named, *listed], dtype=object), errors="coerce")
     values = _joined(data, column, values, wanted.to_numpy(float), not is_factor)
-    if is_factor or not even:
+    if is_factor or not even or len(values) < 2:
         return values
-    between = np.linspace(float(values[0]), float(values[-1]), even)
+    known = values.to_numpy(float)
+    gaps = np.diff(known)
+    # Knots lie at quantiles, so every gap is divided, and a wide one into more pieces.
+    pieces = np.ceil(even * np.maximum(1 / len(known), gaps / gaps.sum() / 2)).astype(int)
+    ends = zip(known, known[1:], pieces, strict=False)
+    between = np.concatenate([np.linspace(low, high, count + 1)[1:-1] for low, high, count in ends])
     if whole and folded(column) in map(folded, data.complement_columns):
         between = between.round()  # a curve cannot follow a table's steps between whole numbers
-    known = values.to_numpy(float)
-    nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, between)]
-    between = between[abs(between - nearest) > 0.01 * np.ptp(known) / even]
     try:
         finer = _joined(data, column, values, between, False)
         with held_warnings():

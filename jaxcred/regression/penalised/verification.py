@@ -25,7 +25,7 @@ from jaxcred.tables.notes import Note
 
 Result = TypeVar("Result")
 
-_CHECKED_VALUES = 1_499  # evenly spaced, and so others than those that the fit was held at
+_CHECKED_VALUES = 2_300  # more than the fit was held at, so that some lie between those
 _CHECKED_ROWS = 8
 _SHIFTS, _SETTLED = 25, 1e-7
 
@@ -84,8 +84,8 @@ def _broken(fit: Description, column: RuledColumn) -> list[Note]:
     elif others and data.family.expectation is not None:
         remedy = f"take the column out of the formula of {listing(others)}, which no rule binds"
     else:
-        remedy = "an offset, the complement or the family moves them too, in a way that differs "
-        remedy += "between rows, so take the column out of that"
+        remedy = "look for an offset or a complement that reads it beside other columns, or for "
+        remedy += "means that leave the family's range"
     return [
         Note("broken_rule", f"The predictions break the constraint {text}: {remedy}.")
         for text in found
