@@ -148,10 +148,34 @@ def _select(draws: Any, which: Any) -> Any:
 
 
 class Bootstrap(Stored):
-    """The refits that converged. Intervals are their percentiles.
+    """The refits of a parametric bootstrap that converged. Its intervals are their percentiles.
 
-    `params` and `variances` have one row for each refit. `failed` counts the refits that were
-    left out, and `separated` those that were kept although a coefficient ran off to ±∞.
+    Attributes
+    ----------
+    params, variances : pandas.DataFrame
+        A row for each refit: its coefficients, and its variances and other parameters.
+    draws, seed : int
+        How many tables were simulated, and from which seed.
+    failed : int
+        The refits that were left out.
+    separated : int
+        The refits that were kept although a coefficient ran off to ±∞.
+    notes : list of str
+        What to know before using the intervals.
+    fit : RegressionResult
+        The fit from which the tables were simulated.
+    formula : str
+        That fit's formula.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+    >>> boot = fit.bootstrap(100)
+    >>> list(boot.conf_int()), list(boot.variance_intervals().index), len(boot.premiums())
+    (['estimate', 'std err', 'lower', 'upper'], ['region: Intercept'], 60)
+    >>> boot.summary().splitlines()[0]
+    'Parametric bootstrap'
     """
 
     kind = "bootstrap"
@@ -209,7 +233,18 @@ class Bootstrap(Stored):
         return found | {name: np.asarray(at.extra[name]) for name in fit.own_names}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each coefficient's `estimate`, `std err`, `lower` and `upper`."""
+        """Percentile intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each coefficient's `estimate`, `std err`, `lower` and `upper`.
+        """
         estimates = self._described.estimates
         beta = np.concatenate(
             [estimates.beta, *(part["beta"] for part in estimates.parts.values())]
@@ -218,7 +253,18 @@ class Bootstrap(Stored):
 
     @in_float64
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The same for the variances, covariances and the family's own parameters."""
+        """Percentile intervals for the variances, covariances and the family's other parameters.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each parameter's `estimate`, `std err`, `lower` and `upper`.
+        """
         own = self._spreads(self._described.converged_fit().at, self._described.estimates.scale)
         return _intervals(pd.Series({k: float(v) for k, v in own.items()}), self.variances, alpha)
 
@@ -226,11 +272,22 @@ class Bootstrap(Stored):
     def premiums(
         self, group: str | None = None, alpha: float = 0.05, kind: str = "prediction"
     ) -> pd.DataFrame:
-        """Each level's `premium`, `std err`, `lower` and `upper`.
+        """Intervals for the premiums. Each refit's parameters rate the observed experience.
 
-        Each refit's parameters rate the experience that was really observed. "confidence" gives
-        the range of those premiums. "prediction" also draws the effects from their posterior, and
-        so gives a range for the level's true mean.
+        Parameters
+        ----------
+        group : str, optional
+            The grouping factor, by default the one with most levels.
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+        kind : {"prediction", "confidence"}, default "prediction"
+            "confidence" gives the range of those premiums. "prediction" also draws the effects from
+            their posterior, and so gives a range for the level's true mean.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each level's `premium`, `std err`, `lower` and `upper`.
         """
         choose("kind of interval", kind, ("prediction", "confidence"))
         normal_quantile(alpha)
@@ -251,6 +308,13 @@ class Bootstrap(Stored):
         return found.table().rename(columns={"estimate": "premium"})
 
     def summary(self) -> Summary:
+        """The 95% intervals of the coefficients and variances, as tables to read.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+        """
         facts = {
             "Formula": self.formula,
             "Draws": f"{self.draws:,}",

@@ -24,10 +24,38 @@ def compare_links(
     tolerance: float = 0.1,
     **options: Any,
 ) -> pd.DataFrame:
-    """Each row's probability of lying within `tolerance` under each link, and the `best` link.
+    """Find the link under which each row's estimate is most credible.
 
-    This is Garrido and Zhou's Theorem 3.5. It compares precision, not fit. `options` go to `glm`,
-    or to `glmm` if a formula has a random term. A link whose fit fails to converge gets NaN.
+    This is Garrido and Zhou's Theorem 3.5. It compares precision, and not fit.
+
+    Parameters
+    ----------
+    formula : str
+        As in `glm`, or in `glmm` if it has a random term.
+    data : table
+        The rows to fit.
+    family : str or Family
+        The response's distribution.
+    links : iterable of str or Link
+        Two or more links.
+    tolerance : float, default 0.1
+        How far an estimate may lie from the true mean, as a share of it.
+    **options
+        Further arguments of `glm` or `glmm`, such as `exposure`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Each row's probability of lying within the tolerance under each link, and the `best` link. A
+        link whose fit does not converge gets NaN.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> jc.compare_links("claims ~ age", book, "poisson", ["log", "sqrt"]).head(2).round(3)
+         log   sqrt  best
+    0  0.981  0.984  sqrt
+    1  0.993  0.993  sqrt
     """
     check_fraction("tolerance", tolerance, 0.1)
     families = [checked_family(family, k) for k in ([links] if isinstance(links, str) else links)]

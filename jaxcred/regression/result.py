@@ -39,7 +39,45 @@ def _index(*names: str) -> pd.Index:
 
 
 class RegressionResult(Stored):
-    """A fitted regression. Members have statsmodels' names where it has one."""
+    """What a fitted GLM and a fitted mixed model share. Members have statsmodels' names, if it has
+    one.
+
+    Attributes
+    ----------
+    params, bse : pandas.Series
+        The fixed coefficients and their standard errors, on the scale of the link.
+    scale : float
+        The dispersion, by which the variance function is multiplied. It is 1 in a family without
+        one.
+    extra, extra_bse : dict
+        The other parameters of the family and of the effects' law, such as Tweedie's `power`, and
+        their standard errors. That of a parameter at its limit is NaN.
+    parts : dict of PartResult
+        The estimates of each of the family's parameters that has a formula.
+    converged : bool
+        Whether the conditions for an optimum hold at the estimates. If not, do not use them.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+    aliased : list of str
+        The columns that were dropped, because others determine them.
+    formula : str
+        The formula, with any `.` written out.
+    family : Family
+        The response's distribution, with its link.
+    nobs, df_resid : int
+        The rows that have any weight, and that number less the coefficients.
+    description : object
+        Internal: the record from which the methods work.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+    >>> fit.params.round(3).to_dict()
+    {'Intercept': -0.901, 'usage[T.commute]': -0.287, 'usage[T.private]': -0.499, 'age': -0.011}
+    >>> fit.converged
+    True
+    """
 
     _title: str
 
@@ -64,37 +102,64 @@ class RegressionResult(Stored):
 
     @functools.cached_property
     def penalties(self) -> pd.Series:
-        """The weight of each `lasso` or `fused` term's penalty."""
+        """The weight of each `lasso` or `fused` term's penalty, as given or chosen."""
         selection = self.description.selection
         return pd.Series(selection.penalties if selection else {}, dtype=float)
 
     @property
     def llf(self) -> float:
-        """With all constants: under REML and "h" the restricted one. A quasi family has none."""
+        """The log-likelihood with all its constants, or NaN for a quasi family.
+
+        Under REML and `method="h"` it is the restricted one.
+        """
         return self.description.llf
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion: twice the number of parameters, less twice `llf`. Lower is better."""
         return 2 * (self._parameter_count - self.llf)
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion: log(`nobs`) times the number of parameters, less twice `llf`."""
         return float(np.log(self.nobs) * self._parameter_count - 2 * self.llf)
 
     @property
     def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
-        """All NaN if the data chose zeros, ties or bounds, which a p-value would ignore."""
+        """The two-sided p-value of each coefficient, by the normal law.
+
+        All are NaN if the data chose zeros, ties or bounds, which a p-value would ignore.
+        """
         return (2 * ndtr(-self.tvalues.abs())).where(np.full(len(self.params), not self._selects))
 
     @in_float64
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Intervals for the coefficients, with the ends in columns 0 and 1.
+        """Confidence intervals for the coefficients.
 
-        `method` is "wald", "profile", or for a linear model "satterthwaite".
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+        method : {"wald", "profile", "satterthwaite"}, default "wald"
+            The normal approximation; the profile likelihood, which is slower and better on thin
+            data; or for a linear model, t quantiles.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ends in columns 0 and 1, on the scale of the link.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.conf_int().loc["age"].round(4).tolist()
+        [-0.0169, -0.0057]
         """
         choose("method", method, ("wald", "profile", "satterthwaite"))
         if method == "profile":
@@ -114,16 +179,50 @@ class RegressionResult(Stored):
 
     @in_float64
     def wald_test_terms(self, method: str = "wald") -> pd.DataFrame:
-        """For each term, the χ² test that all its coefficients are zero.
+        """Test, for each term, that all its coefficients are zero.
 
-        In a linear model, "satterthwaite" gives F tests, with their `df_denom`.
+        Parameters
+        ----------
+        method : {"wald", "satterthwaite"}, default "wald"
+            χ² tests, or in a linear model F tests.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each term's `statistic`, `pvalue` and `df_constraint`, and for an F test `df_denom`.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.wald_test_terms()["statistic"].round(1).to_dict()
+        {'Intercept': 38.1, 'usage': 22.9, 'age': 15.8}
         """
         require(self.description, "term_tests")
         return wald_test_terms(self.description, method)
 
     @in_float64
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """The coefficients' covariance: "fisher", "observed" or "robust" (the sandwich)."""
+        """The covariance of the coefficients.
+
+        Parameters
+        ----------
+        kind : {"fisher", "observed", "robust"}, optional
+            From the expected or the observed information, or the sandwich, which in a mixed model
+            is over the outermost groups. By default, the one behind `bse`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each coefficient.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> print(f"{fit.cov_params('robust').loc['age', 'age'] ** 0.5:.4f}")
+        0.0029
+        """
         choose("kind of covariance", kind, (None, "fisher", "observed", "robust"))
         cov = self.description.estimates.cov
         if kind is not None:
@@ -139,10 +238,29 @@ class RegressionResult(Stored):
     def predict(
         self, data: Any = None, random: str = "mean", *, exposure: Any = None, offset: Any = None
     ) -> pd.Series:
-        """The expected response of each row, exposure and offset included.
+        """The expected response of each row, with its exposure and offset.
 
-        `random` is "mean" for the posterior mean, "mode" for the value at the effects' modes,
-        and "none" for the collective's. A new group has the prior as its posterior.
+        Parameters
+        ----------
+        data : table, optional
+            New rows, with the columns that the formula reads. By default, the fitted rows.
+        random : {"mean", "mode", "none"}, default "mean"
+            The posterior mean over the random effects, which is the premium; the value at their
+            modes, as in lme4; or the collective's mean. A new group has the prior as its posterior.
+        exposure, offset : str or array, optional
+            Each row's, in place of the columns that the fit read.
+
+        Returns
+        -------
+        pandas.Series
+            In the response's units, with the rows' index.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+        >>> fit.predict({"age": [30, 60], "region": ["R01", "new"]}, exposure=1).round(3).tolist()
+        [0.229, 0.155]
         """
         choose("value of random", random, ("mean", "mode", "none"))
         means = partial(self.description.unit_means, random=random)
@@ -153,30 +271,92 @@ class RegressionResult(Stored):
     def get_prediction(
         self, data: Any = None, alpha: float = 0.05, *, exposure: Any = None, offset: Any = None
     ) -> pd.DataFrame:
-        """Each row's `mean` as in `predict`, its `std err`, and `lower` and `upper`.
+        """Each row's expected response, with an interval for its true mean.
 
-        The interval is for the row's true mean, and not for its response.
+        The interval is not for the response itself, which also has its own noise.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows, with the columns that the formula reads. By default, the fitted rows.
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+        exposure, offset : str or array, optional
+            Each row's, in place of the columns that the fit read.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `mean` as in `predict`, its `std err`, and `lower` and `upper`.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.get_prediction({"usage": ["private"], "age": [30], "exposure": [1]}).round(3)
+            mean  std err  lower  upper
+        0  0.176    0.013  0.152  0.203
         """
         require(self.description, "intervals")
         return prediction_intervals(self.description, data, alpha, exposure=exposure, offset=offset)
 
     @in_float64
     def simulate(self, draws: int = 1, seed: int = 0) -> pd.DataFrame:
-        """New responses for the fitted rows, a column for each draw.
+        """Draw new responses for the fitted rows.
 
         Groups get new effects. Smooths and maps stay, as they do under `predict(random="none")`.
+
+        Parameters
+        ----------
+        draws : int, default 1
+            How many responses to draw for each row.
+        seed : int, default 0
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each draw.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.simulate(3).shape
+        (5000, 3)
         """
         require(self.description, "simulate")
         return simulate(self.description, draws, seed)
 
     @in_float64
     def premiums(self, group: str | None = None, alpha: float | None = None) -> pd.DataFrame:
-        """`weight`, `observed`, `prior`, `premium` and `z` for each level of `group`.
+        """The credibility premium of each level, beside its experience.
 
-        A mixed model's `group` is a grouping factor, by default the one with most levels. Its
-        `prior` is the premium without the level's own effect, with the other factors' kept.
-        A GLM's is one of the formula's columns, by default the rating cell, and its `z` is 0.
-        `alpha` adds `lower` and `upper`, which miss the level's true mean with that chance.
+        Parameters
+        ----------
+        group : str, optional
+            In a mixed model, a random term, by default the one with most levels. In a GLM, one of
+            the formula's columns, by default the rating cell.
+        alpha : float, optional
+            Adds `lower` and `upper`, which miss the level's true mean with this chance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each level's `weight` (exposure times prior weight) and, for one unit of that, its
+            `observed` mean, its `prior` and its `premium`. The prior is the premium without the
+            level's own effect, with the other terms' kept. `z` is the credibility factor, which is
+            0 in a GLM.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+        >>> fit.premiums().head(2).round(3)
+                weight  observed  prior  premium      z
+        region
+        R01     46.691     0.214  0.193    0.204  0.505
+        R02     39.389     0.102  0.184    0.147  0.451
         """
         if alpha is not None:
             require(self.description, "intervals")
@@ -191,10 +371,37 @@ class RegressionResult(Stored):
         variance: str = "prediction",
         **given: Any,
     ) -> pd.DataFrame:
-        """For each row, whether its mean is within `tolerance` of the truth with `confidence`.
+        """Say whether each row's estimated mean is fully credible (Garrido and Zhou, 2009).
 
-        `variance="sum"` is Garrido and Zhou's GLMM formula, which leaves out the covariance of
-        the fixed and random parts. `exposure` and `offset` are as in `predict`.
+        Parameters
+        ----------
+        data : table, optional
+            New rows, with the columns that the formula reads. By default, the fitted rows.
+        tolerance : float, default 0.1
+            How far the estimate may lie from the true mean, as a share of it.
+        confidence : float, default 0.9
+            The probability with which it must lie that close.
+        variance : {"prediction", "sum"}, default "prediction"
+            In a mixed model, the error of prediction, or the paper's formula, which leaves out the
+            covariance of the fixed and random parts.
+        **given
+            `exposure` and `offset`, as in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `mean`, the linear predictor's `variance`, the `probability` of lying within the
+            tolerance, whether that makes it `credible`, the `multiple` of today's data that would
+            suffice, and the interval's ends `lower` and `upper`.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.full_credibility(book.head(2))[["probability", "credible", "multiple"]].round(2)
+           probability  credible  multiple
+        0         0.76     False      1.98
+        1         0.88     False      1.11
         """
         return full_credibility(self.description, data, tolerance, confidence, variance, **given)
 
@@ -203,30 +410,111 @@ class RegressionResult(Stored):
         return as_jax(self.description)
 
     def influence(self, level: Any, group: str | None = None) -> pd.DataFrame:
-        """How one level's premium moves with each row's response and weight, through the refit."""
+        """How one level's premium moves with each row, through a refit of every estimate.
+
+        Parameters
+        ----------
+        level : label
+            A label of `premiums(group)`.
+        group : str, optional
+            As in `premiums`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The premium's slope in each row's `response` and in its prior `weight`.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> slopes = fit.influence("private", "usage")
+        >>> print(f"{slopes.response[1]:.4f}")  # what one more claim in that row adds
+        0.0006
+        """
         require(self.description, "influence")
         return influence(self.description, level, group)
 
     def delta_method(self, function: Callable, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimate, standard error and interval of a JAX function of the estimates."""
+        """The standard error and interval of any smooth function of the estimates.
+
+        Parameters
+        ----------
+        function : callable
+            Takes a `Point`, and returns a number, an array or a dict of those. Write it with
+            `jax.numpy`, since autodiff gives its slopes.
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `estimate`, `std err`, `lower` and `upper` of each number.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.delta_method(lambda at: {"ten years": jnp.exp(10 * at.params["age"])}).round(3)
+                   estimate  std err  lower  upper
+        ten years     0.893    0.025  0.844  0.943
+        """
         require(self.description, "delta_method")
         return delta_method(self.description, function, alpha)
 
     def bootstrap(self, draws: int = 1000, **options: Any) -> Bootstrap:
-        """A parametric bootstrap, whose premium intervals allow for the variances' error."""
+        """Refit the model to tables that are simulated from it, with new effects and responses.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            How many tables to simulate.
+        **options
+            `seed`, by default 0, and `chunk`, the most draws to fit at once.
+
+        Returns
+        -------
+        Bootstrap
+            Its intervals allow for the error of the variances.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.bootstrap(50).params.shape
+        (50, 4)
+        """
         require(self.description, "bootstrap")
         return bootstrap(self, draws, **options)
 
     @in_float64
     def compare_lr_test(self, smaller: "RegressionResult") -> LikelihoodRatio:
-        """The likelihood-ratio test against a nested fit: `(statistic, pvalue, df)`.
+        """The likelihood-ratio test against a nested fit.
 
-        The p-value allows for a variance of zero being on the boundary.
+        Parameters
+        ----------
+        smaller : RegressionResult
+            A fit of the same rows, whose model is a special case of this one.
+
+        Returns
+        -------
+        LikelihoodRatio
+            `(statistic, pvalue, df)`. The p-value allows for a variance of zero being on the
+            boundary.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> smaller = jc.glm("claims ~ age", book, "poisson", exposure="exposure")
+        >>> print(f"{fit.compare_lr_test(smaller).statistic:.1f}")
+        22.2
         """
         return likelihood_ratio(self.description, smaller.description)
 
     @property
     def fittedvalues(self) -> pd.Series:
+        """The expected response of each fitted row, which is `predict()`."""
         return self.predict()
 
     @cached_property
@@ -236,14 +524,17 @@ class RegressionResult(Stored):
 
     @property
     def resid_response(self) -> pd.Series:
+        """Each row's response less its mean at the effects' modes."""
         return self.description.data.measures.y - self.predict(random="mode")
 
     @property
     def resid_deviance(self) -> pd.Series:
+        """The signed root of each row's part of `deviance`."""
         return self._signed_root(self.description.by_row(by_row.deviances))
 
     @property
     def resid_pearson(self) -> pd.Series:
+        """Each row's `resid_response` over its standard deviation at a `scale` of 1."""
         return self._signed_root(self.description.by_row(by_row.pearson_squares))
 
     @property
@@ -252,6 +543,20 @@ class RegressionResult(Stored):
         return self.description.data.spread(self.description.leverages())
 
     def summary(self) -> Summary:
+        """The model, its estimates and its notes, as tables to read.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.summary().splitlines()[0]
+        'Generalised linear model'
+        """
         data, selection = self.description.data, self.description.selection
         shown = slice(data.fixed.ordinary_width - len(self.aliased))
         tables = {"Coefficients": _coefficient_table(self.params[shown], self.bse[shown])}

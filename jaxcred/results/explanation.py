@@ -17,10 +17,17 @@ _MOST_LINES = 20
 
 
 class Explanation(pd.DataFrame):
-    """A row for each period, which prints with a few sentences above it.
+    """One group's account: a table with a row for each period, which prints with a few sentences.
 
     `exposure` and `claims` are the period's own. The other columns are those of `premiums()` as
-    they stood after it, and `modifier` is `premium / prior`.
+    they stood after it. `modifier` is the experience modification, `premium / prior`.
+
+    Examples
+    --------
+    >>> rows = {"fleet": [*"aabbcc"], "loss": [9, 11, 19, 21, 29, 31]}
+    >>> fit = jc.buhlmann_straub(rows, ratio="loss", group="fleet")
+    >>> fit.explain("a")["premium"].round(2).tolist()
+    [9.22, 10.1]
     """
 
     _metadata = ["_heading"]  # noqa: RUF012

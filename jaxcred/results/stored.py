@@ -31,13 +31,27 @@ class Stored:
         predict, premiums, update, explain = _Absent(), _Absent(), _Absent(), _Absent()
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a versioned file that `jaxcred.load` opens. It holds no code."""
+        """Write a versioned file that `jaxcred.load` opens. It holds no code.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, by custom with the ending ".fit". An existing one is replaced.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+        >>> fit.save("claims.fit")
+        >>> jc.load("claims.fit").params.equals(fit.params)
+        True
+        """
         from jaxcred.results import archive  # slow to import
 
         archive.save(self.kind, self.state(), path)
 
     def state(self) -> dict[str, Any]:
-        """What a file keeps of this result."""
+        """Internal: what a file keeps of this result."""
         raise NotImplementedError
 
     def _repr_html_(self) -> str | None:
@@ -46,5 +60,5 @@ class Stored:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        """`own` holds the user's own `family` or `random` law, as passed to `load`."""
+        """Internal: the result of a saved `state`, with a user's family or law as in `load`."""
         raise NotImplementedError

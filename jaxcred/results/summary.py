@@ -16,7 +16,20 @@ _LONGEST_LABEL = 400
 
 
 class Summary(str):
-    """Text that a prompt shows as it would be printed, and a notebook as tables."""
+    """Text that a prompt shows as it would be printed, and a notebook as tables.
+
+    Attributes
+    ----------
+    html : str
+        The same content as tables for a page.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+    >>> "Log-likelihood" in fit.summary().as_text()
+    True
+    """
 
     html: str | None = None
 
@@ -34,7 +47,13 @@ class Summary(str):
         return str(self)
 
     def as_text(self) -> str:
-        """The whole text, whatever the terminal can show."""
+        """The whole text, whatever the terminal can show.
+
+        Returns
+        -------
+        str
+            Unlike `str(summary)`, it writes no character as an escape.
+        """
         return super().__str__()
 
     def _repr_html_(self) -> str | None:

@@ -25,7 +25,20 @@ if TYPE_CHECKING:
 
 
 class MixedResult(RegressionResult):
-    """A fitted GLMM or HGLM."""
+    """A fitted GLMM or HGLM, with the posterior of each group's effect.
+
+    Attributes
+    ----------
+    law : Law
+        The distribution of the ordinary random effects.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+    >>> print(f"{fit.cov_re['region'].iat[0, 0]:.3f}")  # the variance between regions
+    0.113
+    """
 
     kind = "mixed"
 
@@ -40,13 +53,16 @@ class MixedResult(RegressionResult):
     @property
     @in_float64
     def cov_re(self) -> dict[str, pd.DataFrame]:
-        """Each factor's covariance of effects. For a conjugate law it is 1 / a₂."""
+        """Each random term's covariance of one level's effects, as a table by the term's name.
+
+        For a conjugate law it is 1 / a₂, as for a gamma multiplier with mean 1.
+        """
         own = [factor.name for factor in self.description.factors if not factor.predictor]
         return {name: cov for name, cov in self.description.cov_re.items() if name in own}
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """The effects' modes, on the scale of the linear predictor."""
+        """The effects' modes on the scale of the link, as a table by each random term's name."""
         fit = self.description
         is_sparse = any(factor.is_sparse for factor in fit.factors)
         modes = fit.every_cell[0].modes.effects if is_sparse else fit.effects.standard
@@ -59,7 +75,28 @@ class MixedResult(RegressionResult):
 
     @in_float64
     def effect_errors(self, kind: str = "prediction") -> dict[str, pd.DataFrame]:
-        """The sd of v̂ − v. "prediction" allows for the coefficients' error, "conditional" not."""
+        """The standard deviation of each estimated effect's error.
+
+        Parameters
+        ----------
+        kind : {"prediction", "conditional"}, default "prediction"
+            Whether to allow for the coefficients' error, or to take them as known.
+
+        Returns
+        -------
+        dict of pandas.DataFrame
+            Laid out as `random_effects`.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+        >>> fit.effect_errors()["region"].head(2).round(3)
+                Intercept
+        region
+        R01         0.233
+        R02         0.281
+        """
         choose("kind of error", kind, ("prediction", "conditional"))
         return self._by_factor(
             diagnostics.effect_errors(self.description.every_cell[0], kind == "prediction")
@@ -67,16 +104,57 @@ class MixedResult(RegressionResult):
 
     @in_float64
     def effect_residuals(self, group: str | None = None) -> pd.DataFrame:
-        """The second level's checks: `deviance` and `pearson` residuals, and `leverage`.
+        """Check the law of the random effects, as residuals check the family.
 
-        Residuals are in units of the law's spread. With slopes, each effect has its own columns.
+        Parameters
+        ----------
+        group : str, optional
+            The grouping factor, by default the one with most levels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each level's `deviance` and `pearson` residual, in units of the law's spread, and its
+            `leverage`. With slopes, each effect has its own columns.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+        >>> fit.effect_residuals().head(2).round(2)
+                deviance  pearson  leverage
+        region
+        R01         0.16     0.16      0.50
+        R02        -0.65    -0.60      0.55
         """
         k, (fitted, cells) = self.description.position(group), self.description.every_cell
         return diagnostics.effect_residuals(fitted, k, self.description.factors[k], cells[k])
 
     @in_float64
     def variance_intervals(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """For the variances, correlations and the family's own parameters: "wald" or "profile"."""
+        """Intervals for the variances, the correlations and the family's other parameters.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+        method : {"wald", "profile"}, default "wald"
+            The normal approximation on the log scale, or the profile of the full likelihood, which
+            is slower and better with few groups.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each parameter's `estimate`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+        >>> fit.variance_intervals().round(3)
+                           estimate  lower  upper
+        region: Intercept     0.113  0.055  0.234
+        """
         choose("method", method, ("wald", "profile"))
         if method == "wald":
             require(self.description, "variance_intervals")
@@ -95,11 +173,32 @@ class MixedResult(RegressionResult):
         weights: Any = None,
         missing: str = "raise",
     ) -> Self:
-        """A fit whose groups' posteriors have also seen these rows. Every parameter is held.
+        """Renew the premiums with further rows, without a refit. Every parameter is held.
 
-        The rows may be of old groups or new ones. Given the column of the `period`, one that
-        repeats a fitted period of its group gets a warning. `exposure`, `offset` and `weights`
-        replace the fit's own columns.
+        Parameters
+        ----------
+        data : table
+            The later rows, of old groups or new ones.
+        period : str, optional
+            The column of their period, by default the fit's. A row that repeats a fitted period of
+            its group gets a warning.
+        exposure, offset, weights : str or array, optional
+            Each row's, in place of the columns that the fit read.
+        missing : {"raise", "drop"}, default "raise"
+            Whether an incomplete row is an error, or is left out with a warning.
+
+        Returns
+        -------
+        MixedResult
+            A new fit, whose groups' posteriors have seen all the rows.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+        >>> later = fit.update({"region": ["R01"], "age": [40], "exposure": [10], "claims": [6]})
+        >>> [round(float(each.premiums().premium["R01"]), 3) for each in (fit, later)]
+        [0.204, 0.243]
         """
         fit, sizes = self.description, {"exposure": exposure, "offset": offset, "weights": weights}
         require(fit, "update")
@@ -113,14 +212,53 @@ class MixedResult(RegressionResult):
     def explain(
         self, level: Any, group: str | None = None, *, period: str | None = None
     ) -> Explanation:
-        """One level's prior, experience, z, modifier and premium, period by period.
+        """How one level's experience has moved its premium, period by period.
 
-        Without the column of the `period`, each of the level's rows is one.
+        Parameters
+        ----------
+        level : label
+            A label of `premiums(group)`.
+        group : str, optional
+            The grouping factor, by default the one with most levels.
+        period : str, optional
+            The column of the periods, by default the fit's. Without one, each of the level's rows
+            is a period.
+
+        Returns
+        -------
+        Explanation
+            The prior, the experience, `z`, the experience modification and the premium after each
+            period.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor().assign(year=lambda rows: 2021 + rows.policy % 2)
+        >>> fit = jc.hglm("claims ~ (1 | region)", book, "poisson", exposure="exposure")
+        >>> fit.explain("R01", period="year")["modifier"].round(3).tolist()
+        [1.021, 1.074]
         """
         return experience.explain(self.description, level, group, period)
 
     def risks(self, group: str | None = None) -> "GroupRisks":
-        """The levels of a factor as `bayes` risks, ready for pricing."""
+        """The levels of a grouping factor as `jaxcred.bayes` risks, ready for pricing.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping factor, by default the one with most levels.
+
+        Returns
+        -------
+        GroupRisks
+            Their posterior means are the premiums.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+        >>> np.allclose(fit.risks().posterior().mean, fit.premiums().premium, rtol=1e-4)
+        True
+        """
         from jaxcred.regression.mixed.group_risks import group_risks  # slow to import
 
         return group_risks(self.description, group)
