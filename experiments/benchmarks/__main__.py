@@ -8,6 +8,7 @@ NAMES = (
     *("buhlmann_straub", "cglm", "pricing", "derivatives", "h_likelihood", "tariff", "intervals"),
     "refits",
     "censored",
+    "joint",
     "solvers",
     "renewals",
     "complement",

@@ -18,6 +18,7 @@ from jaxcred.models.own_h.integral import (
     log_integral,
     moving_modes,
 )
+from jaxcred.models.own_h.joint_fit import JointFit, fit_joint, joint_likelihood
 from jaxcred.models.own_h.user_function import PureH, UserH, purified
 from jaxcred.solvers import linalg
 from jaxcred.solvers.external import maximise_with
@@ -44,17 +45,35 @@ class HLikelihoodFit(NamedTuple):
 def marginal_likelihood(
     h: UserH,
     params: Any,
-    effects: ArrayLike,
+    effects: Any,
     data: Any,
     *,
     method: str = "laplace",
     nodes: int | None = None,
+    by_cluster: bool = True,
 ) -> Array:
-    """The marginal log-likelihood: the sum over clusters of log ∫exp(h) in the effect.
+    """The marginal log-likelihood, log ∫exp(h) in the effects, at the given parameters.
 
-    It is differentiable, for optax and minibatches, and NaN if some cluster's h has no peak.
-    The arguments are those of `fit_h_likelihood`.
+    It is differentiable, for optax and minibatches. The arguments are those of
+    `fit_h_likelihood`.
+
+    Returns
+    -------
+    One number, which is NaN if h has no peak in the effects.
+
+    Examples
+    --------
+    >>> from jax.scipy.stats import norm
+    >>> def h(sd, walk, y):
+    ...     steps = jnp.diff(walk, prepend=0)
+    ...     return norm.logpdf(steps, 0, sd).sum() + norm.logpdf(y, walk).sum()
+    >>> y = jnp.array([0.5, 1.5, 1.0])
+    >>> round(float(marginal_likelihood(h, 1.0, jnp.zeros(3), y, by_cluster=False)), 3)
+    -4.414
     """
+    if not by_cluster:
+        _check_joint_method(method, nodes)
+        return joint_likelihood(h, params, effects, data)
     flat, unravel, start, data = _arrays(params, effects, data)
     count = _checked_nodes(method, nodes, start.shape[1])
     pure, captured = purified(h, unravel, flat, start, data)
@@ -64,24 +83,56 @@ def marginal_likelihood(
 def fit_h_likelihood(
     h: UserH,
     params: Any,
-    effects: ArrayLike,
+    effects: Any,
     data: Any,
     *,
     method: str = "laplace",
     nodes: int | None = None,
     solver: Any = None,
-) -> HLikelihoodFit:
-    """Integrate each cluster's effects out of `h`, and maximise over the parameters.
+    by_cluster: bool = True,
+) -> HLikelihoodFit | JointFit:
+    """Integrate the effects out of `h`, and maximise over the parameters.
 
-    Args:
-        h: `h(params, effect, cluster)` is one cluster's log f(y | v) + log f(v), with all
-            constants. It returns one number, and is smooth for every real `effect`.
-        params: a pytree of start values, each free to take any real value.
-        effects: start values of shape (clusters, q). `h` gets one row.
-        data: a pytree of arrays that have the clusters first. `h` gets one cluster's part.
-        method: "laplace", or adaptive "quadrature" with `nodes` points for each effect.
-        solver: a jaxopt solver class or an optax optimiser, in place of Newton's method.
+    Parameters
+    ----------
+    h
+        `h(params, effects, data)` is log f(y | v) + log f(v), with all constants. It returns one
+        number, and is smooth for all real effects.
+    params
+        A pytree of start values, each free to take any real value.
+    effects
+        Start values of shape (clusters, q), of which `h` gets one row. With `by_cluster=False`
+        they are any pytree of arrays, which `h` gets whole.
+    data
+        A pytree of arrays that have the clusters first, of which `h` gets one cluster's part.
+        With `by_cluster=False` it is any pytree, which `h` gets whole.
+    method
+        "laplace", the default; or for clusters, adaptive "quadrature".
+    nodes
+        The quadrature's points for each effect: by default 25 for one effect, and fewer for more.
+    solver
+        A jaxopt solver class or an optax optimiser, in place of the built-in search.
+    by_cluster
+        True, the default, for independent clusters. False for one joint density, such as that of
+        crossed effects, a time series or a field. Its Hessian in the effects must be sparse, and
+        is found from `h`. Integer arrays that index the effects must then be concrete.
+
+    Returns
+    -------
+    An `HLikelihoodFit`, or with `by_cluster=False` a `JointFit`, which also has `effects_bse`.
+
+    Examples
+    --------
+    >>> from jax.scipy.stats import norm
+    >>> def h(mean, effects, y):
+    ...     return norm.logpdf(effects).sum() + norm.logpdf(y, mean + effects).sum()
+    >>> fit = fit_h_likelihood(h, 0.0, jnp.zeros(3), jnp.array([1.0, 2.0, 6.0]), by_cluster=False)
+    >>> round(float(fit.params), 2), round(float(fit.effects_bse[0]), 2)
+    (3.0, 0.71)
     """
+    if not by_cluster:
+        _check_joint_method(method, nodes)
+        return fit_joint(h, params, effects, data, solver)
     flat, unravel, start, data = _arrays(params, effects, data)
     if not flat.size:
         raise ValueError("params holds no start value, so there is nothing to fit.")
@@ -107,6 +158,12 @@ def _arrays(params: Any, effects: ArrayLike, data: Any) -> tuple[Array, Callable
     dtype = jnp.result_type(float, start, *jax.tree.leaves((params, data)))
     flat, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, dtype), params))
     return flat.astype(dtype), unravel, start.astype(dtype), data
+
+
+def _check_joint_method(method: str, nodes: int | None) -> None:
+    if method == "quadrature":
+        raise ValueError('Quadrature needs clusters: with by_cluster=False, use method="laplace".')
+    _checked_nodes(method, nodes, 1)
 
 
 def _checked_nodes(method: str, nodes: int | None, width: int) -> int:

@@ -44,7 +44,12 @@ def purified(
         return jnp.asarray(value, flat.dtype)
 
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (effects, data))
-    traced = jax.make_jaxpr(checked)(flat, *one)
+    return traced_once(h, checked, flat, *one)
+
+
+def traced_once(h: UserH, checked: Callable, *examples: Any) -> tuple[PureH, list]:
+    """`checked(flat, effects, data)`, which calls `h`, and the arrays that it closes over."""
+    traced = jax.make_jaxpr(checked)(*examples)
     digest = Digest(traced, captured=False)
     # A compiled program's key must not keep a tracer alive.
     is_traced = any(isinstance(x, jax.core.Tracer) for x in traced.consts)
