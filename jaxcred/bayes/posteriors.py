@@ -283,7 +283,8 @@ class Beta(Posterior):
         least, spread = jnp.minimum(self.a, self.b), jnp.sqrt(self.variance)
         huge = _is_huge(least) | (least > 2e5)  # JAX's continued fraction stops too soon there
         skewness = 2 * (1 - 2 * self.mean) / (self.a + self.b + 2) / spread
-        exact = special.betainc(*jnp.where(huge, 1, jnp.stack([self.a, self.b])), mean.clip(0, 1))
+        a, b = (jnp.where(huge, 1, shape) for shape in (self.a, self.b))
+        exact = special.betainc(a, b, jnp.clip(mean, 0, 1))
         return jnp.where(huge, _nearly_normal_cdf((mean - self.mean) / spread, skewness), exact)
 
     def raw_quantile(self, probability: Array) -> Array:

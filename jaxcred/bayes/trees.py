@@ -43,7 +43,7 @@ class Node:
 
     def _current(self) -> Self:
         """A copy for which no compiled program remembers an older self of a user's code."""
-        changes = {}
+        changes: dict[str, Any] = {}
         for name, value in vars(self).items():
             if isinstance(value, Node):
                 changes[name] = value._current()

@@ -225,7 +225,7 @@ def best_plan(
         start = best_rule(risk, keep, weight, h, min_business=stable)._asdict()
     start, rule = _with_rule(start, rule, years)
     if structure is not None:
-        structure = UserFunction(structure, [Book(0.5, 0.5, 0.5)])
+        structure = UserFunction(structure, [Book(*jnp.ones(3))])
     sampling = (years, paths, seed)
     plan = _best_plan(cohort, h, stable, start, rule, sampling, optimiser, steps, structure)
     if has_failed(plan):

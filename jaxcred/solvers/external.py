@@ -180,5 +180,9 @@ def run_optax(
         best = jnp.where(norm < least, point, best)
         return count + 1, optax.apply_updates(point, move), state, best, jnp.fmin(norm, least)
 
+    def going(carry: tuple) -> Array:
+        count, point, _, _, least = carry
+        return (count < steps) & (least > tol) & jnp.isfinite(point).all()
+
     first = (0, start, optimiser.init(start), start, jnp.array(jnp.inf, start.dtype))
-    return jax.lax.while_loop(lambda c: (c[0] < steps) & (c[4] > tol), step, first)[3:]
+    return jax.lax.while_loop(going, step, first)[3:]

@@ -13,6 +13,12 @@ _MONTH = re.compile(rf"(?<![a-z])({'|'.join(_MONTHS)})[a-z]*")
 _DIGITS = re.compile(r"[0-9]{1,18}")
 _MOST_FIELDS = 4
 _CENTURY = 100
+# By the count of fields: where the year, its part and the day may stand.
+_READINGS: dict[int, list[tuple[int, ...]]] = {
+    1: [(0,)],
+    2: [(0, 1), (1, 0)],
+    3: [(2, 1, 0), (2, 0, 1), (0, 1, 2)],
+}
 
 
 def is_text(labels: pd.Index) -> bool:
@@ -62,10 +68,9 @@ def calendar_orders(labels: pd.Index) -> list[np.ndarray]:
     named = _MONTH.search(first) or re.search(r"(?<![a-z])[qhwmp] ?(?=[0-9])", first)
     part = len(_DIGITS.findall(first[: named.start()])) if named else None
     count = min(len(fields), 3)  # a time of day may follow
-    readings = {1: [(0,)], 2: [(0, 1), (1, 0)], 3: [(2, 1, 0), (2, 0, 1), (0, 1, 2)]}.get(count, [])
     has_year = bool((fields[:count] >= 1000).any())
     orders = {}
-    for year, *rest in readings:
+    for year, *rest in _READINGS.get(count, []):
         most = (12, 31) if count == 3 else (366,) * len(rest)
         if (has_year and fields[year].min() < 1000) or (rest and part not in (None, rest[0])):
             continue

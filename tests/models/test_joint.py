@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.scipy import stats
 from scipy import optimize, signal
@@ -204,7 +203,7 @@ def test_a_fit_is_differentiable_in_its_data():
 @pytest.mark.slow
 def test_another_solver_and_float32_find_the_same_fit():
     given = walk, np.zeros(2), np.zeros(DAYS), Y
-    usual, other = fit(*given), fit(*given, solver=optax.sgd(0.5))
+    usual, other = fit(*given), fit(*given, solver=pytest.importorskip("jaxopt").BFGS)
     with jax.enable_x64(False):
         single = fit(*given)
     assert other.converged and single.converged and single.llf.dtype == np.float32

@@ -99,7 +99,7 @@ def _prepared(
 
     def checked(flat: Array, effects: Array, given: list) -> Array:
         traced = dict(zip(arrays, given, strict=True))
-        data = layout.unflatten(traced.get(place, leaf) for place, leaf in enumerate(leaves))
+        data = jax.tree.unflatten(layout, [traced.get(k, leaf) for k, leaf in enumerate(leaves)])
         value = h(as_params(flat), as_effects(effects), data)
         if not jnp.isscalar(value):
             got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
@@ -115,7 +115,7 @@ def _prepared(
 def _driven(function: Callable, static: tuple, joint: Joint, flat: Array, start: Array) -> Any:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((joint, flat, start))):
         return _as_program(function, static, joint, flat, start)
-    joint = Joint(*jax.tree.map(jnp.asarray, joint[:3]), joint.elimination)
+    joint = Joint._make([*jax.tree.map(jnp.asarray, joint[:3]), joint.elimination])
     with np.errstate(all="ignore"), jax.core.eval_context():
         found = function(*static, joint, np.asarray(flat), np.asarray(start))
     return jax.tree.map(jnp.asarray, found)
@@ -220,7 +220,7 @@ def _fit(h: PureH, solver: Any, joint: Joint, flat: Array, start: Array) -> Join
 
     def outputs(given: tuple) -> tuple[Array, Array, Array]:
         modes = laplace.moving_modes(h, *given)
-        spreads = laplace.conditional_spreads(h, *given[:2], modes)
+        spreads = laplace.conditional_spreads(h, given[0], given[1], modes)
         return laplace.log_integral(h, *given), modes, spreads
 
     flat = implicit(score, step, last.flat, (joint, last.modes, last.information))
