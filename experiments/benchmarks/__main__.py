@@ -12,6 +12,7 @@ NAMES = (
     "solvers",
     "renewals",
     "complement",
+    "levels",
     "sparse_terms",
     "small_fits",
     "surfaces",

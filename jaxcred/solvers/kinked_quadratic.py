@@ -17,14 +17,14 @@ import numpy as np
 
 from jaxcred.solvers.base import LoopSolver, OptStep
 from jaxcred.solvers.bordered import in_quickest_form, penalised_matrix
-from jaxcred.solvers.drivers import Array, namespace, on_host, select, while_loop
+from jaxcred.solvers.drivers import Array, branch, namespace, on_host, select, while_loop
 
-_FIRST, _GROWTH = 30.0, 100.0  # σ, for rows of length 1 where H's diagonal is 1
+_FIRST, _GROWTH = 100.0, 10.0  # σ, for rows of length 1 where H's diagonal is 1
 _ROUNDS = 60
 # Powers of the precision, with their values in float64.
 _LAST = -0.385  # 1e6: the largest σ
 _SLACK = 0.575  # 1e-9: the curvature that a row has away from its kink, in Newton's matrix alone
-_FLAT = 0.75  # 2e-12: a curvature that counts as none
+_FLAT = 0.7  # 1e-11: a curvature that counts as none
 
 
 class Kinks(NamedTuple):
@@ -110,13 +110,16 @@ class _State(NamedTuple):
     multipliers: Array
     sigma: Array
     rounds: Array
+    is_new: Array  # whether the last update ended a round
 
 
 @dataclass(eq=False)
 class _AugmentedLagrangian(LoopSolver):
     """Each update is a Newton step against the gradient Hx − b + D′·clip(ν + σt).
 
-    A step that stays on one quadratic piece has reached the minimum, and so ends a round.
+    A step that stays on one quadratic piece has reached the minimum, and so ends a round. The
+    next round's first step keeps that piece: a larger σ would throw many rows off their kinks, and
+    the line search brings back only one at a time.
     """
 
     rows: Kinks  # whose matrix is a `penalised_matrix`
@@ -127,27 +130,35 @@ class _AugmentedLagrangian(LoopSolver):
 
     def init_state(self, x: Array) -> _State:
         xp = namespace(x)
-        return _State(xp.array(False), self.multipliers, xp.array(_FIRST, x.dtype), xp.array(0))
+        no = xp.array(False)
+        return _State(no, self.multipliers, xp.array(_FIRST, x.dtype), xp.array(0), no)
 
     def update(self, x: Array, state: _State) -> OptStep:
-        (matrix, at, below, above), (_, before, sigma, rounds) = self.rows, state
+        (matrix, at, below, above), (_, before, sigma, rounds, is_new) = self.rows, state
         xp, eps = namespace(x), float(np.finfo(x.dtype).eps)
         trial = before + sigma * (matrix.D @ x - at)
-        over, under = trial >= above, trial <= below
-        gradient = matrix.times(x) - self.b + matrix.transposed @ trial.clip(below, above)
+        piece = select(is_new, before, trial)
+        over, under = piece >= above, piece <= below
+        forces = xp.where(over | under, piece.clip(below, above), trial)
+        gradient = matrix.times(x) - self.b + matrix.transposed @ forces
         step = -matrix.solver(xp.where(over | under, eps**_SLACK, sigma))(gradient)
         slope, rates = gradient @ step, matrix.D @ step
         pieces = trial, sigma * rates, sigma * rates**2, below, above
-        length = _line_minimum(slope, step @ matrix.times(step), *pieces)
+        length = branch(
+            is_new,
+            lambda: xp.ones_like(slope),
+            lambda: _line_minimum(slope, step @ matrix.times(step), *pieces),
+        )
         moves = -slope > self.tol**2 / sigma / 100
         moves &= abs(length * step).max() > 4 * eps * abs(x).max()
         x, trial = select(moves, (x + length * step, trial + length * sigma * rates), (x, trial))
 
-        ends = ((over == (trial >= above)) & (under == (trial <= below))).all() | ~moves
+        ends = ((over == (trial >= above)) & (under == (trial <= below))).all() | ~(moves | is_new)
         multipliers = trial.clip(below, above)
         going = (abs(multipliers - before).max(initial=0) > sigma * self.tol) & (rounds < _ROUNDS)
-        following = _State(~going, multipliers, xp.minimum(sigma * _GROWTH, eps**_LAST), rounds + 1)
-        return OptStep(x, select(ends, following, state))
+        sigma = xp.minimum(sigma * _GROWTH, eps**_LAST)
+        following = _State(~going, multipliers, sigma, rounds + 1, ends)
+        return OptStep(x, select(ends, following, state._replace(is_new=ends)))
 
 
 def _line_minimum(
@@ -194,6 +205,10 @@ def _to_vertex(
     margin, slight = eps**0.4 + 10 * eps ** (1 + _LAST) * abs(x).max(), eps**_FLAT
     may_leave = 1 * (multipliers >= above - margin) - 1 * (multipliers <= below + margin)
 
+    def is_moving(rates: Array) -> Array:
+        """Rounding mixes a little of one flat direction into another."""
+        return abs(rates) * lengths > 0.01 * (abs(rates) * lengths).max()
+
     def move(state: tuple) -> tuple:
         _, x, t, sides = state
         solve = matrix.solver(xp.where(sides == 0, 1, slight).astype(x.dtype))
@@ -209,9 +224,9 @@ def _to_vertex(
         is_flat = size > abs(once).max() / 2
         if xp is np and not is_flat:
             return False, x, t, sides
-        best = xp.where(abs(rates) > eps**0.33 * size, lengths, xp.inf).argmin()
+        best = xp.where(is_moving(rates), lengths, xp.inf).argmin()
         direction, rates = flattened(flattened((places == best).astype(x.dtype))[1])
-        moving = abs(rates) > eps**0.33 * abs(rates).max()
+        moving = is_moving(rates)
         speeds = xp.where(moving, abs(rates), 1)
 
         def end(way: int) -> tuple[Array, Array, Array]:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression, lsq_linear
 
+from jaxcred.solvers.bordered import BorderedMatrix, penalised_matrix
 from jaxcred.solvers.kinked_quadratic import KinkedQuadratic, KinkedSolution, Kinks
 
 
@@ -47,3 +48,19 @@ def test_of_a_segment_of_optima_the_heavier_level_stays():
     x, _, signs = solved(X.T * weight @ X, X.T @ (weight * y), kinks)
     assert signs.tolist() == [1, 0]
     np.testing.assert_allclose(X @ x, y + np.array([-3, 3]) / weight)
+
+
+def test_a_bordered_chain_is_the_dense_matrix():
+    rng, levels = np.random.default_rng(0), 160
+    X = np.column_stack([rng.normal(size=800), np.eye(levels)[np.arange(800) % levels]])
+    X = np.column_stack([X, rng.normal(size=(800, 2))])
+    unit = np.eye(levels + 3)
+    D = np.vstack([np.diff(unit[1:-2], axis=0), unit[-1], unit[40] - unit[0]])
+    scale, weights = rng.lognormal(size=len(unit)), rng.lognormal(0, 2, len(D))
+    H, right = X.T @ X * np.outer(scale, scale), rng.normal(size=len(unit))
+    matrix, cov = penalised_matrix(X.T @ X, D, scale), np.linalg.inv(H + D.T * weights @ D)
+    assert isinstance(matrix, BorderedMatrix)
+    np.testing.assert_allclose(matrix.times(right), H @ right)
+    mean, variances = matrix.moments(weights, right)
+    np.testing.assert_allclose(mean, cov @ right)
+    np.testing.assert_allclose(variances, np.diag(D @ cov @ D.T))

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxcred as jc
+from jaxcred.engine.penalised import choice
+from jaxcred.solvers import bordered
 
 BOTH = "~ lasso(usage, penalty=15) + fused(age, penalty=15)"
 
@@ -167,3 +169,16 @@ def test_the_loss_on_drifted_books(data_path):
                 books.loss(whole[truth], fit.predict(whole, exposure=1), whole.expo)
             )
     assert np.mean(losses["truth"]) <= 1.4 and np.mean(losses["current"]) < 0.3
+
+
+@pytest.mark.parametrize("term", ["fused", "lasso"])
+def test_a_long_chain_gets_the_penalty_that_dense_algebra_chooses(term, monkeypatch):
+    rng, level = np.random.default_rng(0), np.arange(3200) % 160
+    rows = {"level": level, "x": rng.normal(size=3200), "y": rng.poisson(2.0 + 2 * (level > 130))}
+    fit = jc.glm(f"y ~ x + {term}(level)", rows, "poisson")
+    for module in (bordered, choice):
+        monkeypatch.setattr(module, "LONG_CHAIN", 10_000)
+    dense = jc.glm(fit.formula, rows, "poisson")
+    assert fit.params.iloc[2:].any()
+    assert_allclose(fit.penalties, dense.penalties)
+    assert_allclose(fit.params, dense.params, atol=1e-8)

@@ -90,6 +90,7 @@ def test_derivatives_are_differences_of_table_fits(name, book):
     assert_allclose(second, (high - 2 * middle + low) / h**2, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_new_data_break_ties_and_turn_signs(book):
     model = table_fit("poisson", book, 15.0).as_jax()
     young, taxi = book.age == 20, book.usage == "taxi"
@@ -101,6 +102,7 @@ def test_new_data_break_ties_and_turn_signs(book):
         )
 
 
+@pytest.mark.slow
 def test_weights_of_zero_leave_a_level_to_its_neighbours(book):
     model, kept = table_fit("poisson", book, 2.0).as_jax(), book.age != 50
     found = model.fit(weights=1.0 * kept)
