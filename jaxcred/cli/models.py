@@ -21,6 +21,9 @@ class Typed:
 
     base_rate: Annotated[float | None, option("If its table has none.", "AMOUNT", _PANEL)] = None
     exposure: Annotated[str | None, option("Multiplies its premium.", "COLUMN", _PANEL)] = None
+    column: Annotated[
+        str | None, option("Which heading to read, such as Proposed.", "HEADING", _PANEL)
+    ] = None
 
 
 def open_models(paths: list[Path], typed: Typed) -> list[Any]:
@@ -30,8 +33,8 @@ def open_models(paths: list[Path], typed: Typed) -> list[Any]:
     takers = [path for path in paths if typed != Typed() and is_typed(path)]
     if typed != Typed() and not takers:
         raise JaxcredError(
-            "--base-rate and --exposure are for a typed tariff, but every file here has its own: "
-            "leave them out."
+            "--column, --base-rate and --exposure are for a typed tariff, but every file here has "
+            "its own: leave them out."
         )
     if typed.base_rate is not None and len(takers) > 1:
         raise JaxcredError('--base-rate is for one tariff: give each table a row "base rate".')

@@ -8,11 +8,13 @@ import pandas as pd
 
 from jaxcred.cli.options import Source
 from jaxcred.cli.output import say
+from jaxcred.files.borders import read_unheaded_borders
 from jaxcred.files.read import read_table
 from jaxcred.formulas.arithmetic import evaluated
 from jaxcred.runtime.progress import progress
 from jaxcred.tables.columns import folded, is_truth
 from jaxcred.tables.errors import JaxcredError, quoted, warn
+from jaxcred.terms.border_layouts import refuse_pair_as_header
 
 
 def read(source: Source, labels: Iterable[str] = ()) -> pd.DataFrame:
@@ -59,11 +61,9 @@ def select(table: pd.DataFrame, where: str | None) -> pd.DataFrame:
 
 
 def read_pairs(path: Path) -> pd.DataFrame:
-    """A table whose every column names groups."""
+    """A file of borders, in any of their layouts. Every column may name groups."""
+    if (table := read_unheaded_borders(path)) is not None:
+        return table
     pairs = read(Source(path), map(str, read_table(path).columns))
-    if areas := [name for name in pairs.columns if pairs.isin([name]).any(axis=None)]:
-        raise JaxcredError(
-            f"The first row of {quoted(path.name)} holds the area {quoted(areas[0])}, so it is a "
-            "pair and no header: put a row with two names above it, such as area and neighbour."
-        )
+    refuse_pair_as_header(pairs, path.name)
     return pairs

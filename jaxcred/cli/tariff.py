@@ -15,6 +15,7 @@ from jaxcred.cli.reading import read
 from jaxcred.files.unpack import file_name
 from jaxcred.runtime.progress import progress
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tariffs.amounts import amount_named
 
 
 def tariff(
@@ -107,7 +108,7 @@ def _edits(entries: list[str]) -> dict[str, Any]:
             number = float(value)
         except ValueError:
             factor = ""
-        if not factor or bool(sign) == (factor == "base rate"):
+        if not factor or not (sign or amount_named(factor)) or (sign and factor == "base rate"):
             raise JaxcredError(
                 "--edit needs a factor, a level and a relativity, as in usage=taxi=1.4, or 'base "
                 f"rate=120', not {quoted(entry)}."

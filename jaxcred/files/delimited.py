@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxcred.files.layout import SAMPLE_ROWS, Cells, Grid, find_header
-from jaxcred.files.single_quotes import protect_separators
+from jaxcred.files.single_quotes import protect_separators, unquoted_column
 from jaxcred.files.text import setting
+from jaxcred.files.values import unescape
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, quoted
 
@@ -30,7 +31,8 @@ class _TooWide(JaxcredError):
         )
 
 
-def read_delimited(text: str, separator: str | None, skip_rows: int | None) -> Grid:
+def _separated(text: str, separator: str | None, skip_rows: int | None) -> tuple[str, str]:
+    """The text, ready to be split, and its separator."""
     if hint := re.match(r'"?sep=([^"\n])"?\n', text):  # Excel's own first line
         separator, text = separator or hint[1], text[hint.end() - 1 :]
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
@@ -40,7 +42,24 @@ def read_delimited(text: str, separator: str | None, skip_rows: int | None) -> G
         raise JaxcredError(
             f"The separator must be one character, such as ';', or 'tab', not {quoted(separator)}."
         )
-    text = protect_separators(text, separator)
+    return protect_separators(text, separator), separator
+
+
+def text_rows(text: str) -> list[list[str]]:
+    """Every row's cells, padded to one length, of a file that need not be one table."""
+    rows = [cells for cells, _ in _records(*_separated(text, None, None))]
+    width = max(map(len, rows), default=0)
+    if len(rows) * width > limits.FILE_CELLS:
+        raise JaxcredError(f"The file has more than the limit of {limits.FILE_CELLS:,} cells.")
+    columns = []
+    for j, column in enumerate(itertools.zip_longest(*rows, fillvalue="")):
+        trimmed = pc.utf8_trim_whitespace(pc.utf8_trim(pa.array(column, pa.string()), " \u200b"))
+        columns.append(unescape(unquoted_column(f"column_{j + 1}", trimmed)).to_pylist())
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def read_delimited(text: str, separator: str | None, skip_rows: int | None) -> Grid:
+    text, separator = _separated(text, separator, skip_rows)
     sample = list(itertools.islice(_records(text, separator), (skip_rows or 0) + SAMPLE_ROWS))
     header = find_header([cells for cells, _ in sample], skip_rows)
     names, end = sample[header]

@@ -117,7 +117,12 @@ def _below_description(sample: Sequence[Sequence[Any]], rows: list[int]) -> int:
     if len(numeric) > 1 and words(start) == numeric and len(above) > 1:
         # Lines such as `Year, 2017` have a number, but each has a word where the table has none.
         is_description |= wordy == above
-    if not is_description or start in body[-2:] or not is_full:
+    # Names over rows with numbers in the same columns are a table, and a second one follows it.
+    kinds = {frozenset(_numeric(sample[i])) for i in above[:-1]}
+    count = sum(len(_numeric(sample[i])) for i in above[:-1])  # a description has one or two
+    is_table = count > 2 and len(kinds) == 1 and not _numeric(sample[header])
+    is_table = is_table and any(map(is_apart, range(above[-2] + 1, start + 1)))
+    if not is_description or is_table or start in body[-2:] or not is_full:
         return header
     earlier = {sample[i][at] for i in above[:-1] for at in words(i)}
     is_new = not earlier & {sample[start][at] for at in words(start)}

@@ -14,6 +14,7 @@ from jaxcred.files.layout import Cells, Grid, count_notes
 from jaxcred.files.parquet import read_parquet
 from jaxcred.files.r_data import R_FILE, read_r
 from jaxcred.files.sas_stata import SAS_FILE, STATA_FILE, read_sas, read_stata
+from jaxcred.files.second_table import columns_of_first_table, rows_of_first_table
 from jaxcred.files.single_quotes import unquoted_column, without_quotes
 from jaxcred.files.text import decode
 from jaxcred.files.typed import tidy
@@ -75,6 +76,13 @@ def read_table(
     return table if row_numbers else table.reset_index(drop=True)
 
 
+def is_delimited(content: bytes) -> bool:
+    """Whether the file is plain text, and none of the formats that show by their first bytes."""
+    is_binary = content.startswith((ZIP, _OLD_EXCEL, b"PAR1"))
+    is_known = any(start.match(content) for start in (R_FILE, SAS_FILE, STATA_FILE))
+    return not (is_binary or is_known or ARFF_FILE.match(content[:65536].decode(errors="ignore")))
+
+
 def _read_typed(
     content: bytes, path: FilePath, sheet: str | None, encoding: str | None
 ) -> pd.DataFrame | None:
@@ -100,16 +108,23 @@ def _keep(grid: Grid, rows: np.ndarray) -> Grid:
     return grid._replace(columns=columns, rows=grid.rows[rows])
 
 
+def _has_value(cells: Cells) -> np.ndarray:
+    has_text = np.asarray(pc.not_equal(cells.text, ""), bool)
+    return has_text if cells.typed is None else has_text | cells.typed.notna().to_numpy()
+
+
 def _trim(grid: Grid) -> Grid:
     """The grid without padding, empty rows and columns, repeated headers and closing notes."""
     spaced = pa.array([" ".join(name.split()) for name in grid.names])
     header = unescape(without_quotes(spaced)).to_pylist()
     names, columns, filled = [], [], []
     repeats = np.ones(len(grid.rows), bool)
+    if not all(header):
+        width = columns_of_first_table(header, list(map(_has_value, grid.columns)))
+        header, grid = header[:width], grid._replace(columns=grid.columns[:width])
     for position, (name, (text, typed)) in enumerate(zip(header, grid.columns, strict=True)):
         text = unquoted_column(name, pc.utf8_trim_whitespace(pc.utf8_trim(text, " \u200b")))
-        has_value = np.asarray(pc.not_equal(text, ""), bool)
-        has_value = has_value if typed is None else has_value | typed.notna().to_numpy()
+        has_value = _has_value(Cells(text, typed))
         if name or has_value.any():
             names.append(name or f"column_{position + 1}")
             columns.append(Cells(text, typed))
@@ -118,7 +133,9 @@ def _trim(grid: Grid) -> Grid:
     cells = np.column_stack(filled)
     kept = cells.any(axis=1) & ~(repeats & (len(names) > 1))
     grid = _keep(grid._replace(names=names, columns=columns), kept)
-    notes = count_notes(cells[kept], grid.columns[0].text, grid.rows)
+    first = np.arange(len(grid.rows)) < rows_of_first_table(grid)
+    grid = _keep(grid, first)
+    notes = count_notes(cells[kept][first], grid.columns[0].text, grid.rows)
     return _keep(grid, np.arange(len(grid.rows)) < len(grid.rows) - notes)
 
 

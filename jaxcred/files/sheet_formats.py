@@ -5,7 +5,7 @@ import posixpath
 import re
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 from xml.etree import ElementTree
 
@@ -36,6 +36,10 @@ class Formats:
 
     def merges(self, sheet: str) -> list[Merge]:
         return []
+
+    def percentages(self, sheet: str) -> Iterator[tuple[int, int, bool]]:
+        """The row and column of each number that is shown with %, and whether also with +."""
+        return iter(())
 
     def uncalculated(self, sheet: str) -> list[str]:
         """The cells, such as B2, with a formula that no spreadsheet program has worked out."""
@@ -83,6 +87,12 @@ def _padding(number_format: str) -> str:
     return bare if _PADDED.fullmatch(bare) else ""
 
 
+def _percent_format(number_format: str) -> str:
+    """The format for positive numbers, if it scales them to percent. A quoted % does not."""
+    code = number_format.split(";")[0]
+    return code if "%" in re.sub(r'"[^"]*"|\\.', "", code) else ""
+
+
 def _padded(rows: Rows, row: int, column: int, padding: str) -> Iterator[Digits]:
     """Excel shows the number 1000 as the postcode 01000 by a format."""
     value: Any = rows[row][column] if row < len(rows) and column < len(rows[row]) else None
@@ -112,18 +122,28 @@ class _Excel(Formats):
         names = {name.lower(): name for name in self._archive.namelist()}
         return self._archive.read(names.get(member) or names[target.lower()])
 
-    def digits(self, sheet: str, rows: Rows) -> Iterator[Digits]:
-        codes = {
+    def _formatted(
+        self, cells: bytes, feature: Callable[[str], str]
+    ) -> Iterator[tuple[int, int, str]]:
+        """The row, column and `feature` of each cell whose number format has one."""
+        codes: dict[str | None, str] = {"9": "0%", "10": "0.00%"} | {
             found.get("numFmtId"): found.get("formatCode", "")
             for found in self._find("xl/styles.xml", "{*}numFmts/*")
         }
         styles = self._find("xl/styles.xml", "{*}cellXfs/*")
-        paddings = [_padding(codes.get(style.get("numFmtId"), "")) for style in styles]
-        cells = self._sheet(sheet)
-        if numbers := b"|".join(b"%d" % i for i, padding in enumerate(paddings) if padding):
+        features = [feature(codes.get(style.get("numFmtId"), "")) for style in styles]
+        if numbers := b"|".join(b"%d" % i for i, found in enumerate(features) if found):
             for found in re.finditer(_CELL + rb"""[^>]*\bs=["'](%b)["']""" % numbers, cells):
-                place = int(found[2]) - 1, _column(found[1])
-                yield from _padded(rows, *place, paddings[int(found[3])])
+                yield int(found[2]) - 1, _column(found[1]), features[int(found[3])]
+
+    def percentages(self, sheet: str) -> Iterator[tuple[int, int, bool]]:
+        for row, column, code in self._formatted(self._sheet(sheet), _percent_format):
+            yield row, column, "+" in code
+
+    def digits(self, sheet: str, rows: Rows) -> Iterator[Digits]:
+        cells = self._sheet(sheet)
+        for row, column, padding in self._formatted(cells, _padding):
+            yield from _padded(rows, row, column, padding)
         value = rb"v>(%b)<" % _LONG.encode()
         if re.search(value, cells):
             pattern = _CELL + rb"[^>]*>\s*<(?:\w+:)?" + value
@@ -183,6 +203,7 @@ class _OpenDocument(Formats):
     def __init__(self, archive: zipfile.ZipFile, path: FilePath) -> None:
         self._codes: dict[str, list[tuple[range, range, str]]] = defaultdict(list)
         self._long: dict[str, list[tuple[range, range, str]]] = defaultdict(list)
+        self._percent: dict[str, list[tuple[range, range, bool]]] = defaultdict(list)
         self._merges: dict[str, list[Merge]] = defaultdict(list)
         self._uncalculated: dict[str, list[str]] = defaultdict(list)
         sheet, top, width = "", 0, 0
@@ -213,7 +234,9 @@ class _OpenDocument(Formats):
                 )
             if value := cell.get(f"{_OFFICE}value"):
                 shown = "".join(text for part in cell.findall("{*}p") for text in part.itertext())
-                if re.fullmatch(_LONG, value):
+                if cell.get(f"{_OFFICE}value-type") == "percentage":
+                    self._percent[sheet].append((rows, columns, shown.startswith("+")))
+                elif re.fullmatch(_LONG, value):
                     self._long[sheet].append((rows, columns, value))
                 elif _CODE.fullmatch(shown) and float(shown.replace("-", "")) == float(value):
                     self._codes[sheet].append((rows, columns, shown))
@@ -223,6 +246,10 @@ class _OpenDocument(Formats):
         long = self._long[sheet] if _are_exact(text for *_, text in self._long[sheet]) else []
         for down, across, code in self._codes[sheet] + long:
             yield from ((row, column, code) for row in down for column in across)
+
+    def percentages(self, sheet: str) -> Iterator[tuple[int, int, bool]]:
+        for down, across, signed in self._percent[sheet]:
+            yield from ((row, column, signed) for row in down for column in across)
 
     def merges(self, sheet: str) -> list[Merge]:
         return self._merges[sheet]

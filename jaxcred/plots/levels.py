@@ -11,7 +11,7 @@ from jaxcred.plots.style import GREY, short_number, tick_labels
 
 LABELLED = 24
 _BARS = 100
-_RANGE = re.compile(r"[-+.e\d]+ to [-+.e\d]+|[(\[]\S+, \S+[)\]]")
+_RANGE = re.compile(r"[-+.e\d]+( to |–)[-+.e\d]+|[(\[]\S+, \S+[)\]]")
 
 
 def is_number_line(levels: pd.Index) -> bool:

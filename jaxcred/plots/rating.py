@@ -1,5 +1,6 @@
 """A tariff's relativities, and how its predictions hold up."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxcred.plots.curves import draw_places
 from jaxcred.plots.levels import (
+    LABELLED,
     exposure_bars,
     is_number_line,
     largest_levels,
@@ -28,6 +30,8 @@ from jaxcred.plots.style import (
 )
 from jaxcred.tables.errors import JaxcredError
 from jaxcred.tariffs.bands import common_bands
+from jaxcred.tariffs.keys import NEW, Key
+from jaxcred.tariffs.table import shown_index
 from jaxcred.tariffs.tabulate.tabulation import tariff
 from jaxcred.tariffs.tariff import Tariff
 from jaxcred.validation.balance_intervals import balance_intervals
@@ -52,6 +56,7 @@ def relativities(result: Any, factor: Any = None, alpha: float = 0.05) -> Figure
     figure, panels = new_figure(columns, rows, **size)
     for axes, name in zip(panels, names, strict=False):
         table, keys = made.table(name, alpha), made.keys_of(name)
+        table = table.set_axis(shown_index(keys))
         axes.set_title(label(name), loc="left")
         if keys[0].unlisted == "map" and len(keys[0].columns) == 2:
             places = table.index.to_frame().to_numpy()
@@ -63,6 +68,8 @@ def relativities(result: Any, factor: Any = None, alpha: float = 0.05) -> Figure
         longest = int(np.argmax([len(key.labels) for key in keys]))
         if len(keys) == 2 and scales[longest]:
             _lines(axes, table, longest)
+        elif len(keys) == 1 and is_graph(made, keys[0]) and len(table) > LABELLED:
+            _ranked(axes, table)
         else:
             is_ordered = len(keys) == 1 and bool(keys[0].bands() or table.index.dtype.kind in "iuf")
             _estimates(axes, table, scales == [True], is_ordered)
@@ -83,7 +90,10 @@ def column_relativities(made: Tariff, factors: list[str]) -> Figure:
         levels = values = listed[0].labels
     else:
         bands = common_bands([key.bands() or [] for key in keys])
-        levels, values = pd.Index(map(str, bands)), pd.Index([band.example for band in bands])
+        is_whole = any(key.whole for key in keys)
+        bands = [band for band in bands if band.whole_name or not is_whole]
+        levels = pd.Index([band.whole_name if is_whole else str(band) for band in bands])
+        values = pd.Index([band.example for band in bands])
     table = pd.DataFrame({"relativity": 1.0, "lower": np.nan, "upper": np.nan}, levels)
     for _, relativities in made.look_up(pd.DataFrame({name: values}), factors):
         table["relativity"] *= relativities
@@ -110,6 +120,28 @@ def _estimates(axes: Axes, table: pd.DataFrame, is_scale: bool, is_ordered: bool
     # A level without claims has an interval that would flatten all the others.
     shown = np.concatenate([centre, low[low > centre / 5], high[high < 2 * centre.max()], [1]])
     exposure_bars(axes, x, table["weight"].to_numpy(), shown)
+
+
+def is_graph(made: Tariff, key: Key) -> bool:
+    """Whether the key lists the areas of an `mrf` term, whose codes are no scale."""
+    term = rf"mrf\(\s*`?{re.escape(key.columns[0])}`?\s*[,)]"
+    return any(re.search(term, part.formula) for part in made.parts.values())
+
+
+def _ranked(axes: Axes, table: pd.DataFrame) -> None:
+    """Every area, from the cheapest to the dearest, with the names of those at the two ends."""
+    table = table.drop(NEW, errors="ignore").sort_values("relativity", kind="stable")
+    x = np.arange(1, len(table) + 1)
+    if table["upper"].notna().any():
+        axes.fill_between(x, table["lower"], table["upper"], color=PALE, step="mid", linewidth=0)
+    axes.plot(x, table["relativity"].to_numpy(), color=BLUE)
+    ends = {"Lowest": table.index[:3], "Highest": table.index[:-4:-1]}
+    lines = [
+        f"{end}: {', '.join(label(area, 14) for area in areas)}" for end, areas in ends.items()
+    ]
+    axes.text(0.02, 0.97, "\n".join(lines), transform=axes.transAxes, va="top", fontsize="small")
+    axes.set_xlabel(f"The {len(table):,} areas, in order of their relativity")
+    axes.margins(x=0.01, y=0.15)
 
 
 def _lines(axes: Axes, table: pd.DataFrame, along: int) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxcred.plots import markup
 from jaxcred.plots.levels import LABELLED
 from jaxcred.plots.markup import amount, paragraph
+from jaxcred.plots.rating import is_graph
 from jaxcred.plots.review import changes, dislocation, double_lift
 from jaxcred.plots.tariff_report import (
     DRAWN_FACTORS,
@@ -72,7 +73,8 @@ def _rating_columns(review: Review, tariffs: dict[str, Tariff]) -> dict[str, pd.
         for factor in (factor for factor in made.tables if not is_flat(made, factor)):
             for key in made.keys_of(factor):
                 for name in key.columns:
-                    keys.setdefault(spelled.setdefault(folded(name), name), []).append(key)
+                    shown = key._replace(unlisted="new") if is_graph(made, key) else key
+                    keys.setdefault(spelled.setdefault(folded(name), name), []).append(shown)
     if len(tariffs) < 2:  # bare premiums do not tell their factors
         for name, values in review.data.items():
             is_label = (
@@ -101,7 +103,8 @@ def _shown_levels(data: pd.DataFrame, name: str, keys: list[Key]) -> pd.Series:
         cuts.append(tenths)
     starts = np.append(True, np.diff(cuts).any(axis=0))
     ends = zip(listed[starts], listed[np.append(starts[1:], True)], strict=True)
-    names = [f"{low:.7g}" if low == high else f"{low:.7g} to {high:.7g}" for low, high in ends]
+    to = " to " if (listed % 1).any() or listed.min() < 0 else "–"
+    names = [f"{low:.7g}" if low == high else f"{low:.7g}{to}{high:.7g}" for low, high in ends]
     bands = pd.Categorical.from_codes((np.cumsum(starts) - 1)[codes], names, ordered=True)
     return pd.Series(bands, data.index, name=name)
 
@@ -130,7 +133,19 @@ def _summary(review: Review, tables: dict[str, pd.DataFrame]) -> str:
         ]
         limits = limits * (low > -1) + [f"rises by more than {high:.1%}"] * (high < np.inf)
         words += f" With the cap, the total is the same, and no premium {' or '.join(limits)}."
+        words += _turned(review)
     return markup.cards(figures) + paragraph(words) + _movers(review, tables)
+
+
+def _turned(review: Review) -> str:
+    """What the cap forgoes is paid by the policies inside it, which can turn a cut into a rise."""
+    before, after = review.new - review.current, review.premiums - review.current
+    noise = 1e-9 * review.current
+    rises, cuts = (((s * before < -noise) & (s * after > noise)).sum() for s in (1, -1))
+    turns = f"a cut into a rise for {rises:,} {'policy' if rises == 1 else 'policies'}"
+    if cuts:
+        turns += f", and a rise into a cut for {cuts:,}"
+    return f" Its scale of {review.scale:.4f} turns {turns}."
 
 
 def _movers(review: Review, tables: dict[str, pd.DataFrame]) -> str:

@@ -8,12 +8,14 @@ import pandas as pd
 
 from jaxcred.plots import markup
 from jaxcred.plots.markup import amount, paragraph
-from jaxcred.plots.rating import actual_expected, column_relativities, lift, relativities
+from jaxcred.plots.rating import actual_expected, column_relativities, is_graph, lift, relativities
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.results.summary import html_facts
+from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, plain
+from jaxcred.tariffs.amounts import ROW_NAMES
 from jaxcred.tariffs.sizes import size_name
-from jaxcred.tariffs.table import table_index
+from jaxcred.tariffs.table import shown_index, table_index
 from jaxcred.tariffs.tariff import Tariff
 from jaxcred.validation.balance_intervals import balance_intervals
 from jaxcred.validation.scores import Validation
@@ -36,7 +38,9 @@ def tariff_sections(made: Tariff, validation: Any) -> dict[str, str]:
     for part in list(fits.values())[:1]:
         rated = {"Policies": f"{part.rows:,}", "Exposure": amount(part.weight)}
     rated["Rating factors"] = ", ".join(made.tables) or "none"
-    totals = {"Base rate": amount(made.base_rate)}
+    totals = {
+        ROW_NAMES[k].capitalize(): amount(value) for k, value in made.amounts.items() if value
+    }
     if made.collected is not None:
         totals["Total premium"] = amount(made.collected)
     if made.loading != 1 and fits:
@@ -73,6 +77,9 @@ def diagnostics(made: Tariff) -> str:
 def recipe(made: Tariff) -> str:
     """How a premium comes about, with every multiplier."""
     sizes = "".join(f", times {plain(size_name(term), 200)}" for term in made.size_terms)
+    charges = f", plus a fee of {made.fee:,.6g}" * bool(made.fee)
+    charges += f", but at least {made.minimum:,.6g}" * bool(made.minimum)
+    sizes = charges + (sizes.replace(", times", ", and all that times", 1) if charges else sizes)
     return (
         f"A policy's premium is the base rate, {made.base_rate:,.6g}, times one relativity of "
         f"each factor{sizes}. A relativity of 1.20 adds 20%."
@@ -85,13 +92,25 @@ def is_flat(made: Tariff, factor: str) -> bool:
 
 def flat_line(made: Tariff, factor: str) -> str:
     count = np.prod([len(key.labels) for key in made.keys_of(factor)])
+    columns = {folded(name) for key in made.keys_of(factor) for name in key.columns}
+    through = [
+        plain(other)
+        for other in made.tables
+        if not is_flat(made, other)
+        and columns <= {folded(name) for key in made.keys_of(other) for name in key.columns}
+    ]
+    if through:
+        return paragraph(
+            f"{plain(factor)} acts only through {' and '.join(through)}: its own table is all 1."
+        )
     return paragraph(
         f"{plain(factor)} makes no difference: all {count:,} levels have relativity 1."
     )
 
 
 def folded_table(made: Tariff, factor: str, title: str) -> str:
-    table = made.table(factor).dropna(axis=1, how="all").rename(columns={"weight": "exposure"})
+    table = made.table(factor).set_axis(shown_index(made.keys_of(factor)))
+    table = table.dropna(axis=1, how="all").rename(columns={"weight": "exposure"})
     if len(table) <= ROWS:
         return markup.folded(title, markup.table(table))
     words = f"These are {ROWS:,} of the {len(table):,} levels. The workbook has them all."
@@ -132,10 +151,14 @@ def relativities_section(made: Tariff) -> str:
 
 
 def largest_moves(ratio: pd.Series) -> np.ndarray:
-    """A halving counts as much as a doubling."""
+    """A halving counts as much as a doubling. The largest cut and rise are always among them."""
     with np.errstate(divide="ignore", invalid="ignore"):
         size = np.nan_to_num(np.abs(np.log(ratio.to_numpy())), nan=np.inf)
-    return np.argsort(-size, kind="stable")[:_MOVERS]
+    order = np.argsort(-size, kind="stable")
+    values = np.nan_to_num(ratio.to_numpy(), nan=1.0)
+    ends = [values.argmin(), values.argmax()] if len(values) else []
+    is_end = np.isin(order, ends)
+    return order[is_end | (np.cumsum(~is_end) <= _MOVERS - is_end.sum())]
 
 
 def _movers(made: Tariff) -> str:
@@ -194,6 +217,7 @@ def validation_section(check: Any, made: Tariff | None) -> str:
         else []
     )
     fixed = (key for key in keys if key.unlisted != "new" and len(key.columns) == 1)
+    fixed = (key for key in fixed if not (made and is_graph(made, key)))
     for name in list(dict.fromkeys(key.columns[0] for key in fixed))[:DRAWN_FACTORS]:
         try:
             levels = check.by(name).index

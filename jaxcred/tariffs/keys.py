@@ -9,12 +9,19 @@ import pandas as pd
 from jaxcred.formulas.arithmetic import column_or_bands, source_columns
 from jaxcred.formulas.expression import Expression
 from jaxcred.tables.codes import Levels, cross, distinct
-from jaxcred.tables.columns import complete_levels, match_groups, numbers, refuse_rows
+from jaxcred.tables.columns import complete_levels, is_numeric, match_groups, numbers, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
-from jaxcred.tables.labels import blurred, match, spelling
+from jaxcred.tables.labels import match
 from jaxcred.tariffs.bands import Band, find_bands
+from jaxcred.tariffs.levels.matching import NEW as NEW
+from jaxcred.tariffs.levels.matching import (
+    REFUSED,
+    check_levels,
+    find_in_bands,
+    is_other,
+    match_loosely,
+)
 
-NEW = "(new)"
 DEPARTURE = " (departure)"  # ends the name of a table that its column's own could not take in
 _SPLINE = "B-spline"
 _INTERVAL = re.compile(r"[(\[](-?inf|[-+\d.e]+), (inf|[-+\d.e]+)[)\]]")
@@ -82,7 +89,10 @@ class Key(NamedTuple):
     band: Learned | None = None  # makes the labels from the columns
     base: int = 0
     typed: bool = False  # by a person, so letter case and spaces do not matter
-    bounds: list[Band] | None = None  # of typed bands
+    bounds: list[Band] | None = None  # of typed bands. Any words among the labels come after them.
+    between: list[tuple[float, float]] | None = None  # typed bands that meet; (other) takes none
+    doubtful: list[str] | None = None  # a typed level that no number matches, and its cell
+    whole: bool = False  # whether the fitted rows had only whole numbers in these bands
 
     @property
     def is_column(self) -> bool:
@@ -118,13 +128,16 @@ class Key(NamedTuple):
             places = self._find_groups(cells)
         else:
             places = match(self.labels, cells[0])
-        if strict and self.unlisted == "refused" and (places < 0).any():
+        if strict and self.typed and len(cells) == 1:
+            check_levels(self, cells[0], places, len(frame))
+        refused = places < 0 if self.unlisted == "refused" else places == REFUSED
+        if strict and refused.any():
             kind = "level" if self.is_column else "value outside its bands"
-            lacking = listing(cells[0][places < 0].tolist())
+            lacking = listing(cells[0][refused].tolist())
             problem = f"{quoted(self.name)} has a {kind} that the tariff lacks, {lacking},"
             remedy = "map it to a known one" + ", or add it to the table" * self.typed
-            refuse_rows((places < 0)[codes], frame.index, problem, remedy)
-        return codes, places
+            refuse_rows(refused[codes], frame.index, problem, remedy)
+        return codes, np.maximum(places, -1)
 
     def find(self, level: Any) -> int:
         """The place of one level, or −1. A band may be named by a number in it."""
@@ -140,21 +153,37 @@ class Key(NamedTuple):
             and (is_other(level) or level == ":".join([NEW] * len(self.columns)))
         ):
             return len(labels)
+        if place < 0 and self.whole:
+            (place,) = match_loosely(self.shown_labels(), pd.Index([level], tupleize_cols=False))
         if place < 0 and (bands := self.bands()):
             (place,) = find_bands(bands, np.array([pd.to_numeric(str(level), errors="coerce")]))
         return int(place)
+
+    def shown_labels(self) -> pd.Index:
+        """The labels for people to read: bands of whole numbers as "5–6", not "(4.5, 6.5]"."""
+        if not (self.whole and (bands := self.bands())):
+            return self.labels
+        names = [
+            (band.whole_name or label) if _INTERVAL.fullmatch(str(label)) else label
+            for label, band in zip(self.labels, bands, strict=False)
+        ]
+        shown = pd.Index([*names, *self.labels[len(bands) :]])
+        return self.labels if shown.has_duplicates else shown
+
+    def knowing_whole(self, frames: list[pd.DataFrame]) -> "Key":
+        """With `whole` set from these rows."""
+        if len(self.columns) > 1 or not self.bands():
+            return self
+        seen = [frame[name] for frame in frames for name in self.columns if name in frame]
+        is_whole = all(is_numeric(values) and not (values % 1).any() for values in seen)
+        return self._replace(whole=is_whole) if seen else self
 
     def _find_typed(self, cells: list[pd.Index]) -> np.ndarray:
         if isinstance(self.labels, pd.MultiIndex):
             return self._find_groups(cells)
         if self.bounds is None:
             return match_loosely(self.labels, cells[0])
-        if cells[0].dtype.kind in "iuf":
-            return find_bands(self.bounds, cells[0].to_numpy(float))
-        # The column may hold the bands' own names.
-        places = match_loosely(self.labels, cells[0])
-        values = pd.to_numeric(cells[0].astype(str), errors="coerce").to_numpy(float)
-        return np.where(places < 0, find_bands(self.bounds, values), places)
+        return find_in_bands(self.labels, self.bounds, self.between or (), cells[0])
 
     def _find_groups(self, cells: list[pd.Index]) -> np.ndarray:
         known = self.labels
@@ -210,38 +239,6 @@ class Key(NamedTuple):
     def from_state(cls, state: dict[str, Any]) -> "Key":
         key = cls(**state)._replace(band=state["band"] and Learned(*state["band"]))
         return key._replace(bounds=key.bounds and [Band(*band) for band in key.bounds])
-
-
-def is_other(level: Any) -> bool:
-    return isinstance(level, str) and blurred(level) in (NEW, "(other)")
-
-
-def match_loosely(known: pd.Index, labels: pd.Index) -> np.ndarray:
-    """`match`, and then without regard to case, spaces, leading zeros or a fraction's last digits.
-
-    Those are what typing and spreadsheets change.
-    """
-    places = match(known, labels)
-    if not len(left := np.flatnonzero(places < 0)):
-        return places
-    ours, theirs = (pd.Index(map(_loose, side), object) for side in (known, labels[left]))
-    once = np.flatnonzero(~ours.duplicated(keep=False))
-    places[left] = np.append(once, -1)[ours[once].get_indexer(theirs)]
-    listed, wanted = (
-        np.array([x if isinstance(x, float) and x % 1 else np.nan for x in side], float)
-        for side in (known, labels[left])
-    )
-    order = np.argsort(listed)[: np.isfinite(listed).sum()]
-    if len(order):
-        nearest = order[np.searchsorted((listed[order[1:]] + listed[order[:-1]]) / 2, wanted)]
-        close = np.isclose(listed[nearest], wanted, rtol=1e-13, atol=0)
-        places[left[close]] = nearest[close]
-    return places
-
-
-def _loose(label: object) -> str:
-    text = blurred(spelling(label))
-    return text.lstrip("0") or "0" if text.isdecimal() else text
 
 
 def as_matrix(value: Any) -> np.ndarray:

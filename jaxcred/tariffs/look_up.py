@@ -83,7 +83,7 @@ class LookUp:
         """With the `moved` keys at the rows' own values, and all others at their bases."""
         own = inputs(frame, list(dict.fromkeys(c for e in function.expressions for c in e.columns)))
         for k, key in enumerate(self._keys):
-            if k not in moved and key.band is None and self._enters(k, function):
+            if k not in moved and key.band is key.bounds is None and self._enters(k, function):
                 base = key.labels[np.full(len(frame), key.base)]
                 for j, name in enumerate(key.columns):
                     own[name] = base.get_level_values(j)

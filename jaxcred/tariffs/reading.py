@@ -1,41 +1,40 @@
 """`jaxcred.read_tariff`."""
 
+import dataclasses
 import math
 import os
-import re
 from typing import Any
 
 from jaxcred.files.unpack import ZIP, FilePath, file_name, read_bytes
 from jaxcred.results.archive import is_saved_fit
 from jaxcred.results.loading import load
 from jaxcred.runtime.precision import in_float64
-from jaxcred.tables.columns import folded
-from jaxcred.tables.errors import JaxcredError, quoted
-from jaxcred.tables.labels import blurred, spelling
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
+from jaxcred.tables.notes import Note
+from jaxcred.tariffs.amounts import FEE, MINIMUM
 from jaxcred.tariffs.editing import positive
 from jaxcred.tariffs.keys import Key, Learned
-from jaxcred.tariffs.own_workbook import disagreement, read_own_workbook
+from jaxcred.tariffs.levels.numbers import is_blank
+from jaxcred.tariffs.own_workbook import read_own_workbook
 from jaxcred.tariffs.sizes import Part, with_exposure
 from jaxcred.tariffs.tariff import Tariff
-from jaxcred.tariffs.typed.layouts import (
-    Listing,
+from jaxcred.tariffs.typed.assembly import (
+    base_rate_of,
+    identity,
+    level_identity,
+    merged_factors,
+    stated_amount,
+)
+from jaxcred.tariffs.typed.layouts import read_sheets
+from jaxcred.tariffs.typed.listing import Listing, is_nested, nested_listing
+from jaxcred.tariffs.typed.relativities import decimal_mark
+from jaxcred.tariffs.typed.rows import add_table, complete, factor_parts
+from jaxcred.tariffs.typed.sheets import (
     Sheet,
-    base_rate_listing,
-    factor_listing,
     file_sheet,
-    is_nested,
-    long_listing,
-    nested_listing,
+    hidden_notes,
     table_sheet,
     workbook_sheets,
-)
-from jaxcred.tariffs.typed.rows import (
-    Entry,
-    add_table,
-    amount,
-    complete,
-    decimal_mark,
-    factor_parts,
 )
 from jaxcred.tariffs.workbook.record import RECORD
 
@@ -44,25 +43,55 @@ _WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")
 
 @in_float64
 def read_tariff(
-    source: Any, *, base_rate: float | None = None, exposure: str | None = None
+    source: Any,
+    *,
+    base_rate: float | None = None,
+    exposure: str | None = None,
+    column: str | None = None,
 ) -> Tariff:
-    """A tariff from its workbook, or from any file or table with factor, level and relativity.
+    """Read a tariff that someone typed, or one that `Tariff.write` or `Tariff.save` made.
 
-    A workbook that `Tariff.write` made comes back with the edits on its factors' sheets. In a
-    typed table a factor is a column's name, and a level is a label, a number, or a band such as
-    18-25, 65+, <25 or (18, 25]. The row "base rate" gives that, unless `base_rate` does.
-    `exposure` names the column that multiplies the premium. A dict of dicts, by factor and level,
-    is a table too.
+    Tables may be stacked, side by side, horizontal or two-way grids, on any number of sheets.
+    Every sheet and every number is used, or named in a warning.
+
+    Parameters
+    ----------
+    source : path, DataFrame or dict
+        A workbook, any other file of `read_table`, a table, or a dict by factor and level. A
+        factor is the name of a column of the policies. A level is a label, a number, a band such
+        as 18-25, 65+ or (18, 25], or "(other)". Rows such as "Base rate", "Policy fee" and
+        "Minimum premium" give those amounts. A written workbook comes back with its edits.
+    base_rate : float, optional
+        The premium of a unit of exposure whose relativities are all 1. By default the source's.
+    exposure : str, optional
+        The column of the policies that multiplies the premium. By default the source's, and
+        without one each row is priced for one unit.
+    column : str, optional
+        The heading to read where a table has several, such as "Proposed" beside "Current".
+
+    Returns
+    -------
+    Tariff
+        Its `notes` repeat the warnings on what was left unread.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> typed = {"base rate": 200, "policy fee": 10, "age": {"<25": "+50%", "25+": "0%"}}
+    >>> jc.read_tariff(typed).predict({"age": [20, 40]}).tolist()
+    [310.0, 210.0]
     """
     if base_rate is not None:
         base_rate = positive(base_rate, "base_rate")
     if not isinstance(exposure, str | None):
         raise JaxcredError('exposure must name a column, as in exposure="years".')
+    column = None if column is None else str(column)
     if isinstance(source, str | os.PathLike):
-        tariff = _from_file(source, base_rate)
+        tariff = _from_file(source, base_rate, column)
+    elif is_nested(source):
+        tariff = _typed([nested_listing(source)], base_rate, column)
     else:
-        listing = nested_listing(source) if is_nested(source) else _only(table_sheet(source))
-        tariff = _typed([listing], base_rate)
+        tariff = _typed(_only(table_sheet(source), column), base_rate, column)
     if base_rate is not None and base_rate != tariff.base_rate:
         tariff = tariff.edit({"base rate": base_rate})
     return tariff if exposure is None else with_exposure(tariff, exposure)
@@ -76,66 +105,62 @@ def is_typed(path: FilePath) -> bool:
     return not (content.startswith(_WORKBOOKS) and RECORD in workbook_sheets(content, path)[0])
 
 
-def _from_file(path: FilePath, base_rate: float | None) -> Tariff:
+def _from_file(path: FilePath, base_rate: float | None, column: str | None) -> Tariff:
     if is_saved_fit(path):
         if not isinstance(saved := load(path), Tariff):
             raise JaxcredError(f"{file_name(path)} is a fit: make its tariff with jaxcred.tariff.")
+        _check_column(column, [])
         return saved
     content = read_bytes(path)
     if not content.startswith(_WORKBOOKS):
-        return _typed([_only(file_sheet(path))], base_rate)
+        return _typed(_only(file_sheet(content, path), column), base_rate, column)
     sheets, hidden = workbook_sheets(content, path)
     if RECORD in sheets:
+        _check_column(column, [])
         return read_own_workbook(sheets, hidden, path)
-    visible = [sheet for name, sheet in sheets.items() if name not in hidden]
-    long = {sheet.name: listing for sheet in visible if (listing := long_listing(sheet))}
-    single = [factor_listing(sheet) for sheet in visible if sheet.name not in long]
-    listings = [*long.values(), *filter(None, single)]
-    if not any(listing.factors or listing.base_rates for listing in listings):
-        raise _no_table(file_name(path))
     # A workbook of an earlier release states its exposure on the sheet About.
     about = {row[0]: row[1] for row in sheets["About"].rows if row[1:]} if "About" in sheets else {}
-    if str(about.get("Premium")).startswith("base rate × relativities"):
-        terms = "; ".join(about["Premium"].split(" × ")[2:])
-        listings[0] = _with_edits(listings[0]._replace(multiplied_by=terms), listings[1:], sheets)
-    else:
-        listings += map(base_rate_listing, visible)
-    return _typed(listings, base_rate)
+    is_written = "base rate × relativities" in (formula := str(about.get("Premium")))
+    skipped = hidden | ({"About", "Quote"} if is_written else set())
+    visible = [sheet for name, sheet in sheets.items() if name not in skipped]
+    listings = read_sheets(visible, column)
+    _check_found(listings, file_name(path))
+    if is_written:
+        listings[0] = _with_edits(listings[0], listings[1:], visible[0])
+        listings[0].multiplied_by = listings[0].multiplied_by or "; ".join(formula.split(" × ")[2:])
+    listings[-1].notes += hidden_notes(sheets, hidden)
+    return _typed(listings, base_rate, column)
 
 
-def _no_table(source: str) -> JaxcredError:
-    return JaxcredError(
-        f"{source} is no tariff: it needs the columns factor, level and relativity, with a row for "
-        "each level."
-    )
+def _check_found(listings: list[Listing], source: str) -> None:
+    if not any(found.tables or found.amounts for found in listings):
+        raise JaxcredError(
+            f"{source} is no tariff: it needs the columns factor, level and relativity, or for "
+            "each factor a table with its column's name beside a heading such as Relativity. A "
+            "grid names both columns in its corner, as in 'age \\ sex'."
+        )
 
 
-def _only(sheet: Sheet) -> Listing:
-    listing = long_listing(sheet)
-    if listing is None or not (listing.factors or listing.base_rates):
-        raise _no_table(f"The table with the columns {', '.join(map(quoted, sheet.rows[0][:8]))}")
-    return listing
+def _check_column(column: str | None, listings: list[Listing]) -> None:
+    if column is not None and not any(found.has_chosen for found in listings):
+        raise JaxcredError(
+            f"The tariff has no typed table with a column {quoted(column)} to choose: correct the "
+            "name, or leave it out."
+        )
 
 
-def _identity(factor: str) -> tuple[str, ...]:
-    return tuple(folded(name) for part in factor_parts(factor) for name in factor_parts(part, ","))
+def _only(sheet: Sheet, column: str | None) -> list[Listing]:
+    listings = read_sheets([sheet], column)
+    names = [cell for row in sheet.rows[:1] for cell in row if not is_blank(cell)]
+    _check_found(listings, f"The table with the columns {listing(names, limit=8) or 'unnamed'}")
+    return listings
 
 
-def _by_level(entries: list[Entry]) -> dict[str, Entry]:
-    def text(level: Any) -> str:
-        parts = level if isinstance(level, tuple) else (level,)
-        joined = blurred(":".join(map(spelling, parts)))
-        return re.sub(r"\d+\.\d+", lambda number: f"{float(number[0]):.10g}", joined)
-
-    return {text(entry.level): entry for entry in entries}
-
-
-def _with_edits(first: Listing, others: list[Listing], sheets: dict[str, Sheet]) -> Listing:
+def _with_edits(first: Listing, others: list[Listing], sheet: Sheet) -> Listing:
     """An earlier release's first sheet, with the edits made on the factors' sheets.
 
     Its intervals are Wald's, so a relativity that was not edited is their ends' geometric mean.
     """
-    sheet = next(iter(sheets.values()))
     unedited = {
         sheet.cell(i, 2)
         for i, row in enumerate(sheet.rows)
@@ -143,54 +168,40 @@ def _with_edits(first: Listing, others: list[Listing], sheets: dict[str, Sheet])
         and all(isinstance(cell, float | int) for cell in row[2:5])
         and math.isclose(row[2] ** 2, row[3] * row[4], rel_tol=1e-9)
     }
-    edited = {_identity(n): _by_level(e) for other in others for n, e in other.factors.items()}
-    factors = {
-        name: [
-            entry._replace(relativity=edited[_identity(name)][level].relativity)
-            if entry.relativity_cell in unedited and level in edited.get(_identity(name), ())
-            else entry
-            for entry in entries
-            for level in _by_level([entry])
-        ]
-        for name, entries in first.factors.items()
+    edited = {
+        (identity(name), level_identity(entry.level)): entry
+        for other in others
+        for name, entries in other.tables
+        for entry in entries
     }
-    return first._replace(factors=factors)
+    tables = []
+    for name, entries in first.tables:
+        twins = [edited.get((identity(name), level_identity(e.level)), e) for e in entries]
+        rows = [
+            entry._replace(relativity=twin.relativity)
+            if entry.relativity_cell in unedited
+            else entry
+            for entry, twin in zip(entries, twins, strict=True)
+        ]
+        tables.append((name, rows))
+    return dataclasses.replace(first, tables=tables)
 
 
-def _merged(listings: list[Listing]) -> dict[str, list[Entry]]:
-    """Each factor's rows. One that is on two sheets must be the same on both."""
-    factors: dict[tuple[str, ...], tuple[str, list[Entry]]] = {}
-    for name, entries in (item for listing in listings for item in listing.factors.items()):
-        _, first = factors.setdefault(_identity(name), (name, entries))
-        if first is entries:
-            continue
-        ours, theirs = _by_level(first), _by_level(entries)
-        for level in ours | theirs:
-            pair = ours.get(level), theirs.get(level)
-            if not (pair[0] and pair[1] and math.isclose(amount(pair[0]), amount(pair[1]))):
-                raise disagreement(name, *pair)
-    return dict(factors.values())
-
-
-def _typed(listings: list[Listing], base_rate: float | None) -> Tariff:
-    factors = _merged(listings)
+def _typed(listings: list[Listing], base_rate: float | None, column: str | None) -> Tariff:
+    _check_column(column, listings)
+    notes: list[str] = [Note("unread_cells", note) for found in listings for note in found.notes]
+    for note in notes:
+        warn(note)
+    factors = merged_factors(listings)
     mark = decimal_mark([entry for entries in factors.values() for entry in entries])
     keys: list[Key] = []
     names = sorted(factors, key=lambda name: len(factor_parts(name)))
     tables = complete([add_table(name, factors[name], keys, mark) for name in names], keys)
-    if base_rate is None:
-        stated = [entry for listing in listings for entry in listing.base_rates]
-        rates = [amount(entry, mark, "base rate") for entry in stated]
-        if not rates:
-            raise JaxcredError(
-                'The tariff has no base rate: add a row whose factor is "base rate", or pass '
-                "base_rate=."
-            )
-        for entry, rate in zip(stated, rates, strict=True):
-            if rate != rates[0]:
-                raise disagreement("base rate", stated[0], entry)
-        base_rate = rates[0]
-    return Tariff(base_rate, keys, tables, [], _size_parts(listings[0]), [])
+    base_rate = base_rate_of(listings, factors, mark, base_rate)
+    fee, minimum = (stated_amount(listings, kind, mark) or 0.0 for kind in (FEE, MINIMUM))
+    sized = next((found for found in listings if found.multiplied_by or found.weighted_by), None)
+    parts = _size_parts(sized or listings[0])
+    return Tariff(base_rate, keys, tables, [], parts, notes, fee=fee, minimum=minimum)
 
 
 def _size_parts(listing: Listing) -> dict[str, Part]:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxcred.results.confidence import normal_quantile
+from jaxcred.tables.errors import JaxcredError, quoted
 from jaxcred.tariffs.keys import NEW, Key
 
 # A tariff keeps its groups' intervals at these levels, and interpolates for any other.
@@ -90,6 +91,21 @@ def table_index(keys: Sequence[Key]) -> pd.Index:
     """A row for each cell of a table with these keys."""
     axes = [_levels(key) for key in keys]
     return axes[0] if len(axes) == 1 else pd.MultiIndex.from_product(axes)
+
+
+def shown_index(keys: Sequence[Key]) -> pd.Index:
+    """`table_index` for people to read, with bands of whole numbers as "5–6"."""
+    return table_index([key._replace(labels=key.shown_labels()) for key in keys])
+
+
+def refuse_level_named_new(keys: Sequence[Key]) -> None:
+    """A written table could not tell such a group from the row for new groups."""
+    for key in keys:
+        if key.unlisted == "new" and _levels(key).has_duplicates:
+            raise JaxcredError(
+                f"{quoted(key.name)} has a level named {NEW}, as a written tariff calls all that "
+                "it does not list: rename that level, or save the tariff."
+            )
 
 
 def level_names(index: pd.Index) -> list[Any]:

@@ -32,6 +32,7 @@ from jaxcred.tariffs.editing import positive, requested, rounded, with_edits
 from jaxcred.tariffs.fixed_terms import Curve
 from jaxcred.tariffs.keys import Key, Learned
 from jaxcred.tariffs.look_up import CONTINUED, LookUp
+from jaxcred.tariffs.reshaping import is_new_factor, with_factor, with_split_bands
 from jaxcred.tariffs.sizes import (
     Part,
     row_volumes,
@@ -46,9 +47,33 @@ ROUNDING = 1e-9  # a smaller gap to the fits is none
 
 
 class Tariff(Stored):
-    """A row's premium is `base_rate` times one relativity of each factor, times its exposure.
+    """A base rate and tables of relativities, from `jaxcred.tariff` or `jaxcred.read_tariff`.
 
-    `gap` is the largest relative difference from the fits' own premiums, on their rows.
+    premium = max(base rate × one relativity of each factor + fee, minimum) × exposure
+
+    Attributes
+    ----------
+    base_rate : float
+        The rate for a unit of exposure whose relativities are all 1.
+    fee, minimum : float
+        What is added to that rate, and the least that it can then be. 0 is none.
+    relativities : DataFrame
+        Every factor's table.
+    gap : float
+        The largest relative difference from the fits' own premiums, on their rows.
+    loading, rebalancing : float
+        The multipliers in the base rate from `tariff(total=)`, and from `rebalance`.
+    collected : float or None
+        The total premium of the rows that it was fitted or rebalanced to, until it is changed.
+    notes : list of str
+        The fits' warnings, and every change made since.
+
+    Examples
+    --------
+    >>> import jaxcred as jc
+    >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+    >>> tariff.predict({"age": [20, 40]}).tolist()
+    [200.0, 100.0]
     """
 
     kind = "tariff"
@@ -76,26 +101,48 @@ class Tariff(Stored):
         self.curves, self.surfaces = curves, list(surfaces)
         self._handed_out: pd.DataFrame | None = None
 
-    def _factor(self, name: Any) -> str:
-        """A table by its name in any letter case, or by its one column."""
+    def _named(self, name: Any) -> list[str]:
+        """The tables of this name in any letter case, or else of this one column."""
         by_column = [
             factor
             for factor, table in self.tables.items()
             if [c for k in table.keys for c in self.keys[k].columns] == [name]
         ]
-        alike = [factor for factor in self.tables if folded(factor) == folded(name)] or by_column
+        return [factor for factor in self.tables if folded(factor) == folded(name)] or by_column
+
+    def _factor(self, name: Any) -> str:
+        alike = self._named(name)
         if name not in list(self.tables) and len(alike) == 1:
             return alike[0]
         choose("factor", name, self.tables)
         return name
 
     def keys_of(self, factor: str) -> list[Key]:
+        """What a factor's table is looked up by: one key, or several for an interaction."""
         return [self.keys[k] for k in self.tables[self._factor(factor)].keys]
 
     def table(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
-        """One factor's `relativity`, `lower`, `upper` and `weight`, by level.
+        """One factor's relativities, by level.
 
-        With a complement, `current` is its relativity, and `moved` the new one over that, less 1.
+        Parameters
+        ----------
+        factor : str
+            The table's name in any letter case, such as "usage" or "usage:age".
+        alpha : float, default 0.05
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            `relativity`, its interval `lower` and `upper`, and the exposure `weight`. With a
+            complement, `current` is that one's relativity, and `moved` the new one over it, less 1.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+        >>> tariff.table("age")["relativity"].to_dict()
+        {'18-25': 2.0, '26+': 1.0}
         """
         table = self.tables[factor := self._factor(factor)]
         values = (table.relativities, *table.interval(alpha), table.weights)
@@ -148,7 +195,29 @@ class Tariff(Stored):
         return [name for key in named for name in key.columns if name not in measured]
 
     def predict(self, data: Any = None, *, exposure: Any = None, offset: Any = None) -> pd.Series:
-        """Each row's premium, exposure and offset included. `exposure=1` gives the yearly rate."""
+        """Each policy's premium, with the fee, the minimum, the exposure and any offset.
+
+        Parameters
+        ----------
+        data : table
+            The policies, with a column for each factor.
+        exposure : str, number or array, optional
+            Replaces the tariff's own exposure column. 1 gives the rate for a unit, such as a year.
+        offset : str, number or array, optional
+            Replaces the offset that the fit was given as `offset=`, on the log scale.
+
+        Returns
+        -------
+        Series
+            The premiums, with the index of `data`.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+        >>> tariff.predict({"age": [20]}, exposure=0.5).tolist()
+        [100.0]
+        """
         if data is None:
             raise refusal("predict_fitted", "tariff")
         frame = as_frame(data)
@@ -161,16 +230,36 @@ class Tariff(Stored):
         return np.maximum(rates + self.fee, self.minimum) if self.fee or self.minimum else rates
 
     def rates(self, frame: pd.DataFrame) -> np.ndarray:
-        """The base rate times each row's relativities."""
+        """The base rate times each row's relativities, without fee, minimum or exposure."""
         rates = np.full(len(frame), self.base_rate)
         for _, values in self.look_up(frame):
             rates *= values
         return rates
 
     def explain(self, data: Any, *, exposure: Any = None, offset: Any = None) -> pd.DataFrame:
-        """A column for each multiplier of each row's premium. Their product is `predict`.
+        """Each policy's premium as multipliers, whose product is `predict`.
 
-        The base rate comes first, then the factors, and then the exposure and other offsets.
+        Parameters
+        ----------
+        data : table
+            The policies, with a column for each factor.
+        exposure : str, number or array, optional
+            Replaces the tariff's own exposure column. 1 gives the rate for a unit, such as a year.
+        offset : str, number or array, optional
+            Replaces the offset that the fit was given as `offset=`, on the log scale.
+
+        Returns
+        -------
+        DataFrame
+            The base rate, each factor, and the exposure and other offsets. With a fee or a minimum,
+            the column "fee and minimum" is the multiplier by which they raise the premium.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+        >>> tariff.edit({"fee": 10}).explain({"age": [20]}).iloc[0].to_dict()
+        {'base rate': 100.0, 'age': 2.0, 'fee and minimum': 1.05}
         """
         frame = as_frame(data)
         multipliers = [(BASE_RATE, np.full(len(frame), self.base_rate)), *self.look_up(frame)]
@@ -215,32 +304,69 @@ class Tariff(Stored):
             )
 
     def edit(self, edits: Mapping[str, Any]) -> Self:
-        """A new tariff with these relativities, as in `{"usage": {"taxi": 1.4}}`.
+        """Set relativities or amounts, split a band, or add a factor.
 
-        A band may be named by a number in it, and an interaction's cell by a tuple. The entry
-        "base rate" takes an amount. The notes list the edits, and those levels lose their interval.
+        Parameters
+        ----------
+        edits : dict
+            Relativities by factor and level, as in `{"usage": {"taxi": 1.4}}`. A band may be named
+            by a number in it, and an interaction's cell by a tuple. A new band, such as "18-21",
+            is cut out of the old ones. A new factor needs all its levels, or "(other)". The
+            entries "base rate", "fee" and "minimum" take an amount for a unit of exposure.
+
+        Returns
+        -------
+        Tariff
+            A new one, whose notes list the edits. An edited level has no interval.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+        >>> new = tariff.edit({"age": {"18-21": 3}, "minimum": 120})
+        >>> new.predict({"age": [20, 23, 40]}).tolist()
+        [300.0, 200.0, 120.0]
         """
         if not isinstance(edits, Mapping):
             raise JaxcredError(
                 'Give the edits by factor and level, as in {"usage": {"taxi": 1.4}}.'
             )
-        tables, amounts = dict(self.tables), self.amounts
-        notes: list[str] = []
+        made = self.changed([])
         for name, levels in edits.items():
             if (amount := amount_named(name)) and not hasattr(levels, "items"):
-                before, amounts[amount] = amounts[amount], checked_amount(levels, amount)
-                note = f"Edited the {ROW_NAMES[amount]} from {before:.6g} to {amounts[amount]:.6g}."
-                notes.append(Note("edited", note))
-                continue
-            keys = self.keys_of(factor := self._factor(name))
-            values = requested(factor, keys, tables[factor], levels)
-            tables[factor], more = with_edits(factor, keys, tables[factor], values)
-            notes += more
-        base_rate = amounts.pop(BASE_RATE)
-        return self.changed(notes, tables=list(tables.values()), base_rate=base_rate, **amounts)
+                value, before = checked_amount(levels, amount), made.amounts[amount]
+                note = f"Edited the {ROW_NAMES[amount]} from {before:.6g} to {value:.6g}."
+                made = made.changed([Note("edited", note)], **{amount.replace(" ", "_"): value})
+            elif not made._named(name) and is_new_factor(name, levels, made.keys):
+                made = with_factor(made, name, levels)
+            else:
+                made, levels = with_split_bands(made, factor := made._factor(name), levels)
+                keys, table = made.keys_of(factor), made.tables[factor]
+                values = requested(factor, keys, table, levels)
+                table, notes = with_edits(factor, keys, table, values)
+                made = made.changed(notes, tables=list((made.tables | {factor: table}).values()))
+        return made
 
     def round(self, decimals: int = 2) -> Self:
-        """A new tariff with rounded relativities. The base rate stays, for `rebalance` to set."""
+        """Round every relativity. Halves go up, as in a spreadsheet.
+
+        Parameters
+        ----------
+        decimals : int, default 2
+            From 0 to 15.
+
+        Returns
+        -------
+        Tariff
+            A new one with the same base rate, which `rebalance` can then set.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+        >>> tariff.edit({"age": {20: 1.125}}).round(2).table("age")["relativity"].tolist()
+        [1.13, 1.0]
+        """
         tables = rounded(self.tables, decimals)
         return self.changed(
             [Note("rounded", f"The relativities are rounded to {decimals} decimals.")],
@@ -248,10 +374,26 @@ class Tariff(Stored):
         )
 
     def rebalance(self, data: Any, total: float) -> Self:
-        """A new tariff whose base rate makes the premiums of `data` add up to `total`.
+        """Move the base rate so that these policies' premiums add up to a total.
 
-        If the fit had weights, each premium counts with its weight, as in `tariff(total=)`. The
-        change is kept as `rebalancing`, apart from `loading`, which is for large losses.
+        Parameters
+        ----------
+        data : table
+            The policies. If the fit had weights, each premium counts with its weight.
+        total : float
+            What they are to pay, with the fee and the minimum, which stay as they are.
+
+        Returns
+        -------
+        Tariff
+            A new one. It keeps the change as `rebalancing`, apart from `loading`.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+        >>> tariff.rebalance({"age": [20, 40]}, 600).base_rate
+        200.0
         """
         total, frame = positive(total, "total"), as_frame(data)
         rates, sizes = self.rates(frame), row_volumes(self, frame)
@@ -297,7 +439,20 @@ class Tariff(Stored):
         return type(self)(**kept | members)
 
     def write(self, path: FilePath) -> None:
-        """Write a workbook (.xlsx), or its first sheet in another of `write_table`'s formats."""
+        """Write the tariff for people to read and edit. `read_tariff` takes it back.
+
+        Parameters
+        ----------
+        path : str or path
+            With .xlsx, a workbook with a sheet for each factor and one that quotes a policy. Any
+            other format of `write_table` gets the amounts and the relativities as one table.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+        >>> tariff.write("tariff.xlsx")  # doctest: +SKIP
+        """
         from jaxcred.tariffs.workbook.sheets import write_tariff  # slow to import
 
         write_tariff(self, path)
@@ -319,6 +474,7 @@ class Tariff(Stored):
 
     @property
     def facts(self) -> dict[str, object]:
+        """The formulas, the amounts and the totals that head the summary, by their captions."""
         facts: dict[str, object] = {
             name.capitalize(): f"{part.formula} ({part.family}, {part.rows:,} rows)"
             for name, part in self.parts.items()
@@ -344,6 +500,20 @@ class Tariff(Stored):
         return facts
 
     def summary(self) -> Summary:
+        """The amounts, each factor's first levels, and the notes.
+
+        Returns
+        -------
+        Summary
+            Text that a notebook shows as tables.
+
+        Examples
+        --------
+        >>> import jaxcred as jc
+        >>> tariff = jc.read_tariff({"age": {"18-25": 2, "26+": 1}}, base_rate=100)
+        >>> "Relativities of age" in tariff.summary()
+        True
+        """
         tables = {}
         for factor in self.tables:
             table = self.table(factor)
@@ -360,6 +530,7 @@ class Tariff(Stored):
         return self.from_state, (self.state(),)
 
     def state(self) -> dict[str, Any]:
+        """All that a saved tariff holds, as plain values and arrays."""
         self._warn_of_lost_edits()
         return {
             "base_rate": self.base_rate,
@@ -385,6 +556,8 @@ class Tariff(Stored):
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+        """The tariff that `state` was taken from."""
+
         def learned(states: list) -> list[Learned]:
             return [Learned(*one) for one in states]
 

@@ -13,23 +13,14 @@ from jaxcred.tables import limits
 from jaxcred.tables.columns import label_notes, levels, match, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted
 from jaxcred.tables.notes import Note
+from jaxcred.terms.border_layouts import two_columns
 
 _ISLAND = 1e20  # the precision of an area without neighbours
 
 
 def checked_pairs(name: str, pairs: Any) -> pd.DataFrame:
     """Each pair once, with an island as its own neighbour."""
-    try:
-        table = pd.DataFrame(pairs)
-    except (TypeError, ValueError):
-        table = pd.DataFrame()
-    if table.shape[1] != 2:
-        raise JaxcredError(
-            f"correlations[{quoted(name)}] must be a table with two columns of neighbouring "
-            f"labels, but has {table.shape[1]} columns."
-        )
-    is_empty = table.astype(object).map(lambda cell: isinstance(cell, str) and not cell.strip())
-    table = table.mask(is_empty.astype(bool)).dropna(how="all")
+    table = two_columns(name, pairs)
     sides = [_labels(table.iloc[:, j].dropna()) for j in range(2)]
     codes, labels = levels(pd.concat(sides, ignore_index=True).infer_objects())
     ends = np.full((2, len(table)), -1)

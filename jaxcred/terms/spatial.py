@@ -17,6 +17,7 @@ from jaxcred.likelihoods.correlations import BUILT_IN, correlations
 from jaxcred.solvers import linalg
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.notes import Note
 from jaxcred.terms.extent import stray_notes, warn_outside
 from jaxcred.terms.neighbours import nearest_earlier, with_later_places
 from jaxcred.terms.process import Process
@@ -55,7 +56,23 @@ class Spatial(Process):
     def notes(self, table: Table) -> Iterable[str]:
         if not self.has_numbers(rows := table.sample):
             return ()
-        return stray_notes(self.text, self.coordinates(rows), rows.frame.index)
+        places = self.coordinates(rows)
+        return [*stray_notes(self.text, places, rows.frame.index), *self._date_line_notes(places)]
+
+    def _date_line_notes(self, places: np.ndarray) -> list[str]:
+        """Longitudes near both 180 and −180, with most of the globe empty between them."""
+        for values in np.asarray(places).T:
+            listed = np.unique(values)
+            if len(listed) > 1 and listed[0] >= -180 and listed[-1] <= 180:
+                across = 360 - (listed[-1] - listed[0])
+                if across < 30 and np.diff(listed).max() > 180:
+                    text = (
+                        f"{quoted(self.text)} has longitudes on both sides of 180°, so places "
+                        f"{across:.3g}° apart count as {360 - across:.4g}° apart: add 360 to the "
+                        "negative ones."
+                    )
+                    return [Note("date_line", text)]
+        return []
 
     def check_new_rows(self, table: Table, encoded: Encoded, rows: pd.Index) -> None:
         if self.index in table.bases:

@@ -73,7 +73,9 @@ def test_a_sheet_for_each_factor(tmp_path):
         for row in rows:
             sheet.append(row)
     workbook.save(path := tmp_path / "t.xlsx")
-    assert_allclose(jc.read_tariff(path, exposure="years").predict(POLICIES), PREMIUMS)
+    with pytest.warns(jc.JaxcredWarning, match="no part of the tariff.*cell B2 of sheet 'usage'"):
+        assert_allclose(jc.read_tariff(path, exposure="years").predict(POLICIES), PREMIUMS)
+    workbook["usage"].delete_cols(2)
     sheet["A3"] = datetime.date(2026, 1, 5)  # what Excel makes of 1-5
     workbook.save(path)
     with pytest.raises(jc.JaxcredError, match=r"cell A3 of sheet 'Ages'.*is no band"):

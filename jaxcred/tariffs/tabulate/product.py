@@ -185,7 +185,7 @@ def _in_common_bands(old: _Side, new: _Side, seen: pd.Series) -> _Merged | None:
     runs, whole = _runs(new), not np.any(numbers(seen, seen.name) % 1)
     pieces = [common_bands([[band], runs]) for band in sorted(ours, key=lambda band: band.first)]
     bands = [band for own in pieces for band in (_without_slivers(own) if whole else own)]
-    if old.key.unlisted != "refused" or not bands:
+    if old.key.unlisted != "refused" or not bands or len(ours) < len(old.key.labels):
         return None
     values = pd.Index([_example(band) for band in bands])
     if sorted(places := old.places(values)) == list(range(len(ours))):

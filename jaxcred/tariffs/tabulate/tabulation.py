@@ -171,6 +171,7 @@ def tariff(
     notes = _notes(fits, keys, books)
     made = Tariff(float(np.exp(constant)), keys, tables, curves, parts, notes, surfaces=surfaces)
     made = final.completed(made, books, base)
+    made.keys = [key.knowing_whole([frame for frame, _ in books]) for key in made.keys]
     rows = _settle(made, list(fits.values()), books[0][0], total)
     every = [fit.description.data for fit in fits.values()]
     return TariffRules(every, constraints, books, rows).applied(made)

@@ -1,37 +1,30 @@
-"""A workbook's sheet that prices one policy, by formulas that look into the factors' sheets."""
+"""A workbook's sheet that prices one policy, by formulas that look into the factors' sheets.
 
+It works as `predict` does: first it finds the policy's level of each key, in a cell of its own,
+and then each table's row by those levels.
+"""
+
+import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from openpyxl.utils import get_column_letter
 
-from jaxcred.tariffs.keys import Key
+from jaxcred.tables.columns import folded
+from jaxcred.tariffs.amounts import BASE_RATE, FEE, MINIMUM, ROW_NAMES
+from jaxcred.tariffs.keys import NEW, Key
 from jaxcred.tariffs.sizes import size_name
-from jaxcred.tariffs.workbook.cells import Formula, cell_label
+from jaxcred.tariffs.workbook.cells import Formula, Page, cell_label
+from jaxcred.tariffs.workbook.quote_levels import level_formula, neighbour_formulas
 
 FIRST_INPUT = 5  # its row
-_SPARE_ROWS = 100  # below a table, for levels that are added to it
-_BASE_RATE = '=INDEX(Tariff!$C:$C,MATCH("base rate",Tariff!$A:$A,0))'
+HEADINGS = ("Policy", "Multiplier", "For a unit of exposure", "Level found")
 _INTERPOLATED = "Between two listed values, so only close to the saved tariff's."
+_AS_NEW = "Not listed, so priced as new."
 
 
-class Page(NamedTuple):
-    """A factor's sheet."""
-
-    name: str
-    table: pd.DataFrame
-
-    def cells(self, column: int | str) -> str:
-        """A column's range, by its position or by its last heading of that name."""
-        if isinstance(column, str):
-            column = max(j for j, name in enumerate(self.table.columns) if name == column)
-        letter = get_column_letter(column + 1)
-        return f"'{self.name}'!${letter}$2:${letter}${len(self.table) + 1 + _SPARE_ROWS}"
-
-
-def _input_names(key: Key) -> list[str]:
+def input_names(key: Key) -> list[str]:
     """The level of an expression that is no band, such as I(age < 30), is asked for as such."""
     return [key.name] if key.band is not None and not key.bands() else key.columns
 
@@ -40,101 +33,170 @@ def base_policy(keys: list[Key]) -> dict[str, Any]:
     """A value for each input. A listed value goes before a band, and an inner group last."""
     values: dict[str, Any] = {}
     for key in sorted(keys, key=lambda key: (not key.bands(), len(key.columns))):
-        place = key.base if key.base < len(key.labels) else 0
-        level: Any = bands[place].example if (bands := key.bands()) else key.labels[place]
+        bands = key.bands() or []
+        place = key.base if key.base < len(bands or key.labels) else 0
+        level: Any = bands[place].example if bands else key.labels[place]
         parts = level if isinstance(key.labels, pd.MultiIndex) else (level,)
-        values |= dict(zip(_input_names(key), parts, strict=True))
-    return {name: cell_label(values[name]) for key in keys for name in _input_names(key)}
+        values |= dict(zip(map(folded, input_names(key)), parts, strict=True))
+    spelled: dict[str, str] = {}
+    for name in (name for key in keys for name in input_names(key)):
+        spelled.setdefault(folded(name), name)
+    return {name: cell_label(values[same]) for same, name in spelled.items()}
 
 
 def quote_rows(tariff: Any, pages: Mapping[str, Page]) -> tuple[list[list[Any]], int]:
     """The sheet's cells, and how many inputs it has."""
     inputs = base_policy(tariff.keys)
     sizes = [size_name(term) for term in tariff.size_terms]
-    inputs |= {name: 1.0 for name in sizes if name not in inputs}
-    at = {name: f"$B${row}" for row, name in enumerate(inputs, FIRST_INPUT)}
-    multipliers: list[list[Any]] = [["base rate", Formula(_BASE_RATE)]]
+    inputs |= {name: 1.0 for name in sizes if folded(name) not in map(folded, inputs)}
+    at = {folded(name): f"$B${row}" for row, name in enumerate(inputs, FIRST_INPUT)}
+    first = FIRST_INPUT + len(inputs) + 2  # the base rate's row
+    fee = first + 1 + len(pages) + len(sizes) + 2
+    workings, found = _levels_found(tariff, pages, at, fee + 4)
+    multipliers: list[list[Any]] = [[BASE_RATE, _amount(tariff, BASE_RATE)]]
     for factor, page in pages.items():
-        multipliers.append([factor, *_look_up(tariff.keys_of(factor), page, at)])
-    multipliers += [[n, Formula(f"=IF(ISNUMBER({at[n]}),{at[n]},NA())")] for n in sizes]
-    first = FIRST_INPUT + len(inputs) + 2
-    product = "*".join(f"B{first + i}" for i in range(len(multipliers)))
+        multipliers.append([factor, *_look_up(tariff, factor, page, at, found)])
+    for name in sizes:
+        cell = at[folded(name)]
+        multipliers.append([name, Formula(f"=IF(AND(ISNUMBER({cell}),{cell}>=0),{cell},NA())")])
+    cells = [f"B{first + i}" for i in range(len(multipliers))]
+    rate = f"MAX({'*'.join(cells[: 1 + len(pages)])}+B{fee},B{fee + 1})"
+    premium = Formula("=" + "*".join([rate, *cells[1 + len(pages) :]]))
     rows: list[list[Any]] = [
         ["Quote", None, "Type a policy into the shaded cells."],
-        ["Premium", Formula(f"={product}"), "#N/A means that a table lacks the policy's value."],
+        ["Premium", premium, "#N/A means that a table lacks the policy's value."],
         [],
-        ["Policy", "Value"],
+        [HEADINGS[0], "Value"],
         *([name, value] for name, value in inputs.items()),
         [],
-        ["Multiplier", "Value"],
+        [HEADINGS[1], "Value"],
         *multipliers,
+        [],
+        [HEADINGS[2], "Value"],
+        [ROW_NAMES[FEE], _amount(tariff, FEE), "Added to the base rate times the relativities."],
+        [ROW_NAMES[MINIMUM], _amount(tariff, MINIMUM), "The least that this sum can be."],
+        [],
+        [HEADINGS[3], "Value"],
+        *workings,
     ]
     return rows, len(inputs)
 
 
-def _look_up(keys: list[Key], page: Page, at: Mapping[str, str]) -> list[Formula]:
+def _amount(tariff: Any, kind: str) -> Formula:
+    """From the first sheet, where a fee or a minimum that has no row is 0."""
+    name = ROW_NAMES[kind]
+    is_also_factor = any(factor.casefold() == name for factor in tariff.tables)
+    only = ',Tariff!$B:$B,"all"' * is_also_factor
+    return Formula(f'=SUMIFS(Tariff!$C:$C,Tariff!$A:$A,"{name}"{only})')
+
+
+def _levels_found(
+    tariff: Any, pages: Mapping[str, Page], at: Mapping[str, str], start: int
+) -> tuple[list[list[Any]], dict[int, list[str]]]:
+    """Rows from `start` on, and each key's cells among them.
+
+    A key has a level for each of its columns. A number has the listed ones on each side.
+    """
+    rows: list[list[Any]] = []
+    found: dict[int, list[str]] = {}
+    for factor in sorted(pages, key=lambda name: len(tariff.tables[name].keys)):
+        column = 0
+        for k in tariff.tables[factor].keys:
+            key, names = tariff.keys[k], input_names(tariff.keys[k])
+            if k not in found:
+                values = [at[folded(name)] for name in names]
+                if key.is_scale:
+                    names = [f"{key.name}, {side}" for side in ("at or below", "at or above")]
+                    formulas = neighbour_formulas(pages[factor], column, values[0])
+                else:
+                    places = enumerate(values, column)
+                    formulas = [level_formula(key, pages[factor], *place) for place in places]
+                found[k] = [f"$B${start + len(rows) + i}" for i in range(len(names))]
+                rows += [[name, Formula(f"={f}")] for name, f in zip(names, formulas, strict=True)]
+            column += len(input_names(key))
+    return rows, found
+
+
+def _look_up(
+    tariff: Any, factor: str, page: Page, at: Mapping[str, str], found: Mapping[int, list[str]]
+) -> list[Formula]:
     """A relativity's formula, and perhaps that of a remark on it.
 
     SUMPRODUCT and EXACT, unlike VLOOKUP, take no label for a pattern, and need no sorted rows.
+    Between listed numbers the relativity is Π corner^share, which interpolates its logarithm.
     """
-    values, tests, column = page.cells("relativity"), [], 0
-    for key in keys:
-        for name in _input_names(key):
-            tests.append(_test(key, page, column, at[name]))
-            column += 1
-    match = "*".join([*tests, f"({values}>0)"])
+    table, values, column = tariff.tables[factor], page.cells("relativity"), 0
+    sides: list[list[tuple[str, str]]] = []  # for each key: the rows' test, and their share
+    inexact = []
+    for axis, k in enumerate(table.keys):
+        key, cells = tariff.keys[k], found[k]
+        if key.is_scale:
+            value, (low, high) = at[folded(key.columns[0])], cells
+            share, is_exact = _share(key, table, axis, value, low, high)
+            tests = [f"ISNUMBER({page.cells(column)})*({page.cells(column)}={c})" for c in cells]
+            sides.append([(tests[0], f"(1-{share})"), (tests[1], share)])
+            inexact += [f"{low}<>{high}"] * (not is_exact)
+        else:
+            tests = [f'EXACT({page.cells(j)}&"",{c})' for j, c in enumerate(cells, column)]
+            sides.append([("*".join(tests), "")])
+        column += len(input_names(key))
     otherwise, remarks = "NA()", []
-    if len(keys) == 1 and keys[0].unlisted == "new":
-        filled = ",".join(f'{at[name]}<>""' for name in _input_names(keys[0]))
-        new = f'SUMPRODUCT(EXACT({page.cells(0)},"(new)")*{values})'
-        otherwise = f"IF(AND({filled}),{new},NA())"
-        remarks = [Formula(f'=IF(SUMPRODUCT({match})=1,"","Not listed, so priced as new.")')]
-    elif len(keys) == 1 and keys[0].is_scale and len(page.table) > 1:
-        otherwise, is_exact = _interpolation(page, at[keys[0].columns[0]])
-        remarks = [Formula(f'=IF(SUMPRODUCT({match})=1,"","{_INTERPOLATED}")')] * (not is_exact)
-    return [
-        Formula(f"=IF(SUMPRODUCT({match})=1,SUMPRODUCT({match}*{values}),{otherwise})"),
-        *remarks,
-    ]
+    key, cells = tariff.keys[table.keys[0]], found[table.keys[0]]
+    if len(table.keys) == 1 and key.unlisted == "new":
+        listed = f'SUMPRODUCT({sides[0][0][0]}*({values}>0))=1,{cells[0]}<>"{NEW}"'
+        remarks = [f'=IF(AND({listed}),"","{_AS_NEW}")']
+        otherwise = f'SUMPRODUCT(EXACT({page.cells(0)},"{NEW}")*{values})'
+    corners = []
+    for corner in itertools.product(*sides):
+        match = "*".join([*(test for test, _ in corner), f"({values}>0)"])
+        power = "*".join(share for _, share in corner if share)
+        relativity = f"IF(SUMPRODUCT({match})=1,SUMPRODUCT({match}*{values}),{otherwise})"
+        corners.append(relativity + f"^({power})" * bool(power))
+    formula = "*".join(corners)
+    if len(table.keys) == 1 and key.is_scale:
+        formula = _continued(tariff, factor, page, at[folded(key.columns[0])], formula)
+    if inexact:
+        remarks = [f'=IFERROR(IF(OR({",".join(inexact)}),"{_INTERPOLATED}",""),"")']
+    return [Formula(text) for text in (f"={formula}", *remarks)]
 
 
-def _test(key: Key, page: Page, column: int, value: str) -> str:
-    """1 in the rows whose level is the policy's."""
-    if bands := key.bands():
-        tests = [f"ISNUMBER({value})"]
-        for side, (word, sign) in enumerate((("from", "<"), ("to", ">"))):
-            ends, flags = page.cells(f"{key.name} {word}"), f"{key.name} includes {word}"
-            if flags in page.table:
-                tests.append(f"(({ends}{sign}{value})+({ends}={value})*{page.cells(flags)})")
-            else:
-                closed = any(band[2 + side] and np.isfinite(band[side]) for band in bands)
-                tests.append(f"({ends}{sign}{'=' * closed}{value})")
-        return "*".join(tests)
-    if key.is_scale or key.unlisted == "map":
-        return f"ISNUMBER({value})*({page.cells(column)}={value})"
-    if key.typed:
-        return f"EXACT(UPPER({page.cells(column)}),UPPER({value}))"
-    return f"EXACT({page.cells(column)},{value})"
+def _is_straight(x: np.ndarray, logs: np.ndarray) -> bool:
+    """Whether the logarithms lie on a line in x, along their last axis."""
+    line = logs[..., :1] + (logs[..., -1:] - logs[..., :1]) * (x - x[0]) / (x[-1] - x[0] or 1)
+    return len(x) > 2 and np.allclose(line, logs, 0, 1e-11)
 
 
-def _interpolation(page: Page, value: str) -> tuple[str, bool]:
-    """log(relativity) between two listed numbers: linear in them, or else in their logarithms."""
-    listed, logs = (
-        page.table.iloc[:, 0].to_numpy(float),
-        np.log(page.table["relativity"].to_numpy()),
-    )
+def _is_power(key: Key, logs: np.ndarray) -> bool:
+    listed = key.labels.to_numpy(float)
+    return listed[0] > 0 and not _is_straight(listed, logs) and _is_straight(np.log(listed), logs)
 
-    def is_straight(x: np.ndarray) -> bool:
-        return len(x) > 2 and np.allclose(np.interp(x, x[[0, -1]], logs[[0, -1]]), logs, 0, 1e-11)
 
-    is_power = listed[0] > 0 and is_straight(np.log(listed))
-    numbers, values = page.cells(0), page.cells("relativity")
-    ends = (
-        f"LARGE({numbers},SUMPRODUCT(({numbers}>{value})*({values}>0))+1)",
-        f"SMALL({numbers},SUMPRODUCT(({numbers}<{value})*({values}>0))+1)",
-    )
-    x, low, high = (f"LN({term})" if is_power else term for term in (value, *ends))
-    below, above = (f"INDEX({values},MATCH({end},{numbers},0))" for end in ends)
-    between = f"{below}*({above}/{below})^(({x}-{low})/({high}-{low}))"
-    inside = f"AND(ISNUMBER({value}),{value}>MIN({numbers}),{value}<MAX({numbers}))"
-    return f"IF({inside},{between},NA())", is_power or is_straight(listed)
+def _share(key: Key, table: Any, axis: int, value: str, low: str, high: str) -> tuple[str, bool]:
+    """How far the number is from `low` to `high`, and whether that gives `predict`'s relativity."""
+    logs = np.moveaxis(table.logs, axis, -1)
+    is_power = _is_power(key, logs)
+    share = f"({value}-{low})/({high}-{low})"
+    if is_power:
+        share = f"LN({value}/{low})/LN({high}/{low})"
+    is_exact = table.edited is None if is_power else _is_straight(key.labels.to_numpy(float), logs)
+    return f"IF({low}={high},0,{share})", is_exact
+
+
+def _continued(tariff: Any, factor: str, page: Page, value: str, inside: str) -> str:
+    """Beyond its table, a term such as `age` or `log(power)` goes on with its fitted slope."""
+    (key,), logs = tariff.keys_of(factor), tariff.tables[factor].logs
+    listed, is_power = key.labels.to_numpy(float), _is_power(key, logs)
+    x = np.log(listed) if is_power else listed
+    curves = [c for c in tariff.curves if any(key.columns[0] in e.columns for e in c.expressions)]
+    plain = {key.columns[0], f"`{key.columns[0]}`"}
+    terms = {f"log({name})" for name in plain} if is_power else plain
+    texts = {e.text for c in curves for e in c.expressions if key.columns[0] in e.columns}
+    is_smooth = any(key.columns[0] in surface.columns for surface in tariff.surfaces)
+    if is_smooth or not (texts and texts <= terms and _is_straight(x, logs)):
+        return inside
+    slope, numbers = float((logs[-1] - logs[0]) / (x[-1] - x[0])), page.cells(0)
+    end = f"IF({value}<MIN({numbers}),MIN({numbers}),MAX({numbers}))"
+    distance = f"LN({value}/{end})" if is_power else f"({value}-{end})"
+    beyond = f"INDEX({page.cells('relativity')},MATCH({end},{numbers},0))*EXP({slope!r}*{distance})"
+    is_beyond = f"AND(ISNUMBER({value}),OR({value}<MIN({numbers}),{value}>MAX({numbers})))"
+    return f"IF({is_beyond},{beyond},{inside})"

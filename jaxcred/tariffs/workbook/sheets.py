@@ -17,12 +17,14 @@ from jaxcred.files.excel_cell import excel_cell
 from jaxcred.files.unpack import FilePath
 from jaxcred.files.write import output_format, write_table
 from jaxcred.tables.errors import JaxcredError
-from jaxcred.tariffs.amounts import BASE_RATE
+from jaxcred.tables.labels import truth
+from jaxcred.tariffs.amounts import ROW_NAMES
 from jaxcred.tariffs.keys import NEW, Key
-from jaxcred.tariffs.table import level_names, table_index
-from jaxcred.tariffs.typed.layouts import MULTIPLIED_BY, WEIGHTED_BY
-from jaxcred.tariffs.workbook.cells import OPEN_END, Formula, cell_label
-from jaxcred.tariffs.workbook.quote import FIRST_INPUT, Page, quote_rows
+from jaxcred.tariffs.table import level_names, refuse_level_named_new, shown_index, table_index
+from jaxcred.tariffs.typed.listing import MULTIPLIED_BY, WEIGHTED_BY
+from jaxcred.tariffs.workbook.cells import Formula, Page, cell_label
+from jaxcred.tariffs.workbook.quote import FIRST_INPUT, HEADINGS, quote_rows
+from jaxcred.tariffs.workbook.quote_levels import look_up_columns
 from jaxcred.tariffs.workbook.record import RECORD, record_rows
 
 _SHEET_ROWS, _SHEET_NAME = 1_048_576, 31
@@ -42,21 +44,25 @@ _GUIDE = {
     "observed the claims for a unit of it, whatever else those policies have in common. z is a "
     "group's credibility. A band's open end is written as 1E+99.",
     "How to edit it": "Change the shaded cells: a relativity on its factor's sheet, and the base "
-    "rate on the first. jaxcred's read_tariff takes the workbook back with those edits.",
+    "rate on the first, where rows 'policy fee' and 'minimum premium' may stand too. jaxcred's "
+    "read_tariff takes the workbook back with those edits.",
 }
 
 
 def write_tariff(tariff: Any, path: FilePath) -> None:
-    if tariff.fee or tariff.minimum:
-        raise JaxcredError("A tariff with a fee or a minimum cannot be written: save it.")
+    refuse_level_named_new(tariff.keys)
     relativities = tariff.relativities
-    first = [BASE_RATE, "all", tariff.base_rate, *[np.nan] * (relativities.shape[1] - 3)]
-    rows = [first, *relativities.to_numpy(object)]
+    blanks = [np.nan] * (relativities.shape[1] - 3)
+    amounts = [
+        [ROW_NAMES[k], "all", value, *blanks] for k, value in tariff.amounts.items() if value
+    ]
+    rows = [*amounts, *relativities.to_numpy(object)]
     whole = pd.DataFrame(rows, columns=relativities.columns)
     named = {MULTIPLIED_BY: "; ".join(tariff.size_terms), WEIGHTED_BY: tariff.roles.get("weights")}
     sizes = {heading: pd.Series([text]) for heading, text in named.items() if text}
     if output_format(path)[0] != ".xlsx":
-        whole["level"] = ["all", *(n for factor in tariff.tables for n in _levels(tariff, factor))]
+        levels = (name for factor in tariff.tables for name in _levels(tariff, factor))
+        whole["level"] = [*["all"] * len(amounts), *levels]
         write_table(whole.assign(**sizes), path, index=False)
         return
     if len(whole) >= _SHEET_ROWS:
@@ -65,21 +71,27 @@ def write_tariff(tariff: Any, path: FilePath) -> None:
             ".parquet."
         )
     pages: dict[str, Page] = {}
-    beside = [pd.DataFrame(index=[0])]
+    beside = [pd.DataFrame(index=range(len(amounts)))]
+    shown: list[Any] = ["all"] * len(amounts)
     for factor in tariff.tables:
-        table = tariff.table(factor).reset_index(allow_duplicates=True)
+        keys = tariff.keys_of(factor)
+        index = shown_index(keys)
+        shown += level_names(index)
+        table = tariff.table(factor).set_axis(index).reset_index(allow_duplicates=True)
         beside.append(_experience(tariff, factor))
-        table = pd.concat([table, _band_ends(tariff.keys_of(factor)), beside[-1]], axis=1)
+        table = pd.concat([table, look_up_columns(keys), beside[-1]], axis=1)
         pages[factor] = Page(_sheet_name(factor, [page.name for page in pages.values()]), table)
+    whole["level"] = pd.Series(shown, dtype=object)
     whole = pd.concat([whole, pd.concat(beside, ignore_index=True)], axis=1).assign(**sizes)
-    times = "".join(f", and by {term}" for term in tariff.size_terms)
+    times = ", add the fee" * bool(tariff.fee) + ", raise it to the minimum" * bool(tariff.minimum)
+    times += "".join(f", and {'multiply ' * bool(times)}by {term}" for term in tariff.size_terms)
     about = [*tariff.facts.items(), *((k, v.format(sizes=times)) for k, v in _GUIDE.items())]
     about += [("Note", note) for note in tariff.notes]
     quote = quote_rows(tariff, pages)
     record = record_rows(tariff, {factor: page.name for factor, page in pages.items()})
     with whole_file(path) as file:
         book = Workbook(write_only=True)
-        _fill(book.create_sheet("Tariff"), whole, labels=2, editable=1)
+        _fill(book.create_sheet("Tariff"), whole, labels=2, editable=len(amounts))
         _fill_about(book.create_sheet("About"), about)
         for factor, page in pages.items():
             labels = table_index(tariff.keys_of(factor)).nlevels
@@ -118,25 +130,10 @@ def _experience(tariff: Any, factor: str) -> pd.DataFrame:
     return pd.DataFrame(columns | totals, pd.RangeIndex(len(weight)))
 
 
-def _band_ends(keys: list[Key]) -> pd.DataFrame:
-    """A band's ends as numbers, and whether it includes them if that differs between bands."""
-    index, columns = table_index(keys), {}
-    for key in keys:
-        if not (bands := key.bands()):
-            continue
-        places = key.labels.get_indexer(index.get_level_values(key.name))
-        ends = np.array([*bands, [np.nan, np.nan, 0, 0]], float)
-        for side, word in enumerate(("from", "to")):
-            columns[f"{key.name} {word}"] = np.clip(ends[places, side], -OPEN_END, OPEN_END)
-        for side, word in enumerate(("from", "to")):
-            if len(set(ends[np.isfinite(ends[:, side]), 2 + side])) > 1:
-                columns[f"{key.name} includes {word}"] = ends[places, 2 + side]
-    return pd.DataFrame(columns, pd.RangeIndex(len(index)))
-
-
 def _sheet_name(factor: str, taken: Iterable[str]) -> str:
     """Excel limits a name's length and characters, and ignores its case."""
-    stem = re.sub(r"[][\\/?*'\x00-\x1f]", "_", factor.replace(":", " x "))[:_SHEET_NAME]
+    stem = re.sub(r"[][\\/?*'\x00-\x1f]", "_", factor.replace(":", " x "))
+    stem = re.sub(r"_(?=x[0-9A-Fa-f]{4}_)", " ", stem)[:_SHEET_NAME]  # _x0020_ would be a space
     name, number, used = stem, 1, {other.casefold() for other in (*_RESERVED, *taken)}
     while name.casefold() in used:
         number += 1
@@ -209,8 +206,9 @@ def _fill_quote(sheet: Any, rows: list[list[Any]], inputs: int) -> None:
         number_format = "#,##0.0000"
         if FIRST_INPUT <= number < FIRST_INPUT + inputs:
             style["fill"] = _SHADED
-            number_format = "@" if isinstance(value, str) else "General"  # 01000 keeps its zero
-        is_heading = number in (1, 2, FIRST_INPUT - 1, FIRST_INPUT + inputs + 1)
+            is_code = isinstance(value, str) and truth(value) is None
+            number_format = "@" if is_code else "General"  # 01000 keeps its zero
+        is_heading = number <= 2 or (name in HEADINGS and value == "Value")
         font: dict[str, Any] = {"font": _BOLD} if is_heading else {}
         sheet.append(
             [
