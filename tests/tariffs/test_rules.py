@@ -74,7 +74,7 @@ def test_every_rule_holds_on_predict_over_a_fine_grid(seed, name, term):
     assert fit.converged and not [note for note in fit.notes if note.code == "broken_rule"]
     assert largest_reversal(fit.predict(grid(book)), direction) < 1e-5
     if "use" in rules:
-        a, b = fit.predict({"x": [1, 1], "step": 1, "use": ["a", "b"], "g": 0})
+        a, b = fit.predict({"x": [1, 1], "step": 1, "use": ["a", "b"], "g": 0}, "mode")
         assert a / b * ((1 - b) / (1 - a) if name == "binomial" else 1) > 1.1 - 1e-8
 
 

@@ -70,14 +70,15 @@ def _broken(fit: Description, column: RuledColumn) -> list[Note]:
     like = np.unique(np.linspace(0, len(data.sample.frame) - 1, _CHECKED_ROWS).astype(int))
     rows = probe_rows(data, column.name, column.values, like)
     with held_warnings():  # of made-up rows
-        sample = data.new_sample(rows, groups=False)
-    means = np.asarray(fit.unit_means(sample, "none"))
+        sample = data.new_sample(rows)
+    # Averaging over an effect would shrink an odds ratio, which is one within a group.
+    means = np.asarray(fit.unit_means(sample, "mode"))
     if data.unit.exposure_offsets:
         means = means / data.unit.row_exposures(rows)
     with np.errstate(all="ignore"):
         logs = np.log(means) if data.family.link == LOG else by_row.linked(data.family, means)
-    shape = len(like), len(column.values)
-    found = breaches(column, means.reshape(shape), np.asarray(logs).reshape(shape))
+        shape = len(like), len(column.values)
+        found = breaches(column, means.reshape(shape), np.asarray(logs).reshape(shape))
     others = [name for name, part in data.parts.items() if column.name in part.fixed.columns]
     if not fit.estimates.converged:
         remedy = "the fit did not converge, so simplify it"
