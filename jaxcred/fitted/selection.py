@@ -9,9 +9,9 @@ from jaxcred.engine.penalised.active_set import find_active_set
 from jaxcred.engine.penalised.penalty import PenalisedTerm, Penalty
 from jaxcred.engine.priors import Quadratic
 from jaxcred.formulas.encoding import Encoded, Encoding
-from jaxcred.formulas.penalised import roughness, short_name
 from jaxcred.model_frame.arrays import Coefficients
 from jaxcred.solvers.kinked_quadratic import Kinks
+from jaxcred.terms.kinds import penalised_in
 
 
 class Selection(NamedTuple):
@@ -106,23 +106,14 @@ def penalised_terms(
     place = dict(zip(whole.names, np.argsort(whole.order), strict=True))
     unit = sparse.eye_array(len(place), format="csr")
     blocks, terms, names, count = [unit[:0]], [], [], 0
-    for text, expression in fixed.expressions.items():
-        name = short_name(text)
-        if text not in fixed.penalised and not text.startswith("s("):
-            continue
-        labelled = [each for each in fixed.names if each.startswith(f"{name}[")]
+    for term in penalised_in(fixed).values():
+        labelled = [each for each in fixed.names if each.startswith(f"{term.name}[")]
+        left = [each in place for each in labelled]
         columns = np.array([place[each] for each in labelled if each in place], int)
-        names.append(name)
-        if text not in fixed.penalised:
-            left = [each in place for each in labelled]
-            rough = roughness(expression.learned("knots"))[np.ix_(left, left)]
-            terms.append(PenalisedTerm(columns, columns[:0], None, rough))
-            continue
-        rows = unit[columns]
-        if text.startswith("fused("):  # a first level without a column is 0
-            has_first = len(columns) == len(fixed.labels[text])
-            rows = sparse.vstack([rows[: int(not has_first)], rows[1:] - rows[:-1]])
-        blocks.append(rows)
+        rows, rough = term.kinks(unit[columns]), term.roughness()
         numbers, count = np.arange(count, count + rows.shape[0]), count + rows.shape[0]
-        terms.append(PenalisedTerm(columns, numbers, expression.learned("penalty")))
+        rough = None if rough is None else rough[np.ix_(left, left)]
+        blocks.append(rows)
+        terms.append(PenalisedTerm(columns, numbers, term.weight, rough))
+        names.append(term.name)
     return sparse.vstack(blocks, format="csr"), terms, names

@@ -176,7 +176,7 @@ class Encoding:
         values = dict(values)
         for name, known in self.labels.items():
             codes, labels = values[name]
-            if self._takes_new(name):
+            if self.takes_new(name):
                 position = match_groups(known, labels, self.expressions[name].columns[0])
                 values[name] = Levels(np.where(position < 0, len(known), position)[codes], known)
                 continue
@@ -198,7 +198,7 @@ class Encoding:
             departures[text] = np.pad(own, (len(self.labels[text]) - len(own), 0))
         return departures
 
-    def _takes_new(self, name: str) -> bool:
+    def takes_new(self, name: str) -> bool:
         """A lasso's level without data has no departure."""
         return name in self.penalised and name.startswith("lasso")
 
@@ -211,7 +211,7 @@ class Encoding:
         known = np.ones(size, bool)
         for name, value in values.items():
             known &= ~is_missing(value)
-            if name in self.labels and not self._takes_new(name):
+            if name in self.labels and not self.takes_new(name):
                 known &= np.append(match(self.labels[name], value.labels) >= 0, False)[value.codes]
         return known
 
@@ -229,10 +229,10 @@ class Encoding:
         self.ordinary_width, names = start, self.names[:start]
         has_level = self.has_level
         for name in self.penalised:
-            labels, is_lasso = self.labels[name], self._takes_new(name)
-            first = int(has_level and not is_lasso)
-            table = np.eye(len(labels) + is_lasso, len(labels))[:, first:]
-            if not (has_level or is_lasso):
+            labels, takes_new = self.labels[name], self.takes_new(name)
+            first = int(has_level and not takes_new)
+            table = np.eye(len(labels) + takes_new, len(labels))[:, first:]
+            if not (has_level or takes_new):
                 has_level, self.free_level = True, name
             where = np.arange(len(names), len(names) + len(labels) - first)
             if len(where):

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.syntax import Call, Miswritten, as_call, split
 from jaxcred.terms.ar1 import AR1
 from jaxcred.terms.correlated import Correlated
 from jaxcred.terms.grouped import Grouped
 from jaxcred.terms.mrf import MRF
+from jaxcred.terms.penalised import Fused, Lasso, Penalised, RisingSmooth
 from jaxcred.terms.smooth import Smooth
 from jaxcred.terms.smooth_by import SmoothBy
 from jaxcred.terms.spatial import Spatial
@@ -24,6 +26,15 @@ RANDOM_KINDS: dict[str, type[RandomTerm]] = {
     "s by": SmoothBy,
     "t2": Tensor,
 }
+# By the transform that makes its columns.
+PENALISED_KINDS: dict[str, type[Penalised]] = {"lasso": Lasso, "fused": Fused, "s": RisingSmooth}
+
+
+def penalised_in(encoding: Encoding) -> dict[str, Penalised]:
+    """The penalised terms among a formula's fixed ones, by their text."""
+    calls = (text for text, each in encoding.expressions.items() if not each.is_column)
+    kinds = {text: PENALISED_KINDS.get(as_call(text)[0] or "") for text in calls}
+    return {text: kind(text, encoding) for text, kind in kinds.items() if kind}
 
 
 def is_random(term: str) -> bool:

@@ -27,6 +27,7 @@ from jaxcred.regression.penalised.ruled_columns import (
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import folded, is_numeric
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, plain, quoted
+from jaxcred.terms.kinds import penalised_in
 
 _ROUNDING = 1e-10
 
@@ -125,7 +126,8 @@ def _scale(data: ModelData, column: RuledColumn) -> Scale:
             f"An offset has no value at {quoted(column.values[~np.isfinite(current)][0])} of "
             f"{quoted(column.name)}, so the column cannot be constrained there."
         )
-    is_rising = len(names) == 1 and names[0].startswith("s(")
+    term = penalised_in(data.fixed).get(names[0])
+    is_rising = len(names) == 1 and term is not None and term.is_rising
     return Scale(column, design, current - current[0], is_rising)
 
 

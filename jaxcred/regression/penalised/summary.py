@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.fitted.selection import Selection
-from jaxcred.formulas.penalised import short_name
 from jaxcred.likelihoods.links import LOG
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables.errors import plain
+from jaxcred.terms.kinds import penalised_in
 
 CAUTION = (
     "The data chose this fit's zeros, ties or bounds, so it has no p-values, and a coefficient "
@@ -20,22 +20,12 @@ def selection_tables(
     data: ModelData, selection: Selection, params: pd.Series
 ) -> dict[str, pd.DataFrame]:
     """Each term's penalty; the levels that a lasso moved; and the bands that `fused` found."""
-    tables, moved = {}, {}
+    tables, moved, terms = {}, {}, penalised_in(data.fixed)
     for text, values in data.fixed.departures(list(params.index), params.to_numpy()).items():
-        name, labels = short_name(text), data.fixed.labels[text]
-        if text.startswith("lasso("):
-            starts = np.flatnonzero(values)
-            title, index = f"Levels that {name} moved", labels[starts]
-            moved[name] = f"{len(starts)} of {len(labels)} levels"
-        else:
-            starts = np.flatnonzero(np.diff(values, prepend=np.nan))
-            spans = zip(labels[starts], labels[np.append(starts[1:], 0) - 1], strict=True)
-            title = f"Bands of {name}"
-            index = [plain(a) if a == b else f"{plain(a)} to {plain(b)}" for a, b in spans]
-            moved[name] = f"{len(starts) - 1} of {len(labels) - 1} steps"
-        table = pd.DataFrame({"departure": values[starts]}, index).map(lambda v: round(v, 4))
+        title, departures, moved[terms[text].name] = terms[text].summary(values)
+        table = pd.DataFrame({"departure": departures}).map(lambda v: round(v, 4))
         if data.family.link == LOG:
-            table["multiplier"] = np.exp(values[starts]).round(4)
+            table["multiplier"] = np.exp(departures.to_numpy()).round(4)
         if len(table):
             tables[plain(title, 200)] = table
     rows = {

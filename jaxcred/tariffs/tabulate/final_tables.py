@@ -176,7 +176,7 @@ def _penalised_terms(fit: Any, book: Book) -> list[Tariff]:
         key = Key(
             short_name(text), expression.columns, fixed.labels[text], "refused", None, int(base)
         )
-        if is_plain and text.startswith("lasso"):
+        if is_plain and fixed.takes_new(text):
             key, logs = key._replace(name=column, unlisted="new"), np.append(logs, 0.0)
         else:
             key = key._replace(band=Learned.like(expression, data.learning_rows, data.legacy))
