@@ -117,9 +117,9 @@ def on_shared_codes(design: Design, others: Sequence[Coded]) -> Design:
         return design
     blocks: list[Any] = []
     for is_dense, run in groupby(range(len(found)), lambda j: found[j] is None):
-        own = list(run)
-        dense = Coded(None, design.dense[:, own[0] : own[-1] + 1])
-        blocks += [dense] if is_dense else [found[j] for j in own]
+        columns = list(run)
+        dense = Coded(None, design.dense[:, columns[0] : columns[-1] + 1])
+        blocks += [dense] if is_dense else [found[j] for j in columns]
     return Design(design.dense[:, :0], (*blocks, *design.coded))
 
 
@@ -156,7 +156,7 @@ def sums(design: Design | None, weight: Array | Tally, group: Group, count: int)
 def dot_parts(design: Design | None, values: Float[Array, "count width"], group: Group) -> list:
     """Each row times its group's `values`, in parts: the transpose of `sums`."""
     by = _by(group, len(values))
-    return [_dots(block, values[:, own], by) for block, own in _blocks(design)]
+    return [_dots(block, values[:, span], by) for block, span in _blocks(design)]
 
 
 def dots(design: Design | None, values: Float[Array, "count width"], group: Group) -> Array:
@@ -255,10 +255,10 @@ def _cross(one: Block, other: Block, tally: Tally, by: Axes) -> Array:
     if one.codes is None and other.codes is None and not by and not skinny:
         return ((one.table.T * weight) @ other.table)[None]
     if same_codes(one.codes, other.codes):
-        own = tally.by(_within(one, by)).reshape(count, cells, 1) * other.table
+        summed = tally.by(_within(one, by)).reshape(count, cells, 1) * other.table
         if count == 1 and not isinstance(one, Indicator):
-            return linalg.product(one.table.T, own[0])[None]
-        return _to_columns(own.mT, one).mT
+            return linalg.product(one.table.T, summed[0])[None]
+        return _to_columns(summed.mT, one).mT
     if _is_tabled(one, by, other.table.shape[1]):
         return _to_columns(
             _sums(other, tally, _within(one, by)).reshape(count, cells, -1).mT, one
@@ -288,11 +288,11 @@ def _forms(one: Block, other: Block, values: Array, by: Axes) -> Part:
         half = _to_cells(values.mT, one).mT if by else linalg.product(one.table, values[0])[None]
         return Part((half * other.table).sum(axis=2).ravel(), _within(one, by))
     if _is_tabled(one, by, other.table.shape[1]):
-        own = _to_cells(values.mT, one).mT.reshape(len(values) * len(one.table), -1)
-        return _dots(other, own, _within(one, by))
+        by_cell = _to_cells(values.mT, one).mT.reshape(len(values) * len(one.table), -1)
+        return _dots(other, by_cell, _within(one, by))
 
-    def by_column(own: Array) -> Array:
-        return gathered([_dots(other, own, by)])
+    def by_column(by_cell: Array) -> Array:
+        return gathered([_dots(other, by_cell, by)])
 
     if not on_host(values, one.table, other.table):
         return Part((_columns(one) * jax.vmap(by_column, 1)(values)).sum(axis=0))
@@ -315,7 +315,7 @@ def whiten(X: Array, weight: Array, axis_name: str | None = None) -> tuple[Desig
     root = _upper_root(jnp.pad(live, [(0, max(width - len(X), 0)), (0, 0)]))
     if axis_name is not None:
         root = _upper_root(jax.lax.all_gather(root, axis_name, tiled=True))
-    own = jnp.abs(jnp.diagonal(root)) / jnp.linalg.norm(root, axis=0)
-    full_rank = jnp.all(own > jnp.finfo(X.dtype).eps ** 0.75)
+    pivots = jnp.abs(jnp.diagonal(root)) / jnp.linalg.norm(root, axis=0)
+    full_rank = jnp.all(pivots > jnp.finfo(X.dtype).eps ** 0.75)
     basis = jnp.where(full_rank, linalg.lower_inverse(root.T).T, jnp.nan)
     return Design(X @ basis), basis

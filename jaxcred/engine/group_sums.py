@@ -118,10 +118,16 @@ def dot_rows(values: Array, table: Array, codes: Array | None, group: Array) -> 
     """Each row's table[codes]·values[group]: the transpose of `sum_rows`."""
     if on_host(values, table, codes, group) and 0 < table.shape[1] <= 4:
         columns = (column if codes is None else take(column, codes) for column in table.T)
-        first, *others = (c * take(own, group) for c, own in zip(columns, values.T, strict=True))
+        first, *others = (
+            c * take(picked, group) for c, picked in zip(columns, values.T, strict=True)
+        )
         return sum(others, first)
-    rows, own = table if codes is None else take(table, codes), take(values, group)
-    return np.einsum("ij,ij->i", rows, own) if on_host(rows, own) else (rows * own).sum(axis=1)
+    rows, picked = table if codes is None else take(table, codes), take(values, group)
+    return (
+        np.einsum("ij,ij->i", rows, picked)
+        if on_host(rows, picked)
+        else (rows * picked).sum(axis=1)
+    )
 
 
 class Axis(NamedTuple):
@@ -202,10 +208,12 @@ def gathered(parts: Iterable[Part]) -> Array:
         for k, (table, axes) in enumerate(kept if part.axes else ()):
             places = _places(part.axes, axes)
             if places is not None and (len(axes) == len(places) or table.size < len(axes[0].codes)):
-                own = part.values.reshape([axis.size for axis in part.axes])
+                aligned = part.values.reshape([axis.size for axis in part.axes])
                 shape = [axis.size if place in places else 1 for place, axis in enumerate(axes)]
-                own = own.transpose(np.argsort(places)).reshape(shape)
-                kept[k] = Part((table.reshape([axis.size for axis in axes]) + own).ravel(), axes)
+                aligned = aligned.transpose(np.argsort(places)).reshape(shape)
+                kept[k] = Part(
+                    (table.reshape([axis.size for axis in axes]) + aligned).ravel(), axes
+                )
                 break
         else:
             kept.append(part)

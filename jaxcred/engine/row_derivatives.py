@@ -29,7 +29,10 @@ def fixed_etas(problem: Problem, beta: Array, linked: Sequence[Array]) -> Etas:
     """Each predictor's offset, plus Xβ where the coefficients are given."""
     parts = zip(problem.fixed, (beta, *linked), strict=True)
     return tuple(
-        [offset + design.dot(own) if len(own) else offset for (design, offset), own in parts]
+        [
+            offset + design.dot(coefficients) if len(coefficients) else offset
+            for (design, offset), coefficients in parts
+        ]
     )
 
 

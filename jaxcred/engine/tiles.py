@@ -35,8 +35,8 @@ def each_tile(function: Callable, *parts: Sequence) -> list:
     """`function` of each tile's entry in each of the lists."""
     host = HOST.get()
     if host is None or len(parts[0]) == 1:
-        return [function(*own) for own in zip(*parts, strict=True)]
-    return host.map(lambda own: function(*own), list(zip(*parts, strict=True)))
+        return [function(*entries) for entries in zip(*parts, strict=True)]
+    return host.map(lambda entries: function(*entries), list(zip(*parts, strict=True)))
 
 
 def added(parts: Sequence) -> Any:

@@ -292,13 +292,13 @@ def simulate_predictors(
     """The predictors under new effects, whatever the family; and a key for the responses."""
     first, *keys = jax.random.split(key, 1 + len(model.terms))
     effects = []
-    for k, (term, root, own) in enumerate(zip(model.terms, at.roots, keys, strict=True)):
+    for k, (term, root, term_key) in enumerate(zip(model.terms, at.roots, keys, strict=True)):
         shape, spread = (term.levels, term.width), root[0, 0]
         if term.is_normal:
-            effects.append(jax.random.normal(own, shape, root.dtype))
+            effects.append(jax.random.normal(term_key, shape, root.dtype))
         else:
             variance, raw = term.law.variance_at(spread), at.shapes[k] if at.shapes else None
-            effects.append(draw_effects(term.law, own, variance, shape, raw) / spread)
+            effects.append(draw_effects(term.law, term_key, variance, shape, raw) / spread)
     if fields := field_priors(model, at, problem):
         effects = field_draws(fields, problem.plan, effects)
     return predictors(model, at, Modes(at.beta, tuple(effects)), problem), first

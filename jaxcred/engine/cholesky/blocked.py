@@ -191,9 +191,9 @@ class BlockedCholesky:
                 products = {b: self._times_nested_inverse(a, b, found) for b in sides}
             inner = None
             for b, side in sides.items():
-                first, own = plan.pairs(a, b).first, product(products[b], side.mT)
-                own = own if first is None else sum_by(own, first, len(whiten))
-                inner = own if inner is None else inner + own
+                first, by_pair = plan.pairs(a, b).first, product(products[b], side.mT)
+                by_pair = by_pair if first is None else sum_by(by_pair, first, len(whiten))
+                inner = by_pair if inner is None else inner + by_pair
                 found[a, b] = -product(spread(whiten, first).mT, products[b])
             found[a, a] = product(
                 whiten.mT, whiten if inner is None else whiten + product(inner, whiten)
@@ -201,14 +201,14 @@ class BlockedCholesky:
         return found
 
     def _dense_inverse(self, beta_cov: Array | None) -> Array:
-        own = None if self._dense is None else self._dense.inverse()
+        of_effects = None if self._dense is None else self._dense.inverse()
         if self.schur is None:
-            return own
+            return of_effects
         cov = self._xp.zeros_like(self.schur) if beta_cov is None else beta_cov
-        if own is None:
+        if of_effects is None:
             return cov
         side = -self._regression @ cov
-        return self._xp.block([[own - side @ self._regression.T, side], [side.T, cov]])
+        return self._xp.block([[of_effects - side @ self._regression.T, side], [side.T, cov]])
 
     def _times_nested_inverse(self, a: int, b: int, inverse: Blocks) -> Stack:
         """Σ side·H⁻¹ over the later terms, for a term that is nested in all of them."""
@@ -234,9 +234,9 @@ class BlockedCholesky:
                 end = start + sides[k].size // q
                 found[k], start = sparse[start:end].reshape(len(sides[k]), -1, q).mT, end
         for k in sides.keys() - found.keys():
-            own = full[:, :, self._starts[k] - size : self._starts[k + 1] - size]
-            own = xp.moveaxis(own.reshape(levels, q, *self._shapes[k]), 2, 1)
-            found[k] = own.reshape(sides[k].shape)
+            term_columns = full[:, :, self._starts[k] - size : self._starts[k + 1] - size]
+            term_columns = xp.moveaxis(term_columns.reshape(levels, q, *self._shapes[k]), 2, 1)
+            found[k] = term_columns.reshape(sides[k].shape)
         return found
 
     def _times_inverse_sparse(
@@ -246,12 +246,12 @@ class BlockedCholesky:
         shared = take(inverse[:size, :size].ravel(), pairs.cell)
         diagonal, sparse, full = take(xp.diagonal(inverse), pairs.effect), [], []
         for j, column in enumerate(self._sparse):
-            own = diagonal * column + sum_by(
+            by_pair = diagonal * column + sum_by(
                 shared * take(column, pairs.earlier), pairs.later, count
             )
-            own += sum_by(shared * take(column, pairs.later), pairs.earlier, count)
+            by_pair += sum_by(shared * take(column, pairs.later), pairs.earlier, count)
             if side.size:
-                own += dot_rows(side, self._full[:, j], pairs.level, pairs.effect)
+                by_pair += dot_rows(side, self._full[:, j], pairs.level, pairs.effect)
                 full.append(sum_rows(column, side, pairs.effect, pairs.level, len(self._full)))
-            sparse.append(own)
+            sparse.append(by_pair)
         return xp.stack(sparse, axis=1), xp.stack(full, axis=1) if full else 0

@@ -27,8 +27,8 @@ def curvature_times(blocks: Blocks, plan: Plan, fields: dict[int, FieldPrior], x
     for (a, b), block in blocks.items():
         if a < b < len(x):
             first, second = plan.pairs(a, b)
-            own = product(block, spread(columns[b], second))
-            total[a] += own if first is None else sum_by(own, first, len(x[a]))
+            by_pair = product(block, spread(columns[b], second))
+            total[a] += by_pair if first is None else sum_by(by_pair, first, len(x[a]))
             total[b] += joined(block, spread(columns[a], first), second, len(x[b]))
     for k, prior in fields.items():
         total[k][:, 0, 0] += prior.between_times(x[k][:, 0])

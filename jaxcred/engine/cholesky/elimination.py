@@ -244,13 +244,13 @@ def _fronts(left: np.ndarray, edges: np.ndarray, most: float) -> list[list[tuple
         touched = set(neighbours[ends[j] : ends[j + 1]]).union(*(child[1] for child in children))
         touched.discard(j)
         pivots, height, count = [j], 0, len(touched)
-        for own, around, tall in children:
-            apart = _cost(len(own), len(around)) + _cost(len(pivots), count)
-            if _cost(len(own) + len(pivots), count) <= apart:
-                own += pivots
-                pivots, height = own, max(height, tall)
+        for child_pivots, around, tall in children:
+            apart = _cost(len(child_pivots), len(around)) + _cost(len(pivots), count)
+            if _cost(len(child_pivots) + len(pivots), count) <= apart:
+                child_pivots += pivots
+                pivots, height = child_pivots, max(height, tall)
             else:
-                close(own, around, tall)
+                close(child_pivots, around, tall)
                 height = max(height, tall + 1)
         stored += count
         if stored > most or count**2 > most:

@@ -53,8 +53,8 @@ def _columns(vectors: Array, places: Array) -> Array:
 def _added_to_columns(vectors: Array, places: Array, values: Array) -> Array:
     if not on_host(vectors):
         return vectors.at[:, places].add(values, mode="promise_in_bounds")
-    for vector, own in zip(vectors, values, strict=True):
-        _added(vector, places, own)
+    for vector, added_values in zip(vectors, values, strict=True):
+        _added(vector, places, added_values)
     return vectors
 
 
@@ -90,21 +90,21 @@ class Multifrontal:
             flat.fill(0)
         return flat
 
-    def _round(self, step: Round, own: Array, flat: Array) -> Array:
-        own = own.reshape(-1, step.slots)
-        logs = self._xp.log(own[0])
-        reciprocal = 1 / own[0] + 0 * logs  # NaN unless the pivot is positive
-        gain = own[1:] * reciprocal
+    def _round(self, step: Round, fronts: Array, flat: Array) -> Array:
+        fronts = fronts.reshape(-1, step.slots)
+        logs = self._xp.log(fronts[0])
+        reciprocal = 1 / fronts[0] + 0 * logs  # NaN unless the pivot is positive
+        gain = fronts[1:] * reciprocal
         self.logdet += logs.sum()
         self._steps.append((reciprocal, gain))
         one, other = np.tril_indices(len(gain))
-        return _added(flat, step.targets, -gain[one] * own[1 + other])
+        return _added(flat, step.targets, -gain[one] * fronts[1 + other])
 
-    def _fronts(self, step: Fronts, own: Array, flat: Array) -> Array:
+    def _fronts(self, step: Fronts, fronts: Array, flat: Array) -> Array:
         xp, (count, s), whitens, gains = self._xp, step.padded.shape, [], []
-        own = own.reshape(count, s + step.boundary.shape[1], -1)
+        fronts = fronts.reshape(count, s + step.boundary.shape[1], -1)
         for part in _parts(step, xp is np):
-            front, padding = own[part], step.padded[part][:, :, None] * np.eye(s, dtype=bool)
+            front, padding = fronts[part], step.padded[part][:, :, None] * np.eye(s, dtype=bool)
             pivots = front[:, :s, :s] + padding
             if xp is not np:  # the derivative rule reads both triangles
                 pivots = xp.tril(pivots) + xp.tril(pivots, -1).mT
@@ -138,12 +138,12 @@ class Multifrontal:
         x, rows = self._slotted(right), len(right)
         for (step, slots, _), (whiten, gain) in zip(self._spans, self._steps, strict=True):
             if isinstance(step, Round):
-                moved, own = gain * -x[:, None, slots], x[:, slots] * whiten
+                moved, solved = gain * -x[:, None, slots], x[:, slots] * whiten
             else:
-                own = x[:, slots].reshape(rows, *step.padded.shape).swapaxes(0, 1)
-                moved = -(own @ gain.mT).swapaxes(0, 1)
-                own = (own @ whiten.mT @ whiten).swapaxes(0, 1).reshape(rows, -1)
-            x = _added_to_columns(_put(x, (slice(None), slots), own), step.boundary, moved)
+                solved = x[:, slots].reshape(rows, *step.padded.shape).swapaxes(0, 1)
+                moved = -(solved @ gain.mT).swapaxes(0, 1)
+                solved = (solved @ whiten.mT @ whiten).swapaxes(0, 1).reshape(rows, -1)
+            x = _added_to_columns(_put(x, (slice(None), slots), solved), step.boundary, moved)
         return self._back(x)
 
     def sample(self, noise: Array) -> Array:
@@ -151,11 +151,11 @@ class Multifrontal:
         x, rows = self._slotted(noise), len(noise)
         for (step, slots, _), (whiten, _) in zip(self._spans, self._steps, strict=True):
             if isinstance(step, Round):
-                own = x[:, slots] * whiten**0.5
+                drawn = x[:, slots] * whiten**0.5
             else:
-                own = x[:, slots].reshape(rows, *step.padded.shape).swapaxes(0, 1)
-                own = (own @ whiten).swapaxes(0, 1).reshape(rows, -1)
-            x = _put(x, (slice(None), slots), own)
+                drawn = x[:, slots].reshape(rows, *step.padded.shape).swapaxes(0, 1)
+                drawn = (drawn @ whiten).swapaxes(0, 1).reshape(rows, -1)
+            x = _put(x, (slice(None), slots), drawn)
         return self._back(x)
 
     def _back(self, x: Array) -> Array:
@@ -183,15 +183,15 @@ class Multifrontal:
                 later, degree = take(flat, step.targets), np.arange(len(gain))
                 high, low = np.maximum.outer(degree, degree), np.minimum.outer(degree, degree)
                 side = -xp.einsum("ijc,jc->ic", later[high * (high + 1) // 2 + low], gain)
-                own = whiten - (side * gain).sum(axis=0)
-                flat = _put(flat, numbers, xp.concatenate([own, side.ravel()]))
+                pivot_block = whiten - (side * gain).sum(axis=0)
+                flat = _put(flat, numbers, xp.concatenate([pivot_block, side.ravel()]))
                 continue
             for part in _parts(step, xp is np):
                 later = take(flat, _targets(step, part))
                 side = -(later @ gain[part])
-                own = whiten[part].mT @ whiten[part] - gain[part].mT @ side
+                pivot_block = whiten[part].mT @ whiten[part] - gain[part].mT @ side
                 start = numbers.start + part.start * (step.numbers // len(gain))
-                flat = _put_fronts(flat, start, own, side, later)
+                flat = _put_fronts(flat, start, pivot_block, side, later)
         return flat
 
     def sum_variances(self, loads: Any) -> np.ndarray:
@@ -208,12 +208,12 @@ class Multifrontal:
         )
         for (step, slots, _), (reciprocal, gain) in zip(self._spans, self._steps, strict=True):
             if isinstance(step, Round):
-                own, pivots = loads[:, slots], np.arange(step.slots)
-                variance += own.multiply(own) @ reciprocal
+                pivot_loads, pivots = loads[:, slots], np.arange(step.slots)
+                variance += pivot_loads.multiply(pivot_loads) @ reciprocal
                 columns = np.vstack([slots.start + pivots, step.boundary])
                 cells = np.tile(pivots, len(columns)), columns.ravel()
                 weights = np.append(np.ones(step.slots), gain)
-                loads = loads - own @ sparse.csr_array((weights, cells), (step.slots, size))
+                loads = loads - pivot_loads @ sparse.csr_array((weights, cells), (step.slots, size))
         counts = np.diff(loads.indptr)
         spanning = counts > _FEW_LOADS
         if counts.any():
@@ -240,12 +240,12 @@ def _targets(step: Fronts, part: slice) -> Array:
     return step.rows[part][:, :, None] + step.columns[part][:, None, :]
 
 
-def _put_fronts(flat: Array, start: int, own: Array, side: Array, later: Array) -> Array:
+def _put_fronts(flat: Array, start: int, pivot_block: Array, side: Array, later: Array) -> Array:
     (count, b, s), xp = side.shape, namespace(flat)
     span = slice(start, start + count * (s + b) ** 2)
     if xp is not np:
-        return _put(flat, span, xp.block([[own, side.mT], [side, later]]).ravel())
+        return _put(flat, span, xp.block([[pivot_block, side.mT], [side, later]]).ravel())
     front = flat[span].reshape(count, s + b, s + b)
-    front[:, :s, :s], front[:, :s, s:], front[:, s:, :s] = own, side.mT, side
+    front[:, :s, :s], front[:, :s, s:], front[:, s:, :s] = pivot_block, side.mT, side
     front[:, s:, s:] = later
     return flat

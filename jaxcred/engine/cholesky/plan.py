@@ -129,7 +129,7 @@ def sparse_plan(
             for k, level in zip((a, b), met, strict=True)
         )
         entries.append(np.reshape(np.broadcast_arrays(rows[:, :, None], columns[:, None]), (2, -1)))
-    entries += [starts[k] + own for k, own in links.items()]
+    entries += [starts[k] + linked for k, linked in links.items()]
     return Plan(level_pairs, None, analyse(starts[-1], np.hstack(entries), most)), by_row
 
 

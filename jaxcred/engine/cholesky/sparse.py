@@ -165,12 +165,12 @@ class SparseCholesky:
 
     def _border_inverse(self, beta_cov: Array | None) -> Array:
         """C."""
-        own = self._whiten.T @ self._whiten
+        of_effects = self._whiten.T @ self._whiten
         if self.schur is None:
-            return own
+            return of_effects
         cov = self._xp.zeros_like(self.schur) if beta_cov is None else beta_cov
         side = -self._on_beta @ cov
-        return self._xp.block([[own - side @ self._on_beta.T, side], [side.T, cov]])
+        return self._xp.block([[of_effects - side @ self._on_beta.T, side], [side.T, cov]])
 
     @cached_property
     def _given_border(self) -> Array:
@@ -214,11 +214,11 @@ class SparseCholesky:
     def sum_variances(self, blocks: Blocks, loads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         from scipy import sparse  # slow to import
 
-        own = sparse.hstack(loads[: self._many], "csr")
-        variance = self._core.sum_variances(own)
+        sparse_loads = sparse.hstack(loads[: self._many], "csr")
+        variance = self._core.sum_variances(sparse_loads)
         for half, _, sign in self._changes:
-            variance += sign * ((own @ half.T) ** 2).sum(axis=1)
-        dense = sparse.hstack(loads[self._many :]).toarray() - own @ self._regression.T
+            variance += sign * ((sparse_loads @ half.T) ** 2).sum(axis=1)
+        dense = sparse.hstack(loads[self._many :]).toarray() - sparse_loads @ self._regression.T
         effects, beta = np.hsplit(dense, [self._cut])
         variance += ((effects @ self._whiten.T) ** 2).sum(axis=1)
         beta = beta - effects @ self._on_beta

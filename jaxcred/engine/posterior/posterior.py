@@ -76,13 +76,13 @@ class Posterior:
         self, new_rows: NewRows, without: Collection[int] = (), standard: Any = None
     ) -> Etas:
         """Σ z′v for each predictor, by default at the modes, but for the terms `without`."""
-        own, effects = (
+        entered, effects = (
             sides(self.model, new_rows.groupings),
             scaled(self.at, standard or self.modes.effects),
         )
-        kept = [k for k in range(len(own)) if k not in without]
+        kept = [k for k in range(len(entered)) if k not in without]
         zeros = [0.0] * (1 + len(self.model.linked))
-        found = shifted(zeros, [own[k] for k in kept], [effects[k] for k in kept])
+        found = shifted(zeros, [entered[k] for k in kept], [effects[k] for k in kept])
         # With a lone intercept, a new level has the code of some known one.
         return tuple(s * new_rows.seen[0] for s in found) if self.is_lone_intercept else found
 
@@ -190,12 +190,12 @@ class Posterior:
 
         A level without data keeps its law's mean.
         """
-        model, own = self.model, sides(self.model, new_rows.groupings)
-        means, blocks = self._laplace(new_rows) if len(without) < len(own) else (None, {})
+        model, entered = self.model, sides(self.model, new_rows.groupings)
+        means, blocks = self._laplace(new_rows) if len(without) < len(entered) else (None, {})
         shifts = list(self.shifts(new_rows, without, means))
         kept = {pair: block for pair, block in blocks.items() if not set(pair) & set(without)}
-        covariances: Any = row_covariances(own, kept)
-        for k, (term, side) in enumerate(zip(model.terms, own, strict=True)):
+        covariances: Any = row_covariances(entered, kept)
+        for k, (term, side) in enumerate(zip(model.terms, entered, strict=True)):
             key, more = (term.predictor,) * 2, new_rows.unexplained.get(k, 0.0)
             if k in without:
                 more += self.prior_variances(k, new_rows)

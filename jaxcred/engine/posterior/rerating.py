@@ -100,14 +100,14 @@ def _draw_on_grid(posterior: Posterior, new_rows: NewRows, key: Array) -> list:
     masses = jax.nn.softmax(terms, axis=0)
     chance = jax.random.uniform(key, (term.levels,), terms.dtype)
     drawn = jax.vmap(jnp.interp, (0, 1, 1))(chance, masses.cumsum(axis=0) - masses / 2, effects)
-    own = spread(drawn, new_rows.groupings[0].group)
-    return [own if r == term.predictor else 0 for r in range(1 + len(posterior.model.linked))]
+    by_row = spread(drawn, new_rows.groupings[0].group)
+    return [by_row if r == term.predictor else 0 for r in range(1 + len(posterior.model.linked))]
 
 
 def _draw_normal(posterior: Posterior, new_rows: NewRows, key: Array) -> Etas:
     factor = posterior.h.factor_at(posterior.modes, False)
     keys = jax.random.split(key, len(posterior.modes.effects))
     pairs = zip(keys, posterior.modes.effects, strict=True)
-    steps = factor.sample([jax.random.normal(own, u.shape, u.dtype) for own, u in pairs])
+    steps = factor.sample([jax.random.normal(term_key, u.shape, u.dtype) for term_key, u in pairs])
     pairs = zip(posterior.moments(new_rows)[0], posterior.shifts(new_rows, (), steps), strict=True)
     return tuple(mean + step for mean, step in pairs)

@@ -30,7 +30,7 @@ class NewRows(NamedTuple):
             return problem
         pairs = zip(problem.groupings, self.fitted_pairs, strict=True)
         return problem._replace(
-            groupings=tuple(g._replace(pairs=own) for g, own in pairs), plan=self.plan
+            groupings=tuple(g._replace(pairs=fitted) for g, fitted in pairs), plan=self.plan
         )
 
 
@@ -57,9 +57,9 @@ def prediction_variances(
     )
     inverse = factor.selected_inverse(adjust @ linalg.inverse(factor.schur) @ adjust.T)
     inverse = {(a, b): block for (a, b), block in inverse.items() if not (summed and a < b == last)}
-    own = sides(model, new_rows.groupings, design)
+    entered = sides(model, new_rows.groupings, design)
     unexplained = [v for k, v in new_rows.unexplained.items() if not model.terms[k].predictor]
-    return sum(unexplained, row_covariances(own, transformed(at.roots, inverse))[0, 0])
+    return sum(unexplained, row_covariances(entered, transformed(at.roots, inverse))[0, 0])
 
 
 def effect_covariances(
