@@ -21,6 +21,7 @@ from jaxcred.engine.priors import Ridge, with_precision
 from jaxcred.engine.row_derivatives import Etas, orders, row_extra, row_partials
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Parameter
+from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array, namespace, on_host
 from jaxcred.solvers.newton import has_converged
@@ -129,7 +130,7 @@ def second_peak(fitted: Fitted, terms: Sequence[int]) -> list[Peak]:
     part = "varying" if model.random == (0,) else "both"
     each = row_partials(model, at, etas, problem, orders(model.random, 2), part)
     scores = {r: each[r,] for r in model.random}
-    weights = {(r, r): abs(each[r, r]) for r in model.random}
+    weights: Partials = {(r, r): abs(each[r, r]) for r in model.random}
     misfit: tuple = ()
     if family.dispersion in [p.name for p in model.free_own(problem.held)]:
         given = family, etas[0], rows, row_extra(model, at.extra, etas)

@@ -23,6 +23,7 @@ class Effects(NamedTuple):
     anchor: list[np.ndarray] | None  # the centre and precision of β's `Ridge`
     llf: float
     shapes: Sequence[np.ndarray] = ()  # a correlation's or a law's parameters, unconstrained
+    law_mean: float = 1.0  # the mean of a law that has the response's units
 
 
 NOT_CONVERGED = Note(

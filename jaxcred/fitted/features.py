@@ -82,7 +82,7 @@ DETECTORS: dict[str, Callable[[Any], object]] = {
     "moments": lambda fit: fit.factors and fit.effects.method == "moments",
     "other_link": lambda fit: fit.family.link != LOG,
     "formulas": lambda fit: fit.data.parts and {"parameters": listing(fit.data.parts)},
-    "chosen_law": lambda fit: fit.law != laws.as_law("conjugate", fit.family),
+    "chosen_law": lambda fit: fit.law.around(1.0) != laws.as_law("conjugate", fit.family),
     "free_beta": lambda fit: fit.factors and fit.law.replaces_intercept,
     "misplaced_free_beta": _misplaced_free_beta,
     "not_linear": lambda fit: not fit.model.is_linear or fit.data.parts,

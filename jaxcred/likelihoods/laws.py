@@ -120,6 +120,15 @@ class Law:
         """Whether its one parameter, unconstrained, is the model's intercept."""
         return self.log_prob is _free_beta
 
+    @property
+    def has_units(self) -> bool:
+        """Whether its effect is in the response's units, as under the inverse link."""
+        return isinstance(self.log_prob, _Around) and self.log_prob.function is _reciprocal
+
+    def around(self, mean: float) -> Law:
+        """The law for responses of this mean, which matters only if it `has_units`."""
+        return canonical_inverse_gamma(mean) if self.has_units else self
+
     def sharpness(self, raw: Any) -> Any:
         """The curvature of its peak in units of 1 / spread², which is 1 but for the free beta."""
         if not self.replaces_intercept:

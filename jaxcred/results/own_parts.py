@@ -70,7 +70,8 @@ def checked_correlations(given: Any) -> dict[str, Any]:
 
 
 def law_state(law: Law, family: Family) -> dict[str, Any]:
-    return {"name": law.name, "built_in": law.name in LAWS and law == as_law(law.name, family)}
+    is_built_in = law.name in LAWS and law.around(1.0) == as_law(law.name, family)
+    return {"name": law.name, "built_in": is_built_in}
 
 
 def law_from_state(state: dict[str, Any], own: Any, family: Family) -> Law:

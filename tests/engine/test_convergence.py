@@ -85,6 +85,20 @@ def test_a_trend_at_its_limit_does_not_take_the_noise_with_it():
         assert_allclose(sparse.scale, dense.scale, rtol=0.15)
 
 
+def test_an_inverse_gamma_under_the_inverse_link_is_free_of_units(tmp_path):
+    rng = np.random.default_rng(2)
+    g = np.arange(160) % 20
+    y, rows = rng.gamma(3, 1 / rng.gamma(8, 1 / 7, 20)[g]), {"g": [0, 1, 99]}
+    found = []
+    for unit in (1e-5, 1e4):
+        fit = jc.hglm("y ~ (1 | g)", {"g": g, "y": unit * y}, "gamma", link="inverse")
+        fit.save(tmp_path / "fit")
+        assert fit.converged
+        assert_allclose(jc.load(tmp_path / "fit").predict(rows), fit.predict(rows))
+        found.append([*(fit.predict(rows) / unit), fit.cov_re["g"].iat[0, 0]])
+    assert_allclose(*found, rtol=1e-6)
+
+
 def counts(rows=120):
     rng = np.random.default_rng(1)
     book = pd.DataFrame({"x": rng.normal(size=rows), "usage": rng.choice(list("pqr"), rows)})

@@ -51,6 +51,8 @@ def fit_table(
     family, factors = table.family, find_factors(table)
     require(Request(table, factors, law), "mixed")
     held = held_variances(variance, factors)
+    law_mean = _mean_rate(table) if law.has_units else 1.0
+    law = law.around(law_mean)
     terms = make_terms(factors, law, [given is not None for given in held])
     intercept = factors[0].is_intercept
     is_marginal = has_exact_marginal(family, terms, intercept) or law.replaces_intercept
@@ -107,6 +109,7 @@ def fit_table(
         anchor=None if ridge is None else _named_ridge(ridge, prepared),
         llf=np.nan if family.quasi else float(fit.llf),
         shapes=[np.asarray(shape) for shape in fit.at.shapes],
+        law_mean=law_mean,
     )
     estimates.notes.extend(sparse_notes(model, table, factors, effects))
     estimates.notes.extend(heavy_tail_notes(model, factors, effects))
@@ -124,6 +127,11 @@ def fit_table(
         )
     notes = table.notes + estimates.notes + remarks
     return estimates._replace(notes=notes, effects=effects), factors
+
+
+def _mean_rate(table: ModelData) -> float:
+    measures = table.sample.measures
+    return float(measures.weights @ measures.y / np.sum(measures.weights * measures.exposure))
 
 
 def _law_errors(
@@ -198,7 +206,7 @@ def _named_ridge(ridge: Any, prepared: Prepared) -> list[np.ndarray]:
 
 
 def _check_law(law: laws.Law) -> None:
-    values = law.log_probs(jnp.array([-0.1, 0.0, 0.1]), jnp.asarray(0.1))
+    values = law.around(1.0).log_probs(jnp.array([-0.1, 0.0, 0.1]), jnp.asarray(0.1))
     if not jnp.isfinite(values).all():
         raise JaxcredError(
             f"The log-density of the {law.name} law is NaN or infinite near an effect of 0: "

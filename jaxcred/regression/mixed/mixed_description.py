@@ -55,7 +55,7 @@ class MixedDescription(Description):
     ) -> None:
         super().__init__(data, estimates, factors)
         effects = self.effects
-        self.law, self.llf = law, effects.llf
+        self.law, self.llf = law.around(effects.law_mean), effects.llf
         self.roots = list(map(linalg.product, effects.bases, effects.triangles))  # Λ
         if law.parameters:  # such a law keeps its place even at a variance of zero
             self.roots = [
