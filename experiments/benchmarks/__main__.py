@@ -15,6 +15,7 @@ NAMES = (
     "levels",
     "sparse_terms",
     "small_fits",
+    "convergence",
     "surfaces",
 )
 
