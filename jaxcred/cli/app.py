@@ -2,16 +2,19 @@
 
 import importlib.metadata
 import io
+import os
 import re
 import sys
+import tempfile
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
+import jax
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from jaxcred.cli.cache import keep_compiled_programs
 from jaxcred.cli.checking import validate
 from jaxcred.cli.compare import compare
 from jaxcred.cli.credible import credible
@@ -23,6 +26,7 @@ from jaxcred.cli.price import price
 from jaxcred.cli.rate import rate
 from jaxcred.cli.tariff import tariff
 from jaxcred.cli.update import update
+from jaxcred.runtime import store
 from jaxcred.tables.errors import JaxcredError, held_warnings, plain
 
 
@@ -111,3 +115,25 @@ def main(arguments: Sequence[str] | None = None) -> None:
     warnings.showwarning = lambda message, *_, **__: complain(f"Warning: {message}")
     keep_compiled_programs()
     sys.exit(run(arguments))
+
+
+def keep_compiled_programs() -> None:
+    """The command also keeps the programs that JAX compiles by itself.
+
+    An empty JAX_COMPILATION_CACHE_DIR turns that cache off, as does a read-only folder.
+    """
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if folder is not None:
+        os.environ.setdefault("JAXCRED_CACHE", "" if "://" in folder else folder)
+    elif (own := store.folder()) is not None:
+        folder = str(own / store.JAX_FOLDER)
+    try:
+        if folder and "://" not in folder:
+            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)  # its content is run
+            tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        folder = None
+    jax.config.update("jax_compilation_cache_dir", folder or None)
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -14,12 +14,14 @@ import numpy as np
 from jaxcred.files.atomic import whole_file
 from jaxcred.files.unpack import DAMAGE, FilePath, check_archive, file_name, read_packed
 from jaxcred.results.codec import PLAIN_KINDS, decode, encode
-from jaxcred.results.note_codes import codes_in, restore_codes
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, plain, quoted
+from jaxcred.tables.notes import Note, code_of
 
 VERSION = 4
 _FORMAT, _CONTENTS = "jaxcred fit", "fit.json"
+# Files from before there were codes: the two notes that later calls look for, as then worded.
+_OLD_OPENINGS = {"No finite": "separation", "Singular fit": "singular"}
 
 
 def save(kind: str, state: dict[str, Any], path: FilePath) -> None:
@@ -128,3 +130,24 @@ def _array(archive: zipfile.ZipFile, number: int, unread: set[str]) -> np.ndarra
     if dtype.kind not in PLAIN_KINDS or math.prod(shape) * dtype.itemsize > len(content):
         raise ValueError("not a plain array")
     return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def codes_in(state: dict[str, Any]) -> dict[str, str]:
+    """Each note's code by its text. They lie beside the state, for old releases to pass over."""
+    notes = state.get("notes")
+    codes = {str(note): code_of(note) for note in notes} if isinstance(notes, list) else {}
+    for value in state.values():
+        codes |= codes_in(value) if isinstance(value, dict) else {}
+    return codes
+
+
+def restore_codes(state: dict[str, Any], codes: dict[str, str]) -> None:
+    for key, value in state.items():
+        if isinstance(value, dict):
+            restore_codes(value, codes)
+        elif key == "notes" and isinstance(value, list):
+            value[:] = [Note(str(codes.get(text) or _old_code(text)), text) for text in value]
+
+
+def _old_code(text: str) -> str:
+    return next((code for start, code in _OLD_OPENINGS.items() if text.startswith(start)), "other")

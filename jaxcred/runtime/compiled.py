@@ -2,19 +2,24 @@
 
 import functools
 import gc
+import hashlib
 import math
+import os
 import pickle
+import platform
+import sys
 import threading
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jax.experimental import serialize_executable
 
 from jaxcred.likelihoods.own_code import Digest, Foreign, describe, identities, is_foreign
 from jaxcred.runtime import store
-from jaxcred.runtime.keys import program_key
 from jaxcred.runtime.progress import interruptibly
 from jaxcred.runtime.source import source_hash
 
@@ -201,3 +206,30 @@ def _with_static(*args: Any, function: Callable, fixed: tuple[tuple[int, Any], .
     for place, value in sorted(fixed, key=lambda pair: pair[0]):
         every.insert(place, value)
     return function(*every)
+
+
+@functools.cache
+def _installation() -> str:
+    import jaxlib
+
+    versions = [package.__version__ for package in (jax, jaxlib, np, scipy)]
+    return repr((versions, sys.version, _processor()))
+
+
+def _processor() -> list[str]:
+    names = ("model name", "flags", "Features", "CPU part", "CPU implementer")
+    try:
+        with Path("/proc/cpuinfo").open() as file:
+            lines = file.read(8192).split("\n\n")[0].splitlines()
+    except OSError:  # nothing says which instructions it has, so the machine stands for them
+        return [platform.machine(), platform.processor(), platform.node()]
+    return [platform.machine(), *(line for line in lines if line.startswith(names))]
+
+
+def program_key(*parts: Any) -> str:
+    """For the described `parts`, this source, these versions, this processor and these settings."""
+    settings = sorted(
+        (name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name
+    )
+    everything = (source_hash(), _installation(), os.environ.get("XLA_FLAGS"), settings, parts)
+    return hashlib.sha256(repr(everything).encode()).hexdigest()

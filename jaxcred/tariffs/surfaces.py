@@ -1,4 +1,4 @@
-"""A smooth or a map as a function of its coordinates, which needs none of the fit's rows."""
+"""Smooths, maps and graphs as tables, and as functions that need none of the fit's rows."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from jaxcred.regression.mixed.shared_effects import (
 from jaxcred.runtime.precision import in_float64
 from jaxcred.tables.codes import distinct
 from jaxcred.tables.labels import match
-from jaxcred.tariffs.keys import Learned, inputs
+from jaxcred.tariffs.keys import Key, Learned, inputs
 from jaxcred.terms.kinds import RANDOM_KINDS, saved_name
 from jaxcred.terms.structured import Basis, Belief, Structured, distinct_points
 from jaxcred.terms.term import Axis
@@ -133,3 +133,27 @@ def map_table(fit: Any, k: int, surface: Surface, places: pd.DataFrame, base: in
     moments = np.hstack(found)
     moments[1, base] = 0
     return moments
+
+
+def graph_keys(fit: Any, keys: list[Key]) -> dict[int, int]:
+    """The key of each of the mean's graphs, by the term's place. It is added unless it is there."""
+    places = {}
+    for k in terms_along(fit, "areas"):
+        column, areas = fit.factors[k].label, fit.factors[k].borders.areas
+        plain = [j for j, key in enumerate(keys) if key.is_column and key.columns == [column]]
+        same = [j for j in plain if keys[j].labels.equals(areas)]
+        if not same:
+            name = f"{column} (graph {len(plain)})" if plain else column
+            keys.append(Key(name, [column], areas, "refused"))
+        places[k] = same[0] if same else len(keys) - 1
+    return places
+
+
+def graph_table(fit: Any, k: int, key: Key) -> np.ndarray:
+    """The log multiplier of each area, and the variance of its difference from the base's."""
+    areas, (mean, variances) = (
+        match(fit.factors[k].borders.areas, key.labels),
+        node_moments(fit, k),
+    )
+    spread = difference_variances(fit, k, areas[:, None], key.base)
+    return np.array([(mean + variances / 2)[areas], spread])

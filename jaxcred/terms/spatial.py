@@ -16,9 +16,8 @@ from jaxcred.formulas.syntax import Call, Miswritten
 from jaxcred.likelihoods.correlations import BUILT_IN, correlations
 from jaxcred.solvers import linalg
 from jaxcred.tables import limits
-from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.notes import Note
-from jaxcred.terms.extent import stray_notes, warn_outside
 from jaxcred.terms.neighbours import nearest_earlier, with_later_places
 from jaxcred.terms.process import Process
 from jaxcred.terms.reduced_map import Detail, far_variance
@@ -27,6 +26,9 @@ from jaxcred.terms.structured import Basis, Belief, Structured, distinct_points
 from jaxcred.terms.term import Rows, Table
 
 _NEIGHBOURS = 10
+# Distances from a map's bounding box, in units of its diagonal.
+_FAR, _STRAY = 0.5, 5.0
+_BULK = 0.05, 0.95
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,7 +59,7 @@ class Spatial(Process):
         if not self.has_numbers(rows := table.sample):
             return ()
         places = self.coordinates(rows)
-        return [*stray_notes(self.text, places, rows.frame.index), *self._date_line_notes(places)]
+        return [*_stray_notes(self.text, places, rows.frame.index), *self._date_line_notes(places)]
 
     def _date_line_notes(self, places: np.ndarray) -> list[str]:
         """Longitudes near both 180 and −180, with most of the globe empty between them."""
@@ -79,7 +81,7 @@ class Spatial(Process):
             self.with_bases(table.bases[self.index]).warn_outside(encoded.matrix(), rows)
 
     def warn_outside(self, coordinates: np.ndarray, rows: pd.Index) -> None:
-        warn_outside(self.text, self.basis.points, coordinates, rows)
+        _warn_outside(self.text, self.basis.points, coordinates, rows)
 
     def learn_bases(self, coordinates: np.ndarray, encoding: Encoding) -> list[Basis]:
         points = self.checked_points(coordinates, 3)
@@ -172,3 +174,38 @@ def _centres(points: np.ndarray, count: int) -> np.ndarray:
         sums = np.column_stack([np.bincount(nearest, column, count) for column in points.T])
         centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
     return centres
+
+
+def _distances(box: np.ndarray, points: np.ndarray) -> np.ndarray:
+    beyond = np.linalg.norm(points - points.clip(*box), axis=1)
+    return beyond / (np.linalg.norm(box[1] - box[0]) or np.inf)
+
+
+def _rows(labels: pd.Index) -> str:
+    shown = listing(labels[:5].tolist(), len(labels))
+    return f"Row {shown} lies" if len(labels) == 1 else f"Rows {shown} lie"
+
+
+def _span(box: np.ndarray) -> str:
+    return " by ".join(f"{low:.6g} to {high:.6g}" for low, high in box.T)
+
+
+def _warn_outside(term: str, fitted: np.ndarray, new: np.ndarray, rows: pd.Index) -> None:
+    box = np.array([fitted.min(axis=0), fitted.max(axis=0)])
+    if len(far := rows[_distances(box, new) > _FAR]):
+        warn(
+            f"{_rows(far)} far outside the map {quoted(term)}, which covers "
+            f"{_span(box)}, so the map says little there: check the coordinates' units and order."
+        )
+
+
+def _stray_notes(term: str, places: np.ndarray, rows: pd.Index) -> list[str]:
+    """Fitted rows far from all the others, as where an unknown place was written as (0, 0)."""
+    box = np.quantile(places, _BULK, axis=0)
+    if not len(far := rows[_distances(box, places) > _STRAY]):
+        return []
+    text = (
+        f"{_rows(far)} far from the other places of {quoted(term)}, most of which are "
+        f"within {_span(box)}: check those coordinates, since they stretch the map."
+    )
+    return [Note("stray_places", text)]

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcred as jc
 from jaxcred.cli import run
-from jaxcred.cli.cache import keep_compiled_programs
+from jaxcred.cli.app import keep_compiled_programs
 
 BOOK = jc.datasets.motor()
 FIXED = "claims ~ usage + area + age + power"

@@ -6,7 +6,7 @@ import pickle
 import pytest
 
 import jaxcred as jc
-from jaxcred.results.note_codes import restore_codes
+from jaxcred.results.archive import restore_codes
 from jaxcred.tables.notes import Note
 
 

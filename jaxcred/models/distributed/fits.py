@@ -11,17 +11,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool
 
+from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import as_family
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.laws import as_law
 from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models import glm
 from jaxcred.models.cglm import estimator as cglm
-from jaxcred.models.distributed.clusters import fit_padded
+from jaxcred.models.cglm.cluster_likelihood import Clusters
+from jaxcred.models.cglm.individual import fit_each
+from jaxcred.models.cglm.within import within_covariances
 from jaxcred.models.distributed.partition import balance, check_whole_groups, padded
 from jaxcred.models.distributed.team import AXIS, COMMON, SPLIT, Team
 from jaxcred.models.mixed import fit as mixed
@@ -248,3 +252,28 @@ def _program(mesh: Mesh, fit: Callable, result: Any, **options: Any) -> Any:
             on_device, mesh=mesh, in_specs=(SPLIT, COMMON), out_specs=out, check_vma=False
         )
     )
+
+
+def fit_padded(
+    family: Family,
+    X: Array,
+    y: Array,
+    weights: Array,
+    offset: Array,
+    present: Bool[Array, " N"],
+    options: cglm.Options,
+    axis_name: str,
+) -> cglm.CGLMFit:
+    """Padding by weights alone would give each cluster a design of its own, at a cost in N²."""
+    options = options._replace(axis_name=axis_name)
+    tiles, live = cglm.dense_tiles(X, (weights != 0) & ~jnp.isneginf(offset), len(y), options)
+    rows = by_row.make_rows(y, jnp.where(present[:, None], weights, 0), offset, y.dtype)
+    clusters = Clusters(tiles, rows)
+    each = fit_each(family, clusters, live, axis_name)
+    identified = each.whitened.identified & present
+    each = each._replace(whitened=each.whitened._replace(identified=identified))
+    counted = cglm.counted_clusters(each, options)
+    within = within_covariances(family, clusters, each, counted, options.points, axis_name)
+    numbers = rows.y + rows.weight + rows.offset + tiles.X.sum(axis=-1)
+    valid = jnp.all(jnp.isfinite(numbers) & by_row.in_support(family, rows))
+    return cglm.credibility_step(each, within, options, valid)

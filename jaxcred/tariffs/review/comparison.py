@@ -13,7 +13,6 @@ from jaxcred.tables.columns import as_frame, refuse_rows
 from jaxcred.tables.errors import JaxcredError
 from jaxcred.tariffs.review.capping import capped_ratios, checked_cap
 from jaxcred.tariffs.review.common_scale import common_scale
-from jaxcred.tariffs.review.deciles import DECILES, decile_totals
 from jaxcred.tariffs.review.one_way import checked_amounts, grouped
 
 _STEPS = (0.05, 0.1, 0.25)  # of change, on each side
@@ -22,6 +21,8 @@ _BANDS = (
     *("below -25%", "-25% to -10%", "-10% to -5%", "within 5%"),
     *("+5% to +10%", "+10% to +25%", "above +25%"),
 )
+DECILES = 10
+_FINE = 13  # bits of a float32 that are dropped, which leaves 1,024 bins for each doubling
 
 
 def compare(
@@ -216,3 +217,28 @@ def _with_ratios(table: pd.DataFrame) -> pd.DataFrame:
         table["current balance"] = table["observed"] / current
         table["new balance"] = table["observed"] / new
     return table
+
+
+def decile_totals(values: np.ndarray, volume: np.ndarray, amounts: list[np.ndarray]) -> np.ndarray:
+    """The volume and each amount, in the order of `values`, which are not negative.
+
+    Rows are binned by their leading bits, and only the bins that hold an edge are sorted. Values
+    that agree to seven digits are tied, and a tie on an edge is shared between its deciles.
+    """
+    bits = np.abs(values, dtype=np.float32).view(np.int32)
+    bins = (bits >> _FINE).astype(np.intp)
+    bins -= bins.min()
+    running = np.cumsum(np.bincount(bins, volume))
+    edges = np.linspace(0, running[-1], DECILES + 1)
+    is_split = np.zeros(len(running), bool)
+    is_split[np.searchsorted(running, edges[1:-1])] = True
+    # Each split bin makes room for all its own values.
+    starts = np.cumsum(np.where(is_split, 1 << _FINE, 1))
+    starts = np.append(0, starts[:-1])
+    steps = starts.take(bins)
+    steps += (bits & ((1 << _FINE) - 1)) * is_split.take(bins)
+    sums = [np.append(0, np.cumsum(np.bincount(steps, part))) for part in (volume, *amounts)]
+    edges[-1] = sums[0][-1]
+    totals = np.array([np.interp(edges, sums[0], part) for part in sums])
+    totals[:, 0], totals[:, -1] = 0, [part[-1] for part in sums]
+    return np.diff(totals)

@@ -24,11 +24,10 @@ from jaxcred.tariffs.editing import positive
 from jaxcred.tariffs.fixed_terms import LISTED_VALUES, TABLE_CELLS, FixedTerms
 from jaxcred.tariffs.keys import Key, Learned
 from jaxcred.tariffs.sizes import Part
-from jaxcred.tariffs.surfaces import Surface, map_table, terms_along
+from jaxcred.tariffs.surfaces import Surface, graph_keys, graph_table, map_table, terms_along
 from jaxcred.tariffs.table import Quantiles, Table
 from jaxcred.tariffs.tabulate.experience import Book, cell_totals, experience, outcomes
 from jaxcred.tariffs.tabulate.final_tables import FinalTables
-from jaxcred.tariffs.tabulate.graphs import graph_keys, graph_table
 from jaxcred.tariffs.tabulate.ground_up import ground_up_notes, predicting_ground_up
 from jaxcred.tariffs.tabulate.group_intervals import log_quantiles, of_product
 from jaxcred.tariffs.tabulate.offsets import Scale, split_offsets
