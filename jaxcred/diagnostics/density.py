@@ -1,22 +1,20 @@
 """Checks of a user's own functions, before a fit relies on them."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxcred.engine.design import Design
 from jaxcred.engine.model import Model, Parameters, Problem
 from jaxcred.engine.row_derivatives import row_partials
+from jaxcred.fitted.identification import Prepared
 from jaxcred.likelihoods import rows as by_row
-from jaxcred.likelihoods.rows import Rows
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.tables.errors import JaxcredError, listing
 
 
-def check_density(data: ModelData, design: Design, rows: Rows, start: Any) -> None:
+def check_density(data: ModelData, prepared: Prepared) -> None:
     """Refuse a log-density that cannot be evaluated where the solver would start."""
-    family = data.family
+    family, design, rows, start = data.family, prepared.design, prepared.rows, prepared.start
     extra = {name: np.asarray(value) for name, value in family.extra.items()}
+    extra |= prepared.given.extra if prepared.given else {}
     given = Model(family), Parameters(start, (), extra), (design.dot(start) + rows.offset,)
     try:
         found = row_partials(*given, Problem(design, rows), ((0, 0),))
@@ -33,5 +31,5 @@ def check_density(data: ModelData, design: Design, rows: Rows, start: Any) -> No
             raise JaxcredError(
                 f"The {part} of the {family.name} family is NaN or infinite in row {labels}, at "
                 f"the start values under the {family.link.name} link: check the response there, "
-                "the family's code, or try another link."
+                "the family's code and its start values, or try another link."
             )

@@ -48,7 +48,8 @@ def solve_mixed(
 ) -> Solution:
     """Fit from the coefficients `beta`. `tol` bounds the last Newton decrement."""
     check_solver(solver, model.axis_name)
-    if solver is None and on_host(beta) and (solution := solve_small(model, problem, beta)):
+    is_usual = solver is None and problem.given is None
+    if is_usual and on_host(beta) and (solution := solve_small(model, problem, beta)):
         return solution
     shared = [block for grouping in problem.groupings if grouping.Z for block in grouping.Z.coded]
     if shared and on_host(beta, problem.rows.y):

@@ -60,6 +60,8 @@ def maximise_glm(
     extra = {name: xp.asarray(value, start.dtype) for name, value in family.extra.items()}
     if family.dispersion is not None:
         extra = start_extra(family, design.dot(start) + rows.offset, rows, problem.held, axis_name)
+    if problem.given is not None:
+        extra |= problem.given.extra
     if has_lone_dispersion(model, problem.held):
         name = family.dispersion or ""
         problem = problem._replace(held=problem.held | {name: extra[name]})

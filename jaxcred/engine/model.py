@@ -178,6 +178,15 @@ class Fixed(NamedTuple):
     offset: Float[Array, " n"]
 
 
+class GivenStart(NamedTuple):
+    """A user's start values. The search finds its own for what is None or left out."""
+
+    beta: Array | None
+    extra: Extra
+    covariances: tuple[Array | None, ...]  # of each term, as if it were to be held
+    shapes: tuple[Array, ...]  # each term's `shape_parameters`, unconstrained
+
+
 class Problem(NamedTuple):
     design: Design
     rows: Rows
@@ -190,6 +199,7 @@ class Problem(NamedTuple):
     # The rows that give the likelihood's constants, with how often each counts as its offset.
     distinct: Any = None
     plain_dispersion: Any = None  # without any effects, to tell when they leave no noise
+    given: GivenStart | None = None
 
     @property
     def fixed(self) -> tuple[Fixed, ...]:

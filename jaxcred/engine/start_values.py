@@ -21,6 +21,7 @@ from jaxcred.engine.h_likelihood import (
     transformed,
 )
 from jaxcred.engine.model import (
+    GivenStart,
     Grouping,
     Layout,
     Model,
@@ -83,6 +84,10 @@ def find_start(model: Model, beta: Array, problem: Problem) -> Start:
         xp.asarray([p.unconstrain(np.asarray(p.start)) for p in term.shape_parameters], beta.dtype)
         for term in model.terms
     ]
+    given = frozen.given or GivenStart(None, {}, (None,) * len(shapes), tuple(shapes))
+    shapes = list(given.shapes)
+    extra = {name: value for name, value in given.extra.items() if name not in frozen.held}
+    at = at._replace(beta=at.beta if given.beta is None else given.beta, extra=at.extra | extra)
     parts = zip(model.terms, frozen.groupings, shapes, strict=True)
     whitening = [_whitening(model, term, g, shape, frozen) for term, g, shape in parts]
     small, known = frozen, at.beta
@@ -96,6 +101,8 @@ def find_start(model: Model, beta: Array, problem: Problem) -> Start:
         basis, standard = whiten * sd, rough.effects[k] / sd
         if term.held:
             basis, standard = held_root(term, groupings[k].basis, sd[0]), 0 * standard
+        elif (covariance := given.covariances[k]) is not None:
+            basis, standard = held_root(term, covariance, sd[0]), 0 * standard
         elif term.sparse:  # independent effects would be far too rough for the field
             field, standard = groupings[k].field, 0 * standard
             basis = basis / (field.variances.mean() ** 0.5 if isinstance(field, Graph) else 1)
@@ -104,7 +111,7 @@ def find_start(model: Model, beta: Array, problem: Problem) -> Start:
         groupings[k] = groupings[k]._replace(basis=basis)
         effects.append(standard)
         entries.append(xp.asarray(np.equal(*term.entries), beta.dtype))
-    raw = raw_own(model, at._replace(extra=rough.extra), problem.held)
+    raw = raw_own(model, at._replace(extra=rough.extra | extra), problem.held)
     outer, inner = (beta[:0], at.beta) if model.joint else (at.beta, beta[:0])
     return Start(
         Layout(outer, entries, shapes, list(at.linked), raw).joined(),

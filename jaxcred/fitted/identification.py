@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from jaxcred.engine.design import Design
 from jaxcred.engine.glm_start import start_beta
-from jaxcred.engine.model import Fixed, Problem, free_parameters
+from jaxcred.engine.model import Fixed, GivenStart, Problem, free_parameters
 from jaxcred.formulas.encoding import Encoded, Encoding
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG, LOGIT
@@ -35,10 +35,11 @@ class Prepared(NamedTuple):
     notes: list[str]
     parts: dict[str, Coefficients]  # of the family's parameters that have a formula
     linked: tuple[Fixed, ...]
+    given: GivenStart | None = None
 
     @property
     def problem(self) -> Problem:
-        return Problem(self.design, self.rows, linked=self.linked)
+        return Problem(self.design, self.rows, linked=self.linked, given=self.given)
 
 
 def prepare(data: ModelData) -> Prepared:

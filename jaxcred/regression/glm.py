@@ -46,6 +46,7 @@ from jaxcred.regression import driver
 from jaxcred.regression.penalised.fitting import solve_selecting
 from jaxcred.regression.penalised.verification import under_rules
 from jaxcred.regression.result import RegressionResult
+from jaxcred.regression.starts import started
 from jaxcred.results.own_parts import checked_family
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
@@ -70,6 +71,7 @@ def glm(
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
     base: Mapping[str, Any] | None = None,
+    start: Any = None,
     device: Any = None,
     solver: Any = None,
 ) -> "GLMResult":
@@ -82,6 +84,7 @@ def glm(
     `constraints` are by column: "increasing", "decreasing", or by level a relativity or its
     (low, high), as in {"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}.
     `base` gives by column the level that a relativity is measured against, by default the first.
+    `start` gives start values by name, as in {"Intercept": 0.5}, or is an earlier fit.
     `device` is a JAX device or its name, such as "gpu", on which the fit runs as one program.
     `solver` is a jaxopt solver class or an optax optimiser, in place of Newton's method.
     """
@@ -94,16 +97,16 @@ def glm(
     }
     table = ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
     with driver.solving(device, solver):
-        return under_rules(table, fit_glm_table)
+        return under_rules(table, lambda each: fit_glm_table(each, start))
 
 
-def fit_glm_table(table: ModelData) -> "GLMResult":
+def fit_glm_table(table: ModelData, start: Any = None) -> "GLMResult":
     family = table.family
     require(Request(table), "glm")
-    prepared = prepare(table)
+    model = Model(family, linked=tuple(table.parts))
+    prepared = started(prepare(table), start, table, model)
     if family.kernel is None:
-        check_density(table, prepared.design, prepared.rows, prepared.start)
-    model = Model(family, linked=tuple(prepared.parts))
+        check_density(table, prepared)
 
     def solve(_: Model, problem: Problem, start: Any = prepared.start) -> Solution:
         return solve_prepared(family, prepared._replace(start=start), problem)
@@ -117,7 +120,7 @@ def fit_glm_table(table: ModelData) -> "GLMResult":
         )
         notes = separation_note(prepared, fit.drift, bool(fit.exists or not fit.settled))
     if not fit.settled:
-        check_density(table, prepared.design, prepared.rows, prepared.start)
+        check_density(table, prepared)
 
     notes = prepared.notes + notes
     if np.isnan(fit.scale) and fit.settled:

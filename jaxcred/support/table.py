@@ -21,6 +21,7 @@ USES = {
     "devices": "A fit across devices",
     "device": "`device=`",
     "solver": "`solver=`",
+    "start": "`start=`",
     "cglm": "`cglm`",
     "hachemeister": "`hachemeister`",
     "graduate": "`graduate`",
@@ -466,6 +467,17 @@ FEATURES = {
             "constraints.",
             "moments": 'method="moments" has no likelihood to constrain: use another method.',
         },
+    ),
+    "penalised_start": Feature(
+        "A search for zeros, ties or bounds",
+        {
+            "start": "A fit with lasso, fused or constraints follows a path of its own from the "
+            "simplest model: leave start out.",
+        },
+    ),
+    "moments_start": Feature(
+        "A fit by moments, which searches no likelihood",
+        {"start": 'method="moments" searches no likelihood, so it has no start: leave start out.'},
     ),
     "penalty_elsewhere": Feature(
         "`lasso` or `fused` in a random term, or in a parameter's formula",

@@ -132,7 +132,7 @@ def _check_model(table: ModelData, X: np.ndarray, has_rows: np.ndarray, labels: 
     check_usable(has_rows, labels, "cluster", f"check the column {quoted(labels.name)}")
     if table.family.kernel is None:
         prepared = prepare(table)
-        check_density(table, prepared.design, prepared.rows, prepared.start)
+        check_density(table, prepared)
 
 
 def _unidentified(X: np.ndarray, codes: np.ndarray, names: list[str]) -> JaxcredError:

@@ -46,6 +46,7 @@ def glmm(
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
     base: Mapping[str, Any] | None = None,
+    start: Any = None,
     device: Any = None,
     solver: Any = None,
 ) -> MixedResult:
@@ -70,7 +71,9 @@ def glmm(
         formula, data, checked_family(family, link), missing=missing, period=period, **given
     )
     with driver.solving(device, solver):
-        return under_rules(table, lambda t: _fit(t, laws.NORMAL, method, nodes=nodes, reml=reml))
+        return under_rules(
+            table, lambda t: _fit(t, laws.NORMAL, method, start=start, nodes=nodes, reml=reml)
+        )
 
 
 @in_float64
@@ -94,6 +97,7 @@ def hglm(
     complement: Any = None,
     constraints: Mapping[str, Any] | None = None,
     base: Mapping[str, Any] | None = None,
+    start: Any = None,
     device: Any = None,
     solver: Any = None,
 ) -> MixedResult:
@@ -120,16 +124,18 @@ def hglm(
     }
     table = ModelData(formula, data, family, missing=missing, period=period, **given)
     if method == "moments":
+        if start is not None:
+            raise refusal("start", "moments_start")
         if device is not None or solver is not None:
             raise refusal("solver" if device is None else "device", "moments")
         return under_rules(table, lambda t: MomentResult(fit_by_moments(t, law, variance)))
     with driver.solving(device, solver):
-        return under_rules(table, lambda t: _fit(t, law, method, variance))
+        return under_rules(table, lambda t: _fit(t, law, method, variance, start=start))
 
 
 def _fit(table: ModelData, law: laws.Law, *method: Any, **options: Any) -> MixedResult:
     if _has_only_fixed_smooths(table):
-        return cast(MixedResult, fit_glm_table(table))
+        return cast(MixedResult, fit_glm_table(table, options["start"]))
     return _checked(MixedDescription(table, law, *fit_table(table, law, *method, **options)))
 
 

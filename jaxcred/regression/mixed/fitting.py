@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcred._warnings import held_warnings
 from jaxcred.diagnostics.density import check_density
 from jaxcred.diagnostics.effect_notes import (
     breakdown_notes,
@@ -31,7 +32,9 @@ from jaxcred.model_frame.factors import find_factors
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression import driver
 from jaxcred.regression.glm import solve_prepared
+from jaxcred.regression.mixed.peaks import SEVERAL_PEAKS, has_several_peaks, matching_start
 from jaxcred.regression.penalised.fitting import solve_selecting
+from jaxcred.regression.starts import started
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.errors import JaxcredError, choose, listing, quoted, warn
 from jaxcred.tables.notes import Note
@@ -46,7 +49,12 @@ _FAINT = 1e-10
 
 
 def fit_table(
-    table: ModelData, law: laws.Law, method: str | None, variance: Any = None, **options: Any
+    table: ModelData,
+    law: laws.Law,
+    method: str | None,
+    variance: Any = None,
+    start: Any = None,
+    **options: Any,
 ) -> tuple[Estimates, list[RandomTerm]]:
     family, factors = table.family, find_factors(table)
     require(Request(table, factors, law), "mixed")
@@ -69,16 +77,25 @@ def fit_table(
         raise refusal("mixed", "free_beta_without_likelihood")
     _check_identified(table, factors, model)
 
-    prepared = prepare(table)
+    prepared = started(prepare(table), start, table, model, factors)
     problem = with_distinct_rows(model, prepared.problem)
     problem = with_factors(problem, table, factors, terms, held)
     if law.replaces_intercept:
         problem = with_intercept(problem, prepared.coefficients)
     if family.kernel is None:
-        check_density(table, prepared.design, prepared.rows, prepared.start)
+        check_density(table, prepared)
+
+    starts, is_peaked = [prepared], has_several_peaks(law)
+    if is_peaked and not table.is_penalised:
+        like_normal = _like_normal(table, model, factors, law)
+        starts.append(started(prepared, like_normal, table, model, factors))
 
     def solve(model: Model, problem: Problem) -> Trial:
-        fit, problem, notes = _solve_with_care(model, table, prepared, problem)
+        found = [
+            _solve_with_care(model, table, each, problem._replace(given=each.given))
+            for each in starts
+        ]
+        fit, problem, notes = max(found, key=lambda one: (bool(one[0].settled), float(one[0].llf)))
         return Trial(fit, (problem.prior, notes))
 
     if table.is_penalised:
@@ -111,6 +128,9 @@ def fit_table(
         shapes=[np.asarray(shape) for shape in fit.at.shapes],
         law_mean=law_mean,
     )
+    shapes = (raw for term, raw in zip(terms, effects.shapes, strict=True) if term.law.parameters)
+    if any(has_several_peaks(law, raw) for raw in shapes) if law.parameters else is_peaked:
+        estimates.notes.append(SEVERAL_PEAKS)
     estimates.notes.extend(sparse_notes(model, table, factors, effects))
     estimates.notes.extend(heavy_tail_notes(model, factors, effects))
     estimates.notes.extend([] if estimates.converged else breakdown_notes(factors, effects))
@@ -132,6 +152,24 @@ def fit_table(
 def _mean_rate(table: ModelData) -> float:
     measures = table.sample.measures
     return float(measures.weights @ measures.y / np.sum(measures.weights * measures.exposure))
+
+
+def _like_normal(
+    table: ModelData, model: Model, factors: Sequence[RandomTerm], law: laws.Law
+) -> dict[str, float]:
+    """A `start=` from the same model with normal effects."""
+    with held_warnings():
+        estimates, _ = fit_table(table, laws.NORMAL, "laplace")
+    effects = estimates.effects
+    assert effects is not None
+    parts = zip(factors, model.terms, effects.bases, effects.triangles, strict=True)
+    variances = {
+        factor.name: max((basis @ triangle).item() ** 2, 1e-2 * basis.item() ** 2)
+        for factor, term, basis, triangle in parts
+        if term.law == law and not term.held
+    }
+    names = [name for name in table.fixed.names if name not in estimates.aliased]
+    return matching_start(law, dict(zip(names, estimates.beta, strict=True)), variances)
 
 
 def _law_errors(
@@ -182,7 +220,7 @@ def _solve_with_care(
         fit = _solve(model, problem, start)
         if fit.settled and fit.exists:
             return fit, problem, []
-        check_density(table, prepared.design, prepared.rows, start)
+        check_density(table, prepared)
         _check_law(model.terms[0].law)
         plain = solve_prepared(model.family, prepared)
         if plain.exists:

@@ -89,7 +89,7 @@ def _plain_fit(table: ModelData, prepared: Prepared) -> Solution:
     family, design, rows = table.family, prepared.design, prepared.rows
     if family.expectation is None:
         if family.kernel is None:
-            check_density(table, design, rows, prepared.start)
+            check_density(table, prepared)
         fit = solve_prepared(family, prepared)
         if by_row.is_exponential(family, design.dot(fit.beta) + rows.offset, rows, fit.extra):
             return fit
