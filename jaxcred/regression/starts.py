@@ -38,14 +38,14 @@ def started(
     else:
         values, covariances = _by_name(start, coefficients.names, variances, parameters, model)
 
-    named = coefficients.named(prepared.start)
+    named = coefficients.named(np.asarray(prepared.start))
     for i, name in enumerate(coefficients.names):
         named[i] = values.get(name, named[i])
     if "Intercept" in coefficients.names and "Intercept" not in values:  # keep the overall level
         level = np.ones(len(prepared.rows.y)) / len(prepared.rows.y)
         moved = prepared.design.dot(coefficients.solved(named) - prepared.start)
         named[coefficients.names.index("Intercept")] -= level @ moved
-    beta = coefficients.solved(named)
+    beta: Any = coefficients.solved(named)
     raw = [[p.unconstrain(np.asarray(p.start)) for p in t.shape_parameters] for t in model.terms]
     for name, (k, j, parameter) in shapes.items():
         if name in values:
