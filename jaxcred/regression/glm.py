@@ -41,6 +41,8 @@ from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import Link
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.model_frame.arrays import sample_rows
+from jaxcred.model_frame.constraints import parse_constraints, with_fixed_smooths
+from jaxcred.model_frame.formula import parse_formula
 from jaxcred.model_frame.model_data import ModelData, Sample
 from jaxcred.regression import driver
 from jaxcred.regression.penalised.fitting import solve_selecting
@@ -51,6 +53,7 @@ from jaxcred.results.own_parts import checked_family
 from jaxcred.results.premium_table import premium_table
 from jaxcred.runtime.precision import in_float64
 from jaxcred.solvers import linalg
+from jaxcred.support.refusals import refusal
 from jaxcred.tables.columns import Levels, group_levels
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.notes import Note
@@ -95,6 +98,9 @@ def glm(
         "constraints": constraints,
         "base": base,
     }
+    # Before the table is read, where a graph would ask for `correlations`, which glm does not take.
+    if random := with_fixed_smooths(parse_formula(formula), parse_constraints(constraints)).random:
+        raise refusal("glm", "random_term", term=quoted(random[0].text))
     table = ModelData(formula, data, family, missing=missing, formulas=formulas, **given)
     with driver.solving(device, solver):
         return under_rules(table, lambda each: fit_glm_table(each, start))
