@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxcred.tables.labels import spelling
-from jaxcred.tariffs.keys import is_other
+from jaxcred.tariffs.levels.matching import is_other
 from jaxcred.tariffs.levels.numbers import is_blank, is_figure, tidy
 
 _OPEN = re.compile(

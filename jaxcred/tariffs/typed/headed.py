@@ -8,7 +8,7 @@ from jaxcred.tables.columns import folded
 from jaxcred.tables.errors import JaxcredError, quoted
 from jaxcred.tables.labels import spelling
 from jaxcred.tariffs.amounts import BASE_RATE, amount_named
-from jaxcred.tariffs.keys import is_other
+from jaxcred.tariffs.levels.matching import is_other
 from jaxcred.tariffs.levels.numbers import is_blank, is_figure
 from jaxcred.tariffs.typed.band_ends import band_names
 from jaxcred.tariffs.typed.columns import Axis, Columns
