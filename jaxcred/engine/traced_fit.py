@@ -209,7 +209,9 @@ class TracedFit:
             return 0
         width, dtype = self.problem.design.width, self.problem.rows.y.dtype
         counts = jnp.array([self.count, jnp.count_nonzero(self.problem.rows.weight)], dtype)
-        return jnp.where(counts[0] == counts[1], 0, -jnp.diff(jnp.log1p(-width / counts))[0])
+        idle = 0 if self.problem.idle is None else self.problem.idle.sum()
+        spent = jnp.array([width, width - idle], dtype) / counts
+        return jnp.where(spent[0] == spent[1], 0, -jnp.diff(jnp.log1p(-spent))[0])
 
     def followed(self) -> Vector:
         """The estimates as a differentiable function of the data, if those are the fitted ones."""

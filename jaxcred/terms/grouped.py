@@ -120,6 +120,10 @@ class Grouped(RandomTerm):
         law = NORMAL if self.predictor else law
         return Term(self.size, law, self.blocks, held=held, predictor=self.predictor)
 
+    @property
+    def slopes(self) -> list[tuple[int, int]]:
+        return [(index, place) for index, names in self.written for place in range(len(names))]
+
     def designs(self, rows: Rows, raw: Any = None) -> list[Weights]:
         if self.is_intercept:
             return [(None, None)]

@@ -17,7 +17,9 @@ from jaxcred.likelihoods.correlations import BUILT_IN, Correlation, correlation_
 from jaxcred.solvers import linalg
 from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.terms.new_points import Kriged, NewPoints
 from jaxcred.terms.structured import Basis, Structured, distinct_points
+from jaxcred.terms.term import Rows
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +59,11 @@ class Process(Structured):
         if is_exact and self.basis.mixing is None:
             return Design(np.empty((len(codes), 0)), (Indicator(codes, weights),))
         return super().design(codes, weights, is_exact)
+
+    def new_points(self, rows: Rows, fitted_rows: Rows, raw: Any) -> NewPoints | None:
+        codes, points = distinct_points(self.coordinates(rows))
+        left = self.weights(points, raw)[1]
+        return None if left is None else Kriged(codes, self.basis.scaled(points), left)
 
     def check_size(self, points: int, remedy: str) -> None:
         levels = self.size

@@ -22,6 +22,7 @@ from jaxcred.formulas.penalised import KNOTS
 from jaxcred.formulas.syntax import Call
 from jaxcred.tables import limits
 from jaxcred.tables.columns import folded
+from jaxcred.terms.new_points import BeyondKnots, overshoot
 from jaxcred.terms.structured import Basis, Belief, Structured, distinct_points
 from jaxcred.terms.term import Intervals, Margin, Rows
 
@@ -112,7 +113,13 @@ class Spline(Structured):
         in a line but run away.
         """
         there, near = self.all_weights(points), self.all_weights(self.nearest_fitted(points))
-        return np.sum(((there - near) @ cov) * (there + near), axis=1)
+        return overshoot(there, near, cov)
+
+    def new_points(self, rows: Rows, fitted_rows: Rows, raw: Any) -> BeyondKnots | None:
+        codes, points = distinct_points(self.coordinates(rows))
+        if self.part or np.array_equal(near := self.nearest_fitted(points), points):
+            return None
+        return BeyondKnots(codes, self.all_weights(points), self.all_weights(near))
 
     def held_variance(self, rows: Rows, cov: Callable[[], np.ndarray]) -> np.ndarray | None:
         points = self.coordinates(rows)

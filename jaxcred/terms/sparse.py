@@ -107,6 +107,9 @@ class Sparse(Structured):
     def designs(self, rows: Rows, raw: Any = None) -> list[Weights]:
         return [(None, None)]
 
+    def new_points(self, rows: Rows, fitted_rows: Rows, raw: Any) -> None:
+        """A new point is one more node of the field."""
+
     @property
     def points_at_once(self) -> int:
         """A new node costs little more than a fitted one."""

@@ -19,6 +19,7 @@ from jaxcred.tables import limits
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.notes import Note
 from jaxcred.terms.neighbours import nearest_earlier, with_later_places
+from jaxcred.terms.new_points import BeyondCentres
 from jaxcred.terms.process import Process
 from jaxcred.terms.reduced_map import Detail, far_variance
 from jaxcred.terms.sparse import Sparse
@@ -141,6 +142,9 @@ class ReducedMap(Spatial):
 
     def detail(self, fitted: Fitted, k: int, rows: Rows) -> Detail:
         return Detail(fitted, k, self, rows)
+
+    def new_points(self, rows: Rows, fitted_rows: Rows, raw: Any) -> BeyondCentres:
+        return BeyondCentres(self.weights(distinct_points(self.coordinates(fitted_rows))[1])[0])
 
     def priced_weights(self, points: np.ndarray, belief: Belief) -> tuple[np.ndarray, np.ndarray]:
         weights = self.weights(points)[0]

@@ -23,6 +23,7 @@ from jaxcred.likelihoods.correlations import Correlation
 from jaxcred.likelihoods.laws import Law
 from jaxcred.tables.columns import Levels, group_levels, match_groups
 from jaxcred.tables.errors import JaxcredError, quoted
+from jaxcred.terms.new_points import NewPoints
 
 SIDES = np.array([0, -1, 1])  # an estimate, and the two ends of its interval
 
@@ -204,6 +205,14 @@ class RandomTerm:
         return self.levels.codes if live.all() else self.levels.codes[live], None
 
     @property
+    def slopes(self) -> list[tuple[int, int]]:
+        """For each column of a dense Z: the `index` of the term that wrote it, and its place there.
+
+        It is empty unless the columns are the inputs as they stand, which `as_jax` can replace.
+        """
+        return []
+
+    @property
     def points(self) -> np.ndarray | None:
         """What the engine evaluates the term's correlation at."""
         return None
@@ -253,6 +262,10 @@ class RandomTerm:
 
     def detail(self, fitted: Fitted, k: int, rows: Rows) -> Any:
         """The `Detail` that its effects leave out, if they stand for a finer field."""
+        return None
+
+    def new_points(self, rows: Rows, fitted_rows: Rows, raw: Any) -> NewPoints | None:
+        """For `as_jax`: what its design and variance at these rows owe to the parameters."""
         return None
 
     def piece_numbers(self, rows: Rows) -> np.ndarray | None:
