@@ -8,6 +8,9 @@ from scipy.special import expit
 
 import jaxcred as jc
 from jaxcred.engine import fit as engine
+from jaxcred.engine.objectives.laplace import MarginalLikelihood
+from jaxcred.engine.small_fits.fit import small_objective
+from jaxcred.runtime.precision import in_float64
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcred.JaxcredWarning")
 DRAWS = {
@@ -48,3 +51,17 @@ def test_it_equals_the_general_search(family, more, sd, most, monkeypatch):
     assert_allclose(fast.premiums(), general.premiums(), 1e-6, 1e-9)
     if sd:
         assert_allclose(fast.variance_intervals(), general.variance_intervals(), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "more"), [("gamma", ""), ("poisson", "+ (1 | h)")])
+@in_float64
+def test_its_gradient_and_curvature_are_autodiffs(family, more):
+    rng, rows = np.random.default_rng(0), np.arange(90)
+    book = {"g": rows % 9, "h": rows % 4, "y": DRAWS[family](rng, np.sin(rows % 9), 1)}
+    model, at, _, problem = jc.glmm(f"y ~ (1 | g) {more}", book, family).description.fitted
+    fast, params = small_objective(model, problem), np.array([at.beta[0], -0.7, 0.4])
+    found = fast.information(params, None)
+    exact = MarginalLikelihood(model, fast.problem).information(params, found.carry.modes)
+    for ours, autodiffs in zip(found[:3], exact[:3], strict=True):
+        assert_allclose(ours, autodiffs, rtol=1e-5, atol=1e-6)

@@ -55,4 +55,7 @@ class SmallFit(Laplace):
         return found._replace(carry=WarmStart(modes, None, found.carry))
 
     def information(self, params: np.ndarray, modes: Modes) -> Evaluation:
-        return self.evaluate(params, self.evaluate(params).carry)
+        found = self.evaluate(params)
+        for _ in range(2):  # the curvature is off by about the modes' last step
+            found = self.evaluate(params, found.carry)
+        return found
