@@ -54,3 +54,11 @@ def test_bands_as_a_group_are_rated_and_applied():
 def test_a_constraint_that_cannot_be_read_is_shown_its_form(capsys):
     assert run([*MODEL, "y ~ age", "--constraint", "age down"]) != 0
     assert "age=decreasing" in capsys.readouterr().err
+
+
+def test_the_tariff_takes_constraints_of_its_own():
+    assert run([*MODEL, "y ~ usage", "--base", "usage=1.1", "--save", "fit"]) == 0
+    assert run(["tariff", "fit", "--constraint", "usage[01]=1.5", "--save", "tariff"]) == 0
+    made = jc.load("tariff")
+    np.testing.assert_allclose(made.table("usage").relativity[["01", "1.1"]], [1.5, 1])
+    assert made.predict(BOOK).sum() == pytest.approx(BOOK.y.sum())
