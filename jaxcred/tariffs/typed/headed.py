@@ -60,9 +60,15 @@ class HeadedTable:
                 name = spelled.setdefault(re.sub(" ?: ?", ":", folded(section)), section)
                 sections.setdefault(name, []).append(i)
             cells.unread[i, columns.span if columns.is_written else self._used] = False
-        cells.unread[columns.row, columns.span] = False
+        self._take_headings(columns.row)
         for section, numbers in sections.items():
             self._add_factor(section, numbers)
+
+    def _take_headings(self, i: int) -> None:
+        """A number that happens to stand beside the headings is none of them."""
+        for j in self._columns.span:
+            if j in self._used or not is_figure(self._cells.values[i, j]):
+                self._cells.unread[i, j] = False
 
     def _is_heading(self, i: int) -> bool:
         """Whether another table starts in this row."""
@@ -75,7 +81,7 @@ class HeadedTable:
 
     def _body(self) -> Iterator[Row]:
         cells, columns = self._cells, self._columns
-        is_long, height, span = columns.factor is not None, len(cells.values), columns.span
+        is_long, height = columns.factor is not None, len(cells.values)
         has_sections = len(columns.axes) == 1 and self._is_generic(columns.axes[0], True)
         numbers = [i for i in range(columns.row + 1, height) if cells.filled[i, self._used].any()]
         section, previous, count = "", columns.row, 0
@@ -86,7 +92,7 @@ class HeadedTable:
             if all(words(row[j]) == words(self._headings[j]) != "?" for j in self._used):
                 if is_apart and not is_long:
                     return
-                cells.unread[i, span] = False
+                self._take_headings(i)
                 continue
             if self._is_heading(i):
                 return
