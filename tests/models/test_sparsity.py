@@ -56,6 +56,8 @@ WAYS = {
     "recursion": recursion,
     "branches": lambda u, a: jax.lax.cond(a > 0, lambda: u[0] * u[1], lambda: u[1] * u[0]),
     "softplus": lambda u, a: jax.nn.softplus(u[1:] + u[0]).sum() + special.log_ndtr(u).sum(),
+    "densities": lambda u, a: (stats.t.logpdf(a, u) + stats.nbinom.logpmf(3, u, a)).sum(),
+    "spectrum": lambda u, a: jnp.exp(jnp.fft.fft(u[:3]).real).sum(),
     "convolution": lambda u, a: (jnp.convolve(u, jnp.array([1.0, 2, a]), "valid") ** 2).sum(),
     "no rule": lambda u, a: jnp.exp(jnp.sort(u[:3])).prod() + u[5] ** 2,
 }

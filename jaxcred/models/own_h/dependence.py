@@ -78,10 +78,10 @@ class Dependence:
         for left, right in self._pairs.values():
             found = found + self._product(self._widened(left).T.tocsr(), self._widened(right))
         found = found + found.T
-        meanings = self._meanings(np.flatnonzero(np.diff(found.indptr)))
+        meanings = self._meanings(np.flatnonzero(np.diff(found.indptr)), found.diagonal())
         return self._product(self._product(meanings.T.tocsr(), found), meanings)
 
-    def _meanings(self, used: np.ndarray) -> Marks:
+    def _meanings(self, used: np.ndarray, is_squared: np.ndarray) -> Marks:
         """For each variable in use, the first `size` variables that it stands for."""
         size, width = self._size, self._width
         defined = self.none(width)
@@ -91,18 +91,23 @@ class Dependence:
         direct, indirect = defined[size:, :size], defined[size:, size:]
         reached = selection(used, used, width, width)
         found, waiting = reached[:, :size], reached[:, size:]
+        pieces, count = [], 0
         while waiting.nnz:
-            found, waiting = (
-                found + self._product(waiting, direct),
-                self._product(waiting, indirect),
-            )
-            # An element that rests on k variables joins all k of them.
-            if found.nnz > 2 * self._most or np.diff(found.indptr).max() ** 2 > self._most:
-                raise TooDense
+            pieces.append(self._product(waiting, direct).tocoo())
+            waiting, count = self._product(waiting, indirect), count + pieces[-1].nnz
+            if count > found.nnz or not waiting.nnz:  # a long recursion has many small pieces
+                rows, columns = np.hstack([piece.coords for piece in pieces])
+                found, pieces, count = found + selection(rows, columns, width, size), [], 0
+                # The square of what rests on k variables joins all k of them.
+                widest = int(np.diff(found.indptr)[is_squared].max())
+                if found.nnz > 2 * self._most or widest**2 > self._most:
+                    raise TooDense
         return found
 
     def _product(self, left: Marks, right: Marks) -> Marks:
         """By blocks of rows, so that one which is too dense is given up early."""
+        if left.nnz * int(np.diff(right.indptr).max(initial=0)) <= self._most:
+            return left @ right
         work = np.cumsum(left.astype(float) @ np.diff(right.indptr))
         cuts = np.flatnonzero(np.diff(work // self._most)) + 1
         blocks, count = [], 0

@@ -26,12 +26,6 @@ _PIECEWISE_LINEAR = {
     *("add", "add_any", "sub", "neg", "convert_element_type", "copy", "device_put", "name"),
     *("select_n", "max", "min", "abs", "clamp", "rem", "reduce_precision", "sharding_constraint"),
 }
-_CURVED = {
-    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "sqrt", "rsqrt", "cbrt", "square", "pow"),
-    *("integer_pow", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
-    *("asinh", "acosh", "atanh", "erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma"),
-    *("igamma", "igammac", "zeta", "bessel_i0e", "bessel_i1e", "regularized_incomplete_beta"),
-}
 _MOVES = {
     *("reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "pad", "tile"),
     *("concatenate", "split", "stack", "unstack", "gather", "dynamic_slice"),
@@ -95,7 +89,7 @@ class Tracker(Dependence):
     def _marks(self, eqn: Any, inputs: list[Known]) -> list[Marks]:
         name, params, first = eqn.primitive.name, eqn.params, inputs[0]
         shapes = [var.aval.shape for var in eqn.outvars]
-        if name in _PIECEWISE_LINEAR | _CURVED | {"mul", "div"} and len(shapes) == 1:
+        if name in _PIECEWISE_LINEAR | {"mul", "div"} and len(shapes) == 1:
             return [self._elementwise(name, inputs, shapes[0])]
         if name in _MOVES:
             return self._moved(eqn, inputs)
@@ -133,6 +127,8 @@ class Tracker(Dependence):
             inner, batch = params["dimension_numbers"]
             if inputs[1].shape[1:] == (2,) and len(inner[0]) == 1 and not batch[0]:
                 return [self._sparse_product(inputs[1], inputs[2], inner, shapes[0])]
+        if _is_elementwise(eqn):
+            return [self.curved(self._elementwise(name, inputs, shapes[0]))] * len(shapes)
         totals = [self._summed(each, range(len(each.shape))).marks for each in inputs]
         everything = Known((), self.curved(self.union(totals)))
         return [_spread(everything, shape) for shape in shapes]
@@ -144,7 +140,7 @@ class Tracker(Dependence):
             self.pair(*each)
         elif name == "div":
             self.pair(each[1], marks)
-        return self.curved(marks) if name in _CURVED else marks
+        return marks
 
     def _summed(self, array: Known, axes: Any) -> Known:
         axes = [axis % len(array.shape) for axis in axes]
@@ -314,6 +310,21 @@ class Tracker(Dependence):
                 self.define(state.marks, every[size:] if reverse else every[: length * size])
                 outputs[k] = every[:size] if reverse else every[length * size :]
         return outputs
+
+
+def _is_elementwise(eqn: Any) -> bool:
+    """Whether the operation also takes single numbers, as `exp` does and no sort or solve can."""
+    operands = [var.aval for var in eqn.invars]
+    numbers = [jax.ShapeDtypeStruct((), aval.dtype) for aval in operands]
+    try:
+        results = jax.eval_shape(lambda *numbers: _bind(eqn, list(numbers)), *numbers)
+        shape = np.broadcast_shapes(*(aval.shape for aval in operands))
+    except Exception:  # each operation refuses a shape in its own way
+        return False
+    return all(
+        result.shape == () and var.aval.shape == shape
+        for result, var in zip(results, eqn.outvars, strict=True)
+    )
 
 
 def _value(array: Known) -> Any:
