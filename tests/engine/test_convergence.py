@@ -162,7 +162,8 @@ def test_a_fit_has_a_slope_in_a_weight_of_zero(x64, family):
 def test_an_array_fit_holds_a_parameter_at_its_limit(x64):
     rng = np.random.default_rng(0)
     g, x = np.arange(500) % 25, rng.normal(size=500)
-    y = rng.gamma(2, np.exp(0.3 * x + rng.normal(0, 0.4, 25)[g]))
+    # Lognormal amounts have fewer small values than a gamma, so the power runs up to 2.
+    y = np.exp(0.3 * x + rng.normal(0, 0.4, 25)[g] + rng.normal(0, 0.6, 500))
     fit = models.fit_mixed("tweedie", np.c_[np.ones(500), x], y, g, 25)
     gamma = jc.glmm("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, "gamma")
     assert fit.converged and fit.extra["power"] > 1.999 and np.isnan(fit.extra_bse["power"])
