@@ -33,7 +33,7 @@ def on_whole_design(fit: Description, traced: TracedFit) -> tuple[TracedFit, Coe
         traced.problem,
     )
     rows = problem.rows._replace(offset=problem.rows.offset - origin)
-    changed = {
+    changed: dict[str, Any] = {
         "problem": problem._replace(design=whole.design(encoded), rows=rows, prior=None),
         "vector": np.concatenate([beta, traced.vector[selected.width :]]),
         "plain_offset": None if traced.plain_offset is None else traced.plain_offset - origin,

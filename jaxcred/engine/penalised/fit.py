@@ -247,8 +247,8 @@ class _Search:
                 break
             seen.append(signs)
         fit = fit._replace(settled=np.bool_(optimal or is_cycle))
-        given = fit, smooth, active, self.penalty, weights, signs
-        return PenalisedSolution(*given, bool(optimal), collapsed)
+        found = fit, smooth, active, self.penalty, weights, signs
+        return PenalisedSolution(*found, bool(optimal), collapsed)
 
     def _move_to(self, fit: Solution, beta: np.ndarray, curvature: Any) -> None:
         """To a smooth fit's estimates, with their dispersion."""
@@ -273,7 +273,7 @@ class _Search:
         """Whether terms with a given penalty pass through every row."""
         if not any(signs[term.rows].any() for term in self._given_terms()):
             return False
-        return len(fit.beta) >= self._rows or self._extra[self._scale] < 2 * self._least
+        return bool(len(fit.beta) >= self._rows or self._extra[self._scale] < 2 * self._least)
 
     def may_have_a_rival(self) -> bool:
         """Whether the dispersion may have another fixed point.
