@@ -106,7 +106,7 @@ def solve_glm(
         pivots = xp.diagonal(linalg.cholesky(information)) ** 2 / xp.diagonal(information)
         exists &= ~settled | xp.all(pivots > 16 * np.finfo(pivots.dtype).eps)
 
-    problem = problem._replace(held=frozen.held)
+    problem = problem._replace(held=frozen.held | problem.held)  # those given keep their slopes
     params = implicit(
         lambda params, problem: _of(model, problem).information(params, _NO_MODES).gradient,
         lambda params, problem, b: linalg.solve(
