@@ -77,7 +77,7 @@ class Model(Risk):
                 (self.extra[name] > low) & (self.extra[name] < high),
                 f"{name} must lie strictly between {low:g} and {high:g}",
             )
-            for name, _, low, high, _ in self.family.parameters
+            for name, _, low, high, *_ in self.family.parameters
         ]
 
     def experience_checks(self, observed: Any, weight: Any) -> list[Check]:
