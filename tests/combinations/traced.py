@@ -107,8 +107,8 @@ def refit(case, _):
     """On other responses, weights and offsets, it is the table's fit, and moves as that does."""
     rng, book = case.rng(5), case.book
     weights, shift = case.sizes(book)[1], 0.1 * book.x.to_numpy()
-    # A refit holds zeros, ties and limits, so there only what x's coefficient takes back changes.
-    if not (case.option.penalty or case.fit.notes):
+    # A refit holds limits, so there only what x's coefficient takes back changes.
+    if not case.fit.notes:
         like = book.y.groupby([book.g, weights if case.has("trials") else book.year * 0])
         book = book.assign(y=book.y.where(book.index % 12 > 0, like.transform("last")))
         weights = weights if case.has("trials") else weights * rng.integers(4, 7, len(book)) / 5
@@ -124,6 +124,5 @@ def refit(case, _):
     assert converged
     assert_allclose(beta, table_fit(shift), atol=0.01 * error)
     assert_allclose(slopes @ book.x, -1, 1e-3)  # what the offset takes, the coefficient gives up
-    if not (case.has("penalty") and case.has("glm")):  # there a refit holds the dispersion
-        change = (table_fit(shift + along) - table_fit(shift - along))["x"] / 2
-        assert_allclose(slopes @ along, change, atol=0.02 * 0.002 * np.linalg.norm(slopes))
+    change = (table_fit(shift + along) - table_fit(shift - along))["x"] / 2
+    assert_allclose(slopes @ along, change, atol=0.02 * 0.002 * np.linalg.norm(slopes))
