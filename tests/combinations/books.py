@@ -28,6 +28,7 @@ def policies(rng):
     book["weight"] = rng.uniform(0.5, 1.5, ROWS) * (0.6 + 0.4 * (book.g % 3))
     book["trials"] = rng.integers(4, 8, ROWS) + 2 * (book.g % 3)
     book["shift"] = rng.normal(0.1, 0.2, ROWS)
+    book["sex"], book["power"] = np.where(row % 7 < 3, "f", "m"), 40 + 10 * (7 * row % 11)
     return book
 
 

@@ -34,6 +34,11 @@ def groups_of(case):
     return [k for k, each in enumerate(case.effects) if not each.stays]
 
 
+def parts_of(case, k):
+    whole = case.effects[k].whole
+    return [j for j, each in enumerate(case.effects) if j == k or (whole and each.whole == whole)]
+
+
 def by_level(case, rows, by):
     """A matrix from the rows' responses to each level's rate, and the levels' weights."""
     exposure, weights = case.sizes(rows)
@@ -45,12 +50,16 @@ def by_level(case, rows, by):
 def credibility(case, k, prior):
     """The share of a level's variance that the data remove."""
     each, posterior, model = case.effects[k], case.posterior, case.reference
-    place, level = posterior.places[k], codes(case.book, each.by)[0]
+    place = np.r_[tuple(posterior.places[j] for j in parts_of(case, k))]
+    level = codes(case.book, each.by)[0]
     Z = posterior.Z[0][:, place]
     if not Z.any():
         return 0
     if each.kind == "field":
-        left = (Z @ posterior.covariance[place, place] * Z).sum(axis=1) / (Z**2).sum(axis=1)
+        after, before = (Z @ posterior.covariance[np.ix_(place, place)] * Z), Z**2
+        left = np.divide(
+            after.sum(axis=1), before.sum(axis=1), np.ones(len(Z)), where=Z.any(axis=1)
+        )
         return 1 - np.bincount(level, left) / np.bincount(level)
     if case.has("moments"):
         information = 1 / moment_multipliers(case)[3]
@@ -82,7 +91,7 @@ def premiums(case, _):
     for k, each in factors or [(None, None)]:
         table = fit.premiums(each.name if each else "usage")
         average, weight = by_level(case, book, each.by if each else ["usage"])
-        prior = reference_means(case, without=[k]) if each else means
+        prior = reference_means(case, without=parts_of(case, k)) if each else means
         expected = np.column_stack([weight, *np.array([book.y, prior, means]) @ average])
         assert_allclose(table[["weight", "observed", "prior", "premium"]], expected, EXACT)
         assert table.z.between(0, 1).all()
@@ -182,15 +191,15 @@ def intervals(case, _):
 def reference_simulation(case, count):
     model, posterior, rng = case.reference, case.posterior, case.rng(2)
     u = rng.normal(size=(count, len(posterior.mode)))
-    extra = 0
+    stays = np.zeros(len(posterior.mode), bool)
     for k, (each, place) in enumerate(zip(case.effects, posterior.places, strict=True)):
         if each.stays:
-            Z, u[:, place] = posterior.Z[0][:, place], posterior.skewed_mean[place]
-            extra += (Z @ posterior.covariance[place, place] * Z).sum(axis=1) / 2 * case.has("log")
+            stays[place], u[:, place] = True, posterior.skewed_mean[place]
         elif k in posterior.laws:
             law, precision, sd = posterior.laws[k]
             u[:, place] = law.draw(rng, precision, u[:, place].shape) / sd
-    etas = posterior.etas(u)
+    etas, Z = posterior.etas(u), posterior.Z[0] * stays
+    extra = (Z @ posterior.covariance * Z).sum(axis=1) / 2 * case.has("log")
     mean = model.exposure * model.inverse(etas[0] + extra)
     point = case.estimates
     if (

@@ -31,6 +31,8 @@ def normal_rule(count, dimensions):
 
 def column(name, rows):
     """The design's column that a coefficient's name stands for."""
+    if ":" in name:
+        return np.prod([column(part, rows) for part in name.split(":")], axis=0)
     level = re.fullmatch(r"(?:\w+\()?(\w+)\)?\[(?:T\.)?(\w+)\]", name)
     if level:
         return (rows[level[1]].astype(str) == level[2]).to_numpy(float)

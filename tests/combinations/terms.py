@@ -23,11 +23,13 @@ class Effects(NamedTuple):
     kind: str = "intercept"  # or "group", with several effects a level; or "field", with no levels
     stays: bool = False  # in `predict(random="none")` and in a simulation
     predictor: int = 0
+    whole: str = ""  # the term of which it is one part
 
 
 def codes(rows, columns):
     """Each row's level, and the levels in order."""
-    levels, code = np.unique(rows[list(columns)].to_numpy(float), axis=0, return_inverse=True)
+    numbers = rows[list(columns)].replace({"f": "0", "m": "1"}).to_numpy(float)
+    levels, code = np.unique(numbers, axis=0, return_inverse=True)
     return code.ravel(), levels
 
 
@@ -107,29 +109,64 @@ def _laplacian(pairs):
     return steps.T @ steps
 
 
-def smooth(column, count):
-    """A natural cubic spline in truncated powers, with the precision ∫f″², less its own line."""
+def _curves(values, fitted, count):
+    """A natural cubic spline in truncated powers, with the precision ∫f″², less its own line.
+
+    It learns from the values `fitted`.
+    """
+    x, seen = ((np.asarray(v) - fitted.min()) / np.ptp(fitted) for v in (values, fitted))
+    knots = np.quantile(np.unique(seen), np.linspace(0, 1, count))
+
+    def basis(at, power):
+        beyond = np.maximum(at[:, None] - knots, 0) ** power
+        ratios = (beyond[:, :-1] - beyond[:, -1:]) / (1 - knots[:-1])
+        return ratios[:, :-1] - ratios[:, -1:]
+
+    nodes, weights = np.polynomial.legendre.leggauss(2)
+    gaps = np.diff(knots)[:, None] / 2
+    bends = basis((knots[:-1, None] + gaps * (1 + nodes)).ravel(), 1)
+    roughness = bends.T @ ((gaps * weights).reshape(-1, 1) * bends)
+    line = np.linalg.lstsq(np.vander(seen, 2), basis(seen, 3), rcond=None)[0]
+    return (basis(x, 3) - np.vander(x, 2) @ line) @ _root(np.linalg.inv(roughness))
+
+
+def _lines(values, fitted, count):
+    return np.vander((np.asarray(values) - fitted.mean()) / np.std(fitted), 2)
+
+
+def _smooth_part(name, by, columns, whole=""):
+    """`columns(rows, book)` is Z but for its size, which is 1 on the book's rows that it moves."""
 
     def lay_out(rows, book):
-        low, span = book[column].min(), np.ptp(book[column])
-        x, fitted = (rows[column].to_numpy() - low) / span, len(book)
-        knots = np.quantile(np.unique(x[:fitted]), np.linspace(0, 1, count))
+        Z = columns(rows, book)
+        squares = (Z[: len(book)] ** 2).sum(axis=1)
+        return lambda sd: sd * Z / np.sqrt(squares[squares > 0].mean())
 
-        def basis(at, power):
-            beyond = np.maximum(at[:, None] - knots, 0) ** power
-            ratios = (beyond[:, :-1] - beyond[:, -1:]) / (1 - knots[:-1])
-            return ratios[:, :-1] - ratios[:, -1:]
+    return Effects(name, by, lay_out, {"sd": 0.3}, "field", True, whole=whole)
 
-        nodes, weights = np.polynomial.legendre.leggauss(2)
-        gaps = np.diff(knots)[:, None] / 2
-        bends = basis((knots[:-1, None] + gaps * (1 + nodes)).ravel(), 1)
-        roughness = bends.T @ ((gaps * weights).reshape(-1, 1) * bends)
-        Z, line = basis(x, 3) @ _root(np.linalg.inv(roughness)), np.vander(x, 2)
-        Z -= line @ np.linalg.lstsq(line[:fitted], Z[:fitted], rcond=None)[0]
-        Z /= np.sqrt((Z[:fitted] ** 2).sum() / fitted)
-        return lambda sd: sd * Z
 
-    return Effects(f"s({column})", (column,), lay_out, {"sd": 0.3}, "field", True)
+def smooth(column, count):
+    def columns(rows, book):
+        return _curves(rows[column], book[column], count)
+
+    return _smooth_part(f"s({column})", (column,), columns)
+
+
+def smooth_of(level):
+    def columns(rows, book):
+        is_level = (rows.sex == level).to_numpy()[:, None]
+        return is_level * _curves(rows.age, book.age[book.sex == level], 5)
+
+    return _smooth_part(f"s(age, by=sex)[{level}]", ("age", "sex"), columns, "s(age, by=sex)")
+
+
+def surface_part(label, in_age, in_power):
+    def columns(rows, book):
+        x, z = in_age(rows.age, book.age, 4), in_power(rows.power, book.power, 4)
+        return np.einsum("ni,nj->nij", x, z).reshape(len(rows), -1)
+
+    name = f"t2(age, power)[bends in {label}]"
+    return _smooth_part(name, ("age", "power"), columns, "t2(age, power)")
 
 
 class Term(NamedTuple):
@@ -158,6 +195,17 @@ TERMS = {
     # So many levels and periods make the term sparse.
     "sparse_ar1": Term("ar1(month | g)", [series("month", "g")], "structured untabulated sparse"),
     "smooth": Term("s(age, k=6) + (1 | g)", [GROUP, smooth("age", 6)], WIDE),
+    "smooth_by": Term("s(age, by=sex, k=5)", [smooth_of("f"), smooth_of("m")], WIDE),
+    "surface": Term(
+        "t2(age, power, k=4) + (1 | g)",
+        [
+            GROUP,
+            surface_part("age", _curves, _lines),
+            surface_part("power", _lines, _curves),
+            surface_part("both", _curves, _curves),
+        ],
+        WIDE,
+    ),
     "map": Term('spatial(east, north, kind="matern")', [field(matern)], WIDE),
     "reduced_map": Term(
         "spatial(east, north, k=6)", [field(exponential, TOWNS)], "structured detail"
