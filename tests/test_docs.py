@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +14,9 @@ from jaxcred.formulas.transforms import FUNCTIONS
 from jaxcred.tables import limits
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+# An example, and what it prints if a block of text follows it.
+BLOCK = re.compile(r"^```python\n(.*?)^```$(?:\n+```text\n(.*?)^```$)?", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(-?\d[\d,]*\.\d+(?:e[-+]\d+)?)")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TESTED_APART = {"rate-review.md"}  # in tests/cli, against its commands
 
@@ -27,9 +30,9 @@ TESTED_APART = {"rate-review.md"}  # in tests/cli, against its commands
     ],
     ids=lambda p: p.name,
 )
-def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, request):
+def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, request, capsys):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}
-    if any("JAXCRED_DATA" in block for block in BLOCK.findall(text)):
+    if any("JAXCRED_DATA" in code for code, _ in BLOCK.findall(text)):
         monkeypatch.setenv("JAXCRED_DATA", str(request.getfixturevalue("data_path")("").resolve()))
     monkeypatch.chdir(tmp_path)
     request.addfinalizer(partial(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64))
@@ -38,6 +41,32 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, request):
             "\n", 0, block.start(1)
         )  # so that a traceback has the page's lines
         exec(compile(above + block[1], str(page), "exec"), names)
+        printed = capsys.readouterr().out
+        assert block[2] is None or is_shown(printed, block[2]), f"{block[1]}\nprints\n{printed}"
+
+
+def is_shown(printed, shown):
+    """Spacing is free, a decimal's last digit may be off by one, and a line "..." leaves some out."""
+    pattern, numbers = "", []
+    for piece in re.split(r"^ *(\.\.\.) *$", shown, flags=re.MULTILINE):
+        parts = NUMBER.split(piece)
+        words = (r"\s*".join(map(re.escape, part.split())) for part in parts[::2])
+        pattern += ".*?" if piece == "..." else rf"\s*{NUMBER.pattern}\s*".join(words)
+        pattern, numbers = pattern + r"\s*", numbers + parts[1::2]
+    if not (found := re.fullmatch(r"\s*" + pattern, printed, re.DOTALL)):
+        return False
+    pairs = (
+        [Decimal(x.replace(",", "")) for x in two]
+        for two in zip(numbers, found.groups(), strict=True)
+    )
+    return all(abs(a - b) <= Decimal(1).scaleb(a.as_tuple().exponent) for a, b in pairs)
+
+
+def test_wrong_output_is_told_from_right():
+    printed = "z   0.505\nrate 1,200.5\nrows 12\n"
+    assert is_shown(printed, "z 0.506\n...\nrows 12\n")
+    for wrong in ("z 0.507\n...\n", "z 0.505\n", "...\nrows 13\n", "y 0.505\n...\n"):
+        assert not is_shown(printed, wrong)
 
 
 def test_the_stated_limits_and_transforms_are_the_real_ones():
