@@ -46,7 +46,7 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, request, cap
 
 
 def is_shown(printed, shown):
-    """Spacing is free, a decimal's last digit may be off by one, and a line "..." leaves some out."""
+    """Spacing is free, a last decimal may be off by one, and a line "..." leaves some out."""
     pattern, numbers = "", []
     for piece in re.split(r"^ *(\.\.\.) *$", shown, flags=re.MULTILINE):
         parts = NUMBER.split(piece)

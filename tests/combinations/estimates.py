@@ -16,6 +16,11 @@ Z95 = 1.959963984540054
 SCALE = "family", "dispersion"
 
 
+def typical_size(name):
+    """Of a coefficient's column, by which a step in that coefficient is divided."""
+    return np.prod([{"age": 40, "power": 90}.get(part, 1) for part in name.split(":")])
+
+
 def free_steps(case, owners=None):
     """A step for each parameter that has not reached a limit."""
     point, fit, steps = case.estimates, case.fit, {}
@@ -26,7 +31,7 @@ def free_steps(case, owners=None):
             is_shape = name in ("rho", "range")
             is_free = not is_shape or (point[owner, "sd"] and not case.says("correlation_at_limit"))
         if is_free and (owners is None or owners(owner)):
-            steps[owner, name] = STEP / (40 if name == "age" else 1)
+            steps[owner, name] = STEP / (typical_size(name) if owner == "mean" else 1)
     return steps
 
 
@@ -127,8 +132,9 @@ def check_penalised_maximum(case):
         slope = model.posterior(point).partial(0) @ model.X[0]
     else:
         slope = [
-            differences(model.log_likelihood, point, {key: 1e-5})[0].item() / 1e-5
+            differences(model.log_likelihood, point, {key: step})[0].item() / step
             for key in model.keys[0]
+            for step in [1e-5 / typical_size(key[1])]
         ]
     beta, count = case.fit.params, len(slope)
     assert np.isfinite(penalty(beta))
