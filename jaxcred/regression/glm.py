@@ -78,18 +78,58 @@ def glm(
     device: Any = None,
     solver: Any = None,
 ) -> "GLMResult":
-    """Fit a generalised linear model by maximum likelihood.
+    """Fit a generalised linear model by maximum likelihood: a tariff without credibility.
 
-    `exposure`, `offset` and `weights` take a column name or an array. Exposure multiplies the
-    mean, and weights are prior weights. `missing="drop"` leaves out incomplete rows.
-    `formulas` gives any of the family's own parameters a formula, as in {"dispersion": "~ age"}.
-    `complement` is a tariff, a fit or a column of rates, from which the formula then departs.
-    `constraints` are by column: "increasing", "decreasing", or by level a relativity or its
-    (low, high), as in {"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}.
-    `base` gives by column the level that a relativity is measured against, by default the first.
-    `start` gives start values by name, as in {"Intercept": 0.5}, or is an earlier fit.
-    `device` is a JAX device or its name, such as "gpu", on which the fit runs as one program.
-    `solver` is a jaxopt solver class or an optax optimiser, in place of Newton's method.
+    Parameters
+    ----------
+    formula : str
+        As in R, such as `"claims ~ usage + log(power)"`. `lasso(x)` and `fused(x)` are penalised
+        terms.
+    data : table
+        A pandas or Polars table, or a dict of columns.
+    family : str or Family
+        The response's distribution, such as `"poisson"`, `"gamma"` or `"tweedie"`.
+    link : str or Link, optional
+        By default the family's, which is the log for counts and amounts.
+    exposure : str or array, optional
+        Multiplies each row's mean, under any link. Premiums are for one unit of it, such as a year.
+    offset : str or array, optional
+        Is added to each row's linear predictor, and is part of its rate.
+    weights : str or array, optional
+        Prior weights, which divide the variance: the claims behind an average, or a binomial's
+        trials.
+    missing : {"raise", "drop"}, default "raise"
+        Whether an incomplete row is an error, or is left out with a warning.
+    formulas : dict of str, optional
+        A one-sided formula for any of the family's other parameters, as in `{"dispersion": "~
+        age"}`.
+    complement : Tariff, fit, str or array, optional
+        The complement of credibility: current rates, from which the formula's terms then depart.
+    constraints : dict, optional
+        Rules by column: `"increasing"`, `"decreasing"`, or by level a relativity or its `(low,
+        high)`, as in `{"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}`.
+    base : dict, optional
+        The level of each column against which a constrained relativity is measured. By default it
+        is the complement's base level, or else the first.
+    start : dict or fit, optional
+        Start values for the search: coefficients, variances and other parameters by name, or an
+        earlier fit.
+    device : str or jax.Device, optional
+        Such as `"gpu"`, on which the fit then runs as one program. By default it runs on the CPU.
+    solver : optional
+        A jaxopt solver class or an optax optimiser, in place of the built-in search.
+
+    Returns
+    -------
+    GLMResult
+        The estimates, with their predictions, intervals and tests.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+    >>> np.exp(fit.params).round(3).to_dict()  # the base rate, and the relativities
+    {'Intercept': 0.406, 'usage[T.commute]': 0.751, 'usage[T.private]': 0.607, 'age': 0.989}
     """
     family = checked_family(family, link)
     given = {"exposure": exposure, "offset": offset, "weights": weights}
@@ -253,7 +293,15 @@ class GLMDescription(Description):
 
 
 class GLMResult(RegressionResult):
-    """A fitted GLM."""
+    """A fitted GLM.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + age", book, "poisson", exposure="exposure")
+    >>> print(f"{fit.null_deviance - fit.deviance:.1f}")
+    38.4
+    """
 
     kind = "glm"
     _title = "Generalised linear model"

@@ -52,11 +52,72 @@ def glmm(
 ) -> MixedResult:
     """Fit a generalised linear mixed model: a GLM with normal random effects.
 
-    `method` is "laplace", "quadrature" (adaptive Gauss-Hermite, with `nodes`) or "pseudo".
-    `reml=None` means REML for the normal family and for "pseudo".
-    `correlations` names each `Correlation` or known matrix that a `correlated` term uses. `period`
-    names a column that `update` and `explain` use, and that a saved fit then keeps. The rest is as
-    in `glm`.
+    Parameters
+    ----------
+    formula : str
+        As in R, such as `"claims ~ age + (1 | region)"`. Its random terms may also be slopes, `s`,
+        `t2`, `ar1`, `spatial`, `mrf` and `correlated`.
+    data : table
+        A pandas or Polars table, or a dict of columns.
+    family : str or Family
+        The response's distribution, such as `"poisson"`, `"gamma"` or `"tweedie"`.
+    link : str or Link, optional
+        By default the family's, which is the log for counts and amounts.
+    exposure : str or array, optional
+        Multiplies each row's mean, under any link. Premiums are for one unit of it, such as a year.
+    offset : str or array, optional
+        Is added to each row's linear predictor, and is part of its rate.
+    weights : str or array, optional
+        Prior weights, which divide the variance: the claims behind an average, or a binomial's
+        trials.
+    missing : {"raise", "drop"}, default "raise"
+        Whether an incomplete row is an error, or is left out with a warning.
+    method : {"laplace", "quadrature", "pseudo"}, default "laplace"
+        How the effects are integrated out: by Laplace's method, by adaptive Gauss-Hermite
+        quadrature over one factor, or by pseudo-likelihood (PQL).
+    nodes : int, optional
+        The quadrature's nodes for each effect.
+    reml : bool, optional
+        Whether the coefficients are integrated out too. By default they are in a linear model and
+        under `"pseudo"`.
+    formulas : dict of str, optional
+        A one-sided formula for any of the family's other parameters, as in `{"dispersion": "~
+        age"}`.
+    correlations : dict, optional
+        By the name in a term's `using=`: a `Correlation`, a known matrix, or the borders of an
+        `mrf`.
+    period : str, optional
+        The column of the periods that `update` and `explain` use. A saved fit then keeps it.
+    complement : Tariff, fit, str or array, optional
+        The complement of credibility: current rates, from which the formula's terms then depart.
+    constraints : dict, optional
+        Rules by column: `"increasing"`, `"decreasing"`, or by level a relativity or its `(low,
+        high)`, as in `{"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}`.
+    base : dict, optional
+        The level of each column against which a constrained relativity is measured. By default it
+        is the complement's base level, or else the first.
+    start : dict or fit, optional
+        Start values for the search: coefficients, variances and other parameters by name, or an
+        earlier fit.
+    device : str or jax.Device, optional
+        Such as `"gpu"`, on which the fit then runs as one program. By default it runs on the CPU.
+    solver : optional
+        A jaxopt solver class or an optax optimiser, in place of the built-in search.
+
+    Returns
+    -------
+    MixedResult
+        The estimates, with each group's premium and credibility factor.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glmm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+    >>> fit.premiums().head(2).round(3)
+            weight  observed  prior  premium      z
+    region
+    R01     46.691     0.214  0.194    0.202  0.515
+    R02     39.389     0.102  0.185    0.147  0.461
     """
     choose("method", method, ("laplace", "quadrature", "pseudo"))
     choose("value of reml", reml, (None, True, False))
@@ -101,13 +162,81 @@ def hglm(
     device: Any = None,
     solver: Any = None,
 ) -> MixedResult:
-    """Fit a hierarchical GLM (Nelder and Verrall), whose effects follow the law `random`.
+    """Fit a hierarchical GLM, whose random effects may follow any law (Nelder and Verrall, 1997).
 
-    `method` is "h" (adjusted profile h-likelihood), "eql", "marginal" or "laplace". None means
-    the exact marginal likelihood for Poisson-gamma with one factor, and "h" otherwise.
-    "moments" needs no likelihood: it fits a GLM and linear credibility in turns (Ohlsson, 2008),
-    under the log link, for one factor or nested ones. Use it for heavy-tailed claim amounts.
-    `variance` and `scale` fix those values; with several factors, `variance` is a dict by name.
+    With the conjugate law, a group's premium is the classical credibility formula.
+
+    Parameters
+    ----------
+    formula : str
+        As in R, such as `"claims ~ age + (1 | region)"`. It takes the random terms of `glmm`.
+    data : table
+        A pandas or Polars table, or a dict of columns.
+    family : str or Family
+        The response's distribution, such as `"poisson"`, `"gamma"` or `"tweedie"`.
+    link : str or Link, optional
+        By default the family's, which is the log for counts and amounts.
+    exposure : str or array, optional
+        Multiplies each row's mean, under any link. Premiums are for one unit of it, such as a year.
+    offset : str or array, optional
+        Is added to each row's linear predictor, and is part of its rate.
+    weights : str or array, optional
+        Prior weights, which divide the variance: the claims behind an average, or a binomial's
+        trials.
+    missing : {"raise", "drop"}, default "raise"
+        Whether an incomplete row is an error, or is left out with a warning.
+    random : str, Law or callable, default "conjugate"
+        The law of the ordinary effects: the family's conjugate, `"normal"`, `"gamma"`,
+        `"inverse_gamma"`, `"beta"`, `"free_beta"`, or your own. Smooths and correlated terms are
+        always normal.
+    method : {"h", "eql", "marginal", "laplace", "moments"}, optional
+        The adjusted profile h-likelihood, extended quasi-likelihood, the marginal likelihood, or
+        Laplace's approximation of it. `"moments"` needs no likelihood: it fits a GLM and linear
+        credibility in turns (Ohlsson, 2008), which suits heavy-tailed amounts. By default, the
+        exact marginal likelihood for Poisson-gamma with one factor, and otherwise `"h"`.
+    variance : float, matrix or dict, optional
+        Holds the variance between groups at this value. With several random terms, give a dict by
+        name.
+    scale : float, optional
+        Holds the dispersion, which is the variance within groups, at this value.
+    formulas : dict of str, optional
+        A one-sided formula for any of the family's other parameters, as in `{"dispersion": "~
+        age"}`.
+    correlations : dict, optional
+        By the name in a term's `using=`: a `Correlation`, a known matrix, or the borders of an
+        `mrf`.
+    period : str, optional
+        The column of the periods that `update` and `explain` use. A saved fit then keeps it.
+    complement : Tariff, fit, str or array, optional
+        The complement of credibility: current rates, from which the formula's terms then depart.
+    constraints : dict, optional
+        Rules by column: `"increasing"`, `"decreasing"`, or by level a relativity or its `(low,
+        high)`, as in `{"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}`.
+    base : dict, optional
+        The level of each column against which a constrained relativity is measured. By default it
+        is the complement's base level, or else the first.
+    start : dict or fit, optional
+        Start values for the search: coefficients, variances and other parameters by name, or an
+        earlier fit.
+    device : str or jax.Device, optional
+        Such as `"gpu"`, on which the fit then runs as one program. By default it runs on the CPU.
+    solver : optional
+        A jaxopt solver class or an optax optimiser, in place of the built-in search.
+
+    Returns
+    -------
+    MixedResult
+        The estimates, with each group's premium and credibility factor.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.hglm("claims ~ age + (1 | region)", book, "poisson", exposure="exposure")
+    >>> fit.premiums().head(2).round(3)
+            weight  observed  prior  premium      z
+    region
+    R01     46.691     0.214  0.193    0.204  0.505
+    R02     39.389     0.102  0.184    0.147  0.451
     """
     choose("method", method, (None, "h", "eql", "marginal", "laplace", "moments"))
     family = checked_family(family, link)
