@@ -29,7 +29,7 @@ def vector_sizes(values: Mapping[str, Any]) -> Sizes:
 
 def entries(values: Mapping[str, Any]) -> dict[str, Any]:
     """Values by name, with each vector's entries in its place."""
-    sizes, found = dict(vector_sizes(values)), {}
+    sizes, found = dict(vector_sizes(values)), dict[str, Any]()
     for name, value in values.items():
         if name in sizes:
             found |= {f"{name}[{i}]": entry for i, entry in enumerate(value)}

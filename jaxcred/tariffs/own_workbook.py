@@ -82,8 +82,8 @@ def read_own_workbook(sheets: dict[str, Sheet], hidden: set[str], path: FilePath
     amounts = {k: stated_amount([first, *added], k, None) or 0.0 for k in written.amounts}
     if "About" in sheets:
         _check_about(sheets["About"], written.amounts, amounts)
-    edits = {k: value for k, value in amounts.items() if not _is_close(value, written.amounts[k])}
-    return tariff.edit(edits) if edits else tariff
+    changes = {k: value for k, value in amounts.items() if not _is_close(value, written.amounts[k])}
+    return tariff.edit(changes) if changes else tariff
 
 
 def _check_about(sheet: Sheet, *versions: dict[str, float]) -> None:

@@ -14,7 +14,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jaxcred as jc
 from jaxcred.likelihoods import own_code
-from jaxcred.runtime import compiled, keys, store
+from jaxcred.runtime import compiled, store
 
 BOOK = jc.datasets.motor(900, 10)
 SETTING = {"factor": 1.0}
@@ -63,7 +63,7 @@ FAULTS = {
     "open folder": lambda folder, patch: folder.chmod(0o777),
     "open files": lambda folder, patch: [path.chmod(0o666) for path in folder.iterdir()],
     "other owner": lambda folder, patch: patch.setattr(os, "geteuid", lambda: os.getuid() + 1),
-    "other source": lambda folder, patch: patch.setattr(keys, "_installation", lambda: "newer"),
+    "other source": lambda folder, patch: patch.setattr(compiled, "_installation", lambda: "newer"),
     "off": lambda folder, patch: patch.setenv("JAXCRED_CACHE", ""),
     "no folder": lambda folder, patch: patch.setenv("JAXCRED_CACHE", f"{next(folder.iterdir())}/x"),
 }

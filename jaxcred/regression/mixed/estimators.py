@@ -95,7 +95,7 @@ def glmm(
         high)`, as in `{"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}`.
     base : dict, optional
         The level of each column against which a constrained relativity is measured. By default it
-        is the complement's base level, or else the first.
+        is the first.
     start : dict or fit, optional
         Start values for the search: coefficients, variances and other parameters by name, or an
         earlier fit.
@@ -214,7 +214,7 @@ def hglm(
         high)`, as in `{"age": "decreasing", "usage": {"taxi": (1.0, 1.5)}}`.
     base : dict, optional
         The level of each column against which a constrained relativity is measured. By default it
-        is the complement's base level, or else the first.
+        is the first.
     start : dict or fit, optional
         Start values for the search: coefficients, variances and other parameters by name, or an
         earlier fit.
