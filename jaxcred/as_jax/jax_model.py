@@ -1,313 +1,355 @@
 """`fit.as_jax()`: a table's fit as pure JAX functions of its parameters and its data."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import find_top_trace, set_current_trace
+import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.as_jax.drawing import drawable_outcomes, with_shared_kept
-from jaxcred.as_jax.parameter_names import ParameterNames, Params, Point, check_like
-from jaxcred.as_jax.penalties import on_whole_design, with_penalties
-from jaxcred.as_jax.traced import held_in_refits, traced_fit
-from jaxcred.engine import traced_fit as arrays
-from jaxcred.engine.densities import Outcomes
-from jaxcred.engine.model import Parameters
-from jaxcred.engine.traced_fit import Maximum, TracedFit
-from jaxcred.fitted.description import Description
-from jaxcred.fitted.features import require
-from jaxcred.fitted.targets import rated_by
-from jaxcred.likelihoods.links import LOG
-from jaxcred.likelihoods.own_code import identities
+from jaxcred.as_jax import programs
+from jaxcred.as_jax.arrays import Arrays, Given, Slots
+from jaxcred.as_jax.given import checked_data, checked_effects, checked_params
+from jaxcred.as_jax.new_rows import EncodedTable, encode
+from jaxcred.as_jax.parameter_names import Params, Point
+from jaxcred.as_jax.penalties import checked_penalties
+from jaxcred.as_jax.refits import Refit, refit
+from jaxcred.as_jax.source import Source, Static, is_traced
+from jaxcred.as_jax.variances import checked_variances
 from jaxcred.runtime.precision import in_float64
-from jaxcred.solvers.settings import threefry_key
-from jaxcred.tables.errors import JaxcredError, choose, listing, warn
-
-Data = dict[str, Array]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _call(method: Callable, fit: TracedFit, data: Data, *args: Any) -> Any:
-    """The arrays are arguments, so fits of one shape share their programs."""
-    return method(fit.with_data(**data), *args)
-
-
-def _predict(fit: TracedFit, vector: Array, effects: Any) -> Array:
-    return jnp.where(fit.exposure == 0, 0, fit.rates(vector, effects) * fit.exposure)
-
-
-def _premiums(fit: TracedFit, vector: Array, effects: Any, level: Array, labels: Array) -> Array:
-    return fit.by_level(fit.rates(vector, effects), level, len(labels))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _simulate(
-    outcomes: Outcomes | None, kept: tuple[int, ...], fit: TracedFit, data: Data, *args: Any
-) -> Array:
-    (key, vector, shifts), fit = args, fit.with_data(**data)
-    at, problem = fit.unpack(vector), fit.problem
-    roots = tuple(0 * root if k in kept else root for k, root in enumerate(at.roots))
-    mean, *linked = (
-        f._replace(offset=f.offset + s) for f, s in zip(problem.fixed, shifts, strict=True)
-    )
-    problem = problem._replace(rows=problem.rows._replace(offset=mean.offset), linked=tuple(linked))
-    return arrays.simulate(fit.marginal, outcomes, at._replace(roots=roots), problem, key)
-
-
-class _Table:
-    """What a `JaxModel` keeps of its fit: names, and what it works out when first asked."""
-
-    def __init__(self, fit: Description, refits: bool) -> None:
-        self.fit, self.traced = fit, traced_fit(fit, refits)
-        self.coefficients = fit.coefficients  # of the columns of `traced`
-        if refits:
-            self.traced, self.coefficients = on_whole_design(fit, self.traced)
-        self.names, self.has_warned = ParameterNames(fit, self.traced, self.coefficients), False
-        sample, self.known = fit.data.own_sample()
-        self.known_offset = 0.0 if sample.complement is None else sample.complement
-        self.known_offset = self.known_offset + self.coefficients.offset(sample.fixed)
-        # No weight makes these rows count. Under the log link, `offset` says which are unexposed.
-        self.unobserved = np.isnan(sample.measures.y)
-        self.unexposed = (sample.measures.exposure == 0) & (fit.family.link != LOG)
-        self.levels = functools.cache(self._levels)
-
-    @in_float64
-    def _levels(self, group: str | None) -> tuple[np.ndarray, np.ndarray]:
-        table, targets, _ = rated_by(self.fit, group)
-        return targets.level, np.arange(len(table))
-
-    @functools.cached_property
-    @in_float64
-    def drawing(self) -> tuple[Outcomes | None, tuple[int, ...], list[np.ndarray]]:
-        """The outcomes, the terms that are not drawn anew, and their part of each predictor."""
-        fit, live = self.fit, self.fit.data.live[self.known]
-        outcomes, shifts = drawable_outcomes(fit), []
-        for kept, plain in zip(
-            with_shared_kept(fit)[1].fixed, fit.fitted.problem.fixed, strict=True
-        ):
-            shifts.append(np.zeros(len(live)))
-            shifts[-1][live] = kept.offset - plain.offset
-        return outcomes, tuple(k for k, f in enumerate(fit.factors) if f.is_shared), shifts
-
-    def premiums(self, params: Params, group: str | None) -> Array:
-        return JaxModel(self, self.traced).premiums(params, group)
+from jaxcred.tables.errors import JaxcredError, choose, warn
 
 
 @jax.tree_util.register_pytree_node_class
 class JaxModel:
-    """A fit of `glm`, `glmm` or `hglm` as pure JAX functions.
+    """A fit of `glm`, `glmm` or `hglm` as pure JAX functions. `as_jax` makes it.
 
-    Each takes `y`, `weights` and `offset` by keyword, in place of those in `data`. The model is a
-    pytree, so it can be an argument of a jitted function, or be moved by `jax.device_put`.
+    The functions take these by keyword, each in place of what was fitted:
+
+    - `y`, `weights`, `offset`: a number, or an array like those in `data`.
+    - `columns`: a dict of such, for any of the names in `columns`.
+
+    The model is a pytree. It can be moved by `jax.device_put`, or be an argument of a jitted
+    function, which then compiles once for all models of one structure and size. With `by=`, every
+    array has a leading axis of books, and the functions are called under `jax.vmap`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxcred as jc
+    >>> book = jc.datasets.motor(500, 10)
+    >>> fit = jc.glm("claims ~ age", book, "poisson", exposure="exposure")
+    >>> with jax.enable_x64(True):
+    ...     model = fit.as_jax()
+    ...     decades = model.fit(columns={"age": model.columns["age"] / 10})
+    >>> round(float(decades.beta[1]) / float(fit.params["age"]), 6)
+    10.0
     """
 
-    def __init__(self, table: _Table, traced: TracedFit) -> None:
-        self._table, self._traced = table, traced
+    def __init__(self, static: Static, arrays: Arrays, slots: Slots, numbers: Any) -> None:
+        self._static, self._arrays, self._slots, self._numbers = static, arrays, slots, numbers
 
-    def tree_flatten(self) -> tuple[tuple, _Table]:
-        return (self._traced,), self._table
+    def tree_flatten(self) -> tuple[tuple, Static]:
+        return (self._arrays, self._slots, self._numbers), self._static
 
     @classmethod
-    def tree_unflatten(cls, table: _Table, children: tuple) -> "JaxModel":
-        return cls(table, *children)
+    def tree_unflatten(cls, static: Static, children: tuple) -> "JaxModel":
+        return cls(static, *children)
 
     @property
-    def data(self) -> Data:
+    def data(self) -> dict[str, Array]:
         """`y`, `weights` and `offset`, with an entry for each row of the fit's `predict()`.
 
         Under the log link, `offset` holds the log exposure too. A complement is no part of it.
+        A book's padding has 0 in all three.
         """
-        y, weights, offset = map(jnp.asarray, self._traced.problem.rows[:3])
-        return {
-            "y": self._spread(y),
-            "weights": self._spread(weights),
-            "offset": self._spread(offset - self._table.known_offset),
-        }
+
+        def of_book(arrays: Arrays, slots: Slots) -> dict[str, Array]:
+            y, weights, offset = arrays.traced.problem.rows[:3]
+            values = {"y": y, "weights": weights, "offset": offset - slots.known_offset}
+            return {name: slots.by_row(each) for name, each in values.items()}
+
+        return self._of_each(of_book)
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The numeric columns that `columns=` can replace, by name, with the rows of `data`.
+
+        They are those that the model uses only as slopes, fixed or random, alone or in
+        interactions, or as a family's `columns`.
+        """
+        return self._of_each(
+            lambda arrays, slots: jax.tree.map(slots.by_row, arrays.columns.values)
+        )
+
+    @property
+    def rows(self) -> Array:
+        """For each entry of `data`, its position among the rows of the fit's `predict()`.
+
+        A book's padding has −1, and whatever is given for it is ignored. So `values[book.rows]`
+        takes a book's part of an array for the whole table.
+        """
+        return jnp.asarray(self._slots.position)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The label of each book of `as_jax(by=)`, in the order of the leading axis."""
+        labels = self._source("labels").labels
+        if labels is None:
+            raise JaxcredError("The model is one book, and has no labels: use as_jax(by=).")
+        first = np.asarray(self._slots.position)[..., 0].ravel()  # the books may be a selection
+        return labels[self._static.source.book_of_row[first]]
 
     @property
     def params(self) -> Params:
-        """The estimates, each free to take any real value. `estimates` gives their meaning."""
-        return jax.tree.map(jnp.asarray, self._table.names.params(self._traced.vector))
+        """The estimates as a dict of arrays, each free to take any real value.
+
+        `params["beta"]` holds the coefficients, and `estimates` gives the meaning of the others.
+        Every book has the pooled fit's: its own are those of its `fit()`.
+        """
+        return self._of_each(lambda arrays, _: programs.fitted_params(arrays))
 
     @property
     def effects(self) -> dict[str, Array]:
         """Each term's conditional modes, (levels, effects), in units of the term's spread."""
-        return self._by_factor(map(jnp.asarray, self._traced.effects))
+
+        def of_book(arrays: Arrays, slots: Slots) -> dict[str, Array]:
+            effects = slots.by_level(arrays.traced.effects)
+            return dict(zip(arrays.names.factors, effects, strict=True))
+
+        return self._of_each(of_book)
 
     def log_likelihood(self, params: Params, **data: Any) -> Array:
-        """With the effects integrated out as the fit did. It is never the restricted one."""
-        return self._call(TracedFit.log_likelihood, data, self._vector(params))
+        """The log-likelihood, with the effects integrated out as the fit did.
+
+        Parameters
+        ----------
+        params : dict
+            Like the model's `params`, or a refit's.
+        **data
+            Any of `y`, `weights`, `offset` and `columns`.
+
+        Returns
+        -------
+        array
+            One number. It is never the restricted or the penalised likelihood.
+        """
+        return programs.log_likelihood(*self._inputs(params, data))
 
     def h_likelihood(self, params: Params, effects: dict[str, Array], **data: Any) -> Array:
-        """The log-density of the responses and the effects together, for a sampler."""
-        return self._call(
-            TracedFit.h_likelihood, data, self._vector(params), self._effects(effects)
-        )
+        """The log-density of the responses and the effects together, for a sampler.
 
-    def predict(self, params: Params, *, effects: Any = None, **data: Any) -> Array:
-        """Each row's posterior mean, as in the fit's `predict`; or its mean given `effects`."""
-        means = self._call(_predict, data, self._vector(params), self._effects(effects))
-        return self._spread(means, np.where(self._table.fit.data.measures.exposure == 0, 0, np.nan))
+        Parameters
+        ----------
+        params : dict
+            Like the model's `params`, or a refit's.
+        effects : dict of arrays
+            Like the model's `effects`.
+        **data
+            Any of `y`, `weights`, `offset` and `columns`.
+
+        Returns
+        -------
+        array
+            One number, with all constants.
+        """
+        return programs.h_likelihood(*self._inputs(params, data), self._effects(effects))
+
+    def predict(
+        self, params: Params, *, effects: Any = None, new: EncodedTable | None = None, **data: Any
+    ) -> Array:
+        """Each row's expected response, exposure included, as in the fit's `predict`.
+
+        Parameters
+        ----------
+        params : dict
+            Like the model's `params`, or a refit's.
+        effects : dict of arrays, optional
+            For the means given these effects, where a new level's are 0. By default the means
+            are posterior ones.
+        new : EncodedTable, optional
+            Other rows to predict, from `encode`. By default they are the fitted ones.
+        **data
+            Any of `y`, `weights`, `offset` and `columns`. They are always of the fitted rows,
+            which give the effects' posterior: pass those that the refit had.
+
+        Returns
+        -------
+        array
+            An entry for each row.
+        """
+        inputs, slots = (*self._inputs(params, data), self._effects(effects)), self._slots
+        if new is None:
+            return slots.by_row(programs.predict(*inputs), slots.unpredicted)
+        if not isinstance(new, EncodedTable):
+            raise JaxcredError("new must be made by the model: pass new=model.encode(table).")
+        is_ours = new._fit_number == self._numbers[0]
+        if not (is_traced(is_ours) or is_ours):
+            raise JaxcredError("new was encoded for another fit: use this model's encode.")
+        means = programs.predict_new(*inputs, new, slots.pooled, slots.of_level)
+        return jnp.where(is_ours, means, jnp.nan)
+
+    def encode(self, table: Any, *, exposure: Any = None, offset: Any = None) -> EncodedTable:
+        """Other rows as arrays, for `predict(params, new=...)`.
+
+        It reads a table, so call it on the model itself, and not on a traced argument.
+
+        Parameters
+        ----------
+        table : DataFrame or other table
+            The rows, as the fit's `predict` takes them. They may have new groups, places and
+            periods, and need no response.
+        exposure, offset : str or array, optional
+            By default, the columns that the fit used.
+
+        Returns
+        -------
+        EncodedTable
+        """
+        return in_float64(encode)(self._source("encode"), table, exposure=exposure, offset=offset)
 
     def premiums(
         self, params: Params, group: str | None = None, *, effects: Any = None, **data: Any
     ) -> Array:
-        """The column `premium` of the fit's `premiums(group)`; or the means given `effects`."""
-        point = self._vector(params), self._effects(effects)
-        return self._call(_premiums, data, *point, *self._table.levels(group))
+        """The column `premium` of the fit's `premiums(group)`, for one unit of exposure.
+
+        Parameters
+        ----------
+        params : dict
+            Like the model's `params`, or a refit's.
+        group : str, optional
+            As in the fit's `premiums`.
+        effects : dict of arrays, optional
+            For the means given these effects. By default the means are posterior ones.
+        **data
+            Any of `y`, `weights`, `offset` and `columns`.
+
+        Returns
+        -------
+        array
+            An entry for each line of the fit's table. It is NaN where a book has no rows.
+        """
+        inputs, groups = self._inputs(params, data), dict(self._static.structure.groups)
+        if group is not None:
+            choose("group", group, filter(None, groups))
+        place, counts = groups[group], self._slots.line_counts
+        count = self._static.line_count(place) if is_traced(counts) else int(counts[place])
+        lines = self._slots.lines[place]
+        found = programs.premiums(count, *inputs, self._effects(effects), lines)
+        # Models that were stacked by hand may differ in their lines.
+        return jnp.where(counts[place] == count, found, jnp.nan)
 
     def estimates(self, params: Params) -> Point:
-        """The parameters under the names and in the units of the fit's result."""
-        at = self._call(_unpack, {}, self._vector(params))
-        return self._table.names.point(params, at, self._table.premiums)
+        """The parameters under the names and in the units of the fit's result.
+
+        Parameters
+        ----------
+        params : dict
+            Like the model's `params`, or a refit's.
+
+        Returns
+        -------
+        Point
+            With `beta`, `params`, `cov_re`, `scale` and `extra`.
+        """
+        at, arrays = programs.unpack(*self._inputs(params, {})), self._arrays
+        return arrays.names.point(arrays.traced.model, params, at, self.premiums)
 
     def simulate(self, key: Array, params: Params, **data: Any) -> Array:
-        """New responses, with new effects for the groups. Smooths and maps stay as fitted."""
-        outcomes, kept, shifts = self._table.drawing
-        given = self._traced, self._data(data), threefry_key(key), self._vector(params), shifts
-        return self._spread(_simulate(outcomes, kept, *given))
+        """New responses, with new effects for the groups. Smooths and maps stay as fitted.
 
-    def fit(self, *, penalties: Any = None, **data: Any) -> "Refit":
-        """The same model, fitted again by the same method, from the fitted values.
+        Parameters
+        ----------
+        key : JAX random key
+        params : dict
+            Like the model's `params`, or a refit's.
+        **data
+            Any of `y`, `weights`, `offset` and `columns`.
 
-        A penalised or constrained model finds its own zeros, ties and bounds. `penalties` maps any
-        of the names in the fit's `penalties` to a number, which may be traced. The other terms keep
-        the fit's penalty, whether it was given or chosen.
+        Returns
+        -------
+        array
+            Like `data["y"]`. A row without weight keeps its response.
         """
-        names, data, selection = self._table.names, self._data(data), self._table.fit.selection
-        traced = with_penalties(
-            self._traced, list(selection.penalties if selection else ()), penalties
+        if (drawing := self._static.structure.drawing) is None:
+            raise self._static.source.undrawable or JaxcredError("The model cannot be simulated.")
+        return self._slots.by_row(programs.simulate(*drawing, *self._inputs(params, data), key))
+
+    def fit(self, *, penalties: Any = None, variance: Any = None, **data: Any) -> Refit:
+        """The model fitted again by the same method, from the fitted values.
+
+        A penalised or constrained model finds its own zeros, ties and bounds. Every argument may
+        be traced, and the results have derivatives of any order in each.
+
+        Parameters
+        ----------
+        penalties : dict, optional
+            A number for any of the names in the fit's `penalties`. The other terms keep the fit's
+            penalty, whether it was given or chosen.
+        variance : dict, optional
+            For any of the names in the fit's `cov_re`, the variance at which to hold that term, as
+            in `hglm`: one number for an intercept, a smooth, a map or a series, and a matrix or
+            its diagonal for random slopes. The others are estimated, unless the fit held them.
+        **data
+            Any of `y`, `weights`, `offset` and `columns`.
+
+        Returns
+        -------
+        Refit
+            Trust it only where it has `converged`.
+        """
+        given, arrays, structure = self._given(data), self._arrays, self._static.structure
+        terms = arrays.names.factors, arrays.traced.model.terms, structure.lawless
+        if variances := checked_variances(variance, *terms):
+            given["variance"] = variances
+        weights = checked_penalties(arrays.traced, list(structure.penalties), penalties)
+        return refit(
+            arrays, self._slots, given | ({} if weights is None else {"penalties": weights})
         )
-        kind = type(traced)
-
-        def at_maximum(method: Callable) -> Any:
-            return _call(method, traced, data, maximum)
-
-        maximum: Maximum = _call(kind.search, traced, data)
-        params, units = names.params(maximum.vector), names.beta.slopes
-        return Refit(
-            {"params": params, "beta": params["beta"]},
-            converged=lambda: maximum.converged & at_maximum(kind.exists_at),
-            cov=lambda: units @ at_maximum(kind.covariance_at) @ units.T,
-            llf=lambda: at_maximum(kind.llf_at),
-            effects=lambda: self._by_factor(at_maximum(kind.modes_at)),
-        )
-
-    def __repr__(self) -> str:
-        fit = self._table.fit
-        return f"<JaxModel: {fit.data.formula.text!r}, {fit.family.name}>"
-
-    def _call(self, method: Callable, data: dict[str, Any], *args: Any) -> Any:
-        return _call(method, self._traced, self._data(data), *args)
-
-    def _vector(self, params: Params) -> Array:
-        return self._table.names.vector(params)
-
-    def _by_factor(self, values: Any) -> dict[str, Array]:
-        return dict(zip(self._table.names.factors, values, strict=True))
-
-    def _effects(self, effects: Any) -> tuple[Array, ...] | None:
-        if effects is None:
-            return None
-        check_like("effects", effects, self._by_factor(self._traced.effects))
-        return tuple(jnp.asarray(effects[name], float) for name in self._table.names.factors)
-
-    def _data(self, data: dict[str, Any]) -> Data:
-        """Of the rows that can be predicted."""
-        self.check_precision()
-        known, arrays = self._table.known, {}
-        for name, values in data.items():
-            choose("array of the data", name, ("y", "weights", "offset"))
-            values = values.to_numpy() if hasattr(values, "to_numpy") else values
-            values = jnp.asarray(values, float)
-            if values.shape not in (known.shape, ()):
-                raise JaxcredError(
-                    f"{name} has the shape {values.shape}, but needs an entry for each of the "
-                    f"{len(known):,} rows that the fit kept: for many at once, use jax.vmap."
-                )
-            values = jnp.broadcast_to(values, known.shape)
-            arrays[name] = values if known.all() else values[known]
-        if "offset" in arrays:
-            arrays["offset"] += self._table.known_offset
-        if "weights" in arrays:
-            void = self._table.unexposed | (self._table.unobserved & ("y" not in arrays))
-            arrays["weights"] = jnp.where(void, 0, arrays["weights"])
-        return arrays
-
-    def _spread(self, values: Array, others: Any = 0.0) -> Array:
-        known = self._table.known
-        if known.all():
-            return values
-        return jnp.full(known.shape, others, values.dtype).at[np.flatnonzero(known)].set(values)
 
     def check_precision(self) -> None:
-        if not (jax.config.values["jax_enable_x64"] or self._table.has_warned):
-            self._table.has_warned = True
+        """Warn, once for each model, if JAX computes in float32."""
+        source = self._static.source
+        if not (jax.config.values["jax_enable_x64"] or source.has_warned):
+            source.has_warned = True
             warn(
                 "JAX computes in float32, so this model's results have three or four digits: call "
                 'jax.config.update("jax_enable_x64", True) for those of the fit.'
             )
 
-
-def _unpack(fit: TracedFit, vector: Array) -> Parameters:
-    return fit.unpack(vector)._replace(bases=())
-
-
-@jax.tree_util.register_pytree_node_class
-class Refit:
-    """`params`, `effects`, `beta`, `cov` and `llf` of a refit. Trust them only if `converged`.
-
-    Those that take more work are traced only when they are read, so that a derivative of `beta`
-    does not pay for one of `cov`.
-    """
-
-    params: Params
-    effects: dict[str, Array]
-    beta: Array
-    cov: Array
-    llf: Array
-    converged: Array
-    _FIELDS = ("params", "effects", "beta", "cov", "llf", "converged")
-
-    def __init__(self, ready: dict[str, Any], **later: Callable[[], Any]) -> None:
-        vars(self).update(ready, _later=later, _trace=find_top_trace(()) if later else None)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in vars(self).get("_later", ()):
-            raise AttributeError(name)
-        with set_current_trace(self._trace):  # it belongs with the fit, wherever it is read
-            return vars(self).setdefault(name, self._later[name]())
-
-    def tree_flatten(self) -> tuple[list, None]:
-        return [getattr(self, name) for name in self._FIELDS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: list) -> "Refit":
-        return cls(dict(zip(cls._FIELDS, children, strict=True)))
-
-    def __reduce__(self) -> tuple:
-        return Refit.tree_unflatten, (None, self.tree_flatten()[0])
-
     def __repr__(self) -> str:
-        return f"Refit(beta={self.beta}, converged={self.converged})"
+        fit, shape = self._static.source.fit, np.shape(self._numbers)
+        books = f", {shape[0]:,} books" if len(shape) > 1 else ""
+        return f"<JaxModel: {fit.data.formula.text!r}, {fit.family.name}{books}>"
 
+    def _of_each(self, function: Callable[[Arrays, Slots], Any]) -> Any:
+        """The function's value for the one book, or with a leading axis for all of them."""
+        for _ in range(self._numbers.ndim - 1):
+            function = jax.vmap(function)
+        return function(self._arrays, self._slots)
 
-def estimates_by_vector(fit: Description) -> tuple[Callable[[Array], Point], np.ndarray]:
-    """`estimates` as a function of β and the solver's other parameters, and their fitted values."""
-    model = as_jax(fit, refits=False)
-    return lambda vector: model.estimates(model._table.names.params(vector)), model._traced.vector
+    def _source(self, member: str) -> Source:
+        source, numbers = self._static.source, self._numbers
+        if is_traced(numbers) or (np.asarray(numbers) != source.numbers).any():
+            raise JaxcredError(
+                f"{member} needs the table's fit, which JAX does not carry: use the model that "
+                "as_jax returned, outside the transformed function."
+            )
+        return source
 
+    def _given(self, data: Mapping[str, Any]) -> Given:
+        if self._numbers.ndim > 1:
+            raise JaxcredError(
+                "The model has a leading axis of books: call its functions under jax.vmap, as in "
+                "jax.vmap(lambda book: book.fit().beta)(books)."
+            )
+        self.check_precision()
+        return checked_data(data, self._arrays, self._slots, self._static.source.fit)
 
-def as_jax(fit: Description, refits: bool = True) -> JaxModel:
-    require(fit, "as_jax")
-    table = in_float64(_Table)(fit, refits)
-    if refits and (held := held_in_refits(fit)):
-        warn(f"The fit has reached the limit of {listing(held)}, and a refit holds it there.")
-    identities(table.traced.model)  # JAX forgets the programs of a user's code that has changed
-    model = JaxModel(table, table.traced)
-    model.check_precision()
-    return model
+    def _inputs(self, params: Params, data: Mapping[str, Any]) -> tuple[Arrays, Given, Params]:
+        return self._arrays, self._given(data), checked_params(params, self._arrays)
+
+    def _effects(self, effects: Any) -> programs.Effects | None:
+        return None if effects is None else checked_effects(effects, self._arrays, self._slots)

@@ -1,21 +1,24 @@
 """Between a fit's vector of parameters and the names and units that its result shows."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.engine.model import Layout, Parameters, covariance, split
+from jaxcred.engine.model import Layout, Model, Parameters, Term, covariance, split
 from jaxcred.engine.traced_fit import TracedFit
 from jaxcred.fitted.description import Description
+from jaxcred.likelihoods.family import Parameter
 from jaxcred.model_frame.arrays import Coefficients
 from jaxcred.solvers.drivers import Array
 from jaxcred.tables.errors import JaxcredError, listing, quoted
+from jaxcred.terms.term import RandomTerm
 
 Params = dict[str, Any]
+STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -47,102 +50,131 @@ class Point:
         return self._premiums(self._unconstrained, group)
 
 
-class _Units:
+class Units(NamedTuple):
     """One predictor's coefficients: named = origin + slopes·solved."""
 
-    def __init__(self, coefficients: Coefficients, width: int) -> None:
-        self.origin = coefficients.origin
-        self.slopes = coefficients.named(np.eye(width))
-        square = len(self.origin) == width
-        self._back = np.linalg.inv(self.slopes) if square else np.linalg.pinv(self.slopes)
+    origin: Array
+    slopes: Array
+    back: Array  # the inverse of `slopes`
+
+    @classmethod
+    def of(cls, coefficients: Coefficients) -> Self:
+        slopes = coefficients.named(np.eye(coefficients.width))
+        invert = np.linalg.inv if len(slopes) == coefficients.width else np.linalg.pinv
+        return cls(coefficients.origin, slopes, invert(slopes))
 
     def named(self, solved: Array) -> Array:
         return self.origin + self.slopes @ solved
 
     def solved(self, named: Array) -> Array:
-        return self._back @ (named - self.origin)
+        return self.back @ (named - self.origin)
+
+    def recentred(self, shifts: Array) -> Self:
+        """For a design whose columns have lost these amounts, which the intercept takes up."""
+        slopes, back = jnp.asarray(self.slopes), jnp.asarray(self.back)
+        return self._replace(
+            slopes=slopes.at[0].add(-shifts), back=back + jnp.outer(back[:, 0], shifts @ back)
+        )
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class ParameterNames:
     """A pytree of parameters has "beta", and where the model has any, dicts by name: "parts",
-    "spreads", "shapes" and "extra"."""
+    "spreads", "shapes" and "extra". A refit adds "held", for a variance that the table's fit held
+    and the refit was given anew."""
 
-    def __init__(self, fit: Description, traced: TracedFit, coefficients: Coefficients) -> None:
-        self._fit, self._model, problem = fit, traced.model, traced.problem
-        self.factors = [factor.name for factor in fit.factors]
-        self.beta = _Units(coefficients, problem.design.width)
-        self._parts = {
-            name: _Units(own, design.width)
-            for (name, own), (design, _) in zip(fit.linked.items(), problem.linked, strict=True)
-        }
-        self._own = [parameter.name for parameter in traced.model.free_own(problem.held)]
-        self._places = split(traced.marginal, np.arange(len(traced.vector)), problem)
-        self._fitted = self.params(traced.vector)
+    coefficients: tuple[tuple[str, ...], ...] = field(metadata=STATIC)  # of each predictor
+    factors: tuple[str, ...] = field(metadata=STATIC)
+    family_parameters: tuple[str, ...] = field(metadata=STATIC)  # those that `extra` shows
+    units: tuple[Units, ...]
+    scale_ratio: Array  # a GLM's scale is Pearson's, which moves in step with the likelihood's
+    shown: tuple[Array, ...]  # for each term: the multiple and power that give the user's units
 
-    def params(self, vector: Any) -> Params:
-        beta, entries, shapes, linked, raw = self._places
-        pairs = zip(self._parts.items(), linked, strict=True)
+    @classmethod
+    def of(cls, fit: Description, traced: TracedFit, coefficients: Coefficients) -> Self:
+        every, estimates = (coefficients, *fit.linked.values()), fit.estimates
+        pairs = zip(fit.factors, traced.model.terms, strict=True)
+        return cls(
+            tuple(tuple(each.names) for each in every),
+            tuple(factor.name for factor in fit.factors),
+            tuple(fit.own_names),
+            tuple(map(Units.of, every)),
+            np.float64(estimates.scale) / estimates.extra.get(fit.family.dispersion or "", 1),
+            tuple(_shown(factor, _parameters(term)) for factor, term in pairs),
+        )
+
+    def params(self, fit: TracedFit, vector: Any) -> Params:
+        model, (beta, *parts) = fit.marginal, self.units
+        layout = split(model, vector, fit.problem)
+        free = [parameter.name for parameter in model.free_own(fit.problem.held)]
+        linked = zip(model.linked, parts, layout.linked, strict=True)
         named = {
-            "parts": {name: units.named(vector[own]) for (name, units), own in pairs},
-            "spreads": self._by_factor(vector, entries),
-            "shapes": self._by_factor(vector, shapes),
-            "extra": {name: vector[place] for name, place in zip(self._own, raw, strict=True)},
+            "parts": {name: units.named(solved) for name, units, solved in linked},
+            "spreads": self._by_factor(layout.entries),
+            "shapes": self._by_factor(layout.shapes),
+            "extra": dict(zip(free, layout.raw, strict=True)),
         }
-        return {"beta": self.beta.named(vector[beta])} | {k: v for k, v in named.items() if v}
+        return {"beta": beta.named(layout.beta)} | {k: v for k, v in named.items() if v}
 
-    def _by_factor(self, vector: Any, places: list[np.ndarray]) -> dict[str, Array]:
-        pairs = zip(self.factors, places, strict=True)
-        return {name: vector[own] for name, own in pairs if len(own)}
+    def _by_factor(self, values: list[Array]) -> dict[str, Array]:
+        return {name: each for name, each in zip(self.factors, values, strict=True) if len(each)}
 
-    def vector(self, params: Params) -> Array:
-        check_like("params", params, self._fitted)
+    def at(self, fit: TracedFit, params: Params) -> tuple[TracedFit, Array]:
+        """The fit with any variance that `params` holds, and the vector of the other parameters."""
         params, none = jax.tree.map(lambda x: jnp.asarray(x, float), params), jnp.zeros(0)
         entries, shapes = (
             [params.get(key, {}).get(name, none) for name in self.factors]
             for key in ("spreads", "shapes")
         )
-        linked = [units.solved(params["parts"][name]) for name, units in self._parts.items()]
-        raw = jnp.array([params["extra"][name] for name in self._own], float)
-        return Layout(self.beta.solved(params["beta"]), entries, shapes, linked, raw).joined()
+        model, (beta, *parts) = fit.model, self.units
+        pairs = zip(model.linked, parts, strict=True)
+        linked = [units.solved(params["parts"][name]) for name, units in pairs]
+        raw = jnp.array([params["extra"][p.name] for p in model.free_own(fit.problem.held)], float)
+        groupings = tuple(
+            grouping._replace(basis=params.get("held", {}).get(name, grouping.basis))
+            for name, grouping in zip(self.factors, fit.problem.groupings, strict=True)
+        )
+        vector = Layout(beta.solved(params["beta"]), entries, shapes, linked, raw).joined()
+        # XLA's simplifier aborts the process at an empty slice of a join that has empty parts.
+        vector = jax.lax.optimization_barrier(vector)
+        return replace(fit, problem=fit.problem._replace(groupings=groupings)), vector
 
-    def point(self, params: Params, at: Parameters, premiums: Callable) -> Point:
-        fit, terms = self._fit, self._model.terms
-        named = dict(zip(fit.coefficients.names, params["beta"], strict=True))
-        for name, own in fit.linked.items():
-            labels = (f"{name}: {term}" for term in own.names)
-            named |= zip(labels, params["parts"][name], strict=True)
-        name = fit.family.dispersion or ""
-        # A GLM's scale is Pearson's, which moves in step with the likelihood's.
-        ratio = at.extra[name] / fit.estimates.extra[name] if name in at.extra else jnp.ones(())
-        roots = zip(self.factors, terms, at.roots, strict=True)
+    def point(self, model: Model, params: Params, at: Parameters, premiums: Callable) -> Point:
+        named = dict(zip(self.coefficients[0], params["beta"], strict=True))
+        for part, names in zip(model.linked, self.coefficients[1:], strict=True):
+            named |= zip((f"{part}: {name}" for name in names), params["parts"][part], strict=True)
+        roots = zip(self.factors, model.terms, at.roots, strict=True)
         return Point(
             jnp.asarray(params["beta"]),
             named,
-            self._shapes(at) | {name: at.extra[name] for name in fit.own_names},
-            fit.estimates.scale * ratio,
+            self._shapes(model, at) | {name: at.extra[name] for name in self.family_parameters},
+            self.scale_ratio * at.extra.get(model.family.dispersion or "", jnp.ones(())),
             {name: covariance(term.law, root) for name, term, root in roots},
             params,
             premiums,
         )
 
-    def _shapes(self, at: Parameters) -> dict[str, Array]:
+    def _shapes(self, model: Model, at: Parameters) -> dict[str, Array]:
         """As in `variance_intervals`, and also without the term's name where that is clear."""
         shown, short = {}, []
-        for factor, term, raw in zip(self._fit.factors, self._model.terms, at.shapes, strict=True):
-            # The mean of "free_beta" is no parameter of the solver's: it follows the intercept.
-            for j, parameter in enumerate(term.shape_parameters or term.law.parameters):
-                value = parameter.constrain(raw[j])
-                value = factor.shown(parameter.name, value)
-                shown[f"{factor.name}: {parameter.name}"] = value
+        for factor, term, raw, units in zip(
+            self.factors, model.terms, at.shapes, self.shown, strict=True
+        ):
+            for j, parameter in enumerate(_parameters(term)):
+                value = units[j, 0] * parameter.constrain(raw[j]) ** units[j, 1]
+                shown[f"{factor}: {parameter.name}"] = value
                 short.append((parameter.name, value))
         names = [name for name, _ in short]
         return shown | {name: value for name, value in short if names.count(name) == 1}
 
 
-def check_like(name: str, given: Any, fitted: Mapping) -> None:
-    shapes = jax.tree.map(np.shape, fitted)
-    if jax.tree.map(jnp.shape, given) != shapes:
-        raise JaxcredError(
-            f"{name} must be a pytree like model.{name}, with the shapes {shapes}: for many at "
-            "once, use jax.vmap."
-        )
+def _parameters(term: Term) -> tuple[Parameter, ...]:
+    """With the mean of "free_beta", which is none of the solver's: it follows the intercept."""
+    return term.shape_parameters or term.law.parameters
+
+
+def _shown(factor: RandomTerm, parameters: tuple[Parameter, ...]) -> np.ndarray:
+    """A change of units is x → a·xᵇ, so two values give a and b."""
+    ends = [[factor.shown(p.name, x) for x in (1.0, 2.0)] for p in parameters]
+    return np.array([[one, np.log2(two / one)] for one, two in ends]).reshape(-1, 2)

@@ -1,7 +1,7 @@
 """A penalised or constrained fit on its whole design, and the penalties of its refits."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import jax
@@ -55,14 +55,14 @@ def on_whole_design(fit: Description, traced: TracedFit) -> tuple[TracedFit, Coe
     return PenalisedFit(**shared | changed, unspent=1 - selected.width / fit.nobs), whole
 
 
-def with_penalties(traced: TracedFit, names: list[str], penalties: Any) -> TracedFit:
-    """With these penalties, by the `names` of `fit.penalties`, in place of the fit's."""
+def checked_penalties(traced: TracedFit, names: list[str], penalties: Any) -> jax.Array | None:
+    """Every term's, with these in place of the fit's. The `names` are those of `fit.penalties`."""
     if penalties is None:
-        return traced
+        return None
     if not (isinstance(penalties, Mapping) or hasattr(penalties, "to_dict")):
         raise JaxcredError('penalties must be a dict by term, such as {"lasso(usage)": 3.0}.')
     if not (given := dict(penalties.items())):
-        return traced
+        return None
     if not (names and isinstance(traced, PenalisedFit)):
         raise JaxcredError(
             "The fit has no penalty to replace: penalties= is for lasso, fused and a constrained s."
@@ -78,4 +78,4 @@ def with_penalties(traced: TracedFit, names: list[str], penalties: Any) -> Trace
                 "use jax.vmap."
             )
         weights = weights.at[names.index(name)].set(value)
-    return replace(traced, penalty_weights=weights)
+    return weights

@@ -47,7 +47,7 @@ def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
     held, start, curvature = tuple(held_in_refits(fit).values()), params[:0], np.zeros((0, 0))
     if refits and model.terms and len(params):
         objective = holding(choose_objective(model, fitted), held)
-        start, curvature = _refit_start(objective, params, inner, held)
+        start, curvature = refit_start(objective, params, inner, held)
 
     exposure, (design, offset) = np.array(sample.measures.exposure, float), targets.fixed[0]
     has_exposure = "exposure" in fit.data.roles or bool((exposure != 1).any())
@@ -107,7 +107,7 @@ def _with_every_row(
     return problem._replace(groupings=groupings, plan=plan), roomy.modes, unexplained
 
 
-def _refit_start(
+def refit_start(
     objective: Objective, params: np.ndarray, modes: Modes, held: tuple
 ) -> tuple[Any, Any]:
     """The estimates, and their information.

@@ -138,7 +138,7 @@ class TracedFit:
     def h_likelihood(self, vector: Vector, effects: Effects) -> Array:
         """log f(y | u) + log p(u), with all constants."""
         model, at, rows = self.marginal, self.unpack(vector), self.problem.rows
-        effects, removed = self._centred(effects)
+        effects, removed = self.centred(effects)
         etas = predictors(model, at, Modes(at.beta, effects), self.problem)
         extra = row_extra(model, at.extra, etas)
         value = by_row.varying(model.family, etas[0], rows, extra).sum()
@@ -151,7 +151,8 @@ class TracedFit:
                 value += h.prior(k).derivatives(u, ((0,),)).log_density.sum() - u.size * LOG_2PI / 2
         return value
 
-    def _centred(self, effects: Effects) -> tuple[Effects, Any]:
+    def centred(self, effects: Effects) -> tuple[Effects, Any]:
+        """The effects without what a graph's constraints remove, and the log-density of that."""
         pairs = [centred(g.field, u) for g, u in zip(self.problem.groupings, effects, strict=True)]
         return tuple(u for u, _ in pairs), sum(removed for _, removed in pairs)
 
@@ -168,7 +169,7 @@ class TracedFit:
         )
         if effects is None:
             return expected_rates(model, at, Modes(at.beta, self.effects), problem, targets)
-        cases, effects = targets.cases(at), self._centred(effects)[0]
+        cases, effects = targets.cases(at), self.centred(effects)[0]
         etas = shifted(cases.etas, sides(model, problem.groupings), scaled(at, effects))
         return unit_means(model, cases._replace(etas=etas))
 
@@ -218,6 +219,11 @@ class TracedFit:
         if not self.model.terms:
             return self.search().vector
         return self._followed(*self._point(self.vector, self.effects))
+
+    def following(self, maximum: Maximum) -> Maximum:
+        """A maximum that was found on constants, as a differentiable function of these data."""
+        there = replace(self, vector=maximum.vector, effects=maximum.effects)
+        return maximum._replace(vector=there.followed()) if self.model.terms else there.search()
 
     def _point(self, vector: Vector, effects: Effects) -> tuple[Array, Modes]:
         """The solver's vector, and the modes."""

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array
 from scipy.linalg import block_diag
 
-from jaxcred.as_jax.jax_model import estimates_by_vector
+from jaxcred.as_jax.building import estimates_by_vector
 from jaxcred.as_jax.parameter_names import Point
 from jaxcred.engine.information import with_floor
 from jaxcred.fitted.description import Description

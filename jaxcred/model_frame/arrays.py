@@ -57,6 +57,11 @@ class Coefficients:
             if self._intercept is not None and self._rank[i] != self._intercept:
                 self._centres[self._rank[i]] = fitted.dense[i].mean()
 
+    @property
+    def dense_columns(self) -> list[tuple[int, float]]:
+        """For each dense column of `design`: its position in the encoding, and its centre."""
+        return [(i, self._centres[self._rank[i]]) for i in self._dense]
+
     def design(self, encoded: Encoded) -> Design:
         dense = np.empty((encoded.size, len(self._dense)), order="F")
         for j, i in enumerate(self._dense):

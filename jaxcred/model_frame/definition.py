@@ -92,6 +92,16 @@ class Definition:
         return Unit.of(self.roles, self.formula.offsets, is_log, self.fixed.columns)
 
     @property
+    def response_columns(self) -> list[str]:
+        return self._response.columns
+
+    @property
+    def rating_columns(self) -> list[str]:
+        """Those whose combinations are a GLM's cells."""
+        parts = [part.fixed for part in self.parts.values() if self.family.expectation]
+        return list(dict.fromkeys(name for each in (self.fixed, *parts) for name in each.columns))
+
+    @property
     def size_columns(self) -> set[str]:
         """Those of the exposure and the offsets."""
         names = {name for role, name in self.roles.items() if role in ("exposure", "offset")}

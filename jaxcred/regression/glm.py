@@ -246,10 +246,7 @@ class GLMDescription(Description):
         return float(log_likelihood_at(self.model, self.fitted.at._replace(extra=extra), problem))
 
     def premiums(self, group: str | None) -> pd.DataFrame:
-        own = [part.fixed for part in self.data.parts.values() if self.family.expectation]
-        columns = list(
-            dict.fromkeys(name for each in (self.data.fixed, *own) for name in each.columns)
-        )
+        columns = self.data.rating_columns
         if group is not None and group not in columns:
             raise JaxcredError(
                 f"{quoted(group)} is not in the formula: choose from {listing(columns, limit=15)}."

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtrit
 
-from jaxcred.as_jax.jax_model import JaxModel, as_jax
+from jaxcred.as_jax.building import as_jax
+from jaxcred.as_jax.jax_model import JaxModel
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 from jaxcred.fitted.selection import SelectedCoefficients
@@ -405,9 +406,34 @@ class RegressionResult(Stored):
         """
         return full_credibility(self.description, data, tolerance, confidence, variance, **given)
 
-    def as_jax(self) -> JaxModel:
-        """The model as pure JAX functions of its parameters and its data, in JAX's precision."""
-        return as_jax(self.description)
+    def as_jax(self, by: Any = None) -> JaxModel:
+        """The model as pure JAX functions of its parameters and its data, in JAX's precision.
+
+        Parameters
+        ----------
+        by : str or array, optional
+            Splits the rows into books: a column's name, or a label for each row of the table. The
+            model then has a leading axis of books for `jax.vmap`, each with the pooled fit's
+            columns, and its `labels` names them. By default all rows are one book.
+
+        Returns
+        -------
+        JaxModel
+            With `log_likelihood`, `predict`, `fit` and more, which `jit`, `grad` and `vmap` take.
+
+        Examples
+        --------
+        >>> import jax
+        >>> import jaxcred as jc
+        >>> book = jc.datasets.motor(2000, 20)
+        >>> fit = jc.glm("claims ~ age", book, "poisson", exposure="exposure")
+        >>> with jax.enable_x64(True):
+        ...     books = fit.as_jax(by=book["usage"])
+        ...     beta = jax.vmap(lambda one: one.fit().beta)(books)
+        >>> list(books.labels), beta.shape
+        (['business', 'commute', 'private'], (3, 2))
+        """
+        return as_jax(self.description, by)
 
     def influence(self, level: Any, group: str | None = None) -> pd.DataFrame:
         """How one level's premium moves with each row, through a refit of every estimate.

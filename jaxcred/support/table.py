@@ -601,6 +601,27 @@ FEATURES = {
         "Several grouping factors",
         {"devices": "Across devices a model has one grouping factor: fit it on one device."},
     ),
+    "column_beyond_slopes": Feature(
+        "`columns=` for a column that is more than a slope or one of a family's `columns`",
+        {
+            "as_jax": "The column {column} cannot be replaced, since it {use}: columns= takes "
+            "only what is just a slope, or one of a family's columns.",
+        },
+    ),
+    "law_at_zero": Feature(
+        "`variance=` for a term that the fit held at 0, under any law but the normal",
+        {
+            "as_jax": "The fit held the variance of {term} at 0, where its law is lost: fit the "
+            "table with any other variance, or with none.",
+        },
+    ),
+    "effects_at_new_nodes": Feature(
+        "`effects=` with `new=` rows at new places or periods of a sparse term",
+        {
+            "as_jax": "The new rows need effects of {term} that the fit lacks: leave out effects=, "
+            "for the posterior means.",
+        },
+    ),
     "structured_group": Feature(
         "A smooth, a map or another correlated term as the group",
         {

@@ -24,3 +24,4 @@ FACTOR_NUMBERS = 500_000_000  # in the sparse factor under a large map, a graph 
 GRAPH_RING = 8_000  # areas that are equally many borders from one area
 GRAPH_CELLS = 50_000_000  # areas × separate parts, islands not counted
 LISTED_EFFECTS = 20_000_000  # levels × periods in a table of `ar1`'s effects
+BOOK_ROWS = 100_000_000  # books × the rows of the largest, in `as_jax(by=)`

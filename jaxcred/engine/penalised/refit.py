@@ -105,6 +105,19 @@ class PenalisedFit(TracedFit):
         converged = maximum.converged & optimal & (self.penalty_weights >= 0).all()
         return maximum._replace(vector=face.whole(maximum.vector), converged=converged, glm=found)
 
+    def following(self, maximum: Maximum) -> Maximum:
+        """A maximum that was found on constants, as a differentiable function of these data."""
+        if not self.model.terms:
+            return super().following(maximum)
+        face, found, inner = maximum.glm
+        smooth = self._smooth(face, maximum.vector, maximum.effects)
+        # The objective's value is that under the search's prior, which had another centre.
+        centre = face.whole(found.problem.prior.centre)
+        prior = self._smooth(face, centre, ()).problem.prior
+        smooth = replace(smooth, problem=smooth.problem._replace(prior=prior))
+        inner = smooth.following(inner)
+        return maximum._replace(vector=face.whole(inner.vector), glm=_OnFace(face, smooth, inner))
+
     def modes_at(self, maximum: Maximum) -> Effects:
         return maximum.glm.smooth.modes_at(maximum.glm.maximum)
 
