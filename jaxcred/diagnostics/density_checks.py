@@ -46,11 +46,20 @@ class Report:
     outcomes : str
         What the density was taken over, such as "counts".
     table : DataFrame
-        The density's total and moments at each point that was checked.
+        A row for each mean or variance that was checked: the density's `total`, `mean` and
+        `variance`, and whether it has `finite derivatives`. A law's also has `E[exp(v)]`.
     problems : list of str
         Faults that would make a fit wrong.
     notes : list of str
         Advice.
+
+    Examples
+    --------
+    >>> def unscaled(y, mean, weight):  # an exponential density without its 1 / mean
+    ...     return -weight * y / mean
+    >>> report = jc.check_family(jc.Family(unscaled, support=(0, jnp.inf)), [2.0])
+    >>> report.ok, report.problems[0]
+    (False, 'The density does not total one, at mean 2.0.')
     """
 
     title: str
@@ -68,7 +77,18 @@ class Report:
         return self.ok
 
     def summary(self) -> Summary:
-        """The report as it prints."""
+        """The verdict, the table, the problems and the advice, as the report prints.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> jc.check_family("poisson").summary().splitlines()[0]
+        'Check of the poisson family'
+        """
         facts = {"Taken over": self.outcomes, "Passed": "yes" if self.ok else "NO"}
         return make_summary(self.title, facts, {"Found": self.table}, self.problems + self.notes)
 

@@ -63,11 +63,49 @@ def graduate(
     smoothing: float | None = None,
     confidence: float = 0.95,
 ) -> "GraduationResult":
-    """Smooth a rate over the evenly spaced levels of the column `over`, such as ages.
+    """Smooth a rate over evenly spaced levels, such as ages, by Whittaker's graduation.
 
-    Each level's rows are pooled. The linear predictor η then minimises the deviance plus
-    `smoothing`·Σ(Δη)², with differences of the given `order`. By default the smoothing is
-    estimated, by restricted maximum likelihood.
+    Each level's rows are pooled. On the scale of the link, the curve η then minimises the deviance
+    plus `smoothing`·Σ(Δη)², with differences of the given `order`.
+
+    Parameters
+    ----------
+    data : table
+        One or more rows for each level.
+    response : str
+        The column to smooth, such as deaths or claims, or arithmetic on columns.
+    over : str
+        The column of the levels: numbers on an even grid of at most 200 points, or categories in
+        order, which count as evenly spaced. A level without data is interpolated.
+    family : str or Family, default "poisson"
+        The response's distribution: "quasi_poisson" for noisier counts, "binomial" for proportions,
+        "gamma" or "normal" for average amounts.
+    link : str or Link, optional
+        The scale on which the curve is smooth, by default the family's.
+    exposure : str or array, optional
+        For counts, each row's size, such as years at risk. A GLM's expected claims make the curve a
+        relativity.
+    weights : str or array, optional
+        Prior weights: the trials of a proportion, or the count behind an average.
+    order : {1, 2, 3, 4}, default 2
+        The order of the differences. The smoothest curve is a polynomial of one degree less.
+    smoothing : float, optional
+        The penalty's weight, above 0. By default it is estimated, by restricted maximum likelihood.
+    confidence : float, default 0.95
+        The coverage of each level's interval, which takes the smoothing as known.
+
+    Returns
+    -------
+    GraduationResult
+        With the rates in `table`.
+
+    Examples
+    --------
+    >>> drivers = {"age": range(18, 26), "years": 800}
+    >>> drivers["claims"] = [310, 240, 170, 150, 118, 112, 95, 99]
+    >>> curve = jc.graduate(drivers, response="claims", over="age", exposure="years")
+    >>> curve.table["graduated"].round(3).tolist()
+    [0.385, 0.293, 0.225, 0.183, 0.154, 0.136, 0.125, 0.117]
     """
     family = checked_family(family, link)
     check_fraction("confidence", confidence, 0.95)
@@ -194,9 +232,35 @@ def _uneven(over: str) -> JaxcredError:
 
 
 class GraduationResult(Stored):
-    """`table` has each level's `weight`, `observed` and `graduated` rate, `lower` and `upper`.
+    """A smoothed curve from `graduate`.
 
-    `edf` is the curve's effective number of parameters.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        Each level's `weight`, its `observed` and `graduated` rate, and the ends `lower` and `upper`
+        of the graduated rate's interval.
+    smoothing : float
+        The penalty's weight, as given or estimated. It is infinite if a polynomial is enough.
+    order : int
+        The order of the differences that were penalised.
+    edf : float
+        The curve's effective number of parameters.
+    scale : float
+        The dispersion. It is 1 in a family without one.
+    converged : bool
+        Whether the estimates settled. If not, do not use them.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+
+    Examples
+    --------
+    >>> drivers = {"age": range(18, 26), "years": 800}
+    >>> drivers["claims"] = [310, 240, 170, 150, 118, 112, 95, 99]
+    >>> curve = jc.graduate(drivers, response="claims", over="age", exposure="years")
+    >>> round(curve.edf, 1)
+    3.7
+    >>> curve.table.loc[20].round(3).to_dict()
+    {'weight': 800.0, 'observed': 0.212, 'graduated': 0.225, 'lower': 0.206, 'upper': 0.247}
     """
 
     kind = "graduation"
@@ -207,6 +271,21 @@ class GraduationResult(Stored):
         self.edf, self.converged = curve.edf, curve.converged
 
     def summary(self) -> Summary:
+        """The smoothing, the first levels' rates and the notes.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> drivers = {"age": range(18, 26), "years": 800}
+        >>> drivers["claims"] = [310, 240, 170, 150, 118, 112, 95, 99]
+        >>> curve = jc.graduate(drivers, response="claims", over="age", exposure="years")
+        >>> curve.summary().splitlines()[0]
+        'Whittaker graduation'
+        """
         facts = {
             "Family": self._curve.family,
             "Order of differences": self.order,

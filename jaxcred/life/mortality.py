@@ -61,10 +61,46 @@ def cbd(
     psd: bool | str = True,
     missing: str = "raise",
 ) -> "CBDResult":
-    """Fit log rate = κ₁(year) + κ₂(year)·(age − central age) in each population, with credibility.
+    """Fit the Cairns-Blake-Dowd mortality model to several populations, with credibility.
 
-    With `between="full"`, as in the paper, a population's whole path of κ is one vector. With
-    "yearly", each year's pair borrows strength on its own.
+    In each population, log death rate = κ₁(year) + κ₂(year)·(age − central age), and deaths are
+    Poisson. The κ then move towards the collective's, as in `cglm`.
+
+    Parameters
+    ----------
+    data : table
+        One row for each population, year and age.
+    population : str
+        The column that names each row's population, such as a country or a pension fund.
+    year, age : str, default "year" and "age"
+        The columns of the calendar year and of the age.
+    deaths, exposure : str, default "deaths" and "exposure"
+        The columns of the deaths, which may be fractional, and of the person-years lived.
+    between : {"full", "yearly"}, default "full"
+        With "full", as in Christiansen and Schinzinger (2016), a population's whole path of κ is
+        one vector. With "yearly", each year's pair borrows strength apart from the other years',
+        which needs fewer populations.
+    psd : bool or "shrink", default True
+        True sets the negative eigenvalues of the covariance between populations to zero, and False
+        keeps them. "shrink" first shrinks the estimates' correlations, which is better with few
+        populations.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a row with a missing value is an error, or is left out with a note.
+
+    Returns
+    -------
+    CBDResult
+        With the paths `kappa`, death `rates` and expected deaths from `predict`.
+
+    Examples
+    --------
+    >>> cells = [[*"ABCD"], [2020], range(80, 90)]
+    >>> table = pd.MultiIndex.from_product(cells, names=["fund", "year", "age"]).to_frame()
+    >>> table["exposure"] = 1000
+    >>> table["deaths"] = (np.repeat([50, 55, 60, 70], 10) * 1.1 ** (table["age"] - 80)).round()
+    >>> fit = jc.cbd(table.reset_index(drop=True), population="fund")
+    >>> fit.kappa["kappa1"].round(3).tolist()
+    [-2.556, -2.466, -2.385, -2.241]
     """
     choose("between", between, ("full", "yearly"))
     choose("option for missing values", missing, ("raise", "drop"))
@@ -206,7 +242,30 @@ def _rescaled(normed: Estimates, unit: np.ndarray) -> Estimates:
 
 
 class CBDResult(CombinedResult):
-    """κ by population. The columns are (kappa, year), so `params["kappa1"]` is a table of paths."""
+    """A fit from `cbd`: each population's paths of κ₁, the level, and κ₂, the slope in age.
+
+    It has the members of `CombinedResult`, with a population for a cluster. Their columns are
+    (kappa, year), so `params["kappa1"]` is a table of paths.
+
+    Attributes
+    ----------
+    central_age : float
+        Halfway between the first and the last age. κ₁ is the log death rate there.
+    years : pandas.Index
+        The fitted years.
+
+    Examples
+    --------
+    >>> cells = [[*"ABCD"], [2020], range(80, 90)]
+    >>> table = pd.MultiIndex.from_product(cells, names=["fund", "year", "age"]).to_frame()
+    >>> table["exposure"] = 1000
+    >>> table["deaths"] = (np.repeat([50, 55, 60, 70], 10) * 1.1 ** (table["age"] - 80)).round()
+    >>> fit = jc.cbd(table.reset_index(drop=True), population="fund")
+    >>> fit.central_age
+    84.5
+    >>> fit.params["kappa1"][2020].round(3).to_dict()
+    {'A': -2.556, 'B': -2.466, 'C': -2.385, 'D': -2.241}
+    """
 
     kind = "cbd"
     _title = "Cairns-Blake-Dowd model with credibility"
@@ -218,18 +277,46 @@ class CBDResult(CombinedResult):
 
     @property
     def kappa(self) -> pd.DataFrame:
-        """The paths, with a row for each population and year."""
+        """The credibility paths `kappa1` and `kappa2`, with a row for each population and year."""
         index = pd.MultiIndex.from_product([self.params.index, self.years])
         return pd.DataFrame({name: self.params[name].to_numpy().ravel() for name in KAPPAS}, index)
 
     @property
     def deviations(self) -> pd.DataFrame:
-        """The squared distance of each path from the population's own, as in Figure 7.1."""
+        """How far credibility moved each population's two paths: the squares, summed over years.
+
+        These are the distances of Christiansen and Schinzinger's Figure 7.1.
+        """
         squares = (self.params - self.individual) ** 2
         return pd.DataFrame({name: squares[name].sum(axis=1, min_count=1) for name in KAPPAS})
 
     def rates(self, data: Any = None, random: str = "mean") -> pd.Series:
-        """The central death rate of each row. `random` is as in a `cglm` result's `predict`."""
+        """The central death rate of each row: its expected deaths for one person-year.
+
+        Parameters
+        ----------
+        data : table, optional
+            Rows with a population, a fitted year and any age. By default, the fitted rows.
+        random : {"mean", "mode", "none", "individual"}, default "mean"
+            "mean" and "mode" both use the population's credibility estimate, "none" the
+            collective's coefficients, and "individual" the population's estimate from its rows
+            alone. A new population gets the collective's.
+
+        Returns
+        -------
+        pandas.Series
+            The rates, with the rows' index.
+
+        Examples
+        --------
+        >>> cells = [[*"ABCD"], [2020], range(80, 90)]
+        >>> table = pd.MultiIndex.from_product(cells, names=["fund", "year", "age"]).to_frame()
+        >>> table["exposure"] = 1000
+        >>> table["deaths"] = (np.repeat([50, 55, 60, 70], 10) * 1.1 ** (table["age"] - 80)).round()
+        >>> fit = jc.cbd(table.reset_index(drop=True), population="fund")
+        >>> fit.rates({"fund": ["A"], "year": [2020], "age": [85]}).round(4).tolist()
+        [0.0813]
+        """
         choose("value of random", random, ("mean", "mode", "none", "individual"))
         frame, names = self._rows(data)
         years = pd.Index(finite_numbers(frame, names["year"]))
@@ -245,7 +332,33 @@ class CBDResult(CombinedResult):
         return pd.Series(np.exp(level + slope * ages), frame.index, name="rate")
 
     def predict(self, data: Any = None, random: str = "mean") -> pd.Series:
-        """The expected deaths of each row."""
+        """The expected deaths of each row: its death rate times its exposure.
+
+        Parameters
+        ----------
+        data : table, optional
+            Rows with a population, a fitted year, any age and an exposure. By default, the fitted
+            rows.
+        random : {"mean", "mode", "none", "individual"}, default "mean"
+            "mean" and "mode" both use the population's credibility estimate, "none" the
+            collective's coefficients, and "individual" the population's estimate from its rows
+            alone. A new population gets the collective's.
+
+        Returns
+        -------
+        pandas.Series
+            The deaths, with the rows' index.
+
+        Examples
+        --------
+        >>> cells = [[*"ABCD"], [2020], range(80, 90)]
+        >>> table = pd.MultiIndex.from_product(cells, names=["fund", "year", "age"]).to_frame()
+        >>> table["exposure"] = 1000
+        >>> table["deaths"] = (np.repeat([50, 55, 60, 70], 10) * 1.1 ** (table["age"] - 80)).round()
+        >>> fit = jc.cbd(table.reset_index(drop=True), population="fund")
+        >>> fit.predict().head(3).round(1).tolist()
+        [50.8, 55.8, 61.3]
+        """
         frame, names = self._rows(data)
         exposure = finite_numbers(frame, names["exposure"])
         problem = f"Column {quoted(names['exposure'])} is negative"

@@ -38,6 +38,11 @@ class Correlation:
     name : str, default "custom"
         For summaries and errors.
 
+    Attributes
+    ----------
+    parameters : tuple
+        The `name`, `start`, `low` and `high` of each number in `extra`.
+
     Examples
     --------
     >>> import jax.numpy as jnp
@@ -62,10 +67,11 @@ class Correlation:
         )
 
     def own(self, raw: Array) -> Extra:
+        """Internal: the parameters by name, from their unconstrained values."""
         return {p.name: p.constrain(raw[i]) for i, p in enumerate(self.parameters)}
 
     def own_calls(self) -> list[Call]:
-        """The function does not say how many coordinates it takes."""
+        """Internal: how to trace the function, which does not say how many coordinates it takes."""
 
         def between(width: int, a: Array, b: Array, *raw: Array) -> Array:
             return self.function(a * jnp.arange(width), b * jnp.arange(width), **self.own(raw))

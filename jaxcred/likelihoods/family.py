@@ -147,6 +147,12 @@ class Family:
         The link in use.
     fixed : tuple of (str, float)
         The parameters that `fix` holds, with their values.
+    log_prob, sample, expectation, support, dispersion, columns : object
+        As they were given.
+    quasi : bool
+        Whether there is only a mean and a variance, so that a fit has no log-likelihood.
+    parameters, given_variance, kernel, nature, excluded, information, zeros, layer, tails : object
+        Internal: the parameters' ranges, and what is known of the density beyond `log_prob`.
 
     Examples
     --------
@@ -361,6 +367,12 @@ class Family:
         -------
         array
             One log-density for each observation.
+
+        Examples
+        --------
+        >>> logs = jc.family("poisson").log_probs(jnp.arange(3.0), 2.0, 1.0, {})
+        >>> [round(chance, 3) for chance in jnp.exp(logs).tolist()]
+        [0.135, 0.271, 0.271]
         """
         if lacking := [name for name in self.columns if name not in extra]:
             raise ValueError(
@@ -399,6 +411,12 @@ class Family:
         -------
         array
             In the response's units, squared.
+
+        Examples
+        --------
+        >>> mean, extra = jnp.array([10.0]), {"dispersion": 0.5}
+        >>> round(jc.family("gamma").variance(mean, jnp.ones(1), extra).item(), 2)
+        50.0
         """
         if self.given_variance is not None:
             return each_row(
@@ -414,7 +432,7 @@ class Family:
     def at_typical_response(
         self, function: Callable[[Array], Array], mean: Array, weight: Array, extra: Extra
     ) -> Array:
-        """`function(y)` at y = mean; or if the density takes only whole counts, between those."""
+        """Internal: `function(y)` at y = mean, or for whole counts between the two beside it."""
         if self.kernel is not None:
             return function(mean)
         is_whole = jnp.isneginf(self.log_probs(mean, mean, weight, extra))
@@ -438,6 +456,12 @@ class Family:
         -------
         array
             In the response's units.
+
+        Examples
+        --------
+        >>> at_least_one = jc.truncated("poisson")
+        >>> round(at_least_one.expected(jnp.array([2.0]), {}).item(), 3)
+        2.313
         """
         if self.expectation is None:
             return mean
@@ -448,23 +472,23 @@ class Family:
 
     @property
     def expects_weight(self) -> bool:
-        """Whether the expected response depends on the weight."""
+        """Internal: whether the expected response depends on the weight."""
         function = self.expectation
         return function is not None and "weight" in inspect.signature(function).parameters
 
     @property
     def innermost(self) -> "Family":
-        """The family that this one is made from, or else itself."""
+        """Internal: the family that this one is made from, or else itself."""
         recipe = self.zeros or self.layer
         return self if recipe is None else recipe.inner.innermost
 
     @property
     def is_beyond_glm(self) -> bool:
-        """Whether it is known to be no exponential family, so that rows cannot be pooled."""
+        """Internal: whether it is known to be no exponential family, so rows cannot be pooled."""
         return self.nature is not None and self.kernel is None
 
     def why_not_plain(self) -> str | None:
-        """For a method that knows only each row's mean: what this family needs beyond it."""
+        """Internal: what this family needs beyond each row's mean, in words for a refusal."""
         if self.columns:
             return f"the {self.name} family reads the column {self.columns[0]!r}"
         if self.expectation is not None:
@@ -472,7 +496,7 @@ class Family:
         return None
 
     def taken_by(self, function: Callable, named: Extra) -> Extra:
-        """`named`, without the columns that this one of the family's functions does not take."""
+        """Internal: `named`, without the columns that this function of the family does not take."""
         if not self.columns:
             return dict(named)
         known = inspect.signature(function).parameters
@@ -481,7 +505,7 @@ class Family:
 
     @property
     def expected_columns(self) -> list[str]:
-        """The columns that a prediction needs."""
+        """Internal: the columns that a prediction needs."""
         return (
             list(self.taken_by(self.expectation, dict.fromkeys(self.columns)))
             if self.expectation
@@ -489,7 +513,7 @@ class Family:
         )
 
     def own_calls(self) -> list[Call]:
-        """How to trace each function that the family holds, so that `own_code` can know it."""
+        """Internal: how to trace the family's functions, so that a change in them is seen."""
         names = [*self.extra, *self.columns]
 
         def call(held: Any, method: Callable, count: int) -> Call:

@@ -52,6 +52,11 @@ class Law:
         `(low, high)` by parameter, where None is no bound. By default a number is positive, and
         the entries of a vector are unbounded.
 
+    Attributes
+    ----------
+    parameters : tuple
+        The `name`, `start`, `low` and `high` of each number in `extra`.
+
     Examples
     --------
     >>> from jax.scipy import stats
@@ -81,13 +86,13 @@ class Law:
         )
 
     def own(self, raw: Sequence[Array] | Array | None) -> Extra:
-        """The law's own parameters from their unconstrained values, or else their start values."""
+        """Internal: the parameters by name, from unconstrained values or else at their start."""
         if raw is None:
             return {p.name: jnp.asarray(p.start) for p in self.parameters}
         return {p.name: p.constrain(raw[i]) for i, p in enumerate(self.parameters)}
 
     def log_probs(self, effects: Array, variance: Array, raw: Any = None) -> Array:
-        """`log_prob` of each effect. `raw` holds the law's parameters, unconstrained."""
+        """Internal: `log_prob` of each effect. `raw` holds the law's parameters, unconstrained."""
 
         def one(effect: Array) -> Array:
             value = jnp.asarray(self.log_prob(effect, variance, **self.own(raw)))
@@ -101,10 +106,12 @@ class Law:
         return jnp.vectorize(one)(effects)
 
     def curvature(self, effects: Array, variance: Array, raw: Any = None) -> Array:
-        """Minus the second derivative of `log_probs` in each effect."""
+        """Internal: minus the second derivative of `log_probs` in each effect."""
         return -derivative(derivative(lambda at: self.log_probs(at, variance, raw)))(effects)
 
     def own_calls(self) -> list[Call]:
+        """Internal: how to trace the law's functions, so that a change in them is seen."""
+
         def density(effect: Array, variance: Array, *raw: Array) -> Array:
             return self.log_probs(effect, variance, raw)
 
@@ -117,30 +124,30 @@ class Law:
 
     @property
     def replaces_intercept(self) -> bool:
-        """Whether its one parameter, unconstrained, is the model's intercept."""
+        """Internal: whether the law's one parameter, unconstrained, is the model's intercept."""
         return self.log_prob is _free_beta
 
     @property
     def has_units(self) -> bool:
-        """Whether its effect is in the response's units, as under the inverse link."""
+        """Internal: whether the effect is in the response's units, as under the inverse link."""
         return isinstance(self.log_prob, _Around) and self.log_prob.function is _reciprocal
 
     def around(self, mean: float) -> Law:
-        """The law for responses of this mean, which matters only if it `has_units`."""
+        """Internal: the law for responses of this mean, which matters only if it `has_units`."""
         return canonical_inverse_gamma(mean) if self.has_units else self
 
     def sharpness(self, raw: Any) -> Any:
-        """The curvature of its peak in units of 1 / spread², which is 1 but for the free beta."""
+        """Internal: the peak's curvature in units of 1 / spread²: 1, but for the free beta."""
         if not self.replaces_intercept:
             return 1.0
         return 1 / namespace(raw[0]).cosh(raw[0] / 2) ** 2  # 4·mean·(1 − mean)
 
     def peak(self, variance: Array) -> Array:
-        """Its mode, which is taken to be 0 but for the inverse gamma."""
+        """Internal: the law's mode, which is taken to be 0 but for the inverse gamma."""
         return -jnp.log1p(variance) if self.log_prob is _inverse_gamma else 0 * variance
 
     def variance_at(self, spread: Array) -> Array:
-        """The `variance` at which the law's peak is as wide as a normal of sd `spread`."""
+        """Internal: the `variance` at which the peak is as wide as a normal of sd `spread`."""
         if self in (NORMAL, GAMMA):
             return spread**2
         return _unit_variance(self, namespace(spread).ones((), spread.dtype)) * spread**2

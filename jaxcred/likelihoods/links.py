@@ -23,7 +23,7 @@ class Link:
     forward : callable
         From the mean to the linear predictor, in `jax.numpy`, on each element of an array.
     inverse : callable
-        From the linear predictor to the mean, likewise.
+        From the linear predictor to the mean, also on each element.
     name : str, default "custom"
         For summaries and errors.
 
@@ -40,6 +40,7 @@ class Link:
     name: str = "custom"
 
     def own_calls(self) -> list[Call]:
+        """Internal: how to trace the link's two functions, so that a change in them is seen."""
         return [(self.forward, 1, self.forward), (self.inverse, 1, self.inverse)]
 
     def __reduce__(self) -> tuple:

@@ -34,12 +34,38 @@ _MOST = 100  # years, and claims
 def bonus_malus(
     fit: Any, rate: float, years: int = 10, claims: int = 5, *, group: str | None = None
 ) -> pd.DataFrame:
-    """The premium over the a priori one, for a risk that is expected to have `rate` claims a year.
+    """Tabulate the experience modification of a risk with so many claims in so many years.
 
-    Rows are the years of experience, from 1, and columns the claims in all, from 0. The fit is one
-    of `glmm`, `hglm` or `buhlmann_straub`, and `group` its factor of risks. Where the family's
-    likelihood depends on when the claims fell, they are spread evenly over the years. A history
-    that the family rules out is NaN.
+    Parameters
+    ----------
+    fit : MixedResult or BuhlmannStraubResult
+        A fit of claim counts or frequencies, from `glmm`, `hglm` or `buhlmann_straub`.
+    rate : float
+        The claims that the risk is expected to have in a year, before any experience.
+    years : int, default 10
+        The longest history, from 1 to 100.
+    claims : int, default 5
+        The most claims in all, from 0 to 100.
+    group : str, optional
+        The fit's grouping factor of risks, by default the one with most levels.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The premium over the a priori one. Rows are the years of experience, from 1, and columns the
+        claims in all, from 0. Where the family's likelihood depends on when the claims fell, they
+        are spread evenly over the years. A history that the family rules out is NaN.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.hglm("claims ~ (1 | region)", book, "poisson", exposure="exposure")
+    >>> jc.bonus_malus(fit, rate=0.15, years=3, claims=2).round(2)
+    claims     0     1     2
+    years
+    1       0.98  1.10  1.21
+    2       0.97  1.08  1.19
+    3       0.95  1.06  1.17
     """
     if isinstance(rate, bool) or not (isinstance(rate, Real) and 0 < rate < np.inf):
         raise JaxcredError(f"rate is {quoted(rate)}, but it must be one positive number.")

@@ -38,14 +38,45 @@ def persistency_fit(
     weights: str | None = None,
     own_weight: float = 0.0,
 ) -> "PersistencyResult":
-    """Estimate how renewal falls with the gap `price − anchor`, or `price / anchor − 1`.
+    """Estimate from renewal records how the chance of renewing falls as the price rises.
 
-    Args:
-        lapse: 1, yes or true for a policy that left and 0, no or false for one that stayed; or the
-            share that left, with the number of policies as `weights`.
-        form: "exponential", "logistic" or "linear".
-        covariates: column names, or a formula's terms such as "age + C(region)", that move `base`.
-        own_weight: handed on to `.keep`. Renewal records cannot estimate it.
+    Parameters
+    ----------
+    data : table
+        A row for each offer of renewal, or for each group of like offers.
+    lapse : str
+        The column that has 1, yes or true for a policy that left and 0, no or false for one that
+        stayed; or the share that left, with the number of policies as `weights`.
+    price : str
+        The column of the price that was offered.
+    anchor : str
+        The column of the price with which the customer compares it, such as last year's or the
+        market's.
+    form : {"exponential", "logistic", "linear"}, default "exponential"
+        The chance of renewing is base·exp(−sensitivity·gap); has log-odds that fall by
+        sensitivity·gap from those of base; or is base·(1 − sensitivity·gap).
+    relative : bool, default False
+        Whether the gap is `price / anchor − 1`, and not the amount `price − anchor`.
+    covariates : str or sequence of str, optional
+        Column names, or a formula's terms such as "age + C(region)", that move `base`.
+    weights : str, optional
+        The column of each row's number of policies. By default 1.
+    own_weight : float, default 0.0
+        The weight, from 0 to 1, of a customer's past claims in the price that the customer expects.
+        It is handed on to the result's `keep`, since renewal records cannot estimate it.
+
+    Returns
+    -------
+    PersistencyResult
+        With `base` and `sensitivity` in `params`, and in `keep` the function that `price` takes.
+
+    Examples
+    --------
+    >>> records = {"offer": [95, 100, 110], "last": 100, "left": [0.08, 0.1, 0.16], "n": 900}
+    >>> columns = {"lapse": "left", "price": "offer", "anchor": "last", "weights": "n"}
+    >>> fit = jc.persistency_fit(records, form="logistic", relative=True, **columns)
+    >>> fit.params.round(2).to_dict()
+    {'base': 0.9, 'sensitivity': 5.27}
     """
     choose("form", form, FORMS)
     frame = as_frame(data)
@@ -114,10 +145,30 @@ def _fit(form: str, formula: str, frame: pd.DataFrame, counts: Any) -> tuple[GLM
 
 
 class PersistencyResult(Stored):
-    """`params` holds `base`, `sensitivity`, and each covariate's effect on the form's link scale.
+    """A fit from `persistency_fit`: the chance of renewing, as a function of the gap in price.
 
-    With covariates, `base` is for a record whose covariates are all 0 or at their first level,
-    and `keep` is for the average record.
+    Attributes
+    ----------
+    params, bse : pandas.Series
+        The estimates and their standard errors. `base` is the chance of renewing at a gap of 0, for
+        a record whose covariates are all 0 or at their first level. `sensitivity` is for one unit
+        of the gap. Each covariate's effect follows, on the scale of the form's link.
+    form : str
+        "exponential", "logistic" or "linear".
+    nobs : int
+        The rows that have any weight.
+    converged : bool
+        Whether the estimates settled. If not, do not use them.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+
+    Examples
+    --------
+    >>> records = {"offer": [95, 100, 110], "last": 100, "left": [0.08, 0.1, 0.16], "n": 900}
+    >>> columns = {"lapse": "left", "price": "offer", "anchor": "last", "weights": "n"}
+    >>> fit = jc.persistency_fit(records, form="logistic", relative=True, **columns)
+    >>> round(float(fit.keep(0.05)), 3)  # the share that renews after a rise of 5%
+    0.873
     """
 
     kind = "persistency"
@@ -178,7 +229,7 @@ class PersistencyResult(Stored):
 
     @property
     def keep(self) -> persistency.Persistency:
-        """The fitted persistency function."""
+        """The fitted persistency function, for pricing. With covariates, the average record's."""
         if len(self.params) == 2:
             return self._function(float(self.params["base"]))
         sample = self._fit.description.data.sample
@@ -187,7 +238,26 @@ class PersistencyResult(Stored):
         )
 
     def keep_for(self, data: Any) -> persistency.Persistency:
-        """The function with one `base` for each row of a table of covariates."""
+        """The persistency function of given customers, each with the `base` of its covariates.
+
+        Parameters
+        ----------
+        data : table
+            A row for each customer, with the covariates' columns.
+
+        Returns
+        -------
+        persistency.Persistency
+            The fit's form, whose `base` has one entry for each row.
+
+        Examples
+        --------
+        >>> records = {"offer": [95, 100, 110], "last": 100, "left": [0.08, 0.1, 0.16], "n": 900}
+        >>> columns = {"lapse": "left", "price": "offer", "anchor": "last", "weights": "n"}
+        >>> fit = jc.persistency_fit(records, form="logistic", relative=True, **columns)
+        >>> [round(base, 2) for base in fit.keep_for(records).base.tolist()]
+        [0.9, 0.9, 0.9]
+        """
         if len(self.params) == 2:
             return self._function(np.full(len(as_frame(data)), self.params["base"]))
         return self._function(self._bases(as_frame(data)))
@@ -206,14 +276,65 @@ class PersistencyResult(Stored):
         return keep
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates, by the delta method.
+
+        Where the fit was not by the binomial likelihood, it is a sandwich estimate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each of `params`.
+
+        Examples
+        --------
+        >>> records = {"offer": [95, 100, 110], "last": 100, "left": [0.08, 0.1, 0.16], "n": 900}
+        >>> columns = {"lapse": "left", "price": "offer", "anchor": "last", "weights": "n"}
+        >>> fit = jc.persistency_fit(records, form="logistic", relative=True, **columns)
+        >>> fit.cov_params().loc["sensitivity"].round(3).to_dict()
+        {'base': 0.003, 'sensitivity': 0.922}
+        """
         return self._cov.copy()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, with the ends in columns 0 and 1."""
+        """Wald intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ends in columns 0 and 1.
+
+        Examples
+        --------
+        >>> records = {"offer": [95, 100, 110], "last": 100, "left": [0.08, 0.1, 0.16], "n": 900}
+        >>> columns = {"lapse": "left", "price": "offer", "anchor": "last", "weights": "n"}
+        >>> fit = jc.persistency_fit(records, form="logistic", relative=True, **columns)
+        >>> fit.conf_int().loc["sensitivity"].round(1).tolist()
+        [3.4, 7.1]
+        """
         margin = normal_quantile(alpha) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def summary(self) -> Summary:
+        """The form, the estimates with their intervals, and the notes.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> records = {"offer": [95, 100, 110], "last": 100, "left": [0.08, 0.1, 0.16], "n": 900}
+        >>> columns = {"lapse": "left", "price": "offer", "anchor": "last", "weights": "n"}
+        >>> fit = jc.persistency_fit(records, form="logistic", relative=True, **columns)
+        >>> fit.summary().splitlines()[0]
+        'Persistency'
+        """
         table = pd.concat([self.params, self.bse, self.conf_int()], axis=1)
         table.columns = ["estimate", "std err", "2.5%", "97.5%"]
         facts = {

@@ -61,12 +61,42 @@ def reserve(
     exposure: Any = None,
     variance: float | None = None,
 ) -> "ReserveResult":
-    """Reserves and their prediction errors, from an over-dispersed Poisson chain ladder.
+    """Estimate claim reserves and their errors, by an over-dispersed Poisson chain ladder.
 
-    `data` is a long table whose columns `origin`, `development` and `paid` name, or else a
-    triangle with a row for each origin and NaN in the future. With `years="fixed"` this is the
-    chain ladder. With "random", each origin has a gamma multiplier on a common loss ratio to
-    `exposure`: a column, or a value for each origin. `variance` fixes the multipliers' variance.
+    There is no tail factor, calendar-year effect or discounting.
+
+    Parameters
+    ----------
+    data : table or array
+        A long table, whose columns the next three arguments name. Or else a triangle, with a row
+        for each origin, a column for each development period, and NaN in the future.
+    origin, development, paid : str, optional
+        A long table's columns of the accident period, the development period and the amount.
+    cumulative : bool, default False
+        Whether the amounts are totals to date, and not each period's increments.
+    years : {"random", "fixed"}, default "random"
+        "fixed" is the chain ladder. With "random", each origin has a gamma multiplier on a common
+        loss ratio to `exposure`, so that a young year borrows from the others. That assumes no
+        trend in the multipliers.
+    exposure : str, Series, dict or array, optional
+        For random years, each origin's size, such as on-level premium: a column of the long table,
+        or a value for each origin. By default all are alike, which under-reserves a growing book.
+    variance : float, optional
+        For random years, fixes the multipliers' variance, which is otherwise estimated. 0 is the
+        Cape Cod method.
+
+    Returns
+    -------
+    ReserveResult
+        With each origin's figures in `reserves`, and the whole book's in `total`.
+
+    Examples
+    --------
+    >>> paid = jc.datasets.taylor_ashe()
+    >>> columns = {"origin": "origin", "development": "development", "paid": "paid"}
+    >>> ladder = jc.reserve(paid, years="fixed", **columns)
+    >>> print(f"{ladder.total['reserve']:,.0f} ± {ladder.total['prediction_error']:,.0f}")
+    18,680,856 ± 2,945,646
     """
     choose("kind of years", years, ("random", "fixed"))
     if years == "fixed" and (exposure is not None or variance is not None):
@@ -311,10 +341,37 @@ def _netting_notes(triangle: pd.DataFrame, ladder: ChainLadder) -> list[str]:
 
 
 class ReserveResult(Stored):
-    """`reserves` has a row for each origin, and `total` the same columns for all together.
+    """Reserves and their errors from `reserve`, in the units of the payments.
 
-    `pattern` is each development period's share, `scale` is φ, and `variance` is that of the
-    origins' multipliers: infinite for fixed years.
+    Attributes
+    ----------
+    reserves : pandas.DataFrame
+        A row for each origin. `latest` is paid so far, `reserve` is yet to be paid, and `ultimate`
+        is their sum. `chain_ladder` is the reserve with fixed years. The squares of `process_error`
+        and `estimation_error` add up to that of `prediction_error`. `z` is the credibility of the
+        origin's experience.
+    total : pandas.Series
+        Those columns but `z`, for all origins together. The errors allow for covariances.
+    pattern : pandas.Series
+        Each development period's share of the ultimate.
+    scale : float
+        Pearson's dispersion φ: an increment's variance over the size of its mean.
+    variance : float
+        The variance of the origins' multipliers. It is infinite for fixed years.
+    converged : bool
+        Whether the estimates settled. If not, do not use them.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+
+    Examples
+    --------
+    >>> paid = jc.datasets.taylor_ashe()
+    >>> columns = {"origin": "origin", "development": "development", "paid": "paid"}
+    >>> ladder = jc.reserve(paid, years="fixed", **columns)
+    >>> ladder.pattern.head(3).round(3).tolist()
+    [0.069, 0.172, 0.181]
+    >>> ladder.reserves["reserve"].tail(2).round().tolist()
+    [4278972.0, 4625811.0]
     """
 
     kind = "reserves"
@@ -327,6 +384,21 @@ class ReserveResult(Stored):
         self.notes = list(projection.notes)
 
     def summary(self) -> Summary:
+        """The total reserve and its error, each origin's figures, and the notes.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> paid = jc.datasets.taylor_ashe()
+        >>> columns = {"origin": "origin", "development": "development", "paid": "paid"}
+        >>> ladder = jc.reserve(paid, years="fixed", **columns)
+        >>> ladder.summary().splitlines()[0]
+        'Over-dispersed Poisson chain ladder'
+        """
         facts = {
             "Years": "fixed"
             if np.isinf(self.variance)

@@ -67,6 +67,10 @@ class Tariff(Stored):
         The total premium of the rows that it was fitted or rebalanced to, until it is changed.
     notes : list of str
         The fits' warnings, and every change made since.
+    tables : dict
+        By each factor's name, so `list(tariff.tables)` names the factors. `table` shows one.
+    keys, curves, surfaces, parts : object
+        Internal: how a policy finds its levels, and what is kept of each fit.
 
     Examples
     --------
@@ -118,7 +122,7 @@ class Tariff(Stored):
         return name
 
     def keys_of(self, factor: str) -> list[Key]:
-        """What a factor's table is looked up by: one key, or several for an interaction."""
+        """Internal: what a factor's table is looked up by. An interaction has several keys."""
         return [self.keys[k] for k in self.tables[self._factor(factor)].keys]
 
     def table(self, factor: str, alpha: float = 0.05) -> pd.DataFrame:
@@ -188,7 +192,7 @@ class Tariff(Stored):
 
     @property
     def label_columns(self) -> list[str]:
-        """The columns that are read as labels, and never as numbers."""
+        """Internal: the columns that are read as labels, and never as numbers."""
         numeric = (key for key in self.keys if key.band or key.bounds or key.unlisted in CONTINUED)
         measured = {name for key in numeric for name in key.columns}
         named = (key for key in self.keys if key.unlisted == "new" or key.labels.dtype.kind == "O")
@@ -230,7 +234,7 @@ class Tariff(Stored):
         return np.maximum(rates + self.fee, self.minimum) if self.fee or self.minimum else rates
 
     def rates(self, frame: pd.DataFrame) -> np.ndarray:
-        """The base rate times each row's relativities, without fee, minimum or exposure."""
+        """Internal: the base rate times each row's relativities, with no fee, minimum or size."""
         rates = np.full(len(frame), self.base_rate)
         for _, values in self.look_up(frame):
             rates *= values
@@ -275,7 +279,7 @@ class Tariff(Stored):
     def look_up(
         self, frame: pd.DataFrame, factors: Sequence[str] | None = None
     ) -> Iterator[tuple[str, np.ndarray]]:
-        """Each row's relativity in each of these factors, by default in all."""
+        """Internal: each row's relativity in each of these factors, by default in all."""
         self._warn_of_lost_edits()
         rows = LookUp(self.keys, [*self.curves, *self.surfaces], frame)
         for factor in self.tables if factors is None else factors:
@@ -412,15 +416,15 @@ class Tariff(Stored):
 
     @property
     def unit(self) -> Unit:
-        """What its premiums are a rate of: its exposure, its offsets and its weights."""
+        """Internal: what the premiums are a rate of: the exposure, offsets and weights."""
         return unit_of_tariff(self.parts.values(), self.curves)
 
     def as_complement(self, conversion: Conversion) -> CurrentTariff:
-        """Its rates in the unit of a fit that departs from it."""
+        """Internal: the tariff's rates in the unit of a fit that departs from it."""
         return CurrentTariff(self, conversion)
 
     def changed(self, notes: list[str], **members: Any) -> Self:
-        """A copy with other arguments of the constructor, and with `notes` on what changed."""
+        """Internal: a copy with other arguments of the constructor, and `notes` on the change."""
         kept: dict[str, Any] = {
             "base_rate": self.base_rate,
             "keys": self.keys,
@@ -464,7 +468,7 @@ class Tariff(Stored):
 
     @property
     def roles(self) -> dict[str, str]:
-        """The columns of its exposure, offset and weights."""
+        """The columns that the tariff reads as its "exposure", "offset" and "weights", if any."""
         return next(iter(self.parts.values())).roles
 
     @property
@@ -526,11 +530,11 @@ class Tariff(Stored):
         return f"<Tariff: base rate {self.base_rate:.6g}, {len(self.tables)} factors>"
 
     def __reduce__(self) -> tuple:
-        """Its expressions hold functions, which cannot be pickled."""
+        """Pickles the saved state, since the tariff's expressions hold functions."""
         return self.from_state, (self.state(),)
 
     def state(self) -> dict[str, Any]:
-        """All that a saved tariff holds, as plain values and arrays."""
+        """Internal: all that a saved tariff holds, as plain values and arrays."""
         self._warn_of_lost_edits()
         return {
             "base_rate": self.base_rate,
@@ -556,7 +560,7 @@ class Tariff(Stored):
 
     @classmethod
     def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        """The tariff that `state` was taken from."""
+        """Internal: the tariff that `state` was taken from."""
 
         def learned(states: list) -> list[Learned]:
             return [Learned(*one) for one in states]

@@ -39,12 +39,33 @@ class _Column(NamedTuple):
 
 @in_float64
 def interactions(fit: RegressionResult, data: Any = None) -> pd.DataFrame:
-    """Pairs of columns, best first, by a score test for the variance of `(1 | first:second)`.
+    """Rank the pairs of columns whose interaction a fit lacks, without refitting.
 
-    `statistic` is on the scale of a standard normal, and `pvalue` is for one pair alone. `term` is
-    what to add to the formula: a number is cut into six bands of equal weight. By default the pairs
-    are those of the formula's columns. With `data`, the fitted table or other rows with their
-    response, they are those of all its columns.
+    Each pair gets a score test for the variance of the term `(1 | first:second)`. A number is cut
+    into six bands of about equal information.
+
+    Parameters
+    ----------
+    fit : GLMResult or MixedResult
+        The model to screen.
+    data : table, optional
+        The fitted table, or other rows with their response. All its columns are then screened. By
+        default only the formula's are.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each pair, best first: the columns `first` and `second`, a `statistic` on the
+        scale of a standard normal, its `pvalue` for that pair alone, the number of `cells`, and the
+        `term` to add to the formula.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> jc.interactions(fit)[["term", "cells", "pvalue"]].round(2)
+                   term  cells  pvalue
+    0  (1 | usage:area)      9    0.85
     """
     if not isinstance(fit, RegressionResult):
         raise refusal("interactions", "other_result", kind=type(fit).__name__)

@@ -26,10 +26,34 @@ _DECILES = 10
 
 
 class Validation:
-    """How predictions compare with what happened.
+    """How predictions compare with what happened, from `validate` or `cross_validate`.
 
-    `actual` and `expected` are totals, in which each row counts with its weight, and `balance` is
-    their ratio. `predictions` has each judged row's.
+    Attributes
+    ----------
+    actual, expected : float
+        The totals of the response and of the predictions, in which each row counts with its weight.
+    balance, balance_error : float
+        `actual / expected`, and its standard error, which takes the rows as independent.
+    weight : float
+        The rows' total exposure or weight.
+    predictions : pandas.Series
+        The prediction of each row that was judged.
+    nobs : int
+        The number of those rows.
+    method : str
+        In words, how the rows were held out.
+    notes : list of str
+        Remarks on the rows and the predictions.
+    outcomes : object
+        Internal: the rows' responses, weights and family.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + age", book[:4000], "poisson", exposure="exposure")
+    >>> check = jc.validate(fit, book[4000:])
+    >>> print(f"{check.balance:.2f} ± {check.balance_error:.2f}, Gini {check.gini:.2f}")
+    1.03 ± 0.09, Gini 0.09
     """
 
     def __init__(
@@ -46,7 +70,7 @@ class Validation:
 
     @cached_property
     def deviance(self) -> float:
-        """The mean unit deviance, with the rows' weights."""
+        """The mean unit deviance, with the rows' weights. On the same rows, lower is better."""
         return mean_deviance(self.outcomes, self._means)
 
     @cached_property
@@ -60,30 +84,58 @@ class Validation:
 
     @property
     def gini(self) -> float:
-        """1 − twice the area under the curve of claims against exposure, lowest rate first."""
+        """How well the predictions rank the risks, where 0 is no better than chance.
+
+        It is 1 − twice the area under the curve of claims against exposure, lowest predicted rate
+        first.
+        """
         volume, actual = self._ordered[:2]
         area = np.diff(volume) @ (actual[1:] + actual[:-1]) / 2
         return float(1 - 2 * area / (volume[-1] * actual[-1])) if actual[-1] else np.nan
 
     @property
     def lift(self) -> pd.DataFrame:
-        """By decile of exposure, lowest predicted rate first. A tie on an edge is shared out."""
+        """Actual against expected by decile of exposure, lowest predicted rate first.
+
+        The columns are those of `by`. A tie on an edge is shared out.
+        """
         volume = self._ordered[0]
         edges = np.linspace(0, volume[-1], _DECILES + 1)
         totals = [np.diff(np.interp(edges, volume, running)) for running in self._ordered]
         return _table(totals, pd.RangeIndex(1, _DECILES + 1, name="decile"))
 
     def by(self, column: Any, bands: int | None = None) -> pd.DataFrame:
-        """Actual against expected for each value of a column, or of an array.
+        """Set actual against expected claims in each level of a rating factor.
 
-        `bands` cuts numbers into that many ranges of about equal exposure. Fractions with more
-        than 100 values get 10 unless it says otherwise.
+        Parameters
+        ----------
+        column : str or array
+            A column of the table, which need not be in the model, or a value for each row.
+        bands : int or list, optional
+            Cuts numbers into that many ranges of about equal exposure, or at a list of rising
+            edges. By default each value is a level, but fractions with more than 100 values get 10
+            ranges.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each level's `weight`, its totals `actual` and `expected`, their ratio `balance` with
+            its `std err`, and the rates `observed` and `predicted` for one unit of weight.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book[:4000], "poisson", exposure="exposure")
+        >>> check = jc.validate(fit, book[4000:])
+        >>> check.by("area")["balance"].round(2).to_dict()
+        {'rural': 0.81, 'suburban': 1.02, 'urban': 1.18}
         """
         codes, labels = table_levels(self.outcomes.values(column, "level"), self._parts[0], bands)
         return _table([np.bincount(codes, part, len(labels)) for part in self._parts], labels)
 
     @property
     def facts(self) -> dict[str, object]:
+        """The totals and the scores that head the summary, by their captions."""
         family = self.outcomes.family
         own = [f"{name} {value:.3g}" for name, value in family.fixed if name != family.dispersion]
         offset = self.outcomes.offset
@@ -99,6 +151,21 @@ class Validation:
         }
 
     def summary(self) -> Summary:
+        """The balance, the Gini, the deviance, the lift by decile, and the notes.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor()
+        >>> fit = jc.glm("claims ~ usage + age", book[:4000], "poisson", exposure="exposure")
+        >>> check = jc.validate(fit, book[4000:])
+        >>> check.summary().splitlines()[0]
+        'Validation'
+        """
         lift = self.lift[["weight", "observed", "predicted", "balance"]]
         lift["balance"] = lift["balance"].map("{:.3f}".format)
         return make_summary("Validation", self.facts, {"Lift": lift}, self.notes)

@@ -67,9 +67,56 @@ def cglm(
     collective: str = "weighted",
     points: int | None = None,
 ) -> "CGLMResult":
-    """Fit the formula in each level of `cluster`, and let the coefficients borrow strength.
+    """Fit a GLM in each cluster, and move each one's coefficients towards the collective's.
 
-    The arguments before `cluster` are `glm`'s, and those after it `models.fit_cglm`'s.
+    No distribution is assumed for the coefficients. The method and the equation numbers are
+    Christiansen and Schinzinger's (2016). It needs large clusters: for thin ones, use `hglm`.
+
+    Parameters
+    ----------
+    formula : str
+        One cluster's regression, such as "claims ~ age", without random terms.
+    data : table
+        The rows of all clusters.
+    family : str or Family
+        The response's distribution. Its expected response must be its `mean`, and it may read no
+        column. Its dispersion and other parameters are common to all clusters.
+    link : str or Link, optional
+        By default the family's.
+    exposure : str or array, optional
+        Each row's size, such as policy years, to which its expected response is proportional.
+    offset : str or array, optional
+        A known term that is added to the linear predictor.
+    weights : str or array, optional
+        Prior weights, such as the number of claims behind an average amount. By default 1.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a row with a missing value is an error, or is left out with a note.
+    cluster : str
+        The column that names each row's cluster.
+    psd : bool or "shrink", default True
+        True sets the negative eigenvalues of the covariance between clusters to zero, and False
+        keeps them. "shrink" first shrinks the estimates' correlations, which is better with few
+        clusters.
+    absent : {"collective", "zero"}, default "collective"
+        A cluster without a maximum likelihood estimate, as one without claims, gets the
+        collective's coefficients, or counts as an estimate of zero (3.1).
+    collective : {"weighted", "plain"}, default "weighted"
+        Whether the collective weights each cluster by its precision (5.9), or all alike.
+    points : int, optional
+        Approximate each cluster's covariance (5.8) from this many of the clusters' estimates. 256
+        saves much time among thousands of clusters. By default all are used.
+
+    Returns
+    -------
+    CGLMResult
+        With each cluster's credibility coefficients `params`, `predict` and `premiums`.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor(regions=6)
+    >>> fit = jc.cglm("claims ~ age", book, "poisson", exposure="exposure", cluster="region")
+    >>> fit.params["Intercept"].round(2).tolist()
+    [-1.34, -1.03, -1.39, -2.02, -0.8, -0.93]
     """
     try:
         options = Options(psd, absent, collective, points).checked()
@@ -211,7 +258,33 @@ def _absent_notes(labels: pd.Index, exists: np.ndarray, counted: np.ndarray) -> 
 
 
 class CGLMResult(CombinedResult):
-    """A GLM in each cluster, with credibility for its coefficients."""
+    """A fit from `cglm`: a GLM in each cluster, with credibility for its coefficients.
+
+    The coefficients and their matrices are the members of `CombinedResult`, on the scale of the
+    link.
+
+    Attributes
+    ----------
+    formula : str
+        One cluster's regression.
+    family : Family
+        The response's distribution, with its link.
+    scale : float
+        Pearson's dispersion, common to all clusters. It is 1 in a family without one.
+    extra, extra_bse : dict
+        The family's other parameters, such as a shape, and their standard errors.
+    nobs : int
+        The rows that have any weight.
+    options : dict
+        The call's `psd`, `absent`, `collective` and `points`, which cross-validation uses again.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor(regions=6)
+    >>> fit = jc.cglm("claims ~ age", book, "poisson", exposure="exposure", cluster="region")
+    >>> fit.collective.round(3).to_dict()
+    {'Intercept': -1.252, 'age': -0.013}
+    """
 
     kind = "cglm"
     _title = "Credibility GLM"
@@ -240,8 +313,28 @@ class CGLMResult(CombinedResult):
     ) -> pd.Series:
         """The expected response of each row, exposure and offset included.
 
-        "mean" and "mode" both use the cluster's credibility estimate, "none" the collective's
-        coefficients, and "individual" the cluster's own. A new cluster gets the collective's.
+        Parameters
+        ----------
+        data : table, optional
+            New rows, with the cluster and the formula's columns. By default, the fitted rows.
+        random : {"mean", "mode", "none", "individual"}, default "mean"
+            "mean" and "mode" both use the cluster's credibility estimate, "none" the collective's
+            coefficients, and "individual" the cluster's estimate from its rows alone. A new cluster
+            gets the collective's.
+        exposure, offset : str or array, optional
+            Each row's, in place of the columns that the fit read.
+
+        Returns
+        -------
+        pandas.Series
+            In the response's units, with the rows' index.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor(regions=6)
+        >>> fit = jc.cglm("claims ~ age", book, "poisson", exposure="exposure", cluster="region")
+        >>> fit.predict({"region": ["R1"], "age": [40], "exposure": [1]}).round(3).tolist()
+        [0.159]
         """
         choose("value of random", random, ("mean", "mode", "none", "individual"))
         means = partial(self._unit_means, random=random)
@@ -249,16 +342,40 @@ class CGLMResult(CombinedResult):
 
     @property
     def model_data(self) -> ModelData:
-        """The rows that it was fitted to."""
+        """Internal: the rows of the fit, as the formula read them."""
         return self._data
 
     @property
     def fittedvalues(self) -> pd.Series:
+        """The expected response of each fitted row, as from `predict()`."""
         return self.predict()
 
     @in_float64
     def premiums(self, group: str | None = None, alpha: float | None = None) -> pd.DataFrame:
-        """A row for each cluster. `z` is the mean eigenvalue of its credibility matrix."""
+        """Each cluster's mean premium over its fitted rows, for one unit of weight or exposure.
+
+        Parameters
+        ----------
+        group : str, optional
+            The column of the clusters. There is only one, so it can be left out.
+        alpha : None
+            Any value is refused, since these premiums have no intervals. `conf_int` has the
+            coefficients'.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each cluster's `weight` and `observed` rate, its `prior` by the collective's
+            coefficients, and its `premium` by `params`. `z` is the mean eigenvalue of its
+            credibility matrix.
+
+        Examples
+        --------
+        >>> book = jc.datasets.motor(regions=6)
+        >>> fit = jc.cglm("claims ~ age", book, "poisson", exposure="exposure", cluster="region")
+        >>> fit.premiums().loc["R1"].round(3).to_dict()
+        {'weight': 672.508, 'observed': 0.153, 'prior': 0.166, 'premium': 0.154, 'z': 0.475}
+        """
         if alpha is not None:
             raise refusal("intervals", "cglm")
         choose("group", group, (None, self._data.groups[0]))

@@ -35,14 +35,38 @@ _ROUNDING = 1e-4
 def combine(
     estimates: Any, covariances: Any, *, psd: bool | str = True, collective: str = "weighted"
 ) -> CombinedResult:
-    """Move each cluster's estimates towards the collective's, by (5.11).
+    """Apply credibility to estimates that were made elsewhere, given their covariances.
 
-    Args:
-        estimates: a table or array with a row for each cluster, or a dict of rows by cluster.
-            A cluster whose estimates are all missing gets the collective's.
-        covariances: of each cluster's estimates: a sequence or dict of matrices, a table of
-            them stacked by cluster, or one for all. With one coefficient, the variances.
-            Whatever has labels is matched by them.
+    Each cluster's estimates move towards the collective's, by (5.11) of Christiansen and
+    Schinzinger (2016).
+
+    Parameters
+    ----------
+    estimates : table, array or dict
+        A row for each cluster and a column for each coefficient, or a dict of rows by cluster. A
+        cluster whose estimates are all missing gets the collective's.
+    covariances : sequence, dict, table or array
+        The sampling covariance of each cluster's estimates: a sequence or dict of matrices, a table
+        of them stacked by cluster, or one for all. With one coefficient, the variances. Whatever
+        has labels is matched by them.
+    psd : bool or "shrink", default True
+        True sets the negative eigenvalues of the covariance between clusters to zero, and False
+        keeps them. "shrink" first shrinks the estimates' correlations, which is better with few
+        clusters.
+    collective : {"weighted", "plain"}, default "weighted"
+        Whether the collective weights each cluster by its precision (5.9), or all alike.
+
+    Returns
+    -------
+    CombinedResult
+        With the credibility estimates in `params`.
+
+    Examples
+    --------
+    >>> trends = pd.DataFrame({"trend": [0.02, 0.08, 0.05]}, ["north", "south", "west"])
+    >>> fit = jc.combine(trends, [0.0001, 0.0009, 0.0002])
+    >>> fit.params["trend"].round(4).to_dict()
+    {'north': 0.0238, 'south': 0.0559, 'west': 0.0479}
     """
     choose("collective", collective, COLLECTIVES)
     psd = checked_psd(psd)

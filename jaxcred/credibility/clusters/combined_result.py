@@ -95,9 +95,35 @@ def between_notes(raw: np.ndarray, psd: bool | str) -> list[str]:
 
 
 class CombinedResult(Stored):
-    """Credibility estimates of a vector of coefficients, with a row for each cluster.
+    """Credibility estimates of a vector of coefficients in each cluster, as from `combine`.
 
     `credibility`, `within` and `mse` hold a matrix for each cluster: `fit.mse.loc[label]`.
+
+    Attributes
+    ----------
+    params : pandas.DataFrame
+        The credibility estimates, with a row for each cluster: A·individual + (I − A)·collective.
+    individual : pandas.DataFrame
+        Each cluster's estimates from its data alone.
+    exists : pandas.Series
+        Whether the cluster has such estimates.
+    collective : pandas.Series
+        The coefficients towards which every cluster is drawn.
+    between : pandas.DataFrame
+        The covariance T of the clusters' true coefficients, as it was used.
+    raw_between : pandas.DataFrame
+        The estimate of T before `psd` clipped or shrank it.
+    converged : bool
+        Always true, since a fit that fails raises an error.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+
+    Examples
+    --------
+    >>> trends = pd.DataFrame({"trend": [0.02, 0.08, 0.05]}, ["north", "south", "west"])
+    >>> fit = jc.combine(trends, [0.0001, 0.0009, 0.0002])
+    >>> fit.credibility["trend"].round(2).tolist()
+    [0.83, 0.36, 0.71]
     """
 
     kind = "combine"
@@ -116,19 +142,22 @@ class CombinedResult(Stored):
 
     @cached_property
     def credibility(self) -> pd.DataFrame:
-        """Each cluster's credibility matrix A."""
+        """Each cluster's credibility matrix A = T·(T + S)⁻¹, stacked by cluster."""
         return self._stacked(self._estimates.credibility)
 
     @cached_property
     def within(self) -> pd.DataFrame:
-        """The covariance S of each cluster's own estimate."""
+        """The sampling covariance S of each cluster's `individual` estimates, stacked."""
         known = ~np.isnan(self._estimates.individual)
         pairs = known[:, :, None] & known[:, None, :]
         return self._stacked(np.where(pairs, self._estimates.within, np.nan))
 
     @cached_property
     def mse(self) -> pd.DataFrame:
-        """Each cluster's mean squared error matrix, which takes T and S as known."""
+        """The mean squared error matrix of each cluster's `params`, stacked by cluster.
+
+        It takes the covariances T and S as known, and so is too small with few clusters.
+        """
         return self._stacked(self._estimates.mse)
 
     @property
@@ -137,12 +166,44 @@ class CombinedResult(Stored):
         return self._by_cluster(_roots(self._estimates.mse))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals by cluster and coefficient, with the ends in columns 0 and 1."""
+        """Normal intervals for each cluster's true coefficients, from `mse`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that an interval misses, so 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cluster and coefficient, with the ends in columns 0 and 1.
+
+        Examples
+        --------
+        >>> trends = pd.DataFrame({"trend": [0.02, 0.08, 0.05]}, ["north", "south", "west"])
+        >>> fit = jc.combine(trends, [0.0001, 0.0009, 0.0002])
+        >>> fit.conf_int().loc["south", "trend"].round(3).tolist()
+        [0.015, 0.097]
+        """
         beta = self._estimates.beta.ravel()
         margin = normal_quantile(alpha) * _roots(self._estimates.mse).ravel()
         return pd.DataFrame({0: beta - margin, 1: beta + margin}, self._pairs())
 
     def summary(self) -> Summary:
+        """The collective, the clusters' estimates and their mean credibility, with the notes.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> trends = pd.DataFrame({"trend": [0.02, 0.08, 0.05]}, ["north", "south", "west"])
+        >>> fit = jc.combine(trends, [0.0001, 0.0009, 0.0002])
+        >>> fit.summary().splitlines()[0]
+        'Credibility for estimates'
+        """
         facts = self._facts() | {
             "Clusters": f"{len(self.exists):,}",
             "With an estimate": f"{self.exists.sum():,}",

@@ -51,6 +51,30 @@ class Structure(NamedTuple):
 
 
 class _HierarchyResult(Stored):
+    """What the results of `buhlmann_straub` and `jewell` share.
+
+    Attributes
+    ----------
+    collective : float
+        The portfolio's premium μ for one unit of weight. With a complement, the complement's mean.
+    within : float
+        The variance v of a ratio about its group's true mean, at a weight of 1.
+    method : str
+        How the variance between groups was estimated.
+    nobs : int
+        The rows that have any weight.
+    converged : bool
+        Whether the estimates settled. If not, do not use them.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+    complement : float, str, Tariff, fit or None
+        What was given in the collective's place.
+    columns : dict or None
+        The names of the "ratio" and the "weights", by which `update` reads new rows.
+    source, rated_by : object
+        Internal: the call's arguments, and the complement in this fit's unit.
+    """
+
     _title: str
 
     def __init__(self, structure: Structure, source: dict[str, Any] | None = None) -> None:
@@ -66,10 +90,31 @@ class _HierarchyResult(Stored):
         self._has_complements = not isinstance(self.complement, float | None)  # one for each row
 
     def premiums(self, group: str | None = None, alpha: float | None = None) -> pd.DataFrame:
-        """One row for each group of the named level, by default the innermost.
+        """Each group's credibility premium for one unit of weight: z·observed + (1 − z)·prior.
 
-        `premium = z·observed + (1 − z)·prior`, and `mse` is its mean squared error about the
-        group's true mean. `alpha` adds `lower` and `upper`, which miss that mean with that chance.
+        Parameters
+        ----------
+        group : str, optional
+            The level of the hierarchy, by default the innermost.
+        alpha : float, optional
+            Adds `lower` and `upper`, which miss the group's true mean with this chance, such as
+            0.05. They allow for the error in the variances.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each group's total `weight`, mean ratio `observed`, `prior` (the collective, its
+            complement or its parent's premium), `premium` and credibility `z`. `mse` is the
+            premium's mean squared error about the group's true mean, with the variances taken as
+            known.
+
+        Examples
+        --------
+        >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
+        >>> fleets["cost"] = [50, 56, 53, 40, 52, 43, 70, 61, 67]  # for each car
+        >>> fit = jc.buhlmann_straub(fleets, ratio="cost", group="fleet", weights="cars")
+        >>> fit.premiums().loc["B"].round(2).to_dict()
+        {'weight': 6.0, 'observed': 45.0, 'prior': 54.6, 'premium': 46.37, 'z': 0.86, 'mse': 10.08}
         """
         if group is not None and group not in self._names:
             raise JaxcredError(
@@ -105,7 +150,28 @@ class _HierarchyResult(Stored):
         return mixture.interval(alpha, never_negative & (premium > 0))
 
     def predict(self, data: Any = None) -> pd.Series:
-        """Each row's premium for one unit of weight. A new group gets its parent's."""
+        """Each row's premium for one unit of weight.
+
+        Parameters
+        ----------
+        data : table, optional
+            Rows with the groups' columns, and any that the complement reads. By default the fitted
+            rows, which a file keeps only if the fit had a `period`.
+
+        Returns
+        -------
+        pandas.Series
+            The premiums, with the rows' index. A new group gets its parent's premium, the
+            collective's or its complement.
+
+        Examples
+        --------
+        >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
+        >>> fleets["cost"] = [50, 56, 53, 40, 52, 43, 70, 61, 67]  # for each car
+        >>> fit = jc.buhlmann_straub(fleets, ratio="cost", group="fleet", weights="cars")
+        >>> fit.predict({"fleet": ["B", "new"]}).round(2).tolist()
+        [46.37, 54.6]
+        """
         if data is None:
             return self._fitted_premiums()
         frame = as_frame(data)
@@ -144,11 +210,33 @@ class _HierarchyResult(Stored):
         weights: Any = None,
         missing: str = "raise",
     ) -> Self:
-        """A fit that has also seen these rows, with the same collective and variances.
+        """Renew the premiums with further rows, at the same collective and variances.
 
-        The rows may be of old groups or new ones. Given the column of the `period`, one that
-        repeats a fitted period of its group gets a warning. `ratio` and `weights` replace the
-        fit's own columns.
+        Parameters
+        ----------
+        data : table
+            The further rows, of old groups or new ones.
+        period : str, optional
+            The column of the periods, by default the fit's. A row that repeats a fitted period of
+            its group gets a warning.
+        ratio, weights : str or array, optional
+            The new rows', in place of the columns that the fit read.
+        missing : {"raise", "drop"}, default "raise"
+            Whether a row with a missing value is an error, or is left out with a note.
+
+        Returns
+        -------
+        BuhlmannStraubResult or JewellResult
+            A new fit that has seen both sets of rows. This one stays as it is.
+
+        Examples
+        --------
+        >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
+        >>> fleets["cost"] = [50, 56, 53, 40, 52, 43, 70, 61, 67]  # for each car
+        >>> fit = jc.buhlmann_straub(fleets, ratio="cost", group="fleet", weights="cars")
+        >>> renewed = fit.update({"fleet": ["B"], "cars": [2], "cost": [80]})
+        >>> renewed.premiums()["premium"].round(2).tolist()
+        [53.06, 53.84, 64.38]
         """
         frame, earlier, names = as_frame(data), self._structure, self._names
         call = {"data": frame, **self._own_columns(frame, ratio=ratio, weights=weights)}
@@ -221,7 +309,34 @@ class _HierarchyResult(Stored):
     def explain(
         self, level: Any, group: str | None = None, *, period: str | None = None
     ) -> Explanation:
-        """An innermost group's prior, experience, z, modifier and premium, period by period."""
+        """Show how one group's premium came about, period by period.
+
+        Parameters
+        ----------
+        level : label or tuple
+            The group. In a hierarchy it is an innermost one, with its parents where its label
+            recurs.
+        group : str, optional
+            The column of the groups. Only the innermost, which is the default, can be explained.
+        period : str, optional
+            The column of the periods, by default the fit's. Without one, each of a few rows is a
+            period.
+
+        Returns
+        -------
+        Explanation
+            A table that prints with a few sentences. It has each period's `exposure` and `claims`,
+            and as they stood after it the `weight`, `observed`, `prior`, `z`, `premium` and
+            experience modification `modifier`.
+
+        Examples
+        --------
+        >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
+        >>> fleets["cost"] = [50, 56, 53, 40, 52, 43, 70, 61, 67]  # for each car
+        >>> fit = jc.buhlmann_straub(fleets, ratio="cost", group="fleet", weights="cars")
+        >>> fit.explain("B", period="year")["modifier"].round(2).to_dict()
+        {1: 0.82, 2: 0.87, 3: 0.85}
+        """
         table, period = self.premiums(group), period or self._structure.period
         if table.index.nlevels < len(self._names):
             raise refusal("explain", "outer_level", inner=quoted(self._names[-1]))
@@ -247,6 +362,21 @@ class _HierarchyResult(Stored):
         return explanation(self._names[-1], table.index[[place]].tolist()[0], history)
 
     def summary(self) -> Summary:
+        """The structure parameters, the first groups' premiums and the notes.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
+        >>> fleets["cost"] = [50, 56, 53, 40, 52, 43, 70, 61, 67]  # for each car
+        >>> fit = jc.buhlmann_straub(fleets, ratio="cost", group="fleet", weights="cars")
+        >>> fit.summary().splitlines()[0]
+        'Bühlmann-Straub credibility'
+        """
         structure = self._structure
         between = zip(self._names, structure.between, strict=True)
         facts = {
@@ -282,18 +412,48 @@ def _source(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 class BuhlmannStraubResult(_HierarchyResult):
-    """A Bühlmann-Straub fit. `collective`, `between` and `within` are μ, a and v."""
+    """A fit from `buhlmann_straub`. `collective`, `between` and `within` are μ, a and v.
+
+    Examples
+    --------
+    >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
+    >>> fleets["cost"] = [50, 56, 53, 40, 52, 43, 70, 61, 67]  # for each car
+    >>> fit = jc.buhlmann_straub(fleets, ratio="cost", group="fleet", weights="cars")
+    >>> round(fit.within / fit.between, 2)  # the weight that earns a credibility of 50%
+    1.0
+    """
 
     kind = "buhlmann_straub"
     _title = "Bühlmann-Straub credibility"
 
     @property
     def between(self) -> float:
+        """The variance a between the groups' true means. A negative estimate is set to 0."""
         return self._structure.between[0]
 
     @in_float64
     def risks(self, group: str | None = None) -> "GroupRisks":
-        """The groups as `bayes` risks, ready for pricing."""
+        """Hand the groups over as `jaxcred.bayes` risks, ready for pricing.
+
+        Parameters
+        ----------
+        group : str, optional
+            The column of the groups. There is only one, so it can be left out.
+
+        Returns
+        -------
+        GroupRisks
+            A normal-normal risk with the fit's structure parameters, and each group's experience. A
+            complement that differs by row is refused.
+
+        Examples
+        --------
+        >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
+        >>> fleets["cost"] = [50, 56, 53, 40, 52, 43, 70, 61, 67]  # for each car
+        >>> fit = jc.buhlmann_straub(fleets, ratio="cost", group="fleet", weights="cars")
+        >>> fit.risks().weight.tolist()
+        [27.0, 6.0, 6.0]
+        """
         from jaxcred.bayes import NormalNormal  # slow to import
         from jaxcred.results.risks import GroupRisks
 
@@ -304,7 +464,18 @@ class BuhlmannStraubResult(_HierarchyResult):
 
 
 class JewellResult(_HierarchyResult):
-    """A fitted hierarchy."""
+    """A fit from `jewell`, with premiums and a variance for each level of the hierarchy.
+
+    Examples
+    --------
+    >>> fleets = {"region": [*"NNNNSSSS"], "fleet": [*"AABBCCDD"]}
+    >>> fleets["cost"] = [40, 44, 50, 56, 70, 66, 81, 75]
+    >>> fit = jc.jewell(fleets, ratio="cost", levels=["region", "fleet"])
+    >>> fit.between.round(1).to_dict()
+    {'region': 297.5, 'fleet': 48.8}
+    >>> fit.premiums("region")["premium"].round(1).to_dict()
+    {'N': 48.6, 'S': 71.9}
+    """
 
     kind = "jewell"
     _title = "Jewell's hierarchical credibility"

@@ -39,11 +39,48 @@ def buhlmann_straub(
 ) -> BuhlmannStraubResult:
     """Fit Bühlmann and Straub's model, or without `weights` Bühlmann's.
 
-    The table has a row for each group and period. `ratio` is the claims for one unit of weight:
-    a column, an array, or arithmetic such as "loss / payroll". `method` is "unbiased" or
-    "iterative" (Bichsel-Straub). With the column of the `period`, a saved fit keeps its rows for
-    `update` and `explain`. `complement` takes the collective's place: one rate, a column of rates,
-    a tariff or a fit.
+    Each group's premium blends its mean ratio with the collective's, and no distribution is
+    assumed. The defaults are those of R's `actuar::cm`.
+
+    Parameters
+    ----------
+    data : table
+        A row for each group and period.
+    ratio : str or array
+        The claims for one unit of weight: a column, an array, or arithmetic such as "loss /
+        payroll".
+    group : str
+        The column that names each row's risk, such as a fleet or an employer.
+    weights : str or array, optional
+        Each row's volume, such as payroll or a number of claims. By default 1. A row with weight 0
+        counts for nothing.
+    method : {"unbiased", "iterative"}, default "unbiased"
+        How the variance between groups is estimated: by moments, or by Bichsel and Straub's
+        equation.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a row with a missing value is an error, or is left out with a note.
+    period : str, optional
+        The column of the periods. With it, a saved fit keeps its rows for `update` and `explain`.
+    complement : float, str, array, Tariff or fit, optional
+        Rates for one unit of weight that take the collective's place: one for all, a column such as
+        manual rates, or a model's. The fit then has no intervals.
+
+    Returns
+    -------
+    BuhlmannStraubResult
+        With `premiums()`, and the structure parameters `collective`, `between` and `within`.
+
+    Examples
+    --------
+    >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
+    >>> fleets["cost"] = [50, 56, 53, 40, 52, 43, 70, 61, 67]  # for each car
+    >>> fit = jc.buhlmann_straub(fleets, ratio="cost", group="fleet", weights="cars")
+    >>> fit.premiums()[["observed", "z", "premium"]].round(2)
+           observed     z  premium
+    fleet
+    A          53.0  0.96    53.06
+    B          45.0  0.86    46.37
+    C          66.0  0.86    64.38
     """
     choose("method", method, STRAUB_METHODS)
     options = STRAUB_METHODS[method], missing, period, complement
@@ -61,9 +98,41 @@ def jewell(
     missing: str = "raise",
     period: str | None = None,
 ) -> JewellResult:
-    """Fit Jewell's hierarchy. `levels` names its columns, outermost first.
+    """Fit Jewell's hierarchy, in which each group is drawn towards the larger group that holds it.
 
-    `method` is "buhlmann_gisler", "ohlsson" or "iterative". The rest is as in `buhlmann_straub`.
+    Parameters
+    ----------
+    data : table
+        A row for each group and period.
+    ratio : str or array
+        The claims for one unit of weight: a column, an array, or arithmetic such as "loss /
+        payroll".
+    levels : sequence of str
+        The columns of the hierarchy, outermost first. A label may recur under another parent.
+    weights : str or array, optional
+        Each row's volume, such as payroll or a number of claims. By default 1. A row with weight 0
+        counts for nothing.
+    method : {"buhlmann_gisler", "ohlsson", "iterative"}, default "buhlmann_gisler"
+        The variance between siblings is the average of each parent's estimate, cut off at 0; one
+        estimate pooled over the parents; or the root of Bichsel and Straub's equation. The first
+        counts a parent with one child as 0, so avoid it if there are many such.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a row with a missing value is an error, or is left out with a note.
+    period : str, optional
+        The column of the periods. With it, a saved fit keeps its rows for `update` and `explain`.
+
+    Returns
+    -------
+    JewellResult
+        With `premiums(level)` and a variance `between` for each level.
+
+    Examples
+    --------
+    >>> fleets = {"region": [*"NNNNSSSS"], "fleet": [*"AABBCCDD"]}
+    >>> fleets["cost"] = [40, 44, 50, 56, 70, 66, 81, 75]
+    >>> fit = jc.jewell(fleets, ratio="cost", levels=["region", "fleet"])
+    >>> fit.premiums()["premium"].round(1).tolist()
+    [42.8, 52.5, 68.5, 77.3]
     """
     method = str(method).lower().replace("-", "_").replace("ü", "u")
     choose("method", method, JEWELL_METHODS)

@@ -45,7 +45,35 @@ def hachemeister(
 ) -> "HachemeisterResult":
     """Fit Hachemeister's model: each group's regression, drawn towards the collective's.
 
-    The formula is one group's regression, such as "ratio ~ quarter".
+    Parameters
+    ----------
+    formula : str
+        One group's regression, such as "loss / cars ~ quarter". It takes no random term, offset or
+        penalty.
+    data : table
+        A row for each group and period.
+    group : str
+        The column that names each row's group.
+    weights : str or array, optional
+        Each row's volume, such as payroll or a number of claims. By default 1. A row with weight 0
+        counts for nothing.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a row with a missing value is an error, or is left out with a note.
+    period : str, optional
+        The column of the periods. With it, `update` warns of a period that it has seen before.
+
+    Returns
+    -------
+    HachemeisterResult
+        With each group's coefficients `params`, and `premiums(at=...)` for a coming period.
+
+    Examples
+    --------
+    >>> states = {"state": np.repeat([*"ABCD"], 4), "year": [1, 2, 3, 4] * 4}
+    >>> states["cost"] = [50, 54, 55, 61, 40, 39, 44, 43, 70, 69, 75, 74, 45, 55, 61, 72]
+    >>> fit = jc.hachemeister("cost ~ year", states, group="state")
+    >>> fit.premiums(at={"year": 5})["premium"].round(1).to_dict()
+    {'A': 63.6, 'B': 45.4, 'C': 76.8, 'D': 79.3}
     """
     parsed, frame = parse_formula(formula), as_frame(data)
     if parsed.random or parsed.offsets:
@@ -123,10 +151,43 @@ def _checked(fit: HachemeisterFit, labels: pd.Index, group: str) -> list[str]:
 
 
 class HachemeisterResult(Stored):
-    """A Hachemeister fit.
+    """A fit from `hachemeister`. A group's coefficients are β + Z·(its regression − β).
 
-    `params`, `bse` and `individual` have a row for each group: its credibility coefficients,
-    their root mean squared errors, and its own regression. `credibility` holds the matrices Z.
+    Attributes
+    ----------
+    params, bse : pandas.DataFrame
+        A row for each group: its credibility coefficients, and their root mean squared errors.
+    individual : pandas.DataFrame
+        Each group's regression on its rows alone, or NaN.
+    exists : pandas.Series
+        Whether the group has enough periods for that regression. If not, it gets a premium but
+        takes no part in the variances.
+    collective : pandas.Series
+        The collective's coefficients β.
+    between : pandas.DataFrame
+        The covariance A of the groups' true coefficients, which is often singular.
+    within : float
+        The variance v of a ratio about its group's line, at a weight of 1.
+    credibility : numpy.ndarray
+        The matrices Z, of shape (groups, coefficients, coefficients), in the order of `params`.
+    formula : str
+        One group's regression.
+    nobs : int
+        The rows that have any weight.
+    converged : bool
+        Whether the estimates settled. If not, do not use them.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+
+    Examples
+    --------
+    >>> states = {"state": np.repeat([*"ABCD"], 4), "year": [1, 2, 3, 4] * 4}
+    >>> states["cost"] = [50, 54, 55, 61, 40, 39, 44, 43, 70, 69, 75, 74, 45, 55, 61, 72]
+    >>> fit = jc.hachemeister("cost ~ year", states, group="state")
+    >>> fit.individual["year"].round(2).tolist()
+    [3.4, 1.4, 1.8, 8.7]
+    >>> fit.params["year"].round(2).tolist()
+    [3.42, 1.51, 1.94, 8.42]
     """
 
     kind = "hachemeister"
@@ -151,11 +212,30 @@ class HachemeisterResult(Stored):
 
     @property
     def model_data(self) -> ModelData:
-        """The rows that it was fitted to."""
+        """Internal: the rows of the fit, as the formula read them."""
         return self._data
 
     def predict(self, data: Any = None) -> pd.Series:
-        """Each row's premium for one unit of weight. A new group gets the collective's."""
+        """Each row's premium for one unit of weight, on its group's credibility line.
+
+        Parameters
+        ----------
+        data : table, optional
+            Rows with the group and the formula's columns. By default, the fitted rows.
+
+        Returns
+        -------
+        pandas.Series
+            The premiums, with the rows' index. A new group gets the collective's.
+
+        Examples
+        --------
+        >>> states = {"state": np.repeat([*"ABCD"], 4), "year": [1, 2, 3, 4] * 4}
+        >>> states["cost"] = [50, 54, 55, 61, 40, 39, 44, 43, 70, 69, 75, 74, 45, 55, 61, 72]
+        >>> fit = jc.hachemeister("cost ~ year", states, group="state")
+        >>> fit.predict({"state": ["A", "new"], "year": [5, 5]}).round(1).tolist()
+        [63.6, 66.2]
+        """
         if data is None:
             sample, known = self._data.own_sample()
             values = np.full(len(known), np.nan)
@@ -169,11 +249,33 @@ class HachemeisterResult(Stored):
     def premiums(
         self, group: str | None = None, alpha: float | None = None, *, at: dict | None = None
     ) -> pd.DataFrame:
-        """One row for each group, at its own average covariates or `at`, such as {"quarter": 13}.
+        """Each group's credibility premium for one unit of weight, at one value of the covariates.
 
-        `z` is how far the premium moves when all the group's ratios rise by 1, with the
-        collective and the variances held. `alpha` adds `lower` and `upper`, which miss the group's
-        true mean with that chance.
+        Parameters
+        ----------
+        group : str, optional
+            The column of the groups. There is only one, so it can be left out.
+        alpha : float, optional
+            Adds `lower` and `upper`, which miss the group's true mean with this chance, such as
+            0.05. They allow for the error in the variances.
+        at : dict, optional
+            The covariates by column, such as `{"quarter": 13}`. By default, each group's averages.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each group's total `weight` and mean ratio `observed`, the collective's `prior`, the
+            `premium` and its mean squared error `mse`. `z` is how far the premium moves when all
+            the group's ratios rise by 1, with the collective and the variances held. Away from the
+            group's averages it can leave [0, 1].
+
+        Examples
+        --------
+        >>> states = {"state": np.repeat([*"ABCD"], 4), "year": [1, 2, 3, 4] * 4}
+        >>> states["cost"] = [50, 54, 55, 61, 40, 39, 44, 43, 70, 69, 75, 74, 45, 55, 61, 72]
+        >>> fit = jc.hachemeister("cost ~ year", states, group="state")
+        >>> fit.premiums(at={"year": 5}).loc["B"].round(1).to_dict()
+        {'weight': 4.0, 'observed': 41.5, 'prior': 66.2, 'premium': 45.4, 'z': 1.0, 'mse': 4.6}
         """
         if group not in (None, self._group):
             raise JaxcredError(f"This fit's groups are {quoted(self._group)}, not {quoted(group)}.")
@@ -209,10 +311,33 @@ class HachemeisterResult(Stored):
     def update(
         self, data: Any, *, period: str | None = None, weights: Any = None, missing: str = "raise"
     ) -> Self:
-        """A fit that has also seen these rows, with the same collective and variances.
+        """Renew the groups' lines with further rows, at the same collective and variances.
 
-        The rows may be of old groups or new ones. Given the column of the `period`, one that
-        repeats a fitted period of its group gets a warning.
+        Parameters
+        ----------
+        data : table
+            The further rows, of old groups or new ones.
+        period : str, optional
+            The column of the periods, by default the fit's. A row that repeats a fitted period of
+            its group gets a warning.
+        weights : str or array, optional
+            The new rows', in place of the column that the fit read.
+        missing : {"raise", "drop"}, default "raise"
+            Whether a row with a missing value is an error, or is left out with a note.
+
+        Returns
+        -------
+        HachemeisterResult
+            A new fit that has seen both sets of rows. This one stays as it is.
+
+        Examples
+        --------
+        >>> states = {"state": np.repeat([*"ABCD"], 4), "year": [1, 2, 3, 4] * 4}
+        >>> states["cost"] = [50, 54, 55, 61, 40, 39, 44, 43, 70, 69, 75, 74, 45, 55, 61, 72]
+        >>> fit = jc.hachemeister("cost ~ year", states, group="state")
+        >>> renewed = fit.update({"state": ["B"], "year": [5], "cost": [55]})
+        >>> renewed.params["year"].round(2).tolist()
+        [3.42, 3.39, 1.94, 8.42]
         """
         frame, fit, named = as_frame(data), self._fit, self._data.roles.get("weights")
         if weights is None and named != "(weights)":
@@ -226,6 +351,21 @@ class HachemeisterResult(Stored):
         return type(self)(table, later, table.history.notes(self.notes, table.notes))
 
     def summary(self) -> Summary:
+        """The collective's coefficients, the variances, the first groups' lines and the notes.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> states = {"state": np.repeat([*"ABCD"], 4), "year": [1, 2, 3, 4] * 4}
+        >>> states["cost"] = [50, 54, 55, 61, 40, 39, 44, 43, 70, 69, 75, 74, 45, 55, 61, 72]
+        >>> fit = jc.hachemeister("cost ~ year", states, group="state")
+        >>> fit.summary().splitlines()[0]
+        "Hachemeister's regression credibility"
+        """
         facts = {
             "Formula": self.formula,
             "Groups": f"{len(self.params):,} of {plain(self._group)}",

@@ -74,10 +74,39 @@ def _premiums(model: Any, frame: pd.DataFrame, role: str) -> np.ndarray:
 
 
 class Review:
-    """A new tariff against the current one, on one book.
+    """A new tariff against the current one on one book, from `compare`: who pays how much more.
 
-    `change` is each row's new premium over its current one, less 1, before any cap. `premiums` are
-    the new ones after it, and `scale` is what they were multiplied by inside the cap.
+    Attributes
+    ----------
+    current, new : pandas.Series
+        Each row's premium under the two tariffs, before any cap.
+    change : pandas.Series
+        Each row's new premium over its current one, less 1, before any cap. It is NaN where both
+        are 0.
+    premiums : pandas.Series
+        The new premiums after the cap. Without one, they are `new`.
+    cap : (float, float) or None
+        The least and the greatest change allowed, as fractions.
+    scale : float
+        What the premiums inside the cap were multiplied by, to collect the new total.
+    totals : dict
+        The book's "current" and "new" premium, and if there are any, its "observed" claims and
+        "capped" premium.
+    data : pandas.DataFrame
+        The policies.
+    models : dict
+        What was given as "new" and as "current".
+    notes : list of str
+        Remarks on how the two premiums were put on one scale.
+
+    Examples
+    --------
+    >>> book = {"usage": ["taxi", "private", "private"], "today": [200, 100, 100]}
+    >>> review = jc.compare([260, 95, 105], "today", book)
+    >>> review.change.round(2).tolist()
+    [0.3, -0.05, 0.05]
+    >>> review.totals
+    {'current': 400.0, 'new': 460.0}
     """
 
     def __init__(
@@ -141,9 +170,10 @@ class Review:
 
     @cached_property
     def dislocation(self) -> pd.DataFrame:
-        """The policies, their `share` and their totals in each band of change.
+        """The `policies`, their `share` and their totals in each band of change.
 
-        With a cap, `capped policies` counts those that are in the band after it.
+        The bands' edges lie at 5%, 10% and 25% on each side, and the other columns are those of
+        `by`. With a cap, `capped policies` counts those that are in the band after it.
         """
         table = self._totals_by(self._bands(self._ratio), pd.Index(_BANDS, name="band"))
         table.insert(1, "share", table["policies"] / table["policies"].sum())
@@ -164,14 +194,40 @@ class Review:
         return _with_ratios(pd.DataFrame(totals.T, index, ["weight", *amounts]))
 
     def by(self, column: Any, bands: Any = None) -> pd.DataFrame:
-        """The totals and their change by level of a column, of two, or of an array.
+        """Total the two tariffs' premiums by the levels of a rating factor.
 
-        `bands` is as in `one_way`.
+        Parameters
+        ----------
+        column : str, array, or list of two str
+            The column whose levels make the rows, or two columns. They need not be in either
+            tariff.
+        bands : int, list or dict, optional
+            Cuts numbers into that many ranges of about equal exposure, or at a list of rising
+            edges. By default each value is a level, but fractions with more than 100 values get 10
+            ranges. A dict gives them by column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each level's `policies`, exposure `weight`, `current` and `new` premium, and their
+            `change` as a fraction. A cap adds `capped` and `capped change`. Claims add `observed`,
+            and that over each premium as `current balance` and `new balance`.
+
+        Examples
+        --------
+        >>> book = {"usage": ["taxi", "private", "private"], "today": [200, 100, 100]}
+        >>> review = jc.compare([260, 95, 105], "today", book)
+        >>> review.by("usage").round(2)
+                 policies  weight  current    new  change
+        usage
+        private         2     2.0    200.0  200.0     0.0
+        taxi            1     1.0    200.0  260.0     0.3
         """
         return self._totals_by(*grouped(self.data, column, self._volume, bands))
 
     @property
     def facts(self) -> dict[str, object]:
+        """The totals and the range of changes that head the summary, by their captions."""
         current, new, shares = self.totals["current"], self.totals["new"], self.dislocation["share"]
         facts: dict[str, object] = {
             "Policies": f"{len(self.data):,}",
@@ -195,6 +251,20 @@ class Review:
         return facts
 
     def summary(self) -> Summary:
+        """The totals, the dislocation, the double lift if claims were given, and the notes.
+
+        Returns
+        -------
+        Summary
+            Text for a terminal, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> book = {"usage": ["taxi", "private", "private"], "today": [200, 100, 100]}
+        >>> review = jc.compare([260, 95, 105], "today", book)
+        >>> review.summary().splitlines()[0]
+        'Rate review'
+        """
         tables = {"Dislocation": self.dislocation.filter(regex="policies|share|^current$|^new$")}
         if "observed" in self.totals:
             tables["Double lift"] = self.double_lift.filter(regex="change|observed|balance")

@@ -30,12 +30,45 @@ def one_way(
     premium: Any = None,
     bands: Any = None,
 ) -> pd.DataFrame:
-    """Totals by level, with their `frequency`, `severity`, `pure_premium` and `loss_ratio`.
+    """Tabulate exposure, claims and their ratios by the levels of a rating factor.
 
-    `by` is a column, or a list of two. Each total is a column, an array or arithmetic on columns,
-    and a ratio appears if its totals do. Without `exposure` each row counts as 1. `bands` cuts
-    numbers into that many ranges of about equal exposure, or at a list of edges. It may be a dict
-    by column.
+    Each total is given as a column, an array or arithmetic on columns.
+
+    Parameters
+    ----------
+    data : table
+        The policies, one in each row.
+    by : str, array, or list of two str
+        The column whose levels make the rows, or two columns. Missing values are a level, which
+        comes last.
+    exposure : str or array, optional
+        Each row's exposure, such as policy years. By default 1.
+    claims : str or array, optional
+        Each row's number of claims.
+    amount : str or array, optional
+        What those claims cost.
+    premium : str or array, optional
+        Each row's earned premium.
+    bands : int, list or dict, optional
+        Cuts numbers into that many ranges of about equal exposure, or at a list of rising edges. By
+        default each value is a level, but fractions with more than 100 values get 10 ranges. A dict
+        gives them by column.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Each level's count of `policies`, its totals, and the ratios that they allow: `frequency`
+        (claims / exposure), `severity` (amount / claims), `pure_premium` (amount / exposure) and
+        `loss_ratio` (amount / premium).
+
+    Examples
+    --------
+    >>> jc.one_way(jc.datasets.motor(), "usage", exposure="exposure", claims="claims").round(3)
+              policies  exposure  claims  frequency
+    usage
+    business       729   586.246   146.0      0.249
+    commute       2262  1836.904   343.0      0.187
+    private       2009  1627.650   246.0      0.151
     """
     frame = as_frame(data)
     sources = {"exposure": 1.0 if exposure is None else exposure}
