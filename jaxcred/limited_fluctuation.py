@@ -25,9 +25,36 @@ def probability(
     cv: ArrayLike | None = None,
     dispersion: ArrayLike = 1.0,
 ) -> Array:
-    """The chance of lying within `tolerance` of the mean: 2Φ(k√n) − 1 for n Poisson claims.
+    """The chance that experience lies within a tolerance of its true mean.
 
-    `claims` is the expected number. The other options are those of `standard`.
+    For n expected Poisson claims it is 2Φ(k√n) − 1, by the normal approximation. It is the inverse
+    of `standard`.
+
+    Parameters
+    ----------
+    claims : float or array
+        The expected number of claims, n.
+    tolerance : float or array
+        The distance k from the mean, as a share of it: 0.05 is 5%.
+    kind : {"frequency", "severity", "pure_premium"}, default "frequency"
+        What is estimated: the number of claims, their mean size, or their total.
+    cv : float or array, optional
+        The coefficient of variation of one claim's size. A severity and a pure premium need it, and
+        a frequency refuses it.
+    dispersion : float or array, default 1
+        The claim count's variance over its mean: 1 for a Poisson count, 1 − θ for a binomial one
+        with claim probability θ, and above 1 for a negative binomial one.
+
+    Returns
+    -------
+    array
+        The probability, in the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> from jaxcred import limited_fluctuation
+    >>> round(float(limited_fluctuation.probability(100, 0.05)), 4)
+    0.3829
     """
     claims = _checked("claims", claims, lambda n: n >= 0, "0 or more")
     spread = _relative_variance(kind, cv, dispersion)
@@ -46,14 +73,40 @@ def standard(
     dispersion: ArrayLike = 1.0,
     frequency: ArrayLike | None = None,
 ) -> Array:
-    """The expected claims that give full credibility: n₀ = (y / k)² for a Poisson frequency.
+    """The classical standard for full credibility: the expected claims that experience needs.
 
-    Args:
-        kind: "frequency", "severity" or "pure_premium".
-        cv: the coefficient of variation of one claim's size.
-        dispersion: the claim count's variance over its mean: 1 − θ for a binomial count.
-        frequency: the expected claims for one unit of exposure. With it, the standard is in
-            units of exposure.
+    With y the normal quantile at (1 + confidence) / 2, let n₀ = (y / k)². The standard is
+    n₀·dispersion for a frequency, n₀·cv² for a severity, and their sum for a pure premium.
+
+    Parameters
+    ----------
+    confidence : float or array
+        The chance with which the experience must lie within the tolerance: 0.9 is 90%.
+    tolerance : float or array
+        The distance k from the mean, as a share of it: 0.05 is 5%.
+    kind : {"frequency", "severity", "pure_premium"}, default "frequency"
+        What is estimated: the number of claims, their mean size, or their total.
+    cv : float or array, optional
+        The coefficient of variation of one claim's size. A severity and a pure premium need it, and
+        a frequency refuses it.
+    dispersion : float or array, default 1
+        The claim count's variance over its mean: 1 for a Poisson count, 1 − θ for a binomial one
+        with claim probability θ, and above 1 for a negative binomial one.
+    frequency : float or array, optional
+        The expected claims for one unit of exposure. With it, the standard is in units of exposure.
+
+    Returns
+    -------
+    array
+        The expected claims, or the exposure, in the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> from jaxcred import limited_fluctuation
+    >>> round(float(limited_fluctuation.standard(0.9, 0.05)))
+    1082
+    >>> round(float(limited_fluctuation.standard(0.9, 0.05, kind="pure_premium", cv=2)))
+    5411
     """
     quantile_squared = 2 * erfinv(_fraction("confidence", confidence)) ** 2
     claims = quantile_squared / _fraction("tolerance", tolerance) ** 2
@@ -62,7 +115,26 @@ def standard(
 
 
 def partial(claims: ArrayLike, standard: ArrayLike) -> Array:
-    """The credibility factor by the square-root rule, min(1, √(claims / standard))."""
+    """The partial credibility factor by the square-root rule, min(1, √(claims / standard)).
+
+    Parameters
+    ----------
+    claims : float or array
+        The size of the experience, in claims or in exposure.
+    standard : float or array
+        The size that gives full credibility, in the same units.
+
+    Returns
+    -------
+    array
+        The weight z of the experience. The complement gets 1 − z.
+
+    Examples
+    --------
+    >>> from jaxcred import limited_fluctuation
+    >>> round(float(limited_fluctuation.partial(300, standard=1082)), 3)
+    0.527
+    """
     claims = _checked("claims", claims, lambda n: n >= 0, "0 or more")
     return jnp.minimum(_root(claims / _positive("standard", standard)), 1)
 

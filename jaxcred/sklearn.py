@@ -33,13 +33,51 @@ _TARGET = "(y)"
 
 
 class CredibilityRegressor(RegressorMixin, BaseEstimator):
-    """`glm`, `glmm` or `hglm` for pipelines and searches.
+    """`glm`, `glmm` or `hglm` as a scikit-learn estimator, for pipelines and searches.
 
     `X` is a DataFrame, or an array whose columns are then called x0, x1 and so on.
-    `exposure`, `offset` and `weights` name its columns. `model` is by default "hglm" if a
-    formula has a random term, and otherwise "glm". `options` is a dict of further arguments, such
-    as `variance` or `formulas`. With `unseen="nearest"`, a level or value that the fit lacks is
-    priced as in `cross_validate`, and is no error. The fit itself is `result_`.
+
+    Parameters
+    ----------
+    formula : str
+        The model, such as "claims ~ age + (1 | region)". The response may be left out if `fit` gets
+        `y`.
+    family : str or Family, default "poisson"
+        The response's distribution.
+    exposure, offset, weights : str, optional
+        The columns of `X` that hold each row's exposure, its offset on the scale of the link, and
+        its prior weight.
+    link : str or Link, optional
+        By default, the family's.
+    model : {"glm", "glmm", "hglm"}, optional
+        The function that fits. By default it is "hglm" if a formula has a random term, and
+        otherwise "glm".
+    method : str, optional
+        The `method` of `glmm` or `hglm`, by default that function's. A GLM takes none.
+    options : dict, optional
+        Further arguments of the function that fits, such as `variance` or `formulas`.
+    unseen : {"raise", "nearest"}, default "raise"
+        With "nearest", a level or value that the fit lacks is priced as in `cross_validate`, and is
+        no error.
+
+    Attributes
+    ----------
+    result_ : GLMResult or MixedResult
+        The fit itself, with its coefficients, premiums and summary.
+    n_features_in_ : int
+        The number of columns that `X` had in `fit`.
+    feature_names_in_ : array of str
+        The names of those columns, if `X` had names.
+
+    Examples
+    --------
+    >>> from jaxcred.sklearn import CredibilityRegressor
+    >>> book = jc.datasets.motor()
+    >>> model = CredibilityRegressor("claims ~ usage + age", exposure="exposure").fit(book)
+    >>> model.predict(book.head(2)).round(3).tolist()
+    [0.231, 0.095]
+    >>> round(float(model.score(book)), 3)
+    0.013
     """
 
     def __init__(
@@ -61,7 +99,23 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         self.model, self.method, self.options, self.unseen = model, method, options, unseen
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """`y` takes the place of the formula's response, which may then be left out."""
+        """Fit the model, and keep the fit as `result_`.
+
+        Parameters
+        ----------
+        X : table or array
+            The rows, with every column that the formula, `exposure`, `offset` and `weights` name.
+        y : array, optional
+            Each row's response, by position. It takes the place of the formula's response, which
+            may then be left out.
+        sample_weight : array, optional
+            Each row's prior weight. It multiplies the column `weights`, if there is one.
+
+        Returns
+        -------
+        CredibilityRegressor
+            The estimator itself.
+        """
         for name in ("result_", "n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)  # so that a failure leaves no earlier fit behind
         choose("model", self.model, (None, *_ESTIMATORS))
@@ -99,7 +153,18 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's expected response, exposure and offset included."""
+        """Each row's expected response, exposure and offset included.
+
+        Parameters
+        ----------
+        X : table or array
+            The rows, with the formula's terms and the columns `exposure` and `offset`.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row, in the response's units.
+        """
         check_is_fitted(self, "result_")
         return self._predict(self._table(X))
 
@@ -108,6 +173,20 @@ class CredibilityRegressor(RegressorMixin, BaseEstimator):
 
         Where one rate fits every row exactly, as it does a single row, there is nothing to explain.
         The score is then −∞, as that of scikit-learn's own GLMs is, or 1 for exact predictions.
+
+        Parameters
+        ----------
+        X : table or array
+            The rows, with every column that the formula, `exposure`, `offset` and `weights` name.
+        y : array, optional
+            Each row's response, by position. By default it is read from `X`.
+        sample_weight : array, optional
+            Each row's prior weight. It multiplies the column `weights`, if there is one.
+
+        Returns
+        -------
+        float
+            At most 1. Higher is better, and below 0 the model does worse than one rate.
         """
         check_is_fitted(self, "result_")
         table, subject = self._table(X), subject_of(self.result_)

@@ -15,7 +15,26 @@ from jaxcred.likelihoods.family import Extra
 
 
 class NormalNormal(Risk):
-    """Normal claims of variance `within` (σ²), whose mean is N(`mean`, `between`) (μ, τ²)."""
+    """Normal claims whose true mean is normal too.
+
+    At weight n the credibility factor is nτ² / (nτ² + σ²), as in Bühlmann's model.
+
+    Parameters
+    ----------
+    mean : float or array
+        The prior's mean μ, which is the collective premium.
+    between : float or array
+        The variance τ² of the true means between risks.
+    within : float or array
+        The variance σ² of the claims about the true mean, for one unit of weight.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes
+    >>> posterior = bayes.NormalNormal(mean=1000, between=250, within=750).posterior(1200, 3)
+    >>> float(posterior.mean), float(posterior.z)
+    (1100.0, 0.5)
+    """
 
     family, form = NORMAL, Form("real", "constant")
 
@@ -40,7 +59,7 @@ class NormalNormal(Risk):
         return posteriors.Normal(z * observed + rest * self.mean, rest * self.between, z)
 
     def tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
-        """Young's (6.9)."""
+        """Internal: the tilted moments in closed form, by Young's (6.9)."""
         noise, between = self.within / weight, self.between
         mean = self.mean + between * (s + t)
         log_mass = (self.mean + mean) * (s + t) / 2 + noise * t**2 / 2
@@ -59,7 +78,24 @@ class KnownCost(NormalNormal):
 
 
 class PoissonGamma(Risk):
-    """Poisson counts whose mean is gamma, with `shape` (α) and `rate` (β)."""
+    """Poisson claim counts whose true frequency is gamma.
+
+    The prior's mean is α / β, and at an exposure of n the credibility factor is n / (n + β).
+
+    Parameters
+    ----------
+    shape : float or array
+        The gamma's shape α, which counts as so many earlier claims. It must be positive.
+    rate : float or array
+        The gamma's rate β, which counts as so much earlier exposure. It must be positive.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes
+    >>> risk = bayes.PoissonGamma(shape=3, rate=2)
+    >>> float(risk.posterior(observed=5 / 2, weight=2).mean)  # 5 claims in 2 years
+    2.0
+    """
 
     family, form = POISSON, Form("positive", "linear")
 
@@ -75,7 +111,7 @@ class PoissonGamma(Risk):
         return posteriors.Gamma(self.shape + weight * observed, rate, weight / rate)
 
     def tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
-        """Young's (7.5) and Lemma 7.4."""
+        """Internal: the tilted moments in closed form, by Young's (7.5) and Lemma 7.4."""
         lift, shift = jnp.exp(t / weight), s + weight * jnp.expm1(t / weight)
         shift = only_if(shift < self.rate, shift)
         mean = self.shape / (self.rate - shift)
@@ -86,7 +122,23 @@ class PoissonGamma(Risk):
 
 
 class BinomialBeta(Risk):
-    """A proportion of `weight` trials, whose probability is Beta(a, b)."""
+    """A proportion of `weight` trials, whose true probability is Beta(a, b).
+
+    The prior's mean is a / (a + b), and after n trials the credibility factor is n / (n + a + b).
+
+    Parameters
+    ----------
+    a, b : float or array
+        The beta's shapes, which count as so many earlier trials with a claim and without one. Both
+        must be positive.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes
+    >>> posterior = bayes.BinomialBeta(a=2, b=8).posterior(observed=4 / 10, weight=10)
+    >>> round(float(posterior.mean), 3), float(posterior.z)
+    (0.3, 0.5)
+    """
 
     family, form = BINOMIAL, Form("unit", "quadratic")
 
@@ -103,9 +155,26 @@ class BinomialBeta(Risk):
 
 
 class GammaInverseGamma(Risk):
-    """Gamma amounts of variance `dispersion`·θ², whose mean θ is inverse gamma.
+    """Gamma claim amounts whose true mean θ is inverse gamma.
 
-    The prior's mean is scale / (shape − 1), so the shape must exceed 1.
+    The prior's mean is scale / (α − 1), and after n claims the credibility factor is n / (n + φ(α −
+    1)). The tail is heavy: the Esscher premium exists only at t ≤ 0.
+
+    Parameters
+    ----------
+    shape : float or array
+        The inverse gamma's shape α. It must exceed 1, or the prior has no mean.
+    scale : float or array
+        The inverse gamma's scale, in the amounts' money.
+    dispersion : float or array, default 1
+        φ, where one amount has the variance φ·θ². At 1 the amounts are exponential.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes
+    >>> posterior = bayes.GammaInverseGamma(shape=5, scale=4000).posterior(1500, weight=4)
+    >>> float(posterior.mean), float(posterior.z)
+    (1250.0, 0.5)
     """
 
     family, form = GAMMA, Form("positive", "square")

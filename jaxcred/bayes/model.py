@@ -30,15 +30,42 @@ _NO_MEAN = (
 
 
 class Model(Risk):
-    """Claims from `family`, whose mean has the density exp(`log_prior(mean, *params)`).
+    """A risk with any family of claims and any prior, whose posterior is found by quadrature.
 
-    The prior need not be normalised, and is −∞ or NaN outside its support. It is a density of
-    the mean itself, whatever the family's link.
+    Each new `Model` compiles anew, so make it once. Its posterior's `z` is Bühlmann's factor, the
+    weight of `observed` in the best linear premium. An integral that diverges is refused. A
+    separate peak narrower than about 0.1% of its position can be missed.
 
-    Args:
-        params: the prior's parameters, which may differ from risk to risk.
-        extra: values of the family's own parameters. The default is each fixed or start value.
-        smooth: a promise that the posterior is smooth with one peak, for far fewer nodes.
+    Parameters
+    ----------
+    family : str or Family
+        The distribution of the mean claim over `weight` periods, given the true mean. It may have
+        neither `columns` nor `expectation`.
+    log_prior : callable
+        `log_prior(mean, *params)` is the log-density of the true mean itself, whatever the family's
+        link. It need not be normalised, and is −∞ or NaN outside its support. Write it with
+        `jax.numpy`, on the log scale: `log(pdf(x))` underflows, and hides a heavy tail.
+    params : sequence of float or array, default ()
+        The prior's parameters, which may differ from risk to risk.
+    extra : dict, optional
+        Values of the family's parameters, such as `{"dispersion": 250}`. By default each has its
+        fixed or start value, which is 1 for the normal and the gamma's dispersion.
+    smooth : bool, default False
+        A promise that the posterior is smooth with one peak, for 142 points in place of 482.
+
+    Attributes
+    ----------
+    form, panels : object
+        Internal: the kind of family, and the size of the quadrature.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes
+    >>> def lognormal(mean, centre, variance):
+    ...     return -((jnp.log(mean) - centre) ** 2) / (2 * variance) - jnp.log(mean)
+    >>> risk = bayes.Model("poisson", lognormal, params=(0.3, 0.25))
+    >>> round(float(risk.posterior(observed=2.5, weight=2).mean), 2)
+    1.92
     """
 
     static_names = ("family", "log_prior", "form", "panels")
@@ -95,7 +122,7 @@ class Model(Risk):
         return [*checks, (~impossible | (y == 0) | (size == 0), message)]
 
     def log_likelihood(self, mean: Array, observed: Array, weight: Array) -> Array:
-        """Up to terms that are free of the mean."""
+        """Internal: the experience's log-likelihood, up to terms that are free of the mean."""
         return varying_at(self.family, observed, mean, weight, self.extra)
 
     def family_extra(self) -> Extra:

@@ -51,9 +51,28 @@ def call_each(method: str, law: Posterior, *args: Any) -> Any:
 
 
 class Posterior(Node):
-    """The distribution of a risk's mean, with its `mean`, `variance` and credibility factor `z`.
+    """The distribution of a risk's true mean θ, as `Risk.posterior` and `Risk.prior` give it.
 
-    The methods after `interval` serve pricing: they take one risk, and give NaN for an error.
+    It is a pytree, with one element for each risk, and its methods' arguments broadcast against the
+    risks. Bad input, or a quantity that does not exist, raises a `ValueError`, or gives NaN under
+    `jit` or `grad`. The internal methods serve pricing: they take one risk, and give NaN for an
+    error.
+
+    Attributes
+    ----------
+    mean : array
+        The Bayesian premium, for one unit of weight.
+    variance : array
+        The variance of θ. One that does not exist is infinite.
+    z : array
+        The credibility factor: the weight of the observed mean in the best linear premium.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes
+    >>> posterior = bayes.PoissonGamma(shape=3, rate=2).posterior(observed=2.5, weight=2)
+    >>> float(posterior.mean), float(posterior.variance), float(posterior.z)
+    (2.0, 0.5, 0.5)
     """
 
     mean: Any
@@ -63,28 +82,146 @@ class Posterior(Node):
     single_peak = True  # whether the density is known to have only one
 
     def log_mgf(self, t: ArrayLike) -> Array:
-        """log E exp(tθ)."""
+        """The log of the moment generating function of the true mean, log E exp(tθ).
+
+        Parameters
+        ----------
+        t : float or array
+            In the reciprocal of θ's unit. A gamma posterior needs t below its rate, and an inverse
+            gamma needs t ≤ 0.
+
+        Returns
+        -------
+        array
+            One value for each risk.
+
+        Examples
+        --------
+        >>> from jaxcred import bayes
+        >>> posterior = bayes.PoissonGamma(shape=3, rate=2).posterior(observed=2.5, weight=2)
+        >>> round(float(posterior.log_mgf(0.3)), 3)
+        0.624
+        """
         call = _call if self._closed else call_each
         return defined(call("raw_log_mgf", self, as_float(t)), self._no_esscher())
 
     def esscher(self, t: ArrayLike) -> Array:
-        """The Esscher premium E[θ exp(tθ)] / E exp(tθ): the slope of `log_mgf`."""
+        """The Esscher premium E[θ exp(tθ)] / E exp(tθ): the mean, loaded for the doubt about θ.
+
+        It is the slope of `log_mgf`, and at t = 0 it is `mean`.
+
+        Parameters
+        ----------
+        t : float or array
+            The loading, in the reciprocal of θ's unit. A gamma posterior needs t below its rate,
+            and an inverse gamma needs t ≤ 0.
+
+        Returns
+        -------
+        array
+            Each risk's premium, for one unit of weight.
+
+        Examples
+        --------
+        >>> from jaxcred import bayes
+        >>> posterior = bayes.PoissonGamma(shape=3, rate=2).posterior(observed=2.5, weight=2)
+        >>> round(float(posterior.esscher(0.3)), 3)
+        2.162
+        """
         call = _call if self._closed else call_each
         return defined(call("raw_esscher", self, as_float(t)), self._no_esscher())
 
     def log_density(self, mean: ArrayLike) -> Array:
+        """The log of the true mean's density.
+
+        Parameters
+        ----------
+        mean : float or array
+            The values of θ at which to evaluate it.
+
+        Returns
+        -------
+        array
+            The log-density, which is −∞ outside the support.
+
+        Examples
+        --------
+        >>> from jaxcred import bayes
+        >>> posterior = bayes.PoissonGamma(shape=3, rate=2).posterior(observed=2.5, weight=2)
+        >>> round(float(posterior.log_density(2.0)), 3)
+        -0.583
+        """
         return call_each("raw_log_density", self, as_float(mean))
 
     def cdf(self, mean: ArrayLike) -> Array:
+        """The probability that the true mean is at most a given value.
+
+        Parameters
+        ----------
+        mean : float or array
+            That value of θ.
+
+        Returns
+        -------
+        array
+            Each risk's probability.
+
+        Examples
+        --------
+        >>> from jaxcred import bayes
+        >>> posterior = bayes.PoissonGamma(shape=3, rate=2).posterior(observed=2.5, weight=2)
+        >>> round(float(posterior.cdf(2.0)), 3)
+        0.547
+        """
         return call_each("raw_cdf", self, as_float(mean))
 
     def quantile(self, probability: ArrayLike) -> Array:
+        """The value below which the true mean lies with a given probability.
+
+        Parameters
+        ----------
+        probability : float or array
+            Strictly between 0 and 1.
+
+        Returns
+        -------
+        array
+            Each risk's quantile of θ.
+
+        Examples
+        --------
+        >>> from jaxcred import bayes
+        >>> posterior = bayes.PoissonGamma(shape=3, rate=2).posterior(observed=2.5, weight=2)
+        >>> round(float(posterior.quantile(0.5)), 3)
+        1.917
+        """
         probability = as_float(probability)
         valid = require(inside_unit("The probability", probability))
         return call_each("raw_quantile", self, only_if(valid, probability))
 
     def interval(self, confidence: ArrayLike = 0.9) -> tuple[Array, Array]:
-        """The ends of the credible interval with equal tails."""
+        """The credible interval for the true mean, with equal tails.
+
+        The prior is taken as known. For the groups of a fit, `fit.premiums(alpha=...)` also allows
+        for the error in its estimates.
+
+        Parameters
+        ----------
+        confidence : float or array, default 0.9
+            The probability that the interval holds θ.
+
+        Returns
+        -------
+        low, high : array
+            Each risk's ends.
+
+        Examples
+        --------
+        >>> from jaxcred import bayes
+        >>> posterior = bayes.PoissonGamma(shape=3, rate=2).posterior(observed=2.5, weight=2)
+        >>> [round(float(end), 2) for end in posterior.interval(0.9)]
+        [1.0, 3.29]
+        """
         level = as_float(confidence)
         tail = (1 - only_if(require(inside_unit("The confidence", level)), level)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
@@ -93,35 +230,38 @@ class Posterior(Node):
         return NO_ESSCHER
 
     def raw_esscher(self, t: Array) -> Array:
-        """`esscher`, or NaN where it does not exist."""
+        """Internal: `esscher`, or NaN where it does not exist."""
         return derivative(self.raw_log_mgf)(t)
 
     def raw_log_mgf(self, t: Array) -> Array:
-        """`log_mgf`, or NaN where it is infinite."""
+        """Internal: `log_mgf`, or NaN where it is infinite."""
         return special.logsumexp(self.masses(t)[1]) - special.logsumexp(self.masses(0 * t)[1])
 
     def points(self) -> Points:
-        """A quadrature rule for expectations under this distribution."""
+        """Internal: a quadrature rule for expectations under this distribution."""
         return as_points(*self.masses(jnp.zeros_like(self.z)))
 
     def is_heavy(self, typical: Array) -> Array:
-        """Whether the upper tail is heavier than every exponential. θ is often `typical`."""
+        """Internal: whether the upper tail is heavier than every exponential.
+
+        `typical` is a value near which θ often lies.
+        """
         return jnp.array(False)
 
     def masses(self, t: Array) -> tuple[Array, Array]:
-        """Points and log masses of the density times exp(tθ), up to a factor free of t."""
+        """Internal: points and log masses of the density times exp(tθ), up to a factor free of t."""
         raise NotImplementedError
 
     def raw_log_density(self, mean: Array) -> Array:
-        """`log_density`, at one mean."""
+        """Internal: `log_density`, at one mean."""
         raise NotImplementedError
 
     def raw_cdf(self, mean: Array) -> Array:
-        """`cdf`, at one mean."""
+        """Internal: `cdf`, at one mean."""
         raise NotImplementedError
 
     def raw_quantile(self, probability: Array) -> Array:
-        """`quantile`, at one probability."""
+        """Internal: `quantile`, at one probability."""
         raise NotImplementedError
 
 
@@ -296,7 +436,7 @@ class Beta(Posterior):
 
 
 class InverseGamma(Posterior):
-    """A moment that does not exist is infinite."""
+    """The posterior of gamma amounts' mean. A moment that does not exist is infinite."""
 
     def __init__(self, shape: Array, scale: Array, z: Array) -> None:
         self.shape, self.scale, self.z = shape, scale, z

@@ -40,10 +40,27 @@ class Tilted(NamedTuple):
 
 
 class Risk(Node):
-    """A family of claims, and a prior for their mean. Parameters broadcast, one for each risk.
+    """A family of claims and a prior for their mean θ: the base of the conjugate pairs and `Model`.
 
-    Users call `posterior` and `prior`. The other methods serve pricing, and give NaN in place of
+    Make one of those, and call `posterior` or `prior`. A risk is a pytree, so `jit`, `vmap` and
+    `grad` pass through it. Its parameters broadcast, with one element for each risk. It computes in
+    its inputs' dtype, which is float32 unless JAX's float64 is on. Bad input raises a `ValueError`,
+    or gives NaN under `jit` or `grad`. The internal methods serve pricing, and give NaN in place of
     an error.
+
+    Attributes
+    ----------
+    family : Family
+        The distribution of the claims, given θ.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes
+    >>> risks = bayes.PoissonGamma(shape=3, rate=np.array([2.0, 6.0]))
+    >>> isinstance(risks, bayes.Risk)
+    True
+    >>> risks.prior.mean.tolist()
+    [1.5, 0.5]
     """
 
     family: Family
@@ -51,17 +68,38 @@ class Risk(Node):
     panels = PANELS  # how many the adaptive quadrature uses
 
     def posterior(self, observed: ArrayLike, weight: ArrayLike) -> Posterior:
-        """Given the mean claim `observed` over `weight` periods. At weight 0 it is the prior."""
+        """The distribution of the risk's true mean, given its experience.
+
+        Parameters
+        ----------
+        observed : float or array
+            The mean claim for one unit of weight, such as the claim count over the exposure.
+        weight : float or array
+            The periods, or units of exposure, behind `observed`. At 0 the posterior is the prior.
+
+        Returns
+        -------
+        Posterior
+            Its `mean` is the Bayesian premium, and `z` the credibility factor.
+
+        Examples
+        --------
+        >>> from jaxcred import bayes
+        >>> posterior = bayes.PoissonGamma(shape=3, rate=2).posterior(observed=2.5, weight=2)
+        >>> float(posterior.mean), float(posterior.z)
+        (2.0, 0.5)
+        """
         observed, weight = as_float(observed), as_float(weight)
         require(*self.experience_checks(observed, weight))
         return _posterior(self._current(), observed, weight)
 
     @property
     def prior(self) -> Posterior:
+        """The distribution of the risk's true mean before any experience, as a `Posterior`."""
         return self.posterior(0.0, 0.0)
 
     def experience_checks(self, observed: Any, weight: Any) -> list[Check]:
-        """`checks`, and what a mean claim and its weight must satisfy in this family."""
+        """Internal: `checks`, and what a mean claim and its weight must satisfy in this family."""
         low, high, closed = self.family.support
         if np.isinf(low) and self.form.domain != "real":
             low, high = 0.0, 1.0 if self.form.domain == "unit" else high
@@ -72,27 +110,30 @@ class Risk(Node):
         return [*self.checks(), not_negative("weight", weight), (known | (weight == 0), message)]
 
     def raw_posterior(self, observed: Array, weight: Array) -> Posterior:
-        """`posterior`, for inputs of one dtype and shape."""
+        """Internal: `posterior`, for inputs of one dtype and shape."""
         valid = require(*self.experience_checks(observed, weight))
         unseen = (weight == 0) & ~jnp.isfinite(observed)
         return self.update(*only_if(valid, (jnp.where(unseen, 0, observed), weight)))
 
     def claims(self, weight: Array) -> Claims:
-        """The law of the mean claim over `weight` periods, given the true mean."""
+        """Internal: the law of the mean claim over `weight` periods, given the true mean."""
         return Claims(self.family, self.form, self.family_extra(), weight)
 
     def raw_prior(self, like: Array) -> Posterior:
-        """`prior`, in the dtype and shape of `like`."""
+        """Internal: `prior`, in the dtype and shape of `like`."""
         return self.raw_posterior(jnp.zeros_like(like), jnp.zeros_like(like))
 
     def joint(self, weight: Array) -> Joint:
-        """One risk's true mean and its mean claim over `weight` periods, before either is seen."""
+        """Internal: the joint law of one risk's true mean and mean claim over `weight` periods."""
         prior = self.raw_prior(weight).points()
         observed, chances = self.claims(weight).outcomes(prior)
         return Joint(prior.means[:, None], observed, prior.weights[:, None] * chances)
 
     def tilted(self, s: Array, t: Array, weight: Array) -> Tilted:
-        """For one risk whose claims have a formula for their moment generating function."""
+        """Internal: one risk's moments of θ and x̄, under their joint density times exp(sθ + t·x̄).
+
+        The claims must have a formula for their moment generating function.
+        """
         claims, domain = self.claims(weight), self.form.domain
 
         def integrand(mean: Array) -> Array:
@@ -119,23 +160,23 @@ class Risk(Node):
         return Tilted(logsumexp(masses) - self.log_prior_total(t), mean, variance, seen, *rest)
 
     def log_prior_at(self, mean: Array) -> Array:
-        """The prior's log-density, up to the constant `log_prior_total`."""
+        """Internal: the prior's log-density, up to the constant `log_prior_total`."""
         return self.raw_prior(jnp.zeros((), mean.dtype)).raw_log_density(mean)
 
     def log_prior_total(self, like: Array) -> Array:
-        """The log of the integral of exp(`log_prior_at`)."""
+        """Internal: the log of the integral of exp(`log_prior_at`)."""
         return jnp.zeros_like(like)
 
     def family_extra(self) -> Extra:
-        """The values of the family's own parameters."""
+        """Internal: the values of the family's parameters, such as its dispersion."""
         return {}
 
     def checks(self) -> list[Check]:
-        """What the parameters must satisfy."""
+        """Internal: what the risk's parameters must satisfy."""
         raise NotImplementedError
 
     def update(self, observed: Array, weight: Array) -> Posterior:
-        """Bayes's rule, for experience that has been checked."""
+        """Internal: Bayes's rule, for experience that has been checked."""
         raise NotImplementedError
 
 

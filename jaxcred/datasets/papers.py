@@ -7,8 +7,23 @@ import pandas as pd
 def car_insurance(rearranged: bool = False) -> pd.DataFrame:
     """Six classes of cars: Tables 2 and 6 of Garrido and Zhou (2009), ASTIN Bulletin 39(1).
 
-    They took them from SAS Technical Report P-243 (1993), and added the territory. `rearranged`
-    gives the claims of their Table 4. Each factor's first level is their base.
+    They took them from SAS Technical Report P-243 (1993), and added the territory.
+
+    Parameters
+    ----------
+    rearranged : bool, default False
+        Whether to give the claims of their Table 4 instead.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Each class's number of `risks` and of `claims`, and its factors `car`, `age` and
+        `territory`. Each factor's first level is the paper's base.
+
+    Examples
+    --------
+    >>> jc.datasets.car_insurance()["claims"].tolist()
+    [42, 37, 1, 101, 73, 14]
     """
     columns = {
         "risks": [500, 1200, 100, 400, 500, 300],
@@ -24,6 +39,18 @@ def fluctuation_table() -> pd.DataFrame:
     """The classical table of the chance that a Poisson count lies within a tolerance of its mean.
 
     The figures are as printed in section 3.2.1 of the survey of credibility theory.
+    `jaxcred.limited_fluctuation.probability` computes them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Probabilities from 0 to 1, with the expected `claims` in the rows and the `tolerance` in the
+        columns.
+
+    Examples
+    --------
+    >>> round(float(jc.datasets.fluctuation_table().loc[100, 0.05]), 4)
+    0.3829
     """
     percent = [
         [24.82, 12.56, 6.30, 2.52, 1.26],
@@ -40,7 +67,19 @@ def fluctuation_table() -> pd.DataFrame:
 
 
 def taylor_ashe() -> pd.DataFrame:
-    """The incremental payments of Taylor and Ashe (1983), by `origin` and `development` year."""
+    """The run-off triangle of Taylor and Ashe (1983), on which reserving methods are often shown.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of the 55 cells: its `origin` and `development` year, each from 1 to 10, and
+        the amount `paid` in that year alone, not cumulated.
+
+    Examples
+    --------
+    >>> int(jc.datasets.taylor_ashe()["paid"].sum())
+    34358090
+    """
     triangle = [
         [357848, 766940, 610542, 482940, 527326, 574398, 146342, 139950, 227229, 67948],
         [352118, 884021, 933894, 1183289, 445745, 320996, 527804, 266172, 425046],

@@ -16,6 +16,26 @@ def motor(policies: int = 5000, regions: int = 60, seed: int = 0) -> pd.DataFram
     `claims` is Poisson with mean `exposure` × 0.15 × relativities for `usage`, `area`, `age` and
     `power` × a gamma multiplier of the `region`, with mean 1 and variance 0.12. Regions differ
     widely in size. `amount` is the sum of gamma claims with shape 2, larger for more power.
+
+    Parameters
+    ----------
+    policies : int, default 5000
+        The number of rows.
+    regions : int, default 60
+        The number of regions.
+    seed : int, default 0
+        The seed of NumPy's random generator.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The `policy` number; the factors `region`, `usage` and `area`; the numbers `age` and
+        `power`; the `exposure` in years, at most 1; the count `claims`; and their total `amount`.
+
+    Examples
+    --------
+    >>> jc.datasets.motor(policies=100).columns.tolist()
+    ['policy', 'region', 'usage', 'area', 'age', 'power', 'exposure', 'claims', 'amount']
     """
     if min(policies, regions) < 1:
         raise JaxcredError("A portfolio needs at least one policy and one region.")

@@ -19,20 +19,70 @@ from jaxcred.persistency.rules import BATCH, evaluate
 
 
 class Book(NamedTuple):
-    mean: Array  # the grand mean, μ₀₂
-    variance: Array  # of the risks' true means
-    process_variance: Array  # of one period's claims about the risk's mean, on average
+    """The moments of the risks that stay, as `next_book` and `project_book` give them.
+
+    Attributes
+    ----------
+    mean : array
+        The mean of the stayers' true means: Young's grand mean μ₀₂.
+    variance : array
+        The variance of their true means.
+    process_variance : array
+        The variance of one period's claims about a risk's true mean, on average.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> book = persistency.next_book(risk, keep, intercept=1050, slope=0, weight=1)
+    >>> round(float(book.mean), 1), round(float(book.total_variance))
+    (1002.5, 500)
+    """
+    mean: Array
+    variance: Array
+    process_variance: Array
 
     @property
     def total_variance(self) -> Array:
-        """The variance of next period's claims."""
+        """The variance of next period's claims: `variance` plus `process_variance`."""
         return self.variance + self.process_variance
 
 
 def next_book(
     risk: Risk, keep: Keep, intercept: ArrayLike, slope: ArrayLike, weight: ArrayLike
 ) -> Book:
-    """The moments of the risks that stay when they are charged `intercept + slope·x̄`."""
+    """Next year's book: the moments of the risks that stay under a linear premium rule.
+
+    A rule that gives experience too little weight drives the good risks away, and raises the mean.
+
+    Parameters
+    ----------
+    risk : bayes.Risk
+        The law of the claims, and the prior of each risk's true mean.
+    keep : Persistency or callable
+        The share of business kept at each gap. A plain function of the gap stands for
+        `Custom(function)`.
+    intercept, slope : float or array
+        The rule: a risk whose mean claim is x̄ pays `intercept + slope * x̄`.
+    weight : float or array
+        The periods, or units of exposure, of each risk's experience. It must be positive.
+
+    Returns
+    -------
+    Book
+        The stayers' `mean`, `variance`, `process_variance` and `total_variance`. A variance that
+        does not exist is infinite.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> flat = persistency.next_book(risk, keep, intercept=1050, slope=0, weight=1)
+    >>> round(float(flat.mean), 1)
+    1002.5
+    """
     everyone, a, b = Population.of(risk, keep, weight), as_float(intercept), as_float(slope)
     book, negative = _next_book(everyone, a, b)
     return report(book, negative, lambda: everyone.explain_rule(a, b))
@@ -68,7 +118,36 @@ def next_density(
     weight: ArrayLike,
     means: ArrayLike,
 ) -> Array:
-    """Next year's structure function π₂: the density of the stayers' true means, at `means`."""
+    """Next year's structure function π₂: the density of the true means of the risks that stay.
+
+    Parameters
+    ----------
+    risk : bayes.Risk
+        The law of the claims, and the prior of each risk's true mean.
+    keep : Persistency or callable
+        The share of business kept at each gap. A plain function of the gap stands for
+        `Custom(function)`.
+    intercept, slope : float or array
+        The rule: a risk whose mean claim is x̄ pays `intercept + slope * x̄`.
+    weight : float or array
+        The periods, or units of exposure, of each risk's experience. It must be positive.
+    means : float or array
+        The true means at which to evaluate the density.
+
+    Returns
+    -------
+    array
+        The density at each of `means`. Over all means it integrates to 1.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> density = persistency.next_density(risk, keep, 1050, 0, 1, means=[980.0, 1000.0, 1020.0])
+    >>> [round(value, 3) for value in density.tolist()]
+    [0.009, 0.025, 0.014]
+    """
     business = evaluate(risk, keep, intercept, slope, weight).business
     inputs = map(as_float, (intercept, slope, means))
     return _kept_density(Population.of(risk, keep, weight), *inputs) / business

@@ -23,15 +23,37 @@ _MARGINS = 2.0 ** np.arange(-12, 24, 0.5)
 
 
 class NegativePersistencyWarning(UserWarning):
-    """The persistency function is negative for some customers, who then count as negative."""
+    """The persistency is negative for over 0.01% of customers, who then count as negative business.
+
+    A `Linear` function does that at large gaps. The probability is the result's `negative`.
+    """
 
 
 class Outcome(NamedTuple):
-    """The two terms of Young's (3.1), for each unit of today's business."""
+    """What a price or a rule brings for each unit of today's business: the terms of Young's (3.1).
 
-    gain: Array  # UG, the expected underwriting gain
-    business: Array  # B, the expected business kept
-    negative: Array  # the probability that the persistency is negative
+    Attributes
+    ----------
+    gain : array
+        UG, the expected underwriting gain, in the price's money. Those who leave bring none.
+    business : array
+        B, the expected business kept. Above 1, it includes new business.
+    negative : array
+        The probability that the persistency is negative, as a `Linear` one can be.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> outcome = persistency.evaluate(risk, keep, intercept=550, slope=0.5, weight=1)
+    >>> round(float(outcome.gain), 1), round(float(outcome.business), 2)
+    (45.4, 0.91)
+    """
+
+    gain: Array
+    business: Array
+    negative: Array
 
 
 class Bounds(NamedTuple):

@@ -53,12 +53,33 @@ class Records(NamedTuple):
 
 
 class Persistency(Node):
-    """Call it with a gap to get the share of business kept.
+    """The share of business kept at each price: the base of every persistency function.
 
-    The gap, Young's Δ, is the price less an anchor, or with `relative=True` their ratio less 1.
-    The anchor is the `market` price if that is given: a number for each risk, or a function
-    `market(observed)` or `market(observed, weight)`. Otherwise it is the claims that the customer
-    anticipates, (1 − c)·θ + c·x̄, where c is `own_weight`. Parameters are checked when used.
+    Make an `Exponential`, `Linear`, `Logistic` or `Custom`, and call it with a gap to get that
+    share. The gap, Young's Δ, is the price less an anchor, or with `relative=True` their ratio less
+    1. The anchor is the `market` price if that is given. Otherwise it is the claims that the
+    customer anticipates, (1 − c)·θ + c·x̄, where θ is the true mean, x̄ the observed mean and c is
+    `own_weight`. A persistency is a pytree, whose parameters broadcast with one element for each
+    risk. They are checked when used.
+
+    Attributes
+    ----------
+    own_weight : float or array
+        The weight c of the observed mean in the anticipated claims.
+    market : float, array, callable or None
+        The price that customers compare with: a number for each risk, or a function of their
+        experience.
+    relative : bool
+        Whether the gap is a ratio less 1.
+    price_unit : float
+        Internal: the customer's money for one unit of price.
+
+    Examples
+    --------
+    >>> from jaxcred import persistency
+    >>> keep = persistency.Exponential(base=0.9, sensitivity=0.004)
+    >>> round(float(keep(50.0)), 3)
+    0.737
     """
 
     __slots__ = ("records",)  # outside the pytree, so that no compiled program depends on it
@@ -71,13 +92,33 @@ class Persistency(Node):
         self.own_weight = as_float(own_weight)
         self.market: Any = MarketRule(market) if callable(market) else as_float(market)
         self.relative = bool(relative)
-        self.price_unit = 1.0  # the customer's money for one unit of price
+        self.price_unit = 1.0
 
     def __call__(self, gap: ArrayLike) -> Array:
         raise NotImplementedError
 
     def gap(self, price: ArrayLike, mean: ArrayLike, observed: ArrayLike) -> Array:
-        """The gap for a customer whose true mean is θ and whose observed mean is x̄."""
+        """How far a price exceeds one customer's anchor: Young's Δ.
+
+        Parameters
+        ----------
+        price : float or array
+            The price offered.
+        mean, observed : float or array
+            The customer's true mean claim θ, and observed mean claim x̄.
+
+        Returns
+        -------
+        array
+            The gap in money, or with `relative=True` as a share of the anchor.
+
+        Examples
+        --------
+        >>> from jaxcred import persistency
+        >>> keep = persistency.Exponential(0.9, 0.004, own_weight=0.5)
+        >>> float(keep.gap(price=550.0, mean=500.0, observed=400.0))
+        100.0
+        """
         anchor = (1 - self.own_weight) * mean + self.own_weight * observed
         market = self.market(observed) if self.has_market_rule else self.market
         anchor = jnp.asarray(anchor if market is None else market + 0 * anchor)
@@ -87,37 +128,58 @@ class Persistency(Node):
         return jnp.divide(price, jnp.maximum(anchor, jnp.finfo(anchor.dtype).tiny ** 0.2)) - 1
 
     def at(self, price: ArrayLike, mean: ArrayLike, observed: ArrayLike) -> Array:
-        """That customer's persistency."""
+        """The share of such customers that is kept at a price: the function at their `gap`.
+
+        Parameters
+        ----------
+        price : float or array
+            The price offered.
+        mean, observed : float or array
+            The customer's true mean claim θ, and observed mean claim x̄.
+
+        Returns
+        -------
+        array
+            The persistency.
+
+        Examples
+        --------
+        >>> from jaxcred import persistency
+        >>> keep = persistency.Exponential(0.9, 0.004, own_weight=0.5)
+        >>> round(float(keep.at(price=550.0, mean=500.0, observed=400.0)), 3)
+        0.603
+        """
         return self(self.gap(price, mean, observed))
 
     @property
     def has_market_rule(self) -> bool:
+        """Internal: whether the market's price is a function of the customer's experience."""
         return isinstance(self.market, MarketRule)
 
     def after(self, weight: ArrayLike) -> Self:
-        """For customers with this much experience, which a market's rule may look at."""
+        """Internal: a copy for customers with this much experience, for a market's rule to read."""
         if not self.has_market_rule:
             return self
         return self._replace(market=self.market._replace(weight=weight))
 
     def quoted(self, observed: ArrayLike, weight: ArrayLike) -> Self:
-        """With the price that a market's rule quotes for this experience."""
+        """Internal: a copy with the price that a market's rule quotes for this experience."""
         if not self.has_market_rule:
             return self
         return self._replace(market=self.after(weight).market(observed))
 
     @property
     def is_straight(self) -> bool:
-        """Whether the gap is linear in the price, θ and x̄."""
+        """Internal: whether the gap is linear in the price, θ and x̄."""
         return not self.has_market_rule and (not self.relative or self.market is not None)
 
     def price_reach(self, mean: Array, spread: Array) -> Array:
-        """A change of price that should be of the size that matters to these customers."""
+        """Internal: a change of price of about the size that matters to these customers."""
         reach = spread + jnp.abs(mean) / 100
         return jnp.where(reach > 0, reach, 1)
 
     def checks(self, pricing: bool) -> list[Check]:
-        """What the parameters must satisfy. `pricing` adds what a best price needs."""
+        """Internal: what the parameters must satisfy. `pricing` adds what a best price needs."""
         share = (self.own_weight >= 0) & (self.own_weight <= 1)
         checks = [(share, "own_weight must lie between 0 and 1")]
         if self.market is not None and not self.has_market_rule:
@@ -141,7 +203,7 @@ class Parametric(Persistency):
         super().__init__(own_weight, market, relative)
 
     def straight(self) -> Straight:
-        """The coefficients of a gap that `is_straight`."""
+        """Internal: the coefficients of a gap that `is_straight`."""
         rate = self.sensitivity * (1 / self.market if self.relative else self.price_unit)
         if self.market is not None:
             return Straight(rate, self.market, 0 * rate, 0 * rate)
@@ -165,23 +227,106 @@ class Parametric(Persistency):
 
 
 class Exponential(Parametric):
-    """Young's base·exp(−sensitivity·gap). Above 1, it counts new business too."""
+    """Young's persistency, base·exp(−sensitivity·gap). Above 1, it counts new business too.
+
+    The gap is the price less an anchor: see `Persistency`. The best price has a closed form, but a
+    risk with a heavy tail may have none.
+
+    Parameters
+    ----------
+    base : float or array
+        δ, the share of business kept at a gap of 0.
+    sensitivity : float or array
+        λ, the fall in the log of that share for one unit of gap. Pricing needs it positive.
+    own_weight : float or array, default 0
+        Young's c, from 0 to 1: the weight that customers give their observed mean claim, against
+        their true mean, in the claims that they anticipate.
+    market : float, array or callable, optional
+        The price that customers compare with, in place of the claims that they anticipate: a number
+        for each risk, or a function `market(observed)` or `market(observed, weight)` of their
+        experience, written with `jax.numpy`.
+    relative : bool, default False
+        Whether the gap is the price over the anchor, less 1, in place of their difference. Prices
+        then stay above 0.
+
+    Examples
+    --------
+    >>> from jaxcred import persistency
+    >>> keep = persistency.Exponential(base=0.9, sensitivity=0.004)
+    >>> round(float(keep(50.0)), 3)
+    0.737
+    """
 
     def __call__(self, gap: ArrayLike) -> Array:
         return self.base * jnp.exp(-self.sensitivity * as_float(gap))
 
 
 class Linear(Parametric):
-    """Taylor's base·(1 − sensitivity·gap). It is not cut off at 0: turning negative is reported."""
+    """Taylor's persistency, base·(1 − sensitivity·gap).
+
+    The gap is the price less an anchor: see `Persistency`. The line is not cut off at 0, and
+    turning negative gives a `NegativePersistencyWarning`.
+
+    Parameters
+    ----------
+    base : float or array
+        δ, the share of business kept at a gap of 0.
+    sensitivity : float or array
+        λ, the part of `base` that is lost for one unit of gap. Pricing needs it positive.
+    own_weight : float or array, default 0
+        Young's c, from 0 to 1: the weight that customers give their observed mean claim, against
+        their true mean, in the claims that they anticipate.
+    market : float, array or callable, optional
+        The price that customers compare with, in place of the claims that they anticipate: a number
+        for each risk, or a function `market(observed)` or `market(observed, weight)` of their
+        experience, written with `jax.numpy`.
+    relative : bool, default False
+        Whether the gap is the price over the anchor, less 1, in place of their difference. Prices
+        then stay above 0.
+
+    Examples
+    --------
+    >>> from jaxcred import persistency
+    >>> keep = persistency.Linear(base=0.9, sensitivity=2, market=500, relative=True)
+    >>> round(float(keep(0.1)), 3)  # at 10% above the market
+    0.72
+    """
 
     def __call__(self, gap: ArrayLike) -> Array:
         return jnp.asarray(self.base * (1 - self.sensitivity * as_float(gap)))
 
 
 class Logistic(Parametric):
-    """A probability that is `base` at a gap of 0, and whose log-odds fall by `sensitivity`.
+    """A probability of renewal whose log-odds fall in a straight line with the gap.
 
-    A `ceiling` above 1 scales it, to allow for new business.
+    The gap is the price less an anchor: see `Persistency`. The curve is bounded, so a heavy tail of
+    claims does not make the pricing problem unbounded.
+
+    Parameters
+    ----------
+    base : float or array
+        δ, the share of business kept at a gap of 0. It must be below `ceiling`.
+    sensitivity : float or array
+        λ, the fall in the log-odds for one unit of gap. Pricing needs it positive.
+    own_weight : float or array, default 0
+        Young's c, from 0 to 1: the weight that customers give their observed mean claim, against
+        their true mean, in the claims that they anticipate.
+    ceiling : float or array, default 1
+        The limit as the price falls. Above 1 it scales the curve, to allow for new business.
+    market : float, array or callable, optional
+        The price that customers compare with, in place of the claims that they anticipate: a number
+        for each risk, or a function `market(observed)` or `market(observed, weight)` of their
+        experience, written with `jax.numpy`.
+    relative : bool, default False
+        Whether the gap is the price over the anchor, less 1, in place of their difference. Prices
+        then stay above 0.
+
+    Examples
+    --------
+    >>> from jaxcred import persistency
+    >>> keep = persistency.Logistic(base=0.85, sensitivity=0.01)
+    >>> round(float(keep(50.0)), 3)
+    0.775
     """
 
     def __init__(
@@ -191,14 +336,15 @@ class Logistic(Parametric):
         own_weight: ArrayLike = 0.0,
         *,
         ceiling: ArrayLike = 1.0,
-        **anchor: Any,
+        market: Market = None,
+        relative: bool = False,
     ) -> None:
-        super().__init__(base, sensitivity, own_weight, **anchor)
+        super().__init__(base, sensitivity, own_weight, market=market, relative=relative)
         self.ceiling = as_float(ceiling)
 
     @property
     def log_odds(self) -> Array:
-        """At a gap of 0."""
+        """Internal: the log-odds of staying at a gap of 0, as a share of the ceiling."""
         return jnp.log(self.base) - jnp.log(self.ceiling - self.base)
 
     def __call__(self, gap: ArrayLike) -> Array:
@@ -210,7 +356,37 @@ class Logistic(Parametric):
 
 
 class Custom(Persistency):
-    """Your own `function(gap, *params)`. `params` may differ from risk to risk."""
+    """A persistency function that you write.
+
+    The gap is the price less an anchor: see `Persistency`.
+
+    Parameters
+    ----------
+    function : callable
+        `function(gap, *params)` is the share of business kept at one gap. Write it with
+        `jax.numpy`. For pricing it must fall smoothly to 0 as the gap grows.
+    own_weight : float or array, default 0
+        Young's c, from 0 to 1: the weight that customers give their observed mean claim, against
+        their true mean, in the claims that they anticipate.
+    params : sequence of float or array, default ()
+        The function's parameters, which may differ from risk to risk.
+    market : float, array or callable, optional
+        The price that customers compare with, in place of the claims that they anticipate: a number
+        for each risk, or a function `market(observed)` or `market(observed, weight)` of their
+        experience, written with `jax.numpy`.
+    relative : bool, default False
+        Whether the gap is the price over the anchor, less 1, in place of their difference. Prices
+        then stay above 0.
+
+    Examples
+    --------
+    >>> from jaxcred import persistency
+    >>> def probit(gap, spread):
+    ...     return jax.scipy.special.ndtr(1 - gap / spread)
+    >>> keep = persistency.Custom(probit, params=(100.0,))
+    >>> round(float(keep(50.0)), 3)
+    0.691
+    """
 
     static_names = ("relative", "function")
 

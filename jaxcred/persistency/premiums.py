@@ -37,14 +37,38 @@ Ends = tuple[ArrayLike | None, ArrayLike | None]
 
 
 class Prices(NamedTuple):
-    """A priced book. `retention` and `gain` are expectations, for each risk."""
+    """A priced book, as `price_book` gives it.
 
-    price: Array  # for one unit of size
+    Attributes
+    ----------
+    price : array
+        Each risk's price, for one unit of size.
+    retention : array
+        The expected share of each risk that is kept.
+    gain : array
+        Each risk's expected underwriting gain, for its whole size.
+    business : array
+        The book's mean retention, weighted by size.
+    volume_value : array
+        The worth h of a unit of business that the targets imply, or the one given if it meets them.
+    negative : array
+        Each risk's probability of a negative persistency.
+
+    Examples
+    --------
+    >>> from jaxcred import persistency
+    >>> keep = persistency.Exponential(base=0.9, sensitivity=0.01)
+    >>> prices = persistency.price_book(np.array([400.0, 500.0]), keep)
+    >>> prices.price.round().tolist(), round(float(prices.business), 3)
+    ([500.0, 600.0], 0.331)
+    """
+
+    price: Array
     retention: Array
-    gain: Array  # for the risk's whole size
-    business: Array  # the mean retention, weighted by size
-    volume_value: Array  # the h that the targets imply
-    negative: Array  # each risk's probability of a negative persistency
+    gain: Array
+    business: Array
+    volume_value: Array
+    negative: Array
 
 
 class Risks(NamedTuple):
@@ -114,10 +138,42 @@ def premium(
     *,
     bounds: Ends = (None, None),
 ) -> Array:
-    """The price that maximises UG + h·B for a risk with this experience; h is `volume_value`.
+    """The best price for a risk with this experience, when customers may leave.
 
-    For an exponential persistency it is Young's (5.1): 1/λ − h + the Esscher premium at λ(1 − c).
-    `bounds` holds the least and the greatest price allowed.
+    It maximises UG + h·B, the expected gain plus the worth of the business kept. For an exponential
+    persistency it is Young's (5.1): 1/λ − h + the Esscher premium at λ(1 − c). Where no finite
+    price is best it raises a `ValueError`, or gives NaN under `jit` or `grad`.
+
+    Parameters
+    ----------
+    risk : bayes.Risk
+        The law of the claims, and the prior of each risk's true mean.
+    keep : Persistency or callable
+        The share of business kept at each gap. A plain function of the gap stands for
+        `Custom(function)`.
+    observed : float or array
+        The risk's mean claim so far, for one unit of weight.
+    weight : float or array
+        The periods, or units of exposure, behind `observed`. It is 0 for a new customer.
+    volume_value : float or array, default 0
+        Young's h: what a unit of business is worth beyond its gain, in the price's money. Raising
+        it lowers prices.
+    bounds : (low, high), default (None, None)
+        Each risk's least and greatest price, with None for no bound. A price at its bound moves
+        with the bound under differentiation.
+
+    Returns
+    -------
+    array
+        Each risk's price, for one unit of weight.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> round(float(persistency.premium(risk, keep, observed=1020, weight=1)), 1)
+    1110.3
     """
     risks, h = _risks(risk, keep, observed, weight, bounds), as_float(volume_value)
     price, negative = _premium(risks, h)
@@ -138,7 +194,37 @@ def _premium(risks: Risks, volume_value: Array) -> tuple[Array, Array | None]:
 def expected(
     risk: Risk, keep: Keep, price: ArrayLike, observed: ArrayLike, weight: ArrayLike
 ) -> Outcome:
-    """The expected gain and retention of a risk with this experience, at any price."""
+    """The expected gain and retention of a risk with this experience, at any price.
+
+    Parameters
+    ----------
+    risk : bayes.Risk
+        The law of the claims, and the prior of each risk's true mean.
+    keep : Persistency or callable
+        The share of business kept at each gap. A plain function of the gap stands for
+        `Custom(function)`.
+    price : float or array
+        The price offered, for one unit of weight.
+    observed : float or array
+        The risk's mean claim so far, for one unit of weight.
+    weight : float or array
+        The periods, or units of exposure, behind `observed`. It is 0 for a new customer.
+
+    Returns
+    -------
+    Outcome
+        The expected `gain` and `business` for each unit of today's business, and the chance
+        `negative` of a negative persistency.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> outcome = persistency.expected(risk, keep, price=1100, observed=1020, weight=1)
+    >>> round(float(outcome.gain), 1), round(float(outcome.business), 2)
+    (59.0, 0.66)
+    """
     risks, price = _risks(risk, keep, observed, weight), as_float(price)
     found = _expected(risks, price)
     return report(
@@ -169,10 +255,50 @@ def price_book(
 ) -> Prices:
     """Each risk's best price, under targets for the book's total gain and mean retention.
 
-    `size` is each risk's exposure in the coming period. Where the risks are claim frequencies,
-    `severity` is the cost of a claim: prices, gains, h and the persistency are then in money.
-    `bounds` holds each risk's least and greatest price. An array in place of `risk` stands for
-    costs that are known, and needs no `observed` or `weight`.
+    One volume value h serves the whole book, and is moved until the targets are met. Targets that
+    cannot be met raise a `ValueError` that gives the attainable range, or give NaN under `jit` or
+    `grad`. `jaxcred.price` does the same for a fit or a table.
+
+    Parameters
+    ----------
+    risk : bayes.Risk or array
+        The law of the claims and the prior of their mean. An array stands for costs that are known,
+        and needs no `observed` or `weight`.
+    keep : Persistency or callable
+        The share of business kept at each gap. A plain function of the gap stands for
+        `Custom(function)`.
+    observed, weight : float or array, optional
+        Each risk's mean claim so far, and the periods or units of exposure behind it.
+    size : float or array, default 1
+        Each risk's exposure in the coming period.
+    volume_value : float, default 0
+        Young's h: what a unit of business is worth beyond its gain, in money.
+    min_gain : float, optional
+        The least total gain of the book, in money.
+    min_business : float, optional
+        The least mean retention, weighted by size.
+    severity : float or array, default 1
+        The cost of a claim, where the risks are claim frequencies. Prices, gains, h and the
+        persistency are then in money.
+    bounds : (low, high), default (None, None)
+        Each risk's least and greatest price, with None for no bound. A price at its bound moves
+        with the bound under differentiation.
+
+    Returns
+    -------
+    Prices
+        Each risk's `price`, `retention`, `gain` and `negative`, and the book's `business` and
+        `volume_value`.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> observed = np.array([980.0, 1020.0])
+    >>> prices = persistency.price_book(risk, keep, observed, weight=1, min_business=0.8)
+    >>> prices.price.round().tolist(), round(float(prices.volume_value))
+    ([1053.0, 1073.0], 37)
     """
     risks = _risks(risk, keep, observed, weight, bounds)
     size, h = as_float(size), as_float(volume_value)

@@ -31,13 +31,39 @@ _STEADINESS = 1e4  # the weight of a squared miss in volume, against the gain
 
 
 class Plan(NamedTuple):
-    """A rule's parameters, and what they bring for each unit of today's business."""
+    """A yearly rule's parameters, and what they bring for each unit of today's business.
+
+    `project` and `best_plan` return it.
+
+    Attributes
+    ----------
+    params : pytree
+        The rule's parameters. The default rule's are a dict of each year's `intercept` and `slope`.
+    gain : array of shape (years,)
+        Each year's expected underwriting gain, in that year's money.
+    business : array of shape (years,)
+        The share of today's business that is left after each renewal.
+    present_value : array
+        The sum of the gains, discounted to year 0.
+    negative : array
+        The probability that some year's persistency is negative.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> params = {"intercept": 550.0, "slope": 0.5}
+    >>> plan = persistency.project(risk, keep, params, weight=1, years=2)
+    >>> [round(share, 2) for share in plan.business.tolist()]
+    [0.91, 0.84]
+    """
 
     params: Any
-    gain: Float[Array, " years"]  # in each year's own money
+    gain: Float[Array, " years"]
     business: Float[Array, " years"]
-    present_value: Array  # of the gains
-    negative: Array  # the probability that some year's persistency is negative
+    present_value: Array
+    negative: Array
 
 
 def linear_rule(params: dict[str, Array], year: Array, observed: Array) -> Array:
@@ -140,11 +166,52 @@ def project(
     paths: int = 2**14,
     seed: int = 0,
 ) -> Plan:
-    """Each year's gain and business, for risks that start with `weight` periods of experience.
+    """Follow one cohort through several renewals under a given rule (Young's §8).
 
-    `rule(params, year, observed)` is the price in year 0, 1, …, given the mean claim so far. Both
-    are in year 0's money; claims, prices and anchors all grow by `trend`. The default rule reads
-    `params["intercept"][year]` and `params["slope"][year]`.
+    A plan is for one kind of risk: use `jax.vmap` for several.
+
+    Parameters
+    ----------
+    risk : bayes.Risk
+        The law of the claims, and the prior of each risk's true mean.
+    keep : Persistency or callable
+        The share of business kept at each gap. A plain function of the gap stands for
+        `Custom(function)`.
+    params : pytree
+        The rule's parameters. The default rule takes a dict with `intercept` and `slope`, each one
+        number or one for each year.
+    weight : float
+        The periods of experience that each risk has at the first renewal. Each year adds one.
+    years : int
+        The number of renewals.
+    rule : callable, optional
+        `rule(params, year, observed)` is the price in year 0, 1, …, given the mean claim so far.
+        Both are in year 0's money. By default it is `params["intercept"][year] +
+        params["slope"][year] * observed`.
+    trend : float, default 0
+        The yearly growth of claims, prices and anchors: 0.05 is 5%.
+    interest : float, default 0
+        The yearly rate at which gains are discounted: 0.03 is 3%.
+    paths : int, default 16384
+        The number of quasi-random claim histories, rounded up to a power of 2. The default gives
+        about three digits.
+    seed : int, default 0
+        The seed that scrambles the histories.
+
+    Returns
+    -------
+    Plan
+        Each year's `gain` and `business`, and the gains' `present_value`.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> params = {"intercept": 550.0, "slope": 0.5}
+    >>> plan = persistency.project(risk, keep, params, weight=1, years=2, interest=0.03)
+    >>> round(float(plan.present_value))
+    85
     """
     cohort = _cohort(risk, keep, weight, years, trend, interest)
     plan, _ = _project(cohort, *_with_rule(params, rule, years), (years, paths, seed))
@@ -163,7 +230,49 @@ def project_book(
     paths: int = 2**14,
     seed: int = 0,
 ) -> Book:
-    """The moments of the risks that are left after each renewal, in year 0's money."""
+    """The moments of the risks that are left after each renewal under a given rule.
+
+    Parameters
+    ----------
+    risk : bayes.Risk
+        The law of the claims, and the prior of each risk's true mean.
+    keep : Persistency or callable
+        The share of business kept at each gap. A plain function of the gap stands for
+        `Custom(function)`.
+    params : pytree
+        The rule's parameters. The default rule takes a dict with `intercept` and `slope`, each one
+        number or one for each year.
+    weight : float
+        The periods of experience that each risk has at the first renewal. Each year adds one.
+    years : int
+        The number of renewals.
+    rule : callable, optional
+        `rule(params, year, observed)` is the price in year 0, 1, …, given the mean claim so far.
+        Both are in year 0's money. By default it is `params["intercept"][year] +
+        params["slope"][year] * observed`.
+    trend : float, default 0
+        The yearly growth of claims, prices and anchors: 0.05 is 5%.
+    paths : int, default 16384
+        The number of quasi-random claim histories, rounded up to a power of 2. The default gives
+        about three digits.
+    seed : int, default 0
+        The seed that scrambles the histories.
+
+    Returns
+    -------
+    Book
+        The stayers' `mean`, `variance`, `process_variance` and `total_variance`, each with one
+        element for each year, in year 0's money.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> flat = {"intercept": 1050.0, "slope": 0.0}
+    >>> persistency.project_book(risk, keep, flat, weight=1, years=2).variance.shape
+    (2,)
+    """
     cohort = _cohort(risk, keep, weight, years, trend, 0.0)
     plan, books = _project(cohort, *_with_rule(params, rule, years), (years, paths, seed))
     return report(books, plan.negative, cohort.explain)
@@ -203,13 +312,65 @@ def best_plan(
     paths: int = 2**14,
     seed: int = 0,
 ) -> Plan:
-    """The rule's parameters that maximise the present value of UG + h·B. See `project`.
+    """The yearly premium rule that is best over several renewals of one cohort.
 
-    `stable=1.0` holds the volume level, and `stable=0.9` keeps 90% of it each year; the present
-    value then chooses among the rules that do so. Your own `rule` needs `start` parameters.
-    `structure(book)` is the present worth of the `Book` that the last renewal leaves, and is added
-    to the objective, as in `lambda book: -2 * book.variance`.
-    `optimiser` is an optax optimiser, by default L-BFGS.
+    It maximises the present value of UG + h·B, the expected gain plus the worth of the business
+    kept. `project` evaluates a rule that you give.
+
+    Parameters
+    ----------
+    risk : bayes.Risk
+        The law of the claims, and the prior of each risk's true mean.
+    keep : Persistency or callable
+        The share of business kept at each gap. A plain function of the gap stands for
+        `Custom(function)`.
+    weight : float
+        The periods of experience that each risk has at the first renewal. Each year adds one.
+    years : int
+        The number of renewals.
+    volume_value : float, default 0
+        Young's h: what a unit of business is worth in each year beyond its gain. It is discounted,
+        and does not grow with `trend`.
+    stable : float, optional
+        The share of the volume to keep each year: 1.0 holds it level, and 0.9 keeps 90%. The
+        present value then chooses among the rules that do so.
+    structure : callable, optional
+        `structure(book)` is the present worth of the `Book` that the last renewal leaves. It is
+        added to the objective, as in `lambda book: -2 * book.variance`.
+    rule : callable, optional
+        `rule(params, year, observed)` is the price in year 0, 1, …, given the mean claim so far.
+        Both are in year 0's money. By default it is `params["intercept"][year] +
+        params["slope"][year] * observed`.
+    start : pytree, optional
+        A first guess at the rule's parameters, which your own `rule` needs. By default it is
+        `best_rule`'s answer for one year.
+    trend : float, default 0
+        The yearly growth of claims, prices and anchors: 0.05 is 5%.
+    interest : float, default 0
+        The yearly rate at which gains are discounted: 0.03 is 3%.
+    optimiser : optax.GradientTransformation, optional
+        By default L-BFGS.
+    steps : int, default 2000
+        The most steps that the optimiser may take.
+    paths : int, default 16384
+        The number of quasi-random claim histories, rounded up to a power of 2. The default gives
+        about three digits.
+    seed : int, default 0
+        The seed that scrambles the histories.
+
+    Returns
+    -------
+    Plan
+        The best `params`, each year's `gain` and `business`, and the gains' `present_value`.
+
+    Examples
+    --------
+    >>> from jaxcred import bayes, persistency
+    >>> risk = bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> plan = persistency.best_plan(risk, keep, weight=1, years=2, stable=0.9, paths=1024)
+    >>> [round(share, 2) for share in plan.business.tolist()]
+    [0.9, 0.81]
     """
     cohort, h = _cohort(risk, keep, weight, years, trend, interest), as_float(volume_value)
     stable, keep = as_float(stable), cohort.everyone.keep
