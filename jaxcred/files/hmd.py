@@ -18,13 +18,31 @@ _REMEDY = "use a 1x1 file as the database gives it, such as Deaths_1x1.txt"
 
 
 def read_hmd(path: FilePath, *, territory: str = "after") -> pd.DataFrame:
-    """A 1x1 file as a table: `year`, `age`, `female`, `male`, `total` and `open_age`.
+    r"""Read a text file of the Human Mortality Database, by single year and single age.
 
-    A life table's columns keep their symbols, since `lx` and `Lx` differ only in case.
-    The age `110+` becomes 110 with `open_age` true, and `.` becomes NaN. Where a border moved, a
-    file can give a year twice, as `1959-` and `1959+`. `territory` keeps the rows from "before"
-    or "after" the change, or "both" with a further column that tells them apart. The title line
-    is in `attrs["title"]`.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A 1x1 file as the database gives it, such as Deaths_1x1.txt.
+    territory : {"after", "before", "both"}, default "after"
+        Where a border moved, a file can give a year twice, as `1959-` and `1959+`. This keeps the
+        rows from after the change or from before it, with a warning; or both, with a further column
+        `territory` that tells them apart.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns `year`, `age`, `female`, `male`, `total` and `open_age`. The age `110+` becomes
+        110 with `open_age` true, and `.` becomes NaN. A life table's columns keep their symbols,
+        since `lx` and `Lx` differ only in case. The title line is in `attrs["title"]`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> lines = ["Deaths", "Year Age Female Male Total", "2020 109 3 1 4", "2020 110+ 2 0 2"]
+    >>> _ = Path("Deaths_1x1.txt").write_text("\n".join(lines))
+    >>> jc.read_hmd("Deaths_1x1.txt")[["age", "total", "open_age"]].to_dict("list")
+    {'age': [109, 110], 'total': [4.0, 2.0], 'open_age': [False, True]}
     """
     choose("territory", territory, ("after", "before", "both"))
     text = read_text(path)

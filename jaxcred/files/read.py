@@ -41,13 +41,45 @@ def read_table(
     text: str | Iterable[str] = (),
     row_numbers: bool = False,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (also compressed), a workbook, Parquet, ARFF, or a file of R, SAS or Stata.
+    r"""Read CSV or TSV (also compressed), a workbook, Parquet, ARFF, or a file of R, SAS or Stata.
 
-    The file's own content tells its format, encoding, separator, decimal mark and title rows.
-    Where it is ambiguous, the message names the option that settles it. `skip_rows` counts the
-    rows above the column names, `sheet` chooses among several tables, and `text` names columns to
-    keep as labels. With `row_numbers` the index is each row's number in the file, so that later
-    messages point into the file.
+    The file's content tells its format, encoding, separator, decimal mark and title rows. Where it
+    is ambiguous, the message names the option that settles it.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file, whatever its name's ending.
+    sheet : str, optional
+        The name of the sheet or the table, in a file that holds several.
+    encoding : str, optional
+        The text's encoding, such as "cp1250". By default, one that is neither UTF-8 nor marked is
+        guessed, with a warning.
+    separator : str, optional
+        The one character between the cells of a text file, or "tab". By default it is found among
+        the comma, semicolon, tab and bar.
+    decimal : {".", ","}, optional
+        The decimal mark. By default the numbers show it.
+    skip_rows : int, optional
+        The number of rows above the column names. By default titles are recognised.
+    text : str or list of str, default ()
+        Columns to keep as labels though they look like numbers, such as the codes 1.1 and 1.10. A
+        column with a leading zero holds labels anyway.
+    row_numbers : bool, default False
+        Whether the index is each row's number in the file, so that later messages point into the
+        file. Otherwise it counts from 0.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, without titles, empty rows, repeated headers, closing notes or a row of totals.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("book.csv").write_text("Motor book\n\nPostcode;Exposure\n01000;0,5\n75001;1\n")
+    >>> jc.read_table("book.csv").to_dict("list")
+    {'Postcode': ['01000', '75001'], 'Exposure': [0.5, 1.0]}
     """
     choose("decimal mark", decimal, (None, ".", ","))
     if skip_rows is not None and not (isinstance(skip_rows, int) and 0 <= skip_rows < 2**31):

@@ -39,10 +39,27 @@ def output_format(path: FilePath) -> tuple[str, str]:
 
 
 def write_table(table: Any, path: FilePath, *, index: bool | None = None) -> None:
-    """Write CSV or TSV (also .gz, .bz2, .xz or .zip), .xlsx or .parquet, by the name's ending.
+    """Write a table as CSV, TSV, an Excel workbook or Parquet, so that its text stays text.
 
-    The index is written if it has a name or holds text, unless `index` says otherwise. In CSV, text
-    that a spreadsheet would run gets an apostrophe in front, which `read_table` takes off again.
+    In CSV, text that a spreadsheet would run gets an apostrophe in front, which `read_table` takes
+    off again. The file is written whole or not at all.
+
+    Parameters
+    ----------
+    table : table or pandas.Series
+        A pandas or Polars frame, an Arrow table, or a dict of columns.
+    path : str or os.PathLike
+        The file, whose ending gives the format: .csv or .tsv (also with .gz, .bz2, .xz or .zip),
+        .xlsx or .parquet. One that exists is replaced.
+    index : bool, optional
+        Whether to write the index. By default it is written if it has a name, or holds anything but
+        integers.
+
+    Examples
+    --------
+    >>> jc.write_table({"group": ["=1+1", "b"], "premium": [0.1, 0.2]}, "premiums.csv")
+    >>> jc.read_table("premiums.csv").to_dict("list")
+    {'group': ['=1+1', 'b'], 'premium': [0.1, 0.2]}
     """
     ending, packing = output_format(path)
     table = table.to_frame() if isinstance(table, pd.Series) else to_frame(table)

@@ -18,9 +18,31 @@ _FAR = 1e6
 def probability(
     link: str | Link, mean: ArrayLike, variance: ArrayLike, tolerance: ArrayLike
 ) -> Array:
-    """The chance that the estimate is within `tolerance` of the mean, by (3.13).
+    """The chance that a GLM's estimated mean lies within a tolerance of the true one.
 
-    `variance` is the linear predictor's, s². A tolerance outside (0, 1) gives NaN.
+    This is Garrido and Zhou's (3.13), which takes the linear predictor's error as normal.
+
+    Parameters
+    ----------
+    link : str or Link
+        The link g, such as "log".
+    mean : float or array
+        The expected response. Under the log link it makes no difference.
+    variance : float or array
+        s², the variance of the linear predictor's error.
+    tolerance : float or array
+        The distance from the mean, as a share of it: 0.1 is 10%. Outside (0, 1) the result is NaN.
+
+    Returns
+    -------
+    array
+        The probability, in the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> from jaxcred.models import full_credibility
+    >>> round(float(full_credibility.probability("log", 0.2, variance=0.01, tolerance=0.1)), 3)
+    0.684
     """
     near, far = _margins(as_link(link), mean, tolerance)
     variance = jnp.asarray(variance, near.dtype)
@@ -32,7 +54,33 @@ def probability(
 def sufficient_variance(
     link: str | Link, mean: ArrayLike, tolerance: ArrayLike, confidence: ArrayLike
 ) -> Array:
-    """The largest s² at which `probability` reaches `confidence`."""
+    """The largest variance of the linear predictor at which an estimate is fully credible.
+
+    It is the s² at which `probability` reaches `confidence`.
+
+    Parameters
+    ----------
+    link : str or Link
+        The link g, such as "log".
+    mean : float or array
+        The expected response. Under the log link it makes no difference.
+    tolerance : float or array
+        The distance from the mean, as a share of it: 0.1 is 10%. Outside (0, 1) the result is NaN.
+    confidence : float or array
+        The chance with which the estimate must lie within the tolerance: 0.9 is 90%. Outside (0, 1)
+        the result is NaN.
+
+    Returns
+    -------
+    array
+        s², in the shape that the arguments broadcast to.
+
+    Examples
+    --------
+    >>> from jaxcred.models import full_credibility
+    >>> round(float(full_credibility.sufficient_variance("log", 0.2, 0.1, confidence=0.9)), 4)
+    0.0037
+    """
     near, far = _margins(as_link(link), mean, tolerance)
     confidence = jnp.asarray(confidence, near.dtype)
     confidence = jnp.where((confidence > 0) & (confidence < 1), confidence, jnp.nan)
@@ -50,7 +98,31 @@ def sufficient_variance(
 def interval(
     link: str | Link, eta: ArrayLike, variance: ArrayLike, confidence: ArrayLike
 ) -> tuple[Array, Array]:
-    """The mean's confidence interval, g⁻¹(η ± z·s). An end past the link's domain is infinite."""
+    """The confidence interval of a GLM's mean, g⁻¹(η ± z·s), with z the normal quantile.
+
+    Parameters
+    ----------
+    link : str or Link
+        The link g, such as "log".
+    eta : float or array
+        The estimated linear predictor η.
+    variance : float or array
+        s², the variance of the linear predictor's error.
+    confidence : float or array
+        The interval's level: 0.9 is 90%. Outside (0, 1) the result is NaN.
+
+    Returns
+    -------
+    low, high : array
+        The ends, in the response's units. An end past the link's domain is infinite.
+
+    Examples
+    --------
+    >>> from jaxcred.models import full_credibility
+    >>> ends = full_credibility.interval("log", np.log(0.2), variance=0.01, confidence=0.9)
+    >>> [round(float(end), 3) for end in ends]
+    [0.17, 0.236]
+    """
     inverse, dtype = as_link(link).inverse, float_dtype(eta, variance, confidence)
     eta, variance, confidence = jnp.broadcast_arrays(
         *(jnp.asarray(value, dtype) for value in (eta, variance, confidence))

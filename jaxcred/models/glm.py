@@ -48,10 +48,50 @@ def fit_glm(
     solver: Any = None,
     axis_name: str | None = None,
 ) -> GLMFit:
-    """Fit a GLM by maximum likelihood.
+    """Fit a GLM to arrays by maximum likelihood, under `jit`, `vmap` or `grad` if you wish.
 
-    `solver` is a jaxopt solver class or an optax optimiser. Under `shard_map`, `axis_name` names
-    the mesh axis that the rows are split over.
+    It computes in its inputs' dtype, and reports a failure in the result: check `converged`.
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    X : array of shape (n, p)
+        The design matrix. No intercept is added, so include a column of ones.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    weights : array of shape (n,), optional
+        Prior weights, which divide the variance. By default 1. A row of weight 0 counts for
+        nothing.
+    offset : array of shape (n,), optional
+        Added to the linear predictor: under the log link, the log of the exposure. By default 0.
+    solver : optional
+        A jaxopt solver class or an optax optimiser, in place of the built-in search.
+    axis_name : str, optional
+        Under `shard_map`, the mesh axis that the rows are split over.
+
+    Returns
+    -------
+    GLMFit
+        A named tuple of arrays:
+
+        - `beta`, `cov`: the coefficients on the scale of the link, and their covariance.
+        - `llf`: the log-likelihood.
+        - `converged`: whether a finite maximum was found, and the responses are possible ones.
+        - `scale`: Pearson's dispersion, or the family's fixed one.
+        - `extra`, `extra_bse`: the family's parameters as `llf` uses them, and their errors.
+        - `exists`: False if columns are aliased, or a coefficient runs off to ±∞.
+        - `drift`: the next Newton step, which shows the coefficients that run off.
+        - `settled`: whether the likelihood has stopped rising.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X = np.array([[1.0, 0.0], [1.0, 0.0], [1.0, 1.0], [1.0, 1.0]])
+    >>> claims = np.array([1.0, 3.0, 5.0, 7.0])
+    >>> fit = models.fit_glm("poisson", X, claims)
+    >>> [round(value, 2) for value in jnp.exp(fit.beta).tolist()]
+    [2.0, 3.0]
     """
     X, rows = checked_arrays(X, y, weights, offset)
     capturing = Capturing(X.dtype)

@@ -32,16 +32,73 @@ def log_likelihood(
     offset: ArrayLike | None = None,
     extra: Mapping[str, ArrayLike] | None = None,
 ) -> Float[Array, ""]:
-    """The log-likelihood with all its constants (Garrido and Zhou, 2.4).
+    """A GLM's log-likelihood at given coefficients, with all constants (Garrido and Zhou, 2.4).
 
-    `extra` sets the family's own parameters, which otherwise keep their start values.
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    beta : array of shape (p,)
+        The coefficients, on the scale of the link.
+    X : array of shape (n, p)
+        The design matrix. No intercept is added, so include a column of ones.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    weights : array of shape (n,), optional
+        Prior weights, which divide the variance. By default 1. A row of weight 0 counts for
+        nothing.
+    offset : array of shape (n,), optional
+        Added to the linear predictor: under the log link, the log of the exposure. By default 0.
+    extra : dict, optional
+        Values of the family's parameters, such as `dispersion`, which otherwise keep their start
+        values.
+
+    Returns
+    -------
+    array
+        One number: the sum over the rows.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X = np.array([[1.0, 0.0], [1.0, 0.0], [1.0, 1.0], [1.0, 1.0]])
+    >>> claims = np.array([1.0, 3.0, 5.0, 7.0])
+    >>> round(float(models.log_likelihood("poisson", np.log([2.0, 3.0]), X, claims)), 2)
+    -6.83
     """
     family, _, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
     return by_row.varying(family, eta, rows, own).sum() + total_constant(family, rows, own)
 
 
 def score(family: str | Family, beta: ArrayLike, X: ArrayLike, y: ArrayLike, **given: Any) -> Array:
-    """The gradient of `log_likelihood` in β (2.5). It takes the same arguments."""
+    """The gradient of a GLM's log-likelihood in its coefficients (Garrido and Zhou, 2.5).
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    beta : array of shape (p,)
+        The coefficients, on the scale of the link.
+    X : array of shape (n, p)
+        The design matrix. No intercept is added, so include a column of ones.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    **given
+        `weights`, `offset` and `extra`, as in `log_likelihood`.
+
+    Returns
+    -------
+    array of shape (p,)
+        The gradient, which is 0 at the maximum likelihood estimate.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X = np.array([[1.0, 0.0], [1.0, 0.0], [1.0, 1.0], [1.0, 1.0]])
+    >>> claims = np.array([1.0, 3.0, 5.0, 7.0])
+    >>> [round(value, 2) for value in models.score("poisson", np.zeros(2), X, claims).tolist()]
+    [12.0, 10.0]
+    """
     beta = jnp.asarray(beta, float_dtype(beta, X, y))
     return jax.grad(lambda at: log_likelihood(family, at, X, y, **given))(beta)
 
@@ -56,7 +113,42 @@ def fisher_information(
     offset: ArrayLike | None = None,
     extra: Mapping[str, ArrayLike] | None = None,
 ) -> Float[Array, "p p"]:
-    """X′WX. Outside the exponential family the observed information stands in."""
+    """A GLM's information matrix X′WX, whose inverse is the coefficients' covariance.
+
+    Outside the exponential family the observed information stands in.
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    beta : array of shape (p,)
+        The coefficients, on the scale of the link.
+    X : array of shape (n, p)
+        The design matrix. No intercept is added, so include a column of ones.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    weights : array of shape (n,), optional
+        Prior weights, which divide the variance. By default 1. A row of weight 0 counts for
+        nothing.
+    offset : array of shape (n,), optional
+        Added to the linear predictor: under the log link, the log of the exposure. By default 0.
+    extra : dict, optional
+        Values of the family's parameters, such as `dispersion`, which otherwise keep their start
+        values.
+
+    Returns
+    -------
+    array of shape (p, p)
+        The information at `beta`.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X = np.array([[1.0, 0.0], [1.0, 0.0], [1.0, 1.0], [1.0, 1.0]])
+    >>> claims = np.array([1.0, 3.0, 5.0, 7.0])
+    >>> models.fisher_information("poisson", np.log([2.0, 3.0]), X, claims).round().tolist()
+    [[16.0, 12.0], [12.0, 12.0]]
+    """
     family, design, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
     return design.gram(by_row.fisher_weight(family, eta, rows, own))
 
@@ -113,11 +205,52 @@ def h_likelihood(
     Z: ArrayLike | None = None,
     extra: Mapping[str, ArrayLike] | None = None,
 ) -> Float[Array, ""]:
-    """log f(y | v) + log f(v), with all constants.
+    """A mixed model's h-likelihood, log f(y | v) + log f(v), with all constants.
 
-    `effects` holds each group's v, on the scale of the linear predictor. With `Z` they are normal,
-    with shape (groups, q), and `variance` is their covariance matrix. `extra` sets the own
-    parameters of the family and of the law, as a fit's `extra` gives them.
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    beta : array of shape (p,)
+        The coefficients, on the scale of the link.
+    effects : array of shape (groups,), or with `Z` (groups, q)
+        Each group's effect v, on the scale of the linear predictor.
+    variance : float, or with `Z` an array of shape (q, q)
+        The variance of the effects' law, or their covariance matrix.
+    X : array of shape (n, p)
+        The design matrix. No intercept is added, so include a column of ones.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    group : integer array of shape (n,)
+        Each row's group, as a code from 0. A code out of range gives NaN.
+    random : str, Law or callable, default "normal"
+        The effects' law: "normal", "gamma", "beta", "free_beta", "inverse_gamma", the family's
+        "conjugate", or your own. A function is taken as a `Law`'s `log_prob`.
+    weights : array of shape (n,), optional
+        Prior weights, which divide the variance. By default 1. A row of weight 0 counts for
+        nothing.
+    offset : array of shape (n,), optional
+        Added to the linear predictor: under the log link, the log of the exposure. By default 0.
+    Z : array of shape (n, q), optional
+        The columns that each group's effects multiply, which must then be normal. By default there
+        is one random intercept.
+    extra : dict, optional
+        The parameters of the family and of the law, as a fit's `extra` gives them. By default they
+        keep their start values.
+
+    Returns
+    -------
+    array
+        One number: the sum over the rows and the groups.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X, group = np.ones((6, 1)), np.array([0, 0, 1, 1, 2, 2])
+    >>> claims = np.array([0.0, 2.0, 4.0, 4.0, 9.0, 11.0])
+    >>> effects = np.array([-1.0, 0.0, 1.0])
+    >>> round(float(models.h_likelihood("poisson", [1.3], effects, 0.5, X, claims, group)), 2)
+    -14.06
     """
     law, extra = laws.as_law(random, as_family(family)), dict(extra or {})
     of_law = {p.name: jnp.asarray(extra.pop(p.name, p.start), float) for p in law.parameters}

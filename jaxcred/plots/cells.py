@@ -14,10 +14,33 @@ _LABELLED = 40
 def full_credibility(
     result: Any, tolerance: float = 0.1, confidence: float = 0.9, variance: str = "prediction"
 ) -> Figure:
-    """For each rating cell, the probability that its mean is within `tolerance` of the truth.
+    """Draw each rating cell's probability that its estimated mean is close to the true one.
 
-    A cell is a combination of the formula's columns. With many cells, it shows how the exposure
-    is spread over that probability.
+    A cell is a combination of the formula's columns.
+
+    Parameters
+    ----------
+    result : GLMResult or MixedResult
+        A fit from `glm`, `glmm` or `hglm`.
+    tolerance : float, default 0.1
+        What counts as close, as a share of the true mean: 0.1 is 10%.
+    confidence : float, default 0.9
+        The probability from which a cell is fully credible.
+    variance : {"prediction", "sum"}, default "prediction"
+        In a mixed model, "prediction" allows for the covariance of the errors in the fixed and the
+        random effects. "sum" leaves that out, and so understates credibility.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A dot for each cell. With over 40 cells, it shows how the exposure is spread over the
+        probability.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> figure = jc.plots.full_credibility(fit, tolerance=0.15)
     """
     cells = credibility_by_cell(regression(result).description, tolerance, confidence, variance)
     cells = cells.sort_values("probability", kind="stable")

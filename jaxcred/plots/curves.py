@@ -191,7 +191,28 @@ def _modes(result: Any, factor: Any) -> np.ndarray:
 
 @in_float64
 def spatial(result: Any, term: str | None = None) -> Figure:
-    """A map's effect at each fitted place. `term` chooses among several maps."""
+    """Draw a map's effect at each fitted place, relative to the average policy.
+
+    Under the log link the colours are relativities, and otherwise effects on the link's scale.
+
+    Parameters
+    ----------
+    result : MixedResult
+        A fit with a term such as `spatial(long, lat)`.
+    term : str, optional
+        Chooses among several maps, by its name in `result.random_effects`. By default, the first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A coloured dot for each place, at its two coordinates.
+
+    Examples
+    --------
+    >>> book = pd.DataFrame({"east": np.arange(36.0) % 6, "north": np.arange(36.0) // 6})
+    >>> book["claims"] = (30 * np.exp(0.5 * np.sin(book["east"] + book["north"] / 2))).round()
+    >>> figure = jc.plots.spatial(jc.glmm("claims ~ spatial(east, north)", book, "poisson"))
+    """
     k = _chosen(result, "places", term, "spatial(long, lat)")[0]
     factor = result.description.factors[k]
     names, places, share = _coordinates(result.description, k)

@@ -17,9 +17,28 @@ _DRAWN_INTERVALS = 3000
 
 
 def coefficients(result: Any, alpha: float = 0.05) -> Figure:
-    """The fixed effects and their Wald intervals, without the intercept unless it stands alone.
+    """Draw a regression's fixed effects with their Wald intervals, on the scale of the link.
 
-    Those of a parameter with a formula follow the mean's, under its name.
+    The intercept is left out unless it stands alone. The coefficients of a parameter with a formula
+    follow the mean's, under its name.
+
+    Parameters
+    ----------
+    result : GLMResult or MixedResult
+        A fit from `glm`, `glmm` or `hglm`.
+    alpha : float, default 0.05
+        The chance that an interval misses, so 0.05 gives 95% intervals.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A dot and an interval for each coefficient.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> figure = jc.plots.coefficients(fit)
     """
     owners = {"": regression(result)} | {f"{name}: ": part for name, part in result.parts.items()}
     tables = []
@@ -34,10 +53,33 @@ def coefficients(result: Any, alpha: float = 0.05) -> Figure:
 def effects(
     result: Any, group: str | None = None, alpha: float = 0.05, *, term: str | None = None
 ) -> Figure:
-    """The random effects of a grouping factor in order, with intervals. A GLM has its coefficients.
+    """Draw a grouping factor's random effects in order, with intervals, on the scale of the link.
 
-    `term` chooses among an intercept and slopes, and is by default the first; or among the years
-    of `ar1`, by default the last. A smooth or a map gets its own plot.
+    The intervals take the variance as known, so with few groups they are too narrow. A smooth or a
+    map gets the plot of `smooths` or `spatial`, and a GLM that of `coefficients`.
+
+    Parameters
+    ----------
+    result : GLMResult or MixedResult
+        A fit from `glm`, `glmm` or `hglm`.
+    group : str, optional
+        The grouping factor, by default the first in `result.random_effects`.
+    alpha : float, default 0.05
+        The chance that an interval misses, so 0.05 gives 95% intervals.
+    term : str, optional
+        Chooses among an intercept and slopes, by default the first; or among the years of `ar1`, by
+        default the last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A dot and an interval for each level. Beyond 70 levels they have no labels.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.hglm("claims ~ (1 | region)", book, "poisson", exposure="exposure")
+    >>> figure = jc.plots.effects(fit, "region")
     """
     result = regression(result)
     if not result.description.data.formula.random:

@@ -58,7 +58,28 @@ def _spread_out(count: int) -> np.ndarray:
 
 
 def residuals(result: Any) -> Figure:
-    """Residuals against fitted values, with their averages in bins of equal size."""
+    """Draw a regression's residuals against its fitted values, with averages in bins of equal size.
+
+    The averages of a good fit stay near 0. Poisson, binomial and negative binomial counts and gamma
+    amounts get quantile residuals, which are standard normal under the model. Other responses get
+    scaled deviance residuals. A mixed model's fitted values are those of its fixed effects.
+
+    Parameters
+    ----------
+    result : GLMResult or MixedResult
+        A fit from `glm`, `glmm` or `hglm`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A dot for each row, or for about 20,000 of a larger table. The averages use every row.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> figure = jc.plots.residuals(fit)
+    """
     values, name = quantile_residuals(regression(result))
     # With its own random effect in it, a fitted value would rise with the residual.
     fitted = result.predict(random="none").to_numpy()[result.description.data.live]
@@ -81,7 +102,28 @@ def residuals(result: Any) -> Figure:
 
 
 def qq(result: Any) -> Figure:
-    """The residuals' quantiles against the normal law's. A good fit lies along the line."""
+    """Draw the residuals' quantiles against the normal law's. A good fit lies along the line.
+
+    Poisson, binomial and negative binomial counts and gamma amounts get quantile residuals, which
+    are standard normal under the model. Other responses get scaled deviance residuals, which are
+    near normal only for amounts without many zeros.
+
+    Parameters
+    ----------
+    result : GLMResult or MixedResult
+        A fit from `glm`, `glmm` or `hglm`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A dot for each row, or for about 20,000 of a larger table, the most extreme among them.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> figure = jc.plots.qq(fit)
+    """
     values, name = quantile_residuals(regression(result))
     shown = _spread_out(len(values))
     expected = stats.norm.ppf((shown + 0.5) / len(values))

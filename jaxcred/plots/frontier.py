@@ -11,7 +11,28 @@ from jaxcred.tables.errors import JaxcredError
 def frontier(
     rules: Rule, *, min_gain: float | None = None, min_business: float | None = None
 ) -> Figure:
-    """The result of `persistency.frontier`, with the part that meets the targets marked."""
+    """Draw the most gain that a premium rule can bring for each amount of business kept.
+
+    Parameters
+    ----------
+    rules : persistency.Rule
+        The result of `persistency.frontier` for one risk.
+    min_gain, min_business : float, optional
+        Targets for the gain and the business, for each unit of today's business. The part of the
+        curve that meets them is marked.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Gain against business, with the volume value h at five points.
+
+    Examples
+    --------
+    >>> risk = jc.bayes.NormalNormal(mean=1000, between=250, within=250)
+    >>> keep = jc.persistency.Exponential(base=1.5, sensitivity=0.01, own_weight=0.75)
+    >>> rules = jc.persistency.frontier(risk, keep, 1, np.linspace(0, 120, 13))
+    >>> figure = jc.plots.frontier(rules, min_business=1.1)
+    """
     if not isinstance(rules, Rule) or np.ndim(rules.gain) != 1 or len(rules.gain) < 2:
         raise JaxcredError("This plot needs the result of persistency.frontier for one risk.")
     order = np.argsort(rules.volume_value)

@@ -16,9 +16,28 @@ _PANELS = 8
 
 
 def kappa_paths(result: Any, populations: Any = None) -> Figure:
-    """κ₁ and κ₂ by year: a population's own, its credibility estimate, and the collective's.
+    """Draw a mortality model's κ₁ and κ₂ by year, with and without credibility.
 
-    `populations` is one label or several. The default is the two that credibility moved most.
+    Each panel has a population's own estimate, its credibility estimate, and the collective's.
+
+    Parameters
+    ----------
+    result : CBDResult
+        The result of `jaxcred.cbd`.
+    populations : label or list of labels, optional
+        Up to 8 populations. The default is the two whose κ₁ credibility moved most.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A column of two panels for each population.
+
+    Examples
+    --------
+    >>> cells = pd.MultiIndex.from_product([range(4), [2020, 2021], [80, 85, 90]])
+    >>> table = cells.to_frame(index=False, name=["fund", "year", "age"]).assign(exposure=1000.0)
+    >>> table["deaths"] = (60 + 20 * table["fund"]) * np.exp(0.1 * (table["age"] - 85))
+    >>> figure = jc.plots.kappa_paths(jc.cbd(table, population="fund"), [0, 3])
     """
     if not isinstance(result, CBDResult):
         raise JaxcredError("This plot needs the result of cbd.")

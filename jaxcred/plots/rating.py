@@ -42,9 +42,27 @@ _BARS = 300
 
 
 def relativities(result: Any, factor: Any = None, alpha: float = 0.05) -> Figure:
-    """Relativities with their intervals, over bars of exposure: a panel for each factor.
+    """Draw a tariff's relativities with their intervals, over bars of exposure.
 
-    It takes a tariff, or a fit that makes one. `factor` is one name or several.
+    Parameters
+    ----------
+    result : Tariff or fit
+        A tariff, or a fit that makes one.
+    factor : str or list of str, optional
+        The factors to draw, at most 24. By default, all.
+    alpha : float, default 0.05
+        The chance that an interval misses, so 0.05 gives 95% intervals.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each factor. Of more than 24 unordered levels, it shows those of most exposure.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> figure = jc.plots.relativities(fit, "usage")
     """
     made = result if isinstance(result, Tariff) else tariff(result)
     names = [factor] if isinstance(factor, str) else list(made.tables if factor is None else factor)
@@ -188,7 +206,29 @@ def _against(
 
 
 def lift(check: Validation, alpha: float = 0.05) -> Figure:
-    """Actual and expected rates by decile of exposure, from the lowest prediction up."""
+    """Draw actual and expected rates by decile of exposure, from the lowest prediction up.
+
+    A model that tells risks apart has a steep line, and the actual rates follow it.
+
+    Parameters
+    ----------
+    check : Validation
+        The result of `validate` or `cross_validate`.
+    alpha : float, default 0.05
+        The chance that an interval misses, so 0.05 gives 95% intervals.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The expected rates as a line, the actual ones with intervals, and the Gini coefficient.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> check = jc.validate(fit, book)
+    >>> figure = jc.plots.lift(check)
+    """
     table = _checked(check).lift
     figure, (axes,) = new_figure()
     _against(axes, table.index.to_numpy(), check, table, alpha, joined=True)
@@ -203,7 +243,34 @@ def lift(check: Validation, alpha: float = 0.05) -> Figure:
 def actual_expected(
     check: Validation, by: Any, bands: int | None = None, alpha: float = 0.05
 ) -> Figure:
-    """Actual and expected rates for each value of a column, over bars of exposure."""
+    """Draw actual and expected rates for each value of a column, over bars of exposure.
+
+    A pattern in the misses points to a factor that the model lacks, or has in the wrong form.
+
+    Parameters
+    ----------
+    check : Validation
+        The result of `validate` or `cross_validate`.
+    by : str or array
+        A column of the validated table, which need not be in the model, or a value for each row.
+    bands : int, optional
+        Cuts numbers into this many ranges of about equal exposure. By default only fractions with
+        more than 100 values are cut, into 10.
+    alpha : float, default 0.05
+        The chance that an interval misses, so 0.05 gives 95% intervals.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The expected rates, and the actual ones with intervals, for a unit of exposure.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> check = jc.validate(fit, book)
+    >>> figure = jc.plots.actual_expected(check, "age", bands=8)
+    """
     table = _checked(check).by(by, bands)
     is_scale = is_number_line(table.index)
     figure, (axes,) = new_figure()

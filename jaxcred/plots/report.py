@@ -50,10 +50,29 @@ def write_report(
     title: str | None = None,
     validation: Validation | bool = True,
 ) -> None:
-    """Write a fit, a tariff or a review as one page that needs no other file and no script.
+    """Write a fit, a tariff or a review as one HTML page, for a reader who did not make it.
 
-    `validation` is the result of `validate` or `cross_validate`. By default a fit that holds its
-    rows is cross-validated, which takes five more fits, and False leaves that out.
+    The page is dated, and needs no other file, no script and no network.
+
+    Parameters
+    ----------
+    result : fit, Tariff or Review
+        A tariff, the result of `compare`, or any fit that has `premiums()`.
+    path : str or os.PathLike
+        The file to write. One that exists is replaced.
+    group : str, optional
+        The grouping factor whose premiums are shown, by default that of `premiums()`.
+    title : str, optional
+        The heading. By default it is "Premiums", "Tariff" or "Rate review".
+    validation : Validation or bool, default True
+        The result of `validate` or `cross_validate`. By default a fit that holds its rows is
+        cross-validated, which takes five more fits, and False leaves that out.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> jc.plots.write_report(fit, "report.html", title="Motor frequency", validation=False)
     """
     if not isinstance(validation, Validation | bool | None):
         raise JaxcredError("validation must be the result of validate or cross_validate, or False.")

@@ -20,9 +20,26 @@ _COLOURS = {"observed": ORANGE, "current": GREY, "new": BLUE}
 
 
 def one_way(table: pd.DataFrame, ratio: str | None = None) -> Figure:
-    """The table of `jaxcred.one_way`: a panel for each ratio, or for the one named.
+    """Draw a one-way table: a book's observed ratios by level, over bars of exposure.
 
-    With two columns, each of the second's six largest levels has a colour.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of `jaxcred.one_way`. If it is by two columns, each of the second's six largest
+        levels has a colour.
+    ratio : {"frequency", "severity", "pure_premium", "loss_ratio"}, optional
+        The one ratio to draw. By default, all that the table has.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each ratio, or for the exposure if the table has no ratio.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> table = jc.one_way(book, "usage", exposure="exposure", claims="claims", amount="amount")
+    >>> figure = jc.plots.one_way(table, "frequency")
     """
     if not (isinstance(table, pd.DataFrame) and {"policies", "exposure"} <= set(table)):
         raise JaxcredError("This plot needs the result of jaxcred.one_way.")
@@ -79,7 +96,26 @@ def _checked(review: Any) -> Review:
 
 
 def dislocation(review: Review) -> Figure:
-    """The share of the policies in each band of change, before and after any cap."""
+    """Draw the share of the policies in each band of change from the current premium to the new.
+
+    Parameters
+    ----------
+    review : Review
+        The result of `jaxcred.compare`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A bar for each band, or under a cap two: before it and after it.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> current = jc.glm("claims ~ usage", book, "poisson", exposure="exposure")
+    >>> review = jc.compare(fit, current, book, observed="claims")
+    >>> figure = jc.plots.dislocation(review)
+    """
     table = _checked(review).dislocation
     shares = {"New tariff": table["share"]}
     if review.cap is not None:
@@ -100,7 +136,28 @@ def dislocation(review: Review) -> Figure:
 
 
 def double_lift(review: Review) -> Figure:
-    """Observed, current and new rates by decile of the change, each against its own average."""
+    """Draw observed, current and new rates by decile of the change, each against its average.
+
+    The tariff that the observed rates follow more closely is the better one.
+
+    Parameters
+    ----------
+    review : Review
+        The result of `jaxcred.compare`. The observed rates are drawn if it was given `observed`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A line for each, over tenths of the exposure from the largest cut to the largest rise.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> current = jc.glm("claims ~ usage", book, "poisson", exposure="exposure")
+    >>> review = jc.compare(fit, current, book, observed="claims")
+    >>> figure = jc.plots.double_lift(review)
+    """
     table = _checked(review).double_lift
     figure, (axes,) = new_figure()
     for name, colour in _COLOURS.items():
@@ -116,9 +173,32 @@ def double_lift(review: Review) -> Figure:
 
 
 def changes(review: Review, by: Any, bands: Any = None) -> Figure:
-    """Observed, current and new rates by level of a column, over bars of exposure.
+    """Draw observed, current and new rates by level of a column, over bars of exposure.
 
     The observed ones are scaled to the new total, since a premium also pays for costs.
+
+    Parameters
+    ----------
+    review : Review
+        The result of `jaxcred.compare`.
+    by : str or array
+        A column of the compared table, or a value for each row.
+    bands : int or list of float, optional
+        Cuts numbers into this many ranges of about equal exposure, or at these edges, as in
+        `jaxcred.one_way`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Each level's averages for a unit of exposure.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> current = jc.glm("claims ~ usage", book, "poisson", exposure="exposure")
+    >>> review = jc.compare(fit, current, book, observed="claims")
+    >>> figure = jc.plots.changes(review, "area")
     """
     table = _checked(review).by(by, bands)
     is_scale = is_number_line(table.index)

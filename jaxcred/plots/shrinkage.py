@@ -64,9 +64,29 @@ def _intervals(axes: Axes, table: pd.DataFrame) -> None:
 
 
 def rates(result: Any, group: str | None = None, alpha: float | None = None) -> Figure:
-    """Each group's observed rate and premium, and the prior that it shrinks to, by weight.
+    """Draw each group's observed rate and premium, and the prior that it shrinks to, by weight.
 
-    With `alpha`, or a table that has `lower` and `upper`, each premium's interval is drawn too.
+    Parameters
+    ----------
+    result : fit or pandas.DataFrame
+        A fit that has `premiums()`, or that table. If the table has `lower` and `upper`, each
+        premium's interval is drawn too.
+    group : str, optional
+        The grouping factor whose premiums are shown, by default that of `premiums()`.
+    alpha : float, optional
+        Draws each premium's interval, which misses with this chance: 0.1 gives 90% intervals. It
+        needs a fit whose `premiums()` takes it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Rates for a unit of weight. Groups without weight are left out.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.hglm("claims ~ (1 | region)", book, "poisson", exposure="exposure")
+    >>> figure = jc.plots.rates(fit)
     """
     if alpha is not None:
         if not hasattr(result, "premiums"):
@@ -104,7 +124,26 @@ def rates(result: Any, group: str | None = None, alpha: float | None = None) -> 
 
 
 def credibility(result: Any, group: str | None = None) -> Figure:
-    """Each group's credibility factor `z`, against its weight."""
+    """Draw each group's credibility factor `z` against its weight.
+
+    Parameters
+    ----------
+    result : fit or pandas.DataFrame
+        A fit that has `premiums()`, or that table.
+    group : str, optional
+        The grouping factor whose premiums are shown, by default that of `premiums()`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A dot for each group that has any weight.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.hglm("claims ~ (1 | region)", book, "poisson", exposure="exposure")
+    >>> figure = jc.plots.credibility(fit)
+    """
     table = _weighted(result, group, {"weight", "z"})
     figure, (axes,) = new_figure()
     axes.plot(table["weight"].to_numpy(), table["z"].to_numpy(), color=BLUE, **dots(len(table)))

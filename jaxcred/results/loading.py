@@ -30,9 +30,36 @@ KINDS = {
 def load(
     path: FilePath, *, family: Any = None, random: Any = None, correlations: Any = None
 ) -> Any:
-    """Open a saved fit. None of the file's content is run as code.
+    """Open a fit or a tariff that was saved by its `save`, in this release or an earlier one.
 
-    A fit with your own `family`, link, `random` law or `Correlation` needs that object again.
+    None of the file's content is run as code. A file holds no code either, so a fit with your own
+    family, link, law or correlation needs that object again. Its name is checked, but its function
+    cannot be: another function of the same name gives other premiums.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The saved file.
+    family : Family, optional
+        The family, if it or its link was your own.
+    random : Law, optional
+        The effects' law, if it was your own.
+    correlations : dict, optional
+        Your own `Correlation` objects by name, as the fit was given them.
+
+    Returns
+    -------
+    result
+        An object of the class that was saved, such as `GLMResult` or `Tariff`, with identical
+        predictions.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor()
+    >>> fit = jc.glm("claims ~ usage + area", book, "poisson", exposure="exposure")
+    >>> fit.save("motor.fit")
+    >>> jc.load("motor.fit").predict(book).equals(fit.predict(book))
+    True
     """
     own = {
         name: v

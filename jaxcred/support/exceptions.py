@@ -2,7 +2,10 @@
 
 
 class JaxcredError(ValueError):
-    """The input cannot be used. The message is one sentence that names the cause and a remedy."""
+    """The input cannot be used. The message is one sentence that names the cause and a remedy.
+
+    It is a `ValueError`, so `except ValueError` also catches it, with the array functions' errors.
+    """
 
 
 class Unsupported(JaxcredError):

@@ -13,7 +13,11 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 class JaxcredWarning(UserWarning):
-    """The result stands, but something about it needs the user's attention."""
+    """The result stands, but something about it needs your attention.
+
+    A fit also keeps its remarks in `notes`. To make them errors, call
+    `warnings.simplefilter("error", jaxcred.JaxcredWarning)`.
+    """
 
 
 def warn(message: str) -> None:

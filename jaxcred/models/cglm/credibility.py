@@ -20,14 +20,46 @@ COLLECTIVES = ("weighted", "plain")
 
 
 class Combined(NamedTuple):
-    beta: Float[Array, "N p"]  # the credibility estimates B̂ (5.11); NaN unless `converged`
-    credibility: Float[Array, "N p p"]  # A
-    mse: Float[Array, "N p p"]  # E(B̂ − B)(B̂ − B)′, taking T and S as known
-    collective: Float[Array, " p"]  # β₀ (5.9)
+    """The estimates of N clusters with credibility, as `jaxcred.models.combine` gives them.
+
+    S is the covariance of a cluster's error. The equations' numbers are Christiansen and
+    Schinzinger's.
+
+    Attributes
+    ----------
+    beta : array of shape (N, p)
+        The credibility estimates (5.11). They are NaN unless `converged`.
+    credibility : array of shape (N, p, p)
+        Each cluster's matrix A = T(T + S)⁻¹, the weight of its estimate against the collective.
+    mse : array of shape (N, p, p)
+        The matrix of mean squared errors of each `beta`, taking T and S as known.
+    collective : array of shape (p,)
+        β₀, the coefficients towards which all clusters move (5.9).
+    collective_cov : array of shape (p, p)
+        The covariance of the error in `collective`.
+    between : array of shape (p, p)
+        T, the covariance of the true coefficients between clusters, clipped if `psd`.
+    raw_between : array of shape (p, p)
+        T as (5.10) gives it, which may have negative eigenvalues.
+    converged : bool array
+        Whether two clusters count, and every T + S has an inverse.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> estimates = np.array([[1.0], [3.0], [5.0]])
+    >>> combined = models.combine(estimates, covariances=np.eye(1))
+    >>> round(float(combined.between[0, 0]), 2), round(float(combined.credibility[0, 0, 0]), 2)
+    (3.0, 0.75)
+    """
+    beta: Float[Array, "N p"]
+    credibility: Float[Array, "N p p"]
+    mse: Float[Array, "N p p"]
+    collective: Float[Array, " p"]
     collective_cov: Float[Array, "p p"]
-    between: Float[Array, "p p"]  # T, clipped if `psd`
-    raw_between: Float[Array, "p p"]  # T (5.10)
-    converged: Bool[Array, ""]  # two clusters count, and every T + S has an inverse
+    between: Float[Array, "p p"]
+    raw_between: Float[Array, "p p"]
+    converged: Bool[Array, ""]
 
 
 def combine(
@@ -39,11 +71,43 @@ def combine(
     collective: str = "weighted",
     axis_name: str | None = None,
 ) -> Combined:
-    """Credibility for estimates of shape (N, p), whose errors have covariances (N, p, p).
+    """Apply credibility to vectors of estimates that were made elsewhere, one for each cluster.
 
-    A cluster outside `exists` may hold anything: it counts for nothing and gets the collective.
-    If `exists` has shape (N, p), a cluster that has only some estimates stays out of the
-    structure parameters, but still moves by those it has.
+    The spread of the estimates beyond their errors gives the covariance between clusters, and each
+    vector moves towards the collective, by Christiansen and Schinzinger's (5.11).
+
+    Parameters
+    ----------
+    estimates : array of shape (N, p)
+        Each cluster's estimates.
+    covariances : array of shape (N, p, p) or (p, p)
+        The covariance of each cluster's errors, or one for all.
+    exists : bool array of shape (N,) or (N, p), optional
+        Which clusters have estimates, by default all. Any other may hold anything: it counts for
+        nothing and gets the collective. With shape (N, p), a cluster that has only some estimates
+        stays out of the structure parameters, but still moves by those that it has.
+    psd : bool or "shrink", default True
+        Whether to clip the negative eigenvalues of the covariance between clusters. "shrink" first
+        shrinks the estimates' correlations, which is better with few clusters.
+    collective : {"weighted", "plain"}, default "weighted"
+        The collective is the estimates' mean weighted by their precision (5.9), or their plain
+        mean.
+    axis_name : str, optional
+        Under `shard_map`, the mesh axis that the clusters are split over.
+
+    Returns
+    -------
+    Combined
+        The credibility estimates `beta`, with `credibility`, `mse`, `collective` and `between`.
+        Check `converged`.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> estimates = np.array([[1.0], [3.0], [5.0]])
+    >>> combined = models.combine(estimates, covariances=np.eye(1))
+    >>> [round(value, 2) for value in combined.beta[:, 0].tolist()]
+    [1.5, 3.0, 4.5]
     """
     check_choice("collective", collective, COLLECTIVES)
     dtype = float_dtype(estimates, covariances)

@@ -26,24 +26,71 @@ ABSENT = ("collective", "zero")
 
 
 class CGLMFit(NamedTuple):
-    """Under `shard_map` the fields that begin with N are split, and the others replicated."""
+    """The coefficients of N clusters with credibility, as `fit_cglm` gives them.
 
-    beta: Float[Array, "N p"]  # the credibility estimates (5.11); NaN unless `converged`
-    individual: Float[Array, "N p"]  # the MLEs, with zeros where there is none
+    The equations' numbers are Christiansen and Schinzinger's. Under `shard_map` the fields whose
+    shape begins with N are split, and the others replicated.
+
+    Attributes
+    ----------
+    beta : array of shape (N, p)
+        The credibility estimates (5.11). They are NaN unless `converged`.
+    credibility : array of shape (N, p, p)
+        Each cluster's matrix A = T(T + S)⁻¹, the weight of its estimate against the collective.
+    mse : array of shape (N, p, p)
+        The matrix of mean squared errors of each `beta`, taking T and S as known.
+    collective : array of shape (p,)
+        β₀, the coefficients towards which all clusters move (5.9).
+    collective_cov : array of shape (p, p)
+        The covariance of the error in `collective`.
+    between : array of shape (p, p)
+        T, the covariance of the true coefficients between clusters, clipped if `psd`.
+    raw_between : array of shape (p, p)
+        T as (5.10) gives it, which may have negative eigenvalues.
+    individual : array of shape (N, p)
+        Each cluster's maximum likelihood estimate, with zeros where there is none.
+    exists : bool array of shape (N,)
+        Whether the cluster has such an estimate.
+    identified : bool array of shape (N,)
+        Whether the cluster's design has full rank.
+    within : array of shape (N, p, p)
+        S, the covariance of the error in `individual` (5.8). It is zero for a cluster that does not
+        count.
+    scale : array
+        Pearson's dispersion over all clusters, or the family's fixed one.
+    extra, extra_bse : dict
+        The family's parameters, which are common to all clusters, and their standard errors.
+    settled : bool array
+        Whether those parameters have converged.
+    converged : bool array
+        Whether the data are valid, two clusters have an estimate, and every T + S has an inverse.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X = np.ones((2, 1))
+    >>> claims = np.array([[1.0, 3.0], [4.0, 6.0], [9.0, 11.0]])  # three clusters of two rows
+    >>> fit = models.fit_cglm("poisson", X, claims)
+    >>> [round(value, 2) for value in fit.credibility[:, 0, 0].tolist()]
+    [0.8, 0.8, 0.8]
+    """
+
+    beta: Float[Array, "N p"]
+    individual: Float[Array, "N p"]
     exists: Bool[Array, " N"]
-    identified: Bool[Array, " N"]  # the cluster's design has full rank
-    within: Float[Array, "N p p"]  # S (5.8); zero for a cluster that does not count
-    credibility: Float[Array, "N p p"]  # A
-    mse: Float[Array, "N p p"]  # of `beta`, taking T and S as known
-    collective: Float[Array, " p"]  # β₀ (5.9)
+    identified: Bool[Array, " N"]
+    within: Float[Array, "N p p"]
+    credibility: Float[Array, "N p p"]
+    mse: Float[Array, "N p p"]
+    collective: Float[Array, " p"]
     collective_cov: Float[Array, "p p"]
-    between: Float[Array, "p p"]  # T, clipped if `psd`
+    between: Float[Array, "p p"]
     raw_between: Float[Array, "p p"]
-    scale: Float[Array, ""]  # Pearson's dispersion over all clusters, or the family's fixed one
-    extra: Extra  # the family's own parameters, common to all clusters
+    scale: Float[Array, ""]
+    extra: Extra
     extra_bse: Extra
-    settled: Bool[Array, ""]  # those parameters have converged
-    converged: Bool[Array, ""]  # the data are valid, two MLEs exist, and T + S has an inverse
+    settled: Bool[Array, ""]
+    converged: Bool[Array, ""]
 
 
 class Options(NamedTuple):
@@ -76,15 +123,50 @@ def fit_cglm(
 ) -> CGLMFit:
     """Fit a GLM in each of N clusters, and let their coefficients borrow strength.
 
-    Args:
-        X: of shape (n, p), or (N, n, p).
-        y: of shape (N, n). `weights` and `offset` broadcast to it; pad with weight 0.
-        psd: clip the negative eigenvalues of the covariance between clusters. "shrink"
-            first shrinks the estimates' correlations, which is better with few clusters.
-        absent: a cluster without an MLE gets the "collective", or counts as "zero" (3.1).
-        collective: the "weighted" mean (5.9), or the "plain" one.
-        points: approximate (5.8) by this many of the N estimates.
-        axis_name: under `shard_map`, the mesh axis that the clusters are split over.
+    Each cluster's whole vector moves towards the collective's, by Christiansen and Schinzinger's
+    estimator, whose equations are cited here. After a failure `converged` is false and `beta` is
+    NaN.
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    X : array of shape (n, p) or (N, n, p)
+        The design matrix that all clusters share, or each one's. No intercept is added.
+    y : array of shape (N, n)
+        The response, with one cluster in each row.
+    weights, offset : array, optional
+        Prior weights, by default 1, and what is added to the linear predictor, by default 0. They
+        broadcast to `y`. Pad a short cluster with weight 0.
+    psd : bool or "shrink", default True
+        Whether to clip the negative eigenvalues of the covariance between clusters. "shrink" first
+        shrinks the estimates' correlations, which is better with few clusters.
+    absent : {"collective", "zero"}, default "collective"
+        A cluster without a maximum likelihood estimate gets the collective's coefficients, or
+        counts as an estimate of zero (3.1).
+    collective : {"weighted", "plain"}, default "weighted"
+        The collective is the estimates' mean weighted by their precision (5.9), or their plain
+        mean.
+    points : int, optional
+        Approximate the covariances within clusters (5.8) by this many of the N estimates. By
+        default all are used, at a cost in N² unless the clusters share `X`, `weights` and `offset`.
+    axis_name : str, optional
+        Under `shard_map`, the mesh axis that the clusters are split over.
+
+    Returns
+    -------
+    CGLMFit
+        The credibility estimates `beta`, the clusters' `individual` ones, the `collective`, and the
+        matrices `between`, `within`, `credibility` and `mse`.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X = np.ones((2, 1))
+    >>> claims = np.array([[1.0, 3.0], [4.0, 6.0], [9.0, 11.0]])  # three clusters of two rows
+    >>> fit = models.fit_cglm("poisson", X, claims)
+    >>> [round(value, 1) for value in jnp.exp(fit.beta[:, 0]).tolist()]
+    [2.4, 4.9, 8.5]
     """
     options = Options(psd, absent, collective, points, axis_name).checked()
     arrays = dense_arrays(X, y, weights, offset, "N, n")

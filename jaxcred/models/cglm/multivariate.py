@@ -29,7 +29,26 @@ Cumulant = Callable[[Float[Array, " q"]], Float[Array, ""]]
 
 
 def multinomial(theta: Float[Array, " q"]) -> Float[Array, ""]:
-    """The cumulant function of q categories' shares, against one more as the baseline."""
+    """The cumulant function of q categories' shares, against one more as the baseline.
+
+    Pass it to `fit_multivariate_cglm`, with the shares as `y` and the trials as `weights`.
+
+    Parameters
+    ----------
+    theta : array of shape (q,)
+        The log of each category's probability over the baseline's.
+
+    Returns
+    -------
+    array
+        One number, log(1 + Σ exp θ). Its gradient holds the q probabilities.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> [round(value, 2) for value in jax.grad(models.multinomial)(jnp.zeros(3)).tolist()]
+    [0.25, 0.25, 0.25]
+    """
     return jax.nn.logsumexp(jnp.append(theta, jnp.zeros(1, theta.dtype)))
 
 
@@ -45,10 +64,48 @@ def fit_multivariate_cglm(
     collective: str = "weighted",
     axis_name: str | None = None,
 ) -> CGLMFit:
-    """`fit_cglm` for the density exp(weight·(θ′y − cumulant(θ))), with the canonical link.
+    """Credibility for the coefficients of a GLM whose response has q components.
 
-    `y` and `offset` have shape (N, n, q), and `weights` (N, n). Each of the q components has
-    its own p coefficients, so `beta.reshape(N, q, p)` separates them. The search starts at β = 0.
+    It is `fit_cglm` for the density exp(weight·(θ′y − cumulant(θ))), with the canonical link. The
+    search starts at β = 0.
+
+    Parameters
+    ----------
+    cumulant : callable
+        The family's cumulant function, from θ of shape (q,) to one number, such as `multinomial`.
+    X : array of shape (n, p) or (N, n, p)
+        The design matrix that all clusters share, or each one's. No intercept is added.
+    y : array of shape (N, n, q)
+        The response for one unit of weight, such as the categories' shares.
+    weights : array of shape (N, n), optional
+        Prior weights, such as the trials. By default 1. Pad a short cluster with weight 0.
+    offset : array of shape (N, n, q), optional
+        Added to θ. By default 0.
+    psd : bool or "shrink", default True
+        Whether to clip the negative eigenvalues of the covariance between clusters. "shrink" first
+        shrinks the estimates' correlations, which is better with few clusters.
+    absent : {"collective", "zero"}, default "collective"
+        A cluster without a maximum likelihood estimate gets the collective's coefficients, or
+        counts as an estimate of zero (3.1).
+    collective : {"weighted", "plain"}, default "weighted"
+        The collective is the estimates' mean weighted by their precision (5.9), or their plain
+        mean.
+    axis_name : str, optional
+        Under `shard_map`, the mesh axis that the clusters are split over.
+
+    Returns
+    -------
+    CGLMFit
+        Each of the q components has p coefficients, so `beta.reshape(N, q, p)` separates them.
+        Check `converged`.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> shares = np.array([[[0.2, 0.3]], [[0.4, 0.4]], [[0.3, 0.1]], [[0.1, 0.5]]])
+    >>> fit = models.fit_multivariate_cglm(models.multinomial, np.ones((1, 1)), shares, weights=50)
+    >>> [round(value, 2) for value in fit.collective.tolist()]
+    [-0.58, -0.35]
     """
     options = Options(psd, absent, collective, None, axis_name).checked()
     X, y, weights, offset = dense_arrays(X, y, weights, offset, "N, n, q")

@@ -52,7 +52,41 @@ def fit_glm(
     offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> glm.GLMFit:
-    """`models.fit_glm` over `mesh`, or over all devices. Rows may be split in any way."""
+    """Fit a GLM with its rows split over several devices, in one process or many.
+
+    After `initialize`, every process calls this with its part of the rows, which may be split in
+    any way. The arguments are concrete arrays, so `jit`, `vmap` and `grad` do not pass through.
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    X : array of shape (n, p)
+        This process's rows of the design matrix. The columns must mean the same in every process.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    weights : array of shape (n,), optional
+        Prior weights, which divide the variance. By default 1. A row of weight 0 counts for
+        nothing.
+    offset : array of shape (n,), optional
+        Added to the linear predictor: under the log link, the log of the exposure. By default 0.
+    mesh : jax.sharding.Mesh, optional
+        The devices to use, by default all.
+
+    Returns
+    -------
+    GLMFit
+        The result of `jaxcred.models.fit_glm` on all rows, in NumPy arrays: `beta`, `cov`, `llf`,
+        `scale` and the rest. Check `converged`.
+
+    Examples
+    --------
+    >>> from jaxcred.models import distributed
+    >>> X = np.array([[1.0, 0.0], [1.0, 0.0], [1.0, 1.0], [1.0, 1.0]])
+    >>> claims = np.array([1.0, 3.0, 5.0, 7.0])
+    >>> [round(value, 2) for value in np.exp(distributed.fit_glm("poisson", X, claims).beta).tolist()]
+    [2.0, 3.0]
+    """
     team = Team(mesh)
     with team.together():
         family, columns = as_family(family), _columns(X, y, weights, offset)
@@ -78,11 +112,55 @@ def fit_mixed(
     mesh: Mesh | None = None,
     **options: Any,
 ) -> mixed.MixedFit:
-    """`models.fit_mixed` over `mesh`, or over all devices. `options` are its other arguments.
+    """Fit a mixed model of one grouping factor, with its groups split over several devices.
 
-    `group` holds integers that mean the same in every process, and a group's rows must all be in
-    one process. `effects` follows `np.unique(group)`. With `n_groups` it is indexed by the code
-    instead, and where there are several processes it is NaN for a group outside this one's part.
+    After `initialize`, every process calls this with its part. The arguments are concrete arrays,
+    so `jit`, `vmap` and `grad` do not pass through.
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    X : array of shape (n, p)
+        This process's rows of the design matrix. The columns must mean the same in every process.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    group : integer array of shape (n,)
+        Each row's group, by a number that means the same in every process. A group's rows must all
+        be in one process.
+    n_groups : int, optional
+        With it, `group` holds codes from 0 to `n_groups` − 1, which index `effects`.
+    Z : array of shape (n, q), optional
+        The columns that each group's effects multiply. By default there is one random intercept.
+    weights : array of shape (n,), optional
+        Prior weights, which divide the variance. By default 1. A row of weight 0 counts for
+        nothing.
+    offset : array of shape (n,), optional
+        Added to the linear predictor: under the log link, the log of the exposure. By default 0.
+    variance, scale : float or array, optional
+        Hold the effects' variance, or the family's dispersion, at this value.
+    mesh : jax.sharding.Mesh, optional
+        The devices to use, by default all.
+    **options
+        `random`, `method`, `nodes`, `reml` and `covariance`, as in `jaxcred.models.fit_mixed`. The
+        method is "laplace", "quadrature" or "marginal". REML is only for a linear model with normal
+        effects.
+
+    Returns
+    -------
+    MixedFit
+        The result of `jaxcred.models.fit_mixed`, in NumPy arrays. `effects` follows
+        `np.unique(group)`. With `n_groups` it is indexed by the code instead, and where there are
+        several processes it is NaN for a group outside this one's part.
+
+    Examples
+    --------
+    >>> from jaxcred.models import distributed
+    >>> X, group = np.ones((6, 1)), np.array([0, 0, 1, 1, 2, 2])
+    >>> claims = np.array([0.0, 2.0, 4.0, 4.0, 9.0, 11.0])
+    >>> fit = distributed.fit_mixed("poisson", X, claims, group, random="gamma", method="marginal")
+    >>> bool(fit.converged), round(float(fit.variance), 2)
+    (True, 0.56)
     """
     team = Team(mesh)
     with team.together():
@@ -132,9 +210,51 @@ def fit_cglm(
     points: int | None = None,
     mesh: Mesh | None = None,
 ) -> cglm.CGLMFit:
-    """`models.fit_cglm` over `mesh`, or over all devices.
+    """Credibility for GLM coefficients, with the clusters split over several devices.
 
-    Each row of `y` is a whole cluster, and the results by cluster follow this process's `y`.
+    After `initialize`, every process calls this with its part: each row of `y` is a whole cluster.
+    The arguments are concrete arrays, so `jit`, `vmap` and `grad` do not pass through. The
+    equations' numbers are Christiansen and Schinzinger's.
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    X : array of shape (n, p) or (N, n, p)
+        The design matrix that all clusters share, or each one's. No intercept is added.
+    y : array of shape (N, n)
+        The response, with one cluster in each row.
+    weights, offset : array, optional
+        Prior weights, by default 1, and what is added to the linear predictor, by default 0. They
+        broadcast to `y`. Pad a short cluster with weight 0.
+    psd : bool or "shrink", default True
+        Whether to clip the negative eigenvalues of the covariance between clusters. "shrink" first
+        shrinks the estimates' correlations, which is better with few clusters.
+    absent : {"collective", "zero"}, default "collective"
+        A cluster without a maximum likelihood estimate gets the collective's coefficients, or
+        counts as an estimate of zero (3.1).
+    collective : {"weighted", "plain"}, default "weighted"
+        The collective is the estimates' mean weighted by their precision (5.9), or their plain
+        mean.
+    points : int, optional
+        Approximate the covariances within clusters (5.8) by this many of the N estimates. By
+        default all are used, at a cost in N² unless the clusters share `X`, `weights` and `offset`.
+    mesh : jax.sharding.Mesh, optional
+        The devices to use, by default all.
+
+    Returns
+    -------
+    CGLMFit
+        The result of `jaxcred.models.fit_cglm`, in NumPy arrays. The fields by cluster follow this
+        process's `y`.
+
+    Examples
+    --------
+    >>> from jaxcred.models import distributed
+    >>> X = np.ones((2, 1))
+    >>> claims = np.array([[1.0, 3.0], [4.0, 6.0], [9.0, 11.0]])  # three clusters of two rows
+    >>> [round(value, 1) for value in np.exp(distributed.fit_cglm("poisson", X, claims).beta[:, 0]).tolist()]
+    [2.4, 4.9, 8.5]
     """
     team = Team(mesh)
     with team.together():

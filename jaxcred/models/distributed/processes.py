@@ -17,15 +17,35 @@ def initialize(
     timeout: int = 60,
     start_timeout: int = 300,
 ) -> None:
-    """Call this in every process, before JAX computes anything. Nothing is auto-detected.
+    """Join the processes that will fit one model together.
 
-    Args:
-        coordinator: process 0's "address:port". It listens on that address alone.
-        host: this process's own address, on which CPUs exchange their sums. It defaults to the
-            coordinator's in process 0 and on loopback, and otherwise to the machine's name.
-        local_device_ids: the GPUs of this machine that this process takes; by default, all.
-        timeout: the seconds to wait for a process that has fallen silent, or at the exit.
-        start_timeout: the seconds to wait for all processes to start.
+    Call this in every process, before JAX computes anything. Nothing is auto-detected. The
+    connections are neither encrypted nor authenticated, so use a private network.
+
+    Parameters
+    ----------
+    coordinator : str
+        Process 0's "address:port". It listens on that address alone.
+    num_processes : int
+        The number of processes.
+    process_id : int
+        This process's number, from 0.
+    host : str, optional
+        This process's address, on which CPUs exchange their sums. It defaults to the coordinator's
+        in process 0 and on loopback, and otherwise to the machine's name.
+    local_device_ids : sequence of int, optional
+        The GPUs of this machine that this process takes. By default, all.
+    timeout : int, default 60
+        The seconds to wait for a process that has fallen silent, or at the exit.
+    start_timeout : int, default 300
+        The seconds to wait for all processes to start.
+
+    Examples
+    --------
+    In the first of two processes on one machine:
+
+    >>> from jaxcred.models import distributed
+    >>> distributed.initialize("127.0.0.1:7531", num_processes=2, process_id=0)  # doctest: +SKIP
     """
     address, _, port = coordinator.rpartition(":")
     if not address or not port.isdigit():

@@ -74,9 +74,46 @@ def fit_buhlmann_straub(
     weights: ArrayLike | None = None,
     method: str = "unbiased",
 ) -> BuhlmannStraubFit:
-    """`group` holds codes from 0, and `method` is "unbiased" or "iterative" (Bichsel-Straub).
+    """Bühlmann-Straub credibility on arrays: each group's premium, from its mean and the collective.
 
-    The fit is NaN without two groups, or without a group that has two periods.
+    It assumes no distribution. The fit is NaN without two groups, or without a group that has two
+    periods.
+
+    Parameters
+    ----------
+    ratio : array of shape (n,)
+        Each row's observation for one unit of weight, such as a year's claims over its exposure.
+    group : integer array of shape (n,)
+        Each row's group, as a code from 0 to `n_groups` − 1.
+    n_groups : int
+        The number of groups. It must be static under `jit`.
+    weights : array of shape (n,), optional
+        Each row's weight, such as its exposure. By default 1. A row of weight 0 counts for nothing,
+        and a negative weight makes the fit NaN.
+    method : {"unbiased", "iterative"}, default "unbiased"
+        The estimator of the variance between groups: the unbiased one cut off at 0, or Bichsel and
+        Straub's.
+
+    Returns
+    -------
+    BuhlmannStraubFit
+        A named tuple of arrays:
+
+        - `collective`: the mean towards which the groups move.
+        - `between`, `within`: the variances between groups, and within one for a unit of weight.
+        - `weight`, `observed`: each group's total weight and weighted mean.
+        - `z`, `premium`: each group's factor, and z·observed + (1 − z)·collective.
+        - `mse`: each premium's mean squared error, taking the variances as known.
+        - `unbiased`: the unbiased estimate of `between`, which can be negative.
+        - `converged`: whether the estimates exist, and any iteration settled.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> ratio, group = np.array([1.0, 3.0, 5.0, 7.0]), np.array([0, 0, 1, 1])
+    >>> fit = models.fit_buhlmann_straub(ratio, group, n_groups=2)
+    >>> [round(value, 2) for value in fit.premium.tolist()]
+    [2.25, 5.75]
     """
     if method not in STRAUB_METHODS:
         raise ValueError(f"Unknown method {method!r}: choose from {', '.join(STRAUB_METHODS)}.")
@@ -97,10 +134,48 @@ def fit_jewell(
     weights: ArrayLike | None = None,
     method: str = "buhlmann_gisler",
 ) -> JewellFit:
-    """Fit a hierarchy whose levels have `sizes` nodes, outermost first.
+    """Jewell's hierarchical credibility on arrays, for groups that are nested in larger ones.
 
-    `group` is each row's node in the innermost level. `parents[k]` gives each node of level
-    k + 1 its node in level k. `method` is "buhlmann_gisler", "ohlsson" or "iterative".
+    Each node's premium moves from its parent's towards its observed mean.
+
+    Parameters
+    ----------
+    ratio : array of shape (n,)
+        Each row's observation for one unit of weight, such as a year's claims over its exposure.
+    group : integer array of shape (n,)
+        Each row's node in the innermost level, as a code from 0.
+    sizes : sequence of int
+        The number of nodes in each level, outermost first. They must be static under `jit`.
+    parents : sequence of integer arrays, default ()
+        `parents[k]` gives each node of level k + 1 its node in level k. One level needs none.
+    weights : array of shape (n,), optional
+        Each row's weight, such as its exposure. By default 1. A row of weight 0 counts for nothing,
+        and a negative weight makes the fit NaN.
+    method : {"buhlmann_gisler", "ohlsson", "iterative"}, default "buhlmann_gisler"
+        The estimator of each level's variance: the mean of the parents' estimates, each cut off at
+        0; one estimate, pooled over the parents; or the iterative one.
+
+    Returns
+    -------
+    JewellFit
+        A named tuple of arrays, with the outermost level first:
+
+        - `collective`: the mean of the whole portfolio.
+        - `between`, `within`: each level's variance, and a row's for one unit of weight.
+        - `levels`: for each level, its nodes' `weight`, `observed`, `prior` (the parent's
+          premium), `z`, `premium` and `mse`, which takes the variances as known. Above the
+          innermost level, a node's weight is the sum of its children's z.
+        - `unbiased`: the pooled estimates of `between`, which can be negative.
+        - `converged`: whether the estimates exist, and any iteration settled.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> ratio = np.array([1.0, 2.0, 3.0, 4.0, 7.0, 8.0, 10.0, 11.0])
+    >>> group, sector = np.repeat(np.arange(4), 2), np.array([0, 0, 1, 1])
+    >>> fit = models.fit_jewell(ratio, group, sizes=[2, 4], parents=[sector])
+    >>> [round(value, 1) for value in fit.levels[-1].premium.tolist()]
+    [1.6, 3.4, 7.6, 10.4]
     """
     if method not in JEWELL_METHODS:
         raise ValueError(f"Unknown method {method!r}: choose from {', '.join(JEWELL_METHODS)}.")

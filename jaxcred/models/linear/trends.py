@@ -49,10 +49,47 @@ def fit_hachemeister(
     *,
     weights: ArrayLike | None = None,
 ) -> HachemeisterFit:
-    """Give each group a regression on X, drawn towards the collective's.
+    """Hachemeister's credibility on arrays: each group's regression, drawn towards the collective's.
 
     The estimators are those of R's actuar. The fit is NaN unless two groups have a regression of
     their own, and one of those has more periods than coefficients.
+
+    Parameters
+    ----------
+    X : array of shape (n, p)
+        The design matrix, such as a column of ones and the year.
+    y : array of shape (n,)
+        Each row's observation for one unit of weight.
+    group : integer array of shape (n,)
+        Each row's group, as a code from 0 to `n_groups` − 1.
+    n_groups : int
+        The number of groups. It must be static under `jit`.
+    weights : array of shape (n,), optional
+        Each row's weight, such as its exposure. By default 1. A row of weight 0 counts for nothing,
+        and a negative weight makes the fit NaN.
+
+    Returns
+    -------
+    HachemeisterFit
+        A named tuple of arrays:
+
+        - `beta`: each group's coefficients with credibility, of shape (groups, p).
+        - `individual`, `exists`: each group's least squares estimate or 0, and whether it has one.
+        - `collective`: the coefficients towards which the groups move.
+        - `between`, `rank`: the coefficients' covariance between groups, and its rank.
+        - `within`: the variance about a group's regression, for one unit of weight.
+        - `credibility`, `mse`: a (p, p) matrix for each group. `mse` is that of `beta`, and
+          allows for the estimated collective.
+        - `converged`: whether the estimates exist, and the iteration settled.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> year, group = np.tile([-1.0, 0.0, 1.0], 3), np.repeat(np.arange(3), 3)
+    >>> y = np.array([1.0, 3.0, 2.0, 6.0, 8.0, 13.0, 12.0, 12.0, 15.0])
+    >>> fit = models.fit_hachemeister(np.column_stack([np.ones(9), year]), y, group, n_groups=3)
+    >>> [round(value, 1) for value in fit.beta[:, 1].tolist()]
+    [0.7, 2.9, 1.9]
     """
     X, y = jnp.asarray(X), jnp.asarray(y)
     if X.ndim != 2 or X.shape[:1] != y.shape:

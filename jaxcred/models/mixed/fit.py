@@ -66,13 +66,80 @@ def fit_mixed(
     solver: Any = None,
     axis_name: str | None = None,
 ) -> MixedFit:
-    """Fit a GLMM or an HGLM. `group` holds codes from 0 to `n_groups` − 1, in any order.
+    """Fit a GLMM or an HGLM to arrays, under `jit`, `vmap` or `grad` if you wish.
 
-    `method` is any of `jaxcred.glmm`'s or `jaxcred.hglm`'s. `variance` and `scale` fix those
-    values. The columns of `Z` have a "full" or "diagonal" `covariance`, or one "shared" variance.
-    For several factors, `group` and `n_groups` are tuples, as are `Z` and `variance` if given.
-    Under `shard_map`, `axis_name` names the mesh axis that the groups are split over; each device
-    numbers its own groups from 0.
+    It computes in its inputs' dtype, and reports a failure in the result: check `converged`. For
+    several grouping factors, `group` and `n_groups` are tuples, as are `Z` and `variance` if given.
+    `posterior_means` gives the premiums.
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    X : array of shape (n, p)
+        The design matrix. No intercept is added, so include a column of ones.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    group : integer array of shape (n,)
+        Each row's group, as a code from 0 to `n_groups` − 1, in any order.
+    n_groups : int
+        The number of groups. It must be static under `jit`.
+    Z : array of shape (n, q), optional
+        The columns that each group's effects multiply. By default there is one random intercept.
+        More than one column needs the normal law.
+    random : str, Law or callable, default "normal"
+        The effects' law: "normal", "gamma", "beta", "free_beta", "inverse_gamma", the family's
+        "conjugate", or your own. A function is taken as a `Law`'s `log_prob`.
+    method : str, default "laplace"
+        "laplace", "quadrature" or "pseudo", as in `jaxcred.glmm`; or "marginal", "h" or "eql", as
+        in `jaxcred.hglm`.
+    weights : array of shape (n,), optional
+        Prior weights, which divide the variance. By default 1. A row of weight 0 counts for
+        nothing.
+    offset : array of shape (n,), optional
+        Added to the linear predictor: under the log link, the log of the exposure. By default 0.
+    nodes : int, optional
+        The quadrature's points for each effect: by default 25 for one normal effect, fewer for
+        more, and 61 under another law.
+    reml : bool, optional
+        Whether to restrict the likelihood. By default it is restricted under "pseudo", "h" and
+        "eql", and for the normal family under "laplace" or, in a linear model, "quadrature".
+    variance : float or array of shape (q, q), optional
+        Holds the effects' variance, or their covariance matrix, at this value. By default it is
+        estimated.
+    scale : float, optional
+        Holds the family's dispersion at this value.
+    covariance : {"full", "diagonal", "shared"}, default "full"
+        The effects of the columns of `Z` are correlated, independent, or independent with one
+        variance.
+    solver : optional
+        A jaxopt solver class or an optax optimiser, in place of the built-in search.
+    axis_name : str, optional
+        Under `shard_map`, the mesh axis that the groups are split over. Each device numbers its
+        groups from 0, and there may be only one factor.
+
+    Returns
+    -------
+    MixedFit
+        A named tuple of arrays. With several factors, `variance` and `effects` are tuples.
+
+        - `beta`, `cov`: the fixed coefficients on the scale of the link, and their covariance.
+        - `llf`: the log-likelihood by the chosen method.
+        - `converged`: whether a finite maximum was found, on valid responses and codes.
+        - `variance`: that of the effects' law, or with `Z` their covariance, of shape (q, q).
+        - `effects`: the modes on the linear predictor's scale, (groups,) or with `Z` (groups, q).
+        - `scale`: the dispersion.
+        - `extra`, `extra_bse`: the family's and the law's parameters, and the family's errors.
+        - `exists`: False if columns are aliased, or a coefficient runs off to ±∞.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X, group = np.ones((6, 1)), np.array([0, 0, 1, 1, 2, 2])
+    >>> claims = np.array([0.0, 2.0, 4.0, 4.0, 9.0, 11.0])
+    >>> fit = models.fit_mixed("poisson", X, claims, group, 3, random="gamma", method="marginal")
+    >>> bool(fit.converged), round(float(fit.variance), 2)
+    (True, 0.56)
     """
     family = as_family(family)
     X, rows = checked_arrays(X, y, weights, offset, *jax.tree.leaves(Z))
@@ -153,8 +220,46 @@ def posterior_means(
 ) -> Float[Array, " n"]:
     """Each row's premium: its expected response, offset included, over the effects' posterior.
 
-    The arguments are those of the `fit_mixed` that gave `fit`. To price a new row, add it with
-    weight 0. Derivatives flow through `fit` and through the experience.
+    Pass the arguments of the `fit_mixed` that gave `fit`. To price a new row, add it with weight 0.
+    Derivatives flow through `fit` and through the experience.
+
+    Parameters
+    ----------
+    family : str or Family
+        The response's distribution with its link, such as "poisson".
+    fit : MixedFit
+        The result of `fit_mixed`, whose estimates are taken as known.
+    X : array of shape (n, p)
+        The design matrix. No intercept is added, so include a column of ones.
+    y : array of shape (n,)
+        The response. A binomial one is a proportion, with the trials as `weights`.
+    group : integer array of shape (n,), or a tuple of them
+        Each row's group, as a code from 0. A code out of range in a row with weight gives NaN.
+    Z : array of shape (n, q), or a tuple of them, optional
+        The columns that each group's effects multiply. By default there is one random intercept.
+    random : str, Law or callable, default "normal"
+        The effects' law: "normal", "gamma", "beta", "free_beta", "inverse_gamma", the family's
+        "conjugate", or your own. A function is taken as a `Law`'s `log_prob`.
+    weights : array of shape (n,), optional
+        Prior weights, which divide the variance. By default 1. A row of weight 0 counts for
+        nothing.
+    offset : array of shape (n,), optional
+        Added to the linear predictor: under the log link, the log of the exposure. By default 0.
+
+    Returns
+    -------
+    array of shape (n,)
+        The premiums, in the response's units.
+
+    Examples
+    --------
+    >>> from jaxcred import models
+    >>> X, group = np.ones((6, 1)), np.array([0, 0, 1, 1, 2, 2])
+    >>> claims = np.array([0.0, 2.0, 4.0, 4.0, 9.0, 11.0])
+    >>> fit = models.fit_mixed("poisson", X, claims, group, 3, random="gamma", method="marginal")
+    >>> premiums = models.posterior_means("poisson", fit, X, claims, group, random="gamma")
+    >>> [round(value, 1) for value in premiums[::2].tolist()]
+    [1.6, 4.2, 9.2]
     """
     family = as_family(family)
     X, rows = checked_arrays(X, y, weights, offset, fit.beta)

@@ -34,12 +34,12 @@ _SOLVER_RUNS = 4
 class HLikelihoodFit(NamedTuple):
     """What `fit_h_likelihood` returns. Trust the other fields only if `converged`."""
 
-    params: Any  # a pytree like the start values
-    bse: Any  # their standard errors, likewise
-    cov: Float[Array, "p p"]  # in the order of `jax.flatten_util.ravel_pytree(params)`
-    effects: Float[Array, "clusters q"]  # the modes
-    llf: Float[Array, ""]  # the marginal log-likelihood
-    converged: Bool[Array, ""]  # at a maximum, where every parameter is identified
+    params: Any
+    bse: Any
+    cov: Float[Array, "p p"]
+    effects: Float[Array, "clusters q"]
+    llf: Float[Array, ""]
+    converged: Bool[Array, ""]
 
 
 def marginal_likelihood(
@@ -95,35 +95,40 @@ def fit_h_likelihood(
 
     Parameters
     ----------
-    h
+    h : callable
         `h(params, effects, data)` is log f(y | v) + log f(v), with all constants. It returns one
         number, and is smooth for all real effects.
-    params
+    params : pytree
         A pytree of start values, each free to take any real value.
-    effects
+    effects : array of shape (clusters, q), or pytree
         Start values of shape (clusters, q), of which `h` gets one row. With `by_cluster=False`
         they are any pytree of arrays, which `h` gets whole.
-    data
+    data : pytree
         A pytree of arrays that have the clusters first, of which `h` gets one cluster's part.
         With `by_cluster=False` it is any pytree, which `h` gets whole.
-    method
-        "laplace", the default; or for clusters, adaptive "quadrature".
-    nodes
+    method : {"laplace", "quadrature"}, default "laplace"
+        Laplace's approximation, or for clusters adaptive quadrature.
+    nodes : int, optional
         The quadrature's points for each effect: by default 25 for one effect, and fewer for more.
-    solver
+    solver : optional
         A jaxopt solver class or an optax optimiser, in place of the built-in search.
-    by_cluster
-        True, the default, for independent clusters. False for one joint density, such as that of
+    by_cluster : bool, default True
+        True for independent clusters. False for one joint density, such as that of
         crossed effects, a time series or a field. Its Hessian in the effects must be sparse, and
         is found from `h`. Integer arrays that index the effects must then be concrete.
 
     Returns
     -------
-    An `HLikelihoodFit`, or with `by_cluster=False` a `JointFit`, which also has `effects_bse`.
+    HLikelihoodFit or JointFit
+        A named tuple. `params` and `bse` are the estimates and their standard errors, as pytrees
+        like the start values, and `cov` their covariance in the order of `ravel_pytree`. `effects`
+        are the modes, and `llf` the marginal log-likelihood. Trust them only if `converged`. With
+        `by_cluster=False` it also has `effects_bse`, the effects' posterior standard deviations.
 
     Examples
     --------
     >>> from jax.scipy.stats import norm
+    >>> from jaxcred.models import fit_h_likelihood
     >>> def h(mean, effects, y):
     ...     return norm.logpdf(effects).sum() + norm.logpdf(y, mean + effects).sum()
     >>> fit = fit_h_likelihood(h, 0.0, jnp.zeros(3), jnp.array([1.0, 2.0, 6.0]), by_cluster=False)
