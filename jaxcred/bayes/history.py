@@ -53,12 +53,15 @@ class History(Model):
         def is_near(one: Any, other: Any) -> Any:
             return abs(one - other) <= 1e-5 * abs(other)
 
-        own = is_near(observed, self.observed) & is_near(weight, self.weight)
+        is_fitted_experience = is_near(observed, self.observed) & is_near(weight, self.weight)
         message = (
             "These risks hold the likelihood of their fitted rows, so they take no other observed "
             "mean or weight: give new rows to the fit's update"
         )
-        return [*Risk.experience_checks(self, observed, weight), (own | (weight == 0), message)]
+        return [
+            *Risk.experience_checks(self, observed, weight),
+            (is_fitted_experience | (weight == 0), message),
+        ]
 
     def log_likelihood(self, mean: Array, observed: Array, weight: Array) -> Array:
         link = self.family.link

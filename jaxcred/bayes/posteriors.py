@@ -249,7 +249,7 @@ class Posterior(Node):
         return jnp.array(False)
 
     def masses(self, t: Array) -> tuple[Array, Array]:
-        """Internal: points and log masses of the density times exp(tθ), up to a factor free of t."""
+        """Internal: points and log masses of the density × exp(tθ), up to a factor free of t."""
         raise NotImplementedError
 
     def raw_log_density(self, mean: Array) -> Array:

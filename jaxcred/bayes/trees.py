@@ -93,7 +93,7 @@ def each_risk(function: Callable, *args: Any, batch: int = 256) -> Any:
         scalars = [jnp.zeros((), leaf.dtype) for leaf in leaves]
         closed, traced = jax.closure_convert(of_leaves, *scalars)
         if not traced:  # a user's function may close over values that are being differentiated
-            return _with_own_slopes(closed, shape, batch)(*leaves)
+            return _with_slopes_by_risk(closed, shape, batch)(*leaves)
     return _in_batches(of_leaves, shape, batch, *leaves)
 
 
@@ -102,8 +102,8 @@ def _in_batches(function: Callable, shape: tuple[int, ...], batch: int, *leaves:
     varying = {i: jnp.broadcast_to(x, shape).ravel() for i, x in enumerate(leaves) if x.ndim}
 
     @jax.vmap
-    def some(own: dict[int, Any]) -> Any:
-        return function(*(own.get(i, x) for i, x in enumerate(leaves)))
+    def some(of_one_risk: dict[int, Any]) -> Any:
+        return function(*(of_one_risk.get(i, x) for i, x in enumerate(leaves)))
 
     if size <= batch:
         return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), some(varying))
@@ -116,7 +116,7 @@ def _in_batches(function: Callable, shape: tuple[int, ...], batch: int, *leaves:
     )
 
 
-def _with_own_slopes(function: Callable, shape: tuple[int, ...], batch: int) -> Callable:
+def _with_slopes_by_risk(function: Callable, shape: tuple[int, ...], batch: int) -> Callable:
     """`_in_batches`, whose derivative is made from each risk's own few slopes.
 
     Reverse mode through the loop over batches would drop a root's implicit derivative, which a
@@ -134,7 +134,7 @@ def _with_own_slopes(function: Callable, shape: tuple[int, ...], batch: int) -> 
 
             return jax.jacfwd(at, has_aux=True)(jnp.stack([scalars[i] for i in moving]))
 
-        slopes, values = _with_own_slopes(with_slopes, shape, batch)(*leaves)
+        slopes, values = _with_slopes_by_risk(with_slopes, shape, batch)(*leaves)
         steps = jnp.stack([jnp.broadcast_to(tangents[i], shape) for i in moving], axis=-1)
 
         def change(slope: Any) -> Any:

@@ -30,7 +30,7 @@ class UserFunction:
         return twin
 
     def current(self) -> Self:
-        """The same function, traced again."""
+        """A copy that holds the user's function with a fresh trace of it."""
         twin = self._untraced()
         twin._trace = identity(self._untraced())
         return twin

@@ -121,7 +121,7 @@ class _Reader(NamedTuple):
         distinct = {cell for cell in cells if cell[1] is not None}
         decoded: dict[tuple[int, bytes], str] = {}
         for flag in {flag for flag, _ in distinct}:
-            raw = sorted(text for own, text in distinct if own == flag)
+            raw = sorted(text for mark, text in distinct if mark == flag)
             marked = {_LATIN1: "cp1252", _UTF8: "utf-8"}.get(flag)  # R reads Latin-1 so
             texts = decode_cells(
                 raw, self.path, None if marked else self.encoding, marked or self.native
@@ -144,8 +144,8 @@ class _Reader(NamedTuple):
             yield name, found
         elif not classes:  # the parts of a fitted model are not the user's tables
             names = self.texts(found.attributes.get("names")) or [""] * len(found.value)
-            for number, (own, item) in enumerate(zip(names, found.value, strict=True), 1):
-                yield from self.tables(f"{name}${own or number}".lstrip("$"), item)
+            for number, (item_name, item) in enumerate(zip(names, found.value, strict=True), 1):
+                yield from self.tables(f"{name}${item_name or number}".lstrip("$"), item)
 
     def table(self, found: _Object) -> pd.DataFrame:
         if found.kind != "VEC":

@@ -25,7 +25,7 @@ _START = re.compile(rb"(?:RD[XA][23]\r?\n)?([XA])\r?\n")
 
 
 def only_data(content: bytes) -> bytes:
-    """The same file, with NULL for each item that is no vector, list or name."""
+    """A serialised R file's bytes, with NULL for each item that is no vector, list or name."""
     start = _START.match(content)
     if start is None:
         raise ValueError("not in R's usual binary format, or its text")

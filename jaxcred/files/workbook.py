@@ -94,10 +94,10 @@ def _fill_down(rows: Rows, merges: list[Merge]) -> list[tuple[int, int]]:
             start = left + (row == top)
             rows[row][start : right + 1] = [""] * (right + 1 - start)
     covered = {row for (top, _), (bottom, _) in merges for row in range(top + 1, bottom + 1)}
-    own = {row for row in covered if any(cell != "" for cell in rows[row])}
+    with_cells = {row for row in covered if any(cell != "" for cell in rows[row])}
     repeated = []
     for (top, left), (bottom, _) in merges:
-        below = own.intersection(range(top + 1, bottom + 1))
+        below = with_cells.intersection(range(top + 1, bottom + 1))
         for row in below:
             rows[row][left] = rows[top][left]
         if below and type(rows[top][left]) in (int, float):

@@ -194,8 +194,8 @@ class Encoding:
         """Each penalised term's estimate for every one of its levels."""
         departures = {}
         for text in self.penalised:
-            own = estimates[[name.startswith(f"{short_name(text)}[") for name in names]]
-            departures[text] = np.pad(own, (len(self.labels[text]) - len(own), 0))
+            of_term = estimates[[name.startswith(f"{short_name(text)}[") for name in names]]
+            departures[text] = np.pad(of_term, (len(self.labels[text]) - len(of_term), 0))
         return departures
 
     def takes_new(self, name: str) -> bool:
@@ -297,11 +297,11 @@ class Encoding:
         positions = {}
         for term in self._ordinary:
             name = term.factors[0].expr
-            own = [name if factors_of(term) else "Intercept"]
+            term_columns = [name if factors_of(term) else "Intercept"]
             if name in self.labels:
-                own = [f"{name}[T.{label}]" for label in self.labels[name].tolist()[1:]]
-            positions[term] = list(range(len(names), len(names) + len(own)))
-            names += own
+                term_columns = [f"{name}[T.{label}]" for label in self.labels[name].tolist()[1:]]
+            positions[term] = list(range(len(names), len(names) + len(term_columns)))
+            names += term_columns
         self.names = names
 
         def columns(term: Term, rows: np.ndarray) -> np.ndarray:
@@ -333,9 +333,9 @@ class Encoding:
         plans: list[Plan] = []
         discrete = [term for term in self._ordinary if self.is_discrete(term)]
         for term in filter(factors_of, discrete):
-            own = [factor.expr for factor in factors_of(term)]
+            term_factors = [factor.expr for factor in factors_of(term)]
             for names, terms in plans:
-                added = [name for name in own if name not in names]
+                added = [name for name in term_factors if name not in names]
                 sizes = [len(self.labels[name]) for name in names + added]
                 if not added or (
                     math.prod(sizes) <= _SHARED_CELLS and sum(sizes) <= _SHARED_LEVELS
@@ -344,7 +344,7 @@ class Encoding:
                     terms.append(term)
                     break
             else:
-                plans.append((own, [term]))
+                plans.append((term_factors, [term]))
         if plans:
             plans[0][1].extend(term for term in discrete if not factors_of(term))
         return plans

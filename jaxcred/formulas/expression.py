@@ -61,7 +61,7 @@ class Expression:
 
     @property
     def required_columns(self) -> list[str]:
-        """Those without which a row has no value. As in R, a choice may not need the others."""
+        """The columns without which a row has no value. As in R, a choice may not need others."""
         return list(dict.fromkeys(v for k, v in self._inputs.items() if k not in self._optional))
 
     @property

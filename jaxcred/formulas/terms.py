@@ -18,7 +18,7 @@ from jaxcred.tables.errors import JaxcredError, plain, quoted
 DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _TRANSFORM = re.compile(r"(?<![\w.%])(?![\d.]+ *\()[\w.]+ *\(|\{")
-_OWN_BRACKETS = "add each random term on its own, in brackets, as in + (1 | g)"
+_SEPARATE_BRACKETS = "add each random term on its own, in brackets, as in + (1 | g)"
 
 
 def _within(inner: OrderedSet, outer: OrderedSet) -> OrderedSet:
@@ -94,7 +94,7 @@ def parse_terms(text: str, formula: str, legacy: bool = False) -> list[Term]:
             formula, f"it multiplies out past the limit of {limits.FORMULA_TERMS:,} terms"
         )
     if not isinstance(parsed, SimpleFormula):
-        raise unreadable(formula, _OWN_BRACKETS)
+        raise unreadable(formula, _SEPARATE_BRACKETS)
     terms = (Term(named.get(factor.expr, factor) for factor in term.factors) for term in parsed)
     return list(dict.fromkeys(terms))
 
@@ -119,7 +119,7 @@ def _set_aside(text: str, legacy: bool) -> tuple[str, dict[str, Factor]]:
 
 def _check_algebra(text: str, legacy: bool) -> None:
     if "|" in text:
-        raise ValueError(_OWN_BRACKETS)
+        raise ValueError(_SEPARATE_BRACKETS)
     if re.search(r"[<>=&!]", text):
         raise ValueError("write a condition inside I(), as in I(age > 30 & age < 50)")
     depth = 0

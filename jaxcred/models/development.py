@@ -56,26 +56,26 @@ def chain_ladder(paid: Triangle, seen: Seen, rounding: float | Array = 0.0) -> C
 
 
 def estimation_covariance(
-    mean: Triangle, seen: Seen, own_variance: Float[Array, " origins"]
+    mean: Triangle, seen: Seen, level_variance: Float[Array, " origins"]
 ) -> Float[Array, "origins origins"]:
     """The covariance of the errors in the origins' expected future payments, over φ.
 
-    This is the delta method. `own_variance` is that of each origin's log level, over φ, if the
+    This is the delta method. `level_variance` is that of each origin's log level, over φ, if the
     pattern were known. Eliminating the levels from h's information leaves the pattern's.
     The estimates match the rows' and columns' totals, so a cell with a negative mean m enters that
     information as m. Its variance is |m|, and the 2|m| that this leaves out are added at the end.
     """
     past, future = jnp.where(seen, mean, 0), jnp.where(seen, 0, mean)
     reserve, total = future.sum(1), past.sum(0)
-    information = jnp.diag(total) - past.T * own_variance @ past
+    information = jnp.diag(total) - past.T * level_variance @ past
     # Fixed years leave the pattern's overall level free, though no reserve depends on it.
     ridge = jnp.where(total == 0, 1, jnp.finfo(mean.dtype).eps ** 0.7 * total)
-    slopes = future - (reserve * own_variance)[:, None] * past
+    slopes = future - (reserve * level_variance)[:, None] * past
     # How the error in each reserve moves with a period's total, and with an origin's.
     by_period = jnp.linalg.solve(information + jnp.diag(ridge), slopes.T).T
-    by_origin = (jnp.diag(reserve) - by_period @ past.T) * own_variance
+    by_origin = (jnp.diag(reserve) - by_period @ past.T) * level_variance
     excess = jnp.abs(past) - past
     crossed = by_origin @ excess @ by_period.T
     recoveries = by_origin * excess.sum(1) @ by_origin.T + by_period * excess.sum(0) @ by_period.T
     shared = by_period @ slopes.T + recoveries + crossed + crossed.T
-    return jnp.diag(reserve**2 * own_variance) + shared
+    return jnp.diag(reserve**2 * level_variance) + shared

@@ -66,8 +66,8 @@ def log_likelihood(
     >>> round(float(models.log_likelihood("poisson", np.log([2.0, 3.0]), X, claims)), 2)
     -6.83
     """
-    family, _, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
-    return by_row.varying(family, eta, rows, own).sum() + total_constant(family, rows, own)
+    family, _, eta, rows, parameters = evaluate_at(family, beta, X, y, weights, offset, extra)
+    return _total(family, eta, rows, parameters)
 
 
 def score(family: str | Family, beta: ArrayLike, X: ArrayLike, y: ArrayLike, **given: Any) -> Array:
@@ -149,8 +149,13 @@ def fisher_information(
     >>> models.fisher_information("poisson", np.log([2.0, 3.0]), X, claims).round().tolist()
     [[16.0, 12.0], [12.0, 12.0]]
     """
-    family, design, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
-    return design.gram(by_row.fisher_weight(family, eta, rows, own))
+    family, design, eta, rows, parameters = evaluate_at(family, beta, X, y, weights, offset, extra)
+    return design.gram(by_row.fisher_weight(family, eta, rows, parameters))
+
+
+def _total(family: Family, eta: Array, rows: Rows, extra: Extra) -> Array:
+    """The rows' log-likelihood at the linear predictor `eta`, with all its constants."""
+    return by_row.varying(family, eta, rows, extra).sum() + total_constant(family, rows, extra)
 
 
 def total_constant(family: Family, rows: Rows, extra: Extra) -> Array:
@@ -186,8 +191,8 @@ def evaluate_at(
         names = ", ".join(family.extra) or "none"
         raise ValueError(f"The {family.name} family has no {min(unknown)!r}. It has: {names}.")
     X, rows = checked_arrays(X, y, weights, offset, beta)
-    own = {k: jnp.asarray(v, X.dtype) for k, v in {**family.extra, **(extra or {})}.items()}
-    return family, Design(X), X @ jnp.asarray(beta, X.dtype) + rows.offset, rows, own
+    parameters = {k: jnp.asarray(v, X.dtype) for k, v in {**family.extra, **(extra or {})}.items()}
+    return family, Design(X), X @ jnp.asarray(beta, X.dtype) + rows.offset, rows, parameters
 
 
 def h_likelihood(
@@ -254,7 +259,7 @@ def h_likelihood(
     """
     law, extra = laws.as_law(random, as_family(family)), dict(extra or {})
     of_law = {p.name: jnp.asarray(extra.pop(p.name, p.start), float) for p in law.parameters}
-    family, _, eta, rows, own = evaluate_at(family, beta, X, y, weights, offset, extra)
+    family, _, eta, rows, parameters = evaluate_at(family, beta, X, y, weights, offset, extra)
     effects, variance = jnp.asarray(effects, eta.dtype), jnp.asarray(variance, eta.dtype)
     by_group = effects.at[jnp.asarray(group)].get(mode="fill", wrap_negative_indices=False)
     if Z is None:
@@ -265,5 +270,5 @@ def h_likelihood(
         prior = jnp.asarray(multivariate_normal.logpdf(effects, 0 * effects[0], variance))
     else:
         raise refusal("mixed", "slopes_under_other_law")
-    data = by_row.varying(family, eta, rows, own).sum() + total_constant(family, rows, own)
+    data = _total(family, eta, rows, parameters)
     return data + prior.sum()

@@ -39,6 +39,7 @@ class Book(NamedTuple):
     >>> round(float(book.mean), 1), round(float(book.total_variance))
     (1002.5, 500)
     """
+
     mean: Array
     variance: Array
     process_variance: Array

@@ -44,7 +44,7 @@ def predictor_link(result: Any, predictor: int) -> str:
 
 
 def _coordinates(fit: Any, k: int) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Their names, the distinct points, and each one's share of the exposure."""
+    """Term k's coordinates' names, its distinct points, and each point's share of the exposure."""
     data, term = fit.data, fit.factors[k]
     codes, points = distinct_points(term.coordinates(data.sample))
     volume = np.bincount(codes, volumes(data, data.sample.measures))

@@ -22,8 +22,10 @@ def quantile_residuals(result: Any) -> tuple[np.ndarray, str]:
     live, measures = result.description.data.live, result.description.data.sample.measures
     mean, weight = result.predict(random="mode").to_numpy()[live], measures.weights
     parts = result.parts.items()
-    own = result.extra | {k: part.predict(random="mode").to_numpy()[live] for k, part in parts}
-    scale = own.get(result.family.dispersion, result.scale if result.scale > 0 else 1)
+    family_parameters = result.extra | {
+        k: part.predict(random="mode").to_numpy()[live] for k, part in parts
+    }
+    scale = family_parameters.get(result.family.dispersion, result.scale if result.scale > 0 else 1)
     if families.is_kind(result.family, families.GAMMA):
         amount = stats.gamma(weight / scale, scale=mean * scale / weight)
         return _normal_scores(amount.cdf(measures.y), amount.sf(measures.y))
@@ -35,7 +37,7 @@ def quantile_residuals(result: Any) -> tuple[np.ndarray, str]:
     elif families.is_kind(result.family, families.BINOMIAL) and (weight == weight.round()).all():
         law = stats.binom(weight, mean)
     elif families.is_kind(result.family, families.NEGATIVE_BINOMIAL) and (weight == 1).all():
-        shape = own["shape"]
+        shape = family_parameters["shape"]
         law = stats.nbinom(shape, shape / (shape + mean))
     if law is None or not np.allclose(count, count.round(), rtol=0, atol=1e-6):
         return result.resid_deviance.to_numpy()[live] / np.sqrt(scale), "Scaled deviance residual"

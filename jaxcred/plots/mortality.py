@@ -55,9 +55,9 @@ def kappa_paths(result: Any, populations: Any = None) -> Figure:
     figure, panels = new_figure(len(shown), 2, width=width, height=5.6, sharex=True, sharey="row")
     cells = pd.MultiIndex.from_product([list(_TITLES), shown])
     for position, (axes, (kappa, name)) in enumerate(zip(panels, cells, strict=True)):
-        own = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 0.8}
+        dotted = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 0.8}
         lines = (
-            ("Own estimate", result.individual[kappa].loc[name], own),
+            ("Own estimate", result.individual[kappa].loc[name], dotted),
             ("Credibility estimate", result.params[kappa].loc[name], {"color": BLUE}),
             ("Collective", result.collective[kappa], {"color": GREY, "linestyle": "--"}),
         )

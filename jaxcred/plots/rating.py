@@ -168,10 +168,12 @@ def _lines(axes: Axes, table: pd.DataFrame, along: int) -> None:
     weight = table.groupby(level=along, sort=False)["weight"].sum()
     x, shown = place_levels(axes, weight.index, True), [np.ones(1)]
     for level, colour in zip(other.nlargest(len(COLOURS)).index, COLOURS, strict=False):
-        own = table.xs(level, level=1 - along)
-        axes.fill_between(x, own["lower"], own["upper"], color=colour, alpha=0.12, linewidth=0)
-        axes.plot(x, own["relativity"].to_numpy(), color=colour, label=label(level, 20))
-        shown.append(own["relativity"].to_numpy())
+        of_level = table.xs(level, level=1 - along)
+        axes.fill_between(
+            x, of_level["lower"], of_level["upper"], color=colour, alpha=0.12, linewidth=0
+        )
+        axes.plot(x, of_level["relativity"].to_numpy(), color=colour, label=label(level, 20))
+        shown.append(of_level["relativity"].to_numpy())
     axes.legend(title=label(other.index.name), fontsize="small", frameon=False, ncols=2)
     axes.set_xlabel(label(weight.index.name))
     exposure_bars(axes, x, weight.to_numpy(), np.concatenate(shown))

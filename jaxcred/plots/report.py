@@ -174,7 +174,7 @@ def _curves(fit: Any) -> str:
 
 
 def _quietly(function: Any, fit: Any) -> Any:
-    """Its warnings are among its result's notes, which the page shows."""
+    """`function(fit)` without warnings: they are among the result's notes, which the page shows."""
     with held_warnings():
         return function(fit)
 

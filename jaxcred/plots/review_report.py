@@ -82,7 +82,7 @@ def _rating_columns(review: Review, tariffs: dict[str, Tariff]) -> dict[str, pd.
             )
             if is_label and folded(name) not in spelled:
                 keys[name] = []
-    return {name: _shown_levels(review.data, name, own) for name, own in keys.items()}
+    return {name: _shown_levels(review.data, name, of_column) for name, of_column in keys.items()}
 
 
 def _shown_levels(data: pd.DataFrame, name: str, keys: list[Key]) -> pd.Series:

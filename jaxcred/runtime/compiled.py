@@ -38,7 +38,7 @@ _LONG = 600  # operations: a user's program of more, on few rows, is not worth o
 _MOST_IN_MEMORY = 2048
 
 _programs: dict[Any, Callable] = {}
-_holding_own_code: set[Any] = set()  # names of programs, which need that code's identity too
+_holding_user_code: set[Any] = set()  # names of programs, which need that code's identity too
 _unknown_options: set[str] = set()
 _making = threading.RLock()
 
@@ -52,7 +52,7 @@ def executable(
     if found is not None:
         return found
     key: tuple = name
-    if name in _holding_own_code or is_foreign(name[:3]):
+    if name in _holding_user_code or is_foreign(name[:3]):
         key = (name, *identities(name[:3]))
         if (found := _programs.get(key)) is not None:
             return found
@@ -60,9 +60,9 @@ def executable(
         found = _programs.get(key) or _make(name, options)
         if len(_programs) >= _MOST_IN_MEMORY:
             del _programs[next(iter(_programs))]
-            _holding_own_code.clear()
+            _holding_user_code.clear()
         if key is not name:
-            _holding_own_code.add(name)
+            _holding_user_code.add(name)
         _programs[key] = found
     return found
 
@@ -134,7 +134,10 @@ def _passes_keys(program: Any) -> bool:
 
 @functools.cache
 def _cache_hits() -> list[str]:
-    """Those of JAX's own cache. A program from there is written down without its machine code."""
+    """A list that gains an entry at each hit of JAX's compilation cache.
+
+    A program from that cache would be written down without its machine code.
+    """
     hits: list[str] = []
 
     def listen(event: str, **_: Any) -> None:

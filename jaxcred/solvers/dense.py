@@ -43,7 +43,7 @@ def _symmetric(lower: Matrix) -> Matrix:
 
 
 def _triangular_inverse(root: Matrix) -> Matrix:
-    """By halves, which skips the zeros that a triangular solve would work through."""
+    """A lower triangle's inverse, by halves, which skips the zeros that a solve works through."""
     if len(root) <= _LEAF:
         return lower_inverse(root)
     half = len(root) // 2
@@ -53,7 +53,7 @@ def _triangular_inverse(root: Matrix) -> Matrix:
 
 
 def _triangular_gram(lower: Matrix) -> Matrix:
-    """L′L, likewise."""
+    """L′L for a lower triangle L, by halves, which skips the products of its zeros."""
     if len(lower) <= _LEAF:
         return lower.T @ lower
     half = len(lower) // 2

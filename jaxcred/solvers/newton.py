@@ -113,7 +113,7 @@ class Newton(LoopSolver):
 
 
 class InverseBFGS(Newton):
-    """Its `curvature` is the inverse, so it factors no matrix, and compiles to far less."""
+    """BFGS whose `curvature` is the inverse, so it factors no matrix, and compiles to far less."""
 
     def learned(self, old: Evaluation, new: Evaluation, step: Array, length: Array) -> Array:
         """V + (1 + y′Vy / s′y)·ss′ / s′y − (Vy·s′ + s·y′V) / s′y, for the gradient's fall y."""

@@ -72,7 +72,7 @@ def _few_texts(values: pd.Series) -> Levels | None:
 
 
 def in_order(codes: np.ndarray, labels: pd.Index) -> Levels:
-    """The same column with its labels sorted."""
+    """A coded column with its labels sorted, and its codes renumbered to match."""
     try:
         order = labels.argsort()
     except TypeError:  # numbers and text together
@@ -85,7 +85,7 @@ def in_order(codes: np.ndarray, labels: pd.Index) -> Levels:
 
 
 def compress(codes: np.ndarray, labels: pd.Index) -> Levels:
-    """The same column without the labels that no row has."""
+    """A coded column without the labels that no row has."""
     used = np.zeros(len(labels) + 1, bool)
     used[codes[:: len(codes) // _GLANCE + 1]] = True
     if not used[:-1].all():

@@ -166,7 +166,10 @@ def truths(values: pd.Series, name: object) -> np.ndarray:
         return numbers(values, name)
     codes, labels = distinct(values)
     said = [truth(label) for label in labels.tolist()]
-    cells = [label if own is None else int(own) for label, own in zip(labels, said, strict=True)]
+    cells = [
+        label if is_true is None else int(is_true)
+        for label, is_true in zip(labels, said, strict=True)
+    ]
     return numbers(pd.Series(np.array([*cells, None], object)[codes], values.index), name)
 
 
@@ -288,8 +291,8 @@ def group_levels(frame: pd.DataFrame, columns: tuple[str, ...]) -> Levels:
     sizes = [len(part.labels) + gap for part, gap in zip(parts, gaps, strict=True)]
     places = [p.codes % n if gap else p.codes for p, n, gap in zip(parts, sizes, gaps, strict=True)]
     if len(parts) == 1:
-        own = pd.Index([*parts[0].labels, np.nan]) if gaps[0] else parts[0].labels
-        return Levels(places[0], own.rename(columns[0]))
+        observed_labels = pd.Index([*parts[0].labels, np.nan]) if gaps[0] else parts[0].labels
+        return Levels(places[0], observed_labels.rename(columns[0]))
     codes, example = cross(places, sizes)
     labels = pd.MultiIndex(
         [part.labels for part in parts], [part.codes[example] for part in parts], names=columns

@@ -63,7 +63,7 @@ def blurred(text: str) -> str:
 
 
 def merged(found: Levels, declared: bool) -> Levels:
-    """The same column with one label for each level. A `declared` order is kept."""
+    """A coded column with one label for each level's spellings. A `declared` order is kept."""
     codes, labels = found
     if labels.dtype.kind != "O" or isinstance(labels, pd.MultiIndex):
         return found
@@ -240,4 +240,4 @@ def _places(labels: list, key: Key) -> dict[Hashable, int]:
     """The position of each key that just one label has."""
     keys = list(map(key, labels))
     counts = Counter(keys)
-    return {own: i for i, own in enumerate(keys) if own is not None and counts[own] == 1}
+    return {keyed: i for i, keyed in enumerate(keys) if keyed is not None and counts[keyed] == 1}

@@ -46,21 +46,24 @@ class Clusters(NamedTuple):
 def is_canonical(family: Family) -> bool:
     """Whether the log-likelihood is known to be finite and concave for every η."""
     kernel = family.kernel
-    own_link = kernel is not None and kernel.link == family.link
-    return own_link and is_kind(family, POISSON, BINOMIAL, NORMAL, GAMMA)
+    has_kernel_link = kernel is not None and kernel.link == family.link
+    return has_kernel_link and is_kind(family, POISSON, BINOMIAL, NORMAL, GAMMA)
 
 
 def likelihoods(
     family: Family, beta: Float[Array, "N p"], clusters: Clusters, extra: Extra
 ) -> Likelihoods:
-    """With the observed information as the curvature."""
+    """Each cluster's log-likelihood and gradient, with the observed information as curvature."""
     return _with_row_information(family, beta, clusters, extra)[0]
 
 
 def definite_likelihoods(
     family: Family, beta: Float[Array, "N p"], clusters: Clusters, extra: Extra
 ) -> Likelihoods:
-    """The same, with a curvature that points uphill where the likelihood is not concave."""
+    """Each cluster's log-likelihood and gradient, with a curvature whose steps point uphill.
+
+    Where the likelihood is not concave, the rows' absolute information replaces the observed one.
+    """
     point, information = _with_row_information(family, beta, clusters, extra)
     if is_canonical(family):
         return point

@@ -52,6 +52,7 @@ class Combined(NamedTuple):
     >>> round(float(combined.between[0, 0]), 2), round(float(combined.credibility[0, 0, 0]), 2)
     (3.0, 0.75)
     """
+
     beta: Float[Array, "N p"]
     credibility: Float[Array, "N p p"]
     mse: Float[Array, "N p p"]

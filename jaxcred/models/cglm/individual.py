@@ -66,8 +66,8 @@ def fit_each(
     raw = pack_extra(family, extra, held, start)
 
     def maximise(raw: Array, start: Array, wanted: Array) -> Maxima:
-        own = unpack_extra(family, raw, held)
-        evaluate = lambda beta: definite_likelihoods(family, beta, still, own)  # noqa: E731
+        trial = unpack_extra(family, raw, held)
+        evaluate = lambda beta: definite_likelihoods(family, beta, still, trial)  # noqa: E731
         return ClusterNewton(evaluate, wanted).solve(start)
 
     def profile(raw: Array, last: Maxima) -> Evaluation:
@@ -116,8 +116,8 @@ def start_coefficients(family: Family, clusters: Clusters) -> Float[Array, "N p"
     return tiles.transposed_dot(only(live, jnp.broadcast_to(target, live.shape)))
 
 
-def _own_slopes(family: Family, pair: Pair, clusters: Clusters, held: Extra) -> Pair:
-    """This device's log-likelihood: its gradient in the own parameters, and its value."""
+def _extra_slopes(family: Family, pair: Pair, clusters: Clusters, held: Extra) -> Pair:
+    """The gradient in the family's parameters of this device's log-likelihood, and its value."""
     eta = clusters.predictor(family, clusters.tiles.dot(pair[0])).ravel()
     rows = clusters.flat_rows
 
@@ -136,7 +136,7 @@ def _scores(
     gradient = likelihoods(family, beta, clusters, unpack_extra(family, raw, held)).gradient
     if not raw.size:
         return gradient, raw
-    return gradient, across(_own_slopes(family, pair, clusters, held)[0], axis_name)
+    return gradient, across(_extra_slopes(family, pair, clusters, held)[0], axis_name)
 
 
 def _profile(
@@ -146,7 +146,7 @@ def _profile(
 
     def slopes(raw: Array) -> tuple[Pair, tuple]:
         point = likelihoods(family, beta, clusters, unpack_extra(family, raw, held))
-        slope, value = _own_slopes(family, (beta, raw), clusters, held)
+        slope, value = _extra_slopes(family, (beta, raw), clusters, held)
         return (point.gradient, slope), (value, slope, point.curvature)
 
     (side, corner), (value, slope, information) = jax.jacfwd(slopes, has_aux=True)(raw)
@@ -166,5 +166,5 @@ def _solve(
         return times(invert(point.curvature)[0], right[0]), right[1]
     at = _profile(family, pair, clusters, held, axis_name)
     pushed = right[1] + across(jnp.einsum("npk,np->k", at.response, right[0]), axis_name)
-    own = linalg.solve(with_floor(at.curvature, 0), pushed)
-    return times(at.inverse, right[0]) + at.response @ own, own
+    extra_step = linalg.solve(with_floor(at.curvature, 0), pushed)
+    return times(at.inverse, right[0]) + at.response @ extra_step, extra_step

@@ -81,24 +81,24 @@ def whiten_each(tiles: Tiles, live: Bool[Array, "#tiles rows"]) -> Whitened:
 
     The basis is a constant to autodiff: a fit does not depend on it.
     """
-    own = replace(tiles, count=1) if tiles.shared else tiles
-    X = jax.lax.stop_gradient(only(live, own.X))
-    order = jnp.arange(own.width)
-    squares = own.total(jnp.sum(X**2, axis=1))
+    distinct = replace(tiles, count=1) if tiles.shared else tiles
+    X = jax.lax.stop_gradient(only(live, distinct.X))
+    order = jnp.arange(distinct.width)
+    squares = distinct.total(jnp.sum(X**2, axis=1))
     floor = jnp.finfo(X.dtype).eps ** 1.5 * squares
 
     def remove(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         columns, basis = carry
         column = columns[..., k]
-        overlap = replace(own, X=columns).transposed_dot(column)
+        overlap = replace(distinct, X=columns).transposed_dot(column)
         left = jnp.where(overlap[:, k] > floor[:, k], overlap[:, k], jnp.inf)
         share = (order > k) * overlap / left[:, None]
-        columns -= column[..., None] * own.spread(share)[:, None]
+        columns -= column[..., None] * distinct.spread(share)[:, None]
         return (columns, basis - basis[..., k, None] * share[:, None]), left
 
-    identity = jnp.eye(own.width, dtype=X.dtype) + jnp.zeros_like(squares)[:, None]
+    identity = jnp.eye(distinct.width, dtype=X.dtype) + jnp.zeros_like(squares)[:, None]
     (_, basis), left = jax.lax.scan(remove, (X, identity), order)
     identified = jnp.isfinite(left).all(axis=0)
     basis = only(identified, basis * jax.lax.rsqrt(left.T)[:, None])
-    whitened = replace(tiles, X=own.X @ own.spread(basis))
+    whitened = replace(tiles, X=distinct.X @ distinct.spread(basis))
     return Whitened(whitened, basis, jnp.broadcast_to(identified, tiles.count))

@@ -43,8 +43,8 @@ def within_covariances(
         eta = kept.predictor(family, tiles.dot(each.beta))
         exponential = by_row.is_exponential(family, eta.ravel(), kept.flat_rows, extra)
         strays = across(jnp.sum(~exponential & each.exists.any()), axis_name)
-        own = invert(white.gram(kept.each_row(by_row.observed_information, family, eta, extra)))
-        within = jnp.where(strays == 0, within, own[0])
+        observed = white.gram(kept.each_row(by_row.observed_information, family, eta, extra))
+        within = jnp.where(strays == 0, within, invert(observed)[0])
     return each.scale * sandwich(each.whitened.basis, within)
 
 
@@ -132,10 +132,10 @@ def _expected_information(
     """X′WX, or zero where another cluster's β gives some row an impossible mean."""
     if is_canonical(family):
         return white.gram(clusters.each_row(by_row.working_weight, family, eta, extra))
-    still, at, own = jax.lax.stop_gradient((clusters, eta, extra))
+    still, at, still_extra = jax.lax.stop_gradient((clusters, eta, extra))
     mean = by_row.mean(family, at, still.rows)
     inside = (mean >= family.support.low) & (mean <= family.support.high)
-    weight = still.each_row(by_row.working_weight, family, at, own)
+    weight = still.each_row(by_row.working_weight, family, at, still_extra)
     possible = inside & (weight >= 0) & jnp.isfinite(weight)
     impossible = white.sum(((still.rows.weight != 0) & ~possible).astype(eta.dtype)) > 0
     # The second pass keeps those rows' NaNs out of the derivatives.

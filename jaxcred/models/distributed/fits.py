@@ -84,7 +84,8 @@ def fit_glm(
     >>> from jaxcred.models import distributed
     >>> X = np.array([[1.0, 0.0], [1.0, 0.0], [1.0, 1.0], [1.0, 1.0]])
     >>> claims = np.array([1.0, 3.0, 5.0, 7.0])
-    >>> [round(value, 2) for value in np.exp(distributed.fit_glm("poisson", X, claims).beta).tolist()]
+    >>> fit = distributed.fit_glm("poisson", X, claims)
+    >>> [round(value, 2) for value in np.exp(fit.beta).tolist()]
     [2.0, 3.0]
     """
     team = Team(mesh)
@@ -179,8 +180,8 @@ def fit_mixed(
     owner = balance(sizes, len(team.local))
     members = [np.flatnonzero(owner == device) for device in range(len(team.local))]
     code = np.zeros(len(labels), np.int32)
-    for own in members:
-        code[own] = np.arange(len(own))
+    for on_device in members:
+        code[on_device] = np.arange(len(on_device))
     by_row = owner[level]
     rows = [np.flatnonzero(by_row == device) for device in range(len(team.local))]
     length, levels = team.largest(max(map(len, rows)), max(map(len, members)))
@@ -253,7 +254,8 @@ def fit_cglm(
     >>> from jaxcred.models import distributed
     >>> X = np.ones((2, 1))
     >>> claims = np.array([[1.0, 3.0], [4.0, 6.0], [9.0, 11.0]])  # three clusters of two rows
-    >>> [round(value, 1) for value in np.exp(distributed.fit_cglm("poisson", X, claims).beta[:, 0]).tolist()]
+    >>> fit = distributed.fit_cglm("poisson", X, claims)
+    >>> [round(value, 1) for value in np.exp(fit.beta[:, 0]).tolist()]
     [2.4, 4.9, 8.5]
     """
     team = Team(mesh)
@@ -332,7 +334,7 @@ def _scatter(
 ) -> dict[str, jax.Array]:
     """Give each local device its `rows`, and padding of weight 0 up to `length`."""
     return {
-        name: team.scatter(padded(values[own], length, _fill(name)) for own in rows)
+        name: team.scatter(padded(values[on_device], length, _fill(name)) for on_device in rows)
         for name, values in columns.items()
     }
 
@@ -352,12 +354,15 @@ def _run(
 
     def in_order(array: jax.Array) -> np.ndarray:
         assert members is not None
-        blocks = [block[: len(own)] for block, own in zip(team.own(array), members, strict=True)]
+        blocks = [
+            block[: len(on_device)]
+            for block, on_device in zip(team.local_blocks(array), members, strict=True)
+        ]
         return np.concatenate(blocks)[np.argsort(np.concatenate(members))]
 
     by_group = {name: in_order(getattr(found, name)) for name in _BY_GROUP[result]}
     rest = found._replace(**dict.fromkeys(by_group))
-    return jax.tree.map(lambda array: team.own(array)[0], rest)._replace(**by_group)
+    return jax.tree.map(lambda array: team.local_blocks(array)[0], rest)._replace(**by_group)
 
 
 @functools.lru_cache(maxsize=32)

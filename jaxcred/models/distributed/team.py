@@ -35,7 +35,7 @@ class Team:
             (length * len(self.devices), *rest), NamedSharding(self.mesh, SPLIT), placed
         )
 
-    def own(self, array: jax.Array) -> list[np.ndarray]:
+    def local_blocks(self, array: jax.Array) -> list[np.ndarray]:
         """The local devices' blocks."""
         blocks = {shard.device: shard.data for shard in array.addressable_shards}
         return [np.asarray(blocks[device]) for device in self.local]
@@ -44,7 +44,7 @@ class Team:
         """Every device's block, stacked. They travel as bytes, which JAX never narrows."""
         blocks = list(blocks)
         split = self.scatter(block.view(np.uint8)[None] for block in blocks)
-        return self.own(_replicator(self.mesh)(split))[0].view(blocks[0].dtype)
+        return self.local_blocks(_replicator(self.mesh)(split))[0].view(blocks[0].dtype)
 
     def exchange(self, message: Any, fault: str | None = None) -> list[Any]:
         """Each process's short message, unless one of them reports a `fault`."""

@@ -74,7 +74,7 @@ def fit_buhlmann_straub(
     weights: ArrayLike | None = None,
     method: str = "unbiased",
 ) -> BuhlmannStraubFit:
-    """Bühlmann-Straub credibility on arrays: each group's premium, from its mean and the collective.
+    """Bühlmann-Straub credibility on arrays: premiums between groups' means and the collective.
 
     It assumes no distribution. The fit is NaN without two groups, or without a group that has two
     periods.

@@ -49,7 +49,7 @@ def fit_hachemeister(
     *,
     weights: ArrayLike | None = None,
 ) -> HachemeisterFit:
-    """Hachemeister's credibility on arrays: each group's regression, drawn towards the collective's.
+    """Hachemeister's credibility on arrays: groups' regressions, drawn towards the collective's.
 
     The estimators are those of R's actuar. The fit is NaN unless two groups have a regression of
     their own, and one of those has more periods than coefficients.
@@ -102,7 +102,7 @@ def solve_regression(
 ) -> HachemeisterFit:
     y, group, weight = checked_rows(y, group, n_groups, weights, X)
     design, basis = whiten(X.astype(y.dtype), weight)
-    groups = _own_regressions(design.dense, y, group, n_groups, weight)
+    groups = _individual_regressions(design.dense, y, group, n_groups, weight)
     count, eye = groups.exists.sum(dtype=y.dtype), jnp.eye(X.shape[1], dtype=y.dtype)
 
     gap = jnp.where(groups.exists[:, None], groups.individual - groups.individual.sum(0) / count, 0)
@@ -128,7 +128,7 @@ def hold_regression(
     inverse = linalg.general_inverse(basis)
     collective, between = inverse @ collective, inverse @ between @ inverse.T
     before, groups = (
-        _own_regressions(design.dense, y, group, n_groups, weight)._replace(within=within)
+        _individual_regressions(design.dense, y, group, n_groups, weight)._replace(within=within)
         for weight in (weights * earlier, weights)
     )
     gain = _shrink(between, groups)[2]
@@ -161,7 +161,9 @@ def _in_user_units(
 _fit = jax.jit(solve_regression, static_argnums=3)
 
 
-def _own_regressions(X: Array, y: Array, group: Array, n_groups: int, weight: Array) -> _Groups:
+def _individual_regressions(
+    X: Array, y: Array, group: Array, n_groups: int, weight: Array
+) -> _Groups:
     width, weighted = X.shape[1], X * weight[:, None]
     gram = sum_by(weighted[:, :, None] * X[:, None, :], group, n_groups)
     moments = sum_by(weighted * y[:, None], group, n_groups)

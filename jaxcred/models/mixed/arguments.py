@@ -48,7 +48,9 @@ def arrange(
         *(_factor(rows, *factors[k], law, covariance) for k in order), strict=True
     )
     plan, pairs = make_plan(terms, [grouping.group for grouping in groupings])
-    groupings = tuple(g._replace(pairs=own) for g, own in zip(groupings, pairs, strict=True))
+    groupings = tuple(
+        g._replace(pairs=of_term) for g, of_term in zip(groupings, pairs, strict=True)
+    )
     return Arranged(terms, groupings, plan, sum(faults), order if several else None)
 
 

@@ -32,15 +32,15 @@ class Batches(NamedTuple):
 
     def map(self, function: Callable[["Batches"], Any]) -> Any:
         """`function` of each batch, stacked."""
-        return jax.lax.map(lambda own: function(Batches(self.captured, *own)), self[1:])
+        return jax.lax.map(lambda batch: function(Batches(self.captured, *batch)), self[1:])
 
     def sum(self, function: Callable[["Batches"], Any]) -> Any:
         return jax.tree.map(lambda x: x.sum(axis=0), self.map(function))
 
     def merged(self) -> "Batches":
         """All the clusters as one batch, whose derivatives compile to less."""
-        own = jax.tree.map(lambda x: x.reshape(self.live.size, *x.shape[2:]), self[1:])
-        return Batches(self.captured, *own)
+        joined = jax.tree.map(lambda x: x.reshape(self.live.size, *x.shape[2:]), self[1:])
+        return Batches(self.captured, *joined)
 
 
 def in_batches(captured: list, data: Any, effects: Array, nodes: int, directions: int) -> Batches:

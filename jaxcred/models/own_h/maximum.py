@@ -32,7 +32,21 @@ _SOLVER_RUNS = 4
 
 
 class HLikelihoodFit(NamedTuple):
-    """What `fit_h_likelihood` returns. Trust the other fields only if `converged`."""
+    """What `fit_h_likelihood` returns for independent clusters. Trust it only if `converged`.
+
+    Attributes
+    ----------
+    params, bse : pytree
+        The estimates and their standard errors, each shaped like the start values.
+    cov : array of shape (p, p)
+        The estimates' covariance, in the order of `jax.flatten_util.ravel_pytree(params)`.
+    effects : array of shape (clusters, q)
+        The effects' modes.
+    llf : array
+        The marginal log-likelihood.
+    converged : bool array
+        Whether the estimates are a maximum, at which every parameter is identified.
+    """
 
     params: Any
     bse: Any
@@ -52,18 +66,41 @@ def marginal_likelihood(
     nodes: int | None = None,
     by_cluster: bool = True,
 ) -> Array:
-    """The marginal log-likelihood, log ∫exp(h) in the effects, at the given parameters.
+    """The marginal log-likelihood of an h-likelihood that you write: log ∫exp(h) in the effects.
 
-    It is differentiable, for optax and minibatches. The arguments are those of
-    `fit_h_likelihood`.
+    It is taken at the given parameters, and is differentiable, for optax and minibatches.
+    `fit_h_likelihood` maximises it.
+
+    Parameters
+    ----------
+    h : callable
+        `h(params, effects, data)` is log f(y | v) + log f(v), with all constants. It returns one
+        number, and is smooth for all real effects.
+    params : pytree
+        The parameters' values.
+    effects : array of shape (clusters, q), or pytree
+        Start values in the search for the modes, of which `h` gets one row. With `by_cluster=False`
+        they are any pytree of arrays, which `h` gets whole.
+    data : pytree
+        Arrays that have the clusters first, of which `h` gets one cluster's part. With
+        `by_cluster=False` it is any pytree, which `h` gets whole.
+    method : {"laplace", "quadrature"}, default "laplace"
+        Laplace's approximation, or for clusters adaptive quadrature.
+    nodes : int, optional
+        The quadrature's points for each effect: by default 25 for one effect, and fewer for more.
+    by_cluster : bool, default True
+        True for independent clusters. False for one joint density, whose Hessian in the effects
+        must be sparse.
 
     Returns
     -------
-    One number, which is NaN if h has no peak in the effects.
+    array
+        One number, which is NaN if h has no peak in the effects.
 
     Examples
     --------
     >>> from jax.scipy.stats import norm
+    >>> from jaxcred.models import marginal_likelihood
     >>> def h(sd, walk, y):
     ...     steps = jnp.diff(walk, prepend=0)
     ...     return norm.logpdf(steps, 0, sd).sum() + norm.logpdf(y, walk).sum()
