@@ -51,29 +51,7 @@ class Structure(NamedTuple):
 
 
 class _HierarchyResult(Stored):
-    """What the results of `buhlmann_straub` and `jewell` share.
-
-    Attributes
-    ----------
-    collective : float
-        The portfolio's premium μ for one unit of weight. With a complement, the complement's mean.
-    within : float
-        The variance v of a ratio about its group's true mean, at a weight of 1.
-    method : str
-        How the variance between groups was estimated.
-    nobs : int
-        The rows that have any weight.
-    converged : bool
-        Whether the estimates settled. If not, do not use them.
-    notes : list of str
-        Every remark on the fit. Each has a `code`, which stays when its wording changes.
-    complement : float, str, Tariff, fit or None
-        What was given in the collective's place.
-    columns : dict or None
-        The names of the "ratio" and the "weights", by which `update` reads new rows.
-    source, rated_by : object
-        Internal: the call's arguments, and the complement in this fit's unit.
-    """
+    """What the results of `buhlmann_straub` and `jewell` share."""
 
     _title: str
 
@@ -414,6 +392,27 @@ def _source(rows: pd.DataFrame) -> dict[str, Any]:
 class BuhlmannStraubResult(_HierarchyResult):
     """A fit from `buhlmann_straub`. `collective`, `between` and `within` are μ, a and v.
 
+    Attributes
+    ----------
+    collective : float
+        The portfolio's premium μ for one unit of weight. With a complement, the complement's mean.
+    within : float
+        The variance v of a ratio about its group's true mean, at a weight of 1.
+    method : str
+        How the variance between groups was estimated.
+    nobs : int
+        The rows that have any weight.
+    converged : bool
+        Whether the estimates settled. If not, do not use them.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+    complement : float, str, Tariff, fit or None
+        What was given in the collective's place.
+    columns : dict or None
+        The names of the "ratio" and the "weights", by which `update` reads new rows.
+    source, rated_by : object
+        Internal: the call's arguments, and the complement in this fit's unit.
+
     Examples
     --------
     >>> fleets = {"fleet": [*"AAABBBCCC"], "year": [1, 2, 3] * 3, "cars": [9] * 3 + [2] * 6}
@@ -465,6 +464,25 @@ class BuhlmannStraubResult(_HierarchyResult):
 
 class JewellResult(_HierarchyResult):
     """A fit from `jewell`, with premiums and a variance for each level of the hierarchy.
+
+    Attributes
+    ----------
+    collective : float
+        The portfolio's premium μ for one unit of weight.
+    within : float
+        The variance v of a ratio about its group's true mean, at a weight of 1.
+    method : str
+        How the variances between groups were estimated.
+    nobs : int
+        The rows that have any weight.
+    converged : bool
+        Whether the estimates settled. If not, do not use them.
+    notes : list of str
+        Every remark on the fit. Each has a `code`, which stays when its wording changes.
+    columns : dict or None
+        The names of the "ratio" and the "weights", by which `update` reads new rows.
+    source, complement, rated_by : object
+        Internal: the call's arguments, and a complement, which a hierarchy never has.
 
     Examples
     --------
