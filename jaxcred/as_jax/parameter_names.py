@@ -98,7 +98,7 @@ class ParameterNames:
         return cls(
             tuple(tuple(each.names) for each in every),
             tuple(factor.name for factor in fit.factors),
-            tuple(fit.own_names),
+            tuple(fit.extra_names),
             tuple(map(Units.of, every)),
             np.float64(estimates.scale) / estimates.extra.get(fit.family.dispersion or "", 1),
             tuple(_shown(factor, _parameters(term)) for factor, term in pairs),

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxcred.engine import densities
 from jaxcred.engine.densities import OUTCOMES, Outcomes
 from jaxcred.likelihoods import families, laws
-from jaxcred.likelihoods.family import Extra, Family, own_parameters
+from jaxcred.likelihoods.family import Extra, Family, declared_parameters
 from jaxcred.likelihoods.layers import Layer, layer_in
 from jaxcred.likelihoods.own_code import differentiating
 from jaxcred.likelihoods.ranges import is_discrete
@@ -163,8 +163,8 @@ def best_reading(
 def _family_slopes(family: Family, ys: Array, means: Array, weights: Array, extra: Extra) -> Array:
     def one(y: Array, mean: Array, weight: Array) -> Array:
         def log_prob(at: Array) -> Array:
-            own = dict(zip(family.extra, at[1:], strict=True))
-            return family.log_probs(y, at[0], weight, extra | own)
+            parameters = dict(zip(family.extra, at[1:], strict=True))
+            return family.log_probs(y, at[0], weight, extra | parameters)
 
         return _has_finite_slopes(log_prob, jnp.array([mean, *map(extra.get, family.extra)]))
 
@@ -260,20 +260,22 @@ def check_family(
     choose("kind of outcomes", outcomes, [None, *(each.name for each in known)])
     candidates = [each for each in known if outcomes in (None, each.name)]
     with _evaluating(f"{family.name} family"):
-        own = {k: jnp.asarray(v, float) for k, v in (family.fix(**extra).extra | row).items()}
+        keywords = {k: jnp.asarray(v, float) for k, v in (family.fix(**extra).extra | row).items()}
         at = _usual_means(family) if means is None else np.atleast_1d(np.asarray(means, float))
         weights = np.full(len(at), float(weight))
-        found, values, masses = best_reading(family, candidates, at, weights, own)
+        found, values, masses = best_reading(family, candidates, at, weights, keywords)
         with differentiating(family.name):
-            smooth = np.asarray(_family_slopes(family, _likely(values, masses), at, weights, own))
-        stated = np.asarray(family.variance(jnp.asarray(at), jnp.asarray(weights), own))
-        expected = np.asarray(family.expected(jnp.asarray(at), own, weights))
+            smooth = np.asarray(
+                _family_slopes(family, _likely(values, masses), at, weights, keywords)
+            )
+        stated = np.asarray(family.variance(jnp.asarray(at), jnp.asarray(weights), keywords))
+        expected = np.asarray(family.expected(jnp.asarray(at), keywords, weights))
         back = np.asarray(family.link.inverse(family.link.forward(jnp.asarray(at))))
         total, mean, variance = _moments(values, masses)
         unlike = np.zeros(len(at), bool)
         if family.sample is not None:
             many = (np.tile(column, _DRAWS) for column in (at, weights))
-            drawn = _draw_responses(family, None, jax.random.key(0), *many, own)
+            drawn = _draw_responses(family, None, jax.random.key(0), *many, keywords)
             unlike = _differ(np.asarray(drawn).reshape(_DRAWS, -1), values, masses)
 
     other_variance = ~_close(stated, variance, 100 * _TOLERANCE)
@@ -387,8 +389,8 @@ def check_law(law: Any, variances: Sequence[float] = (0.001, 0.1, 0.5), **extra:
         extra = entries(extra)
         for name in extra:
             choose("parameter of the law", name, list(law.extra))
-        own = own_parameters({**law.extra, **extra}, law.bounds, None)
-        raw = jnp.array([p.unconstrain(np.asarray(p.start)) for p in own])
+        parameters = declared_parameters({**law.extra, **extra}, law.bounds, None)
+        raw = jnp.array([p.unconstrain(np.asarray(p.start)) for p in parameters])
         values, masses = jax.device_get(law_masses(law, at, 0 * at, raw))
         multiplier = np.asarray(law_masses(law, at, 1 + 0 * at, raw)[1]).sum(axis=1)
         marks = _likely(values, masses)

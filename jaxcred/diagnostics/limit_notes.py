@@ -112,11 +112,15 @@ def _term_note(factor: RandomTerm, limit: Limit) -> Note:
 def _formula_notes(family: Family, prepared: Prepared, estimates: Estimates) -> list[str]:
     """Names the coefficients of a parameter's formula that take some rows to its limit."""
     notes: list[str] = []
-    for (name, own), (design, _) in zip(prepared.parts.items(), prepared.linked, strict=True):
+    for (name, coefficients), (design, _) in zip(
+        prepared.parts.items(), prepared.linked, strict=True
+    ):
         part = estimates.parts[name]
-        flat = flat_coefficients(design, own.solved_covariance(part["cov"]))
+        flat = flat_coefficients(design, coefficients.solved_covariance(part["cov"]))
         if flat.any() and not (name == "zero" and with_code(prepared.notes, "separation")):
-            names = listing((own.names[i] for i in np.sort(own.order[flat])), limit=20)
+            names = listing(
+                (coefficients.names[i] for i in np.sort(coefficients.order[flat])), limit=20
+            )
             text = (
                 f"The formula of {quoted(name)} takes some rows to its limit, so the estimates and "
                 f"errors of {names} mean nothing. {_HELD}"

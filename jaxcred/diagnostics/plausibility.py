@@ -49,7 +49,7 @@ def check_glm(fit: Description, problem: Problem) -> None:
 
 
 def check_mixed(fit: Description, effects: list[np.ndarray]) -> None:
-    """The same, given each factor's effects at their modes."""
+    """Warn of a mixed fit's heavy tails or lost balance. `effects` are each factor's modes."""
     tail, balance = is_kind(fit.family, *_AMOUNTS), _has_balance(fit) and not _counts_balance(fit)
     if not (fit.estimates.converged and (tail or balance)):
         return
@@ -59,7 +59,7 @@ def check_mixed(fit: Description, effects: list[np.ndarray]) -> None:
         for k, factor in enumerate(fit.factors)
         if factor.is_intercept and not factor.predictor
     }
-    shifts = {k: effects[k][:, 0][own] for k, own in codes.items()}
+    shifts = {k: effects[k][:, 0][of_rows] for k, of_rows in codes.items()}
     simple = len(codes) == len(fit.factors)
     eta = sum(shifts.values(), design.dot(fit.beta) + rows.offset) if simple else fit.fitted_eta()
     mean, notes = _mean(fit, eta, rows), []
@@ -166,9 +166,9 @@ def _surely_balanced(fit: Description, at_modes: np.ndarray, codes: list[np.ndar
         power, dispersion = _variance_function(fit)
         information = rows.weight * at_modes ** (2 - power) / dispersion
     low = high = rows.weight * at_modes / (rows.weight @ rows.y)
-    for own, cov in zip(codes, fit.cov_re.values(), strict=True):
+    for of_rows, cov in zip(codes, fit.cov_re.values(), strict=True):
         variance = cov.iat[0, 0]
-        high = high * np.exp(variance / (1 + variance * np.bincount(own, information)))[own]
+        high = high * np.exp(variance / (1 + variance * np.bincount(of_rows, information)))[of_rows]
     return bool(low.sum() > 1 - IMBALANCE and high.sum() < 1 + IMBALANCE)
 
 

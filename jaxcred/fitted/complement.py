@@ -63,7 +63,7 @@ class RatingModel:
         return RatingModel(self.model, self.conversion or by_names(self._unit, shared))
 
     def columns(self) -> list[str]:
-        """Those that its rates read."""
+        """The columns that the complement's rates read."""
         if self.is_tariff:
             return self.model.as_complement(self.conversion).columns
         data: ModelData = self.model.description.data
@@ -83,7 +83,7 @@ class RatingModel:
 
     @property
     def _offsets(self) -> list[Expression]:
-        """Those of the fit's formula that are part of its rate."""
+        """The offsets in the fit's formula that are part of its rate."""
         kept = self.model.description.data.offsets
         kept = [each for each in kept if each.text not in self.conversion.dropped]
         return [*kept, *map(Expression, self.conversion.added)]
@@ -128,11 +128,13 @@ def checked_complement(complement: Any) -> Any:
     return RatingModel(complement)
 
 
-def restored_complement(saved: dict[str, Any] | None, own: dict[str, Any]) -> RatingModel | None:
+def restored_complement(
+    saved: dict[str, Any] | None, user_code: dict[str, Any]
+) -> RatingModel | None:
     from jaxcred.results.loading import restore  # slow to import
 
     if saved is None:
         return None
     conversion = saved.get("conversion")
-    model = restore(saved["kind"], saved["state"], **own)
+    model = restore(saved["kind"], saved["state"], **user_code)
     return RatingModel(model, Conversion(**conversion) if conversion else None)

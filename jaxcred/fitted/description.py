@@ -79,7 +79,7 @@ class Description:
         raise NotImplementedError
 
     def row_means(self, sample: Sample, scale: Any) -> Any:
-        """The same for each row, with one unit of exposure."""
+        """The `Mixture` of each row's true mean, with one unit of exposure."""
         return self.true_means(self.targets(sample), scale)
 
     def details(self) -> dict[int, np.ndarray]:
@@ -145,15 +145,17 @@ class Description:
         for parameter, place in zip(model.free_own(), layout.raw, strict=True):
             if not (parameter.may_be_infinite and self.estimates.extra[parameter.name] > INFINITE):
                 places[parameter.name] = place
-        for factor, term, own in zip(self.factors, model.terms, layout.shapes, strict=True):
+        for factor, term, shape_places in zip(
+            self.factors, model.terms, layout.shapes, strict=True
+        ):
             names = (f"{factor.name}: {parameter.name}" for parameter in term.shape_parameters)
-            places |= zip(names, own, strict=True)
+            places |= zip(names, shape_places, strict=True)
         places = {name: place for name, place in places.items() if np.isnan(errors.get(name, 0))}
         parts = zip(self.linked.items(), self.problem.linked, layout.linked, strict=True)
-        for (name, own), (design, _), where in parts:
-            cov = own.solved_covariance(self.estimates.parts[name]["cov"])
+        for (name, part), (design, _), where in parts:
+            cov = part.solved_covariance(self.estimates.parts[name]["cov"])
             flat = np.flatnonzero(flat_coefficients(design, cov))
-            places |= {f"{name}: {own.names[own.order[j]]}": where[j] for j in flat}
+            places |= {f"{name}: {part.names[part.order[j]]}": where[j] for j in flat}
         return places
 
     def information(self) -> np.ndarray:
@@ -190,11 +192,11 @@ class Description:
     @property
     def parameter_count(self) -> int:
         variances = sum(term.free for term in self.model.terms)
-        fixed = sum(own.width for own in (self.coefficients, *self.linked.values()))
+        fixed = sum(each.width for each in (self.coefficients, *self.linked.values()))
         return fixed + len(self.model.free_own()) + variances
 
     @property
-    def own_names(self) -> list[str]:
+    def extra_names(self) -> list[str]:
         """The family's own parameters, other than its dispersion and those with a formula."""
         others = (self.family.dispersion, *self.linked)
         return [p.name for p in self.family.parameters if p.name not in others]
@@ -203,12 +205,12 @@ class Description:
     @in_float64
     def problem(self) -> Problem:
         """The rows that count, without any grouping."""
-        sample, rows, own = self.data.sample, sample_rows(self.data), self.coefficients
-        problem = Problem(own.design(sample.fixed), rows, linked=self._parts(sample))
-        if not isinstance(own, SelectedCoefficients):
+        sample, rows, coefficients = self.data.sample, sample_rows(self.data), self.coefficients
+        problem = Problem(coefficients.design(sample.fixed), rows, linked=self._parts(sample))
+        if not isinstance(coefficients, SelectedCoefficients):
             return problem
-        rows = rows._replace(offset=rows.offset + own.offset(sample.fixed))
-        return problem._replace(rows=rows, prior=own.prior(self.estimates.beta))
+        rows = rows._replace(offset=rows.offset + coefficients.offset(sample.fixed))
+        return problem._replace(rows=rows, prior=coefficients.prior(self.estimates.beta))
 
     def known_offset(self, sample: Sample) -> Any:
         """The part of η that is the complement's, or that constraints have fixed."""
@@ -221,14 +223,16 @@ class Description:
     def _parts(self, sample: Sample) -> tuple[Fixed, ...]:
         parts = zip(self.linked.values(), self.data.parts.values(), sample.parts, strict=True)
         return tuple(
-            Fixed(own.design(encoded), part.offset(sample.frame)) for own, part, encoded in parts
+            Fixed(coefficients.design(encoded), part.offset(sample.frame))
+            for coefficients, part, encoded in parts
         )
 
     @property
     def parameters(self) -> Parameters:
         """The estimates in the solver's coordinates, without those of any random term."""
         linked = [
-            own.solved(self.estimates.parts[name]["beta"]) for name, own in self.linked.items()
+            coefficients.solved(self.estimates.parts[name]["beta"])
+            for name, coefficients in self.linked.items()
         ]
         return Parameters(self.beta, (), self.extra, tuple(linked))
 
@@ -243,7 +247,7 @@ class Description:
 
     @property
     def cov(self) -> np.ndarray:
-        """Their reported covariance, likewise."""
+        """The coefficients' reported covariance, in the solver's coordinates."""
         return self.coefficients.solved_covariance(self.estimates.cov)
 
     @property
@@ -261,8 +265,8 @@ class Description:
 
     def targets(self, sample: Sample) -> Targets:
         """A sample's rows, without their levels."""
-        own = self.problem.linked if sample is self.data.sample else self._parts(sample)
-        fixed = (Fixed(self.design(sample), self._offset(sample)), *own)
+        linked = self.problem.linked if sample is self.data.sample else self._parts(sample)
+        fixed = (Fixed(self.design(sample), self._offset(sample)), *linked)
         if self.family.expectation is None:
             return Targets(fixed)
         columns = family_columns(self.family, sample.frame, self.data.sample.frame)
@@ -289,8 +293,8 @@ class Description:
         }
 
 
-def restore(state: dict[str, Any], own: dict[str, Any]) -> tuple[ModelData, Estimates]:
-    family = family_from_state(state["family"], own.get("family"))
-    complement = restored_complement(state.get("complement"), own)
-    data = ModelData.from_state(state["data"], family, own.get("correlations"), complement)
+def restore(state: dict[str, Any], user_code: dict[str, Any]) -> tuple[ModelData, Estimates]:
+    family = family_from_state(state["family"], user_code.get("family"))
+    complement = restored_complement(state.get("complement"), user_code)
+    data = ModelData.from_state(state["data"], family, user_code.get("correlations"), complement)
     return data, Estimates.from_state(state)

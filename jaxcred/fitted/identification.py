@@ -53,12 +53,12 @@ def prepare(data: ModelData) -> Prepared:
         _check_positive_part(data, coefficients, design, rows)
     data.aliased, parts, linked = coefficients.aliased, {}, []
     for (name, part), encoded in zip(data.parts.items(), sample.parts, strict=True):
-        parts[name], own, _, more = _of_full_rank(
+        parts[name], part_design, _, more = _of_full_rank(
             part.fixed, encoded, lambda design: (None, design.gram(np.ones(len(rows.y))))
         )
-        if not (own.width or part.formula.offsets or part.formula.random):
+        if not (part_design.width or part.formula.offsets or part.formula.random):
             raise refusal("glm", "empty_formula", parameter=quoted(name))
-        linked.append(Fixed(own, part.offset(sample.frame)))
+        linked.append(Fixed(part_design, part.offset(sample.frame)))
         more += _unbounded_zeros(part.fixed, rows.y) if name == "zero" and data.family.zeros else []
         notes += [prefixed(f"In the formula of {quoted(name)}", note) for note in more]
     return Prepared(coefficients, design, rows, start, extreme, notes, parts, tuple(linked))

@@ -150,7 +150,7 @@ def _designs(fitted: Fitted, factors: Sequence[Any], sample: Sample) -> tuple[li
 def kriged_at(
     fitted: Fitted, factors: Sequence[RandomTerm], sample: Sample, new_rows: NewRows, at: Parameters
 ) -> NewRows:
-    """The same rows at other parameters, on which the weights of new places and years depend."""
+    """`new_rows` at other parameters, on which the weights of new places and years depend."""
     if not new_rows.unexplained:
         return new_rows
     designs, unexplained = _designs(fitted._replace(at=at), factors, sample)

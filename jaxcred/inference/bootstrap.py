@@ -84,9 +84,11 @@ def _rerate(
         fixed = list(targets.fixed)
         for k, variance in details.items():
             Z: Any = targets.new_rows.groupings[k].Z
-            ((places, weights),), own = Z.coded, model.terms[k].predictor
+            ((places, weights),), predictor = Z.coded, model.terms[k].predictor
             noise = jax.random.normal(jax.random.fold_in(key, 1000 + k), weights.shape[:1])[places]
-            fixed[own] = fixed[own]._replace(offset=fixed[own].offset + noise * jnp.sqrt(variance))
+            fixed[predictor] = fixed[predictor]._replace(
+                offset=fixed[predictor].offset + noise * jnp.sqrt(variance)
+            )
         return targets._replace(fixed=tuple(fixed))
 
     def one(at: Parameters, key: Array | None) -> Array:
@@ -197,8 +199,9 @@ class Bootstrap(Stored):
         self.separated, self.seed = separated, seed
         named = described.coefficients.named(np.transpose(at.beta))
         self.params = pd.DataFrame(named.T, columns=described.coefficients.names)
-        for (name, own), beta in zip(described.linked.items(), at.linked, strict=True):
-            self.params[[f"{name}: {term}" for term in own.names]] = own.named(np.transpose(beta)).T
+        for (name, coefficients), beta in zip(described.linked.items(), at.linked, strict=True):
+            columns = [f"{name}: {term}" for term in coefficients.names]
+            self.params[columns] = coefficients.named(np.transpose(beta)).T
         self.variances = pd.DataFrame(self._spreads(at, scales), self.params.index)
         # A level without claims gets none in any draw either, so its interval looks falsely sharp.
         self.notes = with_code(described.estimates.notes, "separation")
@@ -230,7 +233,7 @@ class Bootstrap(Stored):
             variances = factor.named_variances(term, root, fit.fitted.at.shapes[k])
             found |= {f"{factor.name}: {name}": value for name, value in variances.items()}
         found |= {"scale": scale} if fit.family.dispersion in at.extra else {}
-        return found | {name: np.asarray(at.extra[name]) for name in fit.own_names}
+        return found | {name: np.asarray(at.extra[name]) for name in fit.extra_names}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals for the coefficients.
@@ -265,8 +268,10 @@ class Bootstrap(Stored):
         pandas.DataFrame
             Each parameter's `estimate`, `std err`, `lower` and `upper`.
         """
-        own = self._spreads(self._described.converged_fit().at, self._described.estimates.scale)
-        return _intervals(pd.Series({k: float(v) for k, v in own.items()}), self.variances, alpha)
+        fitted = self._spreads(self._described.converged_fit().at, self._described.estimates.scale)
+        return _intervals(
+            pd.Series({k: float(v) for k, v in fitted.items()}), self.variances, alpha
+        )
 
     @in_float64
     def premiums(
@@ -350,10 +355,10 @@ class Bootstrap(Stored):
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         from jaxcred.results.loading import restore  # slow to import
 
-        fit = restore(state["fit"]["kind"], state["fit"]["state"], **own)
+        fit = restore(state["fit"]["kind"], state["fit"]["state"], **user_code)
         beta = fit.description.coefficients.solved(state["params"]).T
         more = (tuple(state.get(name, ())) for name in ("linked", "shapes"))
         at = Parameters(beta, tuple(state["roots"]), state["extra"], *more)

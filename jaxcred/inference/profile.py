@@ -61,8 +61,8 @@ class Profile:
 
         # As a dispersion vanishes the likelihood levels off, and then turns to rounding noise.
         self._least = np.full(len(params), -np.inf)
-        own = zip(model.free_own(problem.held), layout_of(model, problem).raw, strict=True)
-        for parameter, place in own:
+        free = zip(model.free_own(problem.held), layout_of(model, problem).raw, strict=True)
+        for parameter, place in free:
             if parameter.name == model.family.dispersion:
                 self._least[place] = params[place] - (1 if parameter.name in fit.limits else 14)
 

@@ -21,13 +21,13 @@ def _columns(encoding: Encoding, kept: list[str]) -> dict[str, list[int]]:
     """
     patterns = {}
     for term in sorted(encoding.terms, key=lambda term: -len(factors_of(term))):
-        own = [factor.expr for factor in factors_of(term)] or ["Intercept"]
-        patterns[":".join(own)] = re.compile(
-            ":".join(re.escape(name) + r"(\[.*\])?" for name in own), re.DOTALL
+        factors = [factor.expr for factor in factors_of(term)] or ["Intercept"]
+        patterns[":".join(factors)] = re.compile(
+            ":".join(re.escape(name) + r"(\[.*\])?" for name in factors), re.DOTALL
         )
     owners, owner = {}, ""
     for name in reversed(encoding.names):
-        owner = next((term for term, own in patterns.items() if own.fullmatch(name)), owner)
+        owner = next((term for term, form in patterns.items() if form.fullmatch(name)), owner)
         owners[name] = owner
     found: dict[str, list[int]] = {}
     for place, name in enumerate(kept):
@@ -41,9 +41,9 @@ def wald_test_terms(fit: Description, method: str) -> pd.DataFrame:
     estimates, rows = fit.estimates, {}
     predictors = [("", fit.data.fixed, fit.coefficients.names, estimates.beta, estimates.cov)]
     for name, part in fit.data.parts.items():
-        own = estimates.parts[name]
+        of_part = estimates.parts[name]
         predictors.append(
-            (f"{name}: ", part.fixed, fit.linked[name].names, own["beta"], own["cov"])
+            (f"{name}: ", part.fixed, fit.linked[name].names, of_part["beta"], of_part["cov"])
         )
     for prefix, encoding, names, beta, cov in predictors:
         for term, columns in _columns(encoding, names).items():

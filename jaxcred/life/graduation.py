@@ -37,7 +37,7 @@ _interval = compiled(interval, static_argnums=0)
 
 
 class Curve(NamedTuple):
-    """These names are part of the saved format."""
+    """The figures of a `GraduationResult`. The names are part of the saved format."""
 
     table: pd.DataFrame
     family: str
@@ -303,5 +303,5 @@ class GraduationResult(Stored):
         return self._curve._asdict()
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         return cls(Curve(**state))

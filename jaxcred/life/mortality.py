@@ -141,8 +141,8 @@ def cbd(
     notes += [] if psd == "shrink" else _rank_notes(known, between)
     notes += between_notes(fit.combined.raw_between, psd)
     index = pd.MultiIndex.from_product([KAPPAS, years], names=["kappa", year])
-    own = {"individual": np.where(fit.known, fit.individual, np.nan), "within": fit.within}
-    normed = collect(fit.combined, populations, index, exists=exists, notes=notes, **own)
+    unpooled = {"individual": np.where(fit.known, fit.individual, np.nan), "within": fit.within}
+    normed = collect(fit.combined, populations, index, exists=exists, notes=notes, **unpooled)
     cells = Cells(frame, names, float(centre), between)
     return CBDResult(_rescaled(normed, 1 / np.repeat(norms, len(years))), cells)
 
@@ -323,8 +323,8 @@ class CBDResult(CombinedResult):
         when = self.years.astype(float).get_indexer(years)
         problem = f"Column {quoted(names['year'])} has a year that was not fitted"
         refuse_rows(when < 0, frame.index, problem, "project kappa with a time series model")
-        own = self._estimates.individual if random == "individual" else self._estimates.beta
-        paths, who = np.vstack([own, self._estimates.collective]), np.full(len(frame), -1)
+        kappas = self._estimates.individual if random == "individual" else self._estimates.beta
+        paths, who = np.vstack([kappas, self._estimates.collective]), np.full(len(frame), -1)
         if random != "none":
             who = locate_rows(self.params.index, frame, names["population"])
         level, slope = paths[who, when], paths[who, len(self.years) + when]
@@ -391,5 +391,5 @@ class CBDResult(CombinedResult):
         return super().state() | {"cells": self._cells._asdict()}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         return cls(Estimates(**state["estimates"]), Cells(**state["cells"]))

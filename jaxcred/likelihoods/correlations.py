@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxcred.likelihoods.family import Extra, Parameter, own_parameters
+from jaxcred.likelihoods.family import Extra, Parameter, declared_parameters
 from jaxcred.likelihoods.own_code import Call
 from jaxcred.likelihoods.vectors import taking_vectors, vector_sizes
 from jaxcred.solvers import linalg
@@ -62,7 +62,7 @@ class Correlation:
 
     def __post_init__(self) -> None:
         vars(self).update(
-            parameters=own_parameters(self.extra, self.bounds, None),
+            parameters=declared_parameters(self.extra, self.bounds, None),
             function=taking_vectors(self.function, vector_sizes(self.extra)),
         )
 

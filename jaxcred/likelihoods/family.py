@@ -188,7 +188,7 @@ class Family:
         )
         self.log_prob = log_prob
         self.link = as_link(link)
-        self.parameters = own_parameters(extra or {}, bounds or {}, dispersion)
+        self.parameters = declared_parameters(extra or {}, bounds or {}, dispersion)
         self.fixed: tuple[tuple[str, float], ...] = ()
         self.support = Support(*support)
         self.dispersion = dispersion
@@ -297,7 +297,7 @@ class Family:
         return {p.name: p.start for p in self.parameters} | fixed
 
     def with_link(self, link: str | Link | None) -> "Family":
-        """The same family under another link.
+        """A copy of this family under another link.
 
         Parameters
         ----------
@@ -317,7 +317,7 @@ class Family:
         return self if link is None else self._replace(link=as_link(link))
 
     def fix(self, **values: Any) -> "Family":
-        """The same family with some of its own parameters held at the given values.
+        """A copy of this family with some of its parameters held at the given values.
 
         Parameters
         ----------
@@ -382,9 +382,9 @@ class Family:
         if self.layer is not None and varying is not None:
             return self.layer.log_probs(y, mean, weight, extra, varying)
 
-        def one(y: Array, mean: Array, weight: Array, /, **own: Array) -> Array:
+        def one(y: Array, mean: Array, weight: Array, /, **keywords: Array) -> Array:
             def density(mean: Array) -> Array:
-                value = jnp.asarray(self.log_prob(y, mean, weight, **own))
+                value = jnp.asarray(self.log_prob(y, mean, weight, **keywords))
                 if value.shape:
                     raise ValueError(
                         f"The log-density of the {self.name} family returned shape {value.shape} "
@@ -565,8 +565,8 @@ def each_row(function: Callable[..., Array], /, *columns: Array, **named: Array)
     by_row = [name for name, value in named.items() if jnp.ndim(value)]
 
     def one(*values: Array) -> Array:
-        own = dict(zip(by_row, values[len(columns) :], strict=True))
-        return function(*values[: len(columns)], **(named | own))
+        of_row = dict(zip(by_row, values[len(columns) :], strict=True))
+        return function(*values[: len(columns)], **(named | of_row))
 
     return jnp.vectorize(one)(*columns, *(named[name] for name in by_row))
 
@@ -581,7 +581,7 @@ def kernel_family(
     return Family(kernel, link, **options)._replace(kernel=kernel, quasi=quasi, nature=nature)
 
 
-def own_parameters(
+def declared_parameters(
     extra: Mapping[str, Any], bounds: Mapping[str, tuple], dispersion: str | None
 ) -> tuple[Parameter, ...]:
     """A `Parameter` for each number in `extra`, and for each entry of a vector there."""

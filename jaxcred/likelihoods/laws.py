@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcred.likelihoods import families
-from jaxcred.likelihoods.family import Extra, Family, Parameter, own_parameters
+from jaxcred.likelihoods.family import Extra, Family, Parameter, declared_parameters
 from jaxcred.likelihoods.links import INVERSE, LOG, LOGIT
 from jaxcred.likelihoods.own_code import Call, current
 from jaxcred.likelihoods.special import (
@@ -78,7 +78,7 @@ class Law:
     def __post_init__(self) -> None:
         sizes = vector_sizes(self.extra)
         vars(self).update(
-            parameters=own_parameters(self.extra, self.bounds, None),
+            parameters=declared_parameters(self.extra, self.bounds, None),
             log_prob=taking_vectors(self.log_prob, sizes),
             sample=taking_vectors(self.sample, sizes),
             extra=entries(self.extra),
@@ -189,7 +189,7 @@ def _draw_inverse_gamma(key: Array, variance: Array, shape: tuple[int, ...]) -> 
 
 NORMAL = Law(_normal, "normal", _draw_normal)
 GAMMA = Law(_gamma, "gamma", _draw_gamma)  # v = log u, where u has mean 1
-INVERSE_GAMMA = Law(_inverse_gamma, "inverse_gamma", _draw_inverse_gamma)  # likewise
+INVERSE_GAMMA = Law(_inverse_gamma, "inverse_gamma", _draw_inverse_gamma)  # also v = log u
 
 
 @dataclass(frozen=True)

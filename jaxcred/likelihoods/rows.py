@@ -119,7 +119,7 @@ def _is_moderate(values: Column) -> Array:
 
 
 def varying_at(family: Family, y: Array, at: Array, weight: Array, extra: Extra) -> Array:
-    """The same at the mean `at`."""
+    """The terms of the log-density that hold the mean, at the mean `at`."""
     if family.kernel is None:
         return family.log_probs(y, at, weight, extra, varying=True)
     return family.kernel.varying(y, family.kernel.link.forward(at), weight, **extra)
@@ -227,22 +227,22 @@ def pearson_squares(family: Family, eta: Column, rows: Rows, extra: Extra) -> Co
 def deviances(family: Family, eta: Column, rows: Rows, extra: Extra) -> Column:
     """Twice the log-likelihood that the row's best mean would add, at the dispersion in `extra`."""
     y, weight = filled(rows, rows.y, rows.weight)
-    limits, own = jnp.finfo(y.dtype), keywords(rows, extra)
-    best = varying_at(family, y, y, weight, own)
+    limits, named = jnp.finfo(y.dtype), keywords(rows, extra)
+    best = varying_at(family, y, y, weight, named)
     # A mean may not sit on the edge of the support, so approach it.
     nearby = jnp.where(y == 0, limits.tiny**0.45, y * (1 - limits.epsneg))
-    best = jnp.where(jnp.isfinite(best), best, varying_at(family, y, nearby, weight, own))
+    best = jnp.where(jnp.isfinite(best), best, varying_at(family, y, nearby, weight, named))
     if not family.quasi and (family.given_variance is not None or family.columns):
-        peak = _best_mean(family, *jax.lax.stop_gradient((y, nearby, weight, own)))
-        best = jnp.fmax(best, varying_at(family, y, peak, weight, own))
+        peak = _best_mean(family, *jax.lax.stop_gradient((y, nearby, weight, named)))
+        best = jnp.fmax(best, varying_at(family, y, peak, weight, named))
     return jnp.where(rows.weight != 0, 2 * (best - varying(family, eta, rows, extra)), 0)
 
 
-def _best_mean(family: Family, y: Column, start: Column, weight: Column, own: Extra) -> Column:
+def _best_mean(family: Family, y: Column, start: Column, weight: Column, named: Extra) -> Column:
     """Outside the exponential family it is not y. Found by halving, within a factor of e¹⁶."""
 
     def height(at: Column) -> Column:
-        value = varying_at(family, y, at, weight, own)
+        value = varying_at(family, y, at, weight, named)
         return jnp.where(jnp.isfinite(value) & (at < family.support.high), value, -jnp.inf)
 
     def advance(state: tuple[Column, Column], factor: Array) -> tuple[tuple[Column, Column], None]:

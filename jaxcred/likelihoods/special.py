@@ -96,8 +96,10 @@ def _first_partials(
         return function(*(moved.get(j, x) for j, x in enumerate(point)))
 
     def along(direction: Array) -> tuple[Array, Array]:
-        own = [point[j] for j in moving]
-        return jax.jvp(at, own, [jnp.full_like(x, d) for x, d in zip(own, direction, strict=True)])
+        varied = [point[j] for j in moving]
+        return jax.jvp(
+            at, varied, [jnp.full_like(x, d) for x, d in zip(varied, direction, strict=True)]
+        )
 
     value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving), dtype=point[0].dtype))
     return {(): value} | {(j,): slope for j, slope in zip(moving, slopes, strict=True)}

@@ -35,26 +35,32 @@ class Zeros:
 
     def split(self, weight: Array, named: Extra) -> tuple[Array, Any, Extra]:
         """The inner family's weight, how often the row counts, and the inner family's keywords."""
-        own = {name: value for name, value in named.items() if name != "zero" or not self.adds}
-        return (jnp.ones_like(weight), weight, own) if self.nature.repeats else (weight, 1, own)
+        keywords = {name: value for name, value in named.items() if name != "zero" or not self.adds}
+        return (
+            (jnp.ones_like(weight), weight, keywords)
+            if self.nature.repeats
+            else (weight, 1, keywords)
+        )
 
-    def log_chance_of_zero(self, mean: Array, weight: Array, own: Extra) -> Array:
+    def log_chance_of_zero(self, mean: Array, weight: Array, keywords: Extra) -> Array:
         inner, zero = self.inner, jnp.zeros_like(mean)
         if inner.kernel is not None and inner.nature is not None:  # its constant is 0 there
-            return inner.kernel.varying(zero, inner.kernel.link.forward(mean), weight, **own)
+            return inner.kernel.varying(zero, inner.kernel.link.forward(mean), weight, **keywords)
         if not self.cuts:
-            return inner.log_prob(zero, mean, weight, **own)
+            return inner.log_prob(zero, mean, weight, **keywords)
         # JAX's log Γ(1) is not quite 0, and that would swamp a tiny chance of a claim.
-        main, rest = (inner.log_probs(zero, mean, weight, own, part) for part in (True, False))
+        main, rest = (inner.log_probs(zero, mean, weight, keywords, part) for part in (True, False))
         noise = jnp.where(abs(rest) < 16 * jnp.finfo(rest.dtype).eps, rest, 0)
         return main + (rest - jax.lax.stop_gradient(noise))
 
     def kept(self, mean: Array, weight: Array, named: Extra) -> Any:
         """What the inner density is multiplied by, away from zero."""
-        weight, _, own = self.split(weight, named)
+        weight, _, keywords = self.split(weight, named)
         share = 1 - named["zero"] if self.adds else 1
         return (
-            share / -jnp.expm1(self.log_chance_of_zero(mean, weight, own)) if self.cuts else share
+            share / -jnp.expm1(self.log_chance_of_zero(mean, weight, keywords))
+            if self.cuts
+            else share
         )
 
 
@@ -82,46 +88,48 @@ class MadeFunction:
 def _log_prob(zeros: Zeros, y: Array, mean: Array, weight: Array, **named: Array) -> Array:
     dtype = jnp.result_type(float, y, mean, weight)
     y, mean, weight = (jnp.asarray(value, dtype) for value in (y, mean, weight))
-    weight, times, own = zeros.split(weight, named)
+    weight, times, keywords = zeros.split(weight, named)
     # The inner density may be NaN at 0, and that would spoil the gradient even where it is unused.
     low, high, _ = zeros.inner.support
     inside = min(max(low, 0) + 1, (max(low, 0) + high) / 2)
-    others = zeros.inner.log_prob(jnp.where(y == 0, inside, y), mean, weight, **own)
+    others = zeros.inner.log_prob(jnp.where(y == 0, inside, y), mean, weight, **keywords)
     if zeros.cuts:
-        others -= jnp.log(-jnp.expm1(zeros.log_chance_of_zero(mean, weight, own)))
+        others -= jnp.log(-jnp.expm1(zeros.log_chance_of_zero(mean, weight, keywords)))
     if not zeros.adds:
         return times * others + jnp.where(y == 0, -jnp.inf, 0)
     at_zero, rest = jnp.log(named["zero"]), jnp.log1p(-named["zero"])
     if zeros.nature.has_zeros and not zeros.cuts:
-        at_zero += softplus(rest + zeros.log_chance_of_zero(mean, weight, own) - at_zero)
+        at_zero += softplus(rest + zeros.log_chance_of_zero(mean, weight, keywords) - at_zero)
     return times * jnp.where(y == 0, at_zero, rest + others)
 
 
 def _expectation(zeros: Zeros, mean: Array, weight: Any = 1.0, **named: Array) -> Array:
     weight = jnp.asarray(weight, mean.dtype)
-    inner_weight, _, own = zeros.split(weight, named)
-    return zeros.kept(mean, weight, named) * zeros.inner.expected(mean, own, inner_weight)
+    inner_weight, _, keywords = zeros.split(weight, named)
+    return zeros.kept(mean, weight, named) * zeros.inner.expected(mean, keywords, inner_weight)
 
 
 def _variance(zeros: Zeros, mean: Array, weight: Array, **named: Array) -> Array:
-    kept, (weight, times, own) = zeros.kept(mean, weight, named), zeros.split(weight, named)
-    between = (1 - kept) * zeros.inner.expected(mean, own, weight) ** 2
-    return kept * (zeros.inner.variance(mean, weight, own) + between) / times
+    kept, (weight, times, keywords) = zeros.kept(mean, weight, named), zeros.split(weight, named)
+    between = (1 - kept) * zeros.inner.expected(mean, keywords, weight) ** 2
+    return kept * (zeros.inner.variance(mean, weight, keywords) + between) / times
 
 
 def _sample(zeros: Zeros, key: Array, mean: Array, weight: Array, **named: Array) -> Array:
     """Where a weight counts repeats, this draws one of them."""
     inner, (first, second, third) = zeros.inner, jax.random.split(key, 3)
-    weight, _, own = zeros.split(jnp.asarray(weight, mean.dtype), named)
+    weight, _, keywords = zeros.split(jnp.asarray(weight, mean.dtype), named)
 
     def draw(key: Array) -> Array:
         assert inner.sample is not None
-        drawn = inner.sample(key, mean, weight, **inner.taken_by(inner.sample, own))
+        drawn = inner.sample(key, mean, weight, **inner.taken_by(inner.sample, keywords))
         return jnp.asarray(drawn, mean.dtype)
 
     y = draw(first)
     if zeros.cuts and zeros.nature.values == "counts":
-        y = _count_from_one(lambda at: inner.log_probs(at + 0 * y, mean, weight, own), second, y)
+        y = _count_from_one(
+            lambda at: inner.log_probs(at + 0 * y, mean, weight, keywords), second, y
+        )
     elif zeros.cuts:
         y = _draw_again(draw, second, y)
     if not zeros.adds:

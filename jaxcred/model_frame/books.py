@@ -29,10 +29,12 @@ def scoring_family(result: Any) -> Family:
         y = fit.data.sample.measures.y
         plain = POISSON if (y == y.round()).all() else PREMIUMS
         return (plain if family.support.low >= 0 else NORMAL).with_link(family.link)
-    own = {name: result.extra[name] for name in fit.own_names}
+    parameters = {name: result.extra[name] for name in fit.extra_names}
     for name in set(result.parts) - {family.dispersion}:
-        own[name] = np.median(result.parts[name].predict(random="mode").to_numpy()[fit.data.live])
-    return family.fix(**own)
+        parameters[name] = np.median(
+            result.parts[name].predict(random="mode").to_numpy()[fit.data.live]
+        )
+    return family.fix(**parameters)
 
 
 def volumes(data: ModelData, measures: Measures) -> np.ndarray:

@@ -57,11 +57,11 @@ def by_names(old: Unit, shared: set[str]) -> Conversion:
 
 def convert(old: Unit, new: Unit, frame: pd.DataFrame) -> tuple[Conversion, list[Doubt]]:
     """The conversion under which each row's amount is the same in both models."""
-    own = [*new.measure, *new.multipliers]
+    new_sizes = [*new.measure, *new.multipliers]
     if old.weights is not None and old.weights == new.weights:  # they cancel
-        own = [size for size in own if size != new.weights]
-    values = {size: found for size in own if (found := size.found_in(frame)) is not None}
-    shared = {folded(name) for size in own for name in (size.text, *size.columns)}
+        new_sizes = [size for size in new_sizes if size != new.weights]
+    values = {size: found for size in new_sizes if (found := size.found_in(frame)) is not None}
+    shared = {folded(name) for size in new_sizes for name in (size.text, *size.columns)}
     volume = row_product((values[size] for size in new.measure if size in values), len(frame))
     dropped, added, factor, doubts = [], [], 1.0, []
     for size in (*old.measure, *old.multipliers):

@@ -103,7 +103,7 @@ class Definition:
 
     @property
     def size_columns(self) -> set[str]:
-        """Those of the exposure and the offsets."""
+        """The columns of the exposure and the offsets."""
         names = {name for role, name in self.roles.items() if role in ("exposure", "offset")}
         return names | {name for offset in self._offsets for name in offset.columns}
 
@@ -173,7 +173,7 @@ class Definition:
 
     @property
     def term_columns(self) -> list[str]:
-        """Those that the terms and offsets of any predictor read, or a model as complement."""
+        """The columns that any predictor's terms and offsets read, or a model as complement."""
         sources: list[Encoding | Expression] = [*self.encodings, *self._offsets]
         sources += [offset for part in self.parts.values() for offset in part.offsets]
         names = [name for source in sources for name in source.columns]
@@ -200,7 +200,7 @@ class Definition:
         }
         return {k: np.broadcast_to(bad, len(measures.y)) for k, bad in gaps.items() if bad.any()}
 
-    def _with_own_columns(
+    def _with_fitted_columns(
         self, data: pd.DataFrame, roles: Sequence[str], given: dict[str, Any]
     ) -> dict[str, Any]:
         """`given`, with the fit's column for each of these roles that it lacks."""

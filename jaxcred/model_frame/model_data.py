@@ -288,7 +288,7 @@ class ModelData(Definition):
     def extended(
         self, data: Any, group: Sequence[str], missing: str, period: str | None, **given: Any
     ) -> "ModelData":
-        """These rows and later ones. The `notes` are of those alone.
+        """The fitted rows, then those of `data`. The `notes` are of the later rows alone.
 
         `group` names the columns of the group within which a `period` should not repeat.
         """
@@ -298,7 +298,7 @@ class ModelData(Definition):
             raise JaxcredError(f"The fit has no {extra[0]}, so its new rows can have none.")
         columns = self._columns(data, self._fitted_only, self.group_columns)
         arriving = self._table(
-            columns, data, self._with_own_columns(data, (*ROLES, "complement"), given)
+            columns, data, self._with_fitted_columns(data, (*ROLES, "complement"), given)
         )
         later = self._with_frame(stack_tables(self.frame, arriving, self.group_columns))
         later.history = self.history._replace(period=period)
@@ -324,7 +324,7 @@ class ModelData(Definition):
     def new_sample(self, data: Any, *, groups: bool = True, **given: Any) -> Sample:
         """Rows to predict. Exposure and offset come from the fit's columns unless `given`."""
         data = as_frame(data)
-        given = self._with_own_columns(data, ("exposure", "offset", "complement"), given)
+        given = self._with_fitted_columns(data, ("exposure", "offset", "complement"), given)
         needed = self.family.expected_columns
         labels = self.group_columns if groups else [n for n in self._spread_labels if n in data]
         columns = self._columns(data, needed, labels)

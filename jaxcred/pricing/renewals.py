@@ -352,5 +352,5 @@ class PersistencyResult(Stored):
         return {"fit": self._fit.state(), "settings": self._settings}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         return cls(GLMResult.from_state(state["fit"]), state["settings"])

@@ -321,5 +321,5 @@ class GLMResult(RegressionResult):
         return super()._parameter_count - has_lone_dispersion(self.description.model, ())
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        return cls(GLMDescription(*restore(state, own)))
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
+        return cls(GLMDescription(*restore(state, user_code)))

@@ -37,10 +37,10 @@ class PartResult:
     def __init__(self, description: Description, name: str) -> None:
         self._description, self.name = description, name
         self._predictor = 1 + list(description.data.parts).index(name)
-        own, names = description.estimates.parts[name], description.linked[name].names
+        estimates, names = description.estimates.parts[name], description.linked[name].names
         self.formula = description.data.formulas[name]
-        self.params = pd.Series(own["beta"], names, float)
-        self.bse = pd.Series(np.sqrt(np.diag(own["cov"])), names, float)
+        self.params = pd.Series(estimates["beta"], names, float)
+        self.bse = pd.Series(np.sqrt(np.diag(estimates["cov"])), names, float)
         (parameter,) = (p for p in description.family.parameters if p.name == name)
         self.link = ("identity", "log", "logit")[np.isfinite([parameter.low, parameter.high]).sum()]
 
@@ -62,8 +62,8 @@ class PartResult:
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """The covariance of the effects of each random term in the parameter's formula, by name."""
         every = self._description.cov_re
-        own = (f.name for f in self._description.factors if f.predictor == self._predictor)
-        return {name.removeprefix(f"{self.name}: "): every[name] for name in own}
+        names = (f.name for f in self._description.factors if f.predictor == self._predictor)
+        return {name.removeprefix(f"{self.name}: "): every[name] for name in names}
 
     @in_float64
     def predict(self, data: Any = None, random: str = "mean") -> pd.Series:

@@ -96,7 +96,7 @@ class RegressionResult(Stored):
         self.nobs = description.nobs
         self.df_resid = self.nobs - description.coefficients.width
 
-        shown = description.own_names
+        shown = description.extra_names
         self.extra = {name: estimates.extra[name] for name in shown} | description.law_extra
         self.extra_bse = {k: v for k, v in estimates.extra_bse.items() if k in self.extra}
         self.parts = {name: PartResult(description, name) for name in description.linked}
@@ -594,8 +594,10 @@ class RegressionResult(Stored):
             tables |= selection_tables(data, selection, self.params)
         tables |= self._more_tables()
         if self.extra:
-            own = pd.DataFrame({"estimate": self.extra, "std err": pd.Series(self.extra_bse)})
-            tables["The family's parameters"] = own
+            parameters = pd.DataFrame(
+                {"estimate": self.extra, "std err": pd.Series(self.extra_bse)}
+            )
+            tables["The family's parameters"] = parameters
         has_likelihood = np.isfinite(self.llf)
         facts = {
             "Formula": self.formula,

@@ -62,7 +62,7 @@ def started(
 def _shape_parameters(
     model: Model, factors: Sequence[RandomTerm]
 ) -> dict[str, tuple[int, int, Parameter]]:
-    """Those of the laws and correlations, as "term: name", and by name alone if that is clear."""
+    """The laws' and correlations' parameters, as "term: name", and by name alone if it is clear."""
     found = {
         f"{factor.name}: {parameter.name}": (k, j, parameter)
         for k, (factor, term) in enumerate(zip(factors, model.terms, strict=True))

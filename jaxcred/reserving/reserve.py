@@ -30,7 +30,7 @@ _chain_ladder, _covariance = compiled(chain_ladder), compiled(estimation_covaria
 
 
 class Projection(NamedTuple):
-    """These names are part of the saved format."""
+    """The figures of a `ReserveResult`. The names are part of the saved format."""
 
     reserves: pd.DataFrame
     total: pd.Series
@@ -122,8 +122,8 @@ def reserve(
     # Where no payment was yet to be expected, a random level has its prior variance.
     prior = found.variance / scale if scale and np.isfinite(found.variance) else 0.0
     process = scale * np.abs(mean * ~seen).sum(axis=1)
-    own = np.divide(found.z, past, out=np.full(len(past), prior), where=past > 0)
-    errors = scale * np.asarray(_covariance(mean, seen, own))
+    level_variances = np.divide(found.z, past, out=np.full(len(past), prior), where=past > 0)
+    errors = scale * np.asarray(_covariance(mean, seen, level_variances))
 
     latest = ladder.origin_totals
     sums = {
@@ -418,5 +418,5 @@ class ReserveResult(Stored):
         return self._projection._asdict()
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         return cls(Projection(**state))

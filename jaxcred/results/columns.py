@@ -11,7 +11,7 @@ _MOST_DECIMALS = 8
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """Its numbers as text. A missing one is blank."""
+    """The table with its numbers as text. A missing one is blank."""
     shown = table.copy()
     for position, (name, values) in enumerate(table.items()):
         if values.dtype.kind in "iuf":

@@ -34,23 +34,23 @@ def family_state(family: Family) -> dict[str, Any]:
     }
 
 
-def family_from_state(state: dict[str, Any], own: Family | None) -> Family:
+def family_from_state(state: dict[str, Any], given: Family | None) -> Family:
     if state["built_in"] and state["link"] is not None:
         return checked_family(state["name"], state["link"]).fix(**state["fixed"])
     name = quoted(state["name"])
-    if own is None:
+    if given is None:
         raise JaxcredError(
             f"This fit used your own family or link, {name}, and a file holds no code: "
             "pass it again, as in load(path, family=...)."
         )
-    own = checked_family(own, state["link"])
-    if own.name != state["name"] or [p.name for p in own.parameters] != state["parameters"]:
+    given = checked_family(given, state["link"])
+    if given.name != state["name"] or [p.name for p in given.parameters] != state["parameters"]:
         raise JaxcredError(
-            f"This fit used the family {name}, not {quoted(own.name)}: pass that one."
+            f"This fit used the family {name}, not {quoted(given.name)}: pass that one."
         )
-    if state["link"] is None and own.link in LINKS.values():
+    if state["link"] is None and given.link in LINKS.values():
         raise JaxcredError("This fit used your own link: pass family=jaxcred.family(name, link).")
-    return own.fix(**state["fixed"])
+    return given.fix(**state["fixed"])
 
 
 def checked_law(random: Any, family: Family) -> Law:
@@ -74,16 +74,16 @@ def law_state(law: Law, family: Family) -> dict[str, Any]:
     return {"name": law.name, "built_in": is_built_in}
 
 
-def law_from_state(state: dict[str, Any], own: Any, family: Family) -> Law:
+def law_from_state(state: dict[str, Any], given: Any, family: Family) -> Law:
     if state["built_in"]:
         return checked_law(state["name"], family)
     name = quoted(state["name"])
-    if own is None:
+    if given is None:
         raise JaxcredError(
             f"This fit used your own random law, {name}, and a file holds no code: "
             "pass it again, as in load(path, random=...)."
         )
-    law = checked_law(own, family)
+    law = checked_law(given, family)
     if law.name != state["name"]:
         raise JaxcredError(f"This fit used the law {name}, not {quoted(law.name)}: pass that one.")
     return law

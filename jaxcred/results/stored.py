@@ -59,6 +59,6 @@ class Stored:
         return self.summary().html if hasattr(self, "summary") else None
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         """Internal: the result of a saved `state`, with a user's family or law as in `load`."""
         raise NotImplementedError

@@ -132,11 +132,11 @@ def _without_table_of(tariff: Any, offset: str) -> Any:
     k, key = next(
         (k, key) for k, key in enumerate(tariff.keys) if key.columns == expression.columns
     )
-    own = [table for table in tariff.tables.values() if k in table.keys]
+    keyed = [table for table in tariff.tables.values() if k in table.keys]
     scale = None
-    if len(own) == 1 and key.is_scale:
+    if len(keyed) == 1 and key.is_scale:
         logs = expression.basis(pd.DataFrame({key.columns[0]: key.labels}))[:, 0]
-        scale = constant_ratio(own[0].relativities, np.exp(logs))
+        scale = constant_ratio(keyed[0].relativities, np.exp(logs))
     if scale is None:
         raise JaxcredError(
             f"The complement's tables already hold the offset {quoted(offset)}: leave it out of "

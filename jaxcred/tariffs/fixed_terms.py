@@ -72,13 +72,13 @@ class FixedTerms:
 
     def _find_keys(self, name: str) -> list[int]:
         expression, value = self._encoding.expressions[name], self._values[name]
-        own = {column: distinct(self._rows[column]) for column in expression.columns}
+        by_column = {column: distinct(self._rows[column]) for column in expression.columns}
         if not isinstance(value, Levels):
             return [
                 add_key(self._keys, Key(c, [c], listed_values(v.labels), "curve"))
-                for c, v in own.items()
+                for c, v in by_column.items()
             ]
-        (column, found), *others = own.items()
+        (column, found), *others = by_column.items()
         if not others and is_relabelling(found, value):
             return [add_key(self._keys, Key(column, [column], found.labels, "refused"))]
         band = Learned.like(expression, self._fit.data.learning_rows, self._fit.data.legacy)
@@ -97,8 +97,8 @@ class FixedTerms:
         one of its keys is at the base.
         """
         terms = {":".join(t): {k for name in t for k in self._keys_of[name]} for t in self._terms}
-        for term, own in terms.items():
-            cells = math.prod(len(self._keys[k].labels) for k in own)
+        for term, term_keys in terms.items():
+            cells = math.prod(len(self._keys[k].labels) for k in term_keys)
             if cells > TABLE_CELLS:
                 raise JaxcredError(
                     f"The term {quoted(term)} would need a table of {cells:,} cells, over the "
@@ -145,12 +145,12 @@ class FixedTerms:
         """Each row's part of log(premium), and its variance."""
         estimates, (fixed, *bends, logs) = self._fit.estimates, np.split(rows, self._ends, axis=1)
         used = np.flatnonzero(np.any(fixed, axis=0))
-        own, cov = np.take(fixed, used, axis=1), estimates.cov[np.ix_(used, used)]
-        values = own @ estimates.beta[used] + logs.sum(axis=1)
+        design, cov = np.take(fixed, used, axis=1), estimates.cov[np.ix_(used, used)]
+        values = design @ estimates.beta[used] + logs.sum(axis=1)
         bent = {k: z for k, z in zip(self.smooths, bends, strict=True) if z.any()}
         if bent:
             return values, contrast_variances(self._fit, fixed, bent)
-        return values, np.sum((own @ cov) * own, axis=1)
+        return values, np.sum((design @ cov) * design, axis=1)
 
     def _design_at(self, moved: dict[int, np.ndarray], count: int) -> np.ndarray:
         """The design with some keys at the given places, and the others at their bases."""

@@ -122,8 +122,10 @@ class Key(NamedTuple):
         elif self.is_scale:
             places = self.labels.astype(float).get_indexer(numbers(cells[0].to_series(), self.name))
         elif self.unlisted == "map":
-            own = [numbers(c.to_series(), n) for c, n in zip(cells, self.columns, strict=True)]
-            places = self.labels.get_indexer(pd.MultiIndex.from_arrays(own))
+            coordinates = [
+                numbers(c.to_series(), n) for c, n in zip(cells, self.columns, strict=True)
+            ]
+            places = self.labels.get_indexer(pd.MultiIndex.from_arrays(coordinates))
         elif self.unlisted == "new":
             places = self._find_groups(cells)
         else:
@@ -255,6 +257,6 @@ def inputs(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame({name: column_or_bands(frame, name).array for name in names}, frame.index)
 
 
-def is_relabelling(own: Levels, made: Levels) -> bool:
+def is_relabelling(column: Levels, made: Levels) -> bool:
     """Whether an expression, such as `C(area)`, leaves every row's level as it is."""
-    return bool((match(own.labels, made.labels)[made.codes] == own.codes).all())
+    return bool((match(column.labels, made.labels)[made.codes] == column.codes).all())

@@ -81,14 +81,15 @@ class LookUp:
         self, function: Curve | Surface, frame: pd.DataFrame, moved: dict[int, np.ndarray]
     ) -> np.ndarray:
         """With the `moved` keys at the rows' own values, and all others at their bases."""
-        own = inputs(frame, list(dict.fromkeys(c for e in function.expressions for c in e.columns)))
+        columns = dict.fromkeys(c for e in function.expressions for c in e.columns)
+        values = inputs(frame, list(columns))
         for k, key in enumerate(self._keys):
             if k not in moved and key.band is key.bounds is None and self._enters(k, function):
                 base = key.labels[np.full(len(frame), key.base)]
                 for j, name in enumerate(key.columns):
-                    own[name] = base.get_level_values(j)
+                    values[name] = base.get_level_values(j)
         places = [moved.get(k, np.full(len(frame), key.base)) for k, key in enumerate(self._keys)]
-        return function.at(places, own)
+        return function.at(places, values)
 
     def _edits(self, table: Table, frame: pd.DataFrame, cells: list[np.ndarray]) -> np.ndarray:
         """The log of what edits did to the neighbouring listed values, interpolated linearly."""

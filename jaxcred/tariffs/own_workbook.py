@@ -229,9 +229,9 @@ def _with_other_levels(
         experience={name: carried(values) for name, values in (table.experience or {}).items()},
     )
     changes = [
-        f"{verb} {listing(own, limit=20)}"
-        for verb, own in (("added", gained), ("removed", lost))
-        if own
+        f"{verb} {listing(changed, limit=20)}"
+        for verb, changed in (("added", gained), ("removed", lost))
+        if changed
     ]
     return table, Note("edited", f"Edited {quoted(factor)}: {'; '.join(changes)}.")
 

@@ -78,15 +78,15 @@ def with_exposure(tariff: Any, exposure: str) -> Any:
             "so it is not multiplied by it again: leave exposure out."
         )
         return tariff
-    own = [size for size in part.unit.multipliers if _is_logarithm_of(size, given)]
-    own = own or list(part.unit.measure)
-    for size in own:
+    exposures = [size for size in part.unit.multipliers if _is_logarithm_of(size, given)]
+    exposures = exposures or list(part.unit.measure)
+    for size in exposures:
         if not (size.is_array or set(map(folded, size.columns)) == {folded(exposure)}):
             warn(
                 f"The tariff's rates are for one unit of {quoted(size.text)}, whose place "
                 f"{quoted(exposure)} now takes: check that both are in the same unit."
             )
-    replaced = {(size.role, size.text) for size in own}
+    replaced = {(size.role, size.text) for size in exposures}
     replaced |= {
         ("weights", text) for text in part.roles.values() if folded(text) == folded(exposure)
     }
@@ -96,7 +96,7 @@ def with_exposure(tariff: Any, exposure: str) -> Any:
         for named in (part.roles, part.sizes)
     )
     offsets = [offset for offset in part.offsets if ("offset", offset.text) not in replaced]
-    offsets += [Learned(size.rate_part, False, False, []) for size in own if size.rate_part]
+    offsets += [Learned(size.rate_part, False, False, []) for size in exposures if size.rate_part]
     part = part._replace(roles=roles, sizes=sizes, offsets=offsets)
     return tariff.changed([], parts={name: part, **dict(others)}, collected=None)
 

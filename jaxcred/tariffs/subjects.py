@@ -151,7 +151,7 @@ def subject_of(model: Any) -> Subject:
     raise refusal("validate", "other_result", kind=type(model).__name__)
 
 
-def own_outcomes(subject: Subject, data: ModelData, family: Any) -> Outcomes:
+def fitted_outcomes(subject: Subject, data: ModelData, family: Any) -> Outcomes:
     measures, positions = data.sample.measures, np.flatnonzero(data.live)
     sizes = (measures.y, measures.weights, volumes(data, measures))
     scoring, frame = _scoring(subject, family), data.sample.frame
@@ -209,13 +209,13 @@ def read_outcomes(
         groups=[_POSITION, *(subject.columns if missing == "drop" else [])],
         **sizes,
     )
-    found = own_outcomes(subject, data, family)
+    found = fitted_outcomes(subject, data, family)
     name = found.name if y is None else str(y.name)
     positions = data.sample.frame[_POSITION].to_numpy()
     return found._replace(table=table, positions=positions, name=name), data
 
 
-def in_own_terms(
+def in_terms_of_model(
     model: Any, table: pd.DataFrame, given: dict[str, Any], has_observed: bool
 ) -> dict[str, Any]:
     """`given`, by role, with its exposure in the place where this model has its own.
@@ -232,12 +232,12 @@ def in_own_terms(
     if not unit.exposure_offsets or given.get("offset") is not None:
         return given
     values = numbers(row_values(table, exposure, "exposure"), "exposure")
-    own = row_product((size.values(table) for size in unit.exposures), len(table))
-    if constant_ratio(values, own) == 1:
+    modelled = row_product((size.values(table) for size in unit.exposures), len(table))
+    if constant_ratio(values, modelled) == 1:
         return given | {"exposure": None}
     name = subject_of(model).roles.get("offset")
     with np.errstate(all="ignore"):
-        offset = np.where(values == 0, -np.inf, np.log(values / own))
+        offset = np.where(values == 0, -np.inf, np.log(values / modelled))
         offset += 0 if name is None else np.log(Size("offset", name).values(table))
     return given | {"exposure": None, "offset": offset}
 

@@ -559,7 +559,7 @@ class Tariff(Stored):
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         """Internal: the tariff that `state` was taken from."""
 
         def learned(states: list) -> list[Learned]:

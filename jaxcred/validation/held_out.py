@@ -21,10 +21,10 @@ from jaxcred.tables.errors import JaxcredError, held_warnings, listing, warn
 from jaxcred.tables.notes import Note, with_code
 from jaxcred.tariffs.subjects import (
     Outcomes,
-    in_own_terms,
+    fitted_outcomes,
+    in_terms_of_model,
     is_hierarchy,
     observed_doubts,
-    own_outcomes,
     read_outcomes,
     response_of,
     subject_of,
@@ -99,8 +99,8 @@ def validate(
                 "A linear credibility model has no exposure or offset: use weights=."
             )
         subject = subject_of(model)
-        is_own = isinstance(response, str) and response == response_of(model)
-        given = in_own_terms(model, table, given, response is not None and not is_own)
+        is_modelled = isinstance(response, str) and response == response_of(model)
+        given = in_terms_of_model(model, table, given, response is not None and not is_modelled)
         if response is not None and sources and exposure is None and weights is None:
             response = _on_scale_of(model, sources[0], response, table)
         outcomes, read = read_outcomes(model, subject, table, response, family, missing, given)
@@ -203,7 +203,7 @@ def cross_validate(
             raise refusal("cross_validate", "updated")
         subject = subject_of(fit)
         if subject.data is not None:
-            outcomes = own_outcomes(subject, subject.data, family)
+            outcomes = fitted_outcomes(subject, subject.data, family)
             rows = outcomes.frame
             if data is not None:
                 table = as_frame(data)
@@ -211,8 +211,13 @@ def cross_validate(
                 outcomes = outcomes._replace(table=table, positions=places)
         elif data is None and fit.source is not None:
             source = fit.source
-            own = (source["ratio"], family, source["missing"], {"weights": source.get("weights")})
-            outcomes, _ = read_outcomes(fit, subject, source["data"], *own)
+            arguments = (
+                source["ratio"],
+                family,
+                source["missing"],
+                {"weights": source.get("weights")},
+            )
+            outcomes, _ = read_outcomes(fit, subject, source["data"], *arguments)
             rows = outcomes.frame
         elif data is None:
             raise refusal("cross_validate", "saved_without_rows")
@@ -260,8 +265,8 @@ def _out_of_fold(
             ratios = {"ratio": outcomes.y, "weights": outcomes.weights} if data is None else {}
             with held_warnings() as messages:
                 try:
-                    own = {name: values[fitted] for name, values in ratios.items()}
-                    again = refit(fit, data, rows.take(fitted), **own)
+                    fold_ratios = {name: values[fitted] for name, values in ratios.items()}
+                    again = refit(fit, data, rows.take(fitted), **fold_ratios)
                     if not again.converged:
                         raise JaxcredError("The fit did not converge: simplify the model.")
                     means[held], changed = predict_nearest(again, rows.take(held))

@@ -61,8 +61,8 @@ def _mixed_options(fit: MixedResult) -> tuple[Any, dict[str, Any]]:
         return glmm, shared | {"method": method, "nodes": nodes, "reml": restricted}
     laplace = "h" if restricted else "marginal" if fit.description.model.is_linear else "laplace"
     names = {"exact": "marginal", "quadrature": "marginal", "pseudo": "h", "laplace": laplace}
-    own = {"random": fit.law, "method": names.get(method, method), "variance": held or None}
-    return hglm, shared | own
+    of_hglm = {"random": fit.law, "method": names.get(method, method), "variance": held or None}
+    return hglm, shared | of_hglm
 
 
 def predict_nearest(fit: Any, rows: pd.DataFrame) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -78,10 +78,10 @@ def predict_nearest(fit: Any, rows: pd.DataFrame) -> tuple[np.ndarray, dict[str,
             raise
     changed: dict[str, np.ndarray] = {}
     for encoding in (data.fixed, *data.effects, *(part.fixed for part in data.parts.values())):
-        own = inputs(rows, encoding.columns)
-        changed |= _clip_numbers(own, encoding, data.sample.frame)
-        changed |= _replace_levels(own, encoding, data)
-        rows = rows.assign(**{name: values.array for name, values in own.items()})
+        read = inputs(rows, encoding.columns)
+        changed |= _clip_numbers(read, encoding, data.sample.frame)
+        changed |= _replace_levels(read, encoding, data)
+        rows = rows.assign(**{name: values.array for name, values in read.items()})
     return fit.predict(rows).to_numpy(), {name: bad for name, bad in changed.items() if bad.any()}
 
 
@@ -119,8 +119,8 @@ def _replace_levels(
             values = rows[name].to_numpy(object, copy=True)
             values[unseen] = typical[name].iloc[0]
             if len(names) == 1 and is_numeric(seen[name]) and not is_code:
-                own = numbers(rows[name], name)[unseen]
-                values[unseen] = _nearest(np.unique(seen[name].to_numpy()), own)
+                strangers = numbers(rows[name], name)[unseen]
+                values[unseen] = _nearest(np.unique(seen[name].to_numpy()), strangers)
             rows[name] = pd.Series(values, rows.index).infer_objects()
     return changed
 

@@ -137,7 +137,7 @@ class Validation:
     def facts(self) -> dict[str, object]:
         """The totals and the scores that head the summary, by their captions."""
         family = self.outcomes.family
-        own = [f"{name} {value:.3g}" for name, value in family.fixed if name != family.dispersion]
+        held = [f"{name} {value:.3g}" for name, value in family.fixed if name != family.dispersion]
         offset = self.outcomes.offset
         return {
             "Response": self.outcomes.name,
@@ -147,7 +147,7 @@ class Validation:
             "Expected": self.expected,
             "Actual / expected": f"{self.balance:.3f} (std err {self.balance_error:.3f})",
             "Gini": f"{self.gini:z.3f}",
-            "Mean deviance": f"{self.deviance:.6g} ({', '.join([family.name, *own])})",
+            "Mean deviance": f"{self.deviance:.6g} ({', '.join([family.name, *held])})",
         }
 
     def summary(self) -> Summary:

@@ -43,7 +43,7 @@ _solve = compiled(solve_cglm, static_argnums=(0, 3))
 
 
 class FamilyEstimates(NamedTuple):
-    """These names are part of the saved format."""
+    """The family's parameters, common to all clusters. The names are part of the saved format."""
 
     scale: float
     extra: dict[str, float]
@@ -161,10 +161,10 @@ def cglm(
         )
     individual = np.where(counted[:, None], fit.individual[: len(labels)], np.nan)
     names = pd.Index(table.fixed.names)
-    own = FamilyEstimates(*jax.tree.map(float, (fit.scale, fit.extra, fit.extra_bse)))
+    of_family = FamilyEstimates(*jax.tree.map(float, (fit.scale, fit.extra, fit.extra_bse)))
     estimates = collect(fit, labels, names, individual=individual, notes=notes)
     chosen = {"psd": options.psd, "absent": absent, "collective": collective}
-    return CGLMResult(table, estimates, own, chosen | {"points": points and int(points)})
+    return CGLMResult(table, estimates, of_family, chosen | {"points": points and int(points)})
 
 
 def _clusters(table: ModelData) -> Levels:
@@ -293,18 +293,18 @@ class CGLMResult(CombinedResult):
         self,
         data: ModelData,
         estimates: Estimates,
-        own: FamilyEstimates,
+        of_family: FamilyEstimates,
         options: dict[str, Any] | None = None,
     ) -> None:
         """`options` are those of the call, for cross-validation. An older file has the defaults."""
         super().__init__(estimates)
         self.options = options or {}
-        self._data, self._own = data, own
+        self._data, self._of_family = data, of_family
         self.family, self.formula = data.family, data.formula.text
-        self.scale, self.nobs = own.scale, len(data.sample.frame)
+        self.scale, self.nobs = of_family.scale, len(data.sample.frame)
         self.extra, self.extra_bse = (
             {name: value for name, value in values.items() if name != self.family.dispersion}
-            for values in (own.extra, own.extra_bse)
+            for values in (of_family.extra, of_family.extra_bse)
         )
 
     @in_float64
@@ -406,20 +406,20 @@ class CGLMResult(CombinedResult):
         }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        own = pd.DataFrame({"estimate": self.extra, "std err": pd.Series(self.extra_bse)})
-        return super()._tables() | ({"The family's parameters": own} if self.extra else {})
+        parameters = pd.DataFrame({"estimate": self.extra, "std err": pd.Series(self.extra_bse)})
+        return super()._tables() | ({"The family's parameters": parameters} if self.extra else {})
 
     def state(self) -> dict[str, Any]:
         return super().state() | {
             "family": family_state(self.family),
             "data": self._data.state(),
-            "own": self._own._asdict(),
+            "own": self._of_family._asdict(),
             "options": self.options,
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        family = family_from_state(state["family"], own.get("family"))
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
+        family = family_from_state(state["family"], user_code.get("family"))
         data = ModelData.from_state(state["data"], family)
         estimates = Estimates(**state["estimates"]), FamilyEstimates(**state["own"])
         return cls(data, *estimates, state.get("options"))

@@ -96,8 +96,8 @@ def combine(
     for note in notes:
         warn(note)
     notes += between_notes(fit.raw_between, psd)
-    own = {"individual": values, "exists": exists, "within": within, "notes": notes}
-    return CombinedResult(collect(fit, clusters, names, **own))
+    as_given = {"individual": values, "exists": exists, "within": within, "notes": notes}
+    return CombinedResult(collect(fit, clusters, names, **as_given))
 
 
 @partial(compiled, static_argnums=(3, 4))

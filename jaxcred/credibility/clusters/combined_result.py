@@ -15,7 +15,7 @@ from jaxcred.tables.notes import Note
 
 
 class Estimates(NamedTuple):
-    """These names are part of the saved format. See `models.cglm.CGLMFit` for the arrays."""
+    """The arrays of `models.cglm.CGLMFit`, labelled. The names are part of the saved format."""
 
     clusters: pd.Index
     names: pd.Index
@@ -251,7 +251,7 @@ class CombinedResult(Stored):
         return {"estimates": self._estimates._asdict()}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         return cls(Estimates(**state["estimates"]))
 
 

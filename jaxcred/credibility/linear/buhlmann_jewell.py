@@ -32,7 +32,7 @@ _PRIOR = "(prior)"  # a row's complement, beside its ratio and its weight
 
 
 class Structure(NamedTuple):
-    """These names are part of the saved format. Lists run from the outermost level."""
+    """A fitted hierarchy, outermost level first. The names are part of the saved format."""
 
     method: str
     collective: float
@@ -217,7 +217,7 @@ class _HierarchyResult(Stored):
         [53.06, 53.84, 64.38]
         """
         frame, earlier, names = as_frame(data), self._structure, self._names
-        call = {"data": frame, **self._own_columns(frame, ratio=ratio, weights=weights)}
+        call = {"data": frame, **self._columns_to_read(frame, ratio=ratio, weights=weights)}
         y, weight, _, notes = checked_table(
             frame, call["ratio"], call.get("weights"), names, missing
         )
@@ -253,7 +253,7 @@ class _HierarchyResult(Stored):
         is_whole = np.count_nonzero(every[WEIGHTS]) == nobs
         return type(self)(structure, _source(every) if is_whole or period else None)
 
-    def _own_columns(self, frame: pd.DataFrame, **chosen: Any) -> dict[str, Any]:
+    def _columns_to_read(self, frame: pd.DataFrame, **chosen: Any) -> dict[str, Any]:
         """The new rows' ratio and weights: as chosen, or else by the fit's names for them."""
         named = self.columns
         if named is None:  # an older file
@@ -380,7 +380,7 @@ class _HierarchyResult(Stored):
         return state
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         structure = Structure(**{name: value for name, value in state.items() if name != "rows"})
         return cls(structure, _source(state["rows"]) if "rows" in state else None)
 

@@ -205,8 +205,8 @@ class HachemeisterResult(Stored):
         self.params = pd.DataFrame(fit.beta, labels, names, copy=True)
         variances = np.maximum(np.einsum("gii->gi", fit.mse), 0)
         self.bse = pd.DataFrame(np.sqrt(variances), labels, names)
-        own = np.where(fit.exists[:, None], fit.individual, np.nan)
-        self.individual = pd.DataFrame(own, labels, names)
+        individual = np.where(fit.exists[:, None], fit.individual, np.nan)
+        self.individual = pd.DataFrame(individual, labels, names)
         self.exists = pd.Series(fit.exists, labels, copy=True)
         self.credibility = np.array(fit.credibility)
 
@@ -285,13 +285,13 @@ class HachemeisterResult(Stored):
         with np.errstate(invalid="ignore"):
             none = np.zeros(len(labels))
             averages = [premium_table(groups, sample.measures, x, x, none) for x in X.T]
-        own = np.column_stack([average["prior"] for average in averages])
-        x = own if at is None else self._design_at(at)
+        centres = np.column_stack([average["prior"] for average in averages])
+        x = centres if at is None else self._design_at(at)
 
         table = averages[0][["weight", "observed"]]
         # Z·(X′WX)⁻¹ = (I − Z)·between / within, and X′W1 is the weight times the average row.
         gain = (np.eye(X.shape[1]) - fit.credibility) @ fit.between / fit.within
-        z = np.einsum("gi,gij,gj->g", x, gain, np.nan_to_num(own)) * table["weight"]
+        z = np.einsum("gi,gij,gj->g", x, gain, np.nan_to_num(centres)) * table["weight"]
         table = table.assign(
             prior=x @ fit.collective,
             premium=np.sum(x * fit.beta, axis=1),
@@ -409,6 +409,6 @@ class HachemeisterResult(Stored):
         return {"data": self._data.state(), "fit": fit, "notes": self.notes}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
         data = ModelData.from_state(state["data"], NORMAL)
         return cls(data, HachemeisterFit(**state["fit"]), state["notes"])

@@ -74,8 +74,8 @@ def hierarchy_means(
             logdet -= np.log(rest).sum()
             squares, mean = squares + handed @ (mean - pooled[parent]) ** 2, pooled
         variance = 1 / precision
-        for parent, own, rest, between in climbed[::-1][: depth + 1]:
-            mean = own + rest * (mean[parent] - own)
+        for parent, experience, rest, between in climbed[::-1][: depth + 1]:
+            mean = experience + rest * (mean[parent] - experience)
             variance = rest * between + rest**2 * variance[parent]
         return logdet + np.log(precision[0]), squares, mean, variance
 
@@ -108,13 +108,13 @@ def regression_means(
         factor = np.zeros((width, width))
         factor[entries] = params
         inner = eye + factor.T @ gram @ factor
-        own = factor @ np.linalg.solve(inner, factor.T[None])  # Var(b | β)
-        rest, pull = eye - own @ gram, own @ moments
+        given_beta = factor @ np.linalg.solve(inner, factor.T[None])  # Var(b | β)
+        rest, pull = eye - given_beta @ gram, given_beta @ moments
         information, score = (gram @ rest).sum(axis=0), (moments - gram @ pull).sum(axis=0)[:, 0]
         cov = np.linalg.inv(information)
         left = np.einsum("gi,gij->gj", x, rest)
         mean = x @ pooled + (x * pull[:, :, 0]).sum(axis=1) + left @ cov @ score
-        variance = np.einsum("gi,gij,gj->g", x, own, x) + (left @ cov * left).sum(axis=1)
+        variance = np.einsum("gi,gij,gj->g", x, given_beta, x) + (left @ cov * left).sum(axis=1)
         logdet = np.linalg.slogdet(inner)[1].sum() + np.linalg.slogdet(information)[1]
         return logdet, total - (moments * pull).sum() - score @ cov @ score, mean, variance
 

@@ -280,7 +280,7 @@ def _checked(fit: MixedDescription) -> MixedResult:
 
 
 def _dispersed(family: Family) -> Family:
-    """The same variance function with a scale to fix, since moments estimate even a Poisson's."""
+    """The family with a scale to fix, since the method of moments estimates even a Poisson's."""
     if families.is_kind(family, families.POISSON):
         return families.QUASI_POISSON.with_link(family.link)
     if family.dispersion is None:

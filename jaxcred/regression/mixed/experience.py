@@ -22,19 +22,19 @@ def explain(
     if not factor.columns:
         raise refusal("explain", "ungrouped_term", term=quoted(factor.name))
     place = level_position(factor.levels.labels, level)
-    label, is_own = factor.levels.labels[[place]], factor.levels.codes == place
+    label, is_in_level = factor.levels.labels[[place]], factor.levels.codes == place
 
     def line(of: MixedDescription) -> pd.DataFrame:
         table = of.premiums(factor.name)
         return table.iloc[match(table.index, label)]
 
-    rows = np.flatnonzero(is_own & data.live)
+    rows = np.flatnonzero(is_in_level & data.live)
     if not len(rows):
         return explanation(factor.name, label.tolist()[0], line(fit).set_axis(["none"]))
     codes, lines = steps(_periods(fit, period, rows), data.history.batches[rows])
     # Other levels bear on this one only through a term that they share.
     is_alone = all(each.columns == factor.columns for each in fit.factors)
-    others = np.flatnonzero(data.live & ~is_own & (not is_alone))
+    others = np.flatnonzero(data.live & ~is_in_level & (not is_alone))
     so_far = (np.union1d(others, rows[codes <= step]) for step in range(len(lines) - 1))
     history = [line(fit.on_rows(data.subset(kept), False)) for kept in so_far]
     table = pd.concat([*history, line(fit)]).set_axis(lines)

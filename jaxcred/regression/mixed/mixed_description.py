@@ -95,7 +95,7 @@ class MixedDescription(Description):
         return {name: float(p.constrain(self.effects.shapes[k][j])) for name, (k, j, p) in found}
 
     def on_rows(self, data: ModelData, extends: bool) -> Self:
-        """The same parameters, with the effects' posterior from these rows.
+        """The fit with its parameters held, and the effects' posterior from the rows of `data`.
 
         `extends` says that they begin with the fitted ones.
         """

@@ -57,8 +57,8 @@ class MixedResult(RegressionResult):
 
         For a conjugate law it is 1 / a₂, as for a gamma multiplier with mean 1.
         """
-        own = [factor.name for factor in self.description.factors if not factor.predictor]
-        return {name: cov for name, cov in self.description.cov_re.items() if name in own}
+        of_mean = [factor.name for factor in self.description.factors if not factor.predictor]
+        return {name: cov for name, cov in self.description.cov_re.items() if name in of_mean}
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -301,7 +301,7 @@ class MixedResult(RegressionResult):
         return {"Random effects": table.map(lambda cell: "" if pd.isna(cell) else cell)}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        data, estimates = restore(state, own)
-        law = law_from_state(state["law"], own.get("random"), data.family)
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
+        data, estimates = restore(state, user_code)
+        law = law_from_state(state["law"], user_code.get("random"), data.family)
         return cls(MixedDescription(data, law, estimates, find_factors(data)))

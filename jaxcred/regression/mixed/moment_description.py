@@ -43,10 +43,10 @@ class _Multipliers(NamedTuple):
     def shifts(self, codes: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Each factor's log multiplier, for each row."""
         pairs = zip(self.logs, codes, strict=True)
-        return [np.append(logs, 0).take(own, mode="clip") for logs, own in pairs]
+        return [np.append(logs, 0).take(of_rows, mode="clip") for logs, of_rows in pairs]
 
     def probe(self, sample: Sample, codes: Sequence[np.ndarray]) -> tuple[Self, NewRows]:
-        return self, NewRows(tuple(Grouping(own, None) for own in codes))
+        return self, NewRows(tuple(Grouping(of_rows, None) for of_rows in codes))
 
     def means(self, cases: Cases, new_rows: NewRows, without: Collection[int] = ()) -> np.ndarray:
         shifts = enumerate(self.shifts([grouping.group for grouping in new_rows.groupings]))

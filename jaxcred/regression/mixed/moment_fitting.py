@@ -49,11 +49,11 @@ def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDesc
         warn(note)
     effects = moment_effects(found, [given is not None for given in held])
     notes = table.notes + notes + singular_notes(factors, effects)
-    if own := [name for name in plain.extra_bse if name != family.dispersion]:
+    if from_glm := [name for name in plain.extra_bse if name != family.dispersion]:
         notes.append(
             Note(
                 "parameter_from_glm",
-                f"The family's {listing(own)} is that of the GLM without the groups.",
+                f"The family's {listing(from_glm)} is that of the GLM without the groups.",
             )
         )
     extra = {name: float(value) for name, value in plain.extra.items()}
@@ -64,7 +64,7 @@ def fit_by_moments(table: ModelData, law: laws.Law, variance: Any) -> MomentDesc
         aliased=coefficients.aliased,
         scale=scale,
         extra=extra | ({family.dispersion: scale} if family.dispersion else {}),
-        extra_bse={name: float(plain.extra_bse[name]) for name in own},
+        extra_bse={name: float(plain.extra_bse[name]) for name in from_glm},
         converged=fit.settled,
         notes=notes,
         effects=effects,
@@ -100,7 +100,7 @@ def _nesting(table: ModelData, factors: list[RandomTerm], held: list[float | Non
     """`factors` and `held` run from the innermost level."""
     nesting = nested_levels(table, factors)
     codes = [factor.levels.codes[table.live] for factor in factors]
-    counts = [int(np.count_nonzero(np.bincount(own))) for own in codes]
+    counts = [int(np.count_nonzero(np.bincount(of_rows))) for of_rows in codes]
     for factor, given, (count, above) in zip(factors, held, pairwise([*counts, 1]), strict=True):
         if count == above and given is None:
             raise JaxcredError(

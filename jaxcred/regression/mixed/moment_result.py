@@ -76,7 +76,7 @@ class MomentResult(MixedResult):
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], **own: Any) -> Self:
-        fit = MixedResult.from_state(state, **own).description
+    def from_state(cls, state: dict[str, Any], **user_code: Any) -> Self:
+        fit = MixedResult.from_state(state, **user_code).description
         parts = fit.data, fit.law, fit.estimates, list(fit.factors)
         return cls(MomentDescription(*parts, state["z"], state.get("balance")))

@@ -18,7 +18,7 @@ from jaxcred.terms.term import RandomTerm
 def carried_effects(
     effects: Effects, earlier: Sequence[RandomTerm], factors: Sequence[RandomTerm], extends: bool
 ) -> Effects:
-    """The same variances for these factors, whose order by size may have changed.
+    """The earlier variances, carried over to `factors`, whose order by size may have changed.
 
     If their rows `extend` the earlier ones, the earlier modes are kept as a start.
     """

@@ -14,12 +14,12 @@ from jaxcred.tariffs.tariff import Tariff
 
 def is_lone_curve(tariff: Tariff, k: int) -> bool:
     """Whether the key at `k` lists values of a curve, in a table that no other key shares."""
-    own = [table.keys for table in tariff.tables.values() if k in table.keys]
-    return tariff.keys[k].is_scale and own == [(k,)]
+    keyed = [table.keys for table in tariff.tables.values() if k in table.keys]
+    return tariff.keys[k].is_scale and keyed == [(k,)]
 
 
 def with_values(tariff: Tariff, k: int, values: pd.Index) -> Tariff:
-    """The same premiums, with these values listed too. Those have no weight and no interval."""
+    """The tariff with more values of a curve listed, at no weight or interval. No premium moves."""
     key = tariff.keys[k]
     if values.isin(key.labels).all():
         return tariff

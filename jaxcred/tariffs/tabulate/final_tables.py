@@ -83,8 +83,8 @@ class FinalTables:
         """`base`, and the levels that the fits were given for their other ordinary terms."""
         if not isinstance(base, Mapping | None):
             return base
-        own = [key for key in keys if key.name in self._bases]
-        return {key.name: self._bases[key.name] for key in own} | dict(base or {})
+        based = [key for key in keys if key.name in self._bases]
+        return {key.name: self._bases[key.name] for key in based} | dict(base or {})
 
     def first_bases(self, keys: list[Key], base: Any) -> Any:
         """For the fits' ordinary terms: the levels in `base`, or else the complement's."""

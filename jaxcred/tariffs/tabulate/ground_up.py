@@ -12,7 +12,7 @@ from jaxcred.tables.notes import Note
 
 
 def predicting_ground_up(result: RegressionResult) -> RegressionResult:
-    """The same estimates, likelihood and posterior, with predictions that know no bounds."""
+    """A copy of the fit whose predictions know no bounds. Its estimates and posterior stay."""
     if layer_in(result.family) is None:
         return result
     fit = copy.copy(result.description)

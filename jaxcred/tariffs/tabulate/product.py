@@ -87,8 +87,8 @@ def times(current: Tariff, departures: Tariff, books: list[Book]) -> Tariff:
             moved[k] = len(keys)
             keys.append(key._replace(name=key.name + DEPARTURE) if alike else key)
     for table in departures.tables.values():
-        own = tuple(moved[k] for k in table.keys)
-        tables.setdefault(own, table._replace(keys=own))
+        table_keys = tuple(moved[k] for k in table.keys)
+        tables.setdefault(table_keys, table._replace(keys=table_keys))
     curves += [curve._replace(keys=[moved[k] for k in curve.keys]) for curve in departures.curves]
     surfaces = [s if s.key is None else s._replace(key=moved[s.key]) for s in departures.surfaces]
     return departures.changed(
@@ -140,7 +140,7 @@ def _covers_all(bands: list[Band]) -> bool:
 
 
 def _runs(side: _Side) -> list[Band]:
-    """Its bands in order, with neighbours of one relativity joined."""
+    """One tariff's bands in order, with neighbours of one relativity joined."""
     runs: list[Band] = []
     last = np.nan
     pairs = zip(side.key.bands() or [], side.table.relativities, strict=False)
@@ -184,7 +184,7 @@ def _in_common_bands(old: _Side, new: _Side, seen: pd.Series) -> _Merged | None:
     ours = old.key.bands() or []
     runs, whole = _runs(new), not np.any(numbers(seen, seen.name) % 1)
     pieces = [common_bands([[band], runs]) for band in sorted(ours, key=lambda band: band.first)]
-    bands = [band for own in pieces for band in (_without_slivers(own) if whole else own)]
+    bands = [band for piece in pieces for band in (_without_slivers(piece) if whole else piece)]
     if old.key.unlisted != "refused" or not bands or len(ours) < len(old.key.labels):
         return None
     values = pd.Index([_example(band) for band in bands])
@@ -236,24 +236,30 @@ def _merged_table(old: _Side, new: _Side, merged: _Merged) -> tuple[Table, float
     scale = new.table.relativities[-1] if new.key.unlisted == "new" else change[key.base]
     if new.key.unlisted != "new" and places[key.base] != new.key.base:
         listed[:] = False  # its variances are of differences from another base
-    change, own = change / scale, new.table
+    change, departures = change / scale, new.table
     logs, edited = np.log(before * change), None
     if key is old.key and old.table.edited is not None:
         edited = old.table.edited * change
         if key.unlisted == "curve":  # `logs` must stay on the curve, and intervals centre on them
             logs, listed = old.table.logs + np.log(change), listed & np.isnan(edited)
     current = None if old.table.current is None else before
-    if own.current is not None:  # both fits of a tariff have a complement
-        theirs = np.where((places >= 0) | (new.key.unlisted == "new"), own.current[places], np.nan)
+    if departures.current is not None:  # both fits of a tariff have a complement
+        theirs = np.where(
+            (places >= 0) | (new.key.unlisted == "new"), departures.current[places], np.nan
+        )
         current = before * theirs / theirs[-1 if new.key.unlisted == "new" else key.base]
     table = Table(
         (old.k,),
         logs,
-        np.where(listed, own.variances[places], np.nan),
+        np.where(listed, departures.variances[places], np.nan),
         np.zeros(len(logs)),
         edited,
-        own.quantiles and own.quantiles.take(places),
-        {name: z[places] for name, z in (own.experience or {}).items() if name.startswith("z")},
+        departures.quantiles and departures.quantiles.take(places),
+        {
+            name: z[places]
+            for name, z in (departures.experience or {}).items()
+            if name.startswith("z")
+        },
         current,
     )
     return table, float(scale)

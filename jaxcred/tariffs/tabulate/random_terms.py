@@ -36,8 +36,8 @@ def check_expectation(fit: Description) -> None:
 
     def multiples(moved: str | None = None) -> np.ndarray:
         etas = [np.asarray(-1.0 if name == moved else 0.5) for name in names]
-        own = fit.extra | linked_values(family, names, etas)
-        return np.asarray(family.expected(means, own)) / means
+        parameters = fit.extra | linked_values(family, names, etas)
+        return np.asarray(family.expected(means, parameters)) / means
 
     cause = f"depends on {listing(family.expected_columns)}"
     if not family.expected_columns:

@@ -64,7 +64,7 @@ def tariff(
     frequency : fit
         Of `glm`, `glmm` or `hglm` with the log link: the claim frequency, or the pure premium.
     severity : fit, optional
-        The average cost of a claim, likewise.
+        The average cost of a claim, also with the log link.
     base : dict, optional
         Base levels by factor. By default each is the fit's `base`, or else its complement's base
         level, or else the level of most weight.
@@ -125,9 +125,9 @@ def tariff(
     )
     constant += sum(fit.description.data.complement_shift for fit in fits.values())
     found: dict[tuple[int, ...], np.ndarray] = {}
-    for own, *moments in (table for terms in fixed for table in terms.tables()):
-        found[own] = found.get(own, 0) + np.array(moments)
-    scales = [scale for own, _ in offsets.values() for scale in own]
+    for table_keys, *moments in (table for terms in fixed for table in terms.tables()):
+        found[table_keys] = found.get(table_keys, 0) + np.array(moments)
+    scales = [scale for of_fit, _ in offsets.values() for scale in of_fit]
     for scale in scales:  # a legal scale keeps its own figures, unless it is given a base
         logs, key = scale.logs(keys), keys[scale.key]
         at_base = logs[key.base] if key.name in (base or {}) else 0.0
@@ -138,22 +138,22 @@ def tariff(
         found[k,] = np.array([logs - logs[keys[k].base], variances])
         constant += logs[keys[k].base]
     for fit, k, surface in maps:
-        key, own = keys[surface.key], (surface.key,)
+        key, table_keys = keys[surface.key], (surface.key,)
         logs, variances = map_table(fit, k, surface, key.labels.to_frame(index=False), key.base)
-        found[own] = found.get(own, 0) + np.array([logs - logs[key.base], variances])
+        found[table_keys] = found.get(table_keys, 0) + np.array([logs - logs[key.base], variances])
         constant += logs[key.base]
     for fit, k, place in graphs:
         logs, variances = graph_table(fit, k, key := keys[place])
         found[place,] = found.get((place,), 0) + np.array([logs - logs[key.base], variances])
         constant += logs[key.base]
     tables, claims = [], outcomes(list(fits.values()), books)
-    for own in sorted(found, key=len):
-        axes, members = [keys[k] for k in own], grouped.get(own[0], [])
+    for table_keys in sorted(found, key=len):
+        axes, members = [keys[k] for k in table_keys], grouped.get(table_keys[0], [])
         tables.append(
             Table(
-                own,
-                found[own][0],
-                found[own][1],
+                table_keys,
+                found[table_keys][0],
+                found[table_keys][1],
                 _weights(axes, books),
                 quantiles=Quantiles(partial(_quantiles, members)) if members else None,
                 experience=experience(axes, claims, members),
@@ -248,11 +248,11 @@ def _name_apart(keys: list[Key]) -> None:
 
 def _books(fits: list[RegressionResult], scales: list[list[Scale]], data: Any) -> list[Book]:
     """Each fit's rows. The frequency's get the severity's columns, if they can be had."""
-    own, last = fits[0].description.data, fits[-1].description.data
-    books = [_book(own, scales[0]), _book(last, scales[-1])]
+    first, last = fits[0].description.data, fits[-1].description.data
+    books = [_book(first, scales[0]), _book(last, scales[-1])]
     source = last.frame if data is None else as_frame(data)
     try:
-        places = places_in(source, own.frame)[own.live]
+        places = places_in(source, first.frame)[first.live]
     except JaxcredError:
         if data is None:
             return books
@@ -260,11 +260,11 @@ def _books(fits: list[RegressionResult], scales: list[list[Scale]], data: Any) -
     more = {
         name: row_values(source, name, name).array[places]
         for name in _columns(last)
-        if name not in own.frame
+        if name not in first.frame
     }
     if data is None and any(values.isna().any() for values in more.values()):
         return books
-    return [(own.sample.frame.assign(**more), books[0][1]), books[1]]
+    return [(first.sample.frame.assign(**more), books[0][1]), books[1]]
 
 
 def _book(data: ModelData, scales: list[Scale]) -> Book:
@@ -279,7 +279,7 @@ def _offsets(data: ModelData) -> list[Expression]:
 
 
 def _columns(data: ModelData) -> list[str]:
-    """Those that the tariff reads, which leaves out any that only a dispersion uses."""
+    """The columns that the tariff reads, which leaves out any that only a dispersion uses."""
     offsets = [name for offset in _offsets(data) for name in offset.columns]
     sizes = [name for role, name in data.roles.items() if role != "weights" and name != f"({role})"]
     terms = [term for term in data.formula.random if not term.predictor]
@@ -405,11 +405,11 @@ def _settle(
     others = {*last.term_columns, *last.group_columns} - set(_columns(last))
     costs = rows.assign(**{name: last.sample.frame[name].iloc[0] for name in others})
     premiums = made.predict(rows).to_numpy()
-    own = fits[0].predict().to_numpy()[first.live]
+    fitted = fits[0].predict().to_numpy()[first.live]
     if len(fits) > 1:
         per_claim = None if "exposure" in made.parts["severity"].sizes else 1.0
-        own = own * fits[1].predict(costs, exposure=per_claim).to_numpy()
-    made.gap = float(np.max(np.abs(premiums - own) / np.where(own > 0, own, 1)))
+        fitted = fitted * fits[1].predict(costs, exposure=per_claim).to_numpy()
+    made.gap = float(np.max(np.abs(premiums - fitted) / np.where(fitted > 0, fitted, 1)))
     if made.gap > ROUNDING:
         made.notes.append(
             Note(

@@ -57,11 +57,11 @@ def add_table(name: str, entries: Sequence[Entry], keys: list[Key], mark: str | 
     is_joint = any(map(all, others)) and all(all(row) or not any(row) for row in others)
     if len(names) > 1 and (is_map or is_joint):
         keys.append(key := _joint_key(name, names, levels, entries, is_map))
-        own, cells = [len(keys) - 1], [_joint_places(key, levels)]
+        table_keys, cells = [len(keys) - 1], [_joint_places(key, levels)]
     else:
         axes = zip(names, zip(*levels, strict=True), strict=True)
-        own, cells = zip(*(_axis(*axis, entries, keys, mark) for axis in axes), strict=True)
-    shape = [axis_size(keys[k]) for k in own]
+        table_keys, cells = zip(*(_axis(*axis, entries, keys, mark) for axis in axes), strict=True)
+    shape = [axis_size(keys[k]) for k in table_keys]
     if math.prod(shape) > max(TABLE_CELLS, len(entries)):
         raise JaxcredError(
             f"{quoted(name)} would need a table of {math.prod(shape):,} cells, over the limit of "
@@ -72,7 +72,7 @@ def add_table(name: str, entries: Sequence[Entry], keys: list[Key], mark: str | 
     # Beside their own tables, the cells that an interaction leaves out add nothing.
     filled = np.ones(shape)
     filled.flat[flat] = values
-    return Table.typed(tuple(own), filled)._replace(
+    return Table.typed(tuple(table_keys), filled)._replace(
         experience={"listed": np.bincount(flat, minlength=filled.size).reshape(shape) > 0}
     )
 
