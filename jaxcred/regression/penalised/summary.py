@@ -1,5 +1,7 @@
 """What a summary says of a fit's penalties and constraints."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -40,5 +42,17 @@ def selection_tables(
     if rows:
         first["Penalties"] = pd.DataFrame(rows.values(), list(rows), ["penalty", "set by", "moved"])
     if selection.binding:
-        tables["Constraints that bind"] = pd.DataFrame(index=selection.binding)
+        tables["Constraints that bind"] = pd.DataFrame(index=_as_runs(selection.binding))
     return first | tables
+
+
+def _as_runs(binding: list[str]) -> list[str]:
+    """Joins the steps of a monotone rule that meet: 1 to 2 and 2 to 3 become 1 to 3."""
+    runs: list[str] = []
+    for label in binding:
+        pair = f"{runs[-1]}\n{label}" if runs else ""
+        if meeting := re.fullmatch(r"(.*creasing from )(.+) to (.+)\n\1\3 to (.+)", pair):
+            runs[-1] = f"{meeting[1]}{meeting[2]} to {meeting[4]}"
+        else:
+            runs.append(label)
+    return runs

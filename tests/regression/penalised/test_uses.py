@@ -201,3 +201,10 @@ def test_buhlmann_straub_against_a_given_complement(tmp_path):
             rows, ratio="y", group="g", complement=complement, method="iterative"
         )
         assert_allclose(fixed.between, fixed.premiums().z.iloc[0] * squares / 3)
+
+
+def test_the_summary_names_a_run_of_binding_steps_once():
+    book = {"age": [1, 2, 3, 4, 5], "claims": [50, 60, 70, 10, 20]}
+    fit = jc.glm("claims ~ C(age)", book, "poisson", constraints={"age": "decreasing"})
+    lines = [line.strip() for line in str(fit.summary()).splitlines() if "decreasing from" in line]
+    assert lines == ["age decreasing from 1 to 3", "age decreasing from 4 to 5"]
