@@ -35,33 +35,36 @@ validation:
     anchors: warn
 nav:
   - index.md
-  - tutorial.md
-  - rate-review.md
-  - choosing.md
   - migrating.md
-  - Methods:
+  - Pricing a portfolio:
+      - tutorial.md
+      - rate-review.md
+      - choosing.md
+      - renewals.md
       - glm.md
-      - mixed-models.md
-      - correlated.md
       - complement.md
+      - correlated.md
+      - tariffs.md
+      - review.md
+      - intervals.md
+  - Credibility as the papers have it:
       - limited-fluctuation.md
       - linear-credibility.md
       - bayes.md
-      - intervals.md
+      - mixed-models.md
       - full-credibility.md
       - cglm.md
       - mortality.md
       - reserving.md
       - graduation.md
-      - renewals.md
       - persistency.md
-  - Research:
+  - Research with JAX:
+      - research-tutorial.md
       - own-likelihood.md
       - derivatives.md
       - devices.md
+      - engine.md
   - In practice:
-      - tariffs.md
-      - review.md
       - files.md
       - command.md
       - saving.md
@@ -84,4 +87,3 @@ nav:
       - reference/arrays.md
       - reference/plots.md
       - reference/files.md
-  - engine.md

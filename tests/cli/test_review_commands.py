@@ -4,12 +4,14 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcred as jc
 from jaxcred.cli import run
+from tests.test_docs import BLOCK, is_shown
 
 DOCS = Path(__file__).parents[2] / "docs"
 BOOK = jc.datasets.motor(1500).assign(days=lambda b: 365 * b["exposure"], paid=120.0)
@@ -92,20 +94,34 @@ def test_a_mistake_gets_one_line(line, message, capsys):
     assert message in error and error.count("\n") == 1
 
 
+def test_the_tutorial_shows_the_workbook_that_it_ships():
+    page = (DOCS / "rate-review.md").read_text("utf-8")
+    rows = re.search(r"\| A \| B .*?\n\n", page, re.S)[0].strip().splitlines()[2:]
+    shown = [[cell.strip(" *") for cell in row.split("|")[1:-1]] for row in rows]
+
+    def text(cell):
+        if cell.value is None:
+            return ""
+        return f"{cell.value:.0%}" if "%" in cell.number_format else str(cell.value)
+
+    sheet = openpyxl.load_workbook(DOCS / "current.xlsx").active
+    assert [[text(cell) for cell in row] for row in sheet.iter_rows()] == shown
+
+
 @pytest.mark.slow
-def test_the_tutorials_commands_give_what_its_python_gives(data_path, monkeypatch):
+def test_the_tutorials_commands_give_what_its_python_gives(data_path, monkeypatch, capsys):
     folder = str(data_path("").resolve())
     monkeypatch.setenv("JAXCRED_DATA", folder)
-    page = (DOCS / "rate-review.md").read_text("utf-8")
-    python, shell = (re.search(f"```{kind}\n(.*?)```", page, re.S)[1] for kind in ("python", "sh"))
-    assert len(python.splitlines()) <= 30
-    exec(python, names := {})
-    shutil.copy(DOCS / "current.csv", ".")
+    shutil.copy(DOCS / "current.xlsx", ".")
+    page, names = (DOCS / "rate-review.md").read_text("utf-8"), {}
+    for python, shown in BLOCK.findall(page):
+        exec(python, names)
+        printed = capsys.readouterr().out
+        assert is_shown(printed, shown), printed
+    shell = re.search("```sh\n(.*?)```", page, re.S)[1]
     setting, *lines = shell.replace("\\\n", "").split("\njaxcred ")
     book = shlex.split(setting)[0].removeprefix("BOOK=").replace("$JAXCRED_DATA", folder)
     for line in lines:
         assert run([word.replace("$BOOK", book) for word in shlex.split(line)]) == 0
     out, review = pd.read_csv("premiums.csv"), names["review"]
     assert_allclose(out[["current", "premium"]], np.c_[review.current, review.premiums], 1e-9)
-    for name in ("Overall change", "Up by over 25%", "Down by over 25%"):
-        assert review.facts[name].split()[0].lstrip("+") in page
