@@ -35,7 +35,7 @@ class UserFunction:
         twin._trace = identity(self._untraced())
         return twin
 
-    def own_calls(self) -> list[Call]:
+    def calls_to_trace(self) -> list[Call]:
         def call(number: Any) -> Any:
             leaves = [
                 jnp.full(shape, number) if is_float else jnp.zeros(shape, int)

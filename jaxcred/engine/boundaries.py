@@ -365,7 +365,9 @@ def _solve_held(
         if limit.term is not None:
             correlation = terms[limit.term].correlation
             assert correlation is not None
-            values = tuple((name, float(v)) for name, v in correlation.own(limit.value).items())
+            values = tuple(
+                (name, float(v)) for name, v in correlation.constrained(limit.value).items()
+            )
             fixed = Correlation(_HeldCorrelation(correlation.function, values))
             terms[limit.term] = terms[limit.term]._replace(correlation=fixed)
         elif limit.free is not None:

@@ -155,6 +155,6 @@ def draw_effects(
 ) -> Array:
     """By the law's `sample`, or else by inverting its density."""
     if law.sample is not None:
-        return jnp.asarray(law.sample(key, variance, shape, **law.own(raw)), variance.dtype)
+        return jnp.asarray(law.sample(key, variance, shape, **law.constrained(raw)), variance.dtype)
     rule = integration_rule(lambda v: law.log_probs(v, variance, raw), "real", variance)
     return _invert(rule, jax.random.uniform(key, shape, variance.dtype))

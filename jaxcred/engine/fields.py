@@ -102,7 +102,7 @@ def _at_distances(correlation: Correlation, raw: Array, distances: Array) -> tup
     """With the slopes in the correlation's one parameter, unless that is held."""
 
     def values(raw: Array) -> Array:
-        named, origin = correlation.own(raw[None]), jnp.zeros(1, raw.dtype)
+        named, origin = correlation.constrained(raw[None]), jnp.zeros(1, raw.dtype)
         return jax.vmap(lambda gap: correlation.function(gap[None], origin, **named))(distances)
 
     return jax.jvp(values, (raw,), (jnp.ones_like(raw),))

@@ -66,15 +66,17 @@ class Correlation:
             function=taking_vectors(self.function, vector_sizes(self.extra)),
         )
 
-    def own(self, raw: Array) -> Extra:
+    def constrained(self, raw: Array) -> Extra:
         """Internal: the parameters by name, from their unconstrained values."""
         return {p.name: p.constrain(raw[i]) for i, p in enumerate(self.parameters)}
 
-    def own_calls(self) -> list[Call]:
+    def calls_to_trace(self) -> list[Call]:
         """Internal: how to trace the function, which does not say how many coordinates it takes."""
 
         def between(width: int, a: Array, b: Array, *raw: Array) -> Array:
-            return self.function(a * jnp.arange(width), b * jnp.arange(width), **self.own(raw))
+            return self.function(
+                a * jnp.arange(width), b * jnp.arange(width), **self.constrained(raw)
+            )
 
         count = 2 + len(self.parameters)
         return [(self.function, count, partial(between, width)) for width in (1, 2, 3, 8)]
@@ -86,9 +88,9 @@ Points = Float[Array, "points coordinates"]
 @program
 def correlations(correlation: Correlation, raw: Array, left: Points, right: Points) -> Array:
     def one(a: Array, b: Array) -> Array:
-        return jnp.asarray(correlation.function(a, b, **correlation.own(raw)), raw.dtype).reshape(
-            ()
-        )
+        return jnp.asarray(
+            correlation.function(a, b, **correlation.constrained(raw)), raw.dtype
+        ).reshape(())
 
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(left, right)
 

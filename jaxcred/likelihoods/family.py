@@ -512,7 +512,7 @@ class Family:
             else []
         )
 
-    def own_calls(self) -> list[Call]:
+    def calls_to_trace(self) -> list[Call]:
         """Internal: how to trace the family's functions, so that a change in them is seen."""
         names = [*self.extra, *self.columns]
 
@@ -529,14 +529,14 @@ class Family:
             )
 
         if self.layer is not None:  # whose own code, though long to trace, never changes
-            return [*self.link.own_calls(), *self.layer.inner.own_calls()]
+            return [*self.link.calls_to_trace(), *self.layer.inner.calls_to_trace()]
 
         def tail(y: Array, mean: Array, weight: Array, named: Extra) -> Array:
             given: Any = self.tails and self.tails.of_response
             return given(y, mean, weight, **self.taken_by(given.log_survival, named))
 
         return [
-            *self.link.own_calls(),
+            *self.link.calls_to_trace(),
             call(self.tails, tail, 3),
             call(self.log_prob, self.log_probs, 3),
             call(self.given_variance, self.variance, 2),

@@ -85,7 +85,7 @@ class Law:
             bounds=entry_bounds(self.extra, self.bounds),
         )
 
-    def own(self, raw: Sequence[Array] | Array | None) -> Extra:
+    def constrained(self, raw: Sequence[Array] | Array | None) -> Extra:
         """Internal: the parameters by name, from unconstrained values or else at their start."""
         if raw is None:
             return {p.name: jnp.asarray(p.start) for p in self.parameters}
@@ -95,7 +95,7 @@ class Law:
         """Internal: `log_prob` of each effect. `raw` holds the law's parameters, unconstrained."""
 
         def one(effect: Array) -> Array:
-            value = jnp.asarray(self.log_prob(effect, variance, **self.own(raw)))
+            value = jnp.asarray(self.log_prob(effect, variance, **self.constrained(raw)))
             if value.shape:
                 raise ValueError(
                     f"The log-density of the {self.name} law returned shape {value.shape}: "
@@ -109,7 +109,7 @@ class Law:
         """Internal: minus the second derivative of `log_probs` in each effect."""
         return -derivative(derivative(lambda at: self.log_probs(at, variance, raw)))(effects)
 
-    def own_calls(self) -> list[Call]:
+    def calls_to_trace(self) -> list[Call]:
         """Internal: how to trace the law's functions, so that a change in them is seen."""
 
         def density(effect: Array, variance: Array, *raw: Array) -> Array:
@@ -117,7 +117,7 @@ class Law:
 
         def draw(variance: Array, *raw: Array) -> Array:
             sample: Any = self.sample
-            return sample(jax.random.key(0), variance, (2,), **self.own(raw))
+            return sample(jax.random.key(0), variance, (2,), **self.constrained(raw))
 
         count = len(self.parameters)
         return [(self.log_prob, 2 + count, density), (self.sample, 1 + count, draw)]

@@ -39,7 +39,7 @@ class Link:
     inverse: Callable[[Array], Array]
     name: str = "custom"
 
-    def own_calls(self) -> list[Call]:
+    def calls_to_trace(self) -> list[Call]:
         """Internal: how to trace the link's two functions, so that a change in them is seen."""
         return [(self.forward, 1, self.forward), (self.inverse, 1, self.inverse)]
 

@@ -49,7 +49,7 @@ Call = tuple[Any, int, Callable[..., Any]]  # a function, its count of numbers, 
 class Owner(Protocol):
     """A family, link, law or correlation: a static value that holds functions."""
 
-    def own_calls(self) -> list[Call]: ...
+    def calls_to_trace(self) -> list[Call]: ...
 
 
 Held = TypeVar("Held", bound=Owner)
@@ -227,7 +227,7 @@ def identity(owner: Owner) -> Any:
 
     def find() -> tuple[tuple[str, ...], object]:
         is_subclass = not _is_ours(type(owner))
-        calls = [call for call in owner.own_calls() if is_subclass or is_foreign(call[0])]
+        calls = [call for call in owner.calls_to_trace() if is_subclass or is_foreign(call[0])]
         if not calls:
             return (), None
         with jax.enable_x64(True):
@@ -257,7 +257,7 @@ def current(owner: Held) -> Held:
 
 def identities(value: Any) -> list:
     """Of all of a user's code in a static value."""
-    if hasattr(type(value), "own_calls"):
+    if hasattr(type(value), "calls_to_trace"):
         return [identity(value)]
     try:
         inside = parts(value)[1]

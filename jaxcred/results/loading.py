@@ -61,15 +61,17 @@ def load(
     >>> jc.load("motor.fit").predict(book).equals(fit.predict(book))
     True
     """
-    own = {
+    user_code = {
         name: v
         for name, v in (("family", family), ("random", random), ("correlations", correlations))
         if v is not None
     }
     with opened(path, KINDS) as (kind, state):
-        return restore(kind, state, **own)
+        return restore(kind, state, **user_code)
 
 
-def restore(kind: str, state: dict[str, Any], **own: Any) -> Any:
+def restore(kind: str, state: dict[str, Any], **user_code: Any) -> Any:
     name = KINDS[kind]
-    return pkgutil.resolve_name(name if ":" in name else f"jaxcred:{name}").from_state(state, **own)
+    return pkgutil.resolve_name(name if ":" in name else f"jaxcred:{name}").from_state(
+        state, **user_code
+    )

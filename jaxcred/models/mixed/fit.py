@@ -191,7 +191,7 @@ def _fit(
     # REML integrates over β, so it depends on β's units.
     units = jnp.log(jnp.abs(jnp.diagonal(basis))).sum() if model.restricted else 0
     exists = found.exists & jnp.isfinite(basis).all()
-    law = model.terms[0].law.own(found.at.shapes[0])
+    law = model.terms[0].law.constrained(found.at.shapes[0])
     return MixedFit(
         beta=basis @ found.beta,
         cov=basis @ found.cov @ basis.T,

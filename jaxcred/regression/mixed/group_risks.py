@@ -77,7 +77,7 @@ def _model(family: Family, law: laws.Law) -> bayes.Model:
     def log_prior(mean: Array, centre: Array, variance: Array, *raw: Array) -> Array:
         stretch = jnp.abs(derivative(family.link.forward)(mean))
         effect = family.link.forward(mean) - centre
-        return law.log_prob(effect, variance, **law.own(raw)) + jnp.log(stretch)
+        return law.log_prob(effect, variance, **law.constrained(raw)) + jnp.log(stretch)
 
     return bayes.Model(
         family,
