@@ -4,6 +4,7 @@ Both searches are turns of one loop, so a traced fit compiles the objective once
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import ArrayLike
 from jaxcred.engine.convergence import may_vanish, second_peak
 from jaxcred.engine.model import Fitted, Modes, WarmStart, split, unpack
 from jaxcred.engine.objectives.objective import Objective
+from jaxcred.solvers.batches import one_at_a_time
 from jaxcred.solvers.closures import as_constants
 from jaxcred.solvers.drivers import (
     Array,
@@ -53,6 +55,20 @@ def maximise(
 
     Not differentiable.
     """
+    run = partial(_maximise, objective, params, modes, curvature, solver, tol, search)
+    # Devices that share a fit's rows must take each step together.
+    return run() if on_host(params) or objective.model.axis_name else one_at_a_time(run)
+
+
+def _maximise(
+    objective: Objective,
+    params: Array,
+    modes: Modes,
+    curvature: Array,
+    solver: Any,
+    tol: ArrayLike | None,
+    search: type[Newton],
+) -> tuple[Array, NewtonState]:
     objective = objective.on(stop_gradient(objective.problem))
     model, problem, xp = objective.model, objective.problem, namespace(params)
     is_entry, places = _is_entry(objective, params), split(model, np.arange(len(params)), problem)

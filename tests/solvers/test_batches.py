@@ -1,0 +1,35 @@
+"""A batch of searches runs in turn on a CPU, and gives what each search gives alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_array_equal
+
+from jaxcred.solvers.batches import one_at_a_time
+
+STARTS, LIMITS = jnp.array([1.0, 3.0, 50.0]), jnp.array([10.0, 100.0])
+
+
+def doubled(start, limit):
+    return one_at_a_time(lambda: jax.lax.while_loop(lambda x: x < limit, lambda x: 2 * x, start))
+
+
+def test_nested_batches_give_each_searchs_result():
+    found = jax.vmap(jax.vmap(doubled, (0, None)), (None, 0))(STARTS, LIMITS)
+    assert_array_equal(found, [[16, 12, 50], [128, 192, 100]])
+
+
+def test_autodiff_sees_a_constant():
+    slopes = jax.grad(lambda x: x @ jax.vmap(doubled, (0, None))(x, 10.0))(STARTS)
+    assert_array_equal(slopes, [16, 12, 50])
+
+
+def test_only_a_cpu_takes_them_in_turn():
+    batch = jax.jit(jax.vmap(doubled, (0, None)))
+    loops = [
+        jax.export.export(batch, platforms=[name])(STARTS, np.float32(10))
+        .mlir_module()
+        .count("stablehlo.while")
+        for name in ("cpu", "cuda")
+    ]
+    assert loops == [2, 1]
