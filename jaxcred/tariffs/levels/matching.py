@@ -24,6 +24,7 @@ _NO_VALUE = re.compile(
     r"|not (known|stated|given|available|applicable|specified|provided|recorded))\)?"
 )
 _CODE = re.compile(r"\w+")
+_LIST_MARK = re.compile(r"[,;/&|\n]|\s(?:and|or)\s", re.IGNORECASE)
 _SPOT_CHECK = 20  # rows, of which some should have a listed level
 
 
@@ -116,6 +117,17 @@ def _is_garbled(level: str) -> bool:
     return re.search(r"\d", level) is not None and not _CODE.fullmatch(level)
 
 
+def _warn_of_lists(key: Any, unlisted: pd.Index) -> None:
+    """A cell such as "Van, Taxi" is one level, so a policy for a taxi would take (other)."""
+    lists = [label for label in key.labels if isinstance(label, str) and _LIST_MARK.search(label)]
+    owners = {_loose(part): label for label in lists for part in _LIST_MARK.split(label)}
+    if owners and (named := [value for value in unlisted if _loose(value) in owners]):
+        warn(
+            f"{quoted(owners[_loose(named[0])])} is one level of {quoted(key.name)}, so "
+            f"{listing(named)} got (other): if it lists several, give each a row of its own."
+        )
+
+
 def check_levels(key: Any, values: pd.Index, places: np.ndarray, rows: int) -> None:
     """Refuse a typed key's level that its column, with these distinct `values`, cannot match."""
     name, is_numeric, missed = quoted(key.name), values.dtype.kind in "iuf", places < 0
@@ -146,6 +158,8 @@ def check_levels(key: Any, values: pd.Index, places: np.ndarray, rows: int) -> N
                 f"In {name}, {listing(values[texts][again].tolist())} are priced as numbers, so "
                 "some are one level: if they are codes, list each of them in the table."
             )
+    if key.unlisted == "new" and missed.any() and not is_numeric:
+        _warn_of_lists(key, values[missed])
     is_telling = rows >= _SPOT_CHECK and min(len(values), len(key.labels)) > 1
     if key.unlisted == "new" and missed.all() and is_telling and not (key.bounds and is_numeric):
         warn(

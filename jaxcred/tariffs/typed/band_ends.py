@@ -22,6 +22,13 @@ def _end(cell: Any) -> str:
     return text + "0" * bool(is_doubtful)
 
 
+def shared_ends_note(place: str) -> str:
+    return (
+        f"The bands from {place} share their ends, so a value on an end was put in the higher "
+        "band: head the column 'To (excl.)' to confirm that, or 'To (incl.)' for the lower band."
+    )
+
+
 def band_names(
     lows: Sequence[Any] | None,
     highs: Sequence[Any] | None,

@@ -6,6 +6,7 @@ from typing import Any
 from jaxcred.tables.labels import blurred, spelling
 from jaxcred.tariffs.amounts import BASE_RATE, amount_named
 from jaxcred.tariffs.levels.numbers import is_figure
+from jaxcred.tariffs.typed.band_ends import band_names, shared_ends_note
 from jaxcred.tariffs.typed.headings import ASIDE, band_side, heading_of, two_names, words
 from jaxcred.tariffs.typed.listing import Listing
 from jaxcred.tariffs.typed.relativities import RATE, Entry
@@ -32,7 +33,8 @@ def read_grids(cells: Cells, sheet: str, listing: Listing, known: KnownLevels) -
 
 def _is_top(cells: Cells, i: int, span: range) -> bool:
     """Whether the row could be a grid's headings: it is not among another table's rows."""
-    headings = cells.values[i, span.start + 1 : span.stop]
+    row = cells.values[i, span.start : span.stop]
+    headings = row[2:] if len(row) > 3 and _band_ends(*row[:2]) else row[1:]
     if i and any(cells.unread[i - 1, j] and is_figure(cells.values[i - 1, j]) for j in span[2:]):
         return False
     if i and cells.unread[i - 1, span.start : span.stop].sum() > 2:
@@ -47,6 +49,14 @@ def _is_top(cells: Cells, i: int, span: range) -> bool:
     return not any(ASIDE.fullmatch(words(c)) or words(c) in ("from", "to") for c in headings)
 
 
+def _band_ends(first: Any, second: Any) -> tuple[str, tuple[bool | None, bool | None]] | None:
+    """For headings such as "Age from" and "Age to": the column, and which ends are included."""
+    low, high = band_side(first), band_side(second)
+    if low and high and (low[0], high[0]) == ("from", "to"):
+        return low[1] or high[1], (low[2], high[2])
+    return None
+
+
 def _owner(levels: list[Any], known: KnownLevels) -> str:
     texts = set(map(level_text, levels))
     owners = [name for name, listed in known.items() if texts <= listed]
@@ -56,7 +66,9 @@ def _owner(levels: list[Any], known: KnownLevels) -> str:
 def _read_grid(
     cells: Cells, top: int, span: range, sheet: str, listing: Listing, known: KnownLevels
 ) -> None:
-    values, side, across = cells.values, span.start, span[1:]
+    values, side = cells.values, span.start
+    ends = _band_ends(values[top, side], values[top, side + 1]) if len(span) > 3 else None
+    across = span[2:] if ends else span[1:]
     rows: list[int] = []
     for i in range(top + 1, len(values)):
         if not cells.filled[i, span.start : span.stop].any():
@@ -66,18 +78,22 @@ def _read_grid(
             break
         is_amount = amount_named(values[i, side], is_alone=False)
         has_figures = any(cells.unread[i, j] and is_figure(values[i, j]) for j in across)
-        if not (cells.unread[i, side] and has_figures) or is_amount:
+        if not (cells.unread[i, side : across.start].any() and has_figures) or is_amount:
             break
         rows.append(i)
     first = heading_of(values[rows[0], side]) if rows else None
     if not rows or (first and not first.subject and len(rows) == 1):  # a horizontal table
         return
     corner = values[top, side].strip() if isinstance(values[top, side], str) else ""
+    levels, is_guess = list(values[rows, side]), False
+    if ends:
+        corner, includes = ends
+        levels, is_guess = band_names(levels, list(values[rows, side + 1]), includes)
     caption_at = cells.title_above(top, across) if top and not cells.filled[top - 1, side] else None
     caption_at = caption_at if caption_at and caption_at[0] == top - 1 else None
     title_at = cells.title_above(top - bool(caption_at), span)
     caption, title = ("" if at is None else values[at].strip() for at in (caption_at, title_at))
-    down, along = _owner(list(values[rows, side]), known), _owner(list(values[top, across]), known)
+    down, along = _owner(levels, known), _owner(list(values[top, across]), known)
     scales = [heading for text in (corner, title, sheet) if (heading := heading_of(text))]
     names = two_names(corner)
     if (heading := heading_of(corner)) and not heading.subject:
@@ -98,16 +114,17 @@ def _read_grid(
         scale = BASE_RATE
     entries = [
         Entry(
-            (values[i, side], values[top, j]),
+            (level, values[top, j]),
             values[i, j],
             f"{cells.place(i, side)} or {cells.place(top, j)}",
             cells.place(i, j),
             scale,
             in_percent,
         )
-        for i in rows
+        for i, level in zip(rows, levels, strict=True)
         for j in across
         if cells.filled[i, j]
     ]
+    listing.notes += [shared_ends_note(cells.place(rows[0], side + 1))] * is_guess
     cells.unread[top : rows[-1] + 1, span.start : span.stop] = False
     listing.tables.append((":".join(names), entries))

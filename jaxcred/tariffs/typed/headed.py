@@ -9,8 +9,8 @@ from jaxcred.tables.errors import JaxcredError, quoted
 from jaxcred.tables.labels import spelling
 from jaxcred.tariffs.amounts import BASE_RATE, amount_named
 from jaxcred.tariffs.levels.matching import is_other
-from jaxcred.tariffs.levels.numbers import is_blank, is_figure
-from jaxcred.tariffs.typed.band_ends import band_names
+from jaxcred.tariffs.levels.numbers import CURRENCY, is_blank, is_figure
+from jaxcred.tariffs.typed.band_ends import band_names, shared_ends_note
 from jaxcred.tariffs.typed.columns import Axis, Columns
 from jaxcred.tariffs.typed.headings import (
     LEVEL,
@@ -219,11 +219,8 @@ class HeadedTable:
         includes = [side[2] if side else None for side in said]
         names, is_guess = band_names(ends[0], ends[1], (includes[0], includes[1]))
         if is_guess:
-            self._listing.notes.append(
-                f"The bands from {self._cells.place(rows[0], axis.columns[-1])} share their ends, "
-                "so a value on an end was put in the higher band: head the column 'To (excl.)' "
-                "to confirm that, or 'To (incl.)' for the lower band."
-            )
+            place = self._cells.place(rows[0], axis.columns[-1])
+            self._listing.notes.append(shared_ends_note(place))
         return [name or level for name, level in zip(names, levels, strict=True)]
 
     def _axes(self, rows: list[int]) -> list[Axis]:
@@ -253,6 +250,13 @@ class HeadedTable:
         heading = heading_of(self._headings[at]) or ValueHeading("", False, "", "")
         if columns.is_written:
             return at, heading._replace(scale=RELATIVITY)
+        if heading.scale in (DISCOUNT, LOADING, CHANGE) and CURRENCY.search(
+            words(self._headings[at])
+        ):
+            raise JaxcredError(
+                f"{quoted(self._headings[at])}, in {self._cells.place(columns.row, at)}, heads "
+                "amounts of money: a tariff multiplies, so give them as percentages."
+            )
         kinds = [heading_of(row[j]) for j in columns.span if j not in self._used]
         kinds = [kind for kind in kinds if kind and not kind.subject]  # a column such as "Type"
         if heading.scale in ("", RATE):

@@ -143,7 +143,12 @@ def _multipliers(entries: Sequence[Entry]) -> list[float]:
             f"{_span(entries)} were read as relativities, so {values[0]:.0%} multiplies by "
             f"{values[0]:.6g}: if they are changes, sign them, or head them Discount or Loading."
         )
-    if entries[0].scale == RATE and min(values) > _PLAUSIBLE:
+    if 100 in values and min(values) > _PLAUSIBLE:
+        warn(
+            f"{_span(entries)} were read as relativities, so 100 multiplies the premium by 100: if "
+            "they are an index, add % to them or to their heading."
+        )
+    elif entries[0].scale == RATE and min(values) > _PLAUSIBLE:
         warn(
             f"{_span(entries)} are all over {_PLAUSIBLE}, and each multiplies the base rate: if "
             "they are amounts, head them Base rate, and give no other."

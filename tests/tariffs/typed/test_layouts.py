@@ -83,6 +83,13 @@ LAYOUTS = {
     "all other": with_age([["age", "Factor"], ["Under 25", 2], ["65+", 1.5], ["All other", 1]]),
     "grid": {"T": [*BASE, [], ["age \\ sex", "f", "m"], *GRID]},
     "grid with a caption": {"T": [[_, "Sex"], ["Age", "f", "m"], *GRID, [], *BASE]},
+    "grid with from and to": {
+        "T": [
+            *([_, _, "Sex"], ["Age from", "Age to", "f", "m"]),
+            *([*ends[:2], *row[1:]] for ends, row in zip(ENDS, GRID, strict=True)),
+        ],
+        "Base": BASE,
+    },
     "grid with a title": {"T": [["Age by sex"], [_, "f", "m"], *GRID], "Base": BASE},
     "grid named by its sheet": {"Sex x Age": [["age", "f", "m"], *GRID], "Base": BASE},
     "base rates": {"Sex": [["sex", "Base premium"], ["f", 80], ["m", 100]], "Age": AGE},
@@ -217,6 +224,7 @@ def test_what_is_left_or_assumed_is_named(sheets, message, tmp_path):
         (with_sex("Discount", 0.8, 0.9), "cell B2 of sheet 'Sex'.*% sign"),
         (with_sex("Discount", "100%", "0%"), "leaves no premium"),
         (with_sex("Loading", "$25", 0), "give it as a percentage"),
+        (with_sex("Surcharge (EUR)", 2, 0), "cell B1 of sheet 'Sex', heads amounts of money"),
         (with_sex("Base rate", 80, 100), "base rate is given by the table"),
         (with_age([*AGE, ["Policy fee", "5%"]]), "fee in cell B5"),
         (with_age([*AGE, ["Policy fee", 5], ["Admin fee", 5]]), "two fees"),
@@ -226,6 +234,20 @@ def test_what_is_left_or_assumed_is_named(sheets, message, tmp_path):
 def test_what_cannot_be_known_is_refused(sheets, message, tmp_path):
     with pytest.raises(jc.JaxcredError, match=message):
         jc.read_tariff(written(tmp_path / "t.xlsx", sheets))
+
+
+@pytest.mark.parametrize(
+    ("sheets", "message"),
+    [
+        (with_sex("Relativity", 80, 100), "100 multiplies the premium by 100"),
+        (
+            with_age(AGE) | {"Sex": [SEX[0], ["F or X", 0.8], ["m", 1], ["All other", 1]]},
+            "'F or X' is one level of 'sex', so 'f' got",
+        ),
+    ],
+)
+def test_a_likely_misreading_is_named(sheets, message, tmp_path):
+    assert message in premiums_and_messages(written(tmp_path / "t.xlsx", sheets))[1]
 
 
 def test_current_and_proposed_need_a_choice(tmp_path):
