@@ -19,7 +19,7 @@ from jaxcred.formulas.encoding import Encoded, Encoding, take_rows
 from jaxcred.model_frame.arrays import Coefficients
 from jaxcred.model_frame.model_data import Sample
 from jaxcred.solvers.drivers import Array
-from jaxcred.tables.columns import is_numeric, numbers
+from jaxcred.tables.columns import is_numeric, numbers, spellings
 from jaxcred.tables.errors import quoted
 
 
@@ -94,6 +94,7 @@ def other_uses(fit: Description) -> dict[str, str]:
         inputs = () if factor.slopes else data.effects[factor.index].columns
         uses |= dict.fromkeys(inputs, f"is an input of {quoted(factor.text)}")
     uses |= dict.fromkeys(data.group_columns, "labels groups")
+    uses = {same: why for name, why in uses.items() for same in spellings(data.frame, name)} | uses
     unusable = (name for name in data.frame if not is_numeric(data.frame[name]))
     return dict.fromkeys(unusable, "does not hold numbers") | uses
 

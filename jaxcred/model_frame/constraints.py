@@ -89,8 +89,9 @@ def breaches(column: Any, means: np.ndarray, logs: np.ndarray) -> list[str]:
             row, at = np.unravel_index(np.argmax(falls), falls.shape)
             if falls[row, at] > _SLACK:
                 start = values[np.argmax(rising[row, : at + 1])]
+                percent = float(f"{100 * falls[row, at]:.2g}")
                 found.append(
-                    f"{quoted(str(rule))}, by {100 * falls[row, at]:.2g}% from {_shown(start)} to "
+                    f"{quoted(str(rule))}, by {percent:g}% from {_shown(start)} to "
                     f"{_shown(values[at])}"
                 )
             continue

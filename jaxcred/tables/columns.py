@@ -62,6 +62,26 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     return native(frame.iloc[:, found[0]])
 
 
+def spellings(frame: pd.DataFrame, name: str) -> list[str]:
+    """Every name under which a model's table holds one of the user's columns, in its order.
+
+    A formula may call it `age` and a complement `Age`, and each keeps its own copy.
+    """
+    alike = [label for label in frame.columns if folded(label) == folded(name)]
+    if name not in alike or len(alike) == 1:
+        return alike
+    values = frame[name].astype(object)
+    return [label for label in alike if values.equals(frame[label].astype(object))]
+
+
+def at_each_value(frame: pd.DataFrame, like: Any, name: str, values: pd.Index) -> pd.DataFrame:
+    """Each of the rows at the places `like`, with the named column at each of the `values`."""
+    rows = frame.iloc[np.repeat(like, len(values))].reset_index(drop=True)
+    for label in spellings(frame, name) or [name]:
+        rows[label] = values[np.tile(np.arange(len(values)), len(like))]
+    return rows
+
+
 def refuse_rows(bad: np.ndarray, index: pd.Index, problem: str, remedy: str) -> None:
     """Raise if any row is bad, naming the first few by their labels."""
     if bad.any():

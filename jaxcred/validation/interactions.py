@@ -22,7 +22,7 @@ from jaxcred.runtime.precision import in_float64
 from jaxcred.support.refusals import refusal
 from jaxcred.tables import limits
 from jaxcred.tables.codes import distinct
-from jaxcred.tables.columns import as_frame, folded, is_numeric, levels, numbers
+from jaxcred.tables.columns import as_frame, folded, is_numeric, levels, numbers, spellings
 from jaxcred.tables.errors import JaxcredError, listing, warn
 from jaxcred.tariffs.keys import is_relabelling
 from jaxcred.validation.pair_score import PairTest, Scores
@@ -95,6 +95,7 @@ def _rows(fit: Description, data: Any) -> tuple[pd.DataFrame, np.ndarray, Scores
     if data is None:
         names = [name for each in (table.fixed, *table.effects) for name in each.columns]
         names += table.group_columns + (table.complement_columns if table.complement else [])
+        names = [spellings(sample.frame, name)[0] for name in names]
         frame, etas = sample.frame[list(dict.fromkeys(names))], fit.fitted_etas()
     else:
         frame = as_frame(data)

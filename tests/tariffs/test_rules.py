@@ -211,3 +211,12 @@ def test_one_complement_of_both_fits_counts_once_or_is_refused():
     made = jc.tariff(frequency, jc.glm("cost ~ use", BOOK, "gamma", complement=current))
     assert_allclose(made.table("use").current, [1, 1.2, 0.9])
     assert made.gap < 1e-9
+
+
+def test_a_rule_is_checked_at_every_level_that_shares_its_table():
+    """Only one area in 120 goes the wrong way."""
+    book = pd.DataFrame(itertools.product(range(120), [0, 1]), columns=["area", "age"])
+    book["claims"] = np.where(book.age == 0, 20, np.where(book.area == 1, 30, 10))
+    fit = jc.glm("claims ~ C(area) * C(age)", book, "poisson")
+    with pytest.raises(jc.JaxcredError, match="by 50% from 0 to 1"):
+        jc.tariff(fit, constraints={"age": "decreasing"})

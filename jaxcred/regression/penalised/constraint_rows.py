@@ -135,7 +135,7 @@ def _offsets(data: ModelData, column: str, rows: pd.DataFrame) -> np.ndarray:
     """The sum of those that read the column. A rule is on the rate, so without the exposure."""
     total = np.zeros(len(rows))
     for offset in data.offsets:
-        if column in offset.columns:
+        if folded(column) in map(folded, offset.columns):
             total += np.asarray(offset.evaluate(rows), float)
     if name := data.roles.get("offset"):
         total += rows[name].to_numpy(float)

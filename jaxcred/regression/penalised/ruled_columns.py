@@ -12,9 +12,9 @@ from jaxcred.model_frame.exposure import Size
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.codes import distinct
-from jaxcred.tables.columns import folded, is_numeric
+from jaxcred.tables.columns import at_each_value, folded, is_numeric, spellings
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, quoted
-from jaxcred.tables.labels import match
+from jaxcred.tables.labels import blurred, match, spelling
 
 _FITTED_VALUES = 500  # of a number, at which a curve is constrained
 _EVEN_VALUES = 1_000  # about as many more, in the gaps between those
@@ -34,6 +34,10 @@ class RuledColumn(NamedTuple):
         places = [int(at) for at in match(self.values, wanted) if at >= 0]
         if not places and self.levels is not None:
             places = np.flatnonzero(match(wanted, self.levels) == 0).tolist()
+        if not places:  # a typed table and the policies may spell a level differently
+            texts = [blurred(spelling(value)) for value in self.values]
+            alike = [at for at, text in enumerate(texts) if text == blurred(spelling(level))]
+            places = alike if len(alike) == 1 else []
         if not places:
             known = self.values if self.levels is None else self.levels.unique()
             raise JaxcredError(
@@ -101,10 +105,10 @@ def given_bases(data: ModelData) -> dict[str, Any]:
 
 def probe_rows(data: ModelData, column: str, values: pd.Index, like: Any = (0,)) -> pd.DataFrame:
     """Each of the fitted rows at the places `like`, with the column at each of its `values`."""
-    rows = data.sample.frame.iloc[np.repeat(like, len(values))].reset_index(drop=True)
-    rows[column] = values[np.tile(np.arange(len(values)), len(like))]
+    rows = at_each_value(data.sample.frame, like, column, values)
     for role, text in data.roles.items():  # the table holds what arithmetic gave for each row
-        if text != column and column in Size(role, text).columns and role != "weights":
+        reads = folded(column) in map(folded, Size(role, text).columns)
+        if reads and folded(text) != folded(column) and role != "weights":
             found = Size("exposure", text).found_in(rows.drop(columns=text))
             rows[text] = rows[text] if found is None else found
     return rows
@@ -115,7 +119,9 @@ def _named(data: ModelData, name: str, columns: list[str]) -> str | None:
     if name in expressions and len(expressions[name].columns) == 1:
         return expressions[name].columns[0]
     alike = [column for column in columns if folded(column) == folded(name)]
-    return name if name in alike else next(iter(alike), None)
+    if name in alike:  # a complement's name for a column stands for the formula's
+        alike = [column for column in alike if column in spellings(data.sample.frame, name)]
+    return next(iter(alike), None)
 
 
 def _numbers(data: ModelData, column: str, named: list, is_factor: bool, even: int) -> pd.Index:

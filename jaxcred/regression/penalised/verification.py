@@ -18,7 +18,7 @@ from jaxcred.regression.penalised.ruled_columns import (
     ruled_columns,
 )
 from jaxcred.tables.codes import distinct
-from jaxcred.tables.columns import is_numeric
+from jaxcred.tables.columns import folded, is_numeric
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, plain, quoted, warn
 from jaxcred.tables.labels import match
 from jaxcred.tables.notes import Note
@@ -55,7 +55,7 @@ def _check_bases(data: ModelData) -> None:
         if is_numeric(series := data.sample.frame[column]):
             continue
         known = distinct(series).labels
-        if data.tariff is not None and column in data.complement_columns:
+        if data.tariff is not None and folded(column) in map(folded, data.complement_columns):
             continue
         if match(known, pd.Index([level], tupleize_cols=False))[0] < 0:
             raise JaxcredError(

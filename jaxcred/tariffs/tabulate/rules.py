@@ -11,7 +11,7 @@ from jaxcred.model_frame.model_data import ModelData
 from jaxcred.regression.penalised.ruled_columns import RuledColumn, ruled_column, ruled_columns
 from jaxcred.support.refusals import refusal
 from jaxcred.tables.codes import distinct
-from jaxcred.tables.columns import folded, is_numeric
+from jaxcred.tables.columns import at_each_value, folded, is_numeric
 from jaxcred.tables.errors import JaxcredError, held_warnings, listing, plain, quoted, warn
 from jaxcred.tables.notes import Note
 from jaxcred.tariffs.fixed_terms import LISTED_VALUES
@@ -23,6 +23,7 @@ from jaxcred.tariffs.tabulate.isotonic import nearest_relativities
 from jaxcred.tariffs.tariff import Tariff
 
 _CHECKED_ROWS, _CHECKED_VALUES = 8, 2_000
+_CHECKED_LEVELS, _CHECKED_CELLS = 50, 250_000  # of a shared table: whichever is more
 _LISTED_CHANGES = 20
 
 
@@ -73,19 +74,32 @@ class TariffRules:
         for each in own:
             if each.unlisted == "refused":
                 values = values[_places(each, values) >= 0]
+        if is_numeric(series) and any(each.unlisted == "curve" for each in keys):
+            beyond = values[(values < series.min()) | (values > series.max())]
+            values = values.drop([x for x in beyond if not self._is_priced(made, name, x)])
         places = _places(key, values) if own else np.full(len(values), -1)
         levels = None if (places < 0).any() else key.labels[places]
         ruled = RuledColumn(name, rules, values, levels, int(np.argmax(places == key.base)))
         return ruled if against is None else ruled._replace(reference=ruled.places(against)[0])
 
+    def _is_priced(self, made: Tariff, name: str, value: float) -> bool:
+        """A band may reach further than a curve of its column, as one from 0 beside log(x)."""
+        try:
+            with held_warnings():
+                made.rates(at_each_value(self._rows, [0], name, pd.Index([value])))
+        except JaxcredError:
+            return False
+        return True
+
     def _labels(self, name: str, key: Key, series: pd.Series) -> pd.Index:
         """In the table's order, but for the levels that a fit has an order of."""
         is_listed = key.band is None and len(key.columns) == 1
         values = key.labels if is_listed else distinct(series).labels
-        data = next((data for data in self._fits if name in data.fixed.columns), None)
-        if data is None:
+        readers = [(data, column) for data in self._fits for column in data.fixed.columns]
+        reader = next((pair for pair in readers if folded(pair[1]) == folded(name)), None)
+        if reader is None:
             return values
-        order = match_loosely(values, ruled_column(data, name, []).values)
+        order = match_loosely(values, ruled_column(*reader, []).values)
         order, places = order[order >= 0], np.arange(len(values))
         places[np.sort(order)] = order
         return values[places]
@@ -93,9 +107,8 @@ class TariffRules:
     def _breaches(self, made: Tariff, column: RuledColumn) -> list[str]:
         values, rows = column.values, self._rows
         like = np.unique(np.linspace(0, len(rows) - 1, _CHECKED_ROWS).astype(int))
-        like = np.union1d(like, _of_each_level(made, column.name, rows))
-        probes = rows.iloc[np.repeat(like, len(values))].reset_index(drop=True)
-        probes[column.name] = values[np.tile(np.arange(len(values)), len(like))]
+        like = np.union1d(like, _of_each_level(made, column, rows))
+        probes = at_each_value(rows, like, column.name, values)
         with held_warnings():  # of made-up rows
             rates = made.predict(probes).to_numpy() / made.unit.row_exposures(probes)
         rates = rates.reshape(len(like), len(values))
@@ -226,14 +239,15 @@ def _numbers(keys: list[Key], series: pd.Series, named: list) -> pd.Index:
     return pd.Index(values if np.any(values % 1) else values.astype(np.int64))
 
 
-def _of_each_level(made: Tariff, column: str, rows: pd.DataFrame) -> np.ndarray:
+def _of_each_level(made: Tariff, column: RuledColumn, rows: pd.DataFrame) -> np.ndarray:
     """The places of rows that vary whatever shares a table with the column."""
-    places = [np.zeros(0, int)]
+    places, count = [np.zeros(0, int)], max(_CHECKED_LEVELS, _CHECKED_CELLS // len(column.values))
     for factor in made.tables:
         names = source_columns(name for key in made.keys_of(factor) for name in key.columns)
-        for other in set(names) - {column} if column in names else ():
+        others = [name for name in names if folded(name) != folded(column.name)]
+        for other in others if len(others) < len(names) else ():
             firsts = np.unique(distinct(rows[other]).codes, return_index=True)[1]
-            places.append(firsts[np.linspace(0, len(firsts) - 1, 50).round().astype(int)])
+            places.append(firsts[np.linspace(0, len(firsts) - 1, count).round().astype(int)])
     return np.concatenate(places)
 
 
