@@ -259,8 +259,8 @@ class GraduationResult(Stored):
     >>> curve = jc.graduate(drivers, response="claims", over="age", exposure="years")
     >>> round(curve.edf, 1)
     3.7
-    >>> curve.table.loc[20].round(3).to_dict()
-    {'weight': 800.0, 'observed': 0.212, 'graduated': 0.225, 'lower': 0.206, 'upper': 0.247}
+    >>> curve.table.loc[23].round(3).to_dict()
+    {'weight': 800.0, 'observed': 0.14, 'graduated': 0.136, 'lower': 0.123, 'upper': 0.152}
     """
 
     kind = "graduation"

@@ -489,10 +489,10 @@ class JewellResult(_HierarchyResult):
     >>> fleets = {"region": [*"NNNNSSSS"], "fleet": [*"AABBCCDD"]}
     >>> fleets["cost"] = [40, 44, 50, 56, 70, 66, 81, 75]
     >>> fit = jc.jewell(fleets, ratio="cost", levels=["region", "fleet"])
-    >>> fit.between.round(1).to_dict()
-    {'region': 297.5, 'fleet': 48.8}
-    >>> fit.premiums("region")["premium"].round(1).to_dict()
-    {'N': 48.6, 'S': 71.9}
+    >>> fit.between.round(2).to_dict()
+    {'region': 297.5, 'fleet': 48.75}
+    >>> fit.premiums("region")["premium"].round(2).to_dict()
+    {'N': 48.58, 'S': 71.92}
     """
 
     kind = "jewell"

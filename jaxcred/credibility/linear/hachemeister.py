@@ -233,8 +233,8 @@ class HachemeisterResult(Stored):
         >>> states = {"state": np.repeat([*"ABCD"], 4), "year": [1, 2, 3, 4] * 4}
         >>> states["cost"] = [50, 54, 55, 61, 40, 39, 44, 43, 70, 69, 75, 74, 45, 55, 61, 72]
         >>> fit = jc.hachemeister("cost ~ year", states, group="state")
-        >>> fit.predict({"state": ["A", "new"], "year": [5, 5]}).round(1).tolist()
-        [63.6, 66.2]
+        >>> fit.predict({"state": ["A", "new"], "year": [5, 5]}).round(2).tolist()
+        [63.56, 66.25]
         """
         if data is None:
             sample, known = self._data.own_sample()
@@ -274,8 +274,8 @@ class HachemeisterResult(Stored):
         >>> states = {"state": np.repeat([*"ABCD"], 4), "year": [1, 2, 3, 4] * 4}
         >>> states["cost"] = [50, 54, 55, 61, 40, 39, 44, 43, 70, 69, 75, 74, 45, 55, 61, 72]
         >>> fit = jc.hachemeister("cost ~ year", states, group="state")
-        >>> fit.premiums(at={"year": 5}).loc["B"].round(1).to_dict()
-        {'weight': 4.0, 'observed': 41.5, 'prior': 66.2, 'premium': 45.4, 'z': 1.0, 'mse': 4.6}
+        >>> fit.premiums(at={"year": 5}).loc["B"].round(2).to_dict()
+        {'weight': 4.0, 'observed': 41.5, 'prior': 66.25, 'premium': 45.35, 'z': 1.0, 'mse': 4.61}
         """
         if group not in (None, self._group):
             raise JaxcredError(f"This fit's groups are {quoted(self._group)}, not {quoted(group)}.")
