@@ -152,7 +152,7 @@ def _candidates(
 
 
 def _label_columns(table: ModelData) -> set[str]:
-    """Those whose numbers the fit takes for names, such as a postcode."""
+    """The columns whose numbers the fit takes for names, such as a postcode."""
     fixed, frame, names = table.fixed, table.sample.frame, list(table.group_columns)
     values = fixed.evaluate(frame)
     for text in fixed.labels:

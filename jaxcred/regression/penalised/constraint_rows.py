@@ -83,13 +83,13 @@ def _level_rows(data: ModelData) -> list[Row]:
         at_base = probe_rows(data, columns[0], pd.Index([base]), like)
         row = at_base if fixed.is_known(fixed.evaluate(at_base), 1)[0] else row
     design = fixed.apply(fixed.evaluate(row), row.index).matrix()[0]
-    own = np.array([name.startswith(f"{short_name(term)}[") for name in fixed.names])
+    in_term = np.array([name.startswith(f"{short_name(term)}[") for name in fixed.names])
     label = f"no departure at {plain(columns[0])} = {plain(row[columns[0]].iloc[0])}"
-    return [Row(design * own, 0.0, True, f"{label}, which holds the level")]
+    return [Row(design * in_term, 0.0, True, f"{label}, which holds the level")]
 
 
 def _expressions(data: ModelData, column: str) -> list[str]:
-    """Those that read the column. Together they must be a function of it alone, in one block."""
+    """The expressions that read the column, which must be a function of it alone, in one block."""
     fixed = data.fixed
     names = [name for name, each in fixed.expressions.items() if column in each.columns]
     shared = [name for name in names if len(fixed.expressions[name].columns) > 1]
@@ -163,7 +163,7 @@ def _rows(data: ModelData, constraint: Constraint, scale: Scale) -> list[Row]:
 
 
 def _monotone_rows(data: ModelData, constraint: Constraint, scale: Scale) -> list[Row]:
-    """It is the mean that rises, also under a link that falls."""
+    """The constraints under which the mean rises or falls, also under a link that falls."""
     ends = by_row.linked(data.family, np.array([0.3, 0.6]))
     sign = DIRECTIONS[str(constraint.direction)] * (-1 if ends[1] < ends[0] else 1)
     steps, current = sign * np.diff(scale.design, axis=0), sign * np.diff(scale.current)

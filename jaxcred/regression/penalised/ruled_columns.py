@@ -29,7 +29,7 @@ class RuledColumn(NamedTuple):
     reference: int  # the place of the value that a relativity is measured against
 
     def places(self, level: Any) -> list[int]:
-        """Those of a value, or of a band by its name."""
+        """The positions in `values` of a value, or of a band by its name."""
         wanted = pd.Index([level], tupleize_cols=False)
         places = [int(at) for at in match(self.values, wanted) if at >= 0]
         if not places and self.levels is not None:
@@ -167,10 +167,10 @@ def _joined(
 def _labels(data: ModelData, column: str, term: str) -> pd.Index:
     """In the order that the term or the column declares, or else the complement's, or by name."""
     fixed, series, tariff = data.fixed, data.sample.frame[column], data.tariff
-    values = own = distinct(series).labels
+    values = seen = distinct(series).labels
     listed = pd.Index([]) if tariff is None else tariff.labels(column)
-    if tariff is not None and len(lacking := listed[tariff.places_among(own, listed) < 0]):
-        values = own.append(lacking)
+    if tariff is not None and len(lacking := listed[tariff.places_among(seen, listed) < 0]):
+        values = seen.append(lacking)
         values = values[
             fixed.is_known(fixed.evaluate(probe_rows(data, column, values)), len(values))
         ]
@@ -178,10 +178,10 @@ def _labels(data: ModelData, column: str, term: str) -> pd.Index:
     if term in fixed.labels:
         inner = _RELEVEL.fullmatch(term)  # a new base level is no new order
         expression = Expression(inner[1], legacy=data.legacy) if inner else fixed.expressions[term]
-        firsts = np.unique(distinct(series).codes, return_index=True)[1][-len(own) :]
+        firsts = np.unique(distinct(series).codes, return_index=True)[1][-len(seen) :]
         found = expression.evaluate(data.sample.frame.iloc[firsts])
-        ranks[: len(own)] = distinct(getattr(found, "__wrapped__", found)).codes
-    by_name = sorted(own.tolist(), key=str) == own.tolist() and not getattr(
+        ranks[: len(seen)] = distinct(getattr(found, "__wrapped__", found)).codes
+    by_name = sorted(seen.tolist(), key=str) == seen.tolist() and not getattr(
         series.dtype, "ordered", 0
     )
     if len(listed) and by_name and (ranks == np.arange(len(values))).all() and "levels" not in term:

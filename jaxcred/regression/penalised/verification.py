@@ -156,6 +156,6 @@ def _constant_multiple(fit: Description) -> float | None:
     if family.link != LOG or family.expected_columns or set(fit.linked) - {family.dispersion}:
         return None
     means = np.geomspace(1e-3, 1e9, 25)
-    own = dict.fromkeys(fit.linked, np.asarray(1.0)) | fit.extra
-    multiples = np.asarray(family.expected(means, own)) / means
+    parameters = dict.fromkeys(fit.linked, np.asarray(1.0)) | fit.extra
+    multiples = np.asarray(family.expected(means, parameters)) / means
     return float(multiples[0]) if np.allclose(multiples, multiples[0], 1e-9, 0) else None

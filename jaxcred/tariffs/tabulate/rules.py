@@ -46,14 +46,14 @@ class TariffRules:
         replaced = {folded(_column_of(made, name)) for name in self._named or ()}
         inherited: dict[str, list[RuledColumn]] = {}
         for data in self._fits if self._named is None or self._named else ():
-            for own in ruled_columns(data, 0):
-                if folded(own.name) not in replaced:
-                    inherited.setdefault(_column_of(made, own.name), []).append(own)
+            for each in ruled_columns(data, 0):
+                if folded(each.name) not in replaced:
+                    inherited.setdefault(_column_of(made, each.name), []).append(each)
         for name, rules in given.items():
             made = self._obeying(made, self._ruled(made, name, rules, None), True)
         for name, (first, *others) in inherited.items():
-            rules = [rule for own in (first, *others) for rule in _by_value(own)]
-            bounded = next((own for own in (first, *others) if not _only_directions(own)), first)
+            rules = [rule for each in (first, *others) for rule in _by_value(each)]
+            bounded = next((each for each in (first, *others) if not _only_directions(each)), first)
             against = bounded.values[bounded.reference]
             made = self._obeying(made, self._ruled(made, name, rules, against), False)
         return made
@@ -63,21 +63,21 @@ class TariffRules:
         keys = [
             key for key in made.keys if folded(name) in map(folded, source_columns(key.columns))
         ]
-        own = [key for key in keys if len(key.columns) == 1]
-        key = _finest(own or keys)
+        lone_keys = [key for key in keys if len(key.columns) == 1]
+        key = _finest(lone_keys or keys)
         series = next(frame[name] for frame, _ in self._books if name in frame)
         named = [rule.level for rule in rules if not rule.direction] + [against]
         if is_numeric(series):
-            values = _numbers(own, series, named)
+            values = _numbers(lone_keys, series, named)
         else:
             values = self._labels(name, key, series)
-        for each in own:
+        for each in lone_keys:
             if each.unlisted == "refused":
                 values = values[_places(each, values) >= 0]
         if is_numeric(series) and any(each.unlisted == "curve" for each in keys):
             beyond = values[(values < series.min()) | (values > series.max())]
             values = values.drop([x for x in beyond if not self._is_priced(made, name, x)])
-        places = _places(key, values) if own else np.full(len(values), -1)
+        places = _places(key, values) if lone_keys else np.full(len(values), -1)
         levels = None if (places < 0).any() else key.labels[places]
         ruled = RuledColumn(name, rules, values, levels, int(np.argmax(places == key.base)))
         return ruled if against is None else ruled._replace(reference=ruled.places(against)[0])
@@ -187,7 +187,7 @@ def _column_of(made: Tariff, name: str) -> str:
     """A constraint names a column, or a table of one column."""
     columns = [column for key in made.keys for column in source_columns(key.columns)]
     named = [source_columns(key.columns) for key in made.keys if key.name == name]
-    alike = [own[0] for own in named if len(own) == 1]
+    alike = [sources[0] for sources in named if len(sources) == 1]
     alike += [column for column in columns if folded(column) == folded(name)]
     if not alike:
         raise JaxcredError(
@@ -258,8 +258,11 @@ def _nearest(
     directions = {DIRECTIONS[rule.direction] for rule in column.rules if rule.direction}
     low, high = np.zeros(len(cells)), np.full(len(cells), np.inf)
     for rule in column.rules:
-        own = np.isin(cells, places[[] if rule.direction else column.places(rule.level)])
-        low[own], high[own] = np.maximum(low[own], rule.low), np.minimum(high[own], rule.high)
+        bounded = np.isin(cells, places[[] if rule.direction else column.places(rule.level)])
+        low[bounded], high[bounded] = (
+            np.maximum(low[bounded], rule.low),
+            np.minimum(high[bounded], rule.high),
+        )
     reference = int(np.argmax(cells == places[column.reference]))
     wanted = None
     if len(directions) < 2:
