@@ -161,10 +161,19 @@ class BlockedCholesky:
     def inverse_root(self) -> Stack:
         return self._steps[0][0]
 
-    def sum_variances(self, blocks: Blocks, loads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-        from jaxcred.engine.cholesky.sum_variances import sum_variances  # slow to import
+    def sum_variances(self, loads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        from scipy import sparse  # slow to import
 
-        return sum_variances(self._plan, self._steps, blocks, loads)
+        from jaxcred.engine.cholesky.sum_variances import eliminated_loads, quadratic_forms
+
+        levels = [levels for levels, _ in self._shapes]
+        variance, (*rest, beta) = eliminated_loads(self._plan, self._steps, levels, loads)
+        if self._dense is not None:
+            effects = sparse.hstack(rest, "csr")
+            variance += quadratic_forms(effects, self._dense.inverse())
+            beta = beta - effects @ self._regression
+        white = beta @ linalg.lower_inverse(linalg.cholesky(self.schur)).T
+        return variance, variance + np.einsum("ij,ij->i", white, white)
 
     def _back(self, found: list[Array]) -> list[Array]:
         for a, (whiten, sides) in reversed(list(enumerate(self._steps))):

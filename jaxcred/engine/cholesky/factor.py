@@ -31,10 +31,10 @@ class Cholesky(Protocol):
     def inverse_root(self) -> Stack:
         """For a model with one term: each level's L⁻¹, where its block of H is LL′."""
 
-    def sum_variances(self, blocks: Blocks, loads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    def sum_variances(self, loads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal of A·H⁻¹·A′: given β, and in all. For NumPy arrays.
 
-        `blocks` are H's. `loads` has A's columns as a sparse matrix for each term, and then β's.
+        `loads` has A's columns as a sparse matrix for each term, and then β's.
         """
 
 

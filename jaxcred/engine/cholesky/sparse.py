@@ -211,7 +211,7 @@ class SparseCholesky:
         """H⁻¹ at the links of the field `k`."""
         return self._inverse_entries(beta_cov, slice(*self._entries[k]))
 
-    def sum_variances(self, blocks: Blocks, loads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    def sum_variances(self, loads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         from scipy import sparse  # slow to import
 
         sparse_loads = sparse.hstack(loads[: self._many], "csr")

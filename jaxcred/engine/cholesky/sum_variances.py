@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
 
-from jaxcred.engine.cholesky.blocks import Blocks, Stack
+from jaxcred.engine.cholesky.blocks import Stack
 from jaxcred.engine.cholesky.plan import Plan
-from jaxcred.solvers import linalg
 
-_NUMBERS_AT_ONCE = 4_000_000
+_NUMBERS_AT_ONCE = 1_000_000
+_LOOK_UP_COST = 12  # of one scattered entry, in entries of a whole row
 
 
 def block_sparse(blocks: Stack, rows: Any, columns: Any, levels: tuple[int, int]) -> Any:
@@ -23,35 +22,43 @@ def block_sparse(blocks: Stack, rows: Any, columns: Any, levels: tuple[int, int]
     return sparse.csr_array((blocks.ravel(), cells), (levels[0] * a, levels[1] * b))
 
 
-def sum_variances(
-    plan: Plan, steps: Sequence[tuple[Stack, dict[int, Stack]]], blocks: Blocks, loads: list[Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """See `Cholesky.sum_variances`. The loads go through H's elimination, and so stay sparse."""
-    count, rest, loads = loads[0].shape[0], range(plan.eliminated, len(loads)), list(loads)
+def eliminated_loads(
+    plan: Plan, steps: Sequence[tuple[Stack, dict[int, Stack]]], levels: list[int], loads: list[Any]
+) -> tuple[np.ndarray, list[Any]]:
+    """Takes the loads through H's elimination level by level, which keeps them sparse.
 
-    def placed(stack: Stack, a: int, b: int) -> Any:
-        first, second = (None, np.arange(len(stack))) if a == b else plan.pairs(a, b)
-        first = np.arange(len(stack)) if first is None else first
-        second = np.zeros(len(stack), int) if second is None else second
-        return block_sparse(stack, first, second, (len(blocks[a, a]), len(blocks[b, b])))
-
-    upper = [[placed(blocks[a, b], a, b) if a <= b else None for b in rest] for a in rest]
-    left, variance = sparse.bmat(upper).toarray(), np.zeros(count)
+    Returns the variance that those terms give, and the loads that are left on the others. The last
+    are β's, which come back dense.
+    """
+    *loads, beta = loads
+    variance, beta = np.zeros(beta.shape[0]), beta.toarray()
     for a, (whiten, sides) in enumerate(steps):
-        white = loads[a] @ placed(whiten, a, a).T
-        variance += np.asarray(white.multiply(white).sum(axis=1)).ravel()
-        beside = {b: placed(side, a, b) for b, side in sides.items()}
-        for b, side in beside.items():
-            loads[b] = loads[b] - white @ side
-        joined = sparse.hstack([beside[b] for b in rest], "csr")
-        left -= (joined.T @ joined).toarray()
+        each = np.arange(len(whiten))
+        white = loads[a] @ block_sparse(whiten.mT, each, each, (levels[a], levels[a]))
+        variance += white.multiply(white) @ np.ones(white.shape[1])
+        for b, side in sides.items():
+            if b == len(loads):
+                beta = beta - white @ side.reshape(white.shape[1], beta.shape[1])
+                continue
+            first, second = plan.pairs(a, b)
+            pairs = each if first is None else first, 0 * each if second is None else second
+            loads[b] = loads[b] - white @ block_sparse(side, *pairs, (levels[a], levels[b]))
+    return variance, [*loads[len(steps) :], beta]
 
-    root = linalg.cholesky(np.triu(left) + np.triu(left, 1).T)
-    whiten = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False).T.copy()
-    last, width = sparse.hstack([loads[b] for b in rest], "csr"), loads[-1].shape[1]
-    size, from_beta = max(1, _NUMBERS_AT_ONCE // len(root)), np.zeros(count)
-    for first in range(0, count, size):
-        squares = (last[first : first + size] @ whiten) ** 2
-        variance[first : first + size] += squares[:, : len(root) - width].sum(axis=1)
-        from_beta[first : first + size] = squares[:, len(root) - width :].sum(axis=1)
-    return variance, variance + from_beta
+
+def quadratic_forms(rows: Any, matrix: np.ndarray) -> np.ndarray:
+    """a′Ma for each row a of a CSR array. A short row looks up only the entries that it meets."""
+    counts, forms = np.diff(rows.indptr), np.zeros(rows.shape[0])
+    is_long = counts > len(matrix) // _LOOK_UP_COST
+    for width in np.unique(counts[~is_long & (counts > 0)]):
+        alike = np.flatnonzero(counts == width)
+        for some in np.array_split(alike, 1 + len(alike) * width**2 // _NUMBERS_AT_ONCE):
+            entries = rows.indptr[some, None] + np.arange(width)
+            column, weight = rows.indices[entries].astype(np.intp), rows.data[entries]
+            met = matrix.take(column[:, :, None] * len(matrix) + column[:, None, :])
+            forms[some] = np.einsum("ri,ri->r", np.einsum("rij,rj->ri", met, weight), weight)
+    long = np.flatnonzero(is_long)
+    for some in np.array_split(long, 1 + len(long) * len(matrix) // _NUMBERS_AT_ONCE):
+        part = rows[some]
+        forms[some] = np.einsum("ij,ij->i", part @ matrix, part.toarray())
+    return forms

@@ -64,8 +64,16 @@ class _Around(NamedTuple):
     h: HLikelihood
     point: list[np.ndarray]
     expansion: Expansion
-    hessian_blocks: Blocks  # the expansion's, unless those give no definite H
     factor: Cholesky
+
+
+class _Cells(NamedTuple):
+    """The pairs of a unit and a term's level that have rows."""
+
+    of_row: np.ndarray
+    unit: np.ndarray
+    level: np.ndarray
+    units: int
 
 
 class TrueMeans:
@@ -98,6 +106,7 @@ class TrueMeans:
         )
         self._empty = [~grouping.present for grouping in wide.groupings]
         self._sides = sides(self._known, targets.new_rows.groupings, targets.fixed[0].design)
+        self._cells: list[_Cells] = []  # of each side, kept from one visit to the next
         self._level = group = self._sides[home].group
         if targets.level is not None and group is not None:
             self._level = np.zeros(unit_count(targets), np.intp)
@@ -168,13 +177,14 @@ class TrueMeans:
         if not np.isfinite(factor.logdet + linalg.logdet(factor.schur)):
             blocks = h.second_order(point, hessians=count, weights="safe").hessian_blocks
             factor = h.factor(blocks, expansion.priors)
-        return _Around(h, point, expansion, blocks, factor)
+        return _Around(h, point, expansion, factor)
 
     def _moments(self, around: _Around, beta_score: np.ndarray) -> Moments:
         model, targets, at = self._known, self._targets, around.h.at
         if self._kriging is not None:
             targets = self._targets = targets._replace(new_rows=self._kriging(at))
             self._sides = sides(model, targets.new_rows.groupings, targets.fixed[0].design)
+            self._cells = []
         inverse = around.factor.selected_inverse()
         means = scaled(at, self._means(around, inverse, beta_score))
         cases = targets.cases(at)
@@ -197,7 +207,7 @@ class TrueMeans:
 
     def _means(self, around: _Around, inverse: Blocks, beta_score: np.ndarray) -> list[np.ndarray]:
         """The means of u, corrected for skew, and how far β's lies from where it is."""
-        h, point, expansion, _, factor = around
+        h, point, expansion, factor = around
         if self._objective.profiles_beta:
             if self._known.is_linear:
                 return [*point, 0 * h.at.beta[None]]
@@ -215,10 +225,9 @@ class TrueMeans:
         if targets.level is not None:
             weights = [np.where(targets.share > 0, targets.share * slope, 0) for slope in slopes]
             if self._count > 1 or self._known.terms[0].sparse:
-                pairs = zip(own, [*roots, None], strict=True)
-                loads = [_loads(side, root, weights, targets) for side, root in pairs]
-                blocks = around.h.curvature(around.hessian_blocks, around.expansion.priors)
-                return around.factor.sum_variances(blocks, loads)
+                self._cells = self._cells or [_cells(side, targets) for side in own]
+                parts = zip(own, [*roots, None], self._cells, strict=True)
+                return around.factor.sum_variances([_loads(*part, weights) for part in parts])
             # With one term, a unit's rows add up to one row.
             count, slopes = unit_count(targets), [1.0]
             summed = [Design(sums(s.Z, weights[s.predictor], targets.level, count)) for s in own]
@@ -271,14 +280,17 @@ def _mode(prior: LawPrior) -> np.ndarray:
     return SeparableNewton(evaluate, tol=1e-8).solve(np.zeros((1, 1)))
 
 
-def _loads(side: Side, root: Any, weights: list[np.ndarray], targets: Targets) -> Any:
+def _cells(side: Side, targets: Targets) -> _Cells:
+    keys = targets.level.astype(np.int64) * side.levels + (0 if side.group is None else side.group)
+    pairs, of_row = np.unique(keys, return_inverse=True)
+    return _Cells(of_row, pairs // side.levels, pairs % side.levels, unit_count(targets))
+
+
+def _loads(side: Side, root: Any, cells: _Cells, weights: list[np.ndarray]) -> Any:
     """Each unit's slopes in one term's standardised effects, as a sparse matrix."""
-    cells = targets.level.astype(np.int64) * side.levels + (0 if side.group is None else side.group)
-    pairs, codes = np.unique(cells, return_inverse=True)
-    summed = sums(side.Z, weights[side.predictor], codes, len(pairs))
+    summed = sums(side.Z, weights[side.predictor], cells.of_row, len(cells.unit))
     summed = summed if root is None else summed @ root
-    shape = unit_count(targets), side.levels
-    return block_sparse(summed[:, None], *np.divmod(pairs, side.levels), shape)
+    return block_sparse(summed[:, None], cells.unit, cells.level, (cells.units, side.levels))
 
 
 def _forms(covariances: Any, slopes: list) -> Any:
