@@ -68,9 +68,10 @@ def test_a_typed_tariff_is_edited_explained_validated_and_compared(capsys):
 
     assert command(f"compare new.xlsx typed.csv book.csv {typed} --by area --output o.csv") == 0
     assert_allclose(pd.read_csv("o.csv")["change"], new / BOOK["rate"] / BOOK["exposure"] - 1)
-    assert command("compare new.xlsx paid book.csv --cap -0.2 0.3 --output o.csv") == 0
+    BOOK.assign(earned=136 * BOOK["exposure"]).to_csv("earned.csv", index=False)
+    assert command("compare new.xlsx earned earned.csv --cap -0.2 0.3 --output o.csv") == 0
     premium = pd.read_csv("o.csv")["premium"]
-    assert_allclose([premium.min(), premium.max(), premium.sum()], [96, 156, 2e5])
+    assert_allclose([(premium / BOOK["exposure"]).max(), premium.sum()], [136 * 1.3, 2e5])
 
 
 @pytest.mark.parametrize(

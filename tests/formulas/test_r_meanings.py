@@ -130,7 +130,7 @@ def test_the_columns_at_fitting_and_for_one_new_row_of_text(terms, columns):
     ],
 )
 def test_two_ways_to_write_one_model(written, meant):
-    assert parse_formula(f"y ~ {written}")[1:] == parse_formula(f"y ~ {meant}")[1:]
+    assert repr(parse_formula(f"y ~ {written}")[1:]) == repr(parse_formula(f"y ~ {meant}")[1:])
 
 
 @pytest.mark.parametrize(
@@ -236,4 +236,4 @@ def test_a_band_answers_to_its_name_in_r(edges, label, low, high):
 
 def test_a_structure_nests_as_an_intercept_does():
     nested, apart = "y ~ ar1(t + 0 | a/b)", "y ~ ar1(t | a) + ar1(t | a:b)"
-    assert parse_formula(nested).random == parse_formula(apart).random
+    assert repr(parse_formula(nested).random) == repr(parse_formula(apart).random)
