@@ -97,7 +97,7 @@ class Definition:
 
     @property
     def rating_columns(self) -> list[str]:
-        """Those whose combinations are a GLM's cells."""
+        """The columns whose combinations are a GLM's cells."""
         parts = [part.fixed for part in self.parts.values() if self.family.expectation]
         return list(dict.fromkeys(name for each in (self.fixed, *parts) for name in each.columns))
 
