@@ -14,6 +14,7 @@ from jaxcred.as_jax.columns import Columns, find_columns
 from jaxcred.as_jax.parameter_names import STATIC
 from jaxcred.as_jax.source import Source, as_array
 from jaxcred.engine.cholesky.blocks import spread
+from jaxcred.engine.cholesky.plan import for_tracing
 from jaxcred.engine.h_likelihood import scaled, shifted, sides
 from jaxcred.engine.model import Fitted, Fixed, Grouping, Modes
 from jaxcred.engine.posterior.averages import unit_means
@@ -163,7 +164,7 @@ def _located(source: Source, sample: Sample) -> tuple[list[Grouping], _Room | No
     both = planned(traced.problem._replace(groupings=tuple(groupings)), factors, terms)
     old = tuple(grouping.part(slice(count)) for grouping in both.groupings)
     new = [g.part(slice(count, None))._replace(field=None) for g in both.groupings]
-    return new, _Room(tuple(term.levels for term in terms), old, both.plan), new_nodes
+    return new, _Room(tuple(term.levels for term in terms), old, for_tracing(both.plan)), new_nodes
 
 
 def with_room(fit: TracedFit, new: EncodedTable, pooled: Array) -> TracedFit:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxcred.engine.cholesky.plan import for_tracing
 from jaxcred.engine.information import least_curvature
 from jaxcred.engine.model import Modes, Problem, WarmStart, raw_own, split
 from jaxcred.engine.objectives.choice import choose_objective
@@ -64,7 +65,7 @@ def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
     return TracedFit(
         model=model,
         held=held,
-        problem=problem,
+        problem=problem._replace(plan=for_tracing(problem.plan)),
         vector=np.concatenate([inner.beta if model.terms else params[:0], params]),
         effects=modes.effects,
         start=start,

@@ -62,6 +62,7 @@ class Elimination(NamedTuple):
     steps: tuple[Round | Fronts, ...]
     entries: Int[Array, "2 entries"] = None  # the matrix's, as two unknowns each
     positions: Int[Array, " entries"] = None  # of those, among the numbers
+    tiling: Any = None  # see `with_tiling`
 
     def spans(self) -> Iterator[tuple[Any, slice, slice]]:
         """Each step, with its slots and its numbers."""

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from itertools import accumulate, combinations, combinations_with_replacement, pairwise
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
 from jaxcred.engine.cholesky.elimination import analyse
+from jaxcred.engine.cholesky.tiling import with_tiling
 from jaxcred.engine.model import Term
 from jaxcred.solvers.drivers import Array, on_host
 
@@ -63,6 +65,13 @@ class Plan(NamedTuple):
 
 _PLAIN = LevelPairs()
 RowPairs = list[dict[int, Any] | None]
+
+
+def for_tracing(plan: Plan) -> Plan:
+    """On a CPU a sparse factor is traced as loops over tiles. A GPU keeps the stacks of fronts."""
+    if not plan or plan.sparse is None or jax.default_backend() != "cpu":
+        return plan
+    return plan._replace(sparse=with_tiling(plan.sparse))
 
 
 class TooCrossed(ValueError):

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from jaxcred.engine.cholesky.blocks import Blocks, Stack
-from jaxcred.engine.cholesky.multifrontal import Multifrontal
 from jaxcred.engine.cholesky.plan import Plan, sparse_plan
+from jaxcred.engine.cholesky.tiled import sparse_factor
 from jaxcred.engine.fields import FieldPrior, Graph
 from jaxcred.engine.group_sums import across, take
 from jaxcred.engine.model import Term
@@ -70,7 +70,7 @@ class SparseCholesky:
         values += [prior.values[prior.size :] for prior in fields.values()]
         ends = [0, *accumulate(each.size for each in values)]
         self._entries = dict(zip([*self._pairs, *fields], pairwise(ends), strict=True))
-        self._core = Multifrontal(plan.sparse, xp.concatenate([each.ravel() for each in values]))
+        self._core = sparse_factor(plan.sparse, xp.concatenate([each.ravel() for each in values]))
         self.logdet: Any = self._core.logdet
         self._changes: list[tuple[Array, Array, int]] = []  # G + sign·V′V, with V = L⁻¹W′
         if graphs:
