@@ -248,6 +248,10 @@ def _scoring(subject: Subject, family: Any) -> Family:
 
 def _default_response(model: Any, subject: Subject, table: pd.DataFrame) -> pd.Series | None:
     """What happened, where the formula's response cannot simply be read again."""
+    if subject.response is None and isinstance(model, Tariff):
+        raise JaxcredError(
+            'A typed tariff does not say where the claims are: name them, as in observed="amount".'
+        )
     if subject.response is None:
         raise JaxcredError(
             'The fit does not know its ratio: pass it, as in observed="loss / payroll".'

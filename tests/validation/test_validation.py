@@ -210,3 +210,9 @@ def test_a_gini_does_not_depend_on_the_order_of_the_models(judge):
     assert back.gini[2] == pytest.approx(check(rows).gini)
     with pytest.warns(jc.JaxcredWarning, match=r"offset 'log\(current\)' was taken for"):
         assert "from the offset log(current)" in check(on_top).summary()
+
+
+def test_a_typed_tariff_asks_for_the_claims():
+    typed = jc.read_tariff({"use": {"own": 1, "taxi": 2}}, base_rate=100)
+    with pytest.raises(jc.JaxcredError, match=r'typed tariff .* observed="amount"'):
+        jc.validate(typed, {"use": ["own", "taxi"], "amount": [90, 240]})
