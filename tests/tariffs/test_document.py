@@ -303,6 +303,8 @@ def test_a_written_rate_counts_its_weights_once(ending, tmp_path):
     rate = jc.tariff(jc.glm("n / exposure ~ usage", BOOK, "poisson", weights="exposure"))
     rate.write(path := tmp_path / f"tariff.{ending}")
     book = BOOK.assign(years=BOOK["exposure"])
-    for exposure in (None, "exposure", "years"):  # a Poisson fit already collects its claims
-        final = jc.read_tariff(path, exposure=exposure).rebalance(book, 2 * BOOK["n"].sum())
+    with pytest.warns(jc.JaxcredWarning, match="same unit"):
+        renamed = jc.read_tariff(path, exposure="years")
+    for read in (jc.read_tariff(path), jc.read_tariff(path, exposure="exposure"), renamed):
+        final = read.rebalance(book, 2 * BOOK["n"].sum())  # a Poisson fit collects its claims
         assert_allclose(final.base_rate, 2 * rate.base_rate)

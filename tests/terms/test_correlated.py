@@ -174,7 +174,7 @@ def test_a_map_of_unrelated_places_converges(seed):
         (jc.glmm, "spatial(long, lost)", "'lost' is missing"),
         (jc.glmm, "spatial(long)", "written as in"),
         (jc.glmm, "s(year, k=6)", "at least 6 distinct"),
-        (jc.glmm, "s(x, by=g)", "written as in"),
+        (jc.glmm, "s(x, m=2)", "written as in"),
         (jc.glmm, "word * s(x)", "cannot be in an interaction"),
         (jc.glmm, 'correlated(x, using="mine")', "correlations="),
         (jc.glm, "s(x)", r"s\(x\).*glmm"),
