@@ -98,6 +98,12 @@ TERMS = {
     "complement": lambda: with_terms(
         "lasso(region)", jc.glm, complement=jc.tariff(counts(jc.glm, "area"))
     ),
+    "smooth_by": lambda: with_terms("s(age, by=area, k=5)"),
+    "surface": lambda: with_terms("t2(age, north, k=4)"),
+    "censored": lambda: jc.glm("claims ~ area", book(), jc.censored("poisson", above=15)),
+    "fee_tariff": lambda: jc.tariff(with_terms("s(age, by=area, k=5)")).edit(
+        {"fee": 1, "minimum": 9}
+    ),
     "term_tariff": lambda: jc.tariff(with_terms("s(age, k=5) + (1 | region) + area")),
     "map_tariff": lambda: jc.tariff(with_terms("spatial(east, north) + (1 | region)")),
 }
