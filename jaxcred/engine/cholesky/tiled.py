@@ -127,7 +127,7 @@ def _down_column(span: Array, step: Callable, state: Any) -> Any:
 def _over_pairs(plan: Tiles, span: Array, step: Callable, state: Any) -> Any:
     if not len(plan.pairs):
         return state
-    return jax.lax.fori_loop(*span, lambda k, state: step(*_at(plan.pairs, k), state), state)
+    return jax.lax.fori_loop(span[0], span[1], lambda k, s: step(*_at(plan.pairs, k), s), state)
 
 
 @jax.jit
@@ -158,7 +158,7 @@ def _factorise(tiling: Tiling, values: Array) -> _Factor:
         tiles = _down_column(spans[0], scale, tiles)
         return _over_pairs(plan, spans[1], update, tiles), whiten
 
-    chunks, logdet, done = [], 0, 0
+    chunks, logdet, done = [], jnp.zeros((), values.dtype), 0
     for group, _, numbers in _groups(tiling):
         flat = jax.lax.scan(chunk, flat, (group, numbers))[0]
     for group in tiling.chunks:
@@ -172,9 +172,10 @@ def _factorise(tiling: Tiling, values: Array) -> _Factor:
         chunks.append((reciprocal, fronts[:, 1:] * reciprocal[:, None]))
         logdet += logs.sum()
     tiles = flat[early:].reshape(-1, side, side)
+    whitens: Array
     tiles, whitens = jax.lax.scan(column, tiles, (plan.tile_spans, plan.pair_spans))
     logdet -= 2 * jnp.log(jnp.diagonal(whitens, axis1=1, axis2=2)).sum()
-    return _Factor(chunks, whitens, tiles, jnp.asarray(logdet))
+    return _Factor(chunks, whitens, tiles, logdet)
 
 
 @jax.jit
