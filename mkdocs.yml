@@ -6,7 +6,9 @@ theme:
   highlightjs: false
 extra_css: [style.css]
 hooks: [docs/hooks.py]
-markdown_extensions: [pymdownx.superfences]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight: {use_pygments: false}
 plugins:
   - search
   - mkdocstrings:
