@@ -37,7 +37,7 @@ def sparse_notes(
 ) -> list[str]:
     """Where most levels have no claim, Laplace's method can overstate a variance many times.
 
-    The same holds at a response's upper end.
+    The same holds at a response's upper end, and where the levels are split between the two ends.
     """
     if model.method != "laplace" or model.terms[0].law != laws.NORMAL:
         return []
@@ -49,20 +49,30 @@ def sparse_notes(
         if not (plain and (basis * triangle).item() ** 2 > 1):
             continue
         codes = factor.levels.codes[table.live]
-        for inside, what, harm, remedy in (
-            (y > low, "no claim", " and the collective's premium", ", or gamma effects in hglm"),
-            (y < high, "only successes", "", ""),
+        levels = np.unique(codes)
+        at_low, at_high = (~np.isin(levels, codes[inside]) for inside in (y > low, y < high))
+        too_high = "overstates the variance"
+        for at_end, what, harm, remedy in (
+            (
+                at_low,
+                "no claim",
+                f"{too_high} and the collective's premium",
+                ", or gamma effects in hglm",
+            ),
+            (at_high, "only successes", too_high, ""),
+            (at_low | at_high, "only failures or only successes", "misjudges the variance", ""),
         ):
-            share = 1 - len(np.unique(codes[inside])) / len(np.unique(codes))
+            share = at_end.mean()
             if share > _SPARSE:
                 notes.append(
                     Note(
                         "sparse_levels",
                         f"{share:.0%} of the levels of {quoted(factor.name)} have {what}, and "
-                        f"there Laplace's method overstates the variance{harm}: use "
+                        f"there Laplace's method {harm}: use "
                         f'method="quadrature"{remedy}.',
                     )
                 )
+                break
     return notes
 
 

@@ -166,6 +166,15 @@ def test_laplace_warns_where_most_levels_have_only_successes():
     assert fit.cov_re["g"].iat[0, 0] > 2 * 2**2
 
 
+def test_laplace_warns_where_most_levels_have_only_failures_or_only_successes():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(600), 3)
+    y = 1 * (rng.logistic(size=1800) < rng.normal(0, 10, 600)[group])
+    assert 0.4 < y.mean() < 0.6  # so neither end alone holds most levels
+    with pytest.warns(jc.JaxcredWarning, match="only failures or only successes"):
+        fit = jc.glmm("y ~ (1 | g)", {"g": group, "y": y}, "binomial", method="laplace")
+    assert fit.cov_re["g"].iat[0, 0] > 2 * 10**2
+
+
 def test_biased_methods_warn_on_sparse_counts():
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(2000), 3)
