@@ -4,7 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcred.engine.boundaries import INFINITE, Limit, flat_coefficients, least_correlation
+from jaxcred.engine.boundaries import (
+    INFINITE,
+    UNKNOWN,
+    Limit,
+    flat_coefficients,
+    least_correlation,
+)
 from jaxcred.fitted.estimates import Estimates
 from jaxcred.fitted.identification import Prepared
 from jaxcred.likelihoods.families import NEGATIVE_BINOMIAL, PARETO, is_kind
@@ -50,7 +56,22 @@ def name_limits(
         )
         notes.append(Note("no_mean", text))
         warn(notes[-1])
+    if names := _undetermined(family, estimates):
+        text = (
+            f"The data do not determine the family's {listing(names)}, so the other estimates may "
+            "mislead. Check that the density totals one over the responses as they are coded, that "
+            "no term (such as the intercept) does the same job, and that a parameter without "
+            "bounds is in units that keep its standard error below 1,000."
+        )
+        notes.append(Note("undetermined_parameter", text))
+        warn(notes[-1])
     return notes + _formula_notes(family, prepared, estimates)
+
+
+def _undetermined(family: Family, estimates: Estimates) -> list[str]:
+    """The parameters without bounds that have run off, or along which the likelihood is flat."""
+    names = [parameter.name for parameter in family.parameters if parameter.has_no_bounds]
+    return [name for name in names if not estimates.extra_bse.get(name, 0.0) < UNKNOWN]
 
 
 def _shown(end: float) -> str:

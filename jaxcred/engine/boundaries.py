@@ -43,6 +43,7 @@ from jaxcred.solvers.newton import has_converged
 # Distances from a parameter's start, on its link's scale: to count as running off, and to hold it.
 _FAR, _DEPTH = 9.0, 15.0
 FLAT = 20.0  # a standard error on that scale
+UNKNOWN = 2000.0  # a standard error that the floor of the curvature has begun to cap
 INFINITE = 1e7  # of a parameter whose scale has ∞ as an ordinary point
 _ALIKE, _HALF = 0.99, 0.5  # correlations
 _GENTLE = 0.35  # the variance among a trend's effects, on a log scale
@@ -180,6 +181,13 @@ def distance_from_start(parameter: Parameter, value: Any, start: Any = None) -> 
     return link.unconstrain(np.asarray(value, float)) - link.unconstrain(np.asarray(start, float))
 
 
+def _flat_error(parameter: Parameter, value: Any) -> float:
+    """The standard error, on the link's scale, from which a parameter may have run off."""
+    if not parameter.has_no_bounds:
+        return FLAT
+    return float(np.clip(FLAT * abs(value - parameter.start), FLAT, UNKNOWN))
+
+
 def flat_coefficients(design: Design, cov: np.ndarray) -> np.ndarray:
     """Which coefficients of a parameter's formula leave its link as good as unknown."""
     squares = np.diagonal(design.gram(np.ones(len(design.dense))))
@@ -233,7 +241,7 @@ class _Search:
         low, high = (end.reached_at for end in parameter.ends)
         is_reached = (low is not None and value < low) or (high is not None and value > high)
         flat, vanishes = (
-            is_reached or not error < FLAT,
+            is_reached or not error < _flat_error(parameter, value),
             may_vanish(self.model, self.problem, parameter),
         )
         is_pearsons = not self.model.terms and has_lone_dispersion(self.model, ())
@@ -252,7 +260,9 @@ class _Search:
         held = link.constrain(link.unconstrain(origin) + side * depth)
         # Holding a GLM's last other parameter would make its dispersion Pearson's.
         if self.model.terms or not has_lone_dispersion(self.model, [parameter.name]):
-            yield Limit(parameter, side, None, held, self._tolerance(distance, vanishes))
+            # In the user's units a long way from the start is no sign of noise.
+            tolerance = 0.01 if parameter.has_no_bounds else self._tolerance(distance, vanishes)
+            yield Limit(parameter, side, None, held, tolerance)
         if flat or not self.settled:
             yield Limit(parameter, side)
 
@@ -290,7 +300,8 @@ class _Search:
         named = zip(self.model.terms[k].shape_parameters, self.at.shapes[k], places, strict=True)
         for parameter, raw, place in named:
             distance = distance_from_start(parameter, parameter.constrain(raw))
-            if self.joint is not None and self.joint[place, place] > FLAT**2 and abs(distance) > 3:
+            flat = _flat_error(parameter, parameter.constrain(raw))
+            if self.joint is not None and self.joint[place, place] > flat**2 and abs(distance) > 3:
                 yield Limit(parameter, int(np.sign(distance)), k)
 
     def _of_correlation(self, k: int) -> Iterator[Limit]:

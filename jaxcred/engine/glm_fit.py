@@ -78,11 +78,13 @@ def maximise_glm(
     if solver is not None:
         count = xp.sum(rows.weight != 0, dtype=first.dtype)
         first = maximise_with(solver, at, first, at(first).curvature, count)
-    limit = np.where(np.arange(len(first)) < len(first) - len(raw), np.inf, 1.5)
+    limit = np.where(np.arange(len(first)) < len(first) - len(raw), np.inf, 1.5).astype(first.dtype)
+    grows = np.zeros(len(first), bool)  # the steps of a parameter in the user's units
+    grows[len(first) - len(raw) :] = [p.has_no_bounds for p in model.free_own(problem.held)]
     exact = float(np.finfo(first.dtype).eps) ** 0.57  # one more step follows
     newton = Newton(
         at,
-        max_step=limit.astype(first.dtype),
+        max_step=lambda params: limit + grows * abs(params),
         tol=0.1 + len(rows.y) / 5000 if rough else exact,
         maxiter=200 if solver is None else 1,
     )

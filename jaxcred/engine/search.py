@@ -74,13 +74,17 @@ def _maximise(
     is_entry, places = _is_entry(objective, params), split(model, np.arange(len(params)), problem)
     limits = np.full(len(params), 1.5, params.dtype)
     limits[np.concatenate([places.beta, *places.linked])] = np.inf
+    grows = np.zeros(len(params), bool)  # the steps of a parameter in the user's units
+    grows[places.raw] = [p.has_no_bounds for p in model.free_own(problem.held)]
+    for term, shapes in zip(model.terms, places.shapes, strict=True):
+        grows[shapes] = [p.has_no_bounds for p in term.shape_parameters]
 
     def evaluate(params: Array, warm: WarmStart) -> Evaluation:
         report("estimating the variances")
         return objective.evaluate(params, warm)
 
     def max_step(params: Array) -> Array:
-        return xp.where(is_entry, 0.7 * abs(params) + 0.15, limits)
+        return xp.where(is_entry, 0.7 * abs(params) + 0.15, limits + grows * abs(params))
 
     blank = xp.eye(problem.design.width, dtype=params.dtype) if objective.profiles_beta else None
     newton = search(evaluate, curvature, WarmStart(modes, blank), max_step, tol, 400)

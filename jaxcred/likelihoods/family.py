@@ -93,6 +93,11 @@ class Parameter(NamedTuple):
         return math.prod(gaps) / (self.high - self.low if len(gaps) == 2 else 1) + 0 * raw
 
     @property
+    def has_no_bounds(self) -> bool:
+        """Whether a search moves it in the user's units, which may be of any size."""
+        return math.isinf(self.low) and math.isinf(self.high)
+
+    @property
     def linked(self) -> "Parameter":
         """With the map that a formula's linear predictor goes through."""
         return self._replace(may_be_infinite=False)

@@ -38,6 +38,37 @@ def test_an_ordinal_models_cut_points_are_scipys_maximum(tmp_path):
     assert_allclose(jc.load(tmp_path / "fit.jaxcred", family=ORDINAL).llf, -best.fun)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ x", "I(y + 1) ~ 0 + x", "I(y + (y == 1)) ~ 0 + x"],
+    ids=["beside an intercept", "grades from 1", "an empty grade"],
+)
+def test_cut_points_that_the_data_do_not_determine_get_a_warning(formula):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=800)
+    y = np.searchsorted([-1.5, 0.2, 1.0], 0.8 * x + rng.logistic(size=800))
+    with pytest.warns(jc.JaxcredWarning, match=r"do not determine the family's .?cuts\[0\]"):
+        jc.glm(formula, {"x": x, "y": y}, ORDINAL)
+
+
+@pytest.mark.parametrize("is_mixed", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_parameter_without_bounds_is_found_in_large_units(is_mixed):
+    def shifted(y, mean, weight, late, shift):
+        return weight * jstats.norm.logpdf(y, mean + shift * late, 500)
+
+    late, group = np.arange(200) % 2, np.arange(200) // 20  # balanced, so the groups cancel
+    y = np.random.default_rng(0).normal(5000 + 1000 * late + 100 * group, 500)
+    family = jc.Family(
+        shifted, "identity", {"shift": 0.0}, bounds={"shift": (None, None)}, columns=["late"]
+    )
+    book = {"y": y, "late": late, "group": group}
+    fit = jc.glmm("y ~ (1 | group)", book, family) if is_mixed else jc.glm("y ~ 1", book, family)
+    assert fit.converged and not fit.notes
+    assert_allclose(fit.extra["shift"], y[1::2].mean() - y[::2].mean(), 1e-6)
+    assert_allclose(fit.extra_bse["shift"], 500 * (2 / 100) ** 0.5, 1e-4)
+
+
 def test_a_vector_is_bounded_and_held_whole_or_by_entry():
     bounds = {"cuts": (0, None), "cuts[1]": (1, 5)}
     family = jc.Family(ordinal, extra={"cuts": np.array([0.5, 2, 3])}, bounds=bounds)
