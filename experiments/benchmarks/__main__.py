@@ -7,6 +7,7 @@ NAMES = (
     *("first_call", "race", "warm", "streaming", "growth", "predictors", "correlated"),
     *("buhlmann_straub", "cglm", "pricing", "derivatives", "h_likelihood", "tariff", "intervals"),
     "refits",
+    "books",
     "censored",
     "joint",
     "solvers",

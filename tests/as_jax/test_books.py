@@ -38,6 +38,10 @@ def test_forty_books_of_unequal_size_equal_their_tables(make_book, groups):
         assert_allclose(means[: table.nobs], table.predict(), 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind", ["conjugate", "reml", "crossed", "sparse", "smooth", "lasso"], indirect=True
+)
 def test_each_kind_of_term_in_books(kind):
     """A book keeps the pooled knots and places, as does a table whose other rows weigh nothing."""
     book, half = kind.book, (kind.book.index % 5 < 2) & (kind.book.g != 3)
@@ -51,7 +55,7 @@ def test_each_kind_of_term_in_books(kind):
     assert converged.all()
     for i, label in enumerate(books.labels):
         table = kind.fitted(book, weights=np.where(half == label, 1, 1e-11))
-        if kind.name not in ("reml", "dispersion"):  # there a row counts whatever its weight
+        if kind.name != "reml":  # there a row counts whatever its weight
             assert_allclose(beta[i], table.params, 1e-3, 1e-4)
             assert_allclose(means[i], table.predict(book[:60]), 1e-3)
         else:

@@ -103,6 +103,7 @@ def test_a_column_in_any_units_gives_the_tables_fit(plain):
         assert_allclose(means, table.predict(later.assign(x=x[:5])), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_column_of_zeros_is_dropped_and_leaves_derivatives_finite(make_book):
     book = make_book(200)
     model = jc.glm("y ~ x + age", book, "gamma").as_jax()

@@ -60,6 +60,7 @@ USES = {
     ],
     "as_jax": [_MOMENTS],
     "refit": [_MOMENTS],
+    "books": [_MOMENTS],
     "device": [_MOMENTS],
     "solver": [_MOMENTS, ("linearised", "linearised")],
 }

@@ -2,7 +2,10 @@
 
 import jax
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_allclose
+
+import jaxcred as jc
 
 from .case import use
 from .estimates import SCALE, pearson_squares
@@ -126,3 +129,34 @@ def refit(case, _):
     assert_allclose(slopes @ book.x, -1, 1e-3)  # what the offset takes, the coefficient gives up
     change = (table_fit(shift + along) - table_fit(shift - along))["x"] / 2
     assert_allclose(slopes @ along, change, atol=0.02 * 0.002 * np.linalg.norm(slopes))
+
+
+@jax.jit
+def _refit_books(books, new, x, variance):
+    def of_book(one):
+        columns = {"x": x[one.rows]}
+        found = one.fit(columns=columns, variance=variance)
+        return found.converged, found.beta, one.predict(found.params, new=new, columns=columns)
+
+    return jax.vmap(of_book)(books)
+
+
+@use(across=("option", "method"))
+def books(case, _):
+    """Two copies of the book, each with another x and a held variance, are the tables' fits."""
+    book, rng = case.book, case.rng(6)
+    columns = [book.x + rng.normal(0, 0.1, len(book)), 1 - 3 * book.x]
+    later = book[::7].assign(x=0.5)
+    pooled = case.fit_to(pd.concat([book, book], ignore_index=True))
+    held = (
+        {"variance": {"g": 0.1}} if case.function is jc.hglm and "(1 | g)" in case.formula else {}
+    )
+    with jax.enable_x64(True):
+        model = pooled.as_jax(by=np.repeat([0, 1], len(book)))
+        given = model, model.encode(later), np.concatenate(columns), held.get("variance")
+        converged, beta, means = jax.device_get(_refit_books(*given))
+    assert converged.all()
+    for i, x in enumerate(columns):
+        table = case.fit_to(book.assign(x=x), **held)
+        assert_allclose(beta[i], table.params, atol=0.01 * case.fit.bse["x"])
+        assert_allclose(means[i], table.predict(later), 2e-3)
