@@ -22,7 +22,7 @@ HIDDEN = 16
 
 
 def deviance(claims, means):
-    return 2 * jnp.mean(xlogy(claims, claims / means) - claims + means)
+    return 2 * jnp.mean(xlogy(claims, claims) - claims * jnp.log(means) - claims + means)
 
 
 def descend(loss, start, rate, steps, *given):
