@@ -18,6 +18,7 @@ NAMES = (
     "small_fits",
     "convergence",
     "surfaces",
+    "sparse_gradients",
 )
 
 for name in sys.argv[1:] or NAMES:

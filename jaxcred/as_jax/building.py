@@ -56,7 +56,7 @@ class _Builder:
     """What all the books of one fit share. A model without `by` is one book of all the rows."""
 
     def __init__(self, fit: Description, refits: bool) -> None:
-        self.fit, (self.sample, self.known) = fit, fit.data.own_sample()
+        self.fit, (self.sample, self.known) = fit, fit.data.predictable_sample()
         traced, coefficients = traced_fit(fit, refits), fit.coefficients
         if refits:
             traced, coefficients = on_whole_design(fit, traced)

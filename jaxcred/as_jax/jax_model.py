@@ -1,6 +1,7 @@
 """`fit.as_jax()`: a table's fit as pure JAX functions of its parameters and its data."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -46,16 +47,25 @@ class JaxModel:
     ...     decades = model.fit(columns={"age": model.columns["age"] / 10})
     >>> round(float(decades.beta[1]) / float(fit.params["age"]), 6)
     10.0
+    >>> with jax.enable_x64(True):
+    ...     at, new = model.params, model.encode(book.head(3))
+    ...     values = model.log_likelihood(at), model.h_likelihood(at, model.effects)
+    ...     means, rates = model.predict(at, new=new), model.premiums(at)
+    ...     named, drawn = model.estimates(at), model.simulate(jax.random.key(0), at)
+    >>> np.allclose(values, fit.llf), np.allclose(means, fit.predict()[:3]), drawn.shape
+    (True, True, (500,))
     """
 
     def __init__(self, static: Static, arrays: Arrays, slots: Slots, numbers: Any) -> None:
         self._static, self._arrays, self._slots, self._numbers = static, arrays, slots, numbers
 
     def tree_flatten(self) -> tuple[tuple, Static]:
+        """Internal: the model's arrays, and its structure."""
         return (self._arrays, self._slots, self._numbers), self._static
 
     @classmethod
     def tree_unflatten(cls, static: Static, children: tuple) -> "JaxModel":
+        """Internal: the model with these arrays."""
         return cls(static, *children)
 
     @property
@@ -255,7 +265,10 @@ class JaxModel:
             With `beta`, `params`, `cov_re`, `scale` and `extra`.
         """
         at, arrays = programs.unpack(*self._inputs(params, {})), self._arrays
-        return arrays.names.point(arrays.traced.model, params, at, self.premiums)
+        point = arrays.names.point(arrays.traced.model, params, at, self.premiums)
+        if is_traced(self._numbers):  # the point may leave the trace, and needs the model then
+            return replace(point, _premiums=JaxModel.premiums, _model=(self,))
+        return point
 
     def simulate(self, key: Array, params: Params, **data: Any) -> Array:
         """New responses, with new effects for the groups. Smooths and maps stay as fitted.
@@ -263,6 +276,7 @@ class JaxModel:
         Parameters
         ----------
         key : JAX random key
+            The same key gives the same responses.
         params : dict
             Like the model's `params`, or a refit's.
         **data
@@ -310,7 +324,7 @@ class JaxModel:
         )
 
     def check_precision(self) -> None:
-        """Warn, once for each model, if JAX computes in float32."""
+        """Internal: warn, once for each model, if JAX computes in float32."""
         source = self._static.source
         if not (jax.config.values["jax_enable_x64"] or source.has_warned):
             source.has_warned = True

@@ -149,7 +149,7 @@ def _located(source: Source, sample: Sample) -> tuple[list[Grouping], _Room | No
         groups = (None if one else level for one, level in zip(is_single, codes, strict=True))
         return [Grouping(group, None) for group in groups], None, ""
 
-    fitted_rows, known = data.own_sample()
+    fitted_rows, known = data.predictable_sample()
     count, new_nodes, terms, groupings = len(fitted_rows.frame), "", [], []
     for factor, (term, level) in zip(factors, pairs, strict=True):
         level, nodes = np.concatenate([factor.levels.codes[known], level]), None

@@ -26,8 +26,27 @@ STATIC = {"static": True}
 class Point:
     """A fit's estimates as JAX values, under the result's own names.
 
-    `params` and `extra` are dicts of numbers, `cov_re` is a dict of matrices, and `beta` holds
-    the coefficients in order. `point[name]` looks in `params`, and then in `extra`.
+    `point[name]` looks in `params`, and then in `extra`.
+
+    Attributes
+    ----------
+    beta : array
+        The coefficients, in order.
+    params : dict
+        Each coefficient by its name.
+    extra : dict
+        The other parameters of the family, the law and any correlation, by name.
+    scale : array
+        The dispersion.
+    cov_re : dict
+        Each random term's covariance matrix.
+
+    Examples
+    --------
+    >>> book = jc.datasets.motor(500, 10)
+    >>> fit = jc.glm("claims ~ usage", book, "poisson", exposure="exposure")
+    >>> fit.delta_method(lambda point: point.premiums("usage"))["estimate"].round(3).tolist()
+    [0.1, 0.211, 0.155]
     """
 
     beta: Array
@@ -36,7 +55,8 @@ class Point:
     scale: Array
     cov_re: dict[str, Array]
     _unconstrained: Params = field(repr=False)
-    _premiums: Callable = field(repr=False, metadata={"static": True})
+    _premiums: Callable = field(repr=False, metadata=STATIC)
+    _model: tuple = field(default=(), repr=False)  # one that is traced, which is not static
 
     def __getitem__(self, name: str) -> Array:
         named = self.extra | self.params
@@ -46,8 +66,19 @@ class Point:
         return named[name]
 
     def premiums(self, group: str | None = None) -> Array:
-        """The premiums on today's experience, in the order of the result's `premiums(group)`."""
-        return self._premiums(self._unconstrained, group)
+        """The premiums on today's experience, at these estimates.
+
+        Parameters
+        ----------
+        group : str, optional
+            As in the result's `premiums`.
+
+        Returns
+        -------
+        array
+            In the order of the result's `premiums(group)`.
+        """
+        return self._premiums(*self._model, self._unconstrained, group)
 
 
 class Units(NamedTuple):

@@ -23,7 +23,7 @@ def on_whole_design(fit: Description, traced: TracedFit) -> tuple[TracedFit, Coe
     A table's fit keeps only what its zeros, ties and bounds leave free. A fit without any is
     returned as it is.
     """
-    selected, encoded = fit.coefficients, fit.data.own_sample()[0].fixed
+    selected, encoded = fit.coefficients, fit.data.predictable_sample()[0].fixed
     if not isinstance(selected, SelectedCoefficients):
         return traced, selected
     whole = Coefficients(fit.data.fixed.names, fit.data.sample.fixed, selected.aliased)

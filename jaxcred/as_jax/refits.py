@@ -148,6 +148,14 @@ class Refit:
         a column is constant. It is then 0, as are its row and column of `cov`, and `converged` is
         false; but the other estimates are those of a table's fit that drops it. After any other
         failure, none is marked.
+
+    Examples
+    --------
+    >>> fit = jc.glm("y ~ 1", {"y": [1, 2, 3]}, "poisson")
+    >>> with jax.enable_x64(True):
+    ...     refit = fit.as_jax().fit(y=np.array([3.0, 4.0, 5.0]))
+    >>> bool(refit.converged), round(float(np.exp(np.asarray(refit.beta)[0])), 6)
+    (True, 4.0)
     """
 
     params: Params
@@ -169,10 +177,12 @@ class Refit:
             return vars(self).setdefault(name, self._later[name]())
 
     def tree_flatten(self) -> tuple[list, None]:
+        """Internal: every result, which traces those that were not read yet."""
         return [getattr(self, name) for name in self._FIELDS], None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: list) -> "Refit":
+        """Internal: the refit with these results."""
         return cls(dict(zip(cls._FIELDS, children, strict=True)))
 
     def __reduce__(self) -> tuple:

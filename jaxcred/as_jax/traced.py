@@ -41,7 +41,7 @@ def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
     Without `refits` it has no start for a search, which takes the information to find.
     """
     _, at, modes, fitted = fit.converged_fit()
-    model, (sample, known) = fit.estimated_model, fit.data.own_sample()
+    model, (sample, known) = fit.estimated_model, fit.data.predictable_sample()
     (params, inner), targets = fit.solver_point(), fit.targets(sample)
     if not model.terms:  # at the dispersion of `llf`, which need not be Pearson's
         params = np.concatenate([at.beta, *at.linked, raw_own(model, fit.parameters, ())])
@@ -80,7 +80,7 @@ def traced_fit(fit: Description, refits: bool = True) -> TracedFit:
 
 def _rows(fit: Description, sample: Sample, offset: np.ndarray) -> Rows:
     """A row that did not count has no weight, and any number where it lacks one."""
-    counts = fit.data.live[fit.data.own_sample()[1]]
+    counts = fit.data.live[fit.data.predictable_sample()[1]]
     y, fitted = np.array(sample.measures.y, float), fit.data.sample.frame
     y[~counts & ~np.isfinite(y)] = fit.problem.rows.y[0]
     names = list(fit.family.columns)

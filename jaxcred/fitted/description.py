@@ -83,7 +83,7 @@ class Description:
         return self.true_means(self.targets(sample), scale)
 
     def details(self) -> dict[int, np.ndarray]:
-        """For each reduced map, the variance between its centres in each row of `own_sample`."""
+        """For each reduced map, the variance between its centres in each row of `predictable_sample`."""
         return {}
 
     @property

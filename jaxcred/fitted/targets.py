@@ -21,7 +21,7 @@ class Rated(NamedTuple):
 def rated_by(fit: Description, group: str | None) -> Rated:
     """The rows behind `result.premiums(group)`, each with its share of its level's premium."""
     table, factors = fit.premiums(group), fit.factors
-    sample, known = fit.data.own_sample()
+    sample, known = fit.data.predictable_sample()
     measures, new_rows, level = sample.measures, NewRows(()), np.zeros(len(sample.frame), int)
     if factors:
         codes = [factor.levels.codes[known] for factor in factors]

@@ -128,7 +128,7 @@ def bootstrap(
     outcomes, source = drawable_outcomes(fit), with_shared_kept(fit, uncertain=True)
 
     traced, key, found = traced_fit(fit), jax.random.key(seed), []
-    live = np.flatnonzero(fit.data.live[fit.data.own_sample()[1]])
+    live = np.flatnonzero(fit.data.live[fit.data.predictable_sample()[1]])
     for numbers, count in chunks("Refitting", draws, chunk):
         drawn = responses(truth, outcomes, *source, key, numbers)
         found.append(_select(jax.device_get(_refit(traced, live, drawn)), slice(count)))

@@ -46,7 +46,7 @@ def full_credibility(
     if not fit.estimates.converged:
         warn("The fit did not converge, so do not rely on its credibility.")
     if data is None and all(value is None for value in given.values()):
-        sample, known = fit.data.own_sample()
+        sample, known = fit.data.predictable_sample()
         index = fit.data.frame.index
     else:
         sample = fit.data.new_sample(fit.data.frame if data is None else data, **given)

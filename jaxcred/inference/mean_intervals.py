@@ -53,7 +53,7 @@ def prediction_intervals(fit: Description, data: Any, alpha: float, **given: Any
 
     mean = fit.data.predict(means, data, True, **given)
     # A fitted row that cannot be predicted has a mean of 0 or NaN, and so has the rest of it.
-    rows = slice(None) if len(found["lower"]) == len(mean) else fit.data.own_sample()[1]
+    rows = slice(None) if len(found["lower"]) == len(mean) else fit.data.predictable_sample()[1]
     columns = {name: mean.to_numpy(copy=True) for name in ("mean", *found)}
     for name, values in found.items():
         columns[name][rows] = values

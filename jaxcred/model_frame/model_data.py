@@ -366,7 +366,7 @@ class ModelData(Definition):
                 "there mean nothing: merge levels, drop a term, or give it a random effect."
             )
 
-    def own_sample(self) -> tuple[Sample, np.ndarray]:
+    def predictable_sample(self) -> tuple[Sample, np.ndarray]:
         """Every row of `frame` that can be predicted, and which rows those are."""
         if self.live.all():
             return self.sample, self.live
@@ -386,7 +386,7 @@ class ModelData(Definition):
     ) -> pd.Series:
         """`unit_means` times the exposure, for new rows or else for the fit's own."""
         if data is None and all(value is None for value in given.values()):
-            sample, known = self.own_sample()
+            sample, known = self.predictable_sample()
             values = np.where(self.measures.exposure == 0, 0.0, np.nan)
             values[known] = unit_means(sample) * sample.measures.exposure
             return pd.Series(values, self.frame.index)

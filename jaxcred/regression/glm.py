@@ -251,7 +251,7 @@ class GLMDescription(Description):
             raise JaxcredError(
                 f"{quoted(group)} is not in the formula: choose from {listing(columns, limit=15)}."
             )
-        sample, _ = self.data.own_sample()
+        sample, _ = self.data.predictable_sample()
         groups = Levels(np.zeros(len(sample.frame), int), pd.Index(["all"], name="cell"))
         if columns:
             groups = group_levels(sample.frame, tuple(columns if group is None else [group]))

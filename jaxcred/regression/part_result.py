@@ -91,7 +91,7 @@ class PartResult:
         if data is not None:
             sample = table.new_sample(data, groups=random != "none", exposure=1.0, offset=0.0)
             return pd.Series(values(sample), sample.frame.index)
-        (sample, known), found = table.own_sample(), np.full(len(table.frame), np.nan)
+        (sample, known), found = table.predictable_sample(), np.full(len(table.frame), np.nan)
         found[known] = values(sample)
         return pd.Series(found, table.frame.index)
 

@@ -284,3 +284,9 @@ def test_a_fit_on_a_device_is_the_usual_one(name):
     assert_allclose([fit.llf, *fit.params], [usual.llf, *usual.params], rtol=1e-7, atol=1e-6)
     assert_allclose(fit.bse, usual.bse, rtol=1e-3)
     assert_allclose(fit.predict(), usual.predict(), rtol=1e-5)
+
+
+def test_estimates_that_leave_a_jit_still_give_premiums(x64):
+    fit = jc.glm("y ~ g", {"g": [*"aabb"], "y": [1, 3, 4, 6]}, "poisson")
+    point = jax.jit(lambda model: model.estimates(model.params))(fit.as_jax())
+    np.testing.assert_allclose(point.premiums("g"), [2, 5])

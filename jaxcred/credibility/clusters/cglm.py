@@ -379,7 +379,7 @@ class CGLMResult(CombinedResult):
         if alpha is not None:
             raise refusal("intervals", "cglm")
         choose("group", group, (None, self._data.groups[0]))
-        sample, known = self._data.own_sample()
+        sample, known = self._data.predictable_sample()
         codes, labels = _clusters(self._data)
         prior, premium = (self._unit_means(sample, random) for random in ("none", "mean"))
         z = np.einsum("npp->np", self._estimates.credibility).mean(axis=1)

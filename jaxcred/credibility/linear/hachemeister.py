@@ -237,7 +237,7 @@ class HachemeisterResult(Stored):
         [63.56, 66.25]
         """
         if data is None:
-            sample, known = self._data.own_sample()
+            sample, known = self._data.predictable_sample()
             values = np.full(len(known), np.nan)
             values[known] = self._premium(sample.fixed.matrix(), self._codes(sample))
             return pd.Series(values, self._data.frame.index)
@@ -280,7 +280,7 @@ class HachemeisterResult(Stored):
         if group not in (None, self._group):
             raise JaxcredError(f"This fit's groups are {quoted(self._group)}, not {quoted(group)}.")
         fit, labels = self._fit, self.params.index
-        sample, _ = self._data.own_sample()
+        sample, _ = self._data.predictable_sample()
         groups, X = Levels(self._codes(sample), labels), sample.fixed.matrix()
         with np.errstate(invalid="ignore"):
             none = np.zeros(len(labels))

@@ -110,7 +110,7 @@ class MixedDescription(Description):
         return later
 
     def premiums(self, group: str | None) -> pd.DataFrame:
-        k, (sample, known) = self.position(group), self.data.own_sample()
+        k, (sample, known) = self.position(group), self.data.predictable_sample()
         factor, live = self.factors[k], self.data.live[known]
         codes = [each.levels.codes[known] for each in self.factors]
         cases, probed = self.cases(sample), self.predictor.probe(sample, codes)
@@ -144,7 +144,7 @@ class MixedDescription(Description):
         """`roomy` is the fit with room for the targets' new levels."""
         fitted = self.converged_fit()
         if targets.level is not None and self.predictor.details:
-            sample, units = self.data.own_sample()[0], (targets.level, targets.share)
+            sample, units = self.data.predictable_sample()[0], (targets.level, targets.share)
             new_rows = self.predictor.with_detail(sample, targets.new_rows, units)
             targets = targets._replace(new_rows=new_rows)
         wide, _, _, problem = roomy or fitted
@@ -161,7 +161,9 @@ class MixedDescription(Description):
         return self.true_means(targets, scale, 0, roomy, kriging)
 
     def details(self) -> dict[int, np.ndarray]:
-        return self.predictor.with_detail(self.data.own_sample()[0], NewRows(())).unexplained
+        return self.predictor.with_detail(
+            self.data.predictable_sample()[0], NewRows(())
+        ).unexplained
 
     @property
     def estimated_model(self) -> Model:

@@ -126,7 +126,7 @@ class MomentDescription(MixedDescription):
         return np.exp(self.fixed_eta(sample) if random == "none" else self.eta(sample))
 
     def premiums(self, group: str | None) -> pd.DataFrame:
-        k, (sample, known) = self.position(group), self.data.own_sample()
+        k, (sample, known) = self.position(group), self.data.predictable_sample()
         codes = [factor.levels.codes[known] for factor in self.factors]
         shifts = self.predictor.shifts(codes)
         eta, groups = sum(shifts, self.fixed_eta(sample)), self.factors[k].levels
