@@ -9,9 +9,7 @@ import numpy as np
 
 from jaxcred.as_jax.columns import Columns
 from jaxcred.as_jax.parameter_names import STATIC, ParameterNames
-from jaxcred.engine.design import Coded, Design
-from jaxcred.engine.model import Fixed
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import Coded, Design, Fixed, TracedFit
 from jaxcred.solvers.drivers import Array
 
 Given = dict[str, Any]  # any of y, weights, offset, columns, variance and penalties

@@ -9,12 +9,7 @@ import pandas as pd
 
 from jaxcred.as_jax.arrays import padded
 from jaxcred.as_jax.traced import refit_start
-from jaxcred.engine.model import Modes
-from jaxcred.engine.objectives.choice import choose_objective
-from jaxcred.engine.objectives.held import holding
-from jaxcred.engine.priors import Ridge
-from jaxcred.engine.start_values import with_presence
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import Modes, Ridge, TracedFit, choose_objective, holding, with_presence
 from jaxcred.fitted.identification import aliased_columns
 from jaxcred.model_frame.model_data import ModelData
 from jaxcred.solvers import linalg

@@ -23,7 +23,7 @@ from jaxcred.as_jax.parameter_names import ParameterNames, Point
 from jaxcred.as_jax.penalties import on_whole_design
 from jaxcred.as_jax.source import Source, Static, Structure
 from jaxcred.as_jax.traced import held_in_refits, traced_fit
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import TracedFit
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 from jaxcred.fitted.problem import planned

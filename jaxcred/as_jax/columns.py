@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.as_jax.parameter_names import STATIC
-from jaxcred.engine.model import Fixed, Grouping
+from jaxcred.engine import Fixed, Grouping
 from jaxcred.fitted.description import Description
 from jaxcred.formulas.encoding import Encoded, Encoding, take_rows
 from jaxcred.model_frame.arrays import Coefficients

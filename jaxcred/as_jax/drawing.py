@@ -7,13 +7,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcred.diagnostics.density_checks import best_reading, law_masses
-from jaxcred.engine.densities import MASS_TOLERANCE, OUTCOMES, Outcomes
-from jaxcred.engine.h_likelihood import row_covariances, sides
-from jaxcred.engine.model import Parameters, Problem
-from jaxcred.engine.posterior.averages import normal_mean
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.row_derivatives import row_extra
+from jaxcred.engine import (
+    MASS_TOLERANCE,
+    OUTCOMES,
+    NewRows,
+    Outcomes,
+    Parameters,
+    Posterior,
+    Problem,
+    normal_mean,
+    row_covariances,
+    row_extra,
+    sides,
+)
 from jaxcred.fitted.description import Description
 from jaxcred.likelihoods import families
 from jaxcred.likelihoods import rows as by_row

@@ -13,15 +13,23 @@ from jaxcred.as_jax.arrays import has_lone_levels, with_columns
 from jaxcred.as_jax.columns import Columns, find_columns
 from jaxcred.as_jax.parameter_names import STATIC
 from jaxcred.as_jax.source import Source, as_array
-from jaxcred.engine.cholesky.blocks import spread
-from jaxcred.engine.cholesky.plan import for_tracing
-from jaxcred.engine.h_likelihood import scaled, shifted, sides
-from jaxcred.engine.model import Fitted, Fixed, Grouping, Modes
-from jaxcred.engine.posterior.averages import unit_means
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.rerating import Targets, with_levels_seen
-from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import (
+    Fitted,
+    Fixed,
+    Grouping,
+    Modes,
+    NewRows,
+    Posterior,
+    Targets,
+    TracedFit,
+    for_tracing,
+    scaled,
+    shifted,
+    sides,
+    spread,
+    unit_means,
+    with_levels_seen,
+)
 from jaxcred.fitted.problem import planned
 from jaxcred.model_frame.model_data import Sample
 from jaxcred.solvers.drivers import Array

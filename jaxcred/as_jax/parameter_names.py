@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.engine.model import Layout, Model, Parameters, Term, covariance, split
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import Layout, Model, Parameters, Term, TracedFit, covariance, split
 from jaxcred.fitted.description import Description
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.model_frame.arrays import Coefficients

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxcred.engine.penalised.refit import PenalisedFit
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import PenalisedFit, TracedFit
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.selection import SelectedCoefficients
 from jaxcred.model_frame.arrays import Coefficients

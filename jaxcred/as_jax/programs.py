@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcred import engine
 from jaxcred.as_jax import new_rows
 from jaxcred.as_jax.arrays import Arrays, Given, with_first_levels
 from jaxcred.as_jax.parameter_names import Params
-from jaxcred.engine import traced_fit
-from jaxcred.engine.densities import Outcomes
-from jaxcred.engine.model import Parameters
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import Outcomes, Parameters, TracedFit
 
 
 class Effects(NamedTuple):
@@ -107,4 +105,4 @@ def simulate(
         f._replace(offset=f.offset + s) for f, s in zip(problem.fixed, arrays.shifts, strict=True)
     )
     problem = problem._replace(rows=problem.rows._replace(offset=mean.offset), linked=tuple(linked))
-    return traced_fit.simulate(fit.marginal, outcomes, at._replace(roots=roots), problem, key)
+    return engine.simulate(fit.marginal, outcomes, at._replace(roots=roots), problem, key)

@@ -19,8 +19,7 @@ from jaxcred.as_jax.arrays import Arrays, Given, Slots
 from jaxcred.as_jax.parameter_names import ParameterNames, Params
 from jaxcred.as_jax.restarts import aliased_columns, restarted, without_columns
 from jaxcred.as_jax.variances import Holding, with_variances
-from jaxcred.engine.penalised.refit import PenalisedFit
-from jaxcred.engine.traced_fit import Maximum, TracedFit
+from jaxcred.engine import Maximum, PenalisedFit, TracedFit
 from jaxcred.solvers.implicit import already
 
 

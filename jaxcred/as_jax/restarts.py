@@ -11,10 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxcred.as_jax.columns import Slope
 from jaxcred.as_jax.parameter_names import ParameterNames
-from jaxcred.engine.design import Coded, Design
-from jaxcred.engine.model import Fixed, Problem, split
-from jaxcred.engine.priors import Quadratic, Ridge
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import Coded, Design, Fixed, Problem, Quadratic, Ridge, TracedFit, split
 
 # The precision that holds a dropped coefficient at 0. At 2π it adds nothing to REML.
 _IDLE = 2 * np.pi

@@ -17,8 +17,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.engine.densities import Outcomes
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import Outcomes, TracedFit
 from jaxcred.fitted.description import Description
 from jaxcred.model_frame.arrays import Coefficients
 from jaxcred.tables.errors import JaxcredError

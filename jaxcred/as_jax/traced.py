@@ -5,13 +5,19 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxcred.engine.cholesky.plan import for_tracing
-from jaxcred.engine.information import least_curvature
-from jaxcred.engine.model import Modes, Problem, WarmStart, raw_own, split
-from jaxcred.engine.objectives.choice import choose_objective
-from jaxcred.engine.objectives.held import holding
-from jaxcred.engine.objectives.objective import Objective
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import (
+    Modes,
+    Objective,
+    Problem,
+    TracedFit,
+    WarmStart,
+    choose_objective,
+    for_tracing,
+    holding,
+    least_curvature,
+    raw_own,
+    split,
+)
 from jaxcred.fitted.description import Description
 from jaxcred.likelihoods.links import LOG
 from jaxcred.likelihoods.rows import Rows

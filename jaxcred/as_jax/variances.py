@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.as_jax.parameter_names import ParameterNames, Params
-from jaxcred.engine.model import Term, split
-from jaxcred.engine.start_values import held_root
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import Term, TracedFit, held_root, split
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array
 from jaxcred.support.refusals import refusal

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxcred.engine.model import Model, Parameters, Problem
-from jaxcred.engine.row_derivatives import row_partials
+from jaxcred.engine import Model, Parameters, Problem, row_partials
 from jaxcred.fitted.identification import Prepared
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.model_frame.model_data import ModelData

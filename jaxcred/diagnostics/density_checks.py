@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.engine import densities
-from jaxcred.engine.densities import OUTCOMES, Outcomes
+from jaxcred import engine
+from jaxcred.engine import OUTCOMES, Outcomes
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.family import Extra, Family, declared_parameters
 from jaxcred.likelihoods.layers import Layer, layer_in
@@ -32,7 +32,7 @@ _TOLERANCE = 1e-5
 _DRAWS = 20_000
 _LONGEST_SUM = 2**20
 
-_draw_responses = compiled(densities.draw_responses, static_argnums=(0, 1))
+_draw_responses = compiled(engine.draw_responses, static_argnums=(0, 1))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -133,8 +133,8 @@ def _has_finite_slopes(function: Any, point: Any) -> Array:
 @partial(compiled, static_argnums=(0, 1, 2))
 def _masses(
     family: Family, outcomes: Outcomes, size: int, means: Array, weights: Array, extra: Extra
-) -> densities.Masses:
-    one = partial(densities.response_masses, family, outcomes, size)
+) -> engine.Masses:
+    one = partial(engine.response_masses, family, outcomes, size)
     return jax.vmap(one)(
         means, weights, {k: jnp.broadcast_to(v, len(means)) for k, v in extra.items()}
     )
@@ -337,12 +337,12 @@ def _differ(drawn: np.ndarray, values: np.ndarray, masses: np.ndarray) -> np.nda
 @partial(compiled, static_argnums=0)
 def law_masses(
     law: laws.Law, variances: Array, tilts: Array, raw: Array | None = None
-) -> densities.Masses:
-    def one(variance: Array, tilt: Array) -> densities.Masses:
+) -> engine.Masses:
+    def one(variance: Array, tilt: Array) -> engine.Masses:
         def log_density(effect: Array) -> Array:
             return law.log_probs(effect, variance, raw) + tilt * effect
 
-        return densities.integration_rule(log_density, "real", variance)
+        return engine.integration_rule(log_density, "real", variance)
 
     return jax.vmap(one)(variances, tilts)
 
@@ -398,7 +398,7 @@ def check_law(law: Any, variances: Sequence[float] = (0.001, 0.1, 0.5), **extra:
         tiny = _likely(*jax.device_get(law_masses(law, 1e-6 * at, 0 * at, raw)))
         unlike = np.zeros(len(at), bool)
         if law.sample is not None:
-            draw = partial(densities.draw_effects, law, jax.random.key(0), shape=(_DRAWS,), raw=raw)
+            draw = partial(engine.draw_effects, law, jax.random.key(0), shape=(_DRAWS,), raw=raw)
             unlike = _differ(np.column_stack([draw(jnp.asarray(v)) for v in at]), values, masses)
 
     total, mean, variance = _moments(values, masses)

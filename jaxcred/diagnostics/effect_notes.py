@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcred.engine.model import Model
+from jaxcred.engine import Model
 from jaxcred.fitted.estimates import Effects
 from jaxcred.likelihoods import laws
 from jaxcred.model_frame.model_data import ModelData

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcred.engine.boundaries import (
+from jaxcred.engine import (
     INFINITE,
     UNKNOWN,
     Limit,

@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcred.diagnostics.limit_notes import is_poisson_in_the_limit
-from jaxcred.engine.model import Problem
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.row_derivatives import row_extra
+from jaxcred.engine import NewRows, Posterior, Problem, row_extra
 from jaxcred.fitted.description import Description
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods import rows as by_row

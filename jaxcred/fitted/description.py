@@ -7,15 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.boundaries import INFINITE, flat_coefficients, layout_of
-from jaxcred.engine.design import Design
-from jaxcred.engine.h_likelihood import predictors
-from jaxcred.engine.model import Fitted, Fixed, Model, Modes, Parameters, Problem
-from jaxcred.engine.objectives.choice import choose_objective
-from jaxcred.engine.objectives.objective import Objective
-from jaxcred.engine.posterior.averages import Cases
-from jaxcred.engine.posterior.rerating import Targets
-from jaxcred.engine.row_derivatives import Etas, linked_values, row_extra
+from jaxcred.engine import (
+    INFINITE,
+    Cases,
+    Design,
+    Etas,
+    Fitted,
+    Fixed,
+    Model,
+    Modes,
+    Objective,
+    Parameters,
+    Problem,
+    Targets,
+    choose_objective,
+    flat_coefficients,
+    layout_of,
+    linked_values,
+    predictors,
+    row_extra,
+)
 from jaxcred.fitted.complement import restored_complement
 from jaxcred.fitted.estimates import Estimates
 from jaxcred.fitted.selection import SelectedCoefficients, Selection
@@ -83,7 +94,7 @@ class Description:
         return self.true_means(self.targets(sample), scale)
 
     def details(self) -> dict[int, np.ndarray]:
-        """For each reduced map, the variance between its centres in each row of `predictable_sample`."""
+        """For each reduced map, the variance between its centres in each predictable row."""
         return {}
 
     @property

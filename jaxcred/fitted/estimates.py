@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcred.engine.model import Solution
+from jaxcred.engine import Solution
 from jaxcred.fitted.identification import Prepared
 from jaxcred.tables.notes import Note
 

@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.linalg import lapack
 
-from jaxcred.engine.design import Design
-from jaxcred.engine.glm_start import start_beta
-from jaxcred.engine.model import Fixed, GivenStart, Problem, free_parameters
+from jaxcred.engine import Design, Fixed, GivenStart, Problem, free_parameters, start_beta
 from jaxcred.formulas.encoding import Encoded, Encoding
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG, LOGIT

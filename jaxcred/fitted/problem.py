@@ -6,13 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.engine.cholesky.blocks import Blocks
-from jaxcred.engine.cholesky.elimination import TooDense
-from jaxcred.engine.cholesky.plan import Plan, RowPairs, TooCrossed, make_plan, sparse_plan
-from jaxcred.engine.fields import Field, FieldPrior
-from jaxcred.engine.model import Fitted, Grouping, Parameters, Problem, Term
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine import (
+    Blocks,
+    Field,
+    FieldPrior,
+    Fitted,
+    Grouping,
+    NewRows,
+    Parameters,
+    Plan,
+    Posterior,
+    Problem,
+    RowPairs,
+    Term,
+    TooCrossed,
+    TooDense,
+    make_plan,
+    sparse_plan,
+)
 from jaxcred.likelihoods.laws import Law
 from jaxcred.model_frame.arrays import Coefficients
 from jaxcred.model_frame.model_data import ModelData, Sample

@@ -4,10 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcred.engine.design import Design
-from jaxcred.engine.penalised.active_set import find_active_set
-from jaxcred.engine.penalised.penalty import PenalisedTerm, Penalty
-from jaxcred.engine.priors import Quadratic
+from jaxcred.engine import Design, PenalisedTerm, Penalty, Quadratic, find_active_set
 from jaxcred.formulas.encoding import Encoded, Encoding
 from jaxcred.model_frame.arrays import Coefficients
 from jaxcred.solvers.kinked_quadratic import Kinks

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.posterior.rerating import Targets
-from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine import NewRows, Targets
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.problem import with_new_rows
 from jaxcred.tables.columns import group_levels

@@ -13,9 +13,16 @@ from jaxtyping import Array
 
 from jaxcred.as_jax.drawing import drawable_outcomes, with_shared_kept
 from jaxcred.as_jax.traced import traced_fit
-from jaxcred.engine.model import Model, Modes, Parameters, Problem
-from jaxcred.engine.posterior.rerating import Targets, drawn_rates, expected_rates
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import (
+    Model,
+    Modes,
+    Parameters,
+    Problem,
+    Targets,
+    TracedFit,
+    drawn_rates,
+    expected_rates,
+)
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.targets import rated_by
 from jaxcred.inference.percentiles import Percentiles

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import binom, chdtrc
 
-from jaxcred.engine.model import free_parameters
+from jaxcred.engine import free_parameters
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 from jaxcred.likelihoods import families

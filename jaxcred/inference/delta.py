@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from jaxcred.as_jax.building import estimates_by_vector
 from jaxcred.as_jax.parameter_names import Point
-from jaxcred.engine.information import with_floor
+from jaxcred.engine import with_floor
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 from jaxcred.results.confidence import normal_quantile

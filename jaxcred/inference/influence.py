@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxcred.as_jax.traced import traced_fit
-from jaxcred.engine.traced_fit import TracedFit
+from jaxcred.engine import TracedFit
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.targets import rated_by
 from jaxcred.likelihoods.layers import layer_in

@@ -14,10 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jaxcred.engine.boundaries import layout_of
-from jaxcred.engine.information import least_curvature
-from jaxcred.engine.model import WarmStart, has_lone_dispersion
-from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine import (
+    WarmStart,
+    choose_objective,
+    has_lone_dispersion,
+    layout_of,
+    least_curvature,
+)
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 from jaxcred.results.confidence import normal_quantile

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.model import Term, WarmStart, split, triangle
-from jaxcred.engine.objectives.choice import choose_objective
+from jaxcred.engine import Term, WarmStart, choose_objective, split, triangle
 from jaxcred.fitted.description import Description
 from jaxcred.inference.profile import Profile, warn_of_open_ends
 from jaxcred.likelihoods.family import Parameter

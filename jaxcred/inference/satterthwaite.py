@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import WarmStart
+from jaxcred.engine import WarmStart, with_floor
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxcred import engine
 from jaxcred.as_jax.drawing import drawable_outcomes, with_shared_kept
-from jaxcred.engine import traced_fit
-from jaxcred.engine.densities import Outcomes
-from jaxcred.engine.model import Model, Parameters, Problem
+from jaxcred.engine import Model, Outcomes, Parameters, Problem
 from jaxcred.fitted.description import Description
 from jaxcred.likelihoods.families import NORMAL
 from jaxcred.runtime.compiled import compiled
@@ -31,14 +30,14 @@ def draw_keys(seed: Array, stream: int, numbers: Array) -> Array:
 
 @partial(compiled, static_argnums=0)
 def _predictors(model: Model, at: Parameters, problem: Problem, seed: Array, n: Array) -> Any:
-    draw = partial(traced_fit.simulate_predictors, model, at, problem)
+    draw = partial(engine.simulate_predictors, model, at, problem)
     etas, keys = jax.vmap(draw)(draw_keys(jax.random.wrap_key_data(seed), 0, n))
     return etas, jax.random.key_data(keys)
 
 
 @partial(compiled, static_argnums=(0, 1))
 def _responses(model: Model, outcomes: Outcomes | None, extra: Any, rows: Any, drawn: Any) -> Array:
-    draw = partial(traced_fit.simulate_given, model, outcomes, extra, rows)
+    draw = partial(engine.simulate_given, model, outcomes, extra, rows)
     return jax.vmap(draw)(drawn[0], jax.random.wrap_key_data(drawn[1]))
 
 

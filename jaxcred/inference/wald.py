@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import split
+from jaxcred.engine import split, with_floor
 from jaxcred.fitted.description import Description
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.results.confidence import normal_quantile

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
-from jaxcred.engine.model import free_parameters
+from jaxcred.engine import free_parameters
 from jaxcred.fitted.estimates import NOT_CONVERGED
 from jaxcred.formulas.periods import CALENDARS, find_calendar
 from jaxcred.life.whittaker import Smoothed, smooth

@@ -9,10 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcred.engine.design import Design
-from jaxcred.engine.fit import solve_lone
-from jaxcred.engine.methods import choose_model
-from jaxcred.engine.model import Grouping, Term
+from jaxcred.engine import Design, Grouping, Term, choose_model, solve_lone
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.rows import Rows

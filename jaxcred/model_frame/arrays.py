@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.engine.design import Coded, Design
+from jaxcred.engine import Coded, Design
 from jaxcred.formulas.encoding import Encoded
 from jaxcred.likelihoods.family import Family
 from jaxcred.likelihoods.links import LOG

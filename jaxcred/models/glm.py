@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.engine.design import whiten
-from jaxcred.engine.glm_fit import solve_glm
-from jaxcred.engine.glm_start import start_beta
-from jaxcred.engine.group_sums import across
-from jaxcred.engine.model import (
+from jaxcred.engine import (
     Model,
     Problem,
+    across,
+    solve_glm,
+    start_beta,
+    whiten,
 )
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.captured import Capturing

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import multivariate_normal
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.engine.design import Design
-from jaxcred.engine.group_sums import fold_rows
+from jaxcred.engine import Design, fold_rows
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import as_family

@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.credibility.linear.buhlmann_jewell import BuhlmannStraubResult
-from jaxcred.engine.cholesky.plan import make_plan
-from jaxcred.engine.design import Design
-from jaxcred.engine.model import Fitted, Grouping, Model, Modes, Parameters, Problem
-from jaxcred.engine.posterior import averages
-from jaxcred.engine.posterior.averages import Cases
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine import (
+    Cases,
+    Design,
+    Fitted,
+    Grouping,
+    Model,
+    Modes,
+    NewRows,
+    Parameters,
+    Posterior,
+    Problem,
+    averages,
+    make_plan,
+)
 from jaxcred.fitted.features import require
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra

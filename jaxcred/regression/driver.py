@@ -8,9 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcred.engine.fit import solve_mixed
-from jaxcred.engine.glm_fit import solve_glm
-from jaxcred.engine.model import Model, Problem, Solution
+from jaxcred.engine import Model, Problem, Solution, solve_glm, solve_mixed
 from jaxcred.runtime.compiled import compiled
 from jaxcred.solvers.external import check_solver
 from jaxcred.tables.errors import JaxcredError, listing, quoted

@@ -10,25 +10,27 @@ import pandas as pd
 from jaxcred.diagnostics.density import check_density
 from jaxcred.diagnostics.limit_notes import name_limits
 from jaxcred.diagnostics.plausibility import check_glm
-from jaxcred.engine.boundaries import Trial, solve_within_limits
-from jaxcred.engine.design import Design
-from jaxcred.engine.fixed_part import with_distinct_rows
-from jaxcred.engine.glm_fit import solve_glm
-from jaxcred.engine.glm_start import start_beta
-from jaxcred.engine.group_sums import sum_by
-from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import (
+from jaxcred.engine import (
+    Design,
     Fitted,
     Model,
     Modes,
     Problem,
     Solution,
+    Targets,
+    Trial,
+    glm_covariance,
     glm_vector,
     has_lone_dispersion,
+    log_likelihood_at,
+    solve_glm,
+    solve_within_limits,
+    start_beta,
+    sum_by,
+    unit_means,
+    with_distinct_rows,
+    with_floor,
 )
-from jaxcred.engine.objectives.glm import covariance, log_likelihood_at
-from jaxcred.engine.posterior.averages import unit_means
-from jaxcred.engine.posterior.rerating import Targets
 from jaxcred.fitted.complement import checked_complement
 from jaxcred.fitted.description import Description, restore
 from jaxcred.fitted.estimates import collect_estimates
@@ -273,7 +275,7 @@ class GLMDescription(Description):
         if kind == "fisher":
             return self.cov
         held = {name: value for name, value in self.extra.items() if name in self.limits}
-        return covariance(self.model, kind, self.fitted.at, self.problem._replace(held=held))
+        return glm_covariance(self.model, kind, self.fitted.at, self.problem._replace(held=held))
 
     def eta_variances(
         self, sample: Sample, kind: str = "prediction", multiple: float = 1.0

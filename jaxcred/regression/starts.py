@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.engine.model import GivenStart, Model
+from jaxcred.engine import GivenStart, Model
 from jaxcred.fitted.identification import Prepared
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.likelihoods.vectors import entries

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.engine.fit import solve_lone
-from jaxcred.engine.model import Grouping, Model, Term
+from jaxcred.engine import Grouping, Model, Term, solve_lone
 from jaxcred.fitted.estimates import NOT_CONVERGED
 from jaxcred.likelihoods.families import POISSON
 from jaxcred.likelihoods.laws import GAMMA

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxcred.engine.group_sums import CHUNK
+from jaxcred.engine import CHUNK
 
 to_device = partial(jax.device_put, may_alias=True)
 _used: dict[str, set[int]] = {}

@@ -11,9 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.cholesky.sparse import field_factor
-from jaxcred.engine.fields import Field, FieldPrior
-from jaxcred.engine.model import Fitted
+from jaxcred.engine import Field, FieldPrior, Fitted, field_factor
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.periods import CALENDARS, find_calendar, other_writing
 from jaxcred.formulas.syntax import Call

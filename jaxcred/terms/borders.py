@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.cholesky.elimination import TooDense, distinct_edges
-from jaxcred.engine.cholesky.sparse import field_factor
-from jaxcred.engine.fields import FieldPrior, Graph
+from jaxcred.engine import FieldPrior, Graph, TooDense, distinct_edges, field_factor
 from jaxcred.tables import limits
 from jaxcred.tables.columns import label_notes, levels, match, refuse_rows
 from jaxcred.tables.errors import JaxcredError, listing, quoted

@@ -11,8 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.design import Design
-from jaxcred.engine.model import Fitted, Term, covariance
+from jaxcred.engine import Design, Fitted, Term, covariance
 from jaxcred.formulas.syntax import Call, nested_groups, split
 from jaxcred.likelihoods.laws import NORMAL, Law
 from jaxcred.tables import limits

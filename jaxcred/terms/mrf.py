@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.fields import Graph
+from jaxcred.engine import Graph
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.syntax import Call
 from jaxcred.likelihoods.correlations import GIVEN, Correlation

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxcred.engine.design import Coded, Design
-from jaxcred.engine.model import Fitted
+from jaxcred.engine import Coded, Design, Fitted
 from jaxcred.likelihoods.correlations import correlation_root, correlations
 from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import Array

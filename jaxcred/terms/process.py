@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.design import Design, Indicator
+from jaxcred.engine import Design, Indicator
 from jaxcred.formulas.encoding import check_design_size
 from jaxcred.likelihoods.correlations import BUILT_IN, Correlation, correlation_root, correlations
 from jaxcred.solvers import linalg

@@ -13,11 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.engine.h_likelihood import predictors
-from jaxcred.engine.model import Fitted
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.row_derivatives import orders, row_extra, row_partials
+from jaxcred.engine import Fitted, NewRows, Posterior, orders, predictors, row_extra, row_partials
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.terms.process import Process
 from jaxcred.terms.structured import distinct_points

@@ -13,9 +13,7 @@ import numpy as np
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FixedTerm
 
-from jaxcred.engine.design import Design
-from jaxcred.engine.model import Fitted, Term
-from jaxcred.engine.posterior.uncertainty import effect_covariances
+from jaxcred.engine import Design, Fitted, Term, effect_covariances
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.expression import Expression
 from jaxcred.formulas.penalised import KNOTS

@@ -11,8 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.cholesky.sparse import field_factor
-from jaxcred.engine.fields import Field, FieldPrior, conditionals
+from jaxcred.engine import Field, FieldPrior, conditionals, field_factor
 from jaxcred.runtime.padding import pad
 from jaxcred.terms.neighbours import surrounding
 from jaxcred.terms.structured import Basis, Belief, Structured, distinct_points

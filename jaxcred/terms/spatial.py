@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.model import Fitted
+from jaxcred.engine import Fitted
 from jaxcred.formulas.encoding import Encoded, Encoding
 from jaxcred.formulas.syntax import Call, Miswritten
 from jaxcred.likelihoods.correlations import BUILT_IN, correlations

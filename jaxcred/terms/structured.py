@@ -12,8 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.design import Coded, Design
-from jaxcred.engine.model import Fitted, Term
+from jaxcred.engine import Coded, Design, Fitted, Term
 from jaxcred.formulas.encoding import Encoding
 from jaxcred.formulas.periods import CALENDARS
 from jaxcred.likelihoods.laws import NORMAL, Law

@@ -12,11 +12,17 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term as FixedTerm
 
-from jaxcred.engine.cholesky.blocks import inverse_root, product
-from jaxcred.engine.design import Design, cross_sums, sums
-from jaxcred.engine.fields import Field
-from jaxcred.engine.h_likelihood import transformed
-from jaxcred.engine.model import Fitted, Term
+from jaxcred.engine import (
+    Design,
+    Field,
+    Fitted,
+    Term,
+    cross_sums,
+    inverse_root,
+    product,
+    sums,
+    transformed,
+)
 from jaxcred.formulas.encoding import Encoded, Encoding
 from jaxcred.formulas.syntax import Call
 from jaxcred.likelihoods.correlations import Correlation

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxcred.engine.row_derivatives import row_extra
+from jaxcred.engine import row_extra
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 from jaxcred.formulas.arithmetic import source_columns

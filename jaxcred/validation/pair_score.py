@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxcred.engine.design import Design, sums
+from jaxcred.engine import Design, sums
 from jaxcred.solvers import linalg
 from jaxcred.tables.codes import cross
 

@@ -86,7 +86,9 @@ def pearson_scale(
     return summed / xp.where(count > spent, count - spent, np.nan).astype(eta.dtype)
 
 
-def covariance(model: Model, kind: str, at: Parameters, problem: Problem) -> Float[Array, "p p"]:
+def glm_covariance(
+    model: Model, kind: str, at: Parameters, problem: Problem
+) -> Float[Array, "p p"]:
     """The kind "observed" is Garrido and Zhou's Lemma 2.1, and "robust" is White's HC0.
 
     Both allow for the estimation of the family's own parameters, other than a lone dispersion.

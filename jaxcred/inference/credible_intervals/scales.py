@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit, logit
 
-from jaxcred.engine.design import Design, forms, sums
-from jaxcred.engine.model import Model, Parameters
-from jaxcred.engine.posterior.averages import Cases, unit_means
-from jaxcred.engine.posterior.rerating import Targets
+from jaxcred.engine import Cases, Design, Model, Parameters, Targets, forms, sums, unit_means
 from jaxcred.inference.credible_intervals.mixtures import Mixture
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Family

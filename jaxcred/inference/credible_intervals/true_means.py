@@ -10,29 +10,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcred.engine.cholesky.blocks import Blocks
-from jaxcred.engine.cholesky.factor import Cholesky
-from jaxcred.engine.cholesky.sum_variances import block_sparse
-from jaxcred.engine.design import Design, sums
-from jaxcred.engine.h_likelihood import (
+from jaxcred.engine import (
+    Blocks,
+    Cases,
+    Cholesky,
+    Design,
     Expansion,
     HLikelihood,
+    LawPrior,
+    Model,
+    Modes,
+    NewRows,
+    Parameters,
+    Problem,
     Side,
+    Targets,
+    WarmStart,
+    block_sparse,
+    choose_objective,
     coefficients,
+    least_curvature,
+    mean_less_mode,
+    normal_average,
     row_covariances,
     scaled,
     shifted,
     sides,
+    split,
+    sums,
     transformed,
+    unpack,
 )
-from jaxcred.engine.information import least_curvature
-from jaxcred.engine.model import Model, Modes, Parameters, Problem, WarmStart, split, unpack
-from jaxcred.engine.objectives.choice import choose_objective
-from jaxcred.engine.posterior.averages import Cases, normal_average
-from jaxcred.engine.posterior.posterior import mean_less_mode
-from jaxcred.engine.posterior.rerating import Targets
-from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.priors import LawPrior
 from jaxcred.inference.credible_intervals.averaging import Visit, average, average_with_noise
 from jaxcred.inference.credible_intervals.mixtures import Mixture, Moments
 from jaxcred.inference.credible_intervals.scales import (

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.engine.cholesky.blocks import invert, only
+from jaxcred.engine import invert, only
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.families import BINOMIAL, GAMMA, NORMAL, POISSON, is_kind
 from jaxcred.likelihoods.family import Extra, Family

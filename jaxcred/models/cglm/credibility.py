@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.engine.cholesky.blocks import Stack, invert, only, product, sandwich, times
-from jaxcred.engine.group_sums import across
+from jaxcred.engine import Stack, across, invert, only, product, sandwich, times
 from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.models.cglm.clipping import positive_part, shrunk_between
 from jaxcred.solvers import linalg

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.engine.cholesky.blocks import only
-from jaxcred.engine.group_sums import across
+from jaxcred.engine import across, only
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.captured import Capturing
 from jaxcred.likelihoods.families import as_family

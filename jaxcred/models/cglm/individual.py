@@ -10,12 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.engine.cholesky.blocks import invert, only, times
-from jaxcred.engine.glm_start import start_extra
-from jaxcred.engine.group_sums import across
-from jaxcred.engine.information import with_floor
-from jaxcred.engine.model import extra_errors, free_parameters, pack_extra, unpack_extra
-from jaxcred.engine.objectives.glm import pearson_scale
+from jaxcred.engine import (
+    across,
+    extra_errors,
+    free_parameters,
+    invert,
+    only,
+    pack_extra,
+    pearson_scale,
+    start_extra,
+    times,
+    unpack_extra,
+    with_floor,
+)
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.links import LOG

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcred.engine.cholesky.blocks import Stack, invert, only, sandwich, times
+from jaxcred.engine import Stack, invert, only, sandwich, times
 from jaxcred.models.cglm.estimator import (
     CGLMFit,
     Options,

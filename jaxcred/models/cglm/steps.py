@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.numpy.linalg import trace
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.engine.cholesky.blocks import invert, only, times
+from jaxcred.engine import invert, only, times
 from jaxcred.solvers.base import LoopSolver, OptStep
 from jaxcred.solvers.newton import has_converged, improves
 

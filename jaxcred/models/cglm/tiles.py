@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcred.engine.cholesky.blocks import only
-from jaxcred.engine.group_sums import sum_by, take
+from jaxcred.engine import only, sum_by, take
 
 Cells = Float[Array, "tiles rows"]
 # Up to this width, the products of each row's pairs of columns are worth their memory.

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcred.engine.cholesky.blocks import Stack, invert, only, sandwich
-from jaxcred.engine.group_sums import across
+from jaxcred.engine import Stack, across, invert, only, sandwich
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.likelihoods.rows import Rows

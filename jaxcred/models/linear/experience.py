@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxcred.engine.group_sums import sum_by, take
+from jaxcred.engine import sum_by, take
 from jaxcred.likelihoods.rows import float_dtype
 from jaxcred.solvers.drivers import Array, namespace
 

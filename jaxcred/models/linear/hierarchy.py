@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from jaxcred.engine.group_sums import sum_by, take
+from jaxcred.engine import sum_by, take
 from jaxcred.models.linear.experience import Experience, checked_rows, share, summarise
 from jaxcred.solvers.drivers import Array, namespace
 from jaxcred.solvers.fixed_point import fixed_point

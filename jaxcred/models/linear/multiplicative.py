@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcred.engine.design import Design
-from jaxcred.engine.glm_fit import solve_glm
-from jaxcred.engine.model import Model, Problem, Solution
+from jaxcred.engine import Design, Model, Problem, Solution, solve_glm
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.family import Extra, Family
 from jaxcred.models.linear.experience import summarise

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.engine.design import whiten
-from jaxcred.engine.group_sums import sum_by, take
+from jaxcred.engine import sum_by, take, whiten
 from jaxcred.models.linear.experience import checked_rows, share
 from jaxcred.solvers import linalg
 from jaxcred.solvers.fixed_point import fixed_point

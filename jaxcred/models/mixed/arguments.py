@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.engine.cholesky.plan import Plan, make_plan
-from jaxcred.engine.design import Design
-from jaxcred.engine.model import Grouping, Term
+from jaxcred.engine import Design, Grouping, Plan, Term, make_plan
 from jaxcred.likelihoods.laws import Law
 from jaxcred.likelihoods.rows import Rows
 from jaxcred.solvers.drivers import Array

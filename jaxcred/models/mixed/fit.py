@@ -10,16 +10,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcred.engine.cholesky.plan import Plan
-from jaxcred.engine.design import Design, whiten
-from jaxcred.engine.fit import solve_mixed
-from jaxcred.engine.glm_start import start_beta
-from jaxcred.engine.group_sums import across
-from jaxcred.engine.methods import choose_model
-from jaxcred.engine.model import Model, Modes, Parameters, Problem, term_root
-from jaxcred.engine.posterior.rerating import Targets, expected_rates, with_levels_seen
-from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.start_values import held_root, with_presence
+from jaxcred.engine import (
+    Design,
+    Model,
+    Modes,
+    NewRows,
+    Parameters,
+    Plan,
+    Problem,
+    Targets,
+    across,
+    choose_model,
+    expected_rates,
+    held_root,
+    solve_mixed,
+    start_beta,
+    term_root,
+    whiten,
+    with_levels_seen,
+    with_presence,
+)
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.captured import Capturing

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxcred.engine.cholesky.elimination import TooDense
+from jaxcred.engine import TooDense
 
 Marks = Any  # a sparse matrix of truth values, elements × variables; or None, for no variable
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxcred.engine.cholesky.elimination import Elimination, TooDense, analyse
+from jaxcred.engine import Elimination, TooDense, analyse
 from jaxcred.models.own_h.user_function import PureH
 from jaxcred.solvers.drivers import Array
 from jaxcred.support.exceptions import JaxcredError

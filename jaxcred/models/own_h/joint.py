@@ -24,9 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.engine.cholesky.elimination import Elimination
-from jaxcred.engine.cholesky.multifrontal import Multifrontal
-from jaxcred.engine.group_sums import take
+from jaxcred.engine import Elimination, Multifrontal, take
 from jaxcred.models.own_h.hessian_plan import Probes
 from jaxcred.models.own_h.user_function import PureH
 from jaxcred.solvers.derivative_rules import with_derivative

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxcred.engine.design import sums
-from jaxcred.engine.fields import Graph
-from jaxcred.engine.h_likelihood import predictors
-from jaxcred.engine.model import Fitted, Modes
-from jaxcred.engine.objectives.choice import choose_objective, general_objective
-from jaxcred.engine.posterior import uncertainty
-from jaxcred.engine.row_derivatives import row_extra
+from jaxcred.engine import (
+    Fitted,
+    Graph,
+    Modes,
+    choose_objective,
+    general_objective,
+    predictors,
+    row_extra,
+    sums,
+    uncertainty,
+)
 from jaxcred.fitted.problem import by_cell
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods import rows as by_row

@@ -15,12 +15,22 @@ from jaxcred.diagnostics.effect_notes import (
     sparse_notes,
 )
 from jaxcred.diagnostics.limit_notes import name_limits
-from jaxcred.engine.boundaries import Trial, solve_within_limits
-from jaxcred.engine.fixed_part import with_distinct_rows
-from jaxcred.engine.methods import choose_model, has_exact_marginal
-from jaxcred.engine.model import Model, Problem, Solution, Term, free_parameters, split, triangle
-from jaxcred.engine.objectives.choice import choose_objective
-from jaxcred.engine.priors import Ridge
+from jaxcred.engine import (
+    Model,
+    Problem,
+    Ridge,
+    Solution,
+    Term,
+    Trial,
+    choose_model,
+    choose_objective,
+    free_parameters,
+    has_exact_marginal,
+    solve_within_limits,
+    split,
+    triangle,
+    with_distinct_rows,
+)
 from jaxcred.fitted.estimates import Effects, Estimates, collect_estimates
 from jaxcred.fitted.features import Request, require
 from jaxcred.fitted.identification import Prepared, prepare, separation_note

@@ -8,14 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxcred.diagnostics.plausibility import check_premiums
-from jaxcred.engine.fixed_part import with_distinct_rows
-from jaxcred.engine.model import Fitted, Model, Modes
-from jaxcred.engine.posterior import uncertainty
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.rerating import Targets
-from jaxcred.engine.posterior.uncertainty import NewRows
-from jaxcred.engine.priors import Ridge
-from jaxcred.engine.row_derivatives import linked_values, orders, row_partials
+from jaxcred.engine import (
+    Fitted,
+    Model,
+    Modes,
+    NewRows,
+    Posterior,
+    Ridge,
+    Targets,
+    linked_values,
+    orders,
+    row_partials,
+    uncertainty,
+    with_distinct_rows,
+)
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.estimates import Effects, Estimates
 from jaxcred.fitted.pieces import in_pieces

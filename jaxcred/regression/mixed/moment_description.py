@@ -7,10 +7,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.model import Fitted, Grouping, Model, Modes, Parameters, Problem
-from jaxcred.engine.posterior.averages import Cases
-from jaxcred.engine.posterior.uncertainty import NewRows, henderson_covariance
-from jaxcred.engine.row_derivatives import Etas
+from jaxcred.engine import (
+    Cases,
+    Etas,
+    Fitted,
+    Grouping,
+    Model,
+    Modes,
+    NewRows,
+    Parameters,
+    Problem,
+    henderson_covariance,
+)
 from jaxcred.fitted.description import Description
 from jaxcred.fitted.estimates import Estimates
 from jaxcred.fitted.problem import make_terms, with_factors

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcred.diagnostics.density import check_density
 from jaxcred.diagnostics.effect_notes import singular_notes
-from jaxcred.engine.model import Solution
+from jaxcred.engine import Solution
 from jaxcred.fitted.estimates import NOT_CONVERGED, Estimates
 from jaxcred.fitted.features import Request, require
 from jaxcred.fitted.identification import Prepared, prepare, separation_note

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.engine.design import Design
-from jaxcred.engine.h_likelihood import row_covariances, sides
-from jaxcred.engine.model import Fitted
-from jaxcred.engine.posterior import uncertainty
-from jaxcred.engine.posterior.averages import Cases
-from jaxcred.engine.posterior.posterior import Posterior
-from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine import (
+    Cases,
+    Design,
+    Fitted,
+    NewRows,
+    Posterior,
+    row_covariances,
+    sides,
+    uncertainty,
+)
 from jaxcred.fitted.problem import with_new_rows
 from jaxcred.model_frame.model_data import Sample
 from jaxcred.tables.errors import warn

@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcred.engine.design import Coded, Design
-from jaxcred.engine.h_likelihood import HLikelihood
-from jaxcred.engine.posterior import uncertainty
-from jaxcred.engine.posterior.uncertainty import NewRows
+from jaxcred.engine import Coded, Design, HLikelihood, NewRows, uncertainty
 from jaxcred.fitted.problem import joint_covariance, planned, with_nodes
 from jaxcred.regression.mixed.mixed_description import MixedDescription
 from jaxcred.solvers import linalg

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import wrightomega
 
-from jaxcred.engine.model import Fitted
-from jaxcred.engine.objectives import poisson_totals
-from jaxcred.engine.posterior.posterior import Posterior
+from jaxcred.engine import Fitted, Posterior, poisson_totals
 from jaxcred.fitted.estimates import Effects
 from jaxcred.likelihoods import laws
 from jaxcred.likelihoods.rows import Rows

@@ -5,10 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcred.engine.boundaries import Limit, Trial, solve_within_limits
-from jaxcred.engine.model import Model, Problem, Solution
-from jaxcred.engine.penalised.fit import solve_penalised
-from jaxcred.engine.penalised.penalty import Penalty
+from jaxcred.engine import (
+    Limit,
+    Model,
+    Penalty,
+    Problem,
+    Solution,
+    Trial,
+    solve_penalised,
+    solve_within_limits,
+)
 from jaxcred.fitted.identification import Prepared, separation_note
 from jaxcred.fitted.selection import SelectedCoefficients, Selection, penalised_terms
 from jaxcred.model_frame.model_data import ModelData

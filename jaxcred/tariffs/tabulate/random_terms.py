@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine.h_likelihood import row_covariances, sides
-from jaxcred.engine.row_derivatives import linked_values
+from jaxcred.engine import linked_values, row_covariances, sides
 from jaxcred.fitted.description import Description
 from jaxcred.model_frame.books import volumes
 from jaxcred.regression.mixed.prediction import posterior_means
