@@ -100,7 +100,7 @@ TERMS = {
     ),
     "smooth_by": lambda: with_terms("s(age, by=area, k=5)"),
     "surface": lambda: with_terms("t2(age, north, k=4)"),
-    "censored": lambda: jc.glm("claims ~ area", book(), jc.censored("poisson", above=15)),
+    "censored": lambda: jc.glm("pmin(claims, 15) ~ area", book(), jc.censored("poisson", above=15)),
     "fee_tariff": lambda: jc.tariff(with_terms("s(age, by=area, k=5)")).edit(
         {"fee": 1, "minimum": 9}
     ),
