@@ -10,16 +10,20 @@ from typing import Any, TypeVar
 import jax
 from jax.custom_batching import custom_vmap
 
-from jaxcred.solvers.closures import hoisted
-
 Found = TypeVar("Found")
 
 
 def one_at_a_time(search: Callable[[], Found]) -> Found:
     """`search()`, which may close over traced values. Autodiff sees a constant."""
-    pure, traced = hoisted(search)
-    if not traced:
-        return pure([])
+    closed, shapes = jax.make_jaxpr(search, return_shape=True)()
+    jaxpr, layout = closed.jaxpr, jax.tree.structure(shapes)
+
+    # Constants are arguments too: a `cond` with a batch of conditions batches all that it reads.
+    def pure(values: list) -> Found:
+        return jax.tree.unflatten(layout, jax.core.eval_jaxpr(jaxpr, values))
+
+    if not any(isinstance(value, jax.core.Tracer) for value in closed.consts):
+        return pure(closed.consts)
     single = custom_vmap(pure)
 
     @single.def_vmap
@@ -38,4 +42,4 @@ def one_at_a_time(search: Callable[[], Found]) -> Found:
         )
         return found, jax.tree.map(lambda _: True, found)
 
-    return single(jax.lax.stop_gradient(traced))
+    return single(jax.lax.stop_gradient(list(closed.consts)))

@@ -33,3 +33,13 @@ def test_only_a_cpu_takes_them_in_turn():
         for name in ("cpu", "cuda")
     ]
     assert loops == [2, 1]
+
+
+def test_a_search_with_constants_runs_under_a_batch_of_conditions():
+    def shifted(start):
+        return one_at_a_time(lambda: start + np.array([1.0, 2.0], np.float32))
+
+    def either(start):
+        return jax.lax.cond(start > 2, shifted, lambda _: jnp.zeros(2, jnp.float32), start)
+
+    assert_array_equal(jax.vmap(either)(STARTS), [[0, 0], [4, 5], [51, 52]])
