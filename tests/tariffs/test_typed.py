@@ -126,3 +126,11 @@ def test_a_value_outside_the_bands_is_refused(age):
     made = jc.read_tariff(table(["18-25", "26-64", "65+"]), base_rate=1)
     with pytest.raises(jc.JaxcredError, match=f"outside its bands.*{age}"):
         made.predict({"driver_age": [30, age]})
+
+
+def test_named_levels_that_are_no_whole_scale_are_labels():
+    levels = {"EV ratio <5": 0.6, "EV ratio 6-8": 0.8, "EV ratio 9-12": 1.0}
+    made = jc.read_tariff({"power": levels}, base_rate=100)
+    assert made.predict({"power": list(levels)}).tolist() == pytest.approx([60, 80, 100])
+    with pytest.raises(jc.JaxcredError, match="power"):
+        made.predict({"power": [7]})

@@ -189,8 +189,10 @@ def typed_bands(
     mark = common_mark([end.rstrip("kmb") for form in found for end in form[:2]], mark, is_money)
     ends = {i: pair for i, f in enumerate(forms) if f and (pair := _ends(f, mark, cell(i)))}
     ranges = sum(low < high for low, high in ends.values())
+    # Levels such as "EV ratio <5" may be a column's own labels, and then need be no whole scale.
+    may_be_labels = not has_other and any(form.prefix for form in found)
     if spoiled := [i for i in numbered if i not in ends]:
-        if 2 * ranges >= len(numbered):
+        if 2 * ranges >= len(numbered) and not may_be_labels:
             raise JaxcredError(
                 f"In {cell(spoiled[0])}, {quoted(labels[spoiled[0]])} is no band, as the levels "
                 "beside it are: write it as 18-25, 65+, <25 or (18, 25], in a cell formatted as "
@@ -212,6 +214,8 @@ def typed_bands(
         if overlap and (are_single or 2 * len(ends) < len(labels)):
             return None
         if overlap or not (meet or has_other or are_single or 2 * len(ends) < len(labels)):
+            if may_be_labels:
+                return None
             raise JaxcredError(
                 f"The bands {quoted(labels[below])}, in {cell(below)}, and {quoted(labels[above])}"
                 f", in {cell(above)}, {'overlap' if overlap else 'leave a gap'}: write them as "
