@@ -1,4 +1,6 @@
 import functools
+import gc
+import itertools
 import json
 import os
 import tempfile
@@ -25,6 +27,21 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAXCRED_CACHE"] = _programs.name
 
 DATA = Path(os.environ.get("JAXCRED_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+_MAPS = Path("/proc/self/maps")
+_tests_run = itertools.count()
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel takes memory maps, of which Linux gives a process about 65,000."""
+    if next(_tests_run) % 5 == 0 and _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 25_000:
+        from jaxcred.runtime import compiled
+
+        compiled._programs.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -20,6 +20,7 @@ from jaxcred.as_jax.refits import Refit, refit
 from jaxcred.as_jax.source import Source, Static, is_traced
 from jaxcred.as_jax.variances import checked_variances
 from jaxcred.runtime.precision import in_float64
+from jaxcred.solvers.settings import threefry_key
 from jaxcred.tables.errors import JaxcredError, choose, warn
 
 
@@ -289,7 +290,8 @@ class JaxModel:
         """
         if (drawing := self._static.structure.drawing) is None:
             raise self._static.source.undrawable or JaxcredError("The model cannot be simulated.")
-        return self._slots.by_row(programs.simulate(*drawing, *self._inputs(params, data), key))
+        drawn = programs.simulate(*drawing, *self._inputs(params, data), threefry_key(key))
+        return self._slots.by_row(drawn)
 
     def fit(self, *, penalties: Any = None, variance: Any = None, **data: Any) -> Refit:
         """The model fitted again by the same method, from the fitted values.

@@ -19,6 +19,13 @@ from jaxcred.solvers.stacks import in_turns
 Matrix = Float[Array, "*stack p p"]
 
 
+@jax.jit
+def _lower_root(matrix: Array) -> Array:
+    # A function of its own in the program: XLA, as in JAX 0.12, loses the attributes of a call to
+    # LAPACK if the same function joins an empty slice to an array.
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor, from the lower triangle; NaN unless the matrix is positive definite."""
     return lapack.cholesky(matrix) if on_host(matrix) else _cholesky(matrix)
@@ -35,7 +42,7 @@ def _cholesky(matrix: Matrix) -> Matrix:
         change = whiten @ ((changes[0] + changes[0].mT) / 2) @ whiten.mT
         return root @ (jnp.tril(change) + jnp.tril(change, -1)) / 2
 
-    root = in_turns(partial(jax.lax.linalg.cholesky, symmetrize_input=False), matrix)
+    root = in_turns(_lower_root, matrix)
     return with_derivative(root, tangent, matrix)
 
 

@@ -138,6 +138,10 @@ def _numbers(data: ModelData, column: str, named: list, is_factor: bool, even: i
     pieces = np.ceil(even * np.maximum(1 / len(known), gaps / gaps.sum() / 2)).astype(int)
     ends = zip(known, known[1:], pieces, strict=False)
     between = np.concatenate([np.linspace(low, high, count + 1)[1:-1] for low, high, count in ends])
+    # A curve that levels off at an end can turn within the last piece, so the pieces shrink there.
+    shrinking = 0.25 ** np.arange(1, 5)
+    first, last = gaps[[0, -1]] / pieces[[0, -1]]
+    between = np.r_[between, known[0] + first * shrinking, known[-1] - last * shrinking]
     if whole and folded(column) in map(folded, data.complement_columns):
         between = between.round()  # a curve cannot follow a table's steps between whole numbers
     try:

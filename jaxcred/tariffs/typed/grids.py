@@ -126,5 +126,7 @@ def _read_grid(
         if cells.filled[i, j]
     ]
     listing.notes += [shared_ends_note(cells.place(rows[0], side + 1))] * is_guess
-    cells.unread[top : rows[-1] + 1, span.start : span.stop] = False
+    # A heading with nothing under it stays unread, so that a stray number there is named.
+    used = [j for j in span if j < across.start or cells.filled[rows, j].any()]
+    cells.unread[top : rows[-1] + 1, used] = False
     listing.tables.append((":".join(names), entries))
