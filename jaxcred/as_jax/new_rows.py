@@ -70,11 +70,13 @@ class EncodedTable:
 
     Examples
     --------
+    >>> import jax
     >>> import jaxcred as jc
     >>> book = jc.datasets.motor(500, 10)
     >>> fit = jc.glm("claims ~ age + usage", book, "poisson", exposure="exposure")
-    >>> new = fit.as_jax().encode(book[:3])
-    >>> older = new.with_columns({"age": new.columns["age"] + 1})
+    >>> with jax.enable_x64(True):
+    ...     new = fit.as_jax().encode(book[:3])
+    ...     older = new.with_columns({"age": new.columns["age"] + 1})
     >>> older
     <EncodedTable: 3 rows>
     """

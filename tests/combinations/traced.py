@@ -4,11 +4,13 @@ import jax
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import jaxcred as jc
 
 from .case import use
 from .estimates import SCALE, pearson_squares
+from .families import beta_law
 from .reference import Reference, spread_point
 
 
@@ -93,7 +95,16 @@ def plain_slopes(case, moved, fitted, shift):
     def log_likelihood(beta, offset):
         return model.log_densities(fitted, [mean + X @ (beta - old) + offset, *others]).sum()
 
-    return jax.jit(jax.grad(log_likelihood, (0, 1)))(beta, shift)
+    in_beta, in_offset = map(np.array, jax.jit(jax.grad(log_likelihood, (0, 1)))(beta, shift))
+    if case.has("free_beta_law") and posterior.laws:  # the law's mean follows the intercept
+        _, precision, sd = posterior.laws[0]
+        laws = [beta_law(expit(beta[0] + step)) for step in (-1e-5, 1e-5)]
+        low, high = (
+            np.sum(law.kernel(sd * posterior.mode, precision) + law.constant(precision))
+            for law in laws
+        )
+        in_beta[0] += (high - low) / 2e-5
+    return in_beta, in_offset
 
 
 @jax.jit
