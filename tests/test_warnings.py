@@ -1,3 +1,4 @@
+import ast
 import re
 import threading
 import warnings
@@ -44,6 +45,8 @@ def test_no_module_swaps_the_warning_filters_of_the_process():
     swapping = [
         path.name
         for path in Path(jc.__file__).parent.rglob("*.py")
-        if re.search(r"(catch_warnings|simplefilter)\(", path.read_text(encoding="utf-8"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call)
+        and re.search(r"(catch_warnings|simplefilter)$", ast.unparse(node.func))
     ]
     assert swapping == []
