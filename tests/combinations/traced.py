@@ -143,10 +143,10 @@ def refit(case, _):
 
 
 @jax.jit
-def _refit_books(books, new, x, variance):
+def _refit_books(books, new, x, variance, penalties):
     def of_book(one):
         columns = {"x": x[one.rows]}
-        found = one.fit(columns=columns, variance=variance)
+        found = one.fit(columns=columns, variance=variance, penalties=penalties)
         return found.converged, found.beta, one.predict(found.params, new=new, columns=columns)
 
     return jax.vmap(of_book)(books)
@@ -154,7 +154,7 @@ def _refit_books(books, new, x, variance):
 
 @use(across=("option", "method"))
 def books(case, _):
-    """Two copies of the book, each with another x and a held variance, are the tables' fits."""
+    """Two copies of the book, with another x, variance and penalties, are the tables' fits."""
     book, rng = case.book, case.rng(6)
     columns = [book.x + rng.normal(0, 0.1, len(book)), 1 - 3 * book.x]
     later = book[::7].assign(x=0.5)
@@ -162,12 +162,16 @@ def books(case, _):
     held = (
         {"variance": {"g": 0.1}} if case.function is jc.hglm and "(1 | g)" in case.formula else {}
     )
+    formula, penalties = case.formula, None
+    if "penalty=4" in formula:
+        formula = formula.replace("penalty=4", "penalty=2").replace("penalty=6", "penalty=3")
+        penalties = {name: value / 2 for name, value in dict(pooled.penalties).items()}
     with jax.enable_x64(True):
         model = pooled.as_jax(by=np.repeat([0, 1], len(book)))
         given = model, model.encode(later), np.concatenate(columns), held.get("variance")
-        converged, beta, means = jax.device_get(_refit_books(*given))
+        converged, beta, means = jax.device_get(_refit_books(*given, penalties))
     assert converged.all()
     for i, x in enumerate(columns):
-        table = case.fit_to(book.assign(x=x), **held)
+        table = case.fit_to(book.assign(x=x), formula, **held)
         assert_allclose(beta[i], table.params, atol=0.01 * case.fit.bse["x"])
         assert_allclose(means[i], table.predict(later), 2e-3)
