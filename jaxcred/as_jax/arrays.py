@@ -39,7 +39,7 @@ class Arrays:
     shifts: tuple[Array, ...]  # what smooths and maps add to each predictor, for a simulation
 
     def part(self, rows: np.ndarray) -> Self:
-        """These rows, in NumPy, with no more of any coded block's table than they use."""
+        """The model of `rows` alone, in NumPy, with each coded block cut to what they use."""
         fit, problem = self.traced, self.traced.problem.part(rows)
         problem = problem._replace(
             design=_compact(problem.design),

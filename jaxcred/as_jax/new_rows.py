@@ -96,7 +96,7 @@ class EncodedTable:
         return jax.tree.map(jnp.asarray, self._columns.values)
 
     def with_columns(self, columns: Mapping[str, Any]) -> Self:
-        """These rows with other values in some of their columns, such as a network's score.
+        """A copy of the table with other values in some columns, such as a network's score.
 
         Parameters
         ----------

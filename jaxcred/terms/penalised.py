@@ -26,7 +26,7 @@ class Penalised:
 
     @property
     def name(self) -> str:
-        """Its key in `fit.penalties`, with which its coefficients' names start."""
+        """The term's key in `fit.penalties`, with which its coefficients' names start."""
         return short_name(self.text)
 
     @property

@@ -66,7 +66,7 @@ def spline_basis(values: np.ndarray, count: int, weights: np.ndarray | None = No
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spline(Structured):
-    """Its `unpenalised` terms must include the product of all its inputs, for a tariff's table."""
+    """A smooth. For a tariff's table, `unpenalised` must hold the product of all its inputs."""
 
     axis = "numbers"
     line_df: ClassVar[int] = 1  # what a part's `edf` counts for the term's unpenalised part

@@ -49,7 +49,7 @@ class Basis(NamedTuple):
         return len(self.points) if self.mixing is None else self.mixing.shape[1]
 
     def scaled(self, points: np.ndarray | None = None) -> np.ndarray:
-        """These points, or else the basis's, as the correlation sees them."""
+        """`points`, by default the basis's, in the units in which the correlation measures."""
         points = self.points if points is None else points
         counted = CALENDARS[self.calendar].checked_count(points) if self.calendar else points
         return counted / self.unit
@@ -194,7 +194,7 @@ class Structured(RandomTerm):
         return points
 
     def named(self, others: Iterable[RandomTerm]) -> str:
-        """It goes by its group's name, unless another term has that group too."""
+        """The term goes by its group's name, unless another term has that group too."""
         if self.columns and all(other.name != self.name for other in others):
             return self.name
         return self.text + f"[{self.part_label}]" * bool(self.part_label)

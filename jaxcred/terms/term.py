@@ -155,7 +155,7 @@ class RandomTerm:
         raise NotImplementedError
 
     def named(self, others: Iterable["RandomTerm"]) -> str:
-        """Its name in results, beside the other terms of its predictor."""
+        """The term's name in results, given the other terms of its predictor."""
         return self.name
 
     @property
@@ -315,7 +315,7 @@ class RandomTerm:
         return None, None
 
     def covariance_table(self, cov: np.ndarray, raw: np.ndarray | None) -> pd.DataFrame:
-        """Its entry in `cov_re`, from the covariance of one of the engine's levels."""
+        """The term's entry in `cov_re`, from the covariance of one of the engine's levels."""
         return pd.DataFrame(np.array(cov), self.effects, self.effects)
 
     def row_variance(self, cov: pd.DataFrame) -> float:
@@ -346,7 +346,7 @@ class RandomTerm:
         return value
 
     def named_variances(self, prior: Term, roots: Any, raw: Any) -> dict[str, Any]:
-        """Its variances and covariances, from roots that may have leading axes of draws."""
+        """The term's variances and covariances, from roots that may have leading axes of draws."""
         raise NotImplementedError
 
     def wald_intervals(
@@ -356,7 +356,7 @@ class RandomTerm:
         raise NotImplementedError
 
     def summary(self, cov: pd.DataFrame, spreads: Callable[[], pd.Series]) -> dict[str, dict]:
-        """Its lines in a summary. `spreads` gives the estimates of `variance_intervals`."""
+        """The term's lines in a summary. `spreads` gives the estimates of `variance_intervals`."""
         raise NotImplementedError
 
     def singularity(self, triangle: np.ndarray) -> str:
