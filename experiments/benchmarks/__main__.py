@@ -7,6 +7,8 @@ NAMES = (
     *("first_call", "race", "warm", "streaming", "growth", "predictors", "correlated"),
     *("buhlmann_straub", "cglm", "pricing", "derivatives", "h_likelihood", "tariff", "intervals"),
     "refits",
+    "cached",
+    "cores",
     "books",
     "censored",
     "joint",

@@ -44,6 +44,18 @@ def timed(call):
     return time.perf_counter() - start
 
 
+def loop_of_glmm(table, formula, family, responses):
+    """The peer's seconds, or None if it is not installed."""
+    try:
+        import glmm
+    except ImportError:
+        return None
+    table, start = table.assign(g=table.g.astype(str)), time.perf_counter()
+    for y in responses:
+        glmm.fit(table.assign(**{formula.split()[0]: y}), formula, family, anova_test="Wald")
+    return time.perf_counter() - start
+
+
 def many(family, device):
     table, response = book(500, 50), {"poisson": "y", "binomial": "any"}[family]
     formula = f"{response} ~ x + (1 | g)"
@@ -62,14 +74,8 @@ def many(family, device):
     converged = int(refits(ys)[2].sum())
     first, warm = time.perf_counter() - start, min(timed(lambda: refits(ys)) for _ in range(3))
     line = f"{DRAWS} {family} refits, {converged} converged: first {first:.2f} s, warm {warm:.2f} s"
-    try:
-        import glmm
-    except ImportError:
+    if (peer := loop_of_glmm(table, formula, family, drawn)) is None:
         return print(line)
-    table, start = table.assign(g=table.g.astype(str)), time.perf_counter()
-    for y in drawn:
-        glmm.fit(table.assign(**{response: y}), formula, family, anova_test="Wald")
-    peer = time.perf_counter() - start
     print(f"{line}; glmm {peer:.2f} s, which is {peer / first:.2f} and {peer / warm:.1f} times")
 
 

@@ -20,6 +20,7 @@ from jaxcred.as_jax.parameter_names import ParameterNames, Params
 from jaxcred.as_jax.restarts import aliased_columns, restarted, without_columns
 from jaxcred.as_jax.variances import Holding, with_variances
 from jaxcred.engine import Maximum, PenalisedFit, TracedFit
+from jaxcred.solvers.batches import one_at_a_time
 from jaxcred.solvers.implicit import already
 
 
@@ -70,7 +71,10 @@ def _result(read: Callable, arrays: Arrays, given: Given, found: _Found) -> Any:
         posed = _posed(arrays, _cut_off(given, found.is_solved), found.aliased)
         return _cut_off(read(posed, posed.fit.following(found.maximum)), found.is_solved)
 
-    value = read(_posed(*jax.lax.stop_gradient((arrays, given)), found.aliased), found.maximum)
+    posed = _posed(*jax.lax.stop_gradient((arrays, given)), found.aliased)
+    evaluate = functools.partial(read, posed, found.maximum)
+    # The information is as long a program as a search, and as slow to batch.
+    value = one_at_a_time(evaluate) if read is _covariance else evaluate()
     value = jax.tree.map(lambda x: jnp.where(found.is_solved | jnp.isfinite(x), x, 0), value)
     return already(value, differentiable, (arrays, given, found))
 

@@ -43,3 +43,13 @@ def test_a_search_with_constants_runs_under_a_batch_of_conditions():
         return jax.lax.cond(start > 2, shifted, lambda _: jnp.zeros(2, jnp.float32), start)
 
     assert_array_equal(jax.vmap(either)(STARTS), [[0, 0], [4, 5], [51, 52]])
+
+
+def test_other_devices_get_the_same_results(monkeypatch):
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda x, cpu, default: (cpu(x), default(x))[1]
+    )
+    nested = jax.vmap(jax.vmap(doubled, (0, None)), (None, 0))
+    for run in (nested, jax.jit(nested)):
+        assert_array_equal(run(STARTS, LIMITS), [[16, 12, 50], [128, 192, 100]])
+    assert_array_equal(jax.jit(jax.vmap(doubled, (0, None)))(STARTS, 10.0), [16, 12, 50])
