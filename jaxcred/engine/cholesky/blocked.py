@@ -5,6 +5,7 @@ level. The inverse is found only where H is not zero, which is all that a row ev
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate, combinations_with_replacement
 from typing import Any
 
@@ -170,7 +171,7 @@ class BlockedCholesky:
         variance, (*rest, beta) = eliminated_loads(self._plan, self._steps, levels, loads)
         if self._dense is not None:
             effects = sparse.hstack(rest, "csr")
-            variance += quadratic_forms(effects, self._dense.inverse())
+            variance += quadratic_forms(effects, self._inverse_given_beta)
             beta = beta - effects @ self._regression
         white = beta @ linalg.lower_inverse(linalg.cholesky(self.schur)).T
         return variance, variance + np.einsum("ij,ij->i", white, white)
@@ -209,13 +210,19 @@ class BlockedCholesky:
             )
         return found
 
+    @cached_property
+    def _inverse_given_beta(self) -> Array:
+        """Of the dense effects. For NumPy arrays: a traced one would outlive its trace."""
+        assert self._dense is not None
+        return self._dense.inverse()
+
     def _dense_inverse(self, beta_cov: Array | None) -> Array:
-        of_effects = None if self._dense is None else self._dense.inverse()
         if self.schur is None:
-            return of_effects
+            return None if self._dense is None else self._dense.inverse()
         cov = self._xp.zeros_like(self.schur) if beta_cov is None else beta_cov
-        if of_effects is None:
+        if self._dense is None:
             return cov
+        of_effects = self._inverse_given_beta if self._xp is np else self._dense.inverse()
         side = -self._regression @ cov
         return self._xp.block([[of_effects - side @ self._regression.T, side], [side.T, cov]])
 

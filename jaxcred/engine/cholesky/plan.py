@@ -55,7 +55,14 @@ class Plan(NamedTuple):
     @property
     def is_costly(self) -> bool:
         """Whether a factorisation costs many solves, as a large map's does."""
-        return self.sparse is not None and self.sparse.numbers > 200 * self.sparse.slots
+        if self.sparse is None:
+            return self.is_widely_crossed
+        return self.sparse.numbers > 200 * self.sparse.slots
+
+    @property
+    def is_widely_crossed(self) -> bool:
+        """Whether the dense matrix is so large that factoring it is most of a fit's work."""
+        return self.couplings is not None and self.couplings.effect.max(initial=0) >= _WIDE
 
     @property
     def eliminated(self) -> int:
@@ -64,6 +71,7 @@ class Plan(NamedTuple):
 
 
 _PLAIN = LevelPairs()
+_WIDE = 700  # effects
 RowPairs = list[dict[int, Any] | None]
 
 

@@ -16,6 +16,7 @@ _GAP = 1.2  # between nodes, in standard errors
 _NEGLIGIBLE = 7.0  # a fall in log weight
 _MOST = 16  # nodes on each side: with two groups the posterior's tail never ends
 _VANISHED = 200.0  # a tenth of the response's spread, over that of a dispersion held at its limit
+_CLEAR = 4.0  # standard errors between a spread and zero
 _POINTS, _TAILS = 1000, 3  # of the lattice, and the degrees of freedom that spread it
 
 
@@ -31,18 +32,27 @@ Visitor = Callable[[np.ndarray, Visit], Visit]  # of a point, and the visit to a
 
 
 def average(
-    visit: Visitor, centre: Visit, estimates: np.ndarray, cov: np.ndarray, spreads: Sequence[int]
+    visit: Visitor,
+    centre: Visit,
+    estimates: np.ndarray,
+    cov: np.ndarray,
+    spreads: Sequence[int],
+    is_costly: bool = False,
 ) -> Mixture:
     """`spreads` are the places of the standard deviations, with the one that matters most first.
 
-    The other parameters are taken as normal, with the covariance `cov`.
+    The other parameters are taken as normal, with the covariance `cov`. If a visit `is_costly`, a
+    later line gets few nodes where that will do, since only its mean and variance count.
     """
     order = [*spreads, *(j for j in range(len(estimates)) if j not in spreads)]
     # Along each line the earlier parameters stay, and the later ones follow.
     lines = np.linalg.cholesky(cov[np.ix_(order, order)])[np.argsort(order)].T if order else ()
     mixtures = []
     for j, line in zip(order, lines, strict=True):
-        if j in spreads:
+        few = is_costly and mixtures and j in spreads
+        if few and (nodes := _three_nodes(visit, centre, estimates, line, j)):
+            weights, visits = nodes
+        elif j in spreads:
             weights, visits = _along_spread(visit, centre, estimates, line, j)
         else:
             visits = [visit(estimates + side * line, centre) for side in (-1, 1)]
@@ -122,6 +132,24 @@ def _widened(main: Mixture, other: Mixture, centre: Moments) -> Mixture:
 
 def _is_sound(found: Visit) -> bool:
     return bool(np.isfinite(found.value))
+
+
+def _three_nodes(
+    visit: Visitor, centre: Visit, estimates: np.ndarray, line: np.ndarray, j: int
+) -> tuple[np.ndarray, list[Visit]] | None:
+    """Gauss-Hermite's rule in log sd, or None unless the posterior is close to normal there."""
+    share = line[j] / estimates[j]
+    if abs(share) > 1 / _CLEAR:
+        return None
+    scores = np.sqrt(3) * np.array([0, -1, 1])
+    moves = np.expm1(share * scores[1:]) / share
+    visits = [centre, *(visit(estimates + move * line, centre) for move in moves)]
+    # The posterior over the normal that the rule integrates. sd is flat, so log sd has a Jacobian.
+    logs = np.array([each.value - centre.value for each in visits]) + share * scores + scores**2 / 2
+    if not abs(logs).max() < 0.75:
+        return None
+    weights = np.array([4, 1, 1]) * np.exp(logs)
+    return weights / weights.sum(), visits
 
 
 def _along_spread(

@@ -102,6 +102,7 @@ class TrueMeans:
         kriging: Kriging | None = None,
     ) -> None:
         self._kriging = kriging
+        self._factored: Any = None  # H's factor at the estimates, which guides every later search
         self._objective, self._targets = choose_objective(model, problem), targets
         self._home, self._scale, self._count = home, scale, len(model.terms)
         pairs = zip(model.terms, roomy[0].terms, strict=True)
@@ -142,7 +143,7 @@ class TrueMeans:
         spreads = [j for k in order for j in places[k][np.equal(*model.terms[k].entries)]]
         names = [parameter.name for parameter in model.free_own(problem.held)]
         if model.family.dispersion not in names:
-            return average(self._visit, centre, others, cov, spreads)
+            return average(self._visit, centre, others, cov, spreads, problem.plan.is_costly)
         noise = len(others) - len(names) + names.index(model.family.dispersion)
         vanished = model.family.dispersion in limits
         return average_with_noise(self._visit, centre, others, cov, spreads, noise, vanished)
@@ -153,7 +154,9 @@ class TrueMeans:
 
         def in_beta(beta: np.ndarray, last: tuple) -> Evaluation:
             params = np.concatenate([beta, others])
-            whole = objective.evaluate(params, WarmStart(last[0]))
+            whole = objective.evaluate(params, WarmStart(last[0], factored=self._factored))
+            if self._factored is None and objective.problem.plan.is_costly:
+                self._factored = whole.carry.factored
             if not np.isfinite(whole.value + whole.gradient.sum()):
                 return Evaluation(np.float64(np.nan), np.nan * beta, np.eye(width), last)
             around = self._expand(unpack(model, params, objective.problem), whole.carry.modes)
