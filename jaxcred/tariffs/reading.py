@@ -23,6 +23,7 @@ from jaxcred.tariffs.typed.assembly import (
     identity,
     level_identity,
     merged_factors,
+    refuse_amounts_by_level,
     stated_amount,
 )
 from jaxcred.tariffs.typed.layouts import read_sheets
@@ -198,6 +199,7 @@ def _typed(listings: list[Listing], base_rate: float | None, column: str | None)
     names = sorted(factors, key=lambda name: len(factor_parts(name)))
     tables = complete([add_table(name, factors[name], keys, mark) for name in names], keys)
     base_rate = base_rate_of(listings, factors, mark, base_rate)
+    refuse_amounts_by_level(listings, factors)
     fee, minimum = (stated_amount(listings, kind, mark) or 0.0 for kind in (FEE, MINIMUM))
     sized = next((found for found in listings if found.multiplied_by or found.weighted_by), None)
     parts = _size_parts(sized or listings[0])

@@ -80,6 +80,19 @@ def stated_amount(listings: list[Listing], kind: str, mark: str | None) -> float
     return values[0] if values else None
 
 
+def refuse_amounts_by_level(listings: list[Listing], factors: dict[str, list[Entry]]) -> None:
+    """A fee or a minimum is for every policy, so "Minimum premium (taxi)" cannot be read as one."""
+    owners = {level_identity(e.level): name for name, entries in factors.items() for e in entries}
+    for kind, entry in (amount for listing in listings for amount in listing.amounts):
+        for level in re.findall(r"[(\[](.+?)[)\]]", str(entry.level)) if kind != BASE_RATE else ():
+            if (factor := owners.get(level_identity(level))) and folded(level) != "all":
+                raise JaxcredError(
+                    f"The {ROW_NAMES[kind]} in {entry.relativity_cell} is for {quoted(level)} of "
+                    f"{quoted(factor)} alone, but a tariff has one for all its policies: drop the "
+                    "level, or keep a tariff for each level."
+                )
+
+
 def base_rate_of(
     listings: list[Listing], factors: dict[str, list[Entry]], mark: str | None, given: float | None
 ) -> float:

@@ -288,7 +288,8 @@ class HeadedTable:
                     f"The {kind} from {entries[0].relativity_cell} has several levels: give one "
                     "amount, and make their ratios a factor that is named by its column."
                 )
-            self._listing.amounts.append((kind, entries[0]._replace(level=section)))
+            label = f"{section} ({entries[0].level})"
+            self._listing.amounts.append((kind, entries[0]._replace(level=label)))
             return
         names = [self._fallback_name() if self._is_generic(a) else a.name for a in axes]
         if not section and not all(names):

@@ -278,3 +278,15 @@ def test_a_pivot_table_and_a_grid_whose_levels_are_known(tmp_path):
     sheets = with_age(AGE) | {"Extra": [[_, "<25", "25-64"], ["f", 0.5, 1], ["m", 1, 1]]}
     made = jc.read_tariff(written(tmp_path / "t.xlsx", sheets))
     assert_allclose(made.predict(POLICIES), RATES * np.where(np.isin(range(12), [0, 2]), 0.5, 1))
+
+
+@pytest.mark.parametrize("row", ["Minimum premium,{},200", "Policy fee ({}),,200"])
+def test_an_amount_for_one_level_is_not_charged_to_all(tmp_path, row):
+    def read(qualifier):
+        lines = ["Factor,Level,Relativity", "Base rate,,100", "cover,TPL,1", "cover,Full,1.5"]
+        (tmp_path / "tariff.csv").write_text("\n".join([*lines, row.format(qualifier)]))
+        return jc.read_tariff(tmp_path / "tariff.csv")
+
+    with pytest.raises(jc.JaxcredError, match=r"row 5, column 3 is for .Full. of .cover. alone"):
+        read("Full")
+    assert read("EUR").fee + read("EUR").minimum == 200
