@@ -22,9 +22,9 @@ from jaxcred.engine.design import Design, sums
 from jaxcred.engine.group_sums import own_codes
 from jaxcred.engine.model import Model, Modes, Problem, WarmStart
 from jaxcred.engine.objectives.objective import Objective
-from jaxcred.engine.tiles import added, each_tile, tiles, total
+from jaxcred.engine.tiles import TILE, added, each_tile, tiles, total
 from jaxcred.likelihoods.rows import Rows
-from jaxcred.solvers.drivers import Array, namespace, report
+from jaxcred.solvers.drivers import Array, namespace, on_host, report
 from jaxcred.solvers.jacobians import STEP, along
 from jaxcred.solvers.newton import Evaluation
 
@@ -46,7 +46,7 @@ class PoissonTotals(Objective):
         assert warm is not None
 
         def offset_slopes(point: Array, totals: Problem) -> tuple[Evaluation, Array]:
-            return self.general(self.model, totals).offset_slopes(point, warm.modes, solved)
+            return self._of_levels(point, totals, warm.modes, solved)
 
         return by_level(offset_slopes, self.model, params, self.problem)
 
@@ -55,10 +55,9 @@ class PoissonTotals(Objective):
         report("finding the standard errors")
         beta, xp = params[: self.width], namespace(params)
         collapsed, point = collapse(self.model, beta, self.problem), _shrunk(params, len(beta))
-        general = self.general(self.model, collapsed.problem)
 
         def slopes(point: Array) -> tuple:
-            evaluation, in_levels = general.offset_slopes(point, modes, xp is not np)
+            evaluation, in_levels = self._of_levels(point, collapsed.problem, modes, xp is not np)
             return (in_levels, evaluation.gradient), evaluation
 
         step = STEP if xp is np else 1.0
@@ -68,9 +67,43 @@ class PoissonTotals(Objective):
         assert moves is not None and of_rows.curvature is not None
         of_levels, of_others = (change / step for change in changes)
         weight = of_levels[0] + collapsed.problem.rows.y - in_levels
-        corner, side = of_rows.curvature - Design(moves).gram(weight), -of_levels[1:] @ moves
+        runs = _runs(collapsed.problem)
+        corner = of_rows.curvature - total(lambda run: Design(moves[run]).gram(weight[run]), runs)
+        side = -of_levels[1:] @ moves
         curvature = xp.block([[corner, side.T], [side, -of_others[1:, 1:]]])
         return self.completed(params, of_rows._replace(curvature=curvature, carry=None))
+
+    def _of_levels(
+        self, point: Array, totals: Problem, modes: Modes, solved: bool
+    ) -> tuple[Evaluation, Array]:
+        """L₁'s `offset_slopes`. It is a sum over the levels, so a thread can search for some."""
+        if len(runs := _runs(totals)) == 1:
+            return self.general(self.model, totals).offset_slopes(point, modes, solved)
+
+        def of_run(run: slice) -> tuple[Evaluation, Array]:
+            part, (term,) = totals.part(run), self.model.terms
+            (grouping,), count = part.groupings, len(part.rows.y)
+            present = None if grouping.present is None else grouping.present[run]
+            grouping = grouping._replace(group=own_codes(count), present=present)
+            model = self.model._replace(terms=(term._replace(levels=count),))
+            start = modes._replace(effects=(modes.effects[0][run],))
+            objective = self.general(model, part._replace(groupings=(grouping,)))
+            return objective.offset_slopes(point, start, solved)
+
+        found, slopes = zip(*each_tile(of_run, runs), strict=True)
+        value, gradient = added([each[:2] for each in found])
+        effects = np.concatenate([each.carry.modes.effects[0] for each in found])
+        reached = WarmStart(modes._replace(effects=(effects,)))
+        return Evaluation(value, gradient, None, reached), np.concatenate(slopes)
+
+
+def _runs(totals: Problem) -> list[slice]:
+    """The levels in an even number of runs, none longer than a tile, or else in one."""
+    count = len(totals.rows.y)
+    if count <= TILE or not on_host(totals.rows.y, totals.rows.offset):
+        return [slice(None)]
+    size = -(-count // (2 * -(-count // (2 * TILE))))
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 class Collapsed(NamedTuple):
