@@ -17,7 +17,7 @@ from jaxcred.solvers.batches import one_at_a_time
 from jaxcred.solvers.closures import as_constants
 from jaxcred.solvers.drivers import (
     Array,
-    cond,
+    branch,
     namespace,
     on_host,
     report,
@@ -148,7 +148,7 @@ def _elsewhere(
         wider = xp.where(_is_entry(objective, first), _WIDER * first, first)
         return is_first & ~settled & (not may_run), wider
 
-    return cond(is_first & settled & xp.array(is_zero).any(), at_peaks, after_failure)
+    return branch(is_first & settled & xp.array(is_zero).any(), at_peaks, after_failure)
 
 
 def _is_entry(objective: Objective, params: Array) -> np.ndarray:

@@ -93,13 +93,6 @@ def while_loop(
     return state
 
 
-def cond(flag: Any, chosen: Callable[[], State], other: Callable[[], State]) -> State:
-    """The result of one of two functions. Only that one runs, unless `vmap` maps the flag."""
-    if on_host(flag):
-        return chosen() if flag else other()
-    return jax.lax.cond(flag, chosen, other)
-
-
 def scan(step: Callable, state: State, items: tuple, host: bool) -> tuple[State, Any]:
     """`lax.scan` over a tuple of arrays."""
     if not host:
@@ -119,7 +112,7 @@ def select(flag: Any, chosen: State, other: State) -> State:
 
 
 def branch(flag: Any, chosen: Callable[[], State], other: Callable[[], State]) -> State:
-    """The result of one of two functions. Under `vmap` both run."""
+    """The result of one of two functions. Only that one runs, unless `vmap` maps the flag."""
     if on_host(flag):
         return chosen() if flag else other()
     return jax.lax.cond(flag, chosen, other)

@@ -17,7 +17,7 @@ from jaxcred.likelihoods.links import IDENTITY, LOG
 from jaxcred.likelihoods.special import Partials
 from jaxcred.solvers.drivers import (
     Array,
-    cond,
+    branch,
     namespace,
     on_host,
     program,
@@ -206,4 +206,4 @@ def normal_average(model: Model, cases: Cases, covariances: Partials) -> Array:
     # Hermite's nodes lie 0.56 sd apart, which steps over a link's bend if the sd is large.
     even = np.linspace(-10, 10, 321)[:, None], np.zeros(321)
     is_wide = xp.max(root[0, 0], initial=0) > _WIDE
-    return cond(is_wide, lambda: summed(*even), lambda: summed(*hermite))
+    return branch(is_wide, lambda: summed(*even), lambda: summed(*hermite))
