@@ -51,7 +51,7 @@ def least_squares(
 
     parts = tiles(Model(family), Problem(design, rows._replace(weight=live)))
     gram, moments = across(total(of_tile, parts), axis_name)
-    return linalg.solve_factored(linalg.damped_cholesky(gram)[0], moments), gram
+    return linalg.damped_solve(gram, moments), gram
 
 
 def start_extra(

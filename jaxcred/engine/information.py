@@ -119,7 +119,7 @@ def _steps(h: HLikelihood, params: Array, modes: Modes, by_formula: int) -> np.n
     elif len(layout.beta) > by_formula:
         pairs.append((places.beta, h.factor_at(modes, True, "safe").schur / 9))
     for place, gram in pairs:
-        steps[np.ix_(place, place)] = step * linalg.lower_inverse(linalg.damped_cholesky(gram)[0]).T
+        steps[np.ix_(place, place)] = step * linalg.damped_whitening(gram).T
     return steps[by_formula:, by_formula:]
 
 

@@ -39,7 +39,7 @@ from jaxcred.likelihoods import rows as by_row
 from jaxcred.likelihoods.correlations import correlation_root
 from jaxcred.likelihoods.family import boundary_floor
 from jaxcred.solvers.drivers import Array, namespace, on_host, report, scan, select, stop_gradient
-from jaxcred.solvers.linalg import cholesky, damped_cholesky, lower_inverse
+from jaxcred.solvers.linalg import cholesky, damped_cholesky, damped_whitening
 
 _ROUNDS = 3
 
@@ -149,8 +149,7 @@ def _whitening(
     if term.shared:
         return xp.eye(term.width, dtype=dtype) / xp.sqrt(xp.trace(gram) / count)
     block = np.repeat(np.arange(len(term.blocks)), term.blocks)
-    root, _ = damped_cholesky(xp.where(block[:, None] == block, gram / count, 0))
-    return lower_inverse(root).T
+    return damped_whitening(xp.where(block[:, None] == block, gram / count, 0)).T
 
 
 def _schall(h: HLikelihood, whitening: Sequence[Array]) -> _Rough:

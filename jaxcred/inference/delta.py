@@ -17,6 +17,7 @@ from jaxcred.fitted.description import Description
 from jaxcred.fitted.features import require
 from jaxcred.results.confidence import normal_quantile
 from jaxcred.runtime.precision import in_float64
+from jaxcred.solvers.linalg import recolouring
 from jaxcred.tables.errors import JaxcredError, warn
 from jaxcred.tables.notes import with_code
 
@@ -79,6 +80,5 @@ def _joint_covariance(fit: Description, params: Any, inner: bool) -> np.ndarray:
     cov = np.linalg.inv(with_floor(fit.information(), width))
     if inner:
         return block_diag(reported, cov)
-    ours, theirs = np.linalg.cholesky(reported), np.linalg.cholesky(cov[:width, :width])
-    carry = block_diag(np.linalg.solve(theirs.T, ours.T).T, np.eye(len(cov) - width))
+    carry = block_diag(recolouring(cov[:width, :width], reported), np.eye(len(cov) - width))
     return carry @ cov @ carry.T

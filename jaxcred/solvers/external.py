@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcred.solvers.drivers import Array, namespace, on_host
-from jaxcred.solvers.linalg import damped_cholesky, lower_inverse
+from jaxcred.solvers.linalg import damped_whitening
 from jaxcred.support.exceptions import JaxcredError
 from jaxcred.support.refusals import refusal
 
@@ -90,7 +90,7 @@ def maximise_with(
     check_solver(solver)
     if not len(start):
         return start
-    xp, whiten = namespace(start), lower_inverse(damped_cholesky(curvature / size)[0])
+    xp, whiten = namespace(start), damped_whitening(curvature / size)
     tol = float(np.finfo(start.dtype).eps) ** 0.45 / xp.sqrt(size)
     if not on_host(start):
         moved = _minimise(solver, lambda x: -evaluate(start + x @ whiten)[0] / size, start, tol)

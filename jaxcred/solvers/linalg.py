@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxcred.solvers import lapack
 from jaxcred.solvers.derivative_rules import with_derivative
-from jaxcred.solvers.drivers import Array, namespace, on_host, while_loop
+from jaxcred.solvers.drivers import Array, branch, namespace, on_host, while_loop
 from jaxcred.solvers.stacks import in_turns
 
 Matrix = Float[Array, "*stack p p"]
@@ -91,6 +91,20 @@ def solve_factored(root: Matrix, right: Array) -> Array:
     return in_turns(lambda a, b: cho_solve((a, True), b), root, columns).reshape(right.shape)
 
 
+def eigh(matrix: Matrix) -> tuple[Array, Matrix]:
+    """A symmetric matrix's rising eigenvalues, and its eigenvectors. Not differentiable."""
+    return np.linalg.eigh(matrix) if on_host(matrix) else in_turns(jnp.linalg.eigh, matrix)
+
+
+def recolouring(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The lower triangle A that takes one covariance to another: A·before·A′ = after."""
+    return np.linalg.solve(np.linalg.cholesky(before).T, np.linalg.cholesky(after).T).T
+
+
+# A matrix is made definite by damping its diagonal, which costs little, or by reflecting its
+# negative eigenvalues, which leaves its other directions as they were.
+
+
 def damped_cholesky(matrix: Matrix) -> tuple[Matrix, Array]:
     """Factor `matrix + damping·|diagonal|` with the least damping that works (Marquardt).
 
@@ -117,9 +131,36 @@ def damped_cholesky(matrix: Matrix) -> tuple[Matrix, Array]:
     return factor, damping
 
 
+def damped_solve(matrix: Matrix, right: Array) -> Array:
+    """Solve by the matrix's `damped_cholesky`. Not differentiable."""
+    return solve_factored(damped_cholesky(matrix)[0], right)
+
+
+def damped_whitening(matrix: Matrix) -> Matrix:
+    """L⁻¹, where L is the matrix's `damped_cholesky`. Not differentiable."""
+    return lower_inverse(damped_cholesky(matrix)[0])
+
+
+def reflected(matrix: Matrix) -> Matrix:
+    """A symmetric matrix with each negative eigenvalue's sign changed. Not differentiable."""
+    values, axes = eigh(matrix)
+    return (axes * abs(values)) @ axes.T
+
+
+def semidefinite(curvature: Matrix) -> Matrix:
+    """A curvature `reflected` in the units of its diagonal, if it has a negative eigenvalue."""
+    xp, precision = namespace(curvature), np.finfo(curvature.dtype)
+    sizes = xp.sqrt(abs(curvature.diagonal()))
+    sizes = xp.where(sizes > 0, sizes, 1)
+    scaled = curvature / sizes / sizes[:, None]
+    root = cholesky(scaled + float(precision.eps) ** 0.64 * xp.eye(len(sizes), dtype=sizes.dtype))
+    is_wrong = ~xp.isfinite(root.trace()) & xp.isfinite(scaled).all()
+    return branch(is_wrong, lambda: reflected(scaled) * sizes * sizes[:, None], lambda: curvature)
+
+
 def definite(matrix: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """A curvature made positive, and in no direction less than the definite `floor`."""
+    """A curvature reflected in the units of the definite `floor`, and nowhere less than that."""
     root = np.linalg.cholesky(floor)
     inner = np.linalg.solve(root, np.linalg.solve(root, (matrix + matrix.T) / 2).T)
-    values, vectors = np.linalg.eigh(np.nan_to_num(inner))
+    values, vectors = eigh(np.nan_to_num(inner))
     return root @ (vectors * np.maximum(abs(values), 1)) @ (root @ vectors).T

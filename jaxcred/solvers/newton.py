@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxcred.solvers.base import LoopSolver, OptStep
 from jaxcred.solvers.drivers import Array, namespace, select
-from jaxcred.solvers.linalg import cholesky, damped_cholesky, lower_inverse, solve_factored
+from jaxcred.solvers.linalg import cholesky, damped_solve, lower_inverse
 
 
 class Evaluation(NamedTuple):
@@ -99,7 +99,7 @@ class Newton(LoopSolver):
         return _guided(old, new, step)
 
     def direction(self, point: Evaluation) -> Array:
-        return solve_factored(damped_cholesky(point.curvature)[0], point.gradient)
+        return damped_solve(point.curvature, point.gradient)
 
     @staticmethod
     def diagonal(curvature: Array) -> Array:

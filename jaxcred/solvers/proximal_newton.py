@@ -8,15 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcred.solvers import linalg
 from jaxcred.solvers.base import LoopSolver, OptStep
 from jaxcred.solvers.drivers import Array, branch, namespace, select
 from jaxcred.solvers.kinked_quadratic import KinkedQuadratic, KinkedSolution, Kinks
+from jaxcred.solvers.linalg import semidefinite
 from jaxcred.solvers.newton import Evaluation
-from jaxcred.solvers.stacks import in_turns
 
 
 class ProximalState(NamedTuple):
@@ -86,21 +84,3 @@ class ProximalNewton(LoopSolver):
             return OptStep(x, state._replace(done=done, point=point, length=length))
 
         return branch(is_finite & gains, accepted, shortened)
-
-
-def semidefinite(curvature: Array) -> Array:
-    """With any negative eigenvalue turned round, as a likelihood far from its optimum needs."""
-    xp, precision = namespace(curvature), np.finfo(curvature.dtype)
-    sizes = xp.sqrt(abs(curvature.diagonal()))
-    sizes = xp.where(sizes > 0, sizes, 1)
-    scaled = curvature / sizes / sizes[:, None]
-
-    def turned() -> Array:
-        values, axes = np.linalg.eigh(scaled) if xp is np else in_turns(jnp.linalg.eigh, scaled)
-        return (axes * abs(values)) @ axes.T * sizes * sizes[:, None]
-
-    root = linalg.cholesky(
-        scaled + float(precision.eps) ** 0.64 * xp.eye(len(sizes), dtype=sizes.dtype)
-    )
-    is_wrong = ~xp.isfinite(root.trace()) & xp.isfinite(scaled).all()
-    return branch(is_wrong, turned, lambda: curvature)

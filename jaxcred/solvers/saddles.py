@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcred.solvers.linalg import Matrix, inverse
-from jaxcred.solvers.stacks import in_turns
+from jaxcred.solvers.linalg import Matrix, eigh, inverse
 
 Vector = Float[Array, "*stack p"]
 
@@ -40,7 +39,7 @@ def _reflected(gradient: Vector, curvature: Matrix) -> Uphill:
     precision = jnp.finfo(gradient.dtype)
     units = jnp.sqrt(jnp.abs(jnp.diagonal(curvature, axis1=-2, axis2=-1)))
     units = jnp.where(units > precision.tiny**0.25, units, 1)[..., None]
-    bends, axes = in_turns(jnp.linalg.eigh, curvature / units / units.mT)
+    bends, axes = eigh(curvature / units / units.mT)
     noise = precision.eps**0.6
     slopes, size = jnp.vecmat(gradient, axes / units), jnp.maximum(jnp.abs(bends), noise)
     raised = jnp.copysign(jnp.maximum(jnp.abs(slopes), jnp.sqrt(size)), slopes)

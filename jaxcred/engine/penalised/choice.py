@@ -102,7 +102,7 @@ def _profiled(local: Local, columns: np.ndarray, free: np.ndarray, bordered: boo
     inner = free.T @ across
     scale = np.diag(inner) ** -0.5
     inner = inner * np.outer(scale, scale) + 1e-12 * np.eye(len(inner))
-    whiten = linalg.lower_inverse(linalg.damped_cholesky(inner)[0]) * scale
+    whiten = linalg.damped_whitening(inner) * scale
     U, H = across[columns] @ whiten.T, local.H[np.ix_(columns, columns)]
     b = local.b[columns] - U @ (whiten @ (local.b @ free))
     if bordered:

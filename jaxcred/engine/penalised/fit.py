@@ -37,7 +37,7 @@ from jaxcred.solvers import linalg
 from jaxcred.solvers.drivers import report
 from jaxcred.solvers.kinked_quadratic import KinkedSolution, Kinks
 from jaxcred.solvers.newton import Evaluation
-from jaxcred.solvers.proximal_newton import ProximalNewton, semidefinite
+from jaxcred.solvers.proximal_newton import ProximalNewton
 
 _CLOSE = 1e-3  # a decrement after which one more step leaves the active set as good as certain
 _EXACT = 1e-10
@@ -161,7 +161,7 @@ class _Search:
 
     def _local(self) -> Local:
         _, gradient, H, *_ = self._here()
-        H = H if self.model.is_concave else semidefinite(H)
+        H = H if self.model.is_concave else linalg.semidefinite(H)
         return Local(H, gradient + H @ self._centre)
 
     def _pilot_weights(self) -> np.ndarray:
@@ -284,8 +284,8 @@ class _Search:
         if not self._given_terms():
             return False
         H, gradient = self._local().H, self._here().gradient
-        root = linalg.damped_cholesky(H + 1e-9 * np.diag(np.diag(H)))[0]
-        return gradient @ linalg.solve_factored(root, gradient) > self._rows / 4
+        step = linalg.damped_solve(H + 1e-9 * np.diag(np.diag(H)), gradient)
+        return gradient @ step > self._rows / 4
 
     def value(self, found: PenalisedSolution) -> float:
         """The penalised log-likelihood, by which two searches are compared."""

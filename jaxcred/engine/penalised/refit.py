@@ -302,8 +302,7 @@ class PenalisedFit(TracedFit):
         if not (self.model.terms and width):
             return smooth
         prior: Any = smooth.problem.prior
-        root = linalg.damped_cholesky(face.basis.T @ curvature @ face.basis + prior.precision)[0]
-        whiten = linalg.lower_inverse(root)
+        whiten = linalg.damped_whitening(face.basis.T @ curvature @ face.basis + prior.precision)
         return replace(
             smooth,
             start=jnp.concatenate([smooth.vector[:width], self.start[width:]]),

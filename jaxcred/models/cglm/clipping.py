@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcred.solvers.implicit import implicit
-from jaxcred.solvers.linalg import Matrix, cholesky, lower_inverse
-from jaxcred.solvers.stacks import in_turns
+from jaxcred.solvers.linalg import Matrix, cholesky, eigh, lower_inverse
 
 
 def positive_part(matrix: Matrix) -> Matrix:
@@ -16,7 +15,7 @@ def positive_part(matrix: Matrix) -> Matrix:
     TP + PT − 2P², whose linearisation is singular only at the kink, where an eigenvalue is zero.
     """
     still = jax.lax.stop_gradient(matrix)
-    values, vectors = in_turns(jnp.linalg.eigh, still)
+    values, vectors = eigh(still)
     clipped = jnp.where(values[0] >= 0, still, (vectors * jnp.maximum(values, 0)) @ vectors.T)
     return implicit(_equation, _solve, (clipped + clipped.T) / 2, matrix)
 
@@ -54,7 +53,7 @@ def _equation(part: Matrix, matrix: Matrix) -> Matrix:
 def _solve(part: Matrix, matrix: Matrix, right: Matrix) -> Matrix:
     """Sylvester's equation |T|·Y + Y·|T| = right."""
     absolute = 2 * part - matrix
-    values, vectors = in_turns(jnp.linalg.eigh, matrix)
+    values, vectors = eigh(matrix)
     sums = jnp.abs(values)[:, None] + jnp.abs(values)
     sums = jnp.where(sums > jnp.finfo(sums.dtype).eps * sums.max(), sums, jnp.inf)
 

@@ -278,8 +278,7 @@ class MixedDescription(Description):
         reported = self.cov
         if self.effects.anchor is not None or not np.isfinite(reported).all():
             return np.eye(len(reported))
-        ours, theirs = (np.linalg.cholesky(c) for c in (reported, self.covariance("fisher")))
-        return np.linalg.solve(theirs.T, ours.T).T
+        return linalg.recolouring(self.covariance("fisher"), reported)
 
     @in_pieces
     def eta_variances(
