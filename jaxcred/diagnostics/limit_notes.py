@@ -33,7 +33,7 @@ def name_limits(
     factors: Sequence[RandomTerm],
     prepared: Prepared,
     estimates: Estimates,
-    limits: list[Limit],
+    limits: Sequence[Limit],
 ) -> list[str]:
     """The notes. Each parameter's error becomes NaN, which marks it in a saved fit too."""
     if not estimates.converged:

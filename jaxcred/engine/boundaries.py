@@ -49,11 +49,7 @@ _ALIKE, _HALF = 0.99, 0.5  # correlations
 _GENTLE = 0.35  # the variance among a trend's effects, on a log scale
 _SAMPLED_POINTS = 40
 _NEGATIVE = dataclasses.replace(BUILT_IN["alternating"], extra={"rho": -0.5})
-
-
-class Trial(NamedTuple):
-    fit: Solution
-    more: Any = None  # for the caller
+Solve = Callable[[Model, Problem], Solution]
 
 
 class Limit(NamedTuple):
@@ -83,48 +79,43 @@ class Limit(NamedTuple):
 
 
 def solve_within_limits(
-    model: Model,
-    problem: Problem,
-    factors: Sequence[Any],
-    start: Any,
-    solve: Callable[[Model, Problem], Trial],
-) -> tuple[Trial, list[Limit]]:
-    """The fit, in the layout of `model`, and the parameters that are at a limit. For NumPy arrays.
+    model: Model, problem: Problem, factors: Sequence[Any], start: Any, solve: Solve
+) -> Solution:
+    """The fit, in the layout of `model`, with its `limits`. For NumPy arrays.
 
     `factors` are read only for terms with a correlation: see `least_correlation`.
     """
-    model, trial = _from_either_sign(model, problem, solve)
+    model, fit = _from_either_sign(model, problem, solve)
     held: list[Limit] = []
     while True:
         running = [
             limit
-            for limit in _Search(model, problem, factors, start, trial.fit).limits()
+            for limit in _Search(model, problem, factors, start, fit).limits()
             if not any((limit.parameter, limit.term) == (old.parameter, old.term) for old in held)
         ]
         if unbounded := [limit for limit in running if limit.is_unbounded]:
-            return trial._replace(fit=trial.fit._replace(settled=np.False_)), held + unbounded[:1]
+            return fit._replace(settled=np.False_, limits=held + unbounded[:1])
         tried = [limit for limit in running if limit.value is not None]
         if confounded := [limit for limit in tried if limit.is_confounded]:
             # Holding it may cost any likelihood, which would hide the cost of holding the others.
             # So they go free, and must reach their limits anew.
             limits = [limit for limit in held if limit.is_confounded] + confounded
             again = _solve_held(model, problem, limits, solve)
-            if again.fit.settled or _Search(model, problem, factors, start, again.fit).any_other():
-                trial, held = again, limits
+            if again.settled or _Search(model, problem, factors, start, again).any_other():
+                fit, held = again, limits
                 continue
             tried = [limit for limit in tried if not limit.is_confounded]
         # One that is not at its limit must not keep the others from theirs.
         for limits in [tried, *([each] for each in tried if len(tried) > 1)] if tried else ():
             again = _solve_held(model, problem, held + limits, solve)
-            if _is_as_likely(model, problem, trial.fit, again.fit, limits):
-                trial, held = again, held + limits
+            if _is_as_likely(model, problem, fit, again, limits):
+                fit, held = again, held + limits
                 break
         else:
             loose = [limit for limit in running if limit.value is None]
-            if loose and not (model.terms or held or trial.fit.settled):
-                settled = _is_settled_apart_from(loose, model, problem, trial.fit)
-                trial = trial._replace(fit=trial.fit._replace(settled=settled))
-            return trial, held + loose
+            if loose and not (model.terms or held or fit.settled):
+                fit = fit._replace(settled=_is_settled_apart_from(loose, model, problem, fit))
+            return fit._replace(limits=held + loose)
 
 
 def _is_settled_apart_from(
@@ -139,19 +130,17 @@ def _is_settled_apart_from(
     return has_converged(gradient @ linalg.solve(curvature, gradient))
 
 
-def _from_either_sign(
-    model: Model, problem: Problem, solve: Callable[[Model, Problem], Trial]
-) -> tuple[Model, Trial]:
+def _from_either_sign(model: Model, problem: Problem, solve: Solve) -> tuple[Model, Solution]:
     """At a variance of 0 a correlation has no slope, so the search cannot find a negative one."""
-    trial = solve(model, problem)
+    fit = solve(model, problem)
     for k, term in enumerate(model.terms):
-        if term.correlation == BUILT_IN["alternating"] and not np.any(trial.fit.entries[k]):
+        if term.correlation == BUILT_IN["alternating"] and not np.any(fit.entries[k]):
             negative = term._replace(correlation=_NEGATIVE)
             other = model._replace(terms=(*model.terms[:k], negative, *model.terms[k + 1 :]))
             again = solve(other, problem)
-            if again.fit.settled and again.fit.llf > trial.fit.llf + 1e-3:
-                model, trial = other, again
-    return model, trial
+            if again.settled and again.llf > fit.llf + 1e-3:
+                model, fit = other, again
+    return model, fit
 
 
 def _is_as_likely(
@@ -367,9 +356,7 @@ class _HeldCorrelation:
         return self.function(a, b, **dict(self.values))
 
 
-def _solve_held(
-    model: Model, problem: Problem, limits: list[Limit], solve: Callable[[Model, Problem], Trial]
-) -> Trial:
+def _solve_held(model: Model, problem: Problem, limits: list[Limit], solve: Solve) -> Solution:
     """The fit with these parameters held, in the whole model's layout."""
     terms, linked, held = list(model.terms), list(problem.linked), {}
     for limit in limits:
@@ -391,7 +378,7 @@ def _solve_held(
             held[limit.parameter.name] = np.asarray(limit.value)
     smaller = model._replace(terms=tuple(terms))
     reduced = problem._replace(held=held, linked=tuple(linked), distinct=None)
-    fit, more = solve(smaller, with_distinct_rows(smaller, reduced))
+    fit = solve(smaller, with_distinct_rows(smaller, reduced))
 
     # Each block of `carry` takes its part of the smaller vector into the whole one.
     layout, shapes, betas = layout_of(model, problem), list(fit.at.shapes), list(fit.at.linked)
@@ -416,4 +403,4 @@ def _solve_held(
             joint[np.ix_(places, places)] += 1e6 * len(problem.rows.y) * lost
     errors = dict.fromkeys(held, np.nan) | fit.extra_bse
     at = fit.at._replace(shapes=tuple(shapes), linked=tuple(betas))
-    return Trial(fit._replace(extra_bse=errors, at=at, joint=joint), more)
+    return fit._replace(extra_bse=errors, at=at, joint=joint)

@@ -6,7 +6,7 @@ of the triangular T. Predictor 0 is the mean's, and the others belong to the fam
 """
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcred.engine.design import Design
-from jaxcred.engine.priors import Prior
+from jaxcred.engine.priors import Prior, Ridge
 from jaxcred.likelihoods import families, laws
 from jaxcred.likelihoods.correlations import Correlation, correlation_root
 from jaxcred.likelihoods.family import Extra, Family, Parameter, boundary_floor
@@ -340,6 +340,8 @@ class Solution(NamedTuple):
     drift: Float[Array, " p"]  # the next Newton step, which shows the coefficients that run off
     entries: tuple[Array, ...] = ()  # of T; those that are zero but for the tolerance are zero
     standard: tuple[Array, ...] = ()  # the conditional modes of u
+    limits: Sequence[Any] = ()  # a `boundaries.Limit` for each parameter that has run off
+    ridge: Ridge | None = None  # the faint prior that keeps β finite, where it does not exist
 
     @property
     def beta(self) -> Float[Array, " p"]:

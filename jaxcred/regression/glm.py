@@ -18,7 +18,6 @@ from jaxcred.engine import (
     Problem,
     Solution,
     Targets,
-    Trial,
     glm_covariance,
     glm_vector,
     has_lone_dispersion,
@@ -161,11 +160,9 @@ def fit_glm_table(table: ModelData, start: Any = None) -> "GLMResult":
 
     if table.is_penalised:
         cells = _merged_cells(model, prepared.problem)
-        fit, _, prepared, notes, limits = solve_selecting(model, table, prepared, cells, (), solve)
+        fit, _, prepared, notes = solve_selecting(model, table, prepared, cells, (), solve)
     else:
-        (fit, _), limits = solve_within_limits(
-            model, prepared.problem, (), prepared.start, lambda *given: Trial(solve(*given))
-        )
+        fit = solve_within_limits(model, prepared.problem, (), prepared.start, solve)
         notes = separation_note(prepared, fit.drift, bool(fit.exists or not fit.settled))
     if not fit.settled:
         check_density(table, prepared)
@@ -181,7 +178,7 @@ def fit_glm_table(table: ModelData, start: Any = None) -> "GLMResult":
     estimates = collect_estimates(fit, prepared, notes)
     for note in estimates.notes:
         warn(note)
-    notes = table.notes + estimates.notes + name_limits(family, (), prepared, estimates, limits)
+    notes = table.notes + estimates.notes + name_limits(family, (), prepared, estimates, fit.limits)
     described = GLMDescription(table, estimates._replace(notes=notes))
     check_glm(described, described.problem if table.is_penalised else prepared.problem)
     return GLMResult(described)

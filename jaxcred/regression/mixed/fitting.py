@@ -21,7 +21,6 @@ from jaxcred.engine import (
     Ridge,
     Solution,
     Term,
-    Trial,
     choose_model,
     choose_objective,
     free_parameters,
@@ -100,21 +99,19 @@ def fit_table(
         like_normal = _like_normal(table, model, factors, law)
         starts.append(started(prepared, like_normal, table, model, factors))
 
-    def solve(model: Model, problem: Problem) -> Trial:
+    def solve(model: Model, problem: Problem) -> Solution:
         found = [
             _solve_with_care(model, table, each, problem._replace(given=each.given))
             for each in starts
         ]
-        fit, problem, notes = max(found, key=lambda one: (bool(one[0].settled), float(one[0].llf)))
-        return Trial(fit, (problem.prior, notes))
+        return max(found, key=lambda fit: (bool(fit.settled), float(fit.llf)))
 
     if table.is_penalised:
-        selected, ridge = solve_selecting(model, table, prepared, problem, factors, _solve), None
-        fit, problem, prepared, notes, limits = selected
+        selected = solve_selecting(model, table, prepared, problem, factors, _solve)
+        fit, problem, prepared, notes = selected
     else:
-        (fit, (ridge, notes)), limits = solve_within_limits(
-            model, problem, factors, prepared.start, solve
-        )
+        fit = solve_within_limits(model, problem, factors, prepared.start, solve)
+        notes = [] if fit.ridge is None else separation_note(prepared, fit.drift, exists=False)
     estimates = collect_estimates(fit, prepared, prepared.notes + notes)
     estimates.extra_bse.update(_law_errors(model, factors, fit, problem))
 
@@ -133,7 +130,7 @@ def fit_table(
             np.asarray(u)[: factor.shape[0]]
             for u, factor in zip(fit.standard, factors, strict=True)
         ],
-        anchor=None if ridge is None else _named_ridge(ridge, prepared),
+        anchor=None if fit.ridge is None else _named_ridge(fit.ridge, prepared),
         llf=np.nan if family.quasi else float(fit.llf),
         shapes=[np.asarray(shape) for shape in fit.at.shapes],
         law_mean=law_mean,
@@ -147,7 +144,7 @@ def fit_table(
     for note in estimates.notes:
         warn(note)
     remarks = singular_notes(factors, effects)
-    remarks += name_limits(family, factors, prepared, estimates, limits)
+    remarks += name_limits(family, factors, prepared, estimates, fit.limits)
     if model.method == "pseudo" != method:
         remarks.append(
             Note(
@@ -222,22 +219,24 @@ def _solve(model: Model, problem: Problem, start: Any) -> Solution:
 
 def _solve_with_care(
     model: Model, table: ModelData, prepared: Prepared, problem: Problem
-) -> tuple[Solution, Problem, list[str]]:
-    """Where a coefficient has no finite estimate, a faint ridge lets the others converge."""
+) -> Solution:
+    """Where a coefficient has no finite estimate, a faint ridge lets the others converge.
 
+    The ridge stops every `drift`, so such a fit has that of the GLM, which shows what runs off.
+    """
     start, drift = prepared.start, np.zeros(0)
     if not prepared.extreme:
         fit = _solve(model, problem, start)
         if fit.settled and fit.exists:
-            return fit, problem, []
+            return fit
         check_density(table, prepared)
         _check_law(model.terms[0].law)
         plain = solve_prepared(model.family, prepared)
         if plain.exists:
-            return fit._replace(settled=fit.settled & fit.exists), problem, []
+            return fit._replace(settled=fit.settled & fit.exists)
         drift = np.asarray(plain.drift)
-    problem = problem._replace(prior=Ridge(start, _FAINT * _information(model.family, prepared)))
-    return _solve(model, problem, start), problem, separation_note(prepared, drift, exists=False)
+    ridge = Ridge(start, _FAINT * _information(model.family, prepared))
+    return _solve(model, problem._replace(prior=ridge), start)._replace(ridge=ridge, drift=drift)
 
 
 def _information(family: Family, prepared: Prepared) -> Any:

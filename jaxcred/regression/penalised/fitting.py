@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcred.engine import (
-    Limit,
     Model,
     Penalty,
     Problem,
     Solution,
-    Trial,
     solve_penalised,
     solve_within_limits,
 )
@@ -43,7 +41,6 @@ class Selected(NamedTuple):
     problem: Problem  # the smooth one, on the active set
     prepared: Prepared  # with the coefficients that are left free
     notes: list[str]
-    limits: list[Limit]
 
 
 def solve_selecting(
@@ -55,21 +52,17 @@ def solve_selecting(
     solve: Callable[[Model, Problem, np.ndarray], Solution],
 ) -> Selected:
     """`solve` fits a smooth problem from given coefficients."""
-    tried: list[tuple[Problem, list[Limit]]] = []
 
     def within_limits(smooth: Problem, start: np.ndarray) -> Solution:
-        trial, limits = solve_within_limits(
-            model, smooth, factors, start, lambda held, data: Trial(solve(held, data, start))
+        return solve_within_limits(
+            model, smooth, factors, start, lambda held, data: solve(held, data, start)
         )
-        tried.append((smooth, limits))
-        return trial.fit
 
     whole, constraints = prepared.coefficients, constraint_rows(table)
     penalty, names = _penalty(table, prepared, constraints)
     fit, smooth, active, penalty, weights, signs, optimal, collapsed = solve_penalised(
         model, problem, np.asarray(prepared.start), penalty, within_limits
     )
-    limits = next(found for each, found in tried if each is smooth)
     kinks, precision = penalty.weighted(weights), penalty.precision(weights)
     entries, rank = kinks.matrix.tocoo(), np.argsort(whole.order)
     resting = signs[len(signs) - len(constraints) :] == 0
@@ -94,7 +87,7 @@ def solve_selecting(
     coefficients = SelectedCoefficients(
         table.fixed.names, table.sample.fixed, whole.aliased, selection
     )
-    return Selected(fit, smooth, prepared._replace(coefficients=coefficients), notes, limits)
+    return Selected(fit, smooth, prepared._replace(coefficients=coefficients), notes)
 
 
 def _penalty(
