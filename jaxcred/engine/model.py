@@ -148,6 +148,11 @@ class Model(NamedTuple):
         """The predictors that h is maximised over."""
         return tuple(sorted({0, *(term.predictor for term in self.terms)}))
 
+    def with_beta_in_vector(self) -> "Model":
+        """The model of Laplace's marginal likelihood, whose solver's vector starts with β."""
+        # Under "known", even a linear model is not `joint`.
+        return self._replace(restricted=False, method="known" if self.is_linear else "laplace")
+
     def free_own(self, held: Collection[str] = ()) -> list[Parameter]:
         """The family's parameters that are estimated as single numbers."""
         return free_parameters(self.family, [*held, *self.linked])

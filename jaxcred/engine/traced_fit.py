@@ -73,7 +73,8 @@ class Maximum(NamedTuple):
     effects: Effects
     value: Array  # the objective's, or a GLM's log-likelihood
     drift: Array  # the last step in β
-    glm: Any = None  # a GLM's whole `Solution`
+    solution: Any = None  # a GLM's `Solution`, whose search finds its errors too
+    on_face: Any = None  # a `PenalisedFit`'s active set, and the smooth fit on it
 
 
 @jax.tree_util.register_dataclass
@@ -121,10 +122,7 @@ class TracedFit:
     @property
     def marginal(self) -> Model:
         """The model whose objective is the marginal likelihood, with β in its vector."""
-        model = self.model
-        if not model.joint:
-            return model
-        return model._replace(restricted=False, method="known" if model.is_linear else "laplace")
+        return self.model.with_beta_in_vector() if self.model.joint else self.model
 
     def unpack(self, vector: Vector) -> Parameters:
         return unpack(self.marginal, vector, self.problem)
@@ -249,12 +247,12 @@ class TracedFit:
     def covariance_at(self, maximum: Maximum) -> Float[Array, "p p"]:
         """β's, as the table's fit reports it."""
         if not self.model.terms:
-            return maximum.glm.cov
+            return maximum.solution.cov
         return coefficient_covariance(self.objective, *self._point(maximum.vector, maximum.effects))
 
     def scale_at(self, maximum: Maximum) -> Array:
         if not self.model.terms:
-            return maximum.glm.scale
+            return maximum.solution.scale
         extra = self.unpack(maximum.vector).extra
         return extra.get(self.model.family.dispersion or "", jnp.ones_like(maximum.value))
 
@@ -277,7 +275,7 @@ class TracedFit:
     def exists_at(self, maximum: Maximum) -> Bool[Array, ""]:
         """False if a coefficient has run off to ±∞."""
         if not self.model.terms:
-            return maximum.glm.exists
+            return maximum.solution.exists
         model, (params, modes) = self.model, self._point(maximum.vector, maximum.effects)
         at, drift = unpack(model, params, self.problem), maximum.drift
         if model.joint:

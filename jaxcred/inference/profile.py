@@ -51,11 +51,7 @@ class Profile:
         (_, at, modes, problem), params = fit.converged_fit(), fit.solver_point()[0]
         model, width = fit.estimated_model, len(at.beta)
         if fit.objective.profiles_beta:
-            params = np.concatenate([at.beta, params])
-            # Under "known", even a linear model leaves β in the solver's vector.
-            model = model._replace(
-                restricted=False, method="known" if model.is_linear else "laplace"
-            )
+            model, params = model.with_beta_in_vector(), np.concatenate([at.beta, params])
         elif not model.terms and has_lone_dispersion(model, ()):  # as in R, Pearson's scale is held
             params, problem = params[:width], problem._replace(held=at.extra)
         self.model, self.problem = model, problem

@@ -103,38 +103,40 @@ class PenalisedFit(TracedFit):
             found, optimal = self._of_beta_alone(fixed)
         face, _, maximum = found
         converged = maximum.converged & optimal & (self.penalty_weights >= 0).all()
-        return maximum._replace(vector=face.whole(maximum.vector), converged=converged, glm=found)
+        vector = face.whole(maximum.vector)
+        return maximum._replace(vector=vector, converged=converged, solution=None, on_face=found)
 
     def following(self, maximum: Maximum) -> Maximum:
         """A maximum that was found on constants, as a differentiable function of these data."""
         if not self.model.terms:
             return super().following(maximum)
-        face, found, inner = maximum.glm
+        face, found, inner = maximum.on_face
         smooth = self._smooth(face, maximum.vector, maximum.effects)
         # The objective's value is that under the search's prior, which had another centre.
         centre = face.whole(found.problem.prior.centre)
         prior = self._smooth(face, centre, ()).problem.prior
         smooth = replace(smooth, problem=smooth.problem._replace(prior=prior))
         inner = smooth.following(inner)
-        return maximum._replace(vector=face.whole(inner.vector), glm=_OnFace(face, smooth, inner))
+        on_face = _OnFace(face, smooth, inner)
+        return maximum._replace(vector=face.whole(inner.vector), on_face=on_face)
 
     def modes_at(self, maximum: Maximum) -> Effects:
-        return maximum.glm.smooth.modes_at(maximum.glm.maximum)
+        return maximum.on_face.smooth.modes_at(maximum.on_face.maximum)
 
     def scale_at(self, maximum: Maximum) -> Array:
-        return maximum.glm.smooth.scale_at(maximum.glm.maximum)
+        return maximum.on_face.smooth.scale_at(maximum.on_face.maximum)
 
     def exists_at(self, maximum: Maximum) -> Array:
-        return maximum.glm.smooth.exists_at(maximum.glm.maximum)
+        return maximum.on_face.smooth.exists_at(maximum.on_face.maximum)
 
     def covariance_at(self, maximum: Maximum) -> Array:
         """β's, with the active set taken as given."""
-        face, smooth, inner = maximum.glm
+        face, smooth, inner = maximum.on_face
         return face.basis @ smooth.covariance_at(inner) @ face.basis.T
 
     def llf_at(self, maximum: Maximum) -> Array:
         """Without the penalty."""
-        face, smooth, inner = maximum.glm
+        face, smooth, inner = maximum.on_face
         if not self.model.terms:
             return smooth.llf_at(inner)
         prior = smooth.problem.prior.derivatives(inner.vector[None, : len(face.origin)])
@@ -202,7 +204,7 @@ class PenalisedFit(TracedFit):
             smooth = replace(smooth, problem=_at_dispersion(model, smooth.problem, scale))
         maximum = smooth.search()
         if is_scaled and model.is_linear:  # the user's scale is the vector's, over `unspent`
-            raw = model.free_own()[0].unconstrain(maximum.glm.scale * self.unspent)
+            raw = model.free_own()[0].unconstrain(maximum.solution.scale * self.unspent)
             maximum = maximum._replace(vector=maximum.vector.at[-1].set(raw))
         beta, scale = jax.lax.stop_gradient(face.whole(maximum.vector)[:width]), None
         with as_constants():
@@ -284,7 +286,7 @@ class PenalisedFit(TracedFit):
                 face = self._face(point.signs)
                 smooth = self._smooth(face, vector.at[:width].set(point.x), effects)
                 maximum = self._started(smooth, face, state.point.curvature).search()
-                found = face, last.face.signs, point, maximum._replace(glm=None)
+                found = face, last.face.signs, point, maximum._replace(solution=None)
                 return _Round(last.count + 1, done, optimal, *found)
 
             return jax.lax.cond(done, lambda: last._replace(done=done, optimal=optimal), fit_again)
