@@ -13,6 +13,7 @@ from jaxcred.engine import (
     WarmStart,
     choose_objective,
     for_tracing,
+    held_curvature,
     holding,
     least_curvature,
     raw_own,
@@ -128,8 +129,7 @@ def refit_start(
         exact = objective.information(params, settled).curvature
         of_beta = 1e-9 * np.diag(abs(np.diagonal(exact)[: objective.width]) + 1e-30)
         floor = block_diag(of_beta, least_curvature(model, params, problem) / 30)
-        still = np.isin(np.arange(len(params)), held)
-        return np.where(still[:, None] | still, np.diag(still), definite(exact, floor))
+        return held_curvature(definite(exact, floor), np.isin(np.arange(len(params)), held))
 
     curvature, start = information(params), params.copy()
     places, diagonal = split(model, np.arange(len(params)), problem), np.diagonal(curvature)

@@ -96,7 +96,7 @@ from jaxcred.engine.model import (
 from jaxcred.engine.objectives import poisson_totals
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
 from jaxcred.engine.objectives.glm import glm_covariance, log_likelihood_at, pearson_scale
-from jaxcred.engine.objectives.held import holding
+from jaxcred.engine.objectives.held import held_curvature, holding
 from jaxcred.engine.objectives.objective import Objective
 from jaxcred.engine.penalised.active_set import find_active_set
 from jaxcred.engine.penalised.fit import solve_penalised
@@ -200,6 +200,7 @@ __all__ = [
     "glm_vector",
     "has_exact_marginal",
     "has_lone_dispersion",
+    "held_curvature",
     "held_root",
     "henderson_covariance",
     "holding",

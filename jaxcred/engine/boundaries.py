@@ -26,6 +26,7 @@ from jaxcred.engine.model import (
     Fixed,
     Layout,
     Model,
+    Modes,
     Problem,
     Solution,
     glm_vector,
@@ -33,7 +34,7 @@ from jaxcred.engine.model import (
     split,
 )
 from jaxcred.engine.objectives.glm import GLMLikelihood, log_likelihood_at
-from jaxcred.engine.objectives.held import DEPTH, DISPERSION_DEPTH, negligible
+from jaxcred.engine.objectives.held import DEPTH, DISPERSION_DEPTH, holding, negligible
 from jaxcred.likelihoods.correlations import BUILT_IN, Correlation, correlations
 from jaxcred.likelihoods.family import Parameter
 from jaxcred.likelihoods.links import IDENTITY
@@ -122,12 +123,11 @@ def _is_settled_apart_from(
     limits: list[Limit], model: Model, problem: Problem, fit: Solution
 ) -> Any:
     """Whether a GLM's other parameters are at their maximum, with these where they have got to."""
-    params, running = glm_vector(model, fit.at), [limit.parameter for limit in limits]
-    free = np.ones(len(params), bool)
-    free[layout_of(model, problem).raw] = [p not in running for p in model.free_own()]
-    point: Any = GLMLikelihood(model, problem).information(params)
-    gradient, curvature = point.gradient[free], point.curvature[np.ix_(free, free)]
-    return has_converged(gradient @ linalg.solve(curvature, gradient))
+    running = [limit.parameter for limit in limits]
+    named = zip(model.free_own(), layout_of(model, problem).raw, strict=True)
+    held = holding(GLMLikelihood(model, problem), [place for p, place in named if p in running])
+    point = held.information(glm_vector(model, fit.at), Modes(fit.beta[:0], ()))
+    return has_converged(point.gradient @ linalg.solve(point.curvature, point.gradient))
 
 
 def _from_either_sign(model: Model, problem: Problem, solve: Solve) -> tuple[Model, Solution]:

@@ -22,6 +22,7 @@ from jaxcred.engine import (
     Targets,
     choose_objective,
     flat_coefficients,
+    holding,
     layout_of,
     linked_values,
     predictors,
@@ -169,13 +170,17 @@ class Description:
             places |= {f"{name}: {part.names[part.order[j]]}": where[j] for j in flat}
         return places
 
+    def held_objective(self) -> Objective:
+        """The fit's criterion away from the estimates, with what is at a limit held there."""
+        objective = choose_objective(self.estimated_model, self.fitted.problem)
+        return holding(objective, self.limits.values())
+
     def information(self) -> np.ndarray:
         """The observed information of the solver's vector. What is at a limit counts as known."""
-        params, modes = self.solver_point()
-        objective = choose_objective(self.estimated_model, self.fitted.problem)
-        curvature = objective.information(params, modes).curvature
-        held = np.isin(np.arange(len(params)), list(self.limits.values()))
-        return np.where(held[:, None] | held, np.diag(held * _KNOWN), (curvature + curvature.T) / 2)
+        curvature = self.held_objective().information(*self.solver_point()).curvature
+        curvature, held = np.array((curvature + curvature.T) / 2), list(self.limits.values())
+        curvature[held, held] = _KNOWN
+        return curvature
 
     def maximum_llf(self) -> float:
         """The likelihood's maximum, whichever criterion gave the estimates."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcred.engine import Term, WarmStart, choose_objective, split, triangle
+from jaxcred.engine import Term, WarmStart, split, triangle
 from jaxcred.fitted.description import Description
 from jaxcred.inference.profile import Profile, warn_of_open_ends
 from jaxcred.likelihoods.family import Parameter
@@ -69,26 +69,22 @@ def _from_limit(fit: Description, parameter: Parameter, place: int, quantile: fl
     cannot be followed, the interval is the whole range.
     """
     (params, modes), link = fit.solver_point(), parameter.linked
-    objective = choose_objective(fit.estimated_model, fit.fitted.problem)
+    objective = fit.held_objective()
     here = link.unconstrain(parameter.constrain(params[place]))
     rises = parameter.name == fit.family.dispersion or here < link.unconstrain(
         np.float64(link.start)
     )
     ends, inward = np.array([-np.inf, np.inf]), 1 if rises else -1
-    free = ~np.isin(np.arange(len(params)), list(fit.limits.values()))
 
-    def evaluate(others: np.ndarray, warm: WarmStart) -> Evaluation:
-        params[free] = others
-        point = objective.evaluate(params, warm)
-        return Evaluation(point.value, point.gradient[free], None, point.carry)
+    def evaluate(params: np.ndarray, warm: WarmStart) -> Evaluation:
+        return objective.evaluate(params, warm)._replace(curvature=None, guide=None)
 
     first = objective.evaluate(params, WarmStart(modes))
-    others, warm, fall = params[free], first.carry, 0.0
-    curvature = fit.information()[np.ix_(free, free)]
+    warm, curvature, fall = first.carry, fit.information(), 0.0
     for _ in range(0 if fit.model.is_linearised else _MOST_STEPS):
         step = inward * (1.5 if fall < 0.1 else 0.5)
         params[place] = parameter.unconstrain(link.constrain(here + step))
-        others, state = Newton(evaluate, curvature, warm, tol=1e-3, maxiter=12).run(others)
+        params, state = Newton(evaluate, curvature, warm, tol=1e-3, maxiter=12).run(params)
         warm, curvature = state.point.carry, state.point.curvature
         last, fall = fall, np.sqrt(2 * np.maximum(first.value - state.point.value, 0))
         if not fall < quantile:

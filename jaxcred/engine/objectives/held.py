@@ -1,5 +1,6 @@
 """Any objective, with some of its parameters held where they are."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -83,8 +84,14 @@ class Held(Objective):
         gradient, curvature = evaluation.gradient, evaluation.curvature
         xp, held = namespace(gradient), self._held(params, gradient)
         if curvature is not None:
-            curvature = xp.where(held[:, None] | held, xp.diag(held), curvature)
+            curvature = held_curvature(curvature, held)
         return evaluation._replace(gradient=xp.where(held, 0, gradient), curvature=curvature)
+
+
+def held_curvature(curvature: Array, held: Array) -> Array:
+    """A curvature with the identity's rows and columns for the parameters that are `held`."""
+    xp = namespace(curvature, held)
+    return xp.where(held[:, None] | held, xp.diag(held), curvature)
 
 
 def _reach(parameter: Parameter) -> list[float]:
@@ -98,9 +105,11 @@ def _reach(parameter: Parameter) -> list[float]:
     return bounds
 
 
-def holding(objective: Objective, places: tuple[int, ...]) -> Objective:
+def holding(objective: Objective, places: Collection[int]) -> Objective:
     """The objective with the parameters at these places of its vector held."""
-    return Held(objective.model, objective.problem, objective, places) if places else objective
+    if not places:
+        return objective
+    return Held(objective.model, objective.problem, objective, tuple(places))
 
 
 def within_limits(objective: Objective) -> Objective:
