@@ -28,13 +28,12 @@ from jaxcred.engine import Elimination, Multifrontal, take
 from jaxcred.models.own_h.hessian_plan import Probes
 from jaxcred.models.own_h.user_function import PureH
 from jaxcred.solvers.derivative_rules import with_derivative
-from jaxcred.solvers.drivers import Array, namespace, on_host, select, while_loop
+from jaxcred.solvers.drivers import Array, namespace, on_host, select
 from jaxcred.solvers.implicit import implicit
+from jaxcred.solvers.marquardt import marquardt, scattered
 from jaxcred.solvers.newton import Evaluation
 
 _NUMBERS_AT_ONCE = 2_000_000  # colours × the size of h's largest input
-_NEWTON_STEPS, _HALVINGS = 150, 60
-_LEAST_DAMPING = 1e-5  # as a share of H's diagonal
 
 
 class Joint(NamedTuple):
@@ -112,7 +111,7 @@ def _slopes_through_modes(h: PureH, joint: Joint, flat: Array, effects: Array, a
 def _is_whole(h: PureH, joint: Joint, flat: Array, effects: Array, cells: Array) -> Array:
     """Whether the entries give one more product, as they do unless the pattern lacks some."""
     (rows, columns), size = cells, len(effects)
-    entries, probe = _expansion(h, joint, flat, effects)[2], _scattered(effects)
+    entries, probe = _expansion(h, joint, flat, effects)[2], scattered(effects)
     slope = jax.grad(lambda u: h(flat, joint.captured, u, joint.data))
     terms = jnp.concatenate([entries * probe[columns], (entries * probe[rows])[size:]])
     places = jnp.concatenate([rows, columns[size:]])
@@ -121,72 +120,19 @@ def _is_whole(h: PureH, joint: Joint, flat: Array, effects: Array, cells: Array)
     return jnp.all(jnp.abs(miss) <= jnp.finfo(miss.dtype).eps ** 0.35 * scale)
 
 
-def _scattered(like: Array) -> Array:
-    """Numbers between −1 and 1 with no pattern that a model would share."""
-    xp = namespace(like)
-    return xp.sin(xp.arange(1, len(like) + 1, dtype=like.dtype) ** 1.5)
-
-
 def _solved(factor: Multifrontal, right: Array) -> Array:
     return factor.solve(right[None])[0].astype(right.dtype)
 
 
-class _Search(NamedTuple):
-    steps: Array
-    effects: Array
-    damping: Array
-    decrement: Array  # of the last step, or ∞ if that was no plain Newton step
-    logdet: Array  # before it
-    done: Array
-
-
 def find_peak(h: PureH, joint: Joint, flat: Array, start: Array) -> Array:
-    """The effects at which h peaks, or NaN. Not differentiable.
+    """The effects at which h peaks, or NaN. Not differentiable."""
 
-    Where H is not definite its diagonal is raised (Marquardt). The last step must leave log det H
-    as it was, which it does not where h only levels off towards infinity.
-    """
-    xp, host, size = namespace(flat), on_host(flat), len(start)
-    eps = float(np.finfo(start.dtype).eps)
+    def solve(entries: Array, right: Array) -> tuple[Array, Array]:
+        factor = Multifrontal(joint.elimination, entries)
+        return _solved(factor, right), factor.logdet
 
-    def number(value: Any) -> Array:
-        return xp.asarray(value, start.dtype)
-
-    def step(state: _Search) -> _Search:
-        value, gradient, entries = _expansion(h, joint, flat, state.effects)
-        scale = xp.where(entries[:size] == 0, 1, xp.abs(entries[:size]))
-        damped = xp.concatenate([entries[:size] + state.damping * scale, entries[size:]])
-        factor = Multifrontal(joint.elimination, damped)
-        direction, logdet = _solved(factor, gradient), number(factor.logdet)
-        decrement = gradient @ direction
-        is_definite = xp.isfinite(logdet) & xp.isfinite(decrement)
-
-        def is_too_long(length: Array) -> Array:
-            trial = _height(h, joint, flat, state.effects + length * direction)
-            enough = value + 1e-4 * length * decrement - 1000 * eps * (1 + xp.abs(value))
-            return is_definite & ~(trial >= enough) & (length > 2.0**-_HALVINGS)
-
-        length = while_loop(is_too_long, lambda length: number(length / 2), number(1), host)
-        is_plain = is_definite & (state.damping == 0)
-        move = xp.where(is_definite, length * direction, 0)
-        # At a saddle there is no slope to follow, so a push starts the climb.
-        is_stuck = is_definite & (state.damping > _LEAST_DAMPING) & (decrement < eps**0.5)
-        move = move + xp.where(is_stuck, 0.1 * _scattered(start) / xp.sqrt(scale), 0)
-        less = xp.where(state.damping > _LEAST_DAMPING, state.damping / 4, 0)
-        damping = xp.where(is_definite, less, xp.maximum(10 * state.damping, _LEAST_DAMPING))
-        # Past this the steps shrink quadratically, so the next one is lost in rounding.
-        done = is_plain & (state.decrement < eps**0.25) & (decrement < eps**0.5)
-        done &= xp.abs(logdet - state.logdet) < 0.1
-        is_lost = ~(xp.isfinite(value) & xp.isfinite(entries).all() & xp.isfinite(gradient).all())
-        steps = xp.where(is_lost, _NEWTON_STEPS, state.steps + 1)
-        decrement = number(xp.where(is_plain, decrement, np.inf))
-        return _Search(
-            steps, number(state.effects + move), number(damping), decrement, logdet, done
-        )
-
-    first = _Search(xp.array(0), start, number(0), number(np.inf), number(0), xp.array(False))
-    last = while_loop(lambda s: ~s.done & (s.steps < _NEWTON_STEPS), step, first, host)
-    return xp.where(last.done, last.effects, np.nan)
+    height, expansion = partial(_height, h, joint, flat), partial(_expansion, h, joint, flat)
+    return marquardt(height, expansion, solve, start, on_host(flat))
 
 
 def _laplace(height: Array, logdet: Array, size: int) -> Array:
