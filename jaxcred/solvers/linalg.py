@@ -141,21 +141,20 @@ def damped_whitening(matrix: Matrix) -> Matrix:
     return lower_inverse(damped_cholesky(matrix)[0])
 
 
-def reflected(matrix: Matrix) -> Matrix:
-    """A symmetric matrix with each negative eigenvalue's sign changed. Not differentiable."""
-    values, axes = eigh(matrix)
-    return (axes * abs(values)) @ axes.T
-
-
 def semidefinite(curvature: Matrix) -> Matrix:
-    """A curvature `reflected` in the units of its diagonal, if it has a negative eigenvalue."""
+    """A curvature with any negative eigenvalue reflected, in the units of its diagonal."""
     xp, precision = namespace(curvature), np.finfo(curvature.dtype)
     sizes = xp.sqrt(abs(curvature.diagonal()))
     sizes = xp.where(sizes > 0, sizes, 1)
     scaled = curvature / sizes / sizes[:, None]
+
+    def reflected() -> Matrix:
+        values, axes = eigh(scaled)
+        return (axes * abs(values)) @ axes.T * sizes * sizes[:, None]
+
     root = cholesky(scaled + float(precision.eps) ** 0.64 * xp.eye(len(sizes), dtype=sizes.dtype))
     is_wrong = ~xp.isfinite(root.trace()) & xp.isfinite(scaled).all()
-    return branch(is_wrong, lambda: reflected(scaled) * sizes * sizes[:, None], lambda: curvature)
+    return branch(is_wrong, reflected, lambda: curvature)
 
 
 def definite(matrix: np.ndarray, floor: np.ndarray) -> np.ndarray:

@@ -108,8 +108,7 @@ def solve_regression(
     # One group's sampling variance sets the scale on which `between` is small.
     noise = groups.within * count * len(eye) / jnp.trace(groups.gram.sum(0))
     start = gap.T @ gap / jnp.where(count > 1, count - 1, jnp.nan) + noise * eye
-    # Cutting a negative eigenvalue to 0 would keep it there for good.
-    between, converged = fixed_point(_next_between, start, groups, noise, linalg.reflected)
+    between, converged = fixed_point(_next_between, start, groups, noise, _reflected)
     values = in_turns(jnp.linalg.eigvalsh, between)
     rank = jnp.sum(~(values <= jnp.finfo(y.dtype).eps ** 0.6 * (noise + values[-1])))
     between = jnp.where(rank == 0, 0, between)
@@ -201,3 +200,9 @@ def _next_between(between: Array, groups: _Groups) -> Array:
     gap = jnp.where(groups.exists[:, None], groups.individual - collective, 0)
     spread = pull.T @ gap / (groups.exists.sum(dtype=gap.dtype) - 1)
     return (spread + spread.T) / 2
+
+
+def _reflected(matrix: Array) -> Array:
+    """Negative eigenvalues change sign. Cutting them to 0 would keep them there for good."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return vectors * jnp.abs(values) @ vectors.T
