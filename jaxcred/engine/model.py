@@ -346,7 +346,7 @@ class Solution(NamedTuple):
     entries: tuple[Array, ...] = ()  # of T; those that are zero but for the tolerance are zero
     standard: tuple[Array, ...] = ()  # the conditional modes of u
     limits: Sequence[Any] = ()  # a `boundaries.Limit` for each parameter that has run off
-    ridge: Ridge | None = None  # the faint prior that keeps β finite, where it does not exist
+    ridge: Ridge | None = None  # the faint prior on β that stopped a coefficient from running off
 
     @property
     def beta(self) -> Float[Array, " p"]:

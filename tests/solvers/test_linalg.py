@@ -42,3 +42,17 @@ def test_a_product_that_skips_zeros_is_the_plain_one():
     kinds = [full, np.tril(full), np.triu(full), np.diag(full[0]), full[:, :155] @ full[:155]]
     for left, right in itertools.product([*kinds, *(m.T for m in kinds)], repeat=2):
         np.testing.assert_allclose(linalg.product(left, right), left @ right, atol=1e-9)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_only_negative_eigenvalues_are_reflected(xp):
+    sizes = np.outer([1e-3, 1e4], [1e-3, 1e4])
+    saddle, bowl = (xp.array(sizes * m) for m in ([[1, 3], [3, 1]], [[3, 1], [1, 3]]))
+    np.testing.assert_allclose(linalg.semidefinite(saddle), bowl)
+    np.testing.assert_array_equal(linalg.semidefinite(bowl), bowl)
+
+
+def test_a_recolouring_takes_one_covariance_to_the_other():
+    before, after = definite(2, 4)
+    carry = linalg.recolouring(before, after)
+    np.testing.assert_allclose(carry @ before @ carry.T, after)
