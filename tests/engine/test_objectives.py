@@ -14,7 +14,7 @@ import jaxcred as jc
 from jaxcred import models
 from jaxcred.engine import differences, information, row_derivatives, tiles
 from jaxcred.engine.model import Problem, WarmStart
-from jaxcred.engine.objectives import gaussian_process
+from jaxcred.engine.objectives import gaussian_process, poisson_totals
 from jaxcred.engine.objectives.choice import choose_objective, general_objective
 from jaxcred.engine.priors import Ridge
 from jaxcred.likelihoods import rows as by_row
@@ -170,6 +170,24 @@ def test_each_gradient_by_hand_is_autodiffs(kind, fit, formula, family, options)
         general = general_objective(objective.model, objective.problem)
         offsets = objective.by_autodiff(params, found.carry.modes, True)[1]
         assert_allclose(general.offset_slopes(params, found.carry.modes)[1], offsets, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("fit", "options"),
+    [(jc.hglm, {}), (jc.glmm, {}), (jc.glmm, NODES), (jc.glmm, {"weights": "any"})],
+)
+@pytest.mark.filterwarnings("ignore:The (predictions|data's tail)")
+def test_a_panel_searched_in_runs_of_levels_gives_the_same_fit(fit, options, monkeypatch):
+    whole = fit("n ~ x + (1 | a)", BOOK, "poisson", **options)
+    monkeypatch.setattr(poisson_totals, "TILE", 14)
+    monkeypatch.setattr("jaxcred.engine.small_fits.fit.TILE", 14)
+    calls = spy(monkeypatch, poisson_totals, "own_codes")
+    split = fit("n ~ x + (1 | a)", BOOK, "poisson", **options)
+    assert calls and split.converged
+    assert_allclose(split.llf, whole.llf, rtol=1e-10)
+    assert_allclose(split.params, whole.params, atol=1e-6)
+    assert_allclose(split.bse, whole.bse, rtol=1e-4)
+    assert_allclose(split.predict(), whole.predict(), rtol=1e-5)
 
 
 def test_a_part_of_a_problem_keeps_all_that_is_not_by_row():
