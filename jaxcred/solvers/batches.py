@@ -54,7 +54,7 @@ def one_at_a_time(search: Callable[[], Found]) -> Found:
             return _deferred.bind(*values, call=_Call(side_by_side, tuple(types)))
 
         leaves = jax.lax.platform_dependent(values, cpu=in_turn, default=on_other_devices)
-        return layout.unflatten(leaves), layout.unflatten([True] * len(leaves))
+        return jax.tree.unflatten(layout, leaves), jax.tree.unflatten(layout, [True] * len(leaves))
 
     return single(jax.lax.stop_gradient(list(closed.consts)))
 

@@ -47,7 +47,7 @@ def average(
     order = [*spreads, *(j for j in range(len(estimates)) if j not in spreads)]
     # Along each line the earlier parameters stay, and the later ones follow.
     lines = np.linalg.cholesky(cov[np.ix_(order, order)])[np.argsort(order)].T if order else ()
-    mixtures = []
+    mixtures: list[Mixture] = []
     for j, line in zip(order, lines, strict=True):
         few = is_costly and mixtures and j in spreads
         if few and (nodes := _three_nodes(visit, centre, estimates, line, j)):
