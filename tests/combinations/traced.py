@@ -111,7 +111,7 @@ def plain_slopes(case, moved, fitted, shift):
 def _refit(model, data):
     def slope_of_x(offset):
         found = model.fit(**data | {"offset": offset})
-        return found.beta[1], (found.converged, found.beta)
+        return found.beta[1], (found.converged, found.beta, found.cov[1, 1])
 
     return jax.grad(slope_of_x, has_aux=True)(data["offset"])
 
@@ -129,16 +129,18 @@ def refit(case, _):
     with jax.enable_x64(True):
         model = case.fit.as_jax()
         data = {"y": book.y.to_numpy(), "weights": weights, "offset": model.data["offset"] + shift}
-        slopes, (converged, beta) = jax.device_get(_refit(model, data))
+        slopes, (converged, beta, variance) = jax.device_get(_refit(model, data))
 
     def table_fit(offset):
-        return case.fit_to(book, weights=weights, offset=offset).params
+        return case.fit_to(book, weights=weights, offset=offset)
 
     error, along = case.fit.bse["x"], rng.normal(0, 0.002, len(book))
     assert converged
-    assert_allclose(beta, table_fit(shift), atol=0.01 * error)
+    table = table_fit(shift)
+    assert_allclose(beta, table.params, atol=0.01 * error)
+    assert_allclose(variance, table.bse["x"] ** 2, 0.01)
     assert_allclose(slopes @ book.x, -1, 1e-3)  # what the offset takes, the coefficient gives up
-    change = (table_fit(shift + along) - table_fit(shift - along))["x"] / 2
+    change = (table_fit(shift + along).params - table_fit(shift - along).params)["x"] / 2
     assert_allclose(slopes @ along, change, atol=0.02 * 0.002 * np.linalg.norm(slopes))
 
 
