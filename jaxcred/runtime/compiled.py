@@ -1,7 +1,6 @@
 """Programs that are compiled once: kept in memory, and on disk for the next process."""
 
 import functools
-import gc
 import hashlib
 import math
 import os
@@ -20,6 +19,7 @@ from jax.experimental import serialize_executable
 
 from jaxcred.likelihoods.own_code import Digest, Foreign, describe, identities, is_foreign
 from jaxcred.runtime import store
+from jaxcred.runtime.garbage import collector_paused
 from jaxcred.runtime.progress import interruptibly
 from jaxcred.runtime.source import source_hash
 
@@ -79,15 +79,10 @@ def _make(name: tuple, options: dict) -> Callable:
 
         place = jax.sharding.make_single_device_sharding(device)
         # Tracing makes many objects that all stay alive: collecting among them takes a fifth of it.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with collector_paused():
             return jax.jit(flat).trace(
                 *(jax.ShapeDtypeStruct(*each, sharding=place) for each in shapes)
             )
-        finally:
-            if collecting:
-                gc.enable()
 
     lowered, folder = None, store.folder() if source_hash() else None
     try:
