@@ -1,5 +1,6 @@
 """What calamine does not tell of a workbook: its size, codes, formulas and some merged cells."""
 
+import inspect
 import io
 import posixpath
 import re
@@ -8,6 +9,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 from xml.etree import ElementTree
+
+from python_calamine import CalamineSheet, CalamineWorkbook
 
 from jaxcred.files.unpack import ZIP, FilePath, check_archive, file_name
 from jaxcred.tables import limits
@@ -27,15 +30,26 @@ _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 
 
+# From version 0.12, calamine must be told whether to look for merged cells.
+_ASKS_FOR_MERGES = "load_merged_cells" in str(inspect.signature(CalamineWorkbook.get_sheet_by_name))
+
+
+def load_sheet(book: CalamineWorkbook, name: str, with_merges: bool = False) -> CalamineSheet:
+    options = {"load_merged_cells": with_merges} if _ASKS_FOR_MERGES else {}
+    return book.get_sheet_by_name(name, **options)
+
+
 class Formats:
     """A workbook of which nothing more is known."""
+
+    calamine_finds_merges = True
 
     def digits(self, sheet: str, rows: Rows) -> Iterator[Digits]:
         """The numbers that are codes: padded with zeros by a format, or too long for a float."""
         return iter(())
 
-    def merges(self, sheet: str) -> list[Merge]:
-        return []
+    def merges(self, sheet: CalamineSheet) -> list[Merge]:
+        return sheet.merged_cell_ranges or []
 
     def percentages(self, sheet: str) -> Iterator[tuple[int, int, bool]]:
         """The row and column of each number that is shown with %, and whether also with +."""
@@ -200,6 +214,8 @@ class _OldExcel(Formats):
 class _OpenDocument(Formats):
     """The file holds each cell's text as it is shown, and counts repeated rows and cells."""
 
+    calamine_finds_merges = False
+
     def __init__(self, archive: zipfile.ZipFile, path: FilePath) -> None:
         self._codes: dict[str, list[tuple[range, range, str]]] = defaultdict(list)
         self._long: dict[str, list[tuple[range, range, str]]] = defaultdict(list)
@@ -251,8 +267,8 @@ class _OpenDocument(Formats):
         for down, across, signed in self._percent[sheet]:
             yield from ((row, column, signed) for row in down for column in across)
 
-    def merges(self, sheet: str) -> list[Merge]:
-        return self._merges[sheet]
+    def merges(self, sheet: CalamineSheet) -> list[Merge]:
+        return self._merges[sheet.name]
 
     def uncalculated(self, sheet: str) -> list[str]:
         return self._uncalculated[sheet]

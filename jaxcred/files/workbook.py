@@ -13,7 +13,7 @@ import pyarrow as pa
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from jaxcred.files.layout import SAMPLE_ROWS, Cells, Grid, choose_table, find_header
-from jaxcred.files.sheet_formats import Merge, Rows, open_formats
+from jaxcred.files.sheet_formats import Merge, Rows, load_sheet, open_formats
 from jaxcred.files.unpack import FilePath, file_name
 from jaxcred.tables.errors import JaxcredError, listing, quoted, warn
 from jaxcred.tables.labels import spelling
@@ -35,13 +35,14 @@ def damage_reported(path: FilePath) -> Iterator[None]:
 def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: int | None) -> Grid:
     with damage_reported(path):
         formats = open_formats(content, path)
-        chosen = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(content)), sheet, path)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        chosen = _choose_sheet(book, sheet, path, formats.calamine_finds_merges)
         rows: Rows = chosen.to_python(skip_empty_area=False) if chosen else []
         merges, uncalculated = [], formats.uncalculated(chosen.name) if chosen else []
         if chosen and rows:
             for row, column, digits in formats.digits(chosen.name, rows):
                 rows[row][column] = digits
-            merges = _within(rows, chosen.merged_cell_ranges or formats.merges(chosen.name))
+            merges = _within(rows, formats.merges(chosen))
     if uncalculated:
         warn(
             f"Cell {listing(uncalculated)} of {file_name(path)} has a formula without its result, "
@@ -57,12 +58,12 @@ def read_workbook(content: bytes, path: FilePath, sheet: str | None, skip_rows: 
 
 
 def _choose_sheet(
-    book: CalamineWorkbook, sheet: str | None, path: FilePath
+    book: CalamineWorkbook, sheet: str | None, path: FilePath, with_merges: bool
 ) -> CalamineSheet | None:
     if sheet is not None:
-        return book.get_sheet_by_name(choose_table(book.sheet_names, [], sheet, path))
+        return load_sheet(book, choose_table(book.sheet_names, [], sheet, path), with_merges)
     sheets = {
-        about.name: book.get_sheet_by_name(about.name)
+        about.name: load_sheet(book, about.name, with_merges)
         for about in book.sheets_metadata
         if about.visible == SheetVisibleEnum.Visible and about.typ == SheetTypeEnum.WorkSheet
     }

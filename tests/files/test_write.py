@@ -12,6 +12,7 @@ from python_calamine import CalamineWorkbook
 
 import jaxcred as jc
 from jaxcred.files.atomic import whole_file
+from jaxcred.files.sheet_formats import load_sheet
 
 LABELS = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "'=x", "01000", "NA", "Liège", 'a "b", c', "a\nb"]
 TABLE = pd.DataFrame(
@@ -90,7 +91,7 @@ def test_decimals_dates_and_escapes_reach_excel_as_they_are(tmp_path):
     }
     cells = pd.Series([*same, *changed], dtype=object)
     jc.write_table({"_x0041_": cells}, path := tmp_path / "out.xlsx")
-    rows = CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python()
+    rows = load_sheet(book := CalamineWorkbook.from_path(path), book.sheet_names[0]).to_python()
     assert [cell for (cell,) in rows] == ["_x0041_", *same, *changed.values()]
     with pytest.raises(jc.JaxcredError, match="32,767 characters"):
         jc.write_table({"text": ["x" * 40_000]}, path)

@@ -101,11 +101,11 @@ def workbook_sheets(content: bytes, path: FilePath) -> tuple[dict[str, Sheet], s
     from openpyxl.utils import get_column_letter  # slow to import
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    from jaxcred.files.sheet_formats import open_formats
+    from jaxcred.files.sheet_formats import load_sheet, open_formats
     from jaxcred.files.workbook import damage_reported
 
     def sheet(name: str) -> Sheet:
-        rows: list[list[Any]] = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        rows: list[list[Any]] = load_sheet(book, name).to_python(skip_empty_area=False)
         for i, j, signed in formats.percentages(name):
             if i < len(rows) and j < len(rows[i]) and type(rows[i][j]) in (int, float):
                 rows[i][j] = (SignedPercent if signed else Percent)(rows[i][j])
