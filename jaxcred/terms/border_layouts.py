@@ -20,6 +20,9 @@ def two_columns(name: str, given: Any) -> pd.DataFrame:
         return _from_cells(name, pd.RangeIndex(cells.shape[0]), cells.row, cells.col, cells.data)
     if isinstance(given, pd.Series) or (isinstance(given, Mapping) and _is_by_area(given)):
         given = [(area, _as_list(others)) for area, others in given.items()]
+    if isinstance(given, list | tuple) and all(type(row) in (list, tuple) for row in given):
+        width = max(map(len, given), default=0)  # pandas wants rows of one length
+        given = [[*row, *[None] * (width - len(row))] for row in given]
     try:
         table = pd.DataFrame(given)
     except (TypeError, ValueError):
