@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from jaxcred.engine import differences
 from jaxcred.engine.cholesky.blocks import joined, product
+from jaxcred.engine.convergence import may_vanish
 from jaxcred.engine.design import Indicator, cross_sums, dots, sums
 from jaxcred.engine.h_likelihood import (
     HLikelihood,
@@ -101,11 +102,19 @@ def _is_long_panel(problem: Problem) -> bool:
     return bool(problem.plan.sparse and not problem.plan.is_costly and len(problem.rows.y) > TILE)
 
 
+def _has_noisy_gradient(model: Model, problem: Problem) -> bool:
+    """Whether the usual short step would measure rounding errors.
+
+    The gradient may have differences in it, or divide by a dispersion that has run to 0.
+    """
+    vanishing = (may_vanish(model, problem, parameter) for parameter in model.family.parameters)
+    return differences.is_long(model.family) or any(vanishing)
+
+
 def _steps(h: HLikelihood, params: Array, modes: Modes, by_formula: int) -> np.ndarray:
     """One step in each column. Coefficients move along directions that the data tell apart."""
     problem, layout = h.problem, split(h.model, params, h.problem)
-    # A gradient that has differences in it is too noisy for the usual short step.
-    step = differences.STEP if differences.is_long(h.model.family) else STEP
+    step = differences.STEP if _has_noisy_gradient(h.model, problem) else STEP
     steps = np.diag(step * np.maximum(abs(params), 0.1))
     places = split(h.model, np.arange(len(params)), problem)
     grams = [

@@ -47,7 +47,7 @@ def panel(rho, noise=0.0, groups=12, seed=0):
     return pd.DataFrame({"g": g, "t": t, "y": effects.ravel() + noise * rng.normal(size=len(g))})
 
 
-@pytest.mark.parametrize("unit", [1, 1e5])
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e5])
 @pytest.mark.parametrize(
     "formulas", [None, pytest.param({"dispersion": "~ 1"}, marks=pytest.mark.slow)]
 )
@@ -60,7 +60,7 @@ def test_errors_at_a_residual_variance_of_zero_are_those_of_least_squares(unit, 
     cov = table.estimate["g: variance"] * table.estimate["g: rho"] ** toeplitz(np.arange(98))
     X = np.column_stack([np.ones(98), level.t])
     assert_allclose(fit.bse, np.diag(np.linalg.inv(X.T @ np.linalg.solve(cov, X))) ** 0.5, 0.02)
-    assert_allclose(table.loc["g: rho"], [0.7835, 0.623, 0.881], atol=0.01)  # nlme's gls
+    assert_allclose(table.loc["g: rho"], [0.7835, 0.623, 0.881], atol=0.003)  # nlme's gls
     if not formulas:
         assert table.lower["scale"] == 0 and 0.01 < table.upper["scale"] / unit**2 < 0.3
     fit.save(tmp_path / "fit")
