@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ import pandas as pd
 import pytest
 
 import jaxcred as jc
+from jaxcred.runtime.host import Runner
+from jaxcred.solvers.settings import table_settings
 
 BOOK = jc.datasets.motor(300, 5)
 SETTINGS = {
@@ -32,6 +35,22 @@ def test_a_setting_changes_neither_a_fit_nor_its_draws(name):
     with getattr(jax, name)(SETTINGS[name]):
         found = draws()
     pd.testing.assert_frame_equal(found, draws())
+
+
+def test_worker_threads_have_the_tables_settings():
+    both_running = threading.Barrier(2, timeout=60)
+
+    def settings(_):
+        both_running.wait()
+        return jax.config.jax_enable_x64, jax.config.jax_numpy_rank_promotion
+
+    before = jax.config.jax_numpy_rank_promotion
+    jax.config.update("jax_numpy_rank_promotion", "raise")  # for every thread
+    try:
+        with table_settings():
+            assert Runner(2).map(settings, range(2)) == [(True, "allow")] * 2
+    finally:
+        jax.config.update("jax_numpy_rank_promotion", before)
 
 
 @pytest.mark.slow
