@@ -34,7 +34,7 @@ def measure(name, side, cores):
 def race(name, peers, beside=None):
     """`beside` stands in where no peer fits the model."""
     with tempfile.TemporaryDirectory() as cache:
-        ours, alone = (in_new_process("race", name, "jaxcred", n, cache=cache) for n in (2, 1))
+        ours = in_new_process("race", name, "jaxcred", 2, cache=cache)
     found = {}
     for peer in peers:  # a peer that is far slower than the last need not finish
         limit = min([120, *(10 + 5 * other["first"] for other in found.values())])
@@ -50,7 +50,6 @@ def race(name, peers, beside=None):
     print(
         f"{name}: warm {ours['warm']:.3f} s, {peer} {theirs:.3f} s, {theirs / ours['warm']:.1f}×; "
         f"first {ours['first']:.2f} s, peer {first:.2f} s, {first / ours['first']:.2f}×; "
-        f"the second core gains {alone['warm'] / ours['warm']:.2f}×; "
         f"llf {ours['llf']:.4f}, {short:.4f} short of the best",
         flush=True,
     )
