@@ -61,8 +61,17 @@ def runs_off(model: Model, at: Parameters, etas: Etas, drift: Array, problem: Pr
         return np.False_
     now = by_row.working_weight(model.family, etas[0], *given)
     then = by_row.working_weight(model.family, etas[0] + step, *given)
-    escaping = (then < 0.7 * now) & (now > 0) & (now < np.finfo(now.dtype).eps ** 0.3)
-    return across(escaping.sum(), model.axis_name) > 0
+    is_faint = now < np.finfo(now.dtype).eps ** 0.3
+    found = across(((then < 0.7 * now) & (now > 0) & is_faint).sum(), model.axis_name) > 0
+    if not (model.terms and model.is_unitless):
+        return found
+    # Where every row has run off, the variances are flat too, and Newton's step is noise. Each row
+    # then still loses information by a step towards its own response.
+    rows = problem.rows
+    towards = namespace(now).sign(rows.y - by_row.mean(model.family, etas[0], rows))
+    nearer = by_row.working_weight(model.family, etas[0] + towards, *given)
+    has_gone = (rows.weight == 0) | (now == 0) | (is_faint & (nearer < 0.99 * now))
+    return found | (across((~has_gone).sum(), model.axis_name) == 0)
 
 
 def is_identified(problem: Problem) -> Array:

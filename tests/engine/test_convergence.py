@@ -117,6 +117,23 @@ def test_a_refit_that_loses_a_level_has_not_converged(x64, fit, more):
     assert model.fit(weights=1.0 * (book.x > -1)).converged
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["laplace", "quadrature"])
+def test_no_refit_of_a_book_without_claims_converges(x64, method):
+    """Its likelihood is flat in the variance too, so each offset ends the search elsewhere."""
+    rng = np.random.default_rng(0)
+    book = {"x": rng.normal(size=1000), "g": np.arange(1000) % 25}
+    book["y"] = rng.poisson(np.exp(rng.normal(0, 0.3, 25)[book["g"]]))
+    model = jc.glmm("y ~ x + (1 | g)", book, "poisson", method=method).as_jax()
+    offsets = rng.normal(size=(30, 1000)) * np.linspace(0, 1, 30)[:, None]
+
+    def converged(y):
+        return jax.vmap(lambda offset: model.fit(y=y, offset=offset).converged)(offsets)
+
+    assert not converged(np.zeros(1000)).any()
+    assert converged((np.arange(1000) < 25).astype(float)).all()  # one claim in each group
+
+
 def test_a_refits_scale_counts_its_own_rows(x64):
     book = counts()
     model = jc.glm("y ~ x", book, "normal").as_jax()
