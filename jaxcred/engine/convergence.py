@@ -61,17 +61,33 @@ def runs_off(model: Model, at: Parameters, etas: Etas, drift: Array, problem: Pr
         return np.False_
     now = by_row.working_weight(model.family, etas[0], *given)
     then = by_row.working_weight(model.family, etas[0] + step, *given)
-    is_faint = now < np.finfo(now.dtype).eps ** 0.3
-    found = across(((then < 0.7 * now) & (now > 0) & is_faint).sum(), model.axis_name) > 0
-    if not (model.terms and model.is_unitless):
-        return found
-    # Where every row has run off, the variances are flat too, and Newton's step is noise. Each row
-    # then still loses information by a step towards its own response.
-    rows = problem.rows
-    towards = namespace(now).sign(rows.y - by_row.mean(model.family, etas[0], rows))
-    nearer = by_row.working_weight(model.family, etas[0] + towards, *given)
-    has_gone = (rows.weight == 0) | (now == 0) | (is_faint & (nearer < 0.99 * now))
-    return found | (across((~has_gone).sum(), model.axis_name) == 0)
+    escaping = (then < 0.7 * now) & (now > 0) & _is_faint(now)
+    found = across(escaping.sum(), model.axis_name) > 0
+    if model.terms and model.is_unitless:
+        return found | _every_row_runs_off(model, at, etas, now, problem)
+    return found
+
+
+def _every_row_runs_off(
+    model: Model, at: Parameters, etas: Etas, information: Array, problem: Problem
+) -> Any:
+    """Whether each row's faint `information` falls further by a step towards its own response.
+
+    That is so in a book without claims. The variances are then flat too, so Newton's step is noise
+    and cannot show it.
+    """
+    family, rows = model.family, problem.rows
+    towards = namespace(information).sign(rows.y - by_row.mean(family, etas[0], rows))
+    nearer = by_row.working_weight(
+        family, etas[0] + towards, rows, row_extra(model, at.extra, etas)
+    )
+    is_fading = _is_faint(information) & (nearer < 0.99 * information)
+    has_gone = (rows.weight == 0) | (information == 0) | is_fading
+    return across((~has_gone).sum(), model.axis_name) == 0
+
+
+def _is_faint(information: Array) -> Array:
+    return information < np.finfo(information.dtype).eps ** 0.3
 
 
 def is_identified(problem: Problem) -> Array:
