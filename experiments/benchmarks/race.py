@@ -10,8 +10,8 @@ import time
 from experiments.benchmarks.timing import in_new_process, seconds, use_cores
 
 
-def measure(name, side, cores):
-    use_cores(int(cores))
+def measure(name, side):
+    use_cores(2)
     from experiments.benchmarks.cases import RACES
 
     case = RACES[name][0]
@@ -34,11 +34,11 @@ def measure(name, side, cores):
 def race(name, peers, beside=None):
     """`beside` stands in where no peer fits the model."""
     with tempfile.TemporaryDirectory() as cache:
-        ours = in_new_process("race", name, "jaxcred", 2, cache=cache)
+        ours = in_new_process("race", "--measure", name, "jaxcred", cache=cache)
     found = {}
     for peer in peers:  # a peer that is far slower than the last need not finish
         limit = min([120, *(10 + 5 * other["first"] for other in found.values())])
-        if (own := in_new_process("race", name, peer, 2, limit=limit)) is not None:
+        if (own := in_new_process("race", "--measure", name, peer, limit=limit)) is not None:
             found[peer] = own
     short = max([ours["llf"], *(own["llf"] for own in found.values())]) - ours["llf"]
     found = found or beside
@@ -66,5 +66,5 @@ def main(names):
 
 
 if __name__ == "__main__":
-    is_child = sys.argv[-1].isdecimal()
-    print(json.dumps(measure(*sys.argv[1:]))) if is_child else main(sys.argv[1:])
+    is_child = sys.argv[1:2] == ["--measure"]
+    print(json.dumps(measure(*sys.argv[2:]))) if is_child else main(sys.argv[1:])
